@@ -1,0 +1,1 @@
+"""Forecasting maths: arrays in, arrays out. No I/O and no clock."""

@@ -1,0 +1,134 @@
+"""Normal temperatures, learned from a meter's own observations, and the temperatures to expect.
+
+    normal(t) = mean + annual harmonic(t) + daily shape(t mod 24)
+
+Where no weather forecast is at hand, the last known departure from normal fades out over the following days.
+"""
+
+import math
+
+import numpy as np
+
+from models.kernel import Floats, Record, kernel, new_record
+
+YEAR = 8766.0
+# Per hour. The annual terms remember about four years, the daily shape a fortnight.
+ANNUAL_MEMORY = 1 - 1 / (4 * YEAR)
+SHAPE_DAYS = 14
+# Weight, in hours of observations, that holds the annual harmonic at zero until the seasons have been seen.
+HARMONIC_PRIOR = 30.0
+# Per hour: how the last hour's departure gives way to the last day's, and how that gives way to normal.
+HOURLY_FADE = 0.93
+DAILY_FADE = 0.988
+
+LAYOUT = np.dtype(
+    [
+        ("observations", "i8"),
+        ("observed_hour", "i8"),
+        ("gram", "f8", (3, 3)),
+        ("moment", "f8", (3,)),
+        ("annual", "f8", (3,)),
+        ("shape_of_day", "f8", (24,)),
+        ("running_mean", "f8"),
+        ("hour_departure", "f8"),
+        ("day_departure", "f8"),
+    ],
+    align=True,
+)
+
+
+@kernel
+def normal(state: Record, hour: int) -> float:
+    """The normal temperature of one hour, or NaN if none has been observed."""
+    if state.observations == 0:
+        return np.nan
+    angle = 2 * math.pi * hour / YEAR
+    seasonal: float = state.annual[0] + state.annual[1] * math.cos(angle) + state.annual[2] * math.sin(angle)
+    return seasonal + float(state.shape_of_day[hour % 24])
+
+
+@kernel
+def _normals(state: Record, first_hour: int, hours: int) -> Floats:
+    out = np.empty(hours)
+    for i in range(hours):
+        out[i] = normal(state, first_hour + i)
+    return out
+
+
+@kernel
+def _solve_annual(state: Record) -> None:
+    """Solve the ridge regression on (1, cos, sin), with the mean eliminated first."""
+    gram, moment = state.gram, state.moment
+    cos_mean, sin_mean, mean = gram[0, 1] / gram[0, 0], gram[0, 2] / gram[0, 0], moment[0] / gram[0, 0]
+    cos_cos = gram[1, 1] - cos_mean * gram[0, 1] + HARMONIC_PRIOR
+    sin_sin = gram[2, 2] - sin_mean * gram[0, 2] + HARMONIC_PRIOR
+    cos_sin = gram[1, 2] - cos_mean * gram[0, 2]
+    on_cos, on_sin = moment[1] - mean * gram[0, 1], moment[2] - mean * gram[0, 2]
+    determinant = cos_cos * sin_sin - cos_sin * cos_sin
+    state.annual[1] = (on_cos * sin_sin - on_sin * cos_sin) / determinant
+    state.annual[2] = (on_sin * cos_cos - on_cos * cos_sin) / determinant
+    state.annual[0] = mean - state.annual[1] * cos_mean - state.annual[2] * sin_mean
+
+
+@kernel
+def _observe(state: Record, hour: int, temperature: float) -> None:
+    state.observations += 1
+    day_gain = 1 / min(state.observations, 24)
+    state.running_mean += day_gain * (temperature - state.running_mean)
+    if state.observations > 24:
+        shape_gain = 1 / min(state.observations // 24 + 1, SHAPE_DAYS)
+        swing = temperature - state.running_mean
+        state.shape_of_day[hour % 24] += shape_gain * (swing - state.shape_of_day[hour % 24])
+    angle = 2 * math.pi * hour / YEAR
+    terms = (1.0, math.cos(angle), math.sin(angle))
+    for i in range(3):
+        state.moment[i] = ANNUAL_MEMORY * state.moment[i] + terms[i] * temperature
+        for j in range(3):
+            state.gram[i, j] = ANNUAL_MEMORY * state.gram[i, j] + terms[i] * terms[j]
+    _solve_annual(state)
+    state.day_departure *= DAILY_FADE ** max(hour - state.observed_hour - 1, 0)
+    state.hour_departure = temperature - normal(state, hour)
+    state.day_departure += day_gain * (state.hour_departure - state.day_departure)
+    state.observed_hour = hour
+
+
+@kernel
+def _expect(state: Record, first_hour: int, forecast: Floats, out: Floats) -> None:
+    if state.observations == 0:
+        out[:] = np.nan
+        return
+    unobserved = max(first_hour - 1 - state.observed_hour, 0)
+    of_day = state.day_departure * DAILY_FADE**unobserved
+    of_hour = (state.hour_departure - state.day_departure) * HOURLY_FADE**unobserved
+    for k in range(len(out)):
+        usual = normal(state, first_hour + k)
+        of_day *= DAILY_FADE
+        of_hour *= HOURLY_FADE
+        if k < len(forecast) and math.isfinite(forecast[k]):
+            out[k] = forecast[k]
+            of_day += (forecast[k] - usual - of_day) / 24
+            of_hour = forecast[k] - usual - of_day
+        else:
+            out[k] = usual + of_day + of_hour
+
+
+NO_FORECAST: Floats = np.empty(0)
+
+
+class Climate:
+    """The temperatures that are usual at a meter. Hours are numbered as on its timeline."""
+
+    def __init__(self) -> None:
+        self.state: Record = new_record(LAYOUT)
+
+    def observe(self, hour: int, temperature: float) -> None:
+        if math.isfinite(temperature):
+            _observe(self.state, hour, float(temperature))
+
+    def normals(self, first_hour: int, hours: int) -> Floats:
+        """Normal temperatures in °C from `first_hour` on, past or future; NaN if none has been observed."""
+        return _normals(self.state, first_hour, hours)
+
+    def expect(self, first_hour: int, forecast: Floats | None, out: Floats) -> None:
+        """Fill `out` with the forecast where it is finite, and elsewhere with the best guess."""
+        _expect(self.state, first_hour, NO_FORECAST if forecast is None else forecast, out)

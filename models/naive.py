@@ -1,0 +1,38 @@
+"""The seasonal naive forecast: the yardstick for the other models, and the last resort."""
+
+import math
+
+import numpy as np
+
+from models.base import Model
+from models.kernel import Floats, Record, Singles, kernel
+from models.timeline import DAY, WEEK, Timeline
+
+
+@kernel
+def _forecast(state: Record, load: Singles, hour: int, out: Floats) -> None:
+    for k in range(len(out)):
+        out[k] = state.last_load if state.has_load else np.nan
+        for lag in (WEEK, 2 * WEEK, DAY, 2 * DAY, 3 * DAY, 4 * DAY, 5 * DAY, 6 * DAY):
+            if k < lag <= len(load) + k and math.isfinite(load[(hour + k - lag) % len(load)]):
+                out[k] = load[(hour + k - lag) % len(load)]
+                break
+
+
+class SeasonalNaive(Model):
+    """The same hour a week before.
+
+    Failing that, it is the same hour two weeks before, then on the latest day that has it, then the last reading.
+    So there is a forecast from the first reading on.
+    """
+
+    name = "naive"
+    layout = np.dtype([("last_load", "f8"), ("has_load", "?")], align=True)
+
+    def update(self, timeline: Timeline) -> None:
+        if math.isfinite(load := timeline.latest):
+            self.state["last_load"] = load
+            self.state["has_load"] = True
+
+    def forecast(self, timeline: Timeline, out: Floats) -> None:
+        _forecast(self.state, timeline.load, timeline.hour, out)

@@ -1,0 +1,100 @@
+"""What the models may see: a meter's past on its local clock, and what is known of the coming hours.
+
+Hours are numbered on the wall clock, from 1970-01-01 00:00. So every day has 24 of them, `hour % 24` is the time of
+day, and seasons keep their phase through clock changes. The hour that spring skips is a missing reading, and the hour
+that autumn repeats is read once.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from models.climate import Climate
+from models.kernel import Floats, Singles, kernel
+
+# From midnight to the end of the next day.
+HORIZON = 48
+DAY = 24
+WEEK = 168
+# Days in the calendar, 1970 to 2200.
+CALENDAR_DAYS = 84_371
+SUNDAY = 6
+
+Holidays = NDArray[np.uint16]
+NO_HOLIDAYS: Holidays = np.zeros(CALENDAR_DAYS, np.uint16)
+
+
+@kernel
+def weekday(day: int) -> int:
+    """Monday is 0 and Sunday 6, for the day number `hour // 24`."""
+    return (day + 3) % 7
+
+
+@kernel
+def day_type(holidays: Holidays, day: int) -> int:
+    """The weekday, with a holiday counted as a Sunday."""
+    return SUNDAY if holidays[day] else weekday(day)
+
+
+@kernel
+def unroll(ring: Singles, end: int, hours: int) -> Floats:
+    """The `hours` values before hour `end`, oldest first."""
+    out = np.empty(hours)
+    at = (end - hours) % len(ring)
+    for i in range(hours):
+        out[i] = ring[at]
+        at = at + 1 if at + 1 < len(ring) else 0
+    return out
+
+
+class Timeline:
+    """The last `capacity` hours of a meter. Missing values, and hours before the first, are NaN.
+
+    >>> timeline = Timeline(hour=480_000)
+    >>> timeline.append(41.0, temperature=3.5)
+    >>> timeline.hour, timeline.latest
+    (480001, 41.0)
+    """
+
+    def __init__(self, hour: int, capacity: int = 8 * WEEK, holidays: Holidays = NO_HOLIDAYS) -> None:
+        self.first_hour = hour
+        # The first hour that has not been read, and so the first to be forecast.
+        self.hour = hour
+        # Rings, indexed by `hour % capacity`.
+        self.load: Singles = np.full(capacity, np.nan, np.float32)
+        self.temperature: Singles = np.full(capacity, np.nan, np.float32)
+        # The temperatures expected from `hour` on: all NaN for a meter without weather, and otherwise all finite.
+        self.expected_temperature: Floats = np.full(HORIZON, np.nan)
+        # By day number: 0 for an ordinary day, or a code that is the same each year for the same holiday.
+        self.holidays = holidays
+        self.climate = Climate()
+
+    @property
+    def capacity(self) -> int:
+        return len(self.load)
+
+    @property
+    def length(self) -> int:
+        """How many hours are held, missing ones included."""
+        return min(self.hour - self.first_hour, len(self.load))
+
+    @property
+    def latest(self) -> float:
+        """The load of the hour before `hour`."""
+        return self.load.item((self.hour - 1) % len(self.load))
+
+    def loads(self, hours: int) -> Floats:
+        """The last `hours` loads, oldest first, or fewer if fewer are held."""
+        return unroll(self.load, self.hour, min(hours, self.length))
+
+    def temperatures(self, hours: int) -> Floats:
+        """The observed temperatures of the same hours as `loads`."""
+        return unroll(self.temperature, self.hour, min(hours, self.length))
+
+    def append(self, load: float, temperature: float = np.nan, forecast: Floats | None = None) -> None:
+        """Add the hour `hour`. `forecast` is the weather forecast for the `HORIZON` hours after it, NaN where none."""
+        at = self.hour % len(self.load)
+        self.load[at] = load
+        self.temperature[at] = temperature
+        self.climate.observe(self.hour, temperature)
+        self.hour += 1
+        self.climate.expect(self.hour, forecast, self.expected_temperature)

@@ -1,0 +1,1 @@
+"""The service, commands and file handling around the forecasting models."""

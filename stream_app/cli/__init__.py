@@ -1,0 +1,1 @@
+"""The `loadstream` command, one module for each subcommand."""

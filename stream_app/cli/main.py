@@ -1,0 +1,64 @@
+"""The entry point. A subcommand's module is imported only when it runs, which keeps `--help` quick."""
+
+import importlib
+import os
+import sys
+
+import click
+
+from stream_app.errors import LoadstreamError
+
+COMMANDS = {
+    "demo": "Run the embedded service on a file or on simulated meters.",
+    "run": "Run the service, embedded or on Kafka and Redis.",
+    "replay": "Send a file's readings to a running service.",
+    "watch": "Follow forecasts in the terminal.",
+    "forecast": "Learn from a file and print the coming forecasts.",
+    "backtest": "Score the forecasts that would have been published for a file.",
+}
+
+
+class LazyGroup(click.Group):
+    """Finds each subcommand as `command` in the module of its name."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = importlib.import_module(f"stream_app.cli.{cmd_name}").command
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(COMMANDS.items()))
+
+
+@click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+@click.version_option(package_name="loadstream")
+def loadstream() -> None:
+    """Rolling next-hour and next-day forecasts of electricity load."""
+
+
+def main() -> None:
+    """Run a command, and report a mistake in one line."""
+    # The matrices are small: BLAS threads only get in the way, and would make results depend on the core count.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        sys.exit(loadstream.main(prog_name="loadstream", standalone_mode=False))
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except click.ClickException as error:
+        context = getattr(error, "ctx", None)
+        _fail(error.format_message() + (f" See `{context.command_path} --help`." if context else ""), error.exit_code)
+    except LoadstreamError as error:
+        _fail(str(error), 1)
+    except click.Abort:
+        sys.exit(130)
+
+
+def _fail(message: str, code: int) -> None:
+    click.echo(f"loadstream: {' '.join(message.splitlines())}", err=True)
+    sys.exit(code)

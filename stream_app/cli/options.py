@@ -1,0 +1,44 @@
+"""Flags made from the settings' fields, so that each setting is declared once."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin
+
+import click
+import msgspec
+
+from stream_app.config.meter import MeterSettings
+from stream_app.config.settings import GROUPS, load_settings
+
+METER = MeterSettings.__struct_fields__
+_FIELDS = {field.name: field for group in GROUPS for field in msgspec.structs.fields(group)}
+
+Callback = Callable[..., Any]
+
+
+def with_settings(*names: str) -> Callable[[Callback], Callback]:
+    """Give a command `--config` and a flag for each named setting, and call it with the merged `settings`."""
+
+    def decorate(command: Callback) -> Callback:
+        @functools.wraps(command)
+        def run(config: Path | None, **arguments: Any) -> Any:
+            flags = {name: arguments.pop(name) for name in names}
+            return command(settings=load_settings(flags, config), **arguments)
+
+        with_flags = click.option("--config", type=click.Path(path_type=Path), help="A TOML file of settings.")(run)
+        for name in reversed(names):
+            with_flags = _flag(_FIELDS[name])(with_flags)
+        return with_flags
+
+    return decorate
+
+
+def _flag(field: msgspec.structs.FieldInfo) -> Callable[[Callback], Callback]:
+    kind, meta = get_args(field.type)
+    flag = f"--{field.name.replace('_', '-')}"
+    if kind is bool:
+        return click.option(f"{flag}/--no-{flag[2:]}", default=None, help=meta.description)
+    shown = f"  [default: {field.default}]" if field.default not in (None, ()) else ""
+    choices = click.Choice(get_args(kind)) if get_origin(kind) is Literal else None
+    return click.option(flag, type=choices, help=meta.description + shown)

@@ -1,0 +1,19 @@
+"""Settings of the service and of the commands that talk to it."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+
+class ServiceSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """Each field is a flag, a `LOADSTREAM_*` variable and a key of the configuration file."""
+
+    kafka: Annotated[str | None, Meta(description="Kafka brokers, as HOST:PORT[,HOST:PORT].")] = None
+    redis: Annotated[str | None, Meta(description="Redis or Valkey, as redis://HOST:PORT.")] = None
+    url: Annotated[str | None, Meta(description="A running service, as http://HOST:PORT.")] = None
+    data_dir: Annotated[str, Meta(description="Where the embedded service keeps its state.")] = "loadstream-data"
+    host: Annotated[str, Meta(description="Address that HTTP listens on.")] = "127.0.0.1"
+    port: Annotated[int, Meta(ge=0, le=65535, description="Port that HTTP listens on.")] = 6066
+    prefix: Annotated[
+        str, Meta(pattern=r"^[A-Za-z0-9._-]{1,200}$", description="Names the topics, consumer group and Redis keys.")
+    ] = "loadstream"

@@ -1,0 +1,98 @@
+"""Gather settings from flags, `LOADSTREAM_*` variables, the configuration file and defaults, in that order."""
+
+import difflib
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+
+from stream_app.config.meter import MeterSettings
+from stream_app.config.service import ServiceSettings
+from stream_app.errors import SettingsError
+
+GROUPS = (ServiceSettings, MeterSettings)
+Group = TypeVar("Group", bound=msgspec.Struct)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All settings. `overrides` maps a meter id or glob to the meter settings that differ for it."""
+
+    service: ServiceSettings = field(default_factory=ServiceSettings)
+    meter: MeterSettings = field(default_factory=MeterSettings)
+    overrides: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    _merged: dict[tuple[str, ...], MeterSettings] = field(default_factory=dict, init=False, compare=False, repr=False)
+
+    def for_meter(self, meter: str) -> MeterSettings:
+        """Apply the globs that match, in the file's order, and then the table for this very id."""
+        if not self.overrides:
+            return self.meter
+        tables = tuple(glob for glob in self.overrides if glob != meter and fnmatchcase(meter, glob))
+        tables += (meter,) if meter in self.overrides else ()
+        if tables not in self._merged:
+            values = msgspec.structs.asdict(self.meter)
+            for table in tables:
+                values.update(self.overrides[table])
+            self._merged[tables] = _convert(values, MeterSettings, f"settings of meter {meter!r}")
+        return self._merged[tables]
+
+
+def load_settings(
+    flags: Mapping[str, Any], config: Path | None = None, environment: Mapping[str, str] = os.environ
+) -> Settings:
+    """Merge and check the sources. A flag whose value is None was not given."""
+    if config is None and environment.get("LOADSTREAM_CONFIG"):
+        config = Path(environment["LOADSTREAM_CONFIG"])
+    values = _read_file(config) if config else {}
+    overrides = values.pop("meters", {})
+    names = [name for group in GROUPS for name in group.__struct_fields__]
+    _refuse_unknown(values, names, str(config))
+    values |= {name: value for name in names if (value := environment.get(f"LOADSTREAM_{name.upper()}"))}
+    values |= {name: value for name, value in flags.items() if value is not None}
+
+    def pick(group: type[Group]) -> Group:
+        return _convert({name: values[name] for name in group.__struct_fields__ if name in values}, group, "settings")
+
+    if not isinstance(overrides, dict) or not all(isinstance(table, dict) for table in overrides.values()):
+        raise SettingsError(f'{config}: write settings for a meter or glob in a table such as [meters."feeder-*"]')
+    overrides = {glob: _underscored(table) for glob, table in overrides.items()}
+    settings = Settings(pick(ServiceSettings), pick(MeterSettings), overrides)
+    for glob, table in overrides.items():
+        _refuse_unknown(table, list(MeterSettings.__struct_fields__), f"{config}, table {glob!r}")
+        settings.for_meter(glob)
+    return settings
+
+
+def _read_file(path: Path) -> dict[str, Any]:
+    try:
+        return _underscored(tomllib.loads(path.read_text(encoding="utf-8-sig")))
+    except OSError as error:
+        raise SettingsError(f"cannot read {path}: {error.strerror}; check --config") from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise SettingsError(f"{path} is not valid TOML in UTF-8: {error}") from None
+
+
+def _underscored(table: Mapping[str, Any]) -> dict[str, Any]:
+    return {key.replace("-", "_"): value for key, value in table.items()}
+
+
+def _refuse_unknown(table: Mapping[str, Any], names: list[str], place: str) -> None:
+    for key in table:
+        if key not in names:
+            close = difflib.get_close_matches(key, names, n=1)
+            cure = f"did you mean {close[0]!r}?" if close else f"the settings are {', '.join(names)}"
+            raise SettingsError(f"{place}: unknown setting {key!r}; {cure}")
+
+
+def _convert(values: Mapping[str, Any], group: type[Group], place: str) -> Group:
+    try:
+        return msgspec.convert(values, group, strict=False)
+    except msgspec.ValidationError as error:
+        message = re.sub(r"(.*) - at `\$\.(\w+).*`$", lambda found: f"{found[2]}: {found[1]}", str(error))
+        raise SettingsError(f"bad {place}: {message}") from None

@@ -1,0 +1,83 @@
+"""The messages that Loadstream publishes. `msgspec.json.encode` gives their wire form."""
+
+import datetime as dt
+from typing import Literal
+
+from msgspec import Struct
+
+Status = Literal["ok", "warming", "stale", "fallback"]
+
+
+class Issue(Struct, kw_only=True, gc=False):
+    """What both forecast products carry. A later message with the same `id` replaces an earlier one."""
+
+    schema: Literal[1] = 1
+    id: str
+    meter: str
+    issued_at: dt.datetime
+    status: Status
+    unit: str | None
+
+
+class NextHour(Issue, kw_only=True):
+    """The mean power over the hour that starts at `timestamp`, with its quantiles."""
+
+    timestamp: dt.datetime
+    forecast: float
+    p05: float
+    p10: float
+    p90: float
+    p95: float
+
+
+class HourRow(Struct, gc=False):
+    """The mean power over the hour that starts at `timestamp`, with its quantiles."""
+
+    timestamp: dt.datetime
+    forecast: float
+    p05: float
+    p10: float
+    p90: float
+    p95: float
+
+
+class Tomorrow(Struct, kw_only=True, gc=False):
+    """The next local day. `energy` is in the meter's unit times hours."""
+
+    date: dt.date
+    holiday: str | None
+    peak: float
+    peak_at: dt.datetime
+    energy: float
+
+
+class NextDay(Issue, kw_only=True):
+    """Every hour from `issued_at` to the end of the next local day."""
+
+    hours: list[HourRow]
+    tomorrow: Tomorrow
+
+
+class Alert(Struct, kw_only=True, gc=False):
+    """Something about a meter that an operator should know."""
+
+    schema: Literal[1] = 1
+    id: str
+    meter: str
+    timestamp: dt.datetime
+    kind: str
+    message: str
+
+
+class Rejected(Struct, kw_only=True, gc=False):
+    """Input that was not used, where it came from, and why."""
+
+    schema: Literal[1] = 1
+    reason: str
+    topic: str
+    partition: int
+    offset: int
+    payload: str
+
+
+MeterMessage = NextHour | NextDay | Alert

@@ -1,0 +1,1 @@
+"""The Faust agent and everything that talks to Kafka or Redis."""
