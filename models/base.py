@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from models.kernel import Floats, Record, new_record
+from models.kernel import Floats, Stored, new_state
 from models.timeline import Timeline
 
 
@@ -26,7 +26,7 @@ class Model(ABC):
     refit_hours: int | None = None
 
     def __init__(self) -> None:
-        self.state: Record = new_record(self.layout)
+        self.state: Stored = new_state(self.layout)
 
     @abstractmethod
     def update(self, timeline: Timeline) -> None:

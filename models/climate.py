@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from models.kernel import Floats, Record, kernel, new_record
+from models.kernel import Floats, Record, Stored, kernel, new_state
 
 YEAR = 8766.0
 # Per hour. The annual terms remember about four years, the daily shape a fortnight.
@@ -48,10 +48,10 @@ def normal(state: Record, hour: int) -> float:
 
 
 @kernel
-def _normals(state: Record, first_hour: int, hours: int) -> Floats:
+def _normals(stored: Stored, first_hour: int, hours: int) -> Floats:
     out = np.empty(hours)
     for i in range(hours):
-        out[i] = normal(state, first_hour + i)
+        out[i] = normal(stored[0], first_hour + i)
     return out
 
 
@@ -71,7 +71,8 @@ def _solve_annual(state: Record) -> None:
 
 
 @kernel
-def _observe(state: Record, hour: int, temperature: float) -> None:
+def _observe(stored: Stored, hour: int, temperature: float) -> None:
+    state = stored[0]
     state.observations += 1
     day_gain = 1 / min(state.observations, 24)
     state.running_mean += day_gain * (temperature - state.running_mean)
@@ -93,7 +94,8 @@ def _observe(state: Record, hour: int, temperature: float) -> None:
 
 
 @kernel
-def _expect(state: Record, first_hour: int, forecast: Floats, out: Floats) -> None:
+def _expect(stored: Stored, first_hour: int, forecast: Floats, out: Floats) -> None:
+    state = stored[0]
     if state.observations == 0:
         out[:] = np.nan
         return
@@ -119,7 +121,7 @@ class Climate:
     """The temperatures that are usual at a meter. Hours are numbered as on its timeline."""
 
     def __init__(self) -> None:
-        self.state: Record = new_record(LAYOUT)
+        self.state: Stored = new_state(LAYOUT)
 
     def observe(self, hour: int, temperature: float) -> None:
         if math.isfinite(temperature):

@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
 Singles: TypeAlias = NDArray[np.float32]
-# One element of a structured array: `state.level` in a kernel, `state["level"]` outside.
+# A structured array of one element. Python hands this to kernels, since a bare record takes ten times as long to pass.
+Stored: TypeAlias = NDArray[Any]
+# That element, `state = stored[0]`: `state.level` in a kernel, `state["level"]` outside.
 Record: TypeAlias = Any
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -33,6 +35,6 @@ def vector_kernel(function: Function) -> Function:
     return cast(Function, numba.njit(**options)(function))
 
 
-def new_record(layout: np.dtype[np.void]) -> Record:
-    """Return a zeroed, writable record."""
-    return np.zeros(1, layout)[0]
+def new_state(layout: np.dtype[np.void]) -> Stored:
+    """Return one record, all zeros."""
+    return np.zeros(1, layout)

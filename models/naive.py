@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from models.base import Model
-from models.kernel import Floats, Record, Singles, kernel
+from models.kernel import Floats, Singles, Stored, kernel
 from models.timeline import DAY, WEEK, Timeline
 
 
 @kernel
-def _forecast(state: Record, load: Singles, hour: int, out: Floats) -> None:
+def _forecast(stored: Stored, load: Singles, hour: int, out: Floats) -> None:
+    state = stored[0]
     for k in range(len(out)):
         out[k] = state.last_load if state.has_load else np.nan
         for lag in (WEEK, 2 * WEEK, DAY, 2 * DAY, 3 * DAY, 4 * DAY, 5 * DAY, 6 * DAY):
