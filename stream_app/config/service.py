@@ -17,3 +17,5 @@ class ServiceSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     prefix: Annotated[
         str, Meta(pattern=r"^[A-Za-z0-9._-]{1,200}$", description="Names the topics, consumer group and Redis keys.")
     ] = "loadstream"
+    partitions: Annotated[int, Meta(ge=1, le=10_000, description="Partitions of the topics that are created.")] = 12
+    cache_mb: Annotated[int, Meta(ge=0, description="Megabytes of meter state that a worker keeps in memory.")] = 512
