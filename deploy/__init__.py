@@ -1,0 +1,1 @@
+"""Files for running Loadstream: its image, and local servers for development."""

@@ -1,0 +1,1 @@
+"""Real Kafka and Valkey servers on loopback, without Docker."""

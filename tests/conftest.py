@@ -1,0 +1,66 @@
+"""Real Kafka and Redis for the tests that ask for them, and an environment that cannot sway any test."""
+
+import os
+import uuid
+
+# OpenBLAS reads this when NumPy is first imported.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import pytest
+import redis
+from confluent_kafka import KafkaException
+from confluent_kafka.admin import AdminClient
+
+from deploy.local.kafka import Kafka
+from deploy.local.server import ServiceError
+from deploy.local.valkey import Valkey
+
+for name in list(os.environ):
+    if name.startswith("LOADSTREAM_") and not name.startswith("LOADSTREAM_TEST_"):
+        del os.environ[name]
+
+
+def _started(server, request):
+    request.addfinalizer(server.kill)
+    try:
+        server.start()
+    except ServiceError as error:
+        raise pytest.fail.Exception(str(error), pytrace=False) from None
+    return server
+
+
+def _unanswered(variable):
+    message = f"nothing answers at {variable}={os.environ[variable]}; start that server, or unset the variable"
+    return pytest.fail.Exception(message, pytrace=False)
+
+
+@pytest.fixture(scope="session")
+def kafka(request, tmp_path_factory):
+    """The bootstrap address of a real broker."""
+    if not (bootstrap := os.environ.get("LOADSTREAM_TEST_KAFKA")):
+        return _started(Kafka(tmp_path_factory.mktemp("kafka")), request).bootstrap
+    admin = AdminClient({"bootstrap.servers": bootstrap, "log_level": 0})
+    try:
+        admin.list_topics(timeout=15)
+    except KafkaException:
+        raise _unanswered("LOADSTREAM_TEST_KAFKA") from None
+    return bootstrap
+
+
+@pytest.fixture(scope="session")
+def redis_url(request, tmp_path_factory):
+    """The URL of a real Redis or Valkey."""
+    if not (url := os.environ.get("LOADSTREAM_TEST_REDIS")):
+        return _started(Valkey(tmp_path_factory.mktemp("valkey")), request).url
+    try:
+        with redis.Redis.from_url(url, socket_timeout=15) as client:
+            client.ping()
+    except redis.RedisError:
+        raise _unanswered("LOADSTREAM_TEST_REDIS") from None
+    return url
+
+
+@pytest.fixture
+def prefix():
+    """Names one test's topics, consumer group and Redis keys, so that tests can share the servers."""
+    return f"test-{uuid.uuid4().hex[:12]}"
