@@ -123,6 +123,10 @@ class Climate:
     def __init__(self) -> None:
         self.state: Stored = new_state(LAYOUT)
 
+    @property
+    def has_observed(self) -> bool:
+        return bool(self.state["observations"].item())
+
     def observe(self, hour: int, temperature: float) -> None:
         if math.isfinite(temperature):
             _observe(self.state, hour, float(temperature))

@@ -98,3 +98,19 @@ class Timeline:
         self.climate.observe(self.hour, temperature)
         self.hour += 1
         self.climate.expect(self.hour, forecast, self.expected_temperature)
+
+    def skip(self, hours: int) -> None:
+        """Add `hours` missing hours at once."""
+        skipped = np.arange(self.hour, self.hour + min(hours, self.capacity)) % self.capacity
+        self.load[skipped] = self.temperature[skipped] = np.nan
+        self.hour += hours
+
+    def mend(self, hour: int, load: float, temperature: float = np.nan) -> bool:
+        """Replace a past hour's load, and its temperature if one is given. False if the hour is too old to be held."""
+        if not self.hour - self.capacity <= hour < self.hour:
+            return False
+        self.first_hour = min(self.first_hour, hour)
+        self.load[hour % self.capacity] = load
+        if not np.isnan(temperature):
+            self.temperature[hour % self.capacity] = temperature
+        return True

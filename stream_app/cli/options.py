@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal, get_args, get_origin
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 import click
 import msgspec
@@ -11,8 +11,9 @@ import msgspec
 from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import GROUPS, load_settings
 
-METER = MeterSettings.__struct_fields__
 _FIELDS = {field.name: field for group in GROUPS for field in msgspec.structs.fields(group)}
+# The meter settings that are flags.
+METER = tuple(name for name in MeterSettings.__struct_fields__ if get_origin(_FIELDS[name].type) is Annotated)
 
 Callback = Callable[..., Any]
 
@@ -26,7 +27,8 @@ def with_settings(*names: str) -> Callable[[Callback], Callback]:
             flags = {name: arguments.pop(name) for name in names}
             return command(settings=load_settings(flags, config), **arguments)
 
-        with_flags = click.option("--config", type=click.Path(path_type=Path), help="A TOML file of settings.")(run)
+        config_flag = click.option("--config", type=click.Path(path_type=Path), help="A TOML file of settings.")
+        with_flags: Callback = config_flag(run)
         for name in reversed(names):
             with_flags = _flag(_FIELDS[name])(with_flags)
         return with_flags

@@ -1,22 +1,83 @@
 """Settings that may differ from meter to meter."""
 
-from typing import Annotated, Literal
+import datetime as dt
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from msgspec import Meta, Struct
 
 
-class MeterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, cache_hash=True):
-    """Each field is a flag, a `LOADSTREAM_*` variable and a key of the configuration file."""
+class SpecialDay(Struct, frozen=True, forbid_unknown_fields=True):
+    """A day, or the days through `until`, that the models treat as a holiday. Days of one name share their effect."""
+
+    name: Annotated[str, Meta(min_length=1, max_length=100)]
+    date: dt.date
+    until: dt.date | None = None
+    yearly: bool = False
+
+    def __post_init__(self) -> None:
+        if self.until and not 0 <= (self.until - self.date).days <= 366:
+            raise ValueError(f"special day {self.name!r} must end within a year after it starts")
+
+    def dates(self, years: range) -> Iterator[dt.date]:
+        for days in range(((self.until or self.date) - self.date).days + 1):
+            date = self.date + dt.timedelta(days)
+            if not self.yearly:
+                yield date
+            else:
+                repeats = (dt.date(year, date.month, 1) + dt.timedelta(date.day - 1) for year in years)
+                yield from (repeat for repeat in repeats if repeat.month == date.month)
+
+
+class MeterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """Each field is a key of the configuration file. Those with a description are also flags and variables."""
 
     timezone: Annotated[str, Meta(description="The meter's time zone, such as Asia/Seoul.")] = "UTC"
     holidays: Annotated[str | None, Meta(description="Country or subdivision of its holidays, such as AU-VIC.")] = None
     unit: Annotated[str | None, Meta(description="Unit of power that forecasts are labelled with, such as MW.")] = None
     profile: Annotated[Literal["full", "light"], Meta(description="Set of models: light suits large fleets.")] = "full"
     model: Annotated[str, Meta(description="Model whose forecast is published.")] = "blend"
+    special_days: tuple[SpecialDay, ...] = ()
+    # For each model, arguments of its constructor.
+    models: dict[str, dict[str, Any]] = {}
 
     def __post_init__(self) -> None:
         try:
             ZoneInfo(self.timezone)
         except (ZoneInfoNotFoundError, ValueError, OSError):
             raise ValueError(f"unknown time zone {self.timezone!r}; use an IANA name such as Asia/Seoul") from None
+        if self.holidays:
+            _check_region(self.holidays)
+        if self.model != "blend" or self.models:
+            _check_models(self.model, self.models)
+
+
+def split_region(region: str) -> tuple[str, str | None]:
+    country, _, subdivision = region.partition("-")
+    return country.upper(), subdivision.upper() if len(subdivision) <= 3 and subdivision else subdivision or None
+
+
+# These two import late, since commands that only send or watch should start at once.
+def _check_region(region: str) -> None:
+    import holidays
+
+    country, subdivision = split_region(region)
+    try:
+        known = holidays.country_holidays(country).subdivisions
+    except (NotImplementedError, TypeError):
+        raise ValueError(f"no holidays are known for {region!r}; use an ISO 3166 code such as KR or AU-VIC") from None
+    if subdivision and subdivision not in known:
+        raise ValueError(f"{country} has no subdivision {subdivision!r}; it has {', '.join(known) or 'none'}")
+
+
+def _check_models(published: str, options: dict[str, dict[str, Any]]) -> None:
+    from models.registry import MODELS
+
+    for name in [*options] if published == "blend" else [published, *options]:
+        if name not in MODELS:
+            raise ValueError(f"unknown model {name!r}; the models are {', '.join(MODELS)}, and blend combines them")
+        try:
+            MODELS[name](**options.get(name, {}))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"options of model {name}: {error}") from None

@@ -1,0 +1,99 @@
+"""Combine the models' forecasts with weights learned online, separately for each lead time.
+
+The rule is ML-Poly on the gradient of the absolute loss (Gaillard, Stoltz and van Erven, "A second-order bound with
+excess losses"), with old regrets discounted:
+
+    r_m = sign(blend − load) (blend − forecast_m)
+    weight_m ∝ max(Σ r_m, 0) / Σ r_m²
+"""
+
+import math
+
+import numpy as np
+
+from models.kernel import Floats, Stored, kernel
+from models.leads import BELOW, LEAD_COUNT, LEADS, PENDING, SHARE_ABOVE, pending_slot
+
+REGRET_MEMORY = 1 - 1 / 2000
+ERROR_HOURS = 336
+
+MEMBER = np.dtype(
+    [
+        ("pending", "f4", (PENDING,)),
+        ("regret", "f4", (LEAD_COUNT,)),
+        ("squares", "f4", (LEAD_COUNT,)),
+        ("error", "f4", (LEAD_COUNT,)),
+        ("scored", "u2", (LEAD_COUNT,)),
+    ],
+    align=True,
+)
+
+
+@kernel
+def _weigh(members: Stored, lead: int, forecasts: Floats, weights: Floats) -> None:
+    """Weights at one lead for the members whose forecast is finite."""
+    total = 0.0
+    for m in range(len(members)):
+        member = members[m]
+        leads_blend = math.isfinite(forecasts[m]) and member.regret[lead] > 0 and member.squares[lead] > 0
+        weights[m] = member.regret[lead] / member.squares[lead] if leads_blend else 0.0
+        total += weights[m]
+    if total == 0:
+        for m in range(len(members)):
+            weights[m] = 1.0 if math.isfinite(forecasts[m]) else 0.0
+            total += weights[m]
+    for m in range(len(members)):
+        weights[m] = weights[m] / total if total > 0 else 0.0
+
+
+@kernel
+def _learn(members: Stored, hour: int, load: float) -> None:
+    issued, weights = np.empty(len(members)), np.empty(len(members))
+    for lead in range(LEAD_COUNT):
+        for m in range(len(members)):
+            issued[m] = members[m].pending[pending_slot(lead, hour)]
+        _weigh(members, lead, issued, weights)
+        blended = 0.0
+        for m in range(len(members)):
+            blended += weights[m] * issued[m] if weights[m] > 0 else 0.0
+        for m in range(len(members)):
+            if math.isfinite(issued[m]):
+                member = members[m]
+                excess = np.sign(blended - load) * (blended - issued[m])
+                member.regret[lead] = REGRET_MEMORY * member.regret[lead] + excess
+                member.squares[lead] = REGRET_MEMORY * member.squares[lead] + excess * excess
+                member.scored[lead] = min(member.scored[lead] + 1, ERROR_HOURS)
+                member.error[lead] += (abs(load - issued[m]) - member.error[lead]) / member.scored[lead]
+
+
+@kernel
+def _advance(members: Stored, hour: int, load: float, forecasts: Floats, weights: Floats, out: Floats) -> None:
+    if math.isfinite(load):
+        _learn(members, hour - 1, load)
+    for lead in range(LEAD_COUNT):
+        _weigh(members, lead, forecasts[:, 0].copy(), weights[lead])
+        for m in range(len(members)):
+            members[m].pending[pending_slot(lead, hour + LEADS[lead] - 1)] = forecasts[m, LEADS[lead] - 1]
+    out[:] = 0.0
+    for m in range(len(members)):
+        if math.isfinite(forecasts[m, 0]):
+            for k in range(len(out)):
+                below, above = weights[BELOW[k], m], weights[BELOW[k] + 1, m]
+                out[k] += (below + SHARE_ABOVE[k] * (above - below)) * forecasts[m, k]
+
+
+class Blend:
+    """The weights of `size` models. A model that is not ready gives a row of NaN, and sits out."""
+
+    def __init__(self, size: int) -> None:
+        self.state: Stored = np.zeros(size, MEMBER)
+        self.forget_pending()
+        # By lead and model, as used for the latest forecast.
+        self.weights: Floats = np.zeros((LEAD_COUNT, size))
+
+    def advance(self, hour: int, load: float, forecasts: Floats, out: Floats) -> None:
+        """Learn from the load of `hour - 1`, and blend the models' forecasts from `hour` on into `out`."""
+        _advance(self.state, hour, load, forecasts, self.weights, out)
+
+    def forget_pending(self) -> None:
+        self.state["pending"] = np.nan

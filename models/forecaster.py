@@ -1,0 +1,160 @@
+"""One meter's models, advanced together hour by hour: refits, failures, the blend and its intervals."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from models.base import Model
+from models.blend import Blend
+from models.intervals import COLUMNS, Intervals
+from models.kernel import Floats, kernel
+from models.naive import SeasonalNaive
+from models.timeline import DAY, HORIZON, WEEK, Timeline
+
+# A young meter's window grows fast, so it is refitted at these ages as well as on each model's schedule.
+EARLY_FITS = tuple(days * DAY for days in (2, 3, 5, 7, 10, 14, 21, 28, 42))
+WARMING_HOURS = 2 * WEEK
+# Of a longer gap, whole weeks are skipped, and the meter warms up again.
+LONGEST_GAP = 5 * WEEK
+# A forecast beyond this many times the largest load ever read is a failure.
+ABSURD = 20.0
+NEVER = 2**62
+
+
+class Failure(NamedTuple):
+    model: str
+    cause: str
+
+
+@dataclass
+class Standing:
+    """When a model is next fitted, whether it gave a forecast last hour, and when it last failed."""
+
+    fit_at: int
+    ready: bool = False
+    failed_at: int = -NEVER
+
+
+@dataclass
+class Progress:
+    """What the forecaster itself remembers."""
+
+    # Hours with a load since the meter started or came back from a long gap.
+    age: int
+    largest_load: float
+    standings: dict[str, Standing]
+
+
+@kernel
+def _sit_out_unsound(forecasts: Floats, limit: float, sound: NDArray[np.bool_]) -> None:
+    for m in range(len(forecasts)):
+        sound[m] = True
+        for value in forecasts[m]:
+            sound[m] &= abs(value) <= limit
+        if not sound[m]:
+            forecasts[m] = np.nan
+
+
+class Forecaster:
+    """Blends `models`, and falls back on the seasonal naive forecast when none of them has one.
+
+    After `advance`, `rows` holds `COLUMNS` for the `HORIZON` hours from `timeline.hour` on, and `forecasts` a row for
+    each of `self.models`. `stagger` shifts the refit schedule, so that a fleet's refits are spread over time.
+    """
+
+    def __init__(self, timeline: Timeline, models: Sequence[Model], stagger: int = 0) -> None:
+        self.timeline = timeline
+        self.stagger = stagger
+        others = [model for model in models if not isinstance(model, SeasonalNaive)]
+        self.models = [*others, SeasonalNaive()]
+        self.blend = Blend(len(models))
+        self.intervals = Intervals()
+        standings = {model.name: Standing(self._next_fit(model)) for model in self.models}
+        self.progress = Progress(0, 0.0, standings)
+        self.forecasts: Floats = np.full((len(self.models), HORIZON), np.nan)
+        self.rows: Floats = np.full((HORIZON, len(COLUMNS)), np.nan)
+        self._blended: Floats = np.empty(HORIZON)
+        self._sound = np.zeros(len(self.models), np.bool_)
+        self._members = self.forecasts[: len(models)]
+
+    @property
+    def is_warming(self) -> bool:
+        return self.progress.age < WARMING_HOURS
+
+    @property
+    def is_falling_back(self) -> bool:
+        """Whether models other than the naive one were asked for, and none of them has a forecast."""
+        return len(self.models) > 1 and not any(self.progress.standings[m.name].ready for m in self.models[:-1])
+
+    def start_at(self, hour: int) -> None:
+        """Set the hour of the first reading."""
+        self.timeline.first_hour = self.timeline.hour = hour
+        for model in self.models:
+            self.progress.standings[model.name].fit_at = self._next_fit(model)
+
+    def advance(self, load: float, temperature: float = math.nan, weather: Floats | None = None) -> list[Failure]:
+        """Take in one hour, NaN if it is missing, and forecast. `weather` is as in `Timeline.append`."""
+        timeline, progress = self.timeline, self.progress
+        timeline.append(load, temperature, weather)
+        is_read = not math.isnan(load)
+        if is_read:
+            progress.age += 1
+            progress.largest_load = max(progress.largest_load, abs(load))
+        errors = self._run_models(is_read)
+        _sit_out_unsound(self.forecasts, ABSURD * progress.largest_load + 1e-6, self._sound)
+        failures = self._review_models(errors)
+        self.blend.advance(timeline.hour, timeline.latest, self._members, self._blended)
+        middle = self.forecasts[-1] if self.is_falling_back else self._blended
+        self.intervals.advance(timeline.hour, timeline.latest, middle, self.rows)
+        return failures
+
+    def skip_long_gap(self, until_hour: int) -> None:
+        """Bound the cost of a gap. Skipping whole weeks keeps the phase of the daily and weekly seasons."""
+        gap = until_hour - self.timeline.hour
+        if gap > LONGEST_GAP:
+            self.timeline.skip((gap // WEEK - 1) * WEEK)
+            self.blend.forget_pending()
+            self.intervals.forget_pending()
+            self.progress.age = 0
+
+    def _run_models(self, is_read: bool) -> dict[str, str]:
+        timeline, errors = self.timeline, {}
+        fits_early = is_read and self.progress.age in EARLY_FITS
+        for model, out in zip(self.models, self.forecasts, strict=True):
+            standing = self.progress.standings[model.name]
+            try:
+                if (is_read and timeline.hour >= standing.fit_at) or (fits_early and model.refit_hours):
+                    standing.fit_at = self._next_fit(model)
+                    model.fit(timeline)
+                else:
+                    model.update(timeline)
+                model.forecast(timeline, out)
+            # Whatever went wrong in one model, the others still have a forecast to give.
+            except Exception as error:
+                errors[model.name] = f"{type(error).__name__}: {error}"
+                out[:] = np.nan
+        return errors
+
+    def _review_models(self, errors: dict[str, str]) -> list[Failure]:
+        """Clear the models that failed, and have them refitted: at once, or in a day if they failed within one."""
+        hour, failures = self.timeline.hour, []
+        for model, sound in zip(self.models, self._sound.tolist(), strict=True):
+            standing = self.progress.standings[model.name]
+            if not sound and (standing.ready or model.name in errors):
+                if hour - standing.failed_at > WEEK:
+                    failures.append(Failure(model.name, errors.get(model.name, "its forecast was not a sane number")))
+                standing.fit_at = min(standing.fit_at, max(hour + 1, standing.failed_at + DAY))
+                standing.failed_at = hour
+                model.state.view(np.uint8)[:] = 0
+            standing.ready = sound
+        return failures
+
+    def _next_fit(self, model: Model) -> int:
+        if model.refit_hours is None:
+            return NEVER
+        hour = self.timeline.hour
+        return hour + 1 + (self.stagger - hour - 1) % model.refit_hours

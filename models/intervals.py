@@ -1,0 +1,115 @@
+"""Quantiles around a forecast, calibrated online for each lead time.
+
+    quantile = forecast + q[lead] × typical[lead] × by_hour[lead, time of day]
+
+`typical` is the recent mean absolute error and `by_hour` how that varies over the day. Each `q` moves up when the load
+lands above its quantile and down when below, in the ratio that makes it settle at its probability (Angelopoulos,
+Candès and Tibshirani, "Conformal PID control for time series prediction").
+"""
+
+import math
+
+import numpy as np
+
+from models.kernel import Floats, Record, Stored, kernel, new_state
+from models.leads import BELOW, LEAD_COUNT, LEADS, PENDING, SHARE_ABOVE, pending_slot
+
+# The columns of a forecast's rows.
+COLUMNS = ("forecast", "p05", "p10", "p90", "p95")
+PROBABILITIES = np.array([0.05, 0.10, 0.90, 0.95])
+# The Laplace distribution's quantiles, in mean absolute errors.
+STARTING_QUANTILES = np.array([-2.3, -1.6, 1.6, 2.3])
+# The mean absolute error assumed before any has been seen, as a share of the load.
+STARTING_ERROR = 0.15
+SIZE_HOURS = 150
+BY_HOUR_GAIN = 0.03
+QUANTILE_GAIN = 0.02
+# One error counts as at most this many typical ones.
+LARGEST_SURPRISE = 8.0
+# Leads that share a pattern over the day.
+PATTERN_OF_LEAD = np.array([0, 1, 1, 1, 2, 2, 2, 2, 2])
+
+LAYOUT = np.dtype(
+    [
+        ("pending", "f4", (PENDING,)),
+        ("pending_scale", "f4", (PENDING,)),
+        ("typical", "f4", (LEAD_COUNT,)),
+        ("by_hour", "f4", (3, 24)),
+        ("quantiles", "f4", (LEAD_COUNT, 4)),
+        ("scored", "u2", (LEAD_COUNT,)),
+        ("has_exported", "?"),
+    ],
+    align=True,
+)
+
+
+@kernel
+def _learn(state: Record, hour: int, load: float) -> None:
+    state.has_exported |= load < 0
+    for lead in range(LEAD_COUNT):
+        slot = pending_slot(lead, hour)
+        error, scale = load - state.pending[slot], state.pending_scale[slot]
+        if not math.isfinite(error):
+            continue
+        if scale > 0 and error != 0:
+            for i in range(4):
+                below = error < state.quantiles[lead, i] * scale
+                state.quantiles[lead, i] += QUANTILE_GAIN * (PROBABILITIES[i] - below)
+        pattern = state.by_hour[PATTERN_OF_LEAD[lead]]
+        if state.typical[lead] > 0:
+            sharing = 1 + 2 * PATTERN_OF_LEAD[lead]
+            surprise = min(abs(error) / state.typical[lead], LARGEST_SURPRISE)
+            pattern[hour % 24] += BY_HOUR_GAIN / sharing * (surprise - pattern[hour % 24])
+        state.scored[lead] = min(state.scored[lead] + 1, SIZE_HOURS)
+        state.typical[lead] += (abs(error) - state.typical[lead]) / state.scored[lead]
+
+
+@kernel
+def _scale(state: Record, lead: int, hour: int, level: float) -> float:
+    """The expected absolute error. The starting guess counts as a few hours, and is gone once `typical` is learned."""
+    guessed = max(1 - state.scored[lead] / 48, 0.0) ** 2
+    size = guessed * STARTING_ERROR * level + (1 - guessed) * state.typical[lead]
+    return float(size * state.by_hour[PATTERN_OF_LEAD[lead], hour % 24])
+
+
+@kernel
+def _advance(stored: Stored, hour: int, load: float, forecast: Floats, rows: Floats) -> None:
+    state = stored[0]
+    if math.isfinite(load):
+        _learn(state, hour - 1, load)
+    level = 0.0
+    for value in forecast:
+        level += abs(value) / len(forecast)
+    floor = -np.inf if state.has_exported else 0.0
+    for k in range(len(forecast)):
+        below, share = BELOW[k], SHARE_ABOVE[k]
+        lower, upper = _scale(state, below, hour + k, level), _scale(state, below + 1, hour + k, level)
+        middle = rows[k, 0] = max(forecast[k], floor)
+        for i in range(4):
+            spread = (1 - share) * lower * state.quantiles[below, i] + share * upper * state.quantiles[below + 1, i]
+            rows[k, i + 1] = max(middle + spread, floor)
+        rows[k, 2] = min(rows[k, 2], middle)
+        rows[k, 1] = min(rows[k, 1], rows[k, 2])
+        rows[k, 3] = max(rows[k, 3], middle)
+        rows[k, 4] = max(rows[k, 4], rows[k, 3])
+    for lead in range(LEAD_COUNT):
+        target = hour + LEADS[lead] - 1
+        state.pending[pending_slot(lead, target)] = rows[LEADS[lead] - 1, 0]
+        state.pending_scale[pending_slot(lead, target)] = _scale(state, lead, target, level)
+
+
+class Intervals:
+    """Quantiles that never cross, and are not negative for a meter that has never exported."""
+
+    def __init__(self) -> None:
+        self.state = new_state(LAYOUT)
+        self.state["by_hour"] = 1
+        self.state["quantiles"] = STARTING_QUANTILES
+        self.forget_pending()
+
+    def advance(self, hour: int, load: float, forecast: Floats, rows: Floats) -> None:
+        """Learn from the load of `hour - 1`, and write a row of `COLUMNS` for each forecast from `hour` on."""
+        _advance(self.state, hour, load, forecast, rows)
+
+    def forget_pending(self) -> None:
+        self.state["pending"] = np.nan

@@ -1,0 +1,26 @@
+"""The lead times at which forecasts are kept until their hour is read. What is learned there is interpolated between.
+
+Keeping every forecast would take 1,176 numbers for each model; these leads take 150.
+"""
+
+import numpy as np
+
+from models.kernel import kernel
+from models.timeline import HORIZON
+
+# Lead 1 is the next hour.
+LEADS = np.array([1, 2, 3, 6, 12, 18, 24, 36, 48])
+LEAD_COUNT = len(LEADS)
+PENDING = int(LEADS.sum())
+_RING_STARTS = np.cumsum(LEADS) - LEADS
+
+_POSITION = np.interp(np.log(np.arange(1, HORIZON + 1)), np.log(LEADS), np.arange(LEAD_COUNT))
+# For each step ahead: the kept lead below it, and the share that goes to the one above.
+BELOW = np.minimum(_POSITION.astype(np.int64), LEAD_COUNT - 2)
+SHARE_ABOVE = _POSITION - BELOW
+
+
+@kernel
+def pending_slot(lead_index: int, target_hour: int) -> int:
+    """Where the forecast for `target_hour` waits, in an array of length `PENDING`."""
+    return int(_RING_STARTS[lead_index] + target_hour % LEADS[lead_index])

@@ -1,0 +1,20 @@
+"""Every model, and the profiles that choose among them. A new model is registered here and nowhere else."""
+
+from typing import NamedTuple
+
+from models.base import Model
+from models.naive import SeasonalNaive
+from models.timeline import DAY, WEEK
+
+MODELS: dict[str, type[Model]] = {model.name: model for model in (SeasonalNaive,)}
+
+
+class Profile(NamedTuple):
+    models: tuple[str, ...]
+    history_hours: int
+
+
+PROFILES = {
+    "full": Profile(tuple(MODELS), 106 * WEEK),
+    "light": Profile(("naive",), 4 * WEEK + 2 * DAY),
+}

@@ -1,0 +1,46 @@
+"""Public holidays and users' own special days, as the models and the messages need them."""
+
+import datetime as dt
+import warnings
+import zlib
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from models.timeline import CALENDAR_DAYS, Holidays
+from stream_app.config.meter import SpecialDay, split_region
+from stream_app.meter.clock import EPOCH_DATE
+
+YEARS = range(1970, 2101)
+
+
+class Calendar(NamedTuple):
+    names: dict[dt.date, str]
+    codes: Holidays
+
+
+@cache
+def calendar_of(region: str | None, special_days: tuple[SpecialDay, ...] = ()) -> Calendar:
+    """The holidays of a region such as `AU-VIC`, lunar and substitute days included, and the special days."""
+    names = _public_holidays(region) if region else {}
+    names |= {date: day.name for day in special_days for date in day.dates(YEARS)}
+    codes = np.zeros(CALENDAR_DAYS, np.uint16)
+    for date, name in names.items():
+        if date.year in YEARS:
+            codes[(date - EPOCH_DATE).days] = 1 + zlib.crc32(name.split("; ")[0].encode()) % 0xFFFF
+    return Calendar(names, codes)
+
+
+def _public_holidays(region: str) -> dict[dt.date, str]:
+    import holidays
+
+    country, subdivision = split_region(region)
+    # Without a language, the names, and so the codes, would follow the machine's locale.
+    known = holidays.country_holidays(country)
+    language = "en_US" if "en_US" in known.supported_languages else known.default_language
+    with warnings.catch_warnings():
+        # Some lunar calendars warn of years that they do not reach.
+        warnings.simplefilter("ignore")
+        days = holidays.country_holidays(country, subdivision, years=YEARS, language=language)
+    return {date: name.replace(" (estimated)", "").replace(", estimated", "") for date, name in days.items()}

@@ -1,0 +1,85 @@
+"""A meter's local hours. Instants are epoch seconds; an hour is named by the instant of its start."""
+
+import datetime as dt
+from functools import cache, lru_cache
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from numpy.typing import NDArray
+
+from models.timeline import DAY, HORIZON
+
+HOUR = 3600
+EPOCH_DATE = dt.date(1970, 1, 1)
+
+
+def instant(seconds: float) -> dt.datetime:
+    return dt.datetime.fromtimestamp(seconds, dt.UTC)
+
+
+def rfc3339(seconds: float) -> str:
+    return instant(seconds).isoformat().replace("+00:00", "Z")
+
+
+class Span(NamedTuple):
+    """The hours from an issue time to the end of the next local day."""
+
+    starts: list[int]
+    stamps: list[dt.datetime]
+    # For each, how many hours it is past the first on the wall clock: its row in the models' forecast.
+    steps: NDArray[np.int64]
+    tomorrow: dt.date
+    # Where tomorrow begins in the lists.
+    midnight: int
+
+
+class Clock:
+    """Get one from `clock_of`: the meters of a zone share its caches."""
+
+    def __init__(self, timezone: str) -> None:
+        self.zone = ZoneInfo(timezone)
+        self.offset = lru_cache(16_384)(self._offset)
+        self.span = lru_cache(256)(self._span)
+
+    def _offset(self, moment: int) -> int:
+        return int((dt.datetime.fromtimestamp(moment, self.zone).utcoffset() or dt.timedelta()).total_seconds())
+
+    def hour_start(self, moment: int) -> int:
+        """The latest instant, up to `moment`, at which the wall clock showed a whole hour."""
+        offset = self.offset(moment - moment % 900)
+        start = moment - (moment + offset) % HOUR
+        # They differ where the clock has just moved by half an hour.
+        return start - (start + self.offset(start)) % HOUR
+
+    def hour_end(self, start: int) -> int:
+        end = start + HOUR
+        return end + -(end + self.offset(end)) % HOUR
+
+    def wall_hour(self, start: int) -> int:
+        """The hour's number on the models' timeline. The two hours of a repeated one share it."""
+        return (start + self.offset(start)) // HOUR
+
+    def start_of(self, wall_hour: int) -> int:
+        """The inverse of `wall_hour`: the later of a repeated hour, and the one before a skipped hour."""
+        wall = dt.datetime.fromtimestamp(wall_hour * HOUR, dt.UTC)
+        return int(wall.replace(tzinfo=self.zone, fold=1).timestamp())
+
+    def _span(self, issued_at: int) -> Span:
+        first = self.wall_hour(issued_at)
+        starts: list[int] = []
+        hours: list[int] = []
+        start, midnight, tomorrow = issued_at, 0, first // DAY
+        while (hour := self.wall_hour(start)) // DAY <= tomorrow or not midnight:
+            if hour // DAY > tomorrow:
+                midnight, tomorrow = len(starts), hour // DAY
+            starts.append(start)
+            hours.append(hour)
+            start = self.hour_end(start)
+        steps = np.clip(np.array(hours) - first, 0, HORIZON - 1)
+        return Span(starts, [instant(start) for start in starts], steps, EPOCH_DATE + dt.timedelta(tomorrow), midnight)
+
+
+@cache
+def clock_of(timezone: str) -> Clock:
+    return Clock(timezone)

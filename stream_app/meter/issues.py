@@ -1,0 +1,80 @@
+"""A forecast as it is issued and stored, and the two messages made from it."""
+
+import math
+
+import msgspec
+import numpy as np
+
+from models.intervals import COLUMNS
+from models.kernel import Floats, kernel
+from stream_app.messages.outgoing import HourRow, NextDay, NextHour, Status, Tomorrow
+from stream_app.meter.clock import clock_of, rfc3339
+
+LATEST_PART = "latest"
+SIGNIFICANT_DIGITS = 6
+
+
+class Forecast(msgspec.Struct, array_like=True, gc=False):
+    """All that the messages need, so that they can be made again without the meter or its settings."""
+
+    issued_at: int
+    status: Status
+    timezone: str
+    unit: str | None
+    holiday: str | None
+    # `COLUMNS` for each wall-clock hour from `issued_at` on, in single precision.
+    packed_rows: bytes
+
+    def rows(self) -> Floats:
+        """The values as published."""
+        return _rounded(np.frombuffer(self.packed_rows, "<f4").astype(np.float64)).reshape(-1, len(COLUMNS))
+
+
+@kernel
+def _rounded(values: Floats) -> Floats:
+    """Drop the digits that are only noise. All values are cut at the same place, which keeps their order."""
+    largest = 1e-30
+    for value in values:
+        largest = max(largest, abs(value))
+    shift = 10.0 ** max(SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(largest)), 0)
+    for i in range(len(values)):
+        values[i] = np.rint(values[i] * shift) / shift + 0.0
+    return values
+
+
+def messages_of(meter: str, forecast: Forecast) -> tuple[NextHour, NextDay]:
+    span = clock_of(forecast.timezone).span(forecast.issued_at)
+    columns = forecast.rows()[span.steps].T.tolist()
+    hours = list(map(HourRow, span.stamps, *columns))
+    tomorrow = columns[0][span.midnight :]
+    peak, stamp, first = max(tomorrow), rfc3339(forecast.issued_at), hours[0]
+    next_hour = NextHour(
+        id=f"{meter}/next-hour/{stamp}",
+        meter=meter,
+        issued_at=first.timestamp,
+        status=forecast.status,
+        unit=forecast.unit,
+        **msgspec.structs.asdict(first),
+    )
+    next_day = NextDay(
+        id=f"{meter}/next-day/{stamp}",
+        meter=meter,
+        issued_at=first.timestamp,
+        status=forecast.status,
+        unit=forecast.unit,
+        hours=hours,
+        tomorrow=Tomorrow(
+            date=span.tomorrow,
+            holiday=forecast.holiday,
+            peak=peak,
+            peak_at=span.stamps[span.midnight + tomorrow.index(peak)],
+            energy=float(f"{math.fsum(tomorrow):.12g}"),
+        ),
+    )
+    return next_hour, next_day
+
+
+def latest_forecasts(meter: str, part: bytes) -> tuple[NextHour, NextDay] | None:
+    """The messages last published for a meter, from the part of its state named `LATEST_PART`."""
+    forecast = msgspec.msgpack.decode(part, type=Forecast | None)
+    return messages_of(meter, forecast) if forecast else None

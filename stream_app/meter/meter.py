@@ -1,0 +1,124 @@
+"""One meter's state, and how an hour of load advances it."""
+
+import datetime as dt
+import math
+import zlib
+from collections.abc import Mapping
+from typing import Self
+
+import msgspec
+
+from models.forecaster import Failure, Forecaster
+from models.registry import MODELS, PROFILES
+from models.timeline import DAY, Timeline
+from stream_app.config.meter import MeterSettings
+from stream_app.errors import StateError
+from stream_app.messages.outgoing import Status
+from stream_app.meter import storage
+from stream_app.meter.calendar import calendar_of
+from stream_app.meter.clock import EPOCH_DATE, clock_of
+from stream_app.meter.issues import LATEST_PART, Forecast
+from stream_app.meter.weather import NO_WEATHER, Weather, on_wall_clock
+
+
+class Position(msgspec.Struct):
+    """How far a meter has got."""
+
+    # The end of the last hour that is accounted for, read or missing. None until a load has been read.
+    closed_until: int | None = None
+    # The end of the last hour that had a load.
+    read_until: int | None = None
+
+
+class Meter:
+    def __init__(self, id: str, settings: MeterSettings) -> None:
+        self.id = id
+        self.settings = settings
+        self.clock = clock_of(settings.timezone)
+        self.calendar = calendar_of(settings.holidays, settings.special_days)
+        self.position = Position()
+        # The last forecast that was published.
+        self.latest: Forecast | None = None
+        profile = PROFILES[settings.profile]
+        names = profile.models if settings.model == "blend" else (settings.model,)
+        self.forecaster = Forecaster(
+            Timeline(0, profile.history_hours, self.calendar.codes),
+            [MODELS[name](**settings.models.get(name, {})) for name in names],
+            stagger=zlib.crc32(id.encode()),
+        )
+
+    def close_hour(self, start: int, load: float, temperature: float, weather: Weather = NO_WEATHER) -> list[Failure]:
+        """Account for the hour at `start`, with NaN for what is missing, and for any unread hours before it."""
+        clock, forecaster, position = self.clock, self.forecaster, self.position
+        hour, end = clock.wall_hour(start), clock.hour_end(start)
+        is_first = position.closed_until is None
+        if is_first:
+            if math.isnan(load):
+                return []
+            forecaster.start_at(hour)
+        forecaster.skip_long_gap(hour)
+        failures = []
+        # Of a repeated hour the models take the second. So the clock may advance by no hours, or by two in spring.
+        while forecaster.timeline.hour < max(clock.wall_hour(end), hour + is_first):
+            if forecaster.timeline.hour == hour:
+                known = on_wall_clock(weather, clock, hour, end)
+                failures += forecaster.advance(load, known.observed(temperature), known.ahead)
+            else:
+                failures += self._advance_unread(weather, end)
+        if forecaster.timeline.hour > hour and not math.isnan(load):
+            forecaster.timeline.mend(hour, load, temperature)
+        position.closed_until = end
+        if not math.isnan(load):
+            position.read_until = end
+        return failures
+
+    def _advance_unread(self, weather: Weather, until: int) -> list[Failure]:
+        hour = self.forecaster.timeline.hour
+        known = on_wall_clock(weather, self.clock, hour, min(self.clock.start_of(hour + 1), until))
+        return self.forecaster.advance(math.nan, known.observed(math.nan), known.ahead)
+
+    def mend_hour(self, start: int, load: float, temperature: float) -> bool:
+        """Correct an hour that is already closed. False if it is older than the history that is kept."""
+        hour = self.clock.wall_hour(start)
+        is_superseded = self.clock.start_of(hour) != start
+        return is_superseded or self.forecaster.timeline.mend(hour, load, temperature)
+
+    def forecast(self) -> Forecast:
+        """The forecast issued at the end of the last closed hour."""
+        issued_at = self.position.closed_until
+        if issued_at is None:
+            raise ValueError(f"meter {self.id!r} has no reading yet")
+        tomorrow = EPOCH_DATE + dt.timedelta(self.clock.wall_hour(issued_at) // DAY + 1)
+        rows = self.forecaster.rows.astype("<f4").tobytes()
+        settings = self.settings
+        return Forecast(
+            issued_at, self.status, settings.timezone, settings.unit, self.calendar.names.get(tomorrow), rows
+        )
+
+    @property
+    def status(self) -> Status:
+        if self.position.read_until != self.position.closed_until:
+            return "stale"
+        if self.forecaster.is_warming:
+            return "warming"
+        return "fallback" if self.forecaster.is_falling_back else "ok"
+
+    def parts(self) -> dict[str, bytes | memoryview]:
+        """The state as named byte strings. Large ones are views, valid until the meter next changes."""
+        return {
+            "position": msgspec.msgpack.encode(self.position),
+            LATEST_PART: msgspec.msgpack.encode(self.latest),
+            **storage.dump(self.forecaster, self.clock),
+        }
+
+    @classmethod
+    def restore(cls, id: str, settings: MeterSettings, parts: Mapping[str, bytes | memoryview]) -> Self:
+        """Open what `parts` gave, also under other settings: the history is kept, and new models learn from it."""
+        meter = cls(id, settings)
+        try:
+            meter.position = msgspec.msgpack.decode(parts["position"], type=Position)
+            meter.latest = msgspec.msgpack.decode(parts[LATEST_PART], type=Forecast | None)
+            storage.restore(meter.forecaster, meter.clock, parts)
+        except (KeyError, ValueError, msgspec.DecodeError) as error:
+            raise StateError(f"the state of meter {id!r} is damaged: {error!r}") from error
+        return meter

@@ -1,0 +1,66 @@
+"""The step function. The worker, the embedded service, `backtest` and `forecast` all go through it."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import msgspec
+
+from models.forecaster import Failure
+from stream_app.messages.outgoing import Alert, MeterMessage
+from stream_app.messages.readings import Reading, Refusal
+from stream_app.meter.clock import instant, rfc3339
+from stream_app.meter.issues import Forecast, messages_of
+from stream_app.meter.meter import Meter
+from stream_app.meter.weather import NO_WEATHER, Weather
+
+# The years that the calendar covers, less room for lags and horizons.
+EARLIEST, LATEST = 63_072_000, 4_102_444_800
+
+
+def step(
+    meter: Meter, arrivals: Iterable[tuple[Reading, float]], weather: Weather = NO_WEATHER
+) -> Iterator[MeterMessage | Refusal]:
+    """Advance the meter by readings, each with the time it was received, and yield what is to be published.
+
+    Everything goes by event time, so the result does not depend on how the readings are batched.
+    """
+    for reading, received in arrivals:
+        for result in take(meter, reading, received, weather):
+            if isinstance(result, Forecast):
+                yield from messages_of(meter.id, result)
+            else:
+                yield result
+
+
+def take(meter: Meter, reading: Reading, received: float, weather: Weather) -> Iterator[Forecast | Alert | Refusal]:
+    """Advance the meter by one reading."""
+    start = int(reading.timestamp.timestamp())
+    load = reading.load if (reading.quality or "good").lower() == "good" else math.nan
+    temperature = math.nan if reading.temperature is None else reading.temperature
+    if not EARLIEST <= start < LATEST:
+        yield _refusal(reading, "the timestamp is not between 1972 and 2099")
+    elif meter.clock.hour_start(start) != start:
+        yield _refusal(reading, f"the timestamp is not the start of an hour in {meter.settings.timezone}")
+    elif meter.position.closed_until is not None and start < meter.position.closed_until:
+        if not meter.mend_hour(start, load, temperature):
+            yield _refusal(reading, "the reading is older than the history that the meter keeps")
+    else:
+        failures = meter.close_hour(start, load, temperature, weather)
+        if not reading.history and meter.position.closed_until is not None:
+            yield from (_failure_alert(meter.id, start, failure) for failure in failures)
+            meter.latest = meter.forecast()
+            yield meter.latest
+
+
+def _refusal(reading: Reading, reason: str) -> Refusal:
+    return Refusal(reason, msgspec.json.encode(reading).decode())
+
+
+def _failure_alert(meter: str, start: int, failure: Failure) -> Alert:
+    return Alert(
+        id=f"{meter}/model-failure/{failure.model}/{rfc3339(start)}",
+        meter=meter,
+        timestamp=instant(start),
+        kind="model-failure",
+        message=f"Model {failure.model} sits out until it is refitted: {failure.cause}",
+    )

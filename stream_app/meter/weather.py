@@ -1,0 +1,53 @@
+"""The temperatures that a meter may know at an issue time."""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from models.kernel import Floats
+from models.timeline import HORIZON
+from stream_app.meter.clock import HOUR, Clock
+
+# The hour that has just closed, the horizon, and room for a clock change.
+WEATHER_HOURS = HORIZON + 4
+
+
+class Weather(Protocol):
+    def temperatures(self, start: int, issued_at: int) -> Floats | None:
+        """°C for `WEATHER_HOURS` hours from `start`, as known at `issued_at`: NaN where unknown, None if all are."""
+
+
+class NoWeather:
+    def temperatures(self, start: int, issued_at: int) -> None:
+        return None
+
+
+NO_WEATHER = NoWeather()
+
+
+class Known(NamedTuple):
+    """The station's temperature for the hour that has just closed, and its forecast for the hours after."""
+
+    closed: float = math.nan
+    ahead: Floats | None = None
+
+    def observed(self, at_meter: float) -> float:
+        return self.closed if math.isnan(at_meter) else at_meter
+
+
+NOTHING_KNOWN = Known()
+
+
+def on_wall_clock(weather: Weather, clock: Clock, hour: int, issued_at: int) -> Known:
+    """What is known of the wall-clock `hour` and those after it."""
+    if weather is NO_WEATHER:
+        return NOTHING_KNOWN
+    start = clock.start_of(hour)
+    values = weather.temperatures(start, issued_at)
+    if values is None:
+        return NOTHING_KNOWN
+    if clock.offset(start) != clock.offset(start + WEATHER_HOURS * HOUR):
+        steps = [(clock.start_of(hour + k) - start) // HOUR for k in range(HORIZON + 1)]
+        values = values[np.clip(steps, 0, WEATHER_HOURS - 1)]
+    return Known(values.item(0), values[1 : HORIZON + 1])
