@@ -1,0 +1,71 @@
+"""Fit TBATS to a plain array, with any periods, and keep the result in a record."""
+
+from dataclasses import dataclass, replace
+
+from models.kernel import Floats, Stored
+from models.tbats.likelihood import Window
+from models.tbats.selection import calibrate, select
+from models.tbats.state import MAX_PERIODS, Structure
+
+MIN_READINGS = 20
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """How to fit. Periods, `window` and `reselect_after` are in steps of the series.
+
+    >>> import numpy as np
+    >>> from models.kernel import new_state
+    >>> from models.tbats import LAYOUT, observe, project
+    >>> stored, out = new_state(LAYOUT), np.empty(3)
+    >>> Fitter(periods=(7,), window=70, reselect_after=364).fit(stored, np.tile([5.0, 5, 5, 5, 5, 3, 2], 10), end=70)
+    True
+    >>> for load in (5.0, 5.0, np.nan, 5.0):
+    ...     observe(stored, load)
+    >>> project(stored, out)
+    >>> out.round(1)
+    array([5., 3., 2.])
+    """
+
+    periods: tuple[float, ...]
+    window: int
+    reselect_after: int
+    shared_gains: bool = False
+    # Iterations of the optimiser in a warm-started refit.
+    iterations: int = 2
+
+    def __post_init__(self) -> None:
+        periods = list(self.periods)
+        if not 1 <= len(periods) <= MAX_PERIODS or periods != sorted(set(periods)) or periods[0] < 2:
+            raise ValueError(f"TBATS takes 1 to {MAX_PERIODS} rising periods of at least 2 steps, not {self.periods}")
+        if self.window < (least := max(MIN_READINGS, 1.4 * periods[0])):
+            raise ValueError(f"TBATS needs a window of at least {least:.0f} steps, not {self.window}")
+
+    def fit(self, stored: Stored, history: Floats, end: int) -> bool:
+        """Fit the last `window` values of `history`, which ends just before step `end`. NaN is missing.
+
+        Older values serve only the periods that are too long for the window. With too few readings, the record is
+        left as it was and the result is False.
+        """
+        window = Window(history, self.window)
+        if window.count < MIN_READINGS or not window.holds(self.periods[0]):
+            return False
+        selected_at, selected_on = stored["selected_at"].item(), stored["selected_on"].item()
+        # A window that is mostly gap would replace what was learned from a full one with something poorer.
+        if stored["fitted"][0] and window.count < min(selected_on, self.window) / 4:
+            return False
+        structure = Structure.read(stored)
+        if (
+            (structure.periods, structure.shared_gains) == (tuple(self.periods), self.shared_gains)
+            and 0 <= end - selected_at < self.reselect_after
+            and window.count < 1.4 * selected_on
+            and all((window.count >= 1.4 * period) == (selected_on >= 1.4 * period) for period in self.periods)
+        ):
+            structure = replace(structure, box_cox=structure.box_cox and window.allows_box_cox)
+            best = calibrate(window, structure, stored["parameters"][0], self.iterations)
+        else:
+            best = select(window, tuple(self.periods), self.shared_gains)
+            selected_at, selected_on = end, window.count
+        stored[:] = best.likelihood.final_state(best.estimate)
+        stored["time"], stored["selected_at"], stored["selected_on"] = end, selected_at, selected_on
+        return True

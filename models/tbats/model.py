@@ -1,0 +1,45 @@
+"""TBATS on a meter's hourly timeline."""
+
+from models.base import Model
+from models.kernel import Floats
+from models.tbats.fitting import Fitter
+from models.tbats.recursion import catch_up, project
+from models.tbats.state import LAYOUT
+from models.timeline import DAY, WEEK, Timeline
+
+YEAR = 8766
+
+
+class TBATS(Model):
+    """Trigonometric seasons, Box-Cox transform, ARMA errors and damped trend, refitted on a sliding window.
+
+    `shared_gains` gives all harmonics of a period the same γ₁ and γ₂, as published.
+
+    De Livera, Hyndman and Snyder (2011), "Forecasting time series with complex seasonal patterns using exponential
+    smoothing".
+    """
+
+    name = "tbats"
+    layout = LAYOUT
+
+    def __init__(
+        self,
+        refit_hours: int = 2 * WEEK,
+        window_hours: int = 8 * WEEK,
+        reselect_hours: int = 26 * WEEK,
+        periods: tuple[float, ...] = (DAY, WEEK, YEAR),
+        shared_gains: bool = False,
+    ) -> None:
+        super().__init__()
+        self.refit_hours = refit_hours
+        self.fitter = Fitter(periods, window_hours, reselect_hours, shared_gains)
+
+    def update(self, timeline: Timeline) -> None:
+        catch_up(self.state, timeline.load, timeline.hour)
+
+    def forecast(self, timeline: Timeline, out: Floats) -> None:
+        project(self.state, out)
+
+    def fit(self, timeline: Timeline) -> None:
+        if not self.fitter.fit(self.state, timeline.loads(timeline.length), timeline.hour):
+            self.update(timeline)
