@@ -26,8 +26,8 @@ class Position(msgspec.Struct):
 
     # The end of the last hour that is accounted for, read or missing. None until a load has been read.
     closed_until: int | None = None
-    # The end of the last hour that had a load.
-    read_until: int | None = None
+    # The load of that hour, NaN if it is missing.
+    load: float = math.nan
 
 
 class Meter:
@@ -67,9 +67,7 @@ class Meter:
                 failures += self._advance_unread(weather, end)
         if forecaster.timeline.hour > hour and not math.isnan(load):
             forecaster.timeline.mend(hour, load, temperature)
-        position.closed_until = end
-        if not math.isnan(load):
-            position.read_until = end
+        position.closed_until, position.load = end, load
         return failures
 
     def _advance_unread(self, weather: Weather, until: int) -> list[Failure]:
@@ -97,7 +95,7 @@ class Meter:
 
     @property
     def status(self) -> Status:
-        if self.position.read_until != self.position.closed_until:
+        if math.isnan(self.position.load):
             return "stale"
         if self.forecaster.is_warming:
             return "warming"

@@ -52,6 +52,21 @@ def take(meter: Meter, reading: Reading, received: float, weather: Weather) -> I
             yield meter.latest
 
 
+def stale_forecasts(meter: Meter, until: int, weather: Weather = NO_WEATHER) -> Iterator[tuple[Meter, Forecast]]:
+    """The forecast at the end of each silent hour up to `until`, with the copy of the meter that made it.
+
+    The meter itself is left alone, so it computes the same whether or not its readings were waited for.
+    """
+    start = meter.position.closed_until
+    if start is None or meter.clock.hour_end(start) > until:
+        return
+    copy = Meter.restore(meter.id, meter.settings, meter.parts())
+    while (end := meter.clock.hour_end(start)) <= until:
+        copy.close_hour(start, math.nan, math.nan, weather)
+        yield copy, copy.forecast()
+        start = end
+
+
 def _refusal(reading: Reading, reason: str) -> Refusal:
     return Refusal(reason, msgspec.json.encode(reading).decode())
 

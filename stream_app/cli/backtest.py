@@ -1,0 +1,135 @@
+"""`loadstream backtest`."""
+
+import datetime as dt
+import functools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+import numpy as np
+import pandas as pd
+
+from models.intervals import COLUMNS
+from stream_app.cli.fleet import for_each_meter, report_notices
+from stream_app.cli.options import METER, with_settings
+from stream_app.config.meter import MeterSettings
+from stream_app.config.settings import Settings
+from stream_app.errors import InvalidInputError, LoadstreamError
+from stream_app.evaluate.backtest import Backtest, backtest, without_temperatures
+from stream_app.evaluate.metrics import scores
+from stream_app.evaluate.recorded_weather import RecordedWeather
+from stream_app.files.reader import read_readings
+from stream_app.files.table import ReadingTable
+from stream_app.files.text import csv_text, terminal_text
+from stream_app.meter.clock import clock_of
+from stream_app.meter.weather import NO_WEATHER, Weather
+
+WEATHER_NOTES = {
+    "actual": "recorded temperatures stand in for a perfect weather forecast, so live errors will be higher",
+    "past": "only temperatures recorded by each issue time are used",
+    "none": "no temperatures are used",
+}
+# Above this many meters, only the pooled scores are printed.
+METERS_SHOWN = 10
+HEADINGS = ("hours", "MAPE %", "rel. error %", "vs naive", "RMSE", "bias", "pinball", "90% cover", "peak error %")
+FORMATS = (",d", ".3f", ".3f", ".3f", ".5g", ".3g", ".4g", ".1f", ".2f")
+
+
+@click.command("backtest")
+@click.argument("files", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path, allow_dash=True))
+@click.option(
+    "--from",
+    "first_day",
+    type=click.DateTime(["%Y-%m-%d"]),
+    help="First local day to score; earlier rows are history.  [default: a third of the way in, at most a year]",
+)
+@click.option(
+    "--weather",
+    type=click.Choice(list(WEATHER_NOTES)),
+    default="past",
+    show_default=True,
+    help="actual: recorded temperatures stand in for a perfect forecast. past: only those known at the issue time.",
+)
+@click.option("--out", type=click.Path(path_type=Path, dir_okay=False), help="Write every scored forecast as CSV.")
+@with_settings(*METER)
+def command(
+    files: Sequence[Path], first_day: dt.datetime | None, weather: str, out: Path | None, settings: Settings
+) -> None:
+    """Score the forecasts that the service would have published for FILE.
+
+    next-hour is issued at the start of each hour, and day-ahead at 10:00 local time on the day before.
+    """
+    if out and not out.parent.is_dir():
+        raise LoadstreamError(f"cannot write {out}: there is no folder {out.parent}")
+    table = read_readings(files, settings)
+    job = functools.partial(_backtest_meter, first_day=first_day, weather=weather)
+    results = list(for_each_meter(job, table, settings))
+    for result in results:
+        report_notices(result.meter, result.notices)
+    scored = [result for result in results if result.forecasts.actual.notna().any()]
+    if not scored:
+        last = dt.datetime.fromtimestamp(table.seconds[-1], dt.UTC)
+        raise InvalidInputError(f"nothing to score: the readings end on {last:%Y-%m-%d}; give an earlier --from")
+    for result in results:
+        _warn_of_unscored(result)
+    if out:
+        _write(scored, out)
+    has_temperatures = np.isfinite(table.temperature).any()
+    click.echo(f"Weather: {WEATHER_NOTES[weather] if has_temperatures else 'the file has no temperatures'}.")
+    for result in scored if len(scored) <= METERS_SHOWN else ():
+        _print_scores(terminal_text(result.meter), [result])
+    if len(scored) > 1:
+        _print_scores(f"All {len(scored):,} meters", scored)
+
+
+def _backtest_meter(
+    table: ReadingTable, settings: MeterSettings, first_day: dt.datetime | None, weather: str
+) -> Backtest:
+    clock, first, last = clock_of(settings.timezone), int(table.seconds[0]), int(table.seconds[-1])
+    if first_day is None:
+        learning = min(max(dt.timedelta(seconds=last - first) / 3, dt.timedelta(days=2)), dt.timedelta(days=366))
+        first_day = dt.datetime.fromtimestamp(first, clock.zone) + learning
+    score_from = int(dt.datetime.combine(first_day.date(), dt.time(), clock.zone).timestamp())
+    known: Weather = NO_WEATHER
+    if weather == "actual" and np.isfinite(table.temperature).any():
+        known = RecordedWeather(clock.hour_start(first), table.seconds, table.temperature)
+    readings = without_temperatures(table) if weather == "none" else iter(table)
+    return backtest(table.meters[0], settings, readings, known, score_from)
+
+
+def _warn_of_unscored(result: Backtest) -> None:
+    hours = result.forecasts["product"].value_counts()
+    if hours.empty:
+        click.echo(f"{result.meter!r} has no readings in the scored span", err=True)
+    elif missing := hours["next-hour"] - hours.get("day-ahead", 0):
+        click.echo(f"{result.meter!r}: {missing} hours come too soon after its first reading for day-ahead", err=True)
+
+
+def _write(results: Sequence[Backtest], path: Path) -> None:
+    try:
+        with path.open("w", encoding="utf-8", newline="") as file:
+            for result in results:
+                rows = pd.DataFrame({"meter": csv_text(result.meter), "product": result.forecasts["product"]})
+                for column in ("issued_at", "timestamp"):
+                    moments = result.forecasts[column].to_numpy(np.int64).astype("datetime64[s]")
+                    rows[column] = np.datetime_as_string(moments, timezone="UTC")
+                rows[list(COLUMNS)] = result.values[:, 0]
+                rows = rows.sort_values(["product", "timestamp"], ascending=[False, True])
+                rows.to_csv(file, index=False, header=result is results[0], lineterminator="\n")
+    except OSError as error:
+        raise LoadstreamError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _print_scores(title: str, results: Sequence[Backtest]) -> None:
+    dates = pd.concat([result.forecasts.date for result in results])
+    lines = [("product", "model", *HEADINGS)]
+    for product, model, *figures in scores(results):
+        cells = (
+            "-" if math.isnan(figure) else format(figure, form) for figure, form in zip(figures, FORMATS, strict=True)
+        )
+        lines.append((product, model, *cells))
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    click.echo(f"\n{title}, {dates.min()} to {dates.max()}")
+    for line in lines:
+        click.echo("  ".join(cell.ljust(widths[i]) if i < 2 else cell.rjust(widths[i]) for i, cell in enumerate(line)))

@@ -1,0 +1,11 @@
+"""Keep users' text as text wherever it is written."""
+
+
+def csv_text(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    return f"'{text}" if text.lstrip(" '").startswith(("=", "+", "-", "@", "\t", "\r")) else text
+
+
+def terminal_text(text: str) -> str:
+    """Spell out control characters."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
