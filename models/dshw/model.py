@@ -1,0 +1,52 @@
+"""The hourly model."""
+
+from models.base import Model
+from models.dshw.estimation import Method
+from models.dshw.recursion import advance, project
+from models.dshw.smoother import Smoother, smoother_layout
+from models.kernel import Floats, Stored, kernel
+from models.timeline import DAY, WEEK, Timeline
+
+
+@kernel
+def _update(stored: Stored, hour: int, load: float) -> None:
+    state = stored[0]
+    advance(state.core, state.short, state.long, hour, load)
+
+
+@kernel
+def _forecast(stored: Stored, hour: int, out: Floats) -> None:
+    state = stored[0]
+    project(state.core, state.short, state.long, hour, out)
+
+
+class DSHW(Model):
+    """Holt-Winters smoothing with a daily and a weekly season, and an AR(1) correction of its errors.
+
+        load(t + h) = (level + h trend) ∘ daily(t + h) ∘ weekly(t + h) + φ^h error(t)
+
+    where ∘ is + or ×. See Taylor (2003), "Short-term electricity demand forecasting using double seasonal
+    exponential smoothing". `DSHW(method=Method.published())` is equation 2.5 of Shin and Yoon (2016).
+    """
+
+    name = "dshw"
+    layout = smoother_layout(DAY, WEEK)
+
+    def __init__(
+        self, refit_hours: int | None = 2 * WEEK, window_hours: int = 8 * WEEK, method: Method | None = None
+    ) -> None:
+        super().__init__()
+        self.refit_hours = refit_hours
+        self.window_hours = window_hours
+        self.method = method or Method()
+
+    def update(self, timeline: Timeline) -> None:
+        _update(self.state, timeline.hour - 1, timeline.latest)
+
+    def forecast(self, timeline: Timeline, out: Floats) -> None:
+        _forecast(self.state, timeline.hour, out)
+
+    def fit(self, timeline: Timeline) -> None:
+        loads = timeline.loads(self.window_hours)
+        if not Smoother(self.state).fit(loads, timeline.hour - len(loads), self.method):
+            self.update(timeline)

@@ -1,0 +1,112 @@
+"""The smoothing equations, for any two nested periods.
+
+A smoother is a `CORE` record and two arrays of seasonal indices, `short` and `long`. Step t of the series uses
+`short[t % len(short)]` and `long[t % len(long)]`, so the seasons cannot lose their phase.
+"""
+
+import math
+
+import numpy as np
+
+from models.kernel import Floats, Record, Stored, kernel
+
+CORE = np.dtype(
+    [
+        ("ready", "?"),
+        ("multiplicative", "?"),
+        # The gains of level, trend, short season and long season.
+        ("alpha", "f8"),
+        ("beta", "f8"),
+        ("gamma", "f8"),
+        ("delta", "f8"),
+        # The AR(1) coefficient of the errors.
+        ("phi", "f8"),
+        ("damping", "f8"),
+        ("level", "f8"),
+        ("trend", "f8"),
+        # The last one-step error, before the AR(1) correction.
+        ("error", "f8"),
+        ("readings", "i8"),
+    ],
+    align=True,
+)
+# A value more than this factor away from its prediction would wreck multiplicative indices.
+WIDEST_RATIO = 10.0
+
+
+@kernel
+def combine(core: Record, base: float, short: float, long: float) -> float:
+    return base * short * long if core.multiplicative else base + short + long
+
+
+@kernel
+def smooth(core: Record, short: float, long: float, value: float) -> tuple[float, float]:
+    """Take in one value, which may be missing, and return its two seasonal indices as revised."""
+    trend = core.damping * core.trend
+    base = core.level + trend
+    if not math.isfinite(value):
+        core.level, core.trend = base, trend
+        core.error *= core.phi
+        return short, long
+    core.error = value - combine(core, base, short, long)
+    # The equations in error-correction form: what the new level leaves unexplained goes to the seasons.
+    if core.multiplicative:
+        adjusted = value / (short * long)
+        level = base + core.alpha * (adjusted - base)
+        rest = adjusted / level - 1
+        short, long = short * (1 + core.gamma * rest), long * (1 + core.delta * rest)
+    else:
+        level = base + core.alpha * core.error
+        rest = (1 - core.alpha) * core.error
+        short, long = short + core.gamma * rest, long + core.delta * rest
+    core.level, core.trend = level, trend + core.beta * (level - base)
+    core.readings += 1
+    return short, long
+
+
+@kernel
+def _make_additive(core: Record, short: Floats, long: Floats) -> None:
+    """Change form, keeping the seasonal curve at the present level."""
+    for j in range(len(long)):
+        long[j] = core.level * short[j % len(short)] * (long[j] - 1)
+    for i in range(len(short)):
+        short[i] = core.level * (short[i] - 1)
+    core.multiplicative = False
+
+
+@kernel
+def advance(core: Record, short: Floats, long: Floats, step: int, value: float) -> None:
+    """Take in the value of one step. One that the multiplicative form cannot take turns the smoother additive."""
+    if not core.ready:
+        return
+    i, j = step % len(short), step % len(long)
+    if core.multiplicative:
+        expected = (core.level + core.damping * core.trend) * short[i] * long[j]
+        if expected <= 0 or value < expected / WIDEST_RATIO or value > expected * WIDEST_RATIO:
+            _make_additive(core, short, long)
+    short[i], long[j] = smooth(core, short[i], long[j], value)
+
+
+@kernel
+def project(core: Record, short: Floats, long: Floats, step: int, out: Floats) -> None:
+    """Fill `out` with the forecasts from `step` on, or with NaN before the first fit."""
+    i, j = step % len(short), step % len(long)
+    base, trend, error = core.level, core.trend, core.error
+    for k in range(len(out)):
+        trend *= core.damping
+        base += trend
+        error *= core.phi
+        out[k] = combine(core, base, short[i], long[j]) + error if core.ready else np.nan
+        i = i + 1 if i + 1 < len(short) else 0
+        j = j + 1 if j + 1 < len(long) else 0
+
+
+@kernel
+def run(cores: Stored, short: Floats, long: Floats, first_step: int, values: Floats) -> None:
+    for t in range(len(values)):
+        advance(cores[0], short, long, first_step + t, values[t])
+
+
+@kernel
+def forecast(cores: Stored, short: Floats, long: Floats, step: int, out: Floats) -> None:
+    project(cores[0], short, long, step, out)
