@@ -1,0 +1,175 @@
+"""The filter and the predictor.
+
+    load(t) = φ(t)ᵀ (fourier + x_p(t)) + x_r(t)[0] + b₀ᵀ u(t) + v(t)
+    x_p(t+1) = x_p(t) + drift(t)
+    x_r(t+1) = A x_r(t) + B u(t) + D z(t)
+
+A is a companion matrix and x_p a random walk, so the products with them are written out.
+"""
+
+import math
+
+import numpy as np
+
+from models.climate import normal
+from models.kalman.state import FOURIER, INPUTS, ORDER, PERIODIC, STATES
+from models.kernel import Floats, Record, Singles, Stored, kernel, vector_kernel
+from models.timeline import DAY, Holidays, day_type
+
+# In °C.
+HEATING_BELOW = 15.0
+COOLING_ABOVE = 18.0
+# Per hour without a temperature.
+INPUT_FADE = 0.97
+
+Input = tuple[float, float]
+
+
+@kernel
+def deviations(state: Record, hour: int, temperature: float, previous: Input) -> Input:
+    """u: how many more degrees of heating and of cooling this hour has than is normal."""
+    usual = normal(state.climate, hour) if math.isfinite(temperature) else np.nan
+    if math.isnan(usual):
+        return INPUT_FADE * previous[0], INPUT_FADE * previous[1]
+    if state.absolute_input:
+        return abs(temperature - usual), 0.0
+    heating = min(usual, HEATING_BELOW) - min(temperature, HEATING_BELOW)
+    cooling = max(temperature, COOLING_ABOVE) - max(usual, COOLING_ABOVE)
+    return heating, cooling
+
+
+@vector_kernel
+def _expected_load(state: Record, day: Record, hour: int, residual: float, u: Input) -> float:
+    load: float = residual + day.b0[0] * u[0] + day.b0[1] * u[1]
+    fourier, x, at = day.fourier, state.x, hour % DAY
+    for i in range(PERIODIC):
+        load += FOURIER[at, i] * (fourier[i] + x[i])
+    return load
+
+
+@vector_kernel
+def _load_variance(state: Record, covariance: Floats, hour: int, cross: Floats) -> float:
+    """cᵀ P c + R, where c is the observation vector. Leaves P c in `cross`."""
+    at = hour % DAY
+    for i in range(STATES):
+        total = covariance[i, PERIODIC]
+        for j in range(PERIODIC):
+            total += covariance[i, j] * FOURIER[at, j]
+        cross[i] = total
+    variance: float = cross[PERIODIC] + state.measurement_noise
+    for j in range(PERIODIC):
+        variance += cross[j] * FOURIER[at, j]
+    return variance
+
+
+@kernel
+def _correct(state: Record, innovation: float, variance: float, cross: Floats) -> None:
+    """The measurement update. P loses the outer product of one vector with itself, so it stays exactly symmetric."""
+    x, covariance, scale = state.x, state.covariance, 1 / math.sqrt(variance)
+    for i in range(STATES):
+        cross[i] *= scale
+        x[i] += cross[i] * scale * innovation
+    for i in range(STATES):
+        factor = cross[i]
+        for j in range(STATES):
+            covariance[i, j] -= factor * cross[j]
+
+
+@kernel
+def _predict_state(day: Record, x: Floats, u: Input) -> None:
+    """x ← A x + B u."""
+    first = x[PERIODIC]
+    for i in range(ORDER):
+        below = x[PERIODIC + i + 1] if i + 1 < ORDER else 0.0
+        x[PERIODIC + i] = day.a[i] * first + below + day.b[i, 0] * u[0] + day.b[i, 1] * u[1]
+
+
+@kernel
+def _predict_covariance(state: Record, day: Record, covariance: Floats) -> None:
+    """P ← A P Aᵀ + D Q Dᵀ + drift."""
+    a, d = day.a, day.d
+    for j in range(STATES):
+        first = covariance[PERIODIC, j]
+        for i in range(ORDER):
+            below = covariance[PERIODIC + i + 1, j] if i + 1 < ORDER else 0.0
+            covariance[PERIODIC + i, j] = a[i] * first + below
+    for i in range(ORDER):
+        row = PERIODIC + i
+        first = covariance[row, PERIODIC]
+        for j in range(i + 1):
+            beside = covariance[row, PERIODIC + j + 1] if j + 1 < ORDER else 0.0
+            covariance[row, PERIODIC + j] = a[j] * first + beside + d[i] * day.q * d[j]
+    for row in range(PERIODIC, STATES):
+        for j in range(row):
+            covariance[j, row] = covariance[row, j]
+    for i in range(STATES):
+        covariance[i, i] += state.drift[i]
+
+
+@kernel
+def _step(
+    state: Record, holidays: Holidays, hour: int, load: float, temperature: float, cross: Floats
+) -> tuple[float, float, float]:
+    """Take in one hour. Return the innovation, NaN if the load is missing, its variance and the filtered residual."""
+    day = state.days[day_type(holidays, hour // DAY)]
+    u = deviations(state, hour, temperature, (state.last_input[0], state.last_input[1]))
+    state.last_input[0], state.last_input[1] = u
+    innovation = load - _expected_load(state, day, hour, state.x[PERIODIC], u)
+    variance = _load_variance(state, state.covariance, hour, cross)
+    if math.isfinite(innovation):
+        _correct(state, innovation, variance, cross)
+    residual = state.x[PERIODIC]
+    _predict_state(day, state.x, u)
+    _predict_covariance(state, day, state.covariance)
+    return innovation, variance, residual
+
+
+@kernel
+def update(stored: Stored, holidays: Holidays, hour: int, loads: Singles, temperatures: Singles) -> None:
+    """Take in one hour from a timeline's rings."""
+    if stored[0].ready:
+        at = hour % len(loads)
+        _step(stored[0], holidays, hour, np.float64(loads[at]), np.float64(temperatures[at]), np.empty(STATES))
+
+
+@kernel
+def run(stored: Stored, holidays: Holidays, first_hour: int, loads: Floats, temperatures: Floats) -> Floats:
+    """Take in many hours. Return three rows: innovations, their variances, and filtered residuals."""
+    trace, cross = np.empty((3, len(loads))), np.empty(STATES)
+    for t in range(len(loads)):
+        trace[0, t], trace[1, t], trace[2, t] = _step(
+            stored[0], holidays, first_hour + t, loads[t], temperatures[t], cross
+        )
+    return trace
+
+
+@kernel
+def inputs(stored: Stored, first_hour: int, temperatures: Floats) -> Floats:
+    """u for each hour, as `run` will see it."""
+    out, u = np.empty((len(temperatures), INPUTS)), (0.0, 0.0)
+    for t in range(len(temperatures)):
+        u = deviations(stored[0], first_hour + t, temperatures[t], u)
+        out[t, 0], out[t, 1] = u
+    return out
+
+
+@kernel
+def forecast(stored: Stored, holidays: Holidays, first_hour: int, temperatures: Floats, out: Floats) -> None:
+    state = stored[0]
+    x, u = state.x.copy(), (state.last_input[0], state.last_input[1])
+    for k in range(len(out)):
+        hour = first_hour + k
+        day = state.days[day_type(holidays, hour // DAY)]
+        u = deviations(state, hour, temperatures[k] if k < len(temperatures) else np.nan, u)
+        out[k] = _expected_load(state, day, hour, x[PERIODIC], u) if state.ready else np.nan
+        _predict_state(day, x, u)
+
+
+@kernel
+def forecast_variance(stored: Stored, holidays: Holidays, first_hour: int, out: Floats) -> None:
+    state = stored[0]
+    covariance, cross = state.covariance.copy(), np.empty(STATES)
+    for k in range(len(out)):
+        hour = first_hour + k
+        out[k] = _load_variance(state, covariance, hour, cross) if state.ready else np.nan
+        _predict_covariance(state, state.days[day_type(holidays, hour // DAY)], covariance)

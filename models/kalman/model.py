@@ -1,0 +1,41 @@
+"""The hourly model."""
+
+from models.base import Model
+from models.kalman.filter import forecast, forecast_variance, update
+from models.kalman.identification import Structure, identify
+from models.kalman.state import LAYOUT
+from models.kernel import Floats
+from models.timeline import WEEK, Timeline
+
+
+class KalmanPredictor(Model):
+    """Load as a drifting Fourier series for each day type, plus an ARMAX residual driven by temperature.
+
+    See Ko (1973), "Study on a Probabilistic Load Forecasting Formula and Its Algorithm".
+    `KalmanPredictor(structure=Structure.published())` is the paper's form.
+    """
+
+    name = "kalman"
+    layout = LAYOUT
+
+    def __init__(
+        self, refit_hours: int | None = 2 * WEEK, window_hours: int = 8 * WEEK, structure: Structure | None = None
+    ) -> None:
+        super().__init__()
+        self.refit_hours = refit_hours
+        self.window_hours = window_hours
+        self.structure = structure or Structure()
+
+    def update(self, timeline: Timeline) -> None:
+        update(self.state, timeline.holidays, timeline.hour - 1, timeline.load, timeline.temperature)
+
+    def forecast(self, timeline: Timeline, out: Floats) -> None:
+        forecast(self.state, timeline.holidays, timeline.hour, timeline.expected_temperature, out)
+
+    def variance(self, timeline: Timeline, out: Floats) -> None:
+        """Fill `out` with the variances of the errors of `forecast`, taking the expected temperatures as exact."""
+        forecast_variance(self.state, timeline.holidays, timeline.hour, out)
+
+    def fit(self, timeline: Timeline) -> None:
+        if not identify(self.state, timeline, self.window_hours, self.structure):
+            self.update(timeline)
