@@ -1,10 +1,55 @@
 VENV ?= .venv
 BIN := $(VENV)/bin
+SUPPORTED := import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))
+PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11; do \
+	$$name -c '$(SUPPORTED)' 2>/dev/null && echo $$name && break; done)
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
+WORKERS ?= 2
 
-.PHONY: services services-stop
+.PHONY: help demo install lint test services services-stop constraints
+.NOTPARALLEL:
 
-services:
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-14s %s\n", $$1, $$2 }' Makefile
+
+demo: $(VENV)/.runtime ## Show rolling forecasts; ARGS go to `loadstream demo`
+	@$(BIN)/loadstream demo $(ARGS)
+
+install: $(VENV)/.tools ## Install Loadstream and the development tools
+
+lint: $(VENV)/.tools ## Check style, types and the direction of imports
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+test: lint ## Lint, then run every test against real Kafka and Redis; ARGS go to pytest
+	$(BIN)/python -m models.warmup
+	$(BIN)/python -m deploy.local run $(BIN)/python -m pytest --numprocesses $(WORKERS) --dist worksteal $(ARGS)
+
+services: $(VENV)/.runtime ## Start Kafka on 127.0.0.1:19092 and Redis on 127.0.0.1:16379
 	@$(BIN)/python -m deploy.local start
 
-services-stop:
+services-stop: $(VENV)/.runtime ## Stop them
 	@$(BIN)/python -m deploy.local stop
+
+constraints: ## Pin the newest releases that pyproject.toml allows; give PYTHON=python3.11, the oldest supported
+	@set -e; scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; \
+	$(PYTHON) -m venv "$$scratch"; \
+	"$$scratch/bin/pip" install --quiet --disable-pip-version-check --editable '.[dev]'; \
+	{ head -n 1 constraints.txt; "$$scratch/bin/pip" freeze --exclude-editable; } > "$$scratch/pins"; \
+	cp "$$scratch/pins" constraints.txt
+
+$(BIN)/pip:
+	@test -n "$(PYTHON)" || { echo "Loadstream needs Python 3.11 to 3.13; name one with PYTHON=..." >&2; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing Loadstream into $(VENV)" >&2
+	@$(INSTALL) .
+	@touch $@
+
+$(VENV)/.tools: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing Loadstream and the development tools into $(VENV)" >&2
+	@$(INSTALL) '.[dev]'
+	@touch $@ $(VENV)/.runtime
