@@ -3,10 +3,13 @@
 from typing import NamedTuple
 
 from models.base import Model
+from models.dshw import DSHW
+from models.kalman import KalmanPredictor
 from models.naive import SeasonalNaive
+from models.tbats import TBATS
 from models.timeline import DAY, WEEK
 
-MODELS: dict[str, type[Model]] = {model.name: model for model in (SeasonalNaive,)}
+MODELS: dict[str, type[Model]] = {model.name: model for model in (KalmanPredictor, DSHW, TBATS, SeasonalNaive)}
 
 
 class Profile(NamedTuple):
@@ -16,5 +19,5 @@ class Profile(NamedTuple):
 
 PROFILES = {
     "full": Profile(tuple(MODELS), 106 * WEEK),
-    "light": Profile(("naive",), 4 * WEEK + 2 * DAY),
+    "light": Profile(("dshw", "naive"), 4 * WEEK + 2 * DAY),
 }
