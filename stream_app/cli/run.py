@@ -1,0 +1,79 @@
+"""`loadstream run`: the worker and its HTTP API, in one process."""
+
+import asyncio
+import contextlib
+import logging
+import signal
+from collections.abc import Awaitable, Callable, Iterator
+
+import click
+
+from stream_app.cli.options import METER, with_settings
+from stream_app.config.settings import Settings
+from stream_app.web.server import bind, listen
+from stream_app.worker.service import Worker, open_worker
+
+SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+Companion = Callable[[str], Awaitable[None]]
+
+
+@click.command("run")
+@with_settings("kafka", "redis", "data_dir", "host", "port", "prefix", "partitions", "cache_mb", *METER)
+def command(settings: Settings) -> None:
+    """Run the service: on Kafka and Redis if both are given, and otherwise embedded."""
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(name)s: %(message)s", level=logging.WARNING)
+    asyncio.run(serve(settings))
+
+
+async def serve(settings: Settings, alongside: Companion | None = None) -> None:
+    """Run the service until SIGINT or SIGTERM. A second signal ends the process at once.
+
+    Once the service is ready, `alongside(base_url)` runs as a task. An error in it stops the service and is raised.
+    """
+    running = asyncio.create_task(_run(settings, alongside))
+    with _cancelled_by_signals(running):
+        try:
+            await running
+        except asyncio.CancelledError:
+            if (caller := asyncio.current_task()) and caller.cancelling():
+                raise
+
+
+async def _run(settings: Settings, alongside: Companion | None) -> None:
+    with bind(settings.service.host, settings.service.port) as bound:
+        async with open_worker(settings) as worker, listen(worker, bound) as url:
+            click.echo(f"Listening on {url}", err=True)
+            tasks = [
+                asyncio.create_task(job) for job in (worker.wait_for_failure(), _accompany(worker, url, alongside))
+            ]
+            try:
+                await asyncio.gather(*tasks)
+            finally:
+                for task in tasks:
+                    task.cancel()
+                await asyncio.wait(tasks)
+
+
+async def _accompany(worker: Worker, url: str, alongside: Companion | None) -> None:
+    await worker.ready.wait()
+    if alongside:
+        await alongside(url)
+
+
+@contextlib.contextmanager
+def _cancelled_by_signals(task: asyncio.Task[None]) -> Iterator[None]:
+    loop = asyncio.get_running_loop()
+
+    def stop() -> None:
+        task.cancel()
+        for number in SIGNALS:
+            signal.signal(number, signal.SIG_DFL)
+
+    for number in SIGNALS:
+        loop.add_signal_handler(number, stop)
+    try:
+        yield
+    finally:
+        for number in SIGNALS:
+            loop.remove_signal_handler(number)

@@ -1,0 +1,27 @@
+"""What the routes need from the service behind them."""
+
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+from typing import Protocol
+
+from stream_app.messages.outgoing import NextDay, NextHour
+from stream_app.messages.readings import Reading, Refusal
+
+
+class Backend(Protocol):
+    """Each method raises `LoadstreamError` when the service cannot do it now."""
+
+    async def submit(self, readings: list[Reading]) -> list[Refusal]:
+        """Take readings in, and return once they are durable, with those found unusable by then."""
+
+    async def latest(self, meter: str) -> tuple[NextHour, NextDay] | None:
+        """A meter's latest forecasts, if it has any."""
+
+    def follow(self, listener: Callable[[str, str, bytes], None]) -> AbstractAsyncContextManager[None]:
+        """Call the listener with the kind, meter and JSON of each forecast and alert, from entry to exit."""
+
+    async def check_health(self) -> None:
+        """Raise if the service needs restarting."""
+
+    async def check_readiness(self) -> None:
+        """Raise unless the service is at work."""

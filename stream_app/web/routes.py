@@ -1,0 +1,93 @@
+"""The HTTP routes. docs/api.md describes them."""
+
+import asyncio
+import logging
+from typing import Any
+
+import msgspec
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from stream_app.errors import LoadstreamError, StateError
+from stream_app.messages.readings import decode_readings
+from stream_app.web.backend import Backend
+from stream_app.web.events import Events
+
+log = logging.getLogger(__name__)
+
+LARGEST_BODY_BYTES = 8 * 2**20
+
+_BACKEND = web.AppKey("backend", Backend)
+
+
+def build_app(backend: Backend) -> web.Application:
+    """The whole API, over a backend."""
+    app = web.Application(middlewares=[_errors_as_json], client_max_size=LARGEST_BODY_BYTES)
+    app[_BACKEND] = backend
+    events = Events(backend)
+    app.on_shutdown.append(events.end)
+    app.router.add_post("/readings", _post_readings)
+    # aiohttp's default pattern would refuse an id with braces.
+    app.router.add_get("/meters/{meter:[^/]+}/{product:next-hour|next-day}", _get_latest)
+    app.router.add_get("/events", events.get, allow_head=False)
+    app.router.add_get("/healthz", _get_health)
+    app.router.add_get("/readyz", _get_readiness)
+    return app
+
+
+async def _post_readings(request: web.Request) -> web.Response:
+    readings, refusals = await asyncio.to_thread(decode_readings, await request.read())
+    unusable = await request.app[_BACKEND].submit(readings) if readings else []
+    accepted = len(readings) - len(unusable)
+    rejected = [refusal._asdict() for refusal in refusals + unusable]
+    return _json({"accepted": accepted, "rejected": rejected}, 400 if rejected and not accepted else 202)
+
+
+async def _get_latest(request: web.Request) -> web.Response:
+    meter = request.match_info["meter"]
+    forecasts = await request.app[_BACKEND].latest(meter)
+    if forecasts is None:
+        return _error(f"meter {meter!r} has no forecast; check the id, or send it a reading", 404)
+    next_hour, next_day = forecasts
+    return _json(next_hour if request.match_info["product"] == "next-hour" else next_day)
+
+
+async def _get_health(request: web.Request) -> web.Response:
+    await request.app[_BACKEND].check_health()
+    return _json({"status": "ok"})
+
+
+async def _get_readiness(request: web.Request) -> web.Response:
+    await request.app[_BACKEND].check_readiness()
+    return _json({"status": "ok"})
+
+
+@web.middleware
+async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except web.HTTPRequestEntityTooLarge:
+        return _error(f"the body is over {LARGEST_BODY_BYTES:,} bytes; send fewer readings at a time", 413)
+    except web.HTTPMethodNotAllowed as error:
+        response = _error(f"{request.method} is not allowed here; use {error.headers['Allow']}", 405)
+        response.headers["Allow"] = error.headers["Allow"]
+        return response
+    except web.HTTPNotFound:
+        return _error(f"there is no route {request.raw_path}; in a meter's id, write / as %2F", 404)
+    except (web.RequestPayloadError, ConnectionError):
+        return _error("the body cannot be read; check its Content-Length and Content-Encoding", 400)
+    except StateError as error:
+        return _error(str(error), 500)
+    except LoadstreamError as error:
+        return _error(str(error), 503)
+    except Exception:
+        log.exception("%s %r failed", request.method, request.raw_path)
+        return _error("the request failed; the service's log says why", 500)
+
+
+def _json(body: Any, status: int = 200) -> web.Response:
+    return web.Response(body=msgspec.json.encode(body), status=status, content_type="application/json")
+
+
+def _error(message: str, status: int) -> web.Response:
+    return _json({"error": message}, status)

@@ -1,0 +1,79 @@
+"""The Faust agent. docs/architecture.md says what a failure at each of its steps leads to."""
+
+import asyncio
+import time
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import aclosing
+from itertools import islice
+from typing import Any
+
+import faust
+
+from stream_app.config.settings import Settings
+from stream_app.worker.batching import batches
+from stream_app.worker.link import Link
+from stream_app.worker.records import Outgoing
+from stream_app.worker.routing import Turn, route
+from stream_app.worker.stepping import advance
+from stream_app.worker.store import Store
+
+# These bound the states and the encoded messages in memory, whatever a batch holds.
+ROUND_METERS = 200
+SLICE_BYTES = 512 * 1024
+SLICE_SECONDS = 0.25
+
+
+class Forecaster:
+    """Turns batches of readings into published forecasts and stored states."""
+
+    def __init__(self, settings: Settings, link: Link, store: Store, thread: Executor) -> None:
+        self._settings, self._link, self._store, self._thread = settings, link, store, thread
+        self._progressed_at: float | None = None
+
+    async def agent(self, stream: faust.StreamT[Any]) -> None:
+        """Apply every reading exactly once, and publish every forecast at least once."""
+        link, store = self._link, self._store
+        async with aclosing(batches(link.records(stream))) as gathered:
+            async for records in gathered:
+                self._progressed_at = time.monotonic()
+                batch = link.claim(records)
+                waiting: dict[str, Turn] = {}
+                await self._publish(route(batch, link.partitions, waiting))
+                while turns := list(islice(waiting.values(), ROUND_METERS)):
+                    # 1. Load the states.
+                    states = await store.load(turn.meter for turn in turns)
+                    # 2. Step, and 3. publish and wait for every acknowledgement.
+                    await self._publish(advance(turns, states, self._settings))
+                    # 4. Write the states, each checked against the version that was loaded.
+                    overtaken = await store.save(states)
+                    for meter, state in states.items():
+                        if meter not in overtaken and not state.failed:
+                            del waiting[meter]
+                # 5. Acknowledge the input.
+                await link.acknowledge(stream, batch)
+                self._progressed_at = None
+
+    def stalled_seconds(self) -> float:
+        """How long a batch has been in hand without getting any further."""
+        return 0.0 if self._progressed_at is None else time.monotonic() - self._progressed_at
+
+    async def _publish(self, messages: Iterator[Outgoing | None]) -> None:
+        """Run the generator off the event loop, computing each slice while the one before is on its way."""
+        finished = False
+        while not finished:
+            ready, finished = await asyncio.get_running_loop().run_in_executor(self._thread, _slice, messages)
+            await self._link.send(ready)
+            self._progressed_at = time.monotonic()
+        await self._link.flush()
+
+
+def _slice(messages: Iterator[Outgoing | None]) -> tuple[list[Outgoing], bool]:
+    ready, size, deadline = [], 0, time.monotonic() + SLICE_SECONDS
+    for message in messages:
+        if message:
+            ready.append(message)
+            size += len(message.value)
+        if size >= SLICE_BYTES or time.monotonic() > deadline:
+            return ready, False
+    return ready, True

@@ -1,0 +1,115 @@
+"""The agent's link within one process: readings come through a Faust channel, and forecasts go to listeners."""
+
+import asyncio
+import contextlib
+import itertools
+import time
+import uuid
+from collections.abc import AsyncIterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import faust
+import msgspec
+
+from stream_app.errors import LoadstreamError
+from stream_app.messages.outgoing import Rejected
+from stream_app.messages.readings import Reading, Refusal
+from stream_app.worker.link import BareApp, Listener
+from stream_app.worker.records import Origin, Outgoing, Record
+
+
+class _KafkalessApp(BareApp):
+    class BootStrategy(BareApp.BootStrategy):
+        enable_kafka = False
+
+
+@dataclass
+class _Submission:
+    """A caller who is waiting for readings to be stored."""
+
+    stored: asyncio.Event = field(default_factory=asyncio.Event)
+    refusals: list[Refusal] = field(default_factory=list)
+
+
+class EmbeddedLink:
+    """A `Link` with no log behind it: a record is acknowledged by answering the request that brought it."""
+
+    partitions = 1
+
+    def __init__(self, prefix: str) -> None:
+        self.app: faust.App = _KafkalessApp(prefix)
+        self.channel: faust.ChannelT[Any] = self.app.channel()
+        # Offsets start again with each process, as they do in a recreated topic.
+        self._run_id = uuid.uuid4().hex
+        self._offsets = itertools.count()
+        self._submissions: dict[int, _Submission] = {}
+        self._listeners: set[Listener] = set()
+        self._flowing = asyncio.Event()
+        self._ended = asyncio.Event()
+
+    async def records(self, stream: faust.StreamT[Any]) -> AsyncIterator[Record]:
+        self._flowing.set()
+        async for value, received, submission in stream:
+            # Numbered here, so that offsets rise in the order that the agent sees.
+            offset = next(self._offsets)
+            self._submissions[offset] = submission
+            yield Record("POST /readings", Origin(self._run_id, 0, offset), False, received, None, value, submission)
+
+    def claim(self, batch: list[Record]) -> list[Record]:
+        return batch
+
+    async def send(self, messages: list[Outgoing]) -> None:
+        for message in messages:
+            if message.kind == "rejected":
+                refusal = msgspec.json.decode(message.value, type=Rejected)
+                self._submissions[refusal.offset].refusals.append(Refusal(refusal.reason, refusal.payload))
+            elif message.key:
+                for listener in self._listeners:
+                    listener(message.kind, message.key.decode(), message.value)
+
+    async def flush(self) -> None:
+        """Listeners have had every message by the time `send` returns."""
+
+    async def acknowledge(self, stream: faust.StreamT[Any], batch: list[Record]) -> None:
+        for record in batch:
+            submission = self._submissions.pop(record.origin.offset)
+            submission.stored.set()
+
+    def abandon(self) -> None:
+        self._ended.set()
+
+    async def start(self) -> None:
+        # With Kafka, the end of a rebalance does this.
+        self.app.flow_control.resume()
+        await self.app.start()
+        await self._flowing.wait()
+
+    async def watch(self) -> None:
+        await asyncio.Future()
+
+    async def submit(self, readings: list[Reading]) -> list[Refusal]:
+        submission = _Submission()
+        waits = [asyncio.create_task(self._hand_over(readings, submission)), asyncio.create_task(self._ended.wait())]
+        try:
+            await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            for wait in waits:
+                wait.cancel()
+        if not submission.stored.is_set():
+            raise LoadstreamError("the service stopped before the readings were stored; send them again")
+        return submission.refusals
+
+    @contextlib.asynccontextmanager
+    async def follow(self, listener: Listener) -> AsyncIterator[None]:
+        self._listeners.add(listener)
+        try:
+            yield
+        finally:
+            self._listeners.discard(listener)
+
+    async def _hand_over(self, readings: list[Reading], submission: _Submission) -> None:
+        await self._flowing.wait()
+        item: Any = msgspec.json.encode(readings), time.time(), submission
+        await self.channel.put(item)
+        await submission.stored.wait()

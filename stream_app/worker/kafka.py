@@ -1,0 +1,150 @@
+"""The agent's link to Kafka: Faust consumes, and confluent-kafka produces."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import AsyncIterator
+from typing import Any
+
+import faust
+import msgspec
+from confluent_kafka import KafkaException, TopicCollection
+from confluent_kafka.admin import AdminClient
+
+from stream_app.config.service import ServiceSettings
+from stream_app.errors import LoadstreamError
+from stream_app.messages.readings import Reading, Refusal
+from stream_app.worker.link import BareApp, Listener
+from stream_app.worker.producer import ORIGIN_HEADER, Producer, Receipt
+from stream_app.worker.records import Origin, Outgoing, Record, by_meter, pieces
+from stream_app.worker.tail import Tail
+from stream_app.worker.topics import TopicLayout, Topics, client_config, describe_topic, ensure_topics
+
+SESSION_SECONDS = 15
+SUBMIT_SECONDS = 30
+WATCH_SECONDS = 3
+# The year 5138. A later timestamp is in the wrong unit.
+LATEST_RECEIVED = 1e11
+
+_origin = msgspec.json.Decoder(Origin)
+
+# A new cluster has no group coordinator until it is asked for one. aiokafka logs that as an error, and asks again.
+logging.getLogger("aiokafka.consumer.group_coordinator").addFilter(
+    lambda record: "GroupCoordinatorNotAvailableError" not in record.getMessage()
+)
+
+
+class KafkaLink:
+    """A `Link` over the topics. Use `open_kafka` to get one."""
+
+    def __init__(self, service: ServiceSettings, admin: AdminClient, layout: TopicLayout) -> None:
+        self._admin, self._layout = admin, layout
+        self._topic = Topics(service.prefix).readings
+        self.partitions = layout.partitions
+        self.app: faust.App = BareApp(
+            service.prefix,
+            broker=[f"kafka://{broker.strip()}" for broker in str(service.kafka).split(",")],
+            broker_client_id=service.prefix,
+            broker_commit_interval=1.0,
+            broker_heartbeat_interval=1.0,
+            broker_session_timeout=SESSION_SECONDS,
+            consumer_auto_offset_reset="earliest",
+        )
+        self.channel: faust.ChannelT[Any] = self.app.topic(self._topic)
+        # Faust pauses partitions when its queue is nearly full, and then sleeps for a second. Blocking is enough.
+        self.app.consumer.on_buffer_full = lambda tp: None  # type: ignore[method-assign]
+        # Forwards must arrive without gaps, or a later one would make an earlier one look like a redelivery.
+        patient = {"message.timeout.ms": 0, "enable.gapless.guarantee": True}
+        self._output = Producer(service, layout.partitions, patient)
+        self._input = Producer(service, layout.partitions, {"message.timeout.ms": SUBMIT_SECONDS * 1000})
+        self._sent = Receipt(0)
+        self._tail = Tail(service, admin)
+
+    async def records(self, stream: faust.StreamT[Any]) -> AsyncIterator[Record]:
+        async for event in stream.events():
+            message = event.message
+            forwarded_from = _forwarded_from(message.headers)
+            origin = forwarded_from or Origin(self._layout.id, message.partition, message.offset)
+            received = message.timestamp if 0 < (message.timestamp or 0) < LATEST_RECEIVED else time.time()
+            yield Record(self._topic, origin, bool(forwarded_from), received, message.key, message.value or b"", event)
+
+    def claim(self, batch: list[Record]) -> list[Record]:
+        """A rebalance or a stop waits for records in hand. Those not yet begun are better left to the next owner."""
+        generation = self.app.consumer_generation_id if self.app.flow_control.is_active() else None
+        ours = []
+        for record in batch:
+            if record.handle.message.generation_id == generation:
+                ours.append(record)
+            else:
+                self.app.consumer.unacked.discard(record.handle.message)
+        return ours
+
+    async def send(self, messages: list[Outgoing]) -> None:
+        await self._sent.wait()
+        self._sent = self._output.send(messages)
+
+    async def flush(self) -> None:
+        await self._sent.wait()
+
+    async def acknowledge(self, stream: faust.StreamT[Any], batch: list[Record]) -> None:
+        for record in batch:
+            await stream.ack(record.handle)
+
+    def abandon(self) -> None:
+        self.app.consumer.unacked.clear()
+
+    async def start(self) -> None:
+        await self.app.start()
+        await self.app.tables.recovery.completed.wait()  # type: ignore[attr-defined]
+
+    async def watch(self) -> None:
+        """Faust would skip a recreated topic's first offsets in silence, and new partitions move meters' homes."""
+        while True:
+            await asyncio.sleep(WATCH_SECONDS)
+            answers = self._admin.describe_topics(TopicCollection([self._topic]), request_timeout=WATCH_SECONDS)
+            with contextlib.suppress(KafkaException):
+                topic = await asyncio.shield(asyncio.wrap_future(answers[self._topic]))
+                if TopicLayout(str(topic.topic_id), len(topic.partitions)) != self._layout:
+                    raise LoadstreamError(f"topic {self._topic} was recreated or repartitioned; start the worker again")
+
+    async def submit(self, readings: list[Reading]) -> list[Refusal]:
+        messages, refusals = [], []
+        for meter, own in by_meter(readings).items():
+            for piece in pieces(own):
+                if isinstance(piece, Refusal):
+                    refusals.append(piece)
+                else:
+                    messages.append(Outgoing("readings", meter.encode(), piece))
+        await self._input.send(messages).wait()
+        return refusals
+
+    def follow(self, listener: Listener) -> contextlib.AbstractAsyncContextManager[None]:
+        return self._tail.follow(listener)
+
+    async def close(self) -> None:
+        """Close the clients that Faust does not own."""
+        await asyncio.gather(self._tail.close(), *(asyncio.to_thread(p.close) for p in (self._input, self._output)))
+
+
+@contextlib.asynccontextmanager
+async def open_kafka(service: ServiceSettings) -> AsyncIterator[KafkaLink]:
+    """Create the topics that are missing, and link to them."""
+    await asyncio.to_thread(ensure_topics, service)
+    admin = AdminClient(client_config(service))
+    link = KafkaLink(service, admin, await asyncio.to_thread(describe_topic, admin, Topics(service.prefix).readings))
+    try:
+        yield link
+    finally:
+        await link.close()
+
+
+def _forwarded_from(headers: Any) -> Origin | None:
+    """A header that no worker can have written is ignored."""
+    for name, value in headers or ():
+        if name == ORIGIN_HEADER and value:
+            with contextlib.suppress(msgspec.DecodeError, UnicodeDecodeError):
+                origin = _origin.decode(value)
+                if len(origin.topic_id) <= 64 and all(0 <= number < 2**63 for number in origin[1:]):
+                    return origin
+    return None

@@ -1,0 +1,79 @@
+"""What differs between the two ways to run: where the agent's records come from and where its messages go."""
+
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager
+from typing import Any, Protocol
+
+import faust
+import faust.app
+from mode import CrashingSupervisor
+
+from stream_app.messages.readings import Reading, Refusal
+from stream_app.worker.records import Outgoing, Record
+
+# Called with the kind, the meter and the JSON of each forecast and alert.
+Listener = Callable[[str, str, bytes], None]
+
+
+class Link(Protocol):
+    """Kafka, or its stand-in within one process."""
+
+    app: faust.App
+    channel: faust.ChannelT[Any]
+    partitions: int
+
+    def records(self, stream: faust.StreamT[Any]) -> AsyncIterator[Record]:
+        """The stream's messages, unacknowledged."""
+
+    def claim(self, batch: list[Record]) -> list[Record]:
+        """Keep the records that are still this worker's to process, and let go of the rest."""
+
+    async def send(self, messages: list[Outgoing]) -> None:
+        """Start publishing, once the messages sent before have been taken."""
+
+    async def flush(self) -> None:
+        """Wait until every message has been taken."""
+
+    async def acknowledge(self, stream: faust.StreamT[Any], batch: list[Record]) -> None:
+        """Declare the records done with."""
+
+    def abandon(self) -> None:
+        """Give up every record that is not acknowledged, because the agent has ended."""
+
+    async def start(self) -> None:
+        """Start the Faust app, and return once records can flow."""
+
+    async def watch(self) -> None:
+        """Run for ever, raising if the link can no longer be trusted."""
+
+    async def submit(self, readings: list[Reading]) -> list[Refusal]:
+        """Take readings in, and return once they are durable, with those found unusable by then."""
+
+    def follow(self, listener: Listener) -> AbstractAsyncContextManager[None]:
+        """Pass on every forecast and alert that is published from entry to exit."""
+
+
+class BareApp(faust.App):
+    """A Faust app that only consumes: no web server, producer, leader, tables or files."""
+
+    class BootStrategy(faust.app.BootStrategy):
+        enable_kafka_producer = False
+
+    def __init__(self, name: str, **settings: Any) -> None:
+        super().__init__(
+            name,
+            agent_supervisor=CrashingSupervisor,
+            env_prefix="LOADSTREAM_FAUST_",
+            key_serializer="raw",
+            value_serializer="raw",
+            # Faust's queue is bounded by count alone and messages may be large, so batches gather elsewhere.
+            stream_buffer_maxsize=8,
+            table_standby_replicas=0,
+            topic_allow_declare=False,
+            topic_disable_leader=True,
+            web_enabled=False,
+            **settings,
+        )
+
+    async def on_first_start(self) -> None:
+        """Do not make the directories that tables would need."""

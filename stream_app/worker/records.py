@@ -1,0 +1,92 @@
+"""What goes into the agent and what comes out of it, whichever way the service runs."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, Literal, NamedTuple
+
+import msgspec
+
+from stream_app.messages.outgoing import Alert, MeterMessage, NextDay, NextHour, Rejected
+from stream_app.messages.readings import Reading, Refusal
+
+Kind = Literal["next-hour", "next-day", "alert", "rejected", "readings"]
+
+# Below Kafka's default limit, so that our own messages also fit topics that somebody else created.
+PIECE_BYTES = 900_000
+QUOTED_CHARACTERS = 10_000
+
+_KINDS: dict[type, Kind] = {NextHour: "next-hour", NextDay: "next-day", Alert: "alert"}
+_encode = msgspec.json.encode
+
+
+class Origin(NamedTuple):
+    """Where readings first entered the topic. `piece` counts the messages that a forward was split into."""
+
+    topic_id: str
+    partition: int
+    offset: int
+    piece: int = 0
+
+
+class Record(NamedTuple):
+    """One message of readings, undecoded. `handle` is whatever its link needs to acknowledge it."""
+
+    topic: str
+    origin: Origin
+    forwarded: bool
+    received: float
+    key: bytes | None
+    value: bytes
+    handle: Any
+
+
+class Outgoing(NamedTuple):
+    """An encoded message. Forwarded readings keep their origin and the time they were received."""
+
+    kind: Kind
+    key: bytes | None
+    value: bytes
+    origin: Origin | None = None
+    received: float | None = None
+
+
+def published(message: MeterMessage) -> Outgoing:
+    """Encode a forecast or an alert."""
+    return Outgoing(_KINDS[type(message)], message.meter.encode(), _encode(message))
+
+
+def rejected(refusal: Refusal, record: Record, key: bytes | None) -> Outgoing:
+    """Encode a refusal. A long payload is cut short: the whole of it stays in the topic, at the given offset."""
+    message = Rejected(
+        reason=refusal.reason[:QUOTED_CHARACTERS],
+        topic=record.topic,
+        partition=record.origin.partition,
+        offset=record.origin.offset,
+        payload=refusal.payload[:QUOTED_CHARACTERS],
+    )
+    return Outgoing("rejected", key and key[:QUOTED_CHARACTERS], _encode(message))
+
+
+def refuse(reading: Reading, reason: str) -> Refusal:
+    """Refuse a reading that was well formed."""
+    return Refusal(reason, _encode(reading).decode())
+
+
+def by_meter(readings: Iterable[Reading]) -> dict[str, list[Reading]]:
+    """Group readings, keeping each meter's in order."""
+    groups: dict[str, list[Reading]] = {}
+    for reading in readings:
+        groups.setdefault(reading.meter, []).append(reading)
+    return groups
+
+
+def pieces(readings: list[Reading]) -> Iterator[bytes | Refusal]:
+    """Encode readings as JSON arrays of at most `PIECE_BYTES`, refusing any reading that is larger by itself."""
+    encoded = _encode(readings)
+    if len(encoded) <= PIECE_BYTES:
+        yield encoded
+    elif len(readings) == 1:
+        yield refuse(readings[0], f"the reading is over {PIECE_BYTES:,} bytes long; shorten its quality")
+    else:
+        middle = len(readings) // 2
+        yield from pieces(readings[:middle])
+        yield from pieces(readings[middle:])

@@ -1,0 +1,117 @@
+"""Advance meters through their turns: skip what they have seen, and keep one meter's failure from the others."""
+
+import datetime as dt
+import logging
+from collections.abc import Iterable, Iterator, Mapping
+
+from stream_app.config.meter import MeterSettings
+from stream_app.config.settings import Settings
+from stream_app.messages.outgoing import Alert, MeterMessage
+from stream_app.messages.readings import Reading, Refusal
+from stream_app.meter.meter import Meter
+from stream_app.meter.step import step
+from stream_app.worker import pages
+from stream_app.worker.cache import State
+from stream_app.worker.records import Origin, Outgoing, Record, published, refuse, rejected
+from stream_app.worker.routing import Turn
+
+log = logging.getLogger(__name__)
+
+# `advance` yields at least this often, so that history, which publishes nothing, shows progress and can be stopped.
+STRIDE_READINGS = 500
+
+Deliveries = list[tuple[Record, list[Reading]]]
+
+
+def advance(turns: Iterable[Turn], states: Mapping[str, State], settings: Settings) -> Iterator[Outgoing | None]:
+    """Step each meter and leave the outcome in its state. Yields messages, and None as a sign of progress.
+
+    A meter that raises is left half stepped, so it is marked `failed` and given a second, careful turn from its
+    stored state. If it cannot even be opened then, its readings are rejected and its stored state stays as it is.
+    """
+    for turn in turns:
+        state = states[turn.meter]
+        try:
+            yield from _take_turn(turn, state, settings.for_meter(turn.meter))
+        except Exception as error:
+            if turn.careful:
+                reason = f"the meter cannot be used ({_describe(error)}); check its settings, or delete its state"
+                log.error("%r: %s, Redis key %r", turn.meter, reason, state.key)
+                yield published(_failure(turn.meter, turn.deliveries[0][0], reason))
+                for record, readings in turn.deliveries:
+                    yield from (rejected(refuse(each, reason), record, turn.meter.encode()) for each in readings)
+            else:
+                turn.careful = state.failed = True
+
+
+def _take_turn(turn: Turn, state: State, settings: MeterSettings) -> Iterator[Outgoing | None]:
+    if state.fields:
+        state.head = pages.read_head(state.fields)
+    marks = dict(state.head.marks)
+    unseen = [(record, readings) for record, readings in turn.deliveries if _mark(marks, record.origin)]
+    if not unseen:
+        return
+    if state.fields:
+        parts = {name: pages.read_part(state.head, name, state.fields) for name in state.head.digests}
+        state.meter, state.fields = Meter.restore(turn.meter, settings, parts), {}
+    state.meter = state.meter or Meter(turn.meter, settings)
+    outputs = _step_carefully(turn.meter, settings, state, unseen) if turn.careful else _step(state.meter, unseen)
+    # Refusals have no id, so they wait until it is clear that the turn will not be repeated.
+    refusals = []
+    for record, output in outputs:
+        if isinstance(output, Refusal):
+            refusals.append(rejected(output, record, turn.meter.encode()))
+        else:
+            yield None if output is None else published(output)
+    state.change = pages.changes(state.head, state.meter.parts(), marks)
+    yield from refusals
+
+
+def _mark(marks: dict[int, Origin], origin: Origin) -> bool:
+    """Move the mark of the origin's partition up to it, and say whether it is new."""
+    last = marks.get(origin.partition)
+    if last and last.topic_id == origin.topic_id and origin <= last:
+        return False
+    marks[origin.partition] = origin
+    return True
+
+
+def _step(meter: Meter, deliveries: Deliveries) -> Iterator[tuple[Record, MeterMessage | Refusal | None]]:
+    for record, readings in deliveries:
+        for start in range(0, len(readings), STRIDE_READINGS):
+            arrivals = [(reading, record.received) for reading in readings[start : start + STRIDE_READINGS]]
+            yield from ((record, output) for output in step(meter, arrivals))
+            yield record, None
+
+
+def _step_carefully(
+    meter_id: str, settings: MeterSettings, state: State, deliveries: Deliveries
+) -> Iterator[tuple[Record, MeterMessage | Refusal | None]]:
+    """Take one reading at a time, and undo and refuse each that raises."""
+    assert state.meter
+    alerted = False
+    for record, readings in deliveries:
+        for reading in readings:
+            before = {name: bytes(part) for name, part in state.meter.parts().items()}
+            try:
+                outputs = list(step(state.meter, [(reading, record.received)]))
+            except Exception as error:
+                state.meter = Meter.restore(meter_id, settings, before)
+                reason = f"the meter failed on a reading ({_describe(error)}); please report this"
+                outputs = [refuse(reading, reason)]
+                if not alerted:
+                    log.exception("%r: %s", meter_id, reason)
+                    outputs.append(_failure(meter_id, record, reason))
+                    alerted = True
+            yield from ((record, output) for output in outputs)
+            yield record, None
+
+
+def _failure(meter: str, record: Record, message: str) -> Alert:
+    when = dt.datetime.fromtimestamp(int(record.received), dt.UTC)
+    name = f"{meter}/meter-failure/{when:%Y-%m-%dT%H:%M:%SZ}"
+    return Alert(id=name, meter=meter, timestamp=when, kind="meter-failure", message=message)
+
+
+def _describe(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"[:500]
