@@ -1,0 +1,143 @@
+"""`loadstream demo`: the embedded service, fed by a file or by simulated meters."""
+
+import asyncio
+import contextlib
+import dataclasses
+import datetime as dt
+import itertools
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import click
+from msgspec.structs import replace
+from numba.core import event
+
+from stream_app.cli.board import Board
+from stream_app.cli.feeding import Pace, RefusalReport, checked_speed, mark_history, parcels
+from stream_app.cli.options import METER, with_settings
+from stream_app.cli.run import serve
+from stream_app.config.settings import Settings
+from stream_app.errors import InvalidInputError
+from stream_app.files import simulated
+from stream_app.files.reader import read_readings
+from stream_app.files.text import terminal_text
+from stream_app.messages.readings import Reading
+from stream_app.web.client import ServiceClient
+
+HISTORY = dt.timedelta(weeks=6)
+HOUR = dt.timedelta(hours=1)
+METERS_SHOWN = 3
+
+
+class Feed(NamedTuple):
+    """Readings in time order, of which those in the first `history` are sent at once."""
+
+    meters: list[str]
+    readings: Iterator[Reading]
+    history: dt.timedelta
+
+
+class _Finished(Exception):
+    """Ends the service, which otherwise runs until a signal."""
+
+
+class _CompilationNotice(event.Listener):  # type: ignore[misc]
+    """Numba calls this when it compiles a kernel, and not when it finds one in its cache."""
+
+    told = False
+
+    def on_start(self, _: object) -> None:
+        if not self.told:
+            self.told = True
+            _tell("Compiling the models for this machine. That can take a minute or two, on the first run only.")
+
+    def on_end(self, _: object) -> None:
+        """The forecasts that follow show that it is done."""
+
+
+@click.command("demo")
+@click.argument("file", required=False, type=click.Path(path_type=Path))
+@click.option(
+    "--speed",
+    type=float,
+    default=1,
+    show_default=True,
+    metavar="HOURS",
+    callback=checked_speed,
+    help="Hours of readings to send each second.",
+)
+@click.option("--hours", type=click.IntRange(min=1), metavar="N", help="Stop after N hours of readings.")
+@with_settings("host", "port", *METER)
+def command(file: Path | None, speed: float, hours: int | None, settings: Settings) -> None:
+    """Run the embedded service, and show its forecasts beside the loads that follow. Nothing is kept.
+
+    It learns from the first six weeks of FILE, or from the first half if that is less, and then takes the rest hour
+    by hour. Without FILE, it runs on three simulated meters.
+    """
+    if file:
+        feed = _from_file(file, settings)
+    else:
+        _tell("These meters are simulated: a city, a factory and a feeder with solar. Yours: loadstream demo FILE")
+        settings = dataclasses.replace(settings, meter=replace(settings.meter, unit=simulated.UNIT))
+        readings = simulated.simulate(settings.meter.timezone, dt.datetime.now(dt.UTC))
+        feed = Feed(list(simulated.METERS), readings, HISTORY)
+    with (
+        tempfile.TemporaryDirectory(prefix="loadstream-demo-") as directory,
+        event.install_listener("numba:compile", _CompilationNotice()),
+        contextlib.suppress(_Finished),
+    ):
+        embedded = replace(settings.service, kafka=None, redis=None, data_dir=directory)
+        settings = dataclasses.replace(settings, service=embedded)
+        asyncio.run(serve(settings, lambda url: _play(url, feed, settings, Pace(speed), hours)))
+
+
+def _from_file(file: Path, settings: Settings) -> Feed:
+    table = read_readings([file], settings)
+    if len(table.meters) > METERS_SHOWN:
+        _tell(f"Showing {METERS_SHOWN} of {len(table.meters):,} meters. The others are served over HTTP.")
+    span_hours = (table.seconds[-1] - table.seconds[0]) // HOUR.seconds + 1
+    return Feed(table.meters, iter(table), min(HISTORY, HOUR * max(1, span_hours // 2)))
+
+
+async def _play(url: str, feed: Feed, settings: Settings, pace: Pace, hours: int | None) -> None:
+    board = Board({meter: settings.for_meter(meter).timezone for meter in feed.meters[:METERS_SHOWN]})
+    history, later = _split(feed)
+    async with ServiceClient(url, RefusalReport(_tell)) as client:
+
+        async def send(readings: list[Reading]) -> None:
+            for parcel in parcels(readings):
+                await client.send(parcel)
+            board.advance(readings, {meter: await client.latest(meter) for meter in board.panels})
+
+        _tell(f"Follow along with: loadstream watch --url {url}")
+        _tell(f"Learning from {len(history):,} readings of history. Ctrl-C stops.")
+        with board:
+            await send(mark_history(history))
+            if not client.taken:
+                raise InvalidInputError("the service refused all of the history, for the reasons above")
+            # Counted, not dated, so that a gap in the file is no pause.
+            for count, readings in enumerate(itertools.islice(later, hours)):
+                await pace.wait_for(history[0].timestamp + count * HOUR)
+                await send(readings)
+    if hours:
+        raise _Finished
+    _tell(f"That was the last reading. The forecasts stay at {url} until Ctrl-C.")
+
+
+def _split(feed: Feed) -> tuple[list[Reading], Iterator[list[Reading]]]:
+    """The history, and the readings of each later hour."""
+    first = next(feed.readings)
+    end = first.timestamp + feed.history
+    hours = itertools.groupby(
+        itertools.chain([first], feed.readings), lambda reading: max(-1, (reading.timestamp - end) // HOUR)
+    )
+    steps = (list(readings) for _, readings in hours)
+    return next(steps), steps
+
+
+def _tell(line: str) -> None:
+    # While the board is drawn, sys.stderr is a stand-in that prints above it.
+    print(terminal_text(line), file=sys.stderr, flush=True)

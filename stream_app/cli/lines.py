@@ -1,0 +1,51 @@
+"""Forecasts and alerts as lines of text that are safe to print."""
+
+import json
+import math
+
+import msgspec
+
+from stream_app.files.text import terminal_text
+from stream_app.messages.outgoing import Alert, MeterMessage, NextDay, NextHour
+
+SIGNIFICANT_DIGITS = 4
+
+
+def figure(value: float, like: float | None = None) -> str:
+    """A number without an exponent, with the decimals that suit `like`, or else itself."""
+    size = abs(like or value)
+    decimals = min(max(SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(size)), 0), 9) if size else 0
+    return f"{value:z,.{decimals}f}"
+
+
+def interval(hour: NextHour) -> str:
+    """The range that holds the load nine times in ten."""
+    return f"{figure(hour.p05, hour.forecast)} to {figure(hour.p95, hour.forecast)}"
+
+
+def text_line(message: MeterMessage) -> str:
+    match message:
+        case NextHour():
+            when, kind = message.issued_at, "next-hour"
+            text = f"{figure(message.forecast)}{_unit(message)} (90%: {interval(message)})"
+        case NextDay(tomorrow=day):
+            when, kind = message.issued_at, "next-day"
+            holiday = f" ({day.holiday})" if day.holiday else ""
+            peak = f"{figure(day.peak)}{_unit(message)} at {day.peak_at:%H:%M}Z"
+            text = f"{day.date}{holiday}: peak {peak}, energy {figure(day.energy)}{_unit(message, 'h')}"
+        case Alert():
+            when, kind, text = message.timestamp, "alert", f"{message.kind}: {message.message}"
+    status = "" if isinstance(message, Alert) or message.status == "ok" else f"  [{message.status}]"
+    return terminal_text(f"{when:%Y-%m-%d %H:%M}Z  {message.meter}  {kind:9}  {text}{status}")
+
+
+def json_line(payload: bytes) -> str:
+    """The same JSON value on one line. JSON leaves some control characters bare, so those are escaped too."""
+    line = msgspec.json.format(payload, indent=-1).decode()
+    if line.isprintable():
+        return line
+    return "".join(char if char.isprintable() else json.dumps(char)[1:-1] for char in line)
+
+
+def _unit(message: NextHour | NextDay, suffix: str = "") -> str:
+    return f" {message.unit}{suffix}" if message.unit else ""

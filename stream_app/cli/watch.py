@@ -1,0 +1,75 @@
+"""`loadstream watch`: follow forecasts and alerts in the terminal."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Collection
+
+import click
+import msgspec
+
+from stream_app.cli.lines import json_line, text_line
+from stream_app.cli.options import with_settings
+from stream_app.cli.target import chosen_url
+from stream_app.config.service import ServiceSettings
+from stream_app.config.settings import Settings
+from stream_app.errors import SettingsError
+from stream_app.files.text import terminal_text
+from stream_app.messages.outgoing import Alert, MeterMessage, NextDay, NextHour
+from stream_app.web.client import ServiceClient
+from stream_app.worker.clients import follow_topics
+
+KINDS: dict[str, type[MeterMessage]] = {"next-hour": NextHour, "next-day": NextDay, "alert": Alert}
+
+Events = AsyncIterator[tuple[str, bytes]]
+
+
+@click.command("watch")
+@click.option("--meter", "meters", metavar="ID", multiple=True, help="Show only this meter. May be repeated.")
+@click.option("--from-beginning", is_flag=True, help="Start with all that the topics hold. Needs --kafka.")
+@click.option("--json", "as_json", is_flag=True, help="Print each message as it was published, one to a line.")
+@click.option("--count", type=click.IntRange(min=1), metavar="N", help="Stop after N lines.")
+@with_settings("kafka", "url", "prefix")
+def command(
+    meters: Collection[str], from_beginning: bool, as_json: bool, count: int | None, settings: Settings
+) -> None:
+    """Print a line for each forecast and alert from --kafka or --url, until Ctrl-C. Times are in UTC."""
+    url = chosen_url(settings.service)
+    if url and from_beginning:
+        raise SettingsError("--from-beginning needs --kafka, since HTTP carries only what is published from now on")
+    source = _over_http(url, meters) if url else _over_kafka(settings.service, meters, from_beginning)
+    with contextlib.suppress(KeyboardInterrupt):
+        asyncio.run(_watch(source, as_json, count))
+
+
+async def _watch(source: contextlib.AbstractAsyncContextManager[Events], as_json: bool, count: int | None) -> None:
+    printed = 0
+    async with source as events:
+        _notify("Watching for forecasts and alerts. Ctrl-C stops.")
+        async for kind, payload in events:
+            if kind not in KINDS:
+                continue
+            try:
+                line = json_line(payload) if as_json else text_line(msgspec.json.decode(payload, type=KINDS[kind]))
+            except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+                _notify(f"Skipped an unreadable {kind} message: {error}")
+                continue
+            click.echo(line)
+            printed += 1
+            if printed == count:
+                return
+
+
+@contextlib.asynccontextmanager
+async def _over_http(url: str, meters: Collection[str]) -> AsyncIterator[Events]:
+    async with ServiceClient(url) as client, client.follow(meters) as events:
+        yield events
+
+
+def _over_kafka(
+    service: ServiceSettings, meters: Collection[str], from_beginning: bool
+) -> contextlib.AbstractAsyncContextManager[Events]:
+    return follow_topics(service, meters, from_beginning=from_beginning, notify=_notify)
+
+
+def _notify(line: str) -> None:
+    click.echo(terminal_text(line), err=True)

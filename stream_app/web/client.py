@@ -1,0 +1,167 @@
+"""The HTTP API as the commands use it."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import AsyncIterator, Callable, Collection, Sequence
+from http import HTTPStatus
+from typing import Self, TypeVar
+from urllib.parse import quote
+
+import aiohttp
+import msgspec
+from yarl import URL
+
+from stream_app.errors import LoadstreamError, SettingsError
+from stream_app.messages.outgoing import NextDay, NextHour
+from stream_app.messages.readings import Reading, Refusal
+
+Body = TypeVar("Body")
+
+CONNECT_SECONDS = 10
+# An answer to readings waits for the models, which on a first run have yet to be compiled.
+ANSWER_SECONDS = 600
+# The event stream carries a comment every 15 seconds.
+SILENCE_SECONDS = 60
+RETRY_SECONDS = 30
+_PASSING = {
+    HTTPStatus.TOO_MANY_REQUESTS,
+    HTTPStatus.BAD_GATEWAY,
+    HTTPStatus.SERVICE_UNAVAILABLE,
+    HTTPStatus.GATEWAY_TIMEOUT,
+}
+
+
+class _Rejection(msgspec.Struct):
+    reason: str
+    payload: str
+
+
+class _Receipt(msgspec.Struct):
+    accepted: int
+    rejected: list[_Rejection]
+
+
+class _Problem(msgspec.Struct):
+    error: str
+
+
+class ServiceClient:
+    """A connection to one service. `taken` counts the readings that it accepted; `on_refusal` hears of the others."""
+
+    def __init__(
+        self, url: str, on_refusal: Callable[[Refusal], None] | None = None, retry_seconds: float = RETRY_SECONDS
+    ) -> None:
+        self.taken = 0
+        self._base = _checked(url)
+        self._shown = str(self._base.with_user(None)).rstrip("/")
+        self._on_refusal = on_refusal
+        self._retry_seconds = retry_seconds
+        self._has_answered = False
+
+    async def __aenter__(self) -> Self:
+        timeout = aiohttp.ClientTimeout(sock_connect=CONNECT_SECONDS, sock_read=ANSWER_SECONDS)
+        self._session = aiohttp.ClientSession(timeout=timeout)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._session.close()
+
+    async def send(self, readings: Sequence[Reading]) -> None:
+        """Post the readings, and return once the service has stored or refused each."""
+        status, body = await self._request("POST", "readings", msgspec.json.encode(readings))
+        receipt = self._decode(status, body, _Receipt)
+        self.taken += receipt.accepted
+        if self._on_refusal:
+            for rejection in receipt.rejected:
+                self._on_refusal(Refusal(rejection.reason, rejection.payload))
+
+    async def flush(self) -> None:
+        """Nothing is left to confirm once `send` has returned."""
+
+    async def latest(self, meter: str) -> tuple[NextHour, NextDay] | None:
+        """A meter's latest forecasts, if it has any."""
+        route = f"meters/{quote(meter, safe='')}"
+        status, body = await self._request("GET", f"{route}/next-hour")
+        if status == HTTPStatus.NOT_FOUND:
+            return None
+        next_day = await self._request("GET", f"{route}/next-day")
+        return self._decode(status, body, NextHour), self._decode(*next_day, NextDay)
+
+    @contextlib.asynccontextmanager
+    async def follow(self, meters: Collection[str]) -> AsyncIterator[AsyncIterator[tuple[str, bytes]]]:
+        """Give (kind, JSON) for all that is published from entry on, about these meters or else about all."""
+        url = self._url("events").with_query([("meter", meter) for meter in meters])
+        timeout = aiohttp.ClientTimeout(sock_connect=CONNECT_SECONDS, sock_read=SILENCE_SECONDS)
+        try:
+            response = await self._session.get(url, timeout=timeout)
+            if response.content_type != "text/event-stream":
+                raise self._unexpected(response.status, await response.read())
+        except aiohttp.ClientError as error:
+            raise self._unreachable(error) from None
+        async with response:
+            yield self._events(response)
+
+    async def _events(self, response: aiohttp.ClientResponse) -> AsyncIterator[tuple[str, bytes]]:
+        kind = ""
+        data: list[bytes] = []
+        with contextlib.suppress(aiohttp.ClientError):
+            async for line in response.content:
+                field, _, value = line.rstrip(b"\r\n").partition(b":")
+                if field == b"event":
+                    kind = value.strip().decode(errors="replace")
+                elif field == b"data":
+                    data.append(value.strip())
+                elif data and not line.strip():
+                    yield kind, b"\n".join(data)
+                    kind, data = "", []
+        raise LoadstreamError(f"{self._shown} ended the stream: it has stopped, or this reader fell too far behind")
+
+    async def _request(self, method: str, route: str, body: bytes | None = None) -> tuple[int, bytes]:
+        """Wait out a busy or restarting service. That is safe, since a reading that arrives twice changes nothing."""
+        headers = {"Content-Type": "application/json"}
+        deadline = None
+        while True:
+            try:
+                async with self._session.request(method, self._url(route), data=body, headers=headers) as response:
+                    answer = response.status, await response.read()
+            except aiohttp.ClientError as error:
+                failure = self._unreachable(error)
+            else:
+                self._has_answered = True
+                if response.status not in _PASSING:
+                    return answer
+                failure = self._unexpected(*answer)
+            deadline = deadline or time.monotonic() + self._retry_seconds
+            if not self._has_answered or time.monotonic() >= deadline:
+                raise failure
+            await asyncio.sleep(0.5)
+
+    def _url(self, route: str) -> URL:
+        return URL(f"{str(self._base).rstrip('/')}/{route}", encoded=True)
+
+    def _decode(self, status: int, body: bytes, expected: type[Body]) -> Body:
+        try:
+            return msgspec.json.decode(body, type=expected)
+        except (msgspec.DecodeError, UnicodeDecodeError):
+            raise self._unexpected(status, body) from None
+
+    def _unexpected(self, status: int, body: bytes) -> LoadstreamError:
+        try:
+            problem = msgspec.json.decode(body, type=_Problem).error
+        except (msgspec.DecodeError, UnicodeDecodeError):
+            return LoadstreamError(f"{self._shown} answered {status}, but not as Loadstream does; check --url")
+        cure = "; check --url" if status == HTTPStatus.NOT_FOUND else ""
+        return LoadstreamError(f"{self._shown} answered {status}: {problem!r}{cure}")
+
+    def _unreachable(self, error: aiohttp.ClientError) -> LoadstreamError:
+        cause = f" ({error})" if isinstance(error, aiohttp.ClientSSLError) else ""
+        return LoadstreamError(f"no answer from {self._shown}{cause}; start `loadstream run` or correct --url")
+
+
+def _checked(url: str) -> URL:
+    with contextlib.suppress(ValueError):
+        parsed = URL(url)
+        if parsed.scheme in ("http", "https") and parsed.host:
+            return parsed.with_query(None).with_fragment(None)
+    raise SettingsError("--url is not an HTTP address; write it like http://127.0.0.1:6066")

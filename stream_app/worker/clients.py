@@ -1,0 +1,148 @@
+"""Kafka as the commands use it: sending readings to the workers, and following what they publish."""
+
+import asyncio
+import contextlib
+from collections import defaultdict
+from collections.abc import AsyncIterator, Callable, Collection, Sequence
+from functools import partial
+from typing import Self
+
+import msgspec
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Message, Producer, TopicPartition
+
+from stream_app.config.service import ServiceSettings
+from stream_app.errors import LoadstreamError
+from stream_app.messages.readings import Reading
+from stream_app.worker.topics import CONNECT_SECONDS, Topics, client_config, ensure_topics, home_partition
+
+DELIVERY_SECONDS = 60
+# librdkafka's calls block. Keeping them this short lets Ctrl-C through.
+POLL_SECONDS = 0.1
+
+
+class KafkaSender:
+    """Writes readings to their meters' home partitions, in order. `taken` counts those that the brokers confirmed."""
+
+    def __init__(self, service: ServiceSettings, delivery_seconds: float = DELIVERY_SECONDS) -> None:
+        self.taken = 0
+        self._failure: KafkaError | None = None
+        self._topic = Topics(service.prefix).readings
+        self._partitions = ensure_topics(service)
+        self._producer = Producer(
+            client_config(service)
+            | {
+                "enable.idempotence": True,
+                "delivery.timeout.ms": round(delivery_seconds * 1000),
+                "queue.buffering.max.kbytes": 64 * 1024,
+                # The one codec that the workers' consumer reads without a further package.
+                "compression.type": "gzip",
+                "compression.level": 1,
+            }
+        )
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._producer.purge()
+        self._producer.flush(0)
+
+    async def send(self, readings: Sequence[Reading]) -> None:
+        """Queue one array for each meter, waiting while the queue is full."""
+        by_meter = defaultdict(list)
+        for reading in readings:
+            by_meter[reading.meter].append(reading)
+        for meter, own in by_meter.items():
+            while not self._queue(meter, own):
+                await self._hear_back(POLL_SECONDS)
+        await self._hear_back(0)
+
+    async def flush(self) -> None:
+        """Wait until everything that was queued is confirmed."""
+        while len(self._producer):
+            await self._hear_back(POLL_SECONDS)
+
+    def _queue(self, meter: str, readings: list[Reading]) -> bool:
+        try:
+            self._producer.produce(
+                self._topic,
+                key=meter.encode(),
+                value=msgspec.json.encode(readings),
+                partition=home_partition(meter, self._partitions),
+                on_delivery=partial(self._delivered, len(readings)),
+            )
+        except BufferError:
+            return False
+        except KafkaException as error:
+            raise self._not_taken(error.args[0]) from None
+        return True
+
+    def _delivered(self, count: int, error: KafkaError | None, _: Message) -> None:
+        if error is None:
+            self.taken += count
+        elif self._failure is None:
+            self._failure = error
+
+    async def _hear_back(self, seconds: float) -> None:
+        try:
+            self._producer.poll(seconds)
+        except KafkaException as error:
+            raise self._not_taken(error.args[0]) from None
+        if self._failure is not None:
+            raise self._not_taken(self._failure)
+        await asyncio.sleep(0)
+
+    def _not_taken(self, error: KafkaError) -> LoadstreamError:
+        return LoadstreamError(f"Kafka did not take readings for {self._topic}: {error.str()}; check the brokers")
+
+
+@contextlib.asynccontextmanager
+async def follow_topics(
+    service: ServiceSettings, meters: Collection[str], *, from_beginning: bool, notify: Callable[[str], None]
+) -> AsyncIterator[AsyncIterator[tuple[str, bytes]]]:
+    """Give (kind, JSON) for all that is published from entry on, about these meters or, if none is named, about all.
+
+    It joins no group, commits no offset and creates no topic, so it leaves no trace on the brokers.
+    """
+    topics = Topics(service.prefix)
+    kinds = {topics.next_hour: "next-hour", topics.next_day: "next-day", topics.alerts: "alert"}
+    reading_only = {"group.id": f"{service.prefix}.watch", "enable.auto.commit": False, "auto.offset.reset": "earliest"}
+    consumer = Consumer(client_config(service) | reading_only | {"fetch.wait.max.ms": 100})
+    try:
+        try:
+            consumer.assign(await _starting_points(consumer, kinds, from_beginning, notify))
+        except KafkaException:
+            raise LoadstreamError(f"cannot reach Kafka at {service.kafka}; start it or correct --kafka") from None
+        yield _consume(consumer, kinds, {meter.encode(errors="replace") for meter in meters}, notify)
+    finally:
+        consumer.close()
+
+
+async def _starting_points(
+    consumer: Consumer, names: Collection[str], from_beginning: bool, notify: Callable[[str], None]
+) -> list[TopicPartition]:
+    found = consumer.list_topics(timeout=CONNECT_SECONDS).topics
+    late = [name for name in names if name not in found]
+    if late:
+        notify(f"Waiting for a worker to create {late[0]}. If one is running, check --prefix.")
+    while not all(name in found and found[name].partitions for name in names):
+        await asyncio.sleep(0.5)
+        found = consumer.list_topics(timeout=CONNECT_SECONDS).topics
+    points = [TopicPartition(name, number, OFFSET_BEGINNING) for name in names for number in found[name].partitions]
+    for point in points:
+        if not from_beginning and point.topic not in late:
+            # OFFSET_END would be looked up some time later, and miss what is published until then.
+            _, point.offset = consumer.get_watermark_offsets(point, timeout=CONNECT_SECONDS)
+    return points
+
+
+async def _consume(
+    consumer: Consumer, kinds: dict[str, str], keys: set[bytes], notify: Callable[[str], None]
+) -> AsyncIterator[tuple[str, bytes]]:
+    while True:
+        for message in consumer.consume(1000, POLL_SECONDS):
+            if error := message.error():
+                notify(f"Kafka reports: {error.str()}")
+            elif not keys or message.key() in keys:
+                yield kinds[str(message.topic())], message.value() or b""
+        await asyncio.sleep(0)
