@@ -75,11 +75,12 @@ def _observe(stored: Stored, hour: int, temperature: float) -> None:
     state = stored[0]
     state.observations += 1
     day_gain = 1 / min(state.observations, 24)
-    state.running_mean += day_gain * (temperature - state.running_mean)
+    state.running_mean += day_gain * (temperature - state.shape_of_day[hour % 24] - state.running_mean)
     if state.observations > 24:
         shape_gain = 1 / min(state.observations // 24 + 1, SHAPE_DAYS)
-        swing = temperature - state.running_mean
-        state.shape_of_day[hour % 24] += shape_gain * (swing - state.shape_of_day[hour % 24])
+        change = shape_gain * (temperature - state.running_mean - state.shape_of_day[hour % 24])
+        for other in range(24):
+            state.shape_of_day[other] += change * ((other == hour % 24) - 1 / 24)
     angle = 2 * math.pi * hour / YEAR
     terms = (1.0, math.cos(angle), math.sin(angle))
     for i in range(3):
