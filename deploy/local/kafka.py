@@ -3,7 +3,6 @@
 import base64
 import fcntl
 import hashlib
-import logging
 import os
 import shutil
 import subprocess
@@ -42,9 +41,6 @@ PROPERTIES = {
     "broker.heartbeat.interval.ms": "500",
     "broker.session.timeout.ms": "6000",
 }
-
-_probe_log = logging.getLogger(__name__)
-_probe_log.setLevel(logging.CRITICAL)
 
 
 class Kafka(Server):
@@ -91,7 +87,7 @@ class Kafka(Server):
     def answers(self) -> bool:
         if not self._listening():
             return False
-        admin = AdminClient({"bootstrap.servers": self.bootstrap, "logger": _probe_log})
+        admin = AdminClient({"bootstrap.servers": self.bootstrap, "log_level": 0})
         try:
             return bool(admin.list_topics(timeout=2).brokers)
         except KafkaException:

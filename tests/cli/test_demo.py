@@ -1,0 +1,126 @@
+"""`loadstream demo`, its board and its simulated meters."""
+
+import contextlib
+import datetime as dt
+import json
+import os
+import re
+import signal
+import statistics
+import subprocess
+import urllib.request
+from zoneinfo import ZoneInfo
+
+import numba
+import pytest
+from numba.core import event
+from rich.console import Console
+
+from stream_app.cli.board import Panel
+from stream_app.cli.demo import _CompilationNotice
+from stream_app.files.simulated import METERS, simulate
+from stream_app.messages.outgoing import HourRow, NextDay, NextHour, Tomorrow
+from stream_app.messages.readings import Reading
+from tests.running import COMMAND
+
+START = dt.datetime(2025, 3, 3, tzinfo=dt.UTC)
+HOUR = dt.timedelta(hours=1)
+JUNE = dt.datetime(2024, 6, 1, tzinfo=dt.UTC)
+LINE = re.compile(r"(\S+ \S+)  (\S+)  forecast (\S+).* actual (\S+)")
+
+
+@contextlib.contextmanager
+def demo(tmp_path_factory, *arguments):
+    """Run the demo in a process group of its own, and check that it leaves no file behind."""
+    scratch = tmp_path_factory.mktemp("demo")
+    # The demo is embedded whatever the environment says. Given alone, this variable would stop `run`.
+    environment = os.environ | {"TMPDIR": str(scratch), "LOADSTREAM_REDIS": f"unix://{scratch}/absent"}
+    command = [*COMMAND, "demo", "--port", "0", "--speed", "1000", *map(str, arguments)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=scratch, env=environment, process_group=0, **pipes) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+    assert not list(scratch.iterdir())
+
+
+def test_simulated_meters_are_labelled_and_forecast_well(tmp_path_factory):
+    with demo(tmp_path_factory, "--hours", 24) as process:
+        output, errors = process.communicate()
+    assert process.returncode == 0, errors
+    assert "are simulated" in errors
+    rows = [LINE.match(line).groups() for line in output.splitlines()]
+    assert [meter for _, meter, *_ in rows] == list(METERS) * 24
+    city = [[float(number.replace(",", "")) for number in row[2:]] for row in rows if row[1] == "simulated-city"]
+    assert statistics.fmean(abs(forecast / actual - 1) for forecast, actual in city) < 0.04
+
+
+def test_a_file_is_played_and_served_until_ctrl_c(tmp_path_factory, tmp_path):
+    path = tmp_path / "site.csv"
+    rows = (f"{(START + hour * HOUR).isoformat()},site/1,{100 + hour}\n" for hour in range(6))
+    path.write_text("timestamp,meter,load\n" + "".join(rows))
+    with demo(tmp_path_factory, path, "--model", "naive", "--timezone", "Asia/Seoul") as process:
+        ending = next(line for line in process.stderr if "last reading" in line)
+        url = re.search(r"http://\S+", ending)[0]
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with direct.open(f"{url}/meters/site%2F1/next-hour") as response:
+            assert json.load(response)["issued_at"] == "2025-03-03T06:00:00Z"
+        os.killpg(process.pid, signal.SIGINT)
+        output, errors = process.communicate()
+    assert (process.returncode, errors) == (0, "")
+    shown = [LINE.match(line).group(1, 4) for line in output.splitlines()]
+    assert shown == [("2025-03-03 12:00", "103.0"), ("2025-03-03 13:00", "104.0"), ("2025-03-03 14:00", "105.0")]
+
+
+def test_compilation_is_announced_once_and_only_when_it_happens(capsys):
+    compiled = numba.njit(lambda load: load + 1)
+    compiled(1)
+    with event.install_listener("numba:compile", _CompilationNotice()):
+        compiled(2)
+        assert capsys.readouterr().err == ""
+        compiled(1.5)
+        compiled(1j)
+    assert capsys.readouterr().err.count("Compiling") == 1
+
+
+def forecasts(start, load):
+    issue = {"id": "id", "meter": "m", "issued_at": start, "status": "ok", "unit": "[blink]kW"}
+    band = {"forecast": load, "p05": load - 2, "p10": load - 1, "p90": load + 1, "p95": load + 2}
+    tomorrow = Tomorrow(date=start.date(), holiday=None, peak=load, peak_at=start, energy=load)
+    return NextHour(**issue, timestamp=start, **band), NextDay(
+        **issue, hours=[HourRow(start, **band)], tomorrow=tomorrow
+    )
+
+
+def test_the_board_sets_each_load_beside_the_forecast_made_before_it():
+    panel = Panel("[bold]site\x1b[2J", "UTC")
+    panel.advance([], forecasts(START, 110))
+    panel.advance([Reading("m", START, 100)], forecasts(START + HOUR, 120))
+    assert panel.advance([Reading("m", START + 5 * HOUR, 0)], forecasts(START + 6 * HOUR, 130)) is None
+    console = Console(width=80, color_system=None, force_terminal=False)
+    with console.capture() as screen:
+        console.print(panel.draw(rows=4))
+    title, _, _, past, coming = (" ".join(line.split()) for line in screen.get().splitlines())
+    assert title == r"[bold]site\x1b[2J tomorrow's peak 130.0 [blink]kW at 06:00"
+    assert past == "Mon 2025-03-03 00:00 110.0 100.0 +10.0% 108.0 to 112.0"
+    assert coming == "Mon 2025-03-03 06:00 130.0 128.0 to 132.0"
+
+
+def test_the_simulation_follows_its_seed():
+    assert list(simulate("UTC", JUNE)) == list(simulate("UTC", JUNE)) != list(simulate("UTC", JUNE, seed=1))
+
+
+@pytest.mark.parametrize("timezone", ["Asia/Kolkata", "Australia/Melbourne"])
+def test_simulated_meters_keep_local_hours(timezone):
+    readings = list(simulate(timezone, JUNE))
+
+    def mean(meter, hour, weekday):
+        local = ((each.timestamp.astimezone(ZoneInfo(timezone)), each) for each in readings if each.meter == meter)
+        return statistics.fmean(
+            each.load for at, each in local if (at.time(), at.weekday()) == (dt.time(hour), weekday)
+        )
+
+    assert JUNE - 2 * HOUR < readings[-1].timestamp <= JUNE - HOUR
+    assert mean("simulated-factory", 10, 1) > 2 * mean("simulated-factory", 10, 6)
+    assert mean("simulated-solar-feeder", 12, 1) < 0.5 * mean("simulated-solar-feeder", 3, 1)

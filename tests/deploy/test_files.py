@@ -1,0 +1,26 @@
+"""The pin file and the Compose file, against what they must agree with."""
+
+import re
+import tomllib
+
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+from tests.running import ROOT
+
+
+def test_every_dependency_is_pinned_within_its_range():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    lines = re.findall(r"^([\w.-]+)==(\S+)$", (ROOT / "constraints.txt").read_text(), re.MULTILINE)
+    pins = {canonicalize_name(name): version for name, version in lines}
+    for requirement in map(Requirement, project["dependencies"] + project["optional-dependencies"]["dev"]):
+        name = canonicalize_name(requirement.name)
+        assert name in pins, f"add {name} to constraints.txt"
+        assert pins[name] in requirement.specifier, name
+
+
+def test_compose_publishes_ports_on_loopback_only():
+    lists = re.findall(r"ports:\n((?: +- .*\n)+)", (ROOT / "docker-compose.yml").read_text())
+    ports = [line.strip(' -"') for listed in lists for line in listed.splitlines()]
+    assert ports
+    assert all(port.startswith("127.0.0.1:") for port in ports)
