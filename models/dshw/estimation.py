@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import fmin_l_bfgs_b
 
-from models.dshw.recursion import CORE, combine, smooth
-from models.kernel import Floats, Stored, kernel, new_state
+from models.dshw.recursion import CORE, Gains, combine, smooth
+from models.kernel import Floats, Stored, kernel, new_state, vector_kernel
 
 PARAMETERS = ("alpha", "beta", "gamma", "delta", "phi")
 # Where a cold fit starts, and what is used until there are values to score.
@@ -30,8 +30,9 @@ class Method:
     autoregressive: bool = True
     # Each step multiplies the trend by this.
     damping: float = 0.9
-    # The fit minimises the geometric mean of the errors this many steps ahead.
-    horizons: tuple[int, ...] = (1, 24)
+    # The fit minimises the geometric mean of the errors this many steps ahead. A whole number of days would hide
+    # a level that chases the daily curve, so the longer one is not.
+    horizons: tuple[int, ...] = (1, 30)
     loss: Literal["absolute", "squared"] = "absolute"
 
     def __post_init__(self) -> None:
@@ -82,41 +83,58 @@ def seed(values: Floats, first_step: int, periods: tuple[int, int], multiplicati
     return Seed(core, np.exp(short), np.exp(long)) if multiplicative else Seed(core, short, long)
 
 
+@vector_kernel
+def _total_error(
+    gains: Gains,
+    horizon: int,
+    path: tuple[Floats, Floats, Floats],
+    indices: tuple[Floats, Floats],
+    targets: Floats,
+    squared: bool,
+) -> float:
+    """Add up the errors at one horizon. Entry t of every array belongs to the same forecast."""
+    (levels, trends, errors), (short, long) = path, indices
+    reach, fade, total = 0.0, 1.0, 0.0
+    for _ in range(horizon):
+        reach, fade = gains.damping * (1 + reach), gains.phi * fade
+    for t in range(len(targets)):
+        predicted = combine(gains.multiplicative, levels[t] + reach * trends[t], short[t], long[t]) + fade * errors[t]
+        miss = 0.0 if math.isnan(targets[t]) else abs(targets[t] - predicted)
+        total += miss * miss if squared else miss
+    return total
+
+
 @kernel
 def _loss(
     start: Seed, roots: Floats, values: Floats, first_step: int, skip: int, horizons: NDArray[np.int64], squared: bool
 ) -> float:
     """The mean over horizons of the log of the total error. Forecasts issued in the first `skip` steps do not count."""
-    cores, short, long = start.core.copy(), start.short.copy(), start.long.copy()
-    core = cores[0]
-    core.alpha, core.beta, core.gamma = roots[0] ** 2, roots[1] ** 2, roots[2] ** 2
-    core.delta, core.phi = roots[3] ** 2, roots[4] ** 2
-    totals, reach, fade = np.empty(len(horizons)), np.empty(len(horizons)), np.empty(len(horizons))
-    for h in range(len(horizons)):
-        totals[h], reach[h], fade[h] = 1e-9, 0.0, 1.0
-        for _ in range(horizons[h]):
-            reach[h] = core.damping * (1 + reach[h])
-            fade[h] *= core.phi
-    i, j = first_step % len(short), first_step % len(long)
-    for t in range(len(values)):
-        for h in range(len(horizons) if t >= skip else 0):
-            ahead = horizons[h] - 1
-            if t + ahead < len(values) and math.isfinite(values[t + ahead]):
-                i_ahead, j_ahead = i + ahead, j + ahead
-                while i_ahead >= len(short):
-                    i_ahead -= len(short)
-                while j_ahead >= len(long):
-                    j_ahead -= len(long)
-                predicted = combine(core, core.level + reach[h] * core.trend, short[i_ahead], long[j_ahead])
-                error = values[t + ahead] - predicted - fade[h] * core.error
-                totals[h] += error * error if squared else abs(error)
-        short[i], long[j] = smooth(core, short[i], long[j], values[t])
-        i = i + 1 if i + 1 < len(short) else 0
-        j = j + 1 if j + 1 < len(long) else 0
+    core, count = start.core[0], len(values)
+    alpha, beta, gamma, delta, phi = roots[0] ** 2, roots[1] ** 2, roots[2] ** 2, roots[3] ** 2, roots[4] ** 2
+    gains = Gains(core.multiplicative, alpha, beta, gamma, delta, phi, core.damping)
+    # The whole path is kept: entry t is what holds before step t, and step t writes its indices a period ahead.
+    levels, trends, errors = np.empty(count), np.empty(count), np.empty(count)
+    short_period, long_period = len(start.short), len(start.long)
+    short, long = np.empty(count + short_period), np.empty(count + long_period)
+    for t in range(short_period):
+        short[t] = start.short[(first_step + t) % short_period]
+    for t in range(long_period):
+        long[t] = start.long[(first_step + t) % long_period]
+    level, trend, error = core.level, 0.0, 0.0
+    for t in range(count):
+        levels[t], trends[t], errors[t] = level, trend, error
+        level, trend, error, short[t + short_period], long[t + long_period] = smooth(
+            gains, level, trend, error, short[t], long[t], values[t]
+        )
     loss = 0.0
-    for h in range(len(horizons)):
+    for horizon in horizons:
+        ahead = skip + horizon - 1
+        indices = short[skip + (horizon - 1) % short_period :], long[skip + (horizon - 1) % long_period :]
+        total = _total_error(
+            gains, horizon, (levels[skip:], trends[skip:], errors[skip:]), indices, values[ahead:], squared
+        )
         # A diverging recursion gets a high but finite loss, which the line search can back away from.
-        loss += math.log(totals[h] if totals[h] < 1e30 else 1e30)
+        loss += math.log(total + 1e-9 if total < 1e30 else 1e30)
     return loss / len(horizons)
 
 

@@ -33,7 +33,7 @@ class DSHW(Model):
     layout = smoother_layout(DAY, WEEK)
 
     def __init__(
-        self, refit_hours: int | None = 2 * WEEK, window_hours: int = 8 * WEEK, method: Method | None = None
+        self, refit_hours: int | None = 3 * WEEK, window_hours: int = 8 * WEEK, method: Method | None = None
     ) -> None:
         super().__init__()
         self.refit_hours = refit_hours

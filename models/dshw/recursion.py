@@ -5,6 +5,7 @@ A smoother is a `CORE` record and two arrays of seasonal indices, `short` and `l
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +27,6 @@ CORE = np.dtype(
         ("trend", "f8"),
         # The last one-step error, before the AR(1) correction.
         ("error", "f8"),
-        ("readings", "i8"),
     ],
     align=True,
 )
@@ -34,34 +34,44 @@ CORE = np.dtype(
 WIDEST_RATIO = 10.0
 
 
-@kernel
-def combine(core: Record, base: float, short: float, long: float) -> float:
-    return base * short * long if core.multiplicative else base + short + long
+class Gains(NamedTuple):
+    """The parameters of `CORE` as plain values, which a loop can keep in registers."""
+
+    multiplicative: bool
+    alpha: float
+    beta: float
+    gamma: float
+    delta: float
+    phi: float
+    damping: float
 
 
 @kernel
-def smooth(core: Record, short: float, long: float, value: float) -> tuple[float, float]:
-    """Take in one value, which may be missing, and return its two seasonal indices as revised."""
-    trend = core.damping * core.trend
-    base = core.level + trend
+def combine(multiplicative: bool, base: float, short: float, long: float) -> float:
+    return base * short * long if multiplicative else base + short + long
+
+
+@kernel
+def smooth(
+    gains: Gains, level: float, trend: float, error: float, short: float, long: float, value: float
+) -> tuple[float, float, float, float, float]:
+    """Take in one value, which may be missing. Return the level, trend, error and its two indices, as revised."""
+    trend *= gains.damping
+    base = level + trend
     if not math.isfinite(value):
-        core.level, core.trend = base, trend
-        core.error *= core.phi
-        return short, long
-    core.error = value - combine(core, base, short, long)
+        return base, trend, gains.phi * error, short, long
+    error = value - combine(gains.multiplicative, base, short, long)
     # The equations in error-correction form: what the new level leaves unexplained goes to the seasons.
-    if core.multiplicative:
+    if gains.multiplicative:
         adjusted = value / (short * long)
-        level = base + core.alpha * (adjusted - base)
+        level = base + gains.alpha * (adjusted - base)
         rest = adjusted / level - 1
-        short, long = short * (1 + core.gamma * rest), long * (1 + core.delta * rest)
+        short, long = short * (1 + gains.gamma * rest), long * (1 + gains.delta * rest)
     else:
-        level = base + core.alpha * core.error
-        rest = (1 - core.alpha) * core.error
-        short, long = short + core.gamma * rest, long + core.delta * rest
-    core.level, core.trend = level, trend + core.beta * (level - base)
-    core.readings += 1
-    return short, long
+        level = base + gains.alpha * error
+        rest = (1 - gains.alpha) * error
+        short, long = short + gains.gamma * rest, long + gains.delta * rest
+    return level, trend + gains.beta * (level - base), error, short, long
 
 
 @kernel
@@ -84,19 +94,23 @@ def advance(core: Record, short: Floats, long: Floats, step: int, value: float) 
         expected = (core.level + core.damping * core.trend) * short[i] * long[j]
         if expected <= 0 or value < expected / WIDEST_RATIO or value > expected * WIDEST_RATIO:
             _make_additive(core, short, long)
-    short[i], long[j] = smooth(core, short[i], long[j], value)
+    gains = Gains(core.multiplicative, core.alpha, core.beta, core.gamma, core.delta, core.phi, core.damping)
+    core.level, core.trend, core.error, short[i], long[j] = smooth(
+        gains, core.level, core.trend, core.error, short[i], long[j], value
+    )
 
 
 @kernel
 def project(core: Record, short: Floats, long: Floats, step: int, out: Floats) -> None:
     """Fill `out` with the forecasts from `step` on, or with NaN before the first fit."""
     i, j = step % len(short), step % len(long)
-    base, trend, error = core.level, core.trend, core.error
+    base, trend, error = core.level if core.ready else np.nan, core.trend, core.error
+    multiplicative, damping, phi = core.multiplicative, core.damping, core.phi
     for k in range(len(out)):
-        trend *= core.damping
+        trend *= damping
         base += trend
-        error *= core.phi
-        out[k] = combine(core, base, short[i], long[j]) + error if core.ready else np.nan
+        error *= phi
+        out[k] = combine(multiplicative, base, short[i], long[j]) + error
         i = i + 1 if i + 1 < len(short) else 0
         j = j + 1 if j + 1 < len(long) else 0
 

@@ -39,10 +39,10 @@ def deviations(state: Record, hour: int, temperature: float, previous: Input) ->
 
 
 @vector_kernel
-def _expected_load(state: Record, day: Record, hour: int, residual: float, u: Input) -> float:
-    load: float = residual + day.b0[0] * u[0] + day.b0[1] * u[1]
-    fourier, x, at = day.fourier, state.x, hour % DAY
-    for i in range(PERIODIC):
+def _expected_load(day: Record, x: Floats, hour: int, u: Input) -> float:
+    load: float = x[PERIODIC] + day.b0[0] * u[0] + day.b0[1] * u[1]
+    fourier, at = day.fourier, hour % DAY
+    for i in range(len(x) - ORDER):
         load += FOURIER[at, i] * (fourier[i] + x[i])
     return load
 
@@ -51,27 +51,27 @@ def _expected_load(state: Record, day: Record, hour: int, residual: float, u: In
 def _load_variance(state: Record, covariance: Floats, hour: int, cross: Floats) -> float:
     """cᵀ P c + R, where c is the observation vector. Leaves P c in `cross`."""
     at = hour % DAY
-    for i in range(STATES):
+    for i in range(len(cross)):
         total = covariance[i, PERIODIC]
-        for j in range(PERIODIC):
+        for j in range(len(cross) - ORDER):
             total += covariance[i, j] * FOURIER[at, j]
         cross[i] = total
     variance: float = cross[PERIODIC] + state.measurement_noise
-    for j in range(PERIODIC):
+    for j in range(len(cross) - ORDER):
         variance += cross[j] * FOURIER[at, j]
     return variance
 
 
 @kernel
-def _correct(state: Record, innovation: float, variance: float, cross: Floats) -> None:
+def _correct(x: Floats, covariance: Floats, innovation: float, variance: float, cross: Floats) -> None:
     """The measurement update. P loses the outer product of one vector with itself, so it stays exactly symmetric."""
-    x, covariance, scale = state.x, state.covariance, 1 / math.sqrt(variance)
-    for i in range(STATES):
+    scale = 1 / math.sqrt(variance)
+    for i in range(len(cross)):
         cross[i] *= scale
         x[i] += cross[i] * scale * innovation
-    for i in range(STATES):
+    for i in range(len(cross)):
         factor = cross[i]
-        for j in range(STATES):
+        for j in range(len(cross)):
             covariance[i, j] -= factor * cross[j]
 
 
@@ -114,10 +114,10 @@ def _step(
     day = state.days[day_type(holidays, hour // DAY)]
     u = deviations(state, hour, temperature, (state.last_input[0], state.last_input[1]))
     state.last_input[0], state.last_input[1] = u
-    innovation = load - _expected_load(state, day, hour, state.x[PERIODIC], u)
+    innovation = load - _expected_load(day, state.x, hour, u)
     variance = _load_variance(state, state.covariance, hour, cross)
     if math.isfinite(innovation):
-        _correct(state, innovation, variance, cross)
+        _correct(state.x, state.covariance, innovation, variance, cross)
     residual = state.x[PERIODIC]
     _predict_state(day, state.x, u)
     _predict_covariance(state, day, state.covariance)
@@ -161,7 +161,7 @@ def forecast(stored: Stored, holidays: Holidays, first_hour: int, temperatures: 
         hour = first_hour + k
         day = state.days[day_type(holidays, hour // DAY)]
         u = deviations(state, hour, temperatures[k] if k < len(temperatures) else np.nan, u)
-        out[k] = _expected_load(state, day, hour, x[PERIODIC], u) if state.ready else np.nan
+        out[k] = _expected_load(day, x, hour, u) if state.ready else np.nan
         _predict_state(day, x, u)
 
 

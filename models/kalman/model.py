@@ -19,7 +19,7 @@ class KalmanPredictor(Model):
     layout = LAYOUT
 
     def __init__(
-        self, refit_hours: int | None = 2 * WEEK, window_hours: int = 8 * WEEK, structure: Structure | None = None
+        self, refit_hours: int | None = 3 * WEEK, window_hours: int = 8 * WEEK, structure: Structure | None = None
     ) -> None:
         super().__init__()
         self.refit_hours = refit_hours

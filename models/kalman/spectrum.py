@@ -135,8 +135,8 @@ def _fit_noise(start: Floats, grid: Grid, power: Floats, share: float, drifting:
         return _deviance(point * SPREAD, table, power, share, slope), slope * SPREAD
 
     bounds = np.array(BOUNDS) / SPREAD[:, None]
-    best: Floats = fmin_l_bfgs_b(deviance, start / SPREAD, bounds=bounds, factr=1e10, maxfun=MOST_EVALUATIONS)[0]
-    return best * SPREAD
+    best = fmin_l_bfgs_b(deviance, start / SPREAD, bounds=bounds, factr=1e10, maxfun=MOST_EVALUATIONS)[0]
+    return np.asarray(best * SPREAD, np.float64)
 
 
 def _fit_inputs(
@@ -153,7 +153,7 @@ def _fit_inputs(
     design = (responses[:, :, None] * inputs[:, None, :]).reshape(len(residual), -1)
     weighted = design.conj().T / spectrum
     gram = (weighted @ design).real + INPUT_RIDGE * np.eye(design.shape[1])
-    effects = np.linalg.solve(gram, (weighted @ residual).real)
+    effects = np.linalg.solve(gram, (weighted @ residual).real).astype(np.float64)
     return effects.reshape(ORDER + 1, INPUTS), np.abs(residual - design @ effects) ** 2
 
 
