@@ -33,7 +33,8 @@ def eventually(probe, what):
 class Service:
     """One `loadstream run` process on a free port. As a context manager, it is ready on entry and gone on exit."""
 
-    def __init__(self, *flags, command=COMMAND):
+    def __init__(self, *flags, command=COMMAND, while_joining=lambda: None):
+        self._while_joining = while_joining
         self._log = tempfile.NamedTemporaryFile(suffix=".log")  # noqa: SIM115
         arguments = [*command, "run", "--port", "0", *map(str, flags)]
         self.process = subprocess.Popen(arguments, cwd=ROOT, stdin=subprocess.DEVNULL, stderr=self._log)
@@ -42,13 +43,16 @@ class Service:
     def __enter__(self):
         try:
             self.url = eventually(self._address, "the service's address")
-            eventually(lambda: self._is_running() and self.request("/readyz")[0] == 200, "the service to be ready")
+            eventually(self._is_ready, "the service to be ready")
         except BaseException:
-            self.__exit__()
+            self.close()
             raise
         return self
 
     def __exit__(self, *error):
+        self.close()
+
+    def close(self):
         try:
             self.stop()
         finally:
@@ -100,6 +104,10 @@ class Service:
     def _is_running(self):
         assert self.process.poll() is None, f"the service exited with {self.process.returncode}:\n{self.stderr}"
         return True
+
+    def _is_ready(self):
+        self._while_joining()
+        return self._is_running() and self.request("/readyz")[0] == 200
 
     def _address(self):
         found = self._is_running() and re.search(r"Listening on (\S+)\n", self.stderr)

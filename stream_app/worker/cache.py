@@ -43,7 +43,8 @@ class Cache:
         return state
 
     def put(self, meter: str, state: State, state_bytes: int) -> None:
-        """Keep a state that was taken or not here before."""
+        """Keep a state, making room for it."""
+        self.take(meter)
         self._states[meter] = state, state_bytes + OVERHEAD_BYTES
         self._room -= state_bytes + OVERHEAD_BYTES
         while self._room < 0:

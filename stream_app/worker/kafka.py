@@ -29,9 +29,10 @@ LATEST_RECEIVED = 1e11
 
 _origin = msgspec.json.Decoder(Origin)
 
-# A new cluster has no group coordinator until it is asked for one. aiokafka logs that as an error, and asks again.
+# aiokafka logs as faults that a new cluster has no coordinator yet, and that a worker is joining or leaving.
+_ROUTINE = ("GroupCoordinatorNotAvailableError", "because it is rebalancing")
 logging.getLogger("aiokafka.consumer.group_coordinator").addFilter(
-    lambda record: "GroupCoordinatorNotAvailableError" not in record.getMessage()
+    lambda record: not any(words in record.getMessage() for words in _ROUTINE)
 )
 
 

@@ -1,0 +1,86 @@
+"""One test's topics, seen through clients of its own."""
+
+import json
+from collections import defaultdict
+
+from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
+from confluent_kafka.admin import AdminClient
+
+from tests.running import eventually, on_kafka
+
+PARTITIONS = 3
+OUTPUTS = ("forecasts.next-hour", "forecasts.next-day", "alerts")
+
+
+class Cluster:
+    def __init__(self, kafka, redis_url, prefix):
+        self.kafka, self.redis_url, self.prefix = kafka, redis_url, prefix
+        self.readings = f"{prefix}.readings"
+        self._config = {"bootstrap.servers": kafka, "log_level": 0}
+        self.admin = AdminClient(self._config)
+        self._producer = Producer(self._config | {"message.max.bytes": 10**7, "enable.idempotence": True})
+        self._consumers, self._read = {}, defaultdict(list)
+
+    def worker(self, *flags, **options):
+        return on_kafka(self.kafka, self.redis_url, self.prefix, "--partitions", PARTITIONS, *flags, **options)
+
+    def send(self, partition, *values, **options):
+        """Produce each value as one message without a key, and wait until Kafka has them."""
+        errors = []
+        for value in values:
+            data = value if value is None or isinstance(value, bytes) else json.dumps(value).encode()
+            self._producer.produce(
+                self.readings, data, partition=partition, on_delivery=lambda error, _: errors.append(error), **options
+            )
+        self._producer.flush()
+        assert not any(errors)
+
+    def records(self, topic):
+        """Everything that a topic holds now."""
+        name = f"{self.prefix}.{topic}"
+        partitions = [TopicPartition(name, number, OFFSET_BEGINNING) for number in range(PARTITIONS)]
+        if topic not in self._consumers:
+            self._consumers[topic] = Consumer(self._config | {"group.id": "reader", "enable.auto.commit": False})
+            self._consumers[topic].assign(partitions)
+        consumer, read = self._consumers[topic], self._read[topic]
+        count = sum(self._ends(consumer, name))
+
+        def caught_up():
+            read.extend(message for message in consumer.consume(100_000, 0.02) if not message.error())
+            return len(read) >= count
+
+        eventually(caught_up, name)
+        return read
+
+    def messages(self, topic):
+        return [json.loads(record.value()) for record in self.records(topic)]
+
+    def published(self):
+        """Forecasts and alerts by id, the later replacing the earlier."""
+        return {message["id"]: message for topic in OUTPUTS for message in self.messages(topic)}
+
+    def committed(self):
+        """The workers' offsets, for each partition of the readings."""
+        partitions = [TopicPartition(self.readings, number) for number in range(PARTITIONS)]
+        return [max(each.offset, 0) for each in self._group().committed(partitions, timeout=30)]
+
+    def settle(self):
+        """Wait until the workers have committed every reading, their own forwards included."""
+        eventually(lambda: self.committed() == self._ends(self._group(), self.readings), "the readings' commits")
+
+    def rewind(self):
+        """Move the stopped workers' offsets back to the start, so that everything is delivered again."""
+        starts = [TopicPartition(self.readings, number, 0) for number in range(PARTITIONS)]
+        self._group().commit(offsets=starts, asynchronous=False)
+
+    def close(self):
+        for consumer in self._consumers.values():
+            consumer.close()
+
+    def _group(self):
+        if None not in self._consumers:
+            self._consumers[None] = Consumer(self._config | {"group.id": self.prefix, "enable.auto.commit": False})
+        return self._consumers[None]
+
+    def _ends(self, consumer, name):
+        return [consumer.get_watermark_offsets(TopicPartition(name, n), timeout=30)[1] for n in range(PARTITIONS)]

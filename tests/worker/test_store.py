@@ -1,0 +1,144 @@
+import asyncio
+import random
+
+import pytest
+import redis
+from hypothesis import given
+from hypothesis import strategies as st
+
+from stream_app.errors import LoadstreamError, StateError
+from stream_app.worker import pages
+from stream_app.worker.cache import OVERHEAD_BYTES, Cache, State
+from stream_app.worker.pages import PAGE_BYTES, Head
+from stream_app.worker.store import open_store
+
+LARGE = random.Random(0).randbytes(10 * PAGE_BYTES + 17)
+
+
+@pytest.fixture
+def server(redis_url):
+    with redis.Redis.from_url(redis_url) as client:
+        yield client
+
+
+@pytest.fixture
+def with_stores(redis_url, prefix):
+    """Run a scenario with the stores of two workers."""
+
+    async def run(scenario):
+        async with open_store(redis_url, prefix, 10**6) as one, open_store(redis_url, prefix, 10**6) as other:
+            await scenario(one, other)
+
+    return lambda scenario: asyncio.run(run(scenario))
+
+
+async def changed(store, parts, meter="m"):
+    states = await store.load([meter])
+    state = states[meter]
+    state.change = pages.changes(pages.read_head(state.fields) if state.fields else state.head, parts, {})
+    return states
+
+
+async def write(store, parts, meter="m"):
+    assert not await store.save(await changed(store, parts, meter))
+
+
+def test_only_the_pages_that_changed_are_written():
+    first = pages.changes(Head(), {"large": LARGE, "small": b"abc"}, {})
+    edited = bytearray(LARGE)
+    edited[3 * PAGE_BYTES] ^= 1
+    second = pages.changes(first.head, {"large": memoryview(edited), "small": b"abc"}, {})
+    assert set(second.written) == {b"large:3", *pages.HEADING}
+
+
+lengths = st.sampled_from([0, 1, PAGE_BYTES - 1, PAGE_BYTES, PAGE_BYTES + 1, 3 * PAGE_BYTES])
+some_parts = st.dictionaries(
+    st.sampled_from(["a", "a:1", "head"]), st.builds(lambda skip, size: LARGE[skip:size], st.integers(0, 1), lengths)
+)
+
+
+@given(st.lists(some_parts, min_size=1))
+def test_any_run_of_changes_leaves_exactly_the_last_state(states):
+    fields, head = {}, Head()
+    for parts in states:
+        change = pages.changes(head, parts, {})
+        fields = {name: value for name, value in fields.items() if name not in change.dropped} | change.written
+        head = pages.read_head(fields)
+        assert {name: pages.read_part(head, name, fields) for name in head.digests} == parts
+        assert fields == pages.changes(Head(), parts, {}).written
+
+
+@pytest.mark.parametrize("meter", ["m", "{a}:b*\r\n/é "])
+def test_a_state_that_shrinks_leaves_nothing_behind(with_stores, server, prefix, meter):
+    async def scenario(one, other):
+        await write(one, {"large": LARGE, "gone": b"x"}, meter)
+        assert await other.read_part(meter, "large") == LARGE
+        await write(one, {"large": b"now small"}, meter)
+        assert await other.read_part(meter, "large") == b"now small"
+        assert await other.read_part(meter, "gone") is None
+
+    with_stores(scenario)
+    assert set(server.hkeys(f"{prefix}:meter:{meter}")) == {b"large:0", *pages.HEADING}
+
+
+@pytest.mark.parametrize("exists", [False, True])
+def test_a_stale_worker_cannot_overwrite_a_newer_state(with_stores, exists):
+    async def scenario(stale, other):
+        if exists:
+            await write(stale, {"part": b"first"})
+        late = await changed(stale, {"part": b"stale"}) | await changed(stale, {"part": b"fine"}, "bystander")
+        await write(other, {"part": b"newer"})
+        assert await stale.save(late) == {"m"}
+        assert await stale.read_part("m", "part") == b"newer"
+        assert await stale.read_part("bystander", "part") == b"fine"
+
+    with_stores(scenario)
+
+
+def test_a_write_that_is_sent_twice_succeeds_twice(with_stores):
+    async def scenario(one, _):
+        states = await changed(one, {"part": b"once"})
+        assert not await one.save(states)
+        assert not await one.save(states)
+
+    with_stores(scenario)
+
+
+def test_a_cached_state_is_used_only_while_it_is_current(with_stores):
+    async def scenario(one, other):
+        await write(one, {"part": b"first"})
+        assert not (await one.load(["m"]))["m"].fields
+        await write(one, {"part": b"second"})
+        await write(other, {"part": b"third"})
+        assert (await one.load(["m"]))["m"].fields[b"part:0"] == b"third"
+
+    with_stores(scenario)
+
+
+@pytest.mark.parametrize("field", ["part:0", "head", "version", "format"])
+def test_damage_to_any_field_is_noticed(with_stores, server, field):
+    async def scenario(one, _):
+        await write(one, {"part": b"sound"})
+        server.hset(one.key("m"), field, b"rotten")
+        with pytest.raises(StateError, match="damaged"):
+            await one.read_part("m", "part")
+
+    with_stores(scenario)
+
+
+def test_a_newer_format_is_refused(with_stores, server):
+    async def scenario(one, _):
+        server.hset(one.key("m"), "format", pages.FORMAT + 1)
+        with pytest.raises(LoadstreamError, match="upgrade"):
+            await one.load(["m"])
+
+    with_stores(scenario)
+
+
+def test_the_cache_keeps_the_latest_meters_that_fit():
+    cache = Cache(3 * (1000 + OVERHEAD_BYTES))
+    for meter in "abcdbb":
+        cache.put(meter, State(meter), 1000)
+    assert [meter for meter in "abcd" if cache.take(meter)] == ["b", "c", "d"]
+    cache.put("huge", State("huge"), 10**6)
+    assert cache.take("huge") is None
