@@ -3,11 +3,14 @@
 from dataclasses import dataclass, replace
 
 from models.kernel import Floats, Stored
-from models.tbats.likelihood import Window
-from models.tbats.selection import calibrate, select
+from models.tbats.likelihood import CYCLES, Window
+from models.tbats.selection import Candidate, calibrate, select
 from models.tbats.state import MAX_PERIODS, Structure
 
 MIN_READINGS = 20
+# The structure is chosen anew when the readings have grown, or the errors have changed, by these factors.
+GROWTH = 1.4
+UPHEAVAL = 3.0
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class Fitter:
         periods = list(self.periods)
         if not 1 <= len(periods) <= MAX_PERIODS or periods != sorted(set(periods)) or periods[0] < 2:
             raise ValueError(f"TBATS takes 1 to {MAX_PERIODS} rising periods of at least 2 steps, not {self.periods}")
-        if self.window < (least := max(MIN_READINGS, 1.4 * periods[0])):
+        if self.window < (least := max(MIN_READINGS, CYCLES * periods[0])):
             raise ValueError(f"TBATS needs a window of at least {least:.0f} steps, not {self.window}")
 
     def fit(self, stored: Stored, history: Floats, end: int) -> bool:
@@ -50,22 +53,32 @@ class Fitter:
         window = Window(history, self.window)
         if window.count < MIN_READINGS or not window.holds(self.periods[0]):
             return False
-        selected_at, selected_on = stored["selected_at"].item(), stored["selected_on"].item()
         # A window that is mostly gap would replace what was learned from a full one with something poorer.
-        if stored["fitted"][0] and window.count < min(selected_on, self.window) / 4:
+        if window.count < min(stored["selected_on"].item(), self.window) / 4 and not self._is_due(stored, end):
             return False
-        structure = Structure.read(stored)
-        if (
-            (structure.periods, structure.shared_gains) == (tuple(self.periods), self.shared_gains)
-            and 0 <= end - selected_at < self.reselect_after
-            and window.count < 1.4 * selected_on
-            and all((window.count >= 1.4 * period) == (selected_on >= 1.4 * period) for period in self.periods)
-        ):
-            structure = replace(structure, box_cox=structure.box_cox and window.allows_box_cox)
-            best = calibrate(window, structure, stored["parameters"][0], self.iterations)
-        else:
+        best = self._refit(stored, window, end)
+        selection = stored[["selected_at", "selected_on", "selected_error"]].item()
+        if best is None:
             best = select(window, tuple(self.periods), self.shared_gains)
-            selected_at, selected_on = end, window.count
+            selection = end, window.count, best.error
         stored[:] = best.likelihood.final_state(best.estimate)
-        stored["time"], stored["selected_at"], stored["selected_on"] = end, selected_at, selected_on
+        stored["selected_at"], stored["selected_on"], stored["selected_error"] = selection
+        stored["time"] = end
         return True
+
+    def _is_due(self, stored: Stored, end: int) -> bool:
+        return not 0 <= end - stored["selected_at"].item() < self.reselect_after
+
+    def _refit(self, stored: Stored, window: Window, end: int) -> Candidate | None:
+        """Estimate the stored structure again from its stored parameters. None if it is time to choose anew."""
+        structure, selected_on = Structure.read(stored), stored["selected_on"].item()
+        if (
+            (structure.periods, structure.shared_gains) != (tuple(self.periods), self.shared_gains)
+            or self._is_due(stored, end)
+            or window.count >= GROWTH * selected_on
+            or any(window.holds(period) != (selected_on >= CYCLES * period) for period in self.periods)
+        ):
+            return None
+        structure = replace(structure, box_cox=structure.box_cox and window.allows_box_cox)
+        refitted = calibrate(window, structure, stored["parameters"][0], self.iterations)
+        return refitted if 1 / UPHEAVAL < refitted.error / stored["selected_error"].item() < UPHEAVAL else None

@@ -83,7 +83,8 @@ def discount_matrix(stored: Stored) -> Floats:
     transition[2:, 2:] = np.block([[cos, sin], [-sin, cos]])
     g = np.concatenate([[state["alpha"], state["beta"]], state["gamma1"][:k], state["gamma2"][:k]])
     w = np.concatenate([[1, phi], np.ones(k), np.zeros(k)])
-    return transition - np.outer(g, w)
+    transition -= np.outer(g, w)
+    return transition
 
 
 def spectral_radius(stored: Stored) -> float:

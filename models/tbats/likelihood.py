@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from models.kernel import Floats, Stored, new_state
 from models.tbats.gains import set_gains, spectral_radius
@@ -17,6 +18,8 @@ RIDGE = 1e-4
 RESOLUTION = 1e-6
 # Box-Cox needs every load to be above this share of the mean.
 CLEAR_OF_ZERO = 0.02
+# A season is fitted once the readings would fill this many of its cycles.
+CYCLES = 1.4
 
 
 class Window:
@@ -37,7 +40,7 @@ class Window:
 
     def holds(self, period: float) -> bool:
         """Whether there are enough readings to tell this season from noise."""
-        return self.count >= 1.4 * period
+        return self.count >= CYCLES * period
 
     def scaled_state(self, box_cox: bool) -> Stored:
         """A state with the transform's scale. By the geometric mean, Box-Cox's Jacobian is the same for every power."""
@@ -60,12 +63,13 @@ class Estimate:
     seed: Floats
     errors: Floats
     design: Floats
-    gram: Floats
+    # The lower Cholesky factor of XᵀX.
+    factor: Floats
     cost: float
 
 
 class Likelihood:
-    """`slow` holds the angles, s and s* of harmonics that were estimated elsewhere, and are neither fitted nor updated."""
+    """`slow` holds the angles, s and s* of harmonics estimated elsewhere, which are neither fitted nor updated."""
 
     def __init__(self, window: Window, structure: Structure, slow: Floats | None = None) -> None:
         self.window, self.structure = window, structure
@@ -109,7 +113,7 @@ class Likelihood:
         plant(self.stored, seed)
         predicted = np.empty(len(self._z))
         run(self.stored, self._z, predicted)
-        errors = self._z - predicted
+        errors: Floats = self._z - predicted
         errors[self.window.missing] = 0.0
         return errors
 
@@ -127,8 +131,9 @@ class Likelihood:
                 log_determinant += 2 * self.structure.counts[i] * math.log(-math.expm1(-decay) / decay)
         return math.exp(log_determinant / (2 * self.window.count))
 
+    @np.errstate(over="ignore", invalid="ignore")
     def estimate(self, parameters: Floats) -> Estimate | None:
-        """Regress for the seed. None if the model is not forecastable."""
+        """Regress for the seed. None if the model is not forecastable, or if these gaps make it diverge."""
         seeds, steps = SEASONS + 2 * len(self.season_of), len(self.window.loads)
         unseeded = self.errors(parameters, np.zeros(seeds))
         if self.structure.shared_gains and spectral_radius(self.stored) > 1 + 0.1 / steps:
@@ -138,10 +143,12 @@ class Likelihood:
         design = rows[:, :-1]
         gram = design.T @ design
         gram.flat[:: seeds + 1] = gram.diagonal() * (1 + 1e-10) + RIDGE
-        seed = np.linalg.solve(gram, unseeded @ design)
+        factor, seed, failed = dposv(gram.T, unseeded @ design, lower=True, overwrite_a=True)
+        if failed:
+            return None
         errors = unseeded - design @ seed
         cost = self.deviance(errors * self.seed_weight(parameters))
-        return Estimate(parameters, seed, errors, design, gram, cost) if math.isfinite(cost) else None
+        return Estimate(parameters, seed, errors, design, np.tril(factor), cost) if math.isfinite(cost) else None
 
     def deviance(self, errors: Floats) -> float:
         """The paper's L* = n log Σe² − 2(ω − 1) Σ log y, in the units of the loads."""
@@ -164,6 +171,8 @@ class Likelihood:
         turned = (s + 1j * star) * np.exp(-1j * angles * len(self.window.loads))
         stored["season"][0, added], stored["season_star"][0, added] = turned.real, turned.imag
         stored["gap"] = np.isfinite(self.window.loads[::-1]).argmax()
+        stored["streak"] = self.window.count
+        stored["sigma"] = math.sqrt(estimate.errors @ estimate.errors / self.window.count)
         stored["parameters"], stored["aic"], stored["fitted"] = estimate.parameters, self.aic(estimate), True
         return stored
 
@@ -172,6 +181,6 @@ def _add_harmonics(stored: Stored, angles: Floats) -> slice:
     first = stored["harmonics"].item()
     added = slice(first, first + len(angles))
     stored["cos"][0, added] = np.cos(angles)
-    stored["sin"][0, added] = np.where(np.isclose(angles, math.pi, rtol=1e-9), 0.0, np.sin(angles))
+    stored["sin"][0, added] = np.where(angles > math.pi - 1e-9, 0.0, np.sin(angles))
     stored["harmonics"] = added.stop
     return added

@@ -24,9 +24,9 @@ class TBATS(Model):
 
     def __init__(
         self,
-        refit_hours: int = 2 * WEEK,
+        refit_hours: int = 4 * WEEK,
         window_hours: int = 8 * WEEK,
-        reselect_hours: int = 26 * WEEK,
+        reselect_hours: int = 52 * WEEK,
         periods: tuple[float, ...] = (DAY, WEEK, YEAR),
         shared_gains: bool = False,
     ) -> None:

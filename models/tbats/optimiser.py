@@ -1,10 +1,11 @@
 """Levenberg-Marquardt within bounds, with the seed states projected out (variable projection)."""
 
 import numpy as np
+from scipy.linalg.blas import dtrsm
 
 from models.kernel import Floats
 from models.tbats.likelihood import Estimate, Likelihood
-from models.tbats.state import AR, GAMMA1
+from models.tbats.state import ALPHA, AR, BETA, GAMMA1
 
 NUDGE = 1e-7
 # A gain in −2 log likelihood too small to matter to AIC.
@@ -17,7 +18,9 @@ def maximise(likelihood: Likelihood, start: Floats, iterations: int) -> Estimate
     parameters = np.clip(start, likelihood.lower, likelihood.upper)
     best = likelihood.estimate(parameters)
     if best is None:
-        parameters[GAMMA1:AR] = 0.0
+        # A slow level under fixed seasons is stable whatever the gaps.
+        parameters[[ALPHA, BETA]] = 0.01, 0.0
+        parameters[GAMMA1:] = 0.0
         best = likelihood.estimate(parameters)
     if best is None:
         raise FloatingPointError("TBATS has no finite likelihood on these loads")
@@ -39,8 +42,8 @@ def _normal_equations(likelihood: Likelihood, at: Estimate) -> tuple[Floats, Flo
         nudged[index] += NUDGE
         errors = likelihood.errors(nudged, at.seed) * (likelihood.seed_weight(nudged) / weight)
         jacobian[row] = (errors - at.errors) / NUDGE
-    cross = jacobian @ at.design
-    return jacobian @ jacobian.T - cross @ np.linalg.solve(at.gram, cross.T), jacobian @ at.errors
+    absorbed = dtrsm(1.0, at.factor.T, (jacobian @ at.design).T, trans_a=True)
+    return jacobian @ jacobian.T - absorbed.T @ absorbed, jacobian @ at.errors
 
 
 def _step(likelihood: Likelihood, at: Estimate, damping: float) -> tuple[Estimate, float]:

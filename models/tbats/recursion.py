@@ -19,6 +19,9 @@ from models.tbats.state import MAX_ORDER
 
 # After this many missing readings in a row, the long-run trend is no longer extrapolated.
 LONG_GAP = 168
+# Readings are patchy if fewer than this came between two gaps. Then an error beyond so many σ goes to the level.
+PATCHY = 6
+SURPRISE = 2.0
 
 
 @kernel
@@ -87,6 +90,21 @@ def run(stored: Stored, z: Floats, predicted: Floats) -> None:
 
 
 @kernel
+def _realign(stored: Stored, z: float) -> None:
+    """Move the level so that the error at `z` is no great surprise.
+
+    The error after a gap has built up over several steps. Gains meant for one step overcorrect it, and if the next
+    gap comes before they have settled, the states swing ever wider.
+    """
+    state = stored[0]
+    predicted = np.empty(1)
+    predicted[0] = np.nan
+    run(stored.copy(), predicted, predicted)
+    error, limit = z - predicted[0], SURPRISE * state.sigma
+    state.level += error - min(max(error, -limit), limit)
+
+
+@kernel
 def observe(stored: Stored, load: float) -> None:
     """Take in the reading of step `time`, or NaN."""
     state = stored[0]
@@ -97,6 +115,9 @@ def observe(stored: Stored, load: float) -> None:
         z[0] = transform(state, load)
         state.lowest = min(state.lowest, load)
         state.highest = max(state.highest, load)
+        if state.gap and state.streak < PATCHY:
+            _realign(stored, z[0])
+        state.streak = 1 if state.gap else state.streak + 1
         state.gap = 0
     else:
         z[0] = np.nan

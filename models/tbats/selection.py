@@ -38,6 +38,12 @@ class Candidate:
         return self.likelihood.structure
 
     @property
+    def error(self) -> float:
+        """The root mean square one-step error, in the units of the loads."""
+        n = self.likelihood.window.count
+        return math.sqrt(math.exp(self.likelihood.deviance(self.estimate.errors) / n) / n)
+
+    @property
     def score(self) -> float:
         """AIC on the likelihood that was maximised, with the small-sample correction."""
         likelihood, n = self.likelihood, self.likelihood.window.count
@@ -108,12 +114,13 @@ def _harmonic_counts(widest: Candidate) -> tuple[int, ...]:
     likelihood, estimate = widest.likelihood, widest.estimate
     n, total = likelihood.window.count, len(likelihood.season_of)
     squares = estimate.errors @ estimate.errors + n * RESOLUTION**2
+    gram = estimate.factor @ estimate.factor.T
     counts = list(widest.structure.counts)
     for season in likelihood.seasons:
-        own = [SEASONS + j + star for j in np.flatnonzero(likelihood.season_of == season) for star in (0, total)]
+        own = [SEASONS + int(j) + star for j in np.flatnonzero(likelihood.season_of == season) for star in (0, total)]
         order = [column for column in range(len(estimate.seed)) if column not in own] + own
         # What each column explains beyond those before it.
-        explained = (estimate.seed[order] @ np.linalg.cholesky(estimate.gram[np.ix_(order, order)])) ** 2
+        explained = (estimate.seed[order] @ np.linalg.cholesky(gram[np.ix_(order, order)])) ** 2
         lost = np.append(np.cumsum(explained[::-1])[: len(own)][::-1][::2], 0.0)
         size = len(order) - len(own) + 2 * np.arange(len(lost))
         counts[season] = int(np.argmin(n * np.log(squares + lost) + 2 * size * n / (n - size - 1)))

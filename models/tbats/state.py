@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -35,14 +36,19 @@ LAYOUT = np.dtype(
         ("highest", "f8"),
         ("time", "i8"),
         ("gap", "i8"),
+        # The length of the latest unbroken run of readings, and the standard deviation of e in the window.
+        ("streak", "i8"),
+        ("sigma", "f8"),
         # Where the next fit starts from.
         ("parameters", "f8", PARAMETERS),
         ("periods", "f8", MAX_PERIODS),
         ("counts", "i8", MAX_PERIODS),
         ("p", "i8"),
         ("q", "i8"),
+        # The step of the last selection, its number of readings, and its one-step error in the units of the loads.
         ("selected_at", "i8"),
         ("selected_on", "i8"),
+        ("selected_error", "f8"),
         ("aic", "f8"),
         *((name, "?") for name in ("box_cox", "trend", "shared_gains", "fitted")),
     ],
@@ -78,10 +84,11 @@ class Structure:
     def angles(self, season: int) -> Floats:
         """λ_j = 2πj/m for the harmonics of one period."""
         period = self.periods[season]
-        return 2 * math.pi / period * np.array(own_harmonics(self.periods, season, self.counts[season]), float)
+        return np.array([2 * math.pi * j / period for j in own_harmonics(self.periods, season, self.counts[season])])
 
 
-def own_harmonics(periods: tuple[float, ...], season: int, limit: int) -> list[int]:
+@lru_cache(maxsize=1024)
+def own_harmonics(periods: tuple[float, ...], season: int, limit: int) -> tuple[int, ...]:
     """The first `limit` harmonics j of a period, less those that repeat a shorter period's: the week's 7th, 14th…"""
     period = periods[season]
     found: list[int] = []
@@ -90,4 +97,4 @@ def own_harmonics(periods: tuple[float, ...], season: int, limit: int) -> list[i
             break
         if all(abs(math.remainder(j * shorter / period, 1)) > 1e-9 for shorter in periods[:season]):
             found.append(j)
-    return found
+    return tuple(found)
