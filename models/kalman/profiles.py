@@ -24,7 +24,8 @@ def _penalty() -> Floats:
     between_days = np.zeros((DAY_TYPES, DAY_TYPES))
     for days, weight in KIN:
         between_days[np.ix_(days, days)] += weight * (np.eye(len(days)) - 1 / len(days))
-    whiten = np.eye(DAY) - PERSISTENCE * np.roll(np.eye(DAY), 1, axis=0)
+    whiten = np.eye(DAY) - PERSISTENCE * np.eye(DAY, k=-1)
+    whiten[0, 0] = np.sqrt(1 - PERSISTENCE**2)
     return np.asarray(np.kron(between_days + 1e-6 * np.eye(DAY_TYPES), whiten.T @ whiten), np.float64)
 
 

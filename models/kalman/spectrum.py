@@ -164,6 +164,9 @@ def fit_dynamics(residual: Floats, inputs: Floats, start: Floats, drifting: bool
     hours = span - span % (WEEK if span >= 3 * WEEK else DAY)
     at = np.arange(present[-1] - hours, present[-1] + 1)
     series = np.column_stack([np.interp(at, present, column[present]) for column in (residual, *inputs.T)])
+    if not drifting:
+        # Differences round a circle only rescale each frequency. Open ends would look like a drifting level.
+        series[0] = series[-1]
     grid = _grid(hours)
     transforms = np.fft.rfft(np.diff(series, axis=0), axis=0, norm="ortho")[grid.bins]
 
