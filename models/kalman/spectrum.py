@@ -161,7 +161,7 @@ def fit_dynamics(residual: Floats, inputs: Floats, start: Floats, drifting: bool
     """Identify the residual's model. Gaps are bridged by straight lines."""
     present = np.flatnonzero(np.isfinite(residual))
     span = int(present[-1] - present[0]) + 1
-    hours = span - span % (WEEK if span >= 3 * WEEK else DAY)
+    hours = span if span < 2 * DAY else span - span % (WEEK if span >= 3 * WEEK else DAY)
     at = np.arange(present[-1] - hours, present[-1] + 1)
     series = np.column_stack([np.interp(at, present, column[present]) for column in (residual, *inputs.T)])
     if not drifting:

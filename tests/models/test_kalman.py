@@ -179,6 +179,12 @@ def test_a_constant_is_forecast_as_itself_from_two_days_on_and_across_gaps(load,
     assert_allclose(forecasts[47:], load, rtol=1e-6, atol=1e-9)
 
 
+def test_a_first_fit_on_less_than_two_days():
+    loads = city(64)
+    _, forecasts = drive(KalmanPredictor(), loads[:40], fit_at={40})
+    assert_allclose(forecasts[-1, :24], loads[40:], atol=10)
+
+
 @pytest.mark.parametrize("scale", [1e-5, 1e7])
 def test_the_unit_does_not_matter(scale):
     plain, scaled = (drive(KalmanPredictor(), city(700) * k, weather(700), fit_at={672})[1][-1] / k for k in (1, scale))
