@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import click
 from msgspec.structs import replace
-from numba.core import event
 
 from stream_app.cli.board import Board
+from stream_app.cli.compilation import watch_compilation
 from stream_app.cli.feeding import Pace, RefusalReport, checked_speed, mark_history, parcels
 from stream_app.cli.options import METER, with_settings
 from stream_app.cli.run import serve
@@ -44,20 +44,6 @@ class _Finished(Exception):
     """Ends the service, which otherwise runs until a signal."""
 
 
-class _CompilationNotice(event.Listener):  # type: ignore[misc]
-    """Numba calls this when it compiles a kernel, and not when it finds one in its cache."""
-
-    told = False
-
-    def on_start(self, _: object) -> None:
-        if not self.told:
-            self.told = True
-            _tell("Compiling the models for this machine. That can take a minute or two, on the first run only.")
-
-    def on_end(self, _: object) -> None:
-        """The forecasts that follow show that it is done."""
-
-
 @click.command("demo")
 @click.argument("file", required=False, type=click.Path(path_type=Path))
 @click.option(
@@ -80,18 +66,26 @@ def command(file: Path | None, speed: float, hours: int | None, settings: Settin
     if file:
         feed = _from_file(file, settings)
     else:
-        _tell("These meters are simulated: a city, a factory and a feeder with solar. Yours: loadstream demo FILE")
+        _tell("These meters are simulated. For your own, run: loadstream demo FILE")
         settings = dataclasses.replace(settings, meter=replace(settings.meter, unit=simulated.UNIT))
         readings = simulated.simulate(settings.meter.timezone, dt.datetime.now(dt.UTC))
         feed = Feed(list(simulated.METERS), readings, HISTORY)
     with (
         tempfile.TemporaryDirectory(prefix="loadstream-demo-") as directory,
-        event.install_listener("numba:compile", _CompilationNotice()),
+        watch_compilation(_tell) as compilation,
         contextlib.suppress(_Finished),
     ):
         embedded = replace(settings.service, kafka=None, redis=None, data_dir=directory)
         settings = dataclasses.replace(settings, service=embedded)
-        asyncio.run(serve(settings, lambda url: _play(url, feed, settings, Pace(speed), hours)))
+
+        async def play(url: str) -> None:
+            try:
+                await _play(url, feed, settings, Pace(speed), hours)
+            except asyncio.CancelledError:
+                compilation.abandon()
+                raise
+
+        asyncio.run(serve(settings, play))
 
 
 def _from_file(file: Path, settings: Settings) -> Feed:

@@ -53,7 +53,8 @@ class KafkaSender:
         for reading in readings:
             by_meter[reading.meter].append(reading)
         for meter, own in by_meter.items():
-            while not self._queue(meter, own):
+            array = msgspec.json.encode(own)
+            while not self._queue(meter, array, len(own)):
                 await self._hear_back(POLL_SECONDS)
         await self._hear_back(0)
 
@@ -62,14 +63,14 @@ class KafkaSender:
         while len(self._producer):
             await self._hear_back(POLL_SECONDS)
 
-    def _queue(self, meter: str, readings: list[Reading]) -> bool:
+    def _queue(self, meter: str, array: bytes, count: int) -> bool:
         try:
             self._producer.produce(
                 self._topic,
                 key=meter.encode(),
-                value=msgspec.json.encode(readings),
+                value=array,
                 partition=home_partition(meter, self._partitions),
-                on_delivery=partial(self._delivered, len(readings)),
+                on_delivery=partial(self._delivered, count),
             )
         except BufferError:
             return False

@@ -1,5 +1,6 @@
 """`loadstream demo`, its board and its simulated meters."""
 
+import asyncio
 import contextlib
 import datetime as dt
 import json
@@ -13,11 +14,10 @@ from zoneinfo import ZoneInfo
 
 import numba
 import pytest
-from numba.core import event
 from rich.console import Console
 
 from stream_app.cli.board import Panel
-from stream_app.cli.demo import _CompilationNotice
+from stream_app.cli.compilation import watch_compilation
 from stream_app.files.simulated import METERS, simulate
 from stream_app.messages.outgoing import HourRow, NextDay, NextHour, Tomorrow
 from stream_app.messages.readings import Reading
@@ -73,15 +73,23 @@ def test_a_file_is_played_and_served_until_ctrl_c(tmp_path_factory, tmp_path):
     assert shown == [("2025-03-03 12:00", "103.0"), ("2025-03-03 13:00", "104.0"), ("2025-03-03 14:00", "105.0")]
 
 
-def test_compilation_is_announced_once_and_only_when_it_happens(capsys):
+def test_compilation_is_announced_once_and_only_when_it_happens():
+    told = []
     compiled = numba.njit(lambda load: load + 1)
     compiled(1)
-    with event.install_listener("numba:compile", _CompilationNotice()):
+    with watch_compilation(told.append):
         compiled(2)
-        assert capsys.readouterr().err == ""
+        assert not told
         compiled(1.5)
         compiled(1j)
-    assert capsys.readouterr().err.count("Compiling") == 1
+    assert len(told) == 1
+
+
+def test_abandoned_compilation_cancels_the_caller():
+    with watch_compilation(print) as compilation:
+        compilation.abandon()
+        with pytest.raises(asyncio.CancelledError):
+            numba.njit(lambda load: load + 1)(1)
 
 
 def forecasts(start, load):

@@ -1,0 +1,36 @@
+"""Tell the user when Numba is the reason for a wait, and let Ctrl-C cut that wait short."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable, Iterator
+
+from numba.core import event
+
+
+class Compilation(event.Listener):  # type: ignore[misc]
+    """Numba calls this before each pass of its compiler, and not when it finds a kernel in its cache."""
+
+    def __init__(self, tell: Callable[[str], None]) -> None:
+        self._tell = tell
+        self._told = self._abandoned = False
+
+    def abandon(self) -> None:
+        """Cancel whoever compiles from now on. A thread cannot be interrupted, and the exit would wait for it."""
+        self._abandoned = True
+
+    def on_start(self, _: object) -> None:
+        if self._abandoned:
+            raise asyncio.CancelledError
+        if not self._told:
+            self._told = True
+            self._tell("Compiling the models. That takes a minute or two, on the first run only.")
+
+    def on_end(self, _: object) -> None:
+        """The forecasts that follow show that it is done."""
+
+
+@contextlib.contextmanager
+def watch_compilation(tell: Callable[[str], None]) -> Iterator[Compilation]:
+    compilation = Compilation(tell)
+    with event.install_listener("numba:run_pass", compilation):
+        yield compilation
