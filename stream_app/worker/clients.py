@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from functools import partial
@@ -133,8 +134,20 @@ async def _starting_points(
     for point in points:
         if not from_beginning and point.topic not in late:
             # OFFSET_END would be looked up some time later, and miss what is published until then.
-            _, point.offset = consumer.get_watermark_offsets(point, timeout=CONNECT_SECONDS)
+            point.offset = await _end_offset(consumer, point)
     return points
+
+
+async def _end_offset(consumer: Consumer, partition: TopicPartition) -> int:
+    """A partition that was just created or moved is listed a moment before its leader answers for it."""
+    deadline = time.monotonic() + CONNECT_SECONDS
+    while True:
+        try:
+            return consumer.get_watermark_offsets(partition, timeout=CONNECT_SECONDS)[1]
+        except KafkaException as error:
+            if time.monotonic() > deadline:
+                raise LoadstreamError(f"cannot read {partition.topic}: {error.args[0].str()}; check Kafka") from None
+            await asyncio.sleep(POLL_SECONDS)
 
 
 async def _consume(
