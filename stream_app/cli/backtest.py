@@ -123,7 +123,7 @@ def _write(results: Sequence[Backtest], path: Path) -> None:
 
 def _print_scores(title: str, results: Sequence[Backtest]) -> None:
     dates = pd.concat([result.forecasts.date for result in results])
-    lines = [("product", "model", *HEADINGS)]
+    lines: list[tuple[str, ...]] = [("product", "model", *HEADINGS)]
     for product, model, *figures in scores(results):
         cells = (
             "-" if math.isnan(figure) else format(figure, form) for figure, form in zip(figures, FORMATS, strict=True)

@@ -1,0 +1,32 @@
+import io
+import json
+
+import msgspec
+import pandas as pd
+
+import stream_app.cli.fleet
+from tests.cli.invoking import invoke, write_csv
+from tests.meter.feeding import feed, hourly, new_meter
+from tests.models.driving import city
+
+
+def test_prints_each_meters_coming_hours_on_its_own_clock(capsys, tmp_path):
+    readings = hourly(city(400), meter="a") + hourly(city(300) / 10, meter="b")
+    run = invoke(
+        capsys, "forecast", write_csv(tmp_path / "in.csv", readings), "--timezone", "Asia/Seoul", "--unit", "MW"
+    )
+    rows = pd.read_csv(io.StringIO(run.out))
+    a, b = rows[rows.meter == "a"], rows[rows.meter == "b"]
+    assert (a.timestamp.iloc[0], a.timestamp.iloc[-1]) == ("2024-01-18T01:00:00+09:00", "2024-01-19T23:00:00+09:00")
+    assert abs(a.forecast - city(447)[400:]).mean() < 4
+    assert (set(a.status), set(b.status)) == ({"ok"}, {"warming"})
+    assert "on 2024-01-19, a peak of" in run.err
+
+
+def test_json_is_what_the_service_would_publish_also_from_several_processes(capsys, tmp_path, monkeypatch):
+    monkeypatch.setattr(stream_app.cli.fleet, "PARALLEL_ROWS", 1)
+    readings = hourly(city(100))
+    run = invoke(capsys, "forecast", write_csv(tmp_path / "in.csv", readings + hourly([1], meter="n")), "--json")
+    messages = [json.loads(line) for line in run.out.splitlines()]
+    assert messages[:2] == json.loads(msgspec.json.encode(feed(new_meter(), readings)[-2:]))
+    assert [message["meter"] for message in messages[2:]] == ["n", "n"]

@@ -1,0 +1,67 @@
+import doctest
+
+import numpy as np
+
+import models.timeline
+from models.timeline import HORIZON, Timeline
+from tests.models.driving import MONDAY
+
+
+def seasons(hours):
+    return 12 - 10 * np.cos(2 * np.pi * hours / 8766) + 4 * np.sin(2 * np.pi * (hours - 9) / 24)
+
+
+def observed(temperatures):
+    timeline = Timeline(MONDAY)
+    for temperature in temperatures:
+        timeline.append(1.0, temperature)
+    return timeline
+
+
+def test_the_example_holds():
+    assert doctest.testmod(models.timeline) == (0, 3)
+
+
+def test_holds_the_latest_hours_in_order():
+    timeline = Timeline(MONDAY + 3, capacity=5)
+    for load in range(8):
+        timeline.append(load)
+    assert timeline.loads(100).tolist() == [3, 4, 5, 6, 7]
+    timeline.skip(2)
+    np.testing.assert_array_equal(timeline.loads(5), [5, 6, 7, np.nan, np.nan])
+
+
+def test_mends_only_hours_that_it_holds():
+    timeline = Timeline(MONDAY, capacity=5)
+    timeline.append(1.0)
+    assert timeline.mend(MONDAY - 2, 9.0)
+    assert not timeline.mend(MONDAY - 5, 8.0)
+    assert not timeline.mend(MONDAY + 1, 8.0)
+    np.testing.assert_array_equal(timeline.loads(5), [9, np.nan, 1])
+
+
+def test_learns_the_normal_temperatures_of_the_year_and_the_day():
+    hours = np.arange(2 * 8766)
+    timeline = observed(seasons(hours) + np.random.default_rng(0).normal(0, 1, len(hours)))
+    ahead = np.arange(len(hours), len(hours) + 8766)
+    assert np.abs(timeline.climate.normals(timeline.hour, 8766) - seasons(ahead)).mean() < 0.4
+
+
+def test_without_a_forecast_a_warm_spell_fades_to_normal():
+    hours = np.arange(9000)
+    timeline = observed(seasons(hours) + np.where(hours >= 8950, 8, 0))
+    departure = timeline.expected_temperature - seasons(np.arange(9000, 9000 + HORIZON))
+    assert 7 < departure[0] < 8.5
+    assert 2 < departure[-1] < 6
+
+
+def test_a_partial_forecast_is_used_and_continued_without_a_jump():
+    timeline = observed(seasons(np.arange(9000)))
+    forecast = np.where(np.arange(HORIZON) < 12, seasons(np.arange(9001, 9001 + HORIZON)) - 9, np.nan)
+    timeline.append(1.0, seasons(9000), forecast)
+    np.testing.assert_array_equal(timeline.expected_temperature[:12], forecast[:12])
+    assert np.abs(np.diff(timeline.expected_temperature)).max() < 2
+
+
+def test_a_meter_without_weather_expects_none():
+    assert np.isnan(observed([np.nan] * 3).expected_temperature).all()
