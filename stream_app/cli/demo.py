@@ -7,7 +7,7 @@ import datetime as dt
 import itertools
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from msgspec.structs import replace
 
 from stream_app.cli.board import Board
 from stream_app.cli.compilation import watch_compilation
-from stream_app.cli.feeding import Pace, RefusalReport, checked_speed, mark_history, parcels
+from stream_app.cli.feeding import Pace, RefusalReport, checked_speed, mark_history, parcels, weather_parcels
 from stream_app.cli.options import METER, with_settings
 from stream_app.cli.run import serve
 from stream_app.config.settings import Settings
@@ -25,6 +25,7 @@ from stream_app.files import simulated
 from stream_app.files.reader import read_readings
 from stream_app.files.text import terminal_text
 from stream_app.messages.readings import Reading
+from stream_app.messages.weather import WeatherIssue
 from stream_app.web.client import ServiceClient
 
 HISTORY = dt.timedelta(weeks=6)
@@ -33,11 +34,12 @@ METERS_SHOWN = 3
 
 
 class Feed(NamedTuple):
-    """Readings in time order, of which those in the first `history` are sent at once."""
+    """Readings in time order, of which those in the first `history` are sent at once, and weather in order of issue."""
 
     meters: list[str]
     readings: Iterator[Reading]
     history: dt.timedelta
+    weather: Iterable[WeatherIssue] = ()
 
 
 class _Finished(Exception):
@@ -61,15 +63,15 @@ def command(file: Path | None, speed: float, hours: int | None, settings: Settin
     """Run the embedded service, and show its forecasts beside the loads that follow. Nothing is kept.
 
     It learns from the first six weeks of FILE, or from the first half if that is less, and then takes the rest hour
-    by hour. Without FILE, it runs on three simulated meters.
+    by hour. Without FILE, it runs on three simulated meters, with a simulated weather forecast.
     """
     if file:
         feed = _from_file(file, settings)
     else:
         _tell("These meters are simulated. For your own, run: loadstream demo FILE")
-        settings = dataclasses.replace(settings, meter=replace(settings.meter, unit=simulated.UNIT))
-        readings = simulated.simulate(settings.meter.timezone, dt.datetime.now(dt.UTC))
-        feed = Feed(list(simulated.METERS), readings, HISTORY)
+        meter = replace(settings.meter, unit=simulated.UNIT, station=simulated.STATION)
+        settings, span = dataclasses.replace(settings, meter=meter), (meter.timezone, dt.datetime.now(dt.UTC))
+        feed = Feed(list(simulated.METERS), simulated.simulate(*span), HISTORY, simulated.forecast_weather(*span))
     with (
         tempfile.TemporaryDirectory(prefix="loadstream-demo-") as directory,
         watch_compilation(_tell) as compilation,
@@ -99,9 +101,18 @@ def _from_file(file: Path, settings: Settings) -> Feed:
 async def _play(url: str, feed: Feed, settings: Settings, pace: Pace, hours: int | None) -> None:
     board = Board({meter: settings.for_meter(meter).timezone for meter in feed.meters[:METERS_SHOWN]})
     history, later = _split(feed)
+    weather = iter(feed.weather)
+    upcoming = next(weather, None)
     async with ServiceClient(url, RefusalReport(_tell)) as client:
 
         async def send(readings: list[Reading]) -> None:
+            nonlocal upcoming
+            due = []
+            while upcoming and upcoming.issued_at <= readings[-1].timestamp + HOUR:
+                due.append(upcoming)
+                upcoming = next(weather, None)
+            for issues in weather_parcels(due):
+                await client.send_weather(issues)
             for parcel in parcels(readings):
                 await client.send(parcel)
             board.advance(readings, {meter: await client.latest(meter) for meter in board.panels})

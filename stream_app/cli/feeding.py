@@ -10,15 +10,29 @@ import click
 
 from stream_app.files.text import terminal_text
 from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.weather import WeatherIssue
 
 # Enough that the cost of a message does not count, and few enough that a worker is soon done with one.
 PARCEL_READINGS = 1000
+PARCEL_HOURS = 10_000
 REFUSALS_SHOWN = 5
 
 
 def parcels(readings: Iterable[Reading]) -> Iterator[list[Reading]]:
     remaining = iter(readings)
     while parcel := list(itertools.islice(remaining, PARCEL_READINGS)):
+        yield parcel
+
+
+def weather_parcels(issues: Iterable[WeatherIssue]) -> Iterator[list[WeatherIssue]]:
+    parcel, hours = [], 0
+    for issue in issues:
+        parcel.append(issue)
+        hours += len(issue.hours)
+        if hours >= PARCEL_HOURS:
+            yield parcel
+            parcel, hours = [], 0
+    if parcel:
         yield parcel
 
 

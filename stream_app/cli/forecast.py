@@ -1,12 +1,14 @@
 """`loadstream forecast`."""
 
 import csv
+import functools
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import click
 import msgspec
+import numpy as np
 
 from models.intervals import COLUMNS
 from stream_app.cli.fleet import for_each_meter, report_notices
@@ -14,29 +16,43 @@ from stream_app.cli.options import METER, with_settings
 from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
+from stream_app.files.coming_weather import ANY_STATION, read_coming_weather
 from stream_app.files.reader import read_readings
 from stream_app.files.table import ReadingTable
 from stream_app.files.text import csv_text, terminal_text
 from stream_app.messages.outgoing import Alert, NextDay, NextHour
 from stream_app.messages.readings import Refusal
-from stream_app.meter.clock import HOUR, clock_of
+from stream_app.messages.weather import WeatherHour, WeatherIssue
+from stream_app.meter.clock import HOUR, clock_of, instant
 from stream_app.meter.issues import Forecast, messages_of
 from stream_app.meter.meter import Meter
-from stream_app.meter.step import take
-from stream_app.meter.weather import NO_WEATHER
+from stream_app.meter.station import Station
+from stream_app.meter.step import EARLIEST, LATEST, take
+from stream_app.meter.weather import NO_WEATHER, Weather
 
 Outcome = tuple[tuple[NextHour, NextDay] | None, list[Alert | Refusal]]
+Coming = Mapping[str, list[WeatherHour]]
 
 
 @click.command("forecast")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path, allow_dash=True))
 @click.option("--json", "as_json", is_flag=True, help="Print the next-hour and next-day messages, one to a line.")
+@click.option(
+    "--weather-forecast",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="The coming temperatures in °C, as CSV with the header timestamp,temperature[,station].",
+)
 @with_settings(*METER)
-def command(files: Sequence[Path], as_json: bool, settings: Settings) -> None:
+def command(files: Sequence[Path], as_json: bool, weather_forecast: Path | None, settings: Settings) -> None:
     """Learn from FILE, and print each meter's forecast to the end of the next local day as CSV."""
     table = read_readings(files, settings)
+    coming = read_coming_weather(weather_forecast) if weather_forecast else {}
+    if weather_forecast:
+        _check_coming(table, settings, coming)
+    learn = functools.partial(_learn, coming=coming)
     forecasts = []
-    for meter, (messages, notices) in zip(table.meters, for_each_meter(_learn, table, settings), strict=True):
+    for meter, (messages, notices) in zip(table.meters, for_each_meter(learn, table, settings), strict=True):
         report_notices(meter, notices)
         if messages:
             forecasts.append(messages)
@@ -56,10 +72,39 @@ def command(files: Sequence[Path], as_json: bool, settings: Settings) -> None:
             writer.writerow((stamp.astimezone(zone).isoformat(), csv_text(day.meter), *values, day.status))
 
 
-def _learn(table: ReadingTable, settings: MeterSettings) -> Outcome:
+def _coming_weather(table: ReadingTable, settings: MeterSettings, coming: Coming) -> Weather:
+    """Issued within the meter's last hour, so that only the last forecast knows of it."""
+    station, last = settings.station or table.meters[0], int(table.seconds[-1])
+    hours = coming.get(station) or coming.get(ANY_STATION)
+    if not hours or not EARLIEST <= last < LATEST:
+        return NO_WEATHER
+    return Station.of([WeatherIssue(station, instant(last + 1), hours)])
+
+
+def _check_coming(table: ReadingTable, settings: Settings, coming: Coming) -> None:
+    """Name the meters that the weather forecast can do nothing for, and refuse one that is of use to none."""
+    problems = []
+    for meter in table.meters:
+        own = table.only(meter)
+        end = int(own.seconds[-1]) + HOUR
+        if np.isnan(own.temperature).all():
+            problems.append(f"{meter!r} has no temperatures to learn from; add a temperature column to its readings")
+        elif _coming_weather(own, settings.for_meter(meter), coming).temperatures(end, end) is None:
+            problems.append(
+                f"the weather forecast has nothing for station {settings.station_of(meter)!r} in the two days after"
+                f" the last reading of {meter!r}; check its timestamps and --station"
+            )
+    if len(problems) == len(table.meters):
+        raise InvalidInputError(problems[0])
+    for problem in problems:
+        click.echo(problem, err=True)
+
+
+def _learn(table: ReadingTable, settings: MeterSettings, coming: Coming) -> Outcome:
+    weather = _coming_weather(table, settings, coming)
     meter = Meter(table.meters[0], settings)
     results = (
-        result for reading in table for result in take(meter, reading, reading.timestamp.timestamp() + HOUR, NO_WEATHER)
+        result for reading in table for result in take(meter, reading, reading.timestamp.timestamp() + HOUR, weather)
     )
     notices = [result for result in results if not isinstance(result, Forecast)]
     return messages_of(meter.id, meter.latest) if meter.latest else None, notices

@@ -1,15 +1,17 @@
 """`loadstream replay`: send a file's readings to a running service."""
 
 import asyncio
+import dataclasses
 import itertools
 import time
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import click
+import numpy as np
 
-from stream_app.cli.feeding import Pace, RefusalReport, checked_speed, mark_history, parcels
+from stream_app.cli.feeding import Pace, RefusalReport, checked_speed, mark_history, parcels, weather_parcels
 from stream_app.cli.options import METER, with_settings
 from stream_app.cli.progress import Progress
 from stream_app.cli.target import chosen_url
@@ -19,6 +21,7 @@ from stream_app.errors import InvalidInputError, LoadstreamError
 from stream_app.files.reader import read_readings
 from stream_app.files.table import ReadingTable
 from stream_app.messages.readings import Reading
+from stream_app.messages.weather import WeatherIssue
 from stream_app.web.client import ServiceClient
 from stream_app.worker.clients import KafkaSender
 
@@ -33,8 +36,15 @@ from stream_app.worker.clients import KafkaSender
     help="Hours of readings to send each second: 24 is a day a second.  [default: as fast as they are taken]",
 )
 @click.option("--history", is_flag=True, help="Learn from the readings, and publish only each meter's last forecast.")
+@click.option(
+    "--weather",
+    type=click.Choice(["actual", "past", "none"]),
+    default="past",
+    show_default=True,
+    help="past: temperatures go with the readings. actual: they are also sent ahead, as a perfect weather forecast.",
+)
 @with_settings("kafka", "url", "prefix", "partitions", *METER)
-def command(files: Sequence[Path], speed: float | None, history: bool, settings: Settings) -> None:
+def command(files: Sequence[Path], speed: float | None, history: bool, weather: str, settings: Settings) -> None:
     """Send the readings of FILE to --kafka or --url. The exit status is 0 only if every one was taken.
 
     The meter flags say how to read the file; the service forecasts by its own settings. Kafka takes readings
@@ -42,14 +52,27 @@ def command(files: Sequence[Path], speed: float | None, history: bool, settings:
     """
     url = chosen_url(settings.service)
     table = read_readings(files, settings)
+    if weather == "none":
+        table = dataclasses.replace(table, temperature=np.full(len(table), np.nan))
+    issues: Iterable[WeatherIssue] = ()
+    if weather == "actual":
+        if np.isnan(table.temperature).all():
+            raise InvalidInputError("there are no temperatures to send; add a temperature column or drop --weather")
+        click.echo("Recorded temperatures stand in for a perfect weather forecast.", err=True)
+        issues = _perfect_forecasts(table, settings)
     started = time.monotonic()
-    asyncio.run(_replay(table, settings.service, url, speed, history))
+    asyncio.run(_replay(table, issues, settings.service, url, speed, history))
     readings, meters = _counted(len(table), "reading"), _counted(len(table.meters), "meter")
     click.echo(f"Sent {readings} of {meters} in {time.monotonic() - started:.1f} s")
 
 
 async def _replay(
-    table: ReadingTable, service: ServiceSettings, url: str | None, speed: float | None, history: bool
+    table: ReadingTable,
+    issues: Iterable[WeatherIssue],
+    service: ServiceSettings,
+    url: str | None,
+    speed: float | None,
+    history: bool,
 ) -> None:
     progress = Progress(len(table), "readings")
     refusals = RefusalReport(progress.tell)
@@ -57,6 +80,8 @@ async def _replay(
     pace = Pace(speed) if speed else None
     try:
         async with sender:
+            for weather in weather_parcels(issues):
+                await sender.send_weather(weather)
             with progress:
                 for parcel in _by_time(table, history) if pace else _by_meter(table, history):
                     if pace:
@@ -71,6 +96,24 @@ async def _replay(
     if sender.taken < len(table):
         refused = len(table) - sender.taken
         raise InvalidInputError(f"the service refused {refused:,} of {len(table):,} readings for the reasons above")
+
+
+def _perfect_forecasts(table: ReadingTable, settings: Settings) -> Iterator[WeatherIssue]:
+    """Where a station's meters disagree on an hour, the first in the file counts."""
+    # Imported late, since it brings in the models' compiler.
+    from stream_app.meter.station import perfect_forecast
+
+    stations = defaultdict(list)
+    for meter in table.meters:
+        stations[settings.station_of(meter)].append(meter)
+    for station, meters in stations.items():
+        rows = np.concatenate([[own.seconds, own.temperature] for own in map(table.only, meters)], axis=1)
+        seconds, temperatures = rows[:, np.isfinite(rows[1])]
+        seconds, firsts = np.unique(seconds, return_index=True)
+        try:
+            yield from perfect_forecast(station, seconds, temperatures[firsts])
+        except ValueError as error:
+            raise InvalidInputError(f"cannot send the weather of {station!r}: {error}; correct the file") from None
 
 
 def _by_meter(table: ReadingTable, history: bool) -> Iterator[list[Reading]]:

@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable, Iterator
 
 import click
 
+from stream_app.cli.compilation import watch_compilation
 from stream_app.cli.options import METER, with_settings
 from stream_app.config.settings import Settings
 from stream_app.web.server import bind, listen
@@ -19,20 +20,23 @@ Companion = Callable[[str], Awaitable[None]]
 
 
 @click.command("run")
-@with_settings("kafka", "redis", "data_dir", "host", "port", "prefix", "partitions", "cache_mb", *METER)
+@with_settings("kafka", "redis", "data_dir", "host", "port", "prefix", "partitions", "cache_mb", "weather_days", *METER)
 def command(settings: Settings) -> None:
     """Run the service: on Kafka and Redis if both are given, and otherwise embedded."""
     logging.basicConfig(format="%(asctime)s %(levelname)s %(name)s: %(message)s", level=logging.WARNING)
-    asyncio.run(serve(settings))
+    with watch_compilation(lambda line: click.echo(line, err=True)) as compilation:
+        asyncio.run(serve(settings, on_signal=compilation.abandon))
 
 
-async def serve(settings: Settings, alongside: Companion | None = None) -> None:
-    """Run the service until SIGINT or SIGTERM. A second signal ends the process at once.
+async def serve(
+    settings: Settings, alongside: Companion | None = None, on_signal: Callable[[], None] = lambda: None
+) -> None:
+    """Run the service until SIGINT or SIGTERM, which first calls `on_signal`. A second signal ends the process at once.
 
     Once the service is ready, `alongside(base_url)` runs as a task. An error in it stops the service and is raised.
     """
     running = asyncio.create_task(_run(settings, alongside))
-    with _cancelled_by_signals(running):
+    with _cancelled_by_signals(running, on_signal):
         try:
             await running
         except asyncio.CancelledError:
@@ -62,10 +66,11 @@ async def _accompany(worker: Worker, url: str, alongside: Companion | None) -> N
 
 
 @contextlib.contextmanager
-def _cancelled_by_signals(task: asyncio.Task[None]) -> Iterator[None]:
+def _cancelled_by_signals(task: asyncio.Task[None], on_signal: Callable[[], None]) -> Iterator[None]:
     loop = asyncio.get_running_loop()
 
     def stop() -> None:
+        on_signal()
         task.cancel()
         for number in SIGNALS:
             signal.signal(number, signal.SIG_DFL)

@@ -36,6 +36,7 @@ class MeterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     timezone: Annotated[str, Meta(description="The meter's time zone, such as Asia/Seoul.")] = "UTC"
     holidays: Annotated[str | None, Meta(description="Country or subdivision of its holidays, such as AU-VIC.")] = None
     unit: Annotated[str | None, Meta(description="Unit of power that forecasts are labelled with, such as MW.")] = None
+    station: Annotated[str | None, Meta(description="Station whose weather it uses.  [default: its own id]")] = None
     profile: Annotated[Literal["full", "light"], Meta(description="Set of models: light suits large fleets.")] = "full"
     model: Annotated[str, Meta(description="Model whose forecast is published.")] = "blend"
     special_days: tuple[SpecialDay, ...] = ()
@@ -47,6 +48,8 @@ class MeterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
             ZoneInfo(self.timezone)
         except (ZoneInfoNotFoundError, ValueError, OSError):
             raise ValueError(f"unknown time zone {self.timezone!r}; use an IANA name such as Asia/Seoul") from None
+        if self.station is not None and not 1 <= len(self.station) <= 256:
+            raise ValueError("a station's id has 1 to 256 characters; leave it unset to use the meter's own")
         if self.holidays:
             _check_region(self.holidays)
         if self.model != "blend" or self.models:

@@ -19,3 +19,6 @@ class ServiceSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     ] = "loadstream"
     partitions: Annotated[int, Meta(ge=1, le=10_000, description="Partitions of the topics that are created.")] = 12
     cache_mb: Annotated[int, Meta(ge=0, description="Megabytes of meter state that a worker keeps in memory.")] = 512
+    weather_days: Annotated[
+        int, Meta(ge=1, le=36_500, description="Days that the store keeps weather, once it is past and has been sent.")
+    ] = 14

@@ -42,6 +42,9 @@ class Settings:
             self._merged[tables] = _convert(values, MeterSettings, f"settings of meter {meter!r}")
         return self._merged[tables]
 
+    def station_of(self, meter: str) -> str:
+        return self.for_meter(meter).station or meter
+
 
 def load_settings(
     flags: Mapping[str, Any], config: Path | None = None, environment: Mapping[str, str] = os.environ

@@ -1,6 +1,7 @@
 """Made-up meters for the demo: a city, an industrial site and a feeder with rooftop solar, in megawatts."""
 
 import datetime as dt
+import itertools
 import math
 import random
 from collections.abc import Iterator
@@ -8,9 +9,13 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from stream_app.messages.readings import Reading
+from stream_app.messages.weather import WeatherHour, WeatherIssue
 
 METERS = ("simulated-city", "simulated-factory", "simulated-solar-feeder")
 UNIT = "MW"
+STATION = "simulated-station"
+ISSUE_EVERY_HOURS = 6
+FORECAST_HOURS = 60
 # A Monday. It is fixed, so that every run is the same.
 FIRST_DAY = dt.date(2024, 4, 1)
 
@@ -50,6 +55,18 @@ def simulate(timezone: str, until: dt.datetime, seed: int = 0) -> Iterator[Readi
         for meter, load in zip(METERS, loads, strict=True):
             yield Reading(meter, start, round(load, 3), round(now.temperature, 1))
         start = end
+
+
+def forecast_weather(timezone: str, until: dt.datetime, seed: int = 0) -> Iterator[WeatherIssue]:
+    """Forecasts of the temperatures that `simulate` gives, in order of issue, with errors that grow with the lead."""
+    source = random.Random(f"weather {seed}")
+    truth = itertools.islice(simulate(timezone, until + dt.timedelta(hours=FORECAST_HOURS), seed), 0, None, len(METERS))
+    ahead = list(itertools.islice(truth, FORECAST_HOURS))
+    while len(ahead) == FORECAST_HOURS:
+        error = _Drift(source, 1.0, 48)
+        hours = [WeatherHour(hour.timestamp, round((hour.temperature or 0) + error.step(), 1)) for hour in ahead]
+        yield WeatherIssue(STATION, ahead[0].timestamp, hours)
+        ahead = [*ahead[ISSUE_EVERY_HOURS:], *itertools.islice(truth, ISSUE_EVERY_HOURS)]
 
 
 def _conditions(local: dt.datetime, warmth: float, cloud: float) -> _Conditions:

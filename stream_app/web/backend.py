@@ -6,6 +6,7 @@ from typing import Protocol
 
 from stream_app.messages.outgoing import NextDay, NextHour
 from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.weather import WeatherIssue
 
 
 class Backend(Protocol):
@@ -13,6 +14,9 @@ class Backend(Protocol):
 
     async def submit(self, readings: list[Reading]) -> list[Refusal]:
         """Take readings in, and return once they are durable, with those found unusable by then."""
+
+    async def submit_weather(self, issues: list[WeatherIssue]) -> None:
+        """Take weather in, and return once it is durable."""
 
     async def latest(self, meter: str) -> tuple[NextHour, NextDay] | None:
         """A meter's latest forecasts, if it has any."""

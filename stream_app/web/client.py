@@ -12,9 +12,10 @@ import aiohttp
 import msgspec
 from yarl import URL
 
-from stream_app.errors import LoadstreamError, SettingsError
+from stream_app.errors import InvalidInputError, LoadstreamError, SettingsError
 from stream_app.messages.outgoing import NextDay, NextHour
 from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.weather import WeatherIssue
 
 Body = TypeVar("Body")
 
@@ -75,6 +76,12 @@ class ServiceClient:
         if self._on_refusal:
             for rejection in receipt.rejected:
                 self._on_refusal(Refusal(rejection.reason, rejection.payload))
+
+    async def send_weather(self, issues: Sequence[WeatherIssue]) -> None:
+        """Post the issues, and return once they are durable."""
+        receipt = self._decode(*await self._request("POST", "weather", msgspec.json.encode(issues)), _Receipt)
+        if receipt.rejected:
+            raise InvalidInputError(f"the service refused weather ({receipt.rejected[0].reason!r}); correct the file")
 
     async def flush(self) -> None:
         """Nothing is left to confirm once `send` has returned."""

@@ -9,7 +9,8 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from stream_app.errors import LoadstreamError, StateError
-from stream_app.messages.readings import decode_readings
+from stream_app.messages.readings import Refusal, decode_readings
+from stream_app.messages.weather import decode_weather
 from stream_app.web.backend import Backend
 from stream_app.web.events import Events
 
@@ -27,6 +28,7 @@ def build_app(backend: Backend) -> web.Application:
     events = Events(backend)
     app.on_shutdown.append(events.end)
     app.router.add_post("/readings", _post_readings)
+    app.router.add_post("/weather", _post_weather)
     # aiohttp's default pattern would refuse an id with braces.
     app.router.add_get("/meters/{meter:[^/]+}/{product:next-hour|next-day}", _get_latest)
     app.router.add_get("/events", events.get, allow_head=False)
@@ -38,8 +40,18 @@ def build_app(backend: Backend) -> web.Application:
 async def _post_readings(request: web.Request) -> web.Response:
     readings, refusals = await asyncio.to_thread(decode_readings, await request.read())
     unusable = await request.app[_BACKEND].submit(readings) if readings else []
-    accepted = len(readings) - len(unusable)
-    rejected = [refusal._asdict() for refusal in refusals + unusable]
+    return _receipt(len(readings) - len(unusable), refusals + unusable)
+
+
+async def _post_weather(request: web.Request) -> web.Response:
+    issues, refusals = await asyncio.to_thread(decode_weather, await request.read())
+    if issues:
+        await request.app[_BACKEND].submit_weather(issues)
+    return _receipt(len(issues), refusals)
+
+
+def _receipt(accepted: int, refusals: list[Refusal]) -> web.Response:
+    rejected = [refusal._asdict() for refusal in refusals]
     return _json({"accepted": accepted, "rejected": rejected}, 400 if rejected and not accepted else 202)
 
 
@@ -67,7 +79,7 @@ async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamR
     try:
         return await handler(request)
     except web.HTTPRequestEntityTooLarge:
-        return _error(f"the body is over {LARGEST_BODY_BYTES:,} bytes; send fewer readings at a time", 413)
+        return _error(f"the body is over {LARGEST_BODY_BYTES:,} bytes; send less at a time", 413)
     except web.HTTPMethodNotAllowed as error:
         response = _error(f"{request.method} is not allowed here; use {error.headers['Allow']}", 405)
         response.headers["Allow"] = error.headers["Allow"]

@@ -17,6 +17,7 @@ from stream_app.worker.records import Outgoing
 from stream_app.worker.routing import Turn, route
 from stream_app.worker.stepping import advance
 from stream_app.worker.store import Store
+from stream_app.worker.weather_store import WeatherStore
 
 # These bound the states and the encoded messages in memory, whatever a batch holds.
 ROUND_METERS = 200
@@ -27,8 +28,9 @@ SLICE_SECONDS = 0.25
 class Forecaster:
     """Turns batches of readings into published forecasts and stored states."""
 
-    def __init__(self, settings: Settings, link: Link, store: Store, thread: Executor) -> None:
+    def __init__(self, settings: Settings, link: Link, store: Store, weather: WeatherStore, thread: Executor) -> None:
         self._settings, self._link, self._store, self._thread = settings, link, store, thread
+        self._weather = weather
         self._progressed_at: float | None = None
 
     async def agent(self, stream: faust.StreamT[Any]) -> None:
@@ -36,15 +38,17 @@ class Forecaster:
         link, store = self._link, self._store
         async with aclosing(batches(link.records(stream))) as gathered:
             async for records in gathered:
-                self._progressed_at = time.monotonic()
+                self._note_progress()
                 batch = link.claim(records)
                 waiting: dict[str, Turn] = {}
                 await self._publish(route(batch, link.partitions, waiting))
+                if waiting:
+                    await link.await_weather(self._note_progress)
                 while turns := list(islice(waiting.values(), ROUND_METERS)):
                     # 1. Load the states.
                     states = await store.load(turn.meter for turn in turns)
                     # 2. Step, and 3. publish and wait for every acknowledgement.
-                    await self._publish(advance(turns, states, self._settings))
+                    await self._publish(advance(turns, states, self._settings, self._weather))
                     # 4. Write the states, each checked against the version that was loaded.
                     overtaken = await store.save(states)
                     for meter, state in states.items():
@@ -58,13 +62,16 @@ class Forecaster:
         """How long a batch has been in hand without getting any further."""
         return 0.0 if self._progressed_at is None else time.monotonic() - self._progressed_at
 
+    def _note_progress(self) -> None:
+        self._progressed_at = time.monotonic()
+
     async def _publish(self, messages: Iterator[Outgoing | None]) -> None:
         """Run the generator off the event loop, computing each slice while the one before is on its way."""
         finished = False
         while not finished:
             ready, finished = await asyncio.get_running_loop().run_in_executor(self._thread, _slice, messages)
             await self._link.send(ready)
-            self._progressed_at = time.monotonic()
+            self._note_progress()
         await self._link.flush()
 
 

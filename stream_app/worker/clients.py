@@ -1,4 +1,4 @@
-"""Kafka as the commands use it: sending readings to the workers, and following what they publish."""
+"""Kafka as the commands use it: sending readings and weather to the workers, and following what they publish."""
 
 import asyncio
 import contextlib
@@ -14,11 +14,15 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaExcepti
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
 from stream_app.messages.readings import Reading
+from stream_app.messages.weather import WeatherIssue
+from stream_app.worker.records import weather_messages
 from stream_app.worker.topics import CONNECT_SECONDS, Topics, client_config, ensure_topics, home_partition
 
 DELIVERY_SECONDS = 60
 # librdkafka's calls block. Keeping them this short lets Ctrl-C through.
 POLL_SECONDS = 0.1
+# The partition that leaves the choice to the partitioner.
+BY_KEY = -1
 
 
 class KafkaSender:
@@ -27,12 +31,14 @@ class KafkaSender:
     def __init__(self, service: ServiceSettings, delivery_seconds: float = DELIVERY_SECONDS) -> None:
         self.taken = 0
         self._failure: KafkaError | None = None
-        self._topic = Topics(service.prefix).readings
+        self._topics = Topics(service.prefix)
+        self._topic = self._topics.readings
         self._partitions = ensure_topics(service)
         self._producer = Producer(
             client_config(service)
             | {
                 "enable.idempotence": True,
+                "partitioner": "murmur2_random",
                 "delivery.timeout.ms": round(delivery_seconds * 1000),
                 "queue.buffering.max.kbytes": 64 * 1024,
                 # The one codec that the workers' consumer reads without a further package.
@@ -50,28 +56,33 @@ class KafkaSender:
 
     async def send(self, readings: Sequence[Reading]) -> None:
         """Queue one array for each meter, waiting while the queue is full."""
+        self._topic = self._topics.readings
         by_meter = defaultdict(list)
         for reading in readings:
             by_meter[reading.meter].append(reading)
         for meter, own in by_meter.items():
             array = msgspec.json.encode(own)
-            while not self._queue(meter, array, len(own)):
+            while not self._queue(meter.encode(), array, len(own), home_partition(meter, self._partitions)):
                 await self._hear_back(POLL_SECONDS)
         await self._hear_back(0)
+
+    async def send_weather(self, issues: Sequence[WeatherIssue]) -> None:
+        """Return once the issues are confirmed, so that they count for the readings that follow."""
+        self._topic = self._topics.weather
+        for message in weather_messages(issues):
+            while not self._queue(message.key, message.value, 0, BY_KEY):
+                await self._hear_back(POLL_SECONDS)
+        await self.flush()
 
     async def flush(self) -> None:
         """Wait until everything that was queued is confirmed."""
         while len(self._producer):
             await self._hear_back(POLL_SECONDS)
 
-    def _queue(self, meter: str, array: bytes, count: int) -> bool:
+    def _queue(self, key: bytes | None, value: bytes, count: int, partition: int) -> bool:
         try:
             self._producer.produce(
-                self._topic,
-                key=meter.encode(),
-                value=array,
-                partition=home_partition(meter, self._partitions),
-                on_delivery=partial(self._delivered, count),
+                self._topic, key=key, value=value, partition=partition, on_delivery=partial(self._delivered, count)
             )
         except BufferError:
             return False
@@ -95,7 +106,8 @@ class KafkaSender:
         await asyncio.sleep(0)
 
     def _not_taken(self, error: KafkaError) -> LoadstreamError:
-        return LoadstreamError(f"Kafka did not take readings for {self._topic}: {error.str()}; check the brokers")
+        what = "weather" if self._topic == self._topics.weather else "readings"
+        return LoadstreamError(f"Kafka did not take {what} for {self._topic}: {error.str()}; check the brokers")
 
 
 @contextlib.asynccontextmanager

@@ -5,7 +5,7 @@ import contextlib
 import itertools
 import time
 import uuid
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,8 +15,10 @@ import msgspec
 from stream_app.errors import LoadstreamError
 from stream_app.messages.outgoing import Rejected
 from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.weather import WeatherIssue
 from stream_app.worker.link import BareApp, Listener
 from stream_app.worker.records import Origin, Outgoing, Record
+from stream_app.worker.weather_store import Arrival, WeatherStore
 
 
 class _KafkalessApp(BareApp):
@@ -37,7 +39,8 @@ class EmbeddedLink:
 
     partitions = 1
 
-    def __init__(self, prefix: str) -> None:
+    def __init__(self, prefix: str, weather: WeatherStore) -> None:
+        self._weather = weather
         self.app: faust.App = _KafkalessApp(prefix)
         self.channel: faust.ChannelT[Any] = self.app.channel()
         # Offsets start again with each process, as they do in a recreated topic.
@@ -99,6 +102,12 @@ class EmbeddedLink:
         if not submission.stored.is_set():
             raise LoadstreamError("the service stopped before the readings were stored; send them again")
         return submission.refusals
+
+    async def submit_weather(self, issues: list[WeatherIssue]) -> None:
+        await asyncio.to_thread(self._weather.write, [Arrival(time.time(), 0, next(self._offsets), issues)])
+
+    async def await_weather(self, on_progress: Callable[[], None]) -> None:
+        """Weather goes straight to the store."""
 
     @contextlib.asynccontextmanager
     async def follow(self, listener: Listener) -> AsyncIterator[None]:

@@ -3,8 +3,7 @@
 import asyncio
 import contextlib
 import logging
-import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from typing import Any
 
 import faust
@@ -15,17 +14,19 @@ from confluent_kafka.admin import AdminClient
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
 from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.weather import WeatherIssue
 from stream_app.worker.link import BareApp, Listener
 from stream_app.worker.producer import ORIGIN_HEADER, Producer, Receipt
-from stream_app.worker.records import Origin, Outgoing, Record, by_meter, pieces
+from stream_app.worker.records import Origin, Outgoing, Record, by_meter, pieces, received_at, weather_messages
 from stream_app.worker.tail import Tail
 from stream_app.worker.topics import TopicLayout, Topics, client_config, describe_topic, ensure_topics
+from stream_app.worker.weather_intake import WeatherIntake
+from stream_app.worker.weather_store import WeatherStore
 
 SESSION_SECONDS = 15
 SUBMIT_SECONDS = 30
 WATCH_SECONDS = 3
-# The year 5138. A later timestamp is in the wrong unit.
-LATEST_RECEIVED = 1e11
+WEATHER_SECONDS = 1
 
 _origin = msgspec.json.Decoder(Origin)
 
@@ -39,9 +40,12 @@ logging.getLogger("aiokafka.consumer.group_coordinator").addFilter(
 class KafkaLink:
     """A `Link` over the topics. Use `open_kafka` to get one."""
 
-    def __init__(self, service: ServiceSettings, admin: AdminClient, layout: TopicLayout) -> None:
-        self._admin, self._layout = admin, layout
-        self._topic = Topics(service.prefix).readings
+    def __init__(
+        self, service: ServiceSettings, admin: AdminClient, layouts: dict[str, TopicLayout], weather: WeatherStore
+    ) -> None:
+        topics = Topics(service.prefix)
+        self._admin, self._layouts, self._topic = admin, layouts, topics.readings
+        self._layout = layout = layouts[topics.readings]
         self.partitions = layout.partitions
         self.app: faust.App = BareApp(
             service.prefix,
@@ -61,13 +65,14 @@ class KafkaLink:
         self._input = Producer(service, layout.partitions, {"message.timeout.ms": SUBMIT_SECONDS * 1000})
         self._sent = Receipt(0)
         self._tail = Tail(service, admin)
+        self._intake = WeatherIntake(service, admin, layouts[topics.weather], weather, self._output)
 
     async def records(self, stream: faust.StreamT[Any]) -> AsyncIterator[Record]:
         async for event in stream.events():
             message = event.message
             forwarded_from = _forwarded_from(message.headers)
             origin = forwarded_from or Origin(self._layout.id, message.partition, message.offset)
-            received = message.timestamp if 0 < (message.timestamp or 0) < LATEST_RECEIVED else time.time()
+            received = received_at(message.timestamp)
             yield Record(self._topic, origin, bool(forwarded_from), received, message.key, message.value or b"", event)
 
     def claim(self, batch: list[Record]) -> list[Record]:
@@ -100,14 +105,29 @@ class KafkaLink:
         await self.app.tables.recovery.completed.wait()  # type: ignore[attr-defined]
 
     async def watch(self) -> None:
+        tasks = [asyncio.create_task(job) for job in (self._watch_layouts(), self._follow_weather())]
+        try:
+            await asyncio.gather(*tasks)
+        finally:
+            for task in tasks:
+                task.cancel()
+
+    async def _follow_weather(self) -> None:
+        """Between batches too, so that bad weather is rejected promptly and the next batch has little to wait for."""
+        while True:
+            await self._intake.catch_up()
+            await asyncio.sleep(WEATHER_SECONDS)
+
+    async def _watch_layouts(self) -> None:
         """Faust would skip a recreated topic's first offsets in silence, and new partitions move meters' homes."""
         while True:
             await asyncio.sleep(WATCH_SECONDS)
-            answers = self._admin.describe_topics(TopicCollection([self._topic]), request_timeout=WATCH_SECONDS)
-            with contextlib.suppress(KafkaException):
-                topic = await asyncio.shield(asyncio.wrap_future(answers[self._topic]))
-                if TopicLayout(str(topic.topic_id), len(topic.partitions)) != self._layout:
-                    raise LoadstreamError(f"topic {self._topic} was recreated or repartitioned; start the worker again")
+            answers = self._admin.describe_topics(TopicCollection(list(self._layouts)), request_timeout=WATCH_SECONDS)
+            for name, layout in self._layouts.items():
+                with contextlib.suppress(KafkaException):
+                    topic = await asyncio.shield(asyncio.wrap_future(answers[name]))
+                    if TopicLayout(str(topic.topic_id), len(topic.partitions)) != layout:
+                        raise LoadstreamError(f"topic {name} was recreated or repartitioned; start the worker again")
 
     async def submit(self, readings: list[Reading]) -> list[Refusal]:
         messages, refusals = [], []
@@ -120,20 +140,29 @@ class KafkaLink:
         await self._input.send(messages).wait()
         return refusals
 
+    async def submit_weather(self, issues: list[WeatherIssue]) -> None:
+        await self._input.send(await asyncio.to_thread(lambda: list(weather_messages(issues)))).wait()
+
+    async def await_weather(self, on_progress: Callable[[], None]) -> None:
+        await self._intake.catch_up(on_progress)
+
     def follow(self, listener: Listener) -> contextlib.AbstractAsyncContextManager[None]:
         return self._tail.follow(listener)
 
     async def close(self) -> None:
         """Close the clients that Faust does not own."""
-        await asyncio.gather(self._tail.close(), *(asyncio.to_thread(p.close) for p in (self._input, self._output)))
+        producers = (asyncio.to_thread(producer.close) for producer in (self._input, self._output))
+        await asyncio.gather(self._tail.close(), self._intake.close(), *producers)
 
 
 @contextlib.asynccontextmanager
-async def open_kafka(service: ServiceSettings) -> AsyncIterator[KafkaLink]:
+async def open_kafka(service: ServiceSettings, weather: WeatherStore) -> AsyncIterator[KafkaLink]:
     """Create the topics that are missing, and link to them."""
     await asyncio.to_thread(ensure_topics, service)
     admin = AdminClient(client_config(service))
-    link = KafkaLink(service, admin, await asyncio.to_thread(describe_topic, admin, Topics(service.prefix).readings))
+    topics = Topics(service.prefix)
+    layouts = {name: await asyncio.to_thread(describe_topic, admin, name) for name in (topics.readings, topics.weather)}
+    link = KafkaLink(service, admin, layouts, weather)
     try:
         yield link
     finally:

@@ -9,6 +9,7 @@ import faust.app
 from mode import CrashingSupervisor
 
 from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.weather import WeatherIssue
 from stream_app.worker.records import Outgoing, Record
 
 # Called with the kind, the meter and the JSON of each forecast and alert.
@@ -48,6 +49,12 @@ class Link(Protocol):
 
     async def submit(self, readings: list[Reading]) -> list[Refusal]:
         """Take readings in, and return once they are durable, with those found unusable by then."""
+
+    async def submit_weather(self, issues: list[WeatherIssue]) -> None:
+        """Take weather in, and return once it is durable."""
+
+    async def await_weather(self, on_progress: Callable[[], None]) -> None:
+        """Return once the store has all the weather that was durable at the call."""
 
     def follow(self, listener: Listener) -> AbstractAsyncContextManager[None]:
         """Pass on every forecast and alert that is published from entry to exit."""

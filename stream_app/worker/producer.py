@@ -49,6 +49,7 @@ class Producer:
         topics = Topics(service.prefix)
         self._topics = {
             "readings": topics.readings,
+            "weather": topics.weather,
             "next-hour": topics.next_hour,
             "next-day": topics.next_day,
             "alert": topics.alerts,

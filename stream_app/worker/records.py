@@ -1,5 +1,6 @@
 """What goes into the agent and what comes out of it, whichever way the service runs."""
 
+import time
 from collections.abc import Iterable, Iterator
 from typing import Any, Literal, NamedTuple
 
@@ -7,12 +8,16 @@ import msgspec
 
 from stream_app.messages.outgoing import Alert, MeterMessage, NextDay, NextHour, Rejected
 from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.weather import WeatherIssue
 
-Kind = Literal["next-hour", "next-day", "alert", "rejected", "readings"]
+Kind = Literal["next-hour", "next-day", "alert", "rejected", "readings", "weather"]
 
 # Below Kafka's default limit, so that our own messages also fit topics that somebody else created.
 PIECE_BYTES = 900_000
+PIECE_HOURS = 5000
 QUOTED_CHARACTERS = 10_000
+# The year 5138. A later timestamp is in the wrong unit.
+LATEST_RECEIVED = 1e11
 
 _KINDS: dict[type, Kind] = {NextHour: "next-hour", NextDay: "next-day", Alert: "alert"}
 _encode = msgspec.json.encode
@@ -28,7 +33,7 @@ class Origin(NamedTuple):
 
 
 class Record(NamedTuple):
-    """One message of readings, undecoded. `handle` is whatever its link needs to acknowledge it."""
+    """One message, undecoded. `handle` is whatever its link needs to acknowledge it."""
 
     topic: str
     origin: Origin
@@ -47,6 +52,19 @@ class Outgoing(NamedTuple):
     value: bytes
     origin: Origin | None = None
     received: float | None = None
+
+
+def received_at(timestamp: float | None) -> float:
+    """A Kafka record's time in seconds, or the present if it has none that makes sense."""
+    return timestamp if timestamp and 0 < timestamp < LATEST_RECEIVED else time.time()
+
+
+def weather_messages(issues: Iterable[WeatherIssue]) -> Iterator[Outgoing]:
+    """Encode issues, each in as many messages as keep it below `PIECE_BYTES`."""
+    for issue in issues:
+        for first in range(0, len(issue.hours), PIECE_HOURS):
+            piece = WeatherIssue(issue.station, issue.issued_at, issue.hours[first : first + PIECE_HOURS])
+            yield Outgoing("weather", issue.station.encode(), _encode(piece))
 
 
 def published(message: MeterMessage) -> Outgoing:

@@ -14,6 +14,7 @@ from stream_app.config.settings import Settings
 from stream_app.errors import LoadstreamError, SettingsError
 from stream_app.messages.outgoing import NextDay, NextHour
 from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.issues import LATEST_PART, latest_forecasts
 from stream_app.worker.agent import Forecaster
 from stream_app.worker.embedded import EmbeddedLink
@@ -21,6 +22,7 @@ from stream_app.worker.kafka import open_kafka
 from stream_app.worker.link import Link, Listener
 from stream_app.worker.store import Store, open_store
 from stream_app.worker.valkey import run_valkey
+from stream_app.worker.weather_store import WeatherStore, open_weather_store
 
 log = logging.getLogger(__name__)
 
@@ -33,9 +35,9 @@ LEAVE_SECONDS = 5
 class Worker:
     """Use `open_worker` to get one."""
 
-    def __init__(self, settings: Settings, link: Link, store: Store, thread: Executor) -> None:
+    def __init__(self, settings: Settings, link: Link, store: Store, weather: WeatherStore, thread: Executor) -> None:
         self._link, self._store = link, store
-        self._forecaster = Forecaster(settings, link, store, thread)
+        self._forecaster = Forecaster(settings, link, store, weather, thread)
         self._failure: asyncio.Future[Exception] = asyncio.Future()
         self._tasks: list[asyncio.Task[None]] = []
         self._agent: asyncio.Task[None] | None = None
@@ -67,6 +69,10 @@ class Worker:
     async def submit(self, readings: list[Reading]) -> list[Refusal]:
         """Take readings in, and return once they are durable, with those found unusable by then."""
         return await self._link.submit(readings)
+
+    async def submit_weather(self, issues: list[WeatherIssue]) -> None:
+        """Take weather in, and return once it is durable."""
+        await self._link.submit_weather(issues)
 
     async def latest(self, meter: str) -> tuple[NextHour, NextDay] | None:
         """A meter's latest forecasts, whichever worker made them."""
@@ -132,12 +138,15 @@ async def open_worker(settings: Settings) -> AsyncIterator[Worker]:
     async with contextlib.AsyncExitStack() as stack:
         url = service.redis or await stack.enter_async_context(run_valkey(Path(service.data_dir)))
         store = await stack.enter_async_context(open_store(url, service.prefix, service.cache_mb * 10**6))
+        weather = stack.enter_context(open_weather_store(url, service))
         link: Link = (
-            await stack.enter_async_context(open_kafka(service)) if service.kafka else EmbeddedLink(service.prefix)
+            await stack.enter_async_context(open_kafka(service, weather))
+            if service.kafka
+            else EmbeddedLink(service.prefix, weather)
         )
         thread = ThreadPoolExecutor(1, "step")
         stack.callback(thread.shutdown, wait=False)
-        worker = Worker(settings, link, store, thread)
+        worker = Worker(settings, link, store, weather, thread)
         worker.start()
         stack.push_async_callback(worker.stop)
         yield worker

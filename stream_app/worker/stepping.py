@@ -2,7 +2,7 @@
 
 import datetime as dt
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import Settings
@@ -10,10 +10,13 @@ from stream_app.messages.outgoing import Alert, MeterMessage
 from stream_app.messages.readings import Reading, Refusal
 from stream_app.meter.meter import Meter
 from stream_app.meter.step import step
+from stream_app.meter.weather import NO_WEATHER, Weather
 from stream_app.worker import pages
 from stream_app.worker.cache import State
 from stream_app.worker.records import Origin, Outgoing, Record, published, refuse, rejected
 from stream_app.worker.routing import Turn
+from stream_app.worker.store import StoreError
+from stream_app.worker.weather_store import WeatherStore
 
 log = logging.getLogger(__name__)
 
@@ -23,16 +26,22 @@ STRIDE_READINGS = 500
 Deliveries = list[tuple[Record, list[Reading]]]
 
 
-def advance(turns: Iterable[Turn], states: Mapping[str, State], settings: Settings) -> Iterator[Outgoing | None]:
+def advance(
+    turns: Sequence[Turn], states: Mapping[str, State], settings: Settings, weather: WeatherStore
+) -> Iterator[Outgoing | None]:
     """Step each meter and leave the outcome in its state. Yields messages, and None as a sign of progress.
 
     A meter that raises is left half stepped, so it is marked `failed` and given a second, careful turn from its
     stored state. If it cannot even be opened then, its readings are rejected and its stored state stays as it is.
     """
-    for turn in turns:
+    names = [settings.station_of(turn.meter) for turn in turns]
+    stations = weather.stations(set(names))
+    for turn, name in zip(turns, names, strict=True):
         state = states[turn.meter]
         try:
-            yield from _take_turn(turn, state, settings.for_meter(turn.meter))
+            yield from _take_turn(turn, state, settings.for_meter(turn.meter), stations.get(name, NO_WEATHER))
+        except StoreError:
+            raise
         except Exception as error:
             if turn.careful:
                 reason = f"the meter cannot be used ({_describe(error)}); check its settings, or delete its state"
@@ -44,7 +53,7 @@ def advance(turns: Iterable[Turn], states: Mapping[str, State], settings: Settin
                 turn.careful = state.failed = True
 
 
-def _take_turn(turn: Turn, state: State, settings: MeterSettings) -> Iterator[Outgoing | None]:
+def _take_turn(turn: Turn, state: State, settings: MeterSettings, weather: Weather) -> Iterator[Outgoing | None]:
     if state.fields:
         state.head = pages.read_head(state.fields)
     marks = dict(state.head.marks)
@@ -55,7 +64,10 @@ def _take_turn(turn: Turn, state: State, settings: MeterSettings) -> Iterator[Ou
         parts = {name: pages.read_part(state.head, name, state.fields) for name in state.head.digests}
         state.meter, state.fields = Meter.restore(turn.meter, settings, parts), {}
     state.meter = state.meter or Meter(turn.meter, settings)
-    outputs = _step_carefully(turn.meter, settings, state, unseen) if turn.careful else _step(state.meter, unseen)
+    if turn.careful:
+        outputs = _step_carefully(turn.meter, settings, state, unseen, weather)
+    else:
+        outputs = _step(state.meter, unseen, weather)
     # Refusals have no id, so they wait until it is clear that the turn will not be repeated.
     refusals = []
     for record, output in outputs:
@@ -76,16 +88,18 @@ def _mark(marks: dict[int, Origin], origin: Origin) -> bool:
     return True
 
 
-def _step(meter: Meter, deliveries: Deliveries) -> Iterator[tuple[Record, MeterMessage | Refusal | None]]:
+def _step(
+    meter: Meter, deliveries: Deliveries, weather: Weather
+) -> Iterator[tuple[Record, MeterMessage | Refusal | None]]:
     for record, readings in deliveries:
         for start in range(0, len(readings), STRIDE_READINGS):
             arrivals = [(reading, record.received) for reading in readings[start : start + STRIDE_READINGS]]
-            yield from ((record, output) for output in step(meter, arrivals))
+            yield from ((record, output) for output in step(meter, arrivals, weather))
             yield record, None
 
 
 def _step_carefully(
-    meter_id: str, settings: MeterSettings, state: State, deliveries: Deliveries
+    meter_id: str, settings: MeterSettings, state: State, deliveries: Deliveries, weather: Weather
 ) -> Iterator[tuple[Record, MeterMessage | Refusal | None]]:
     """Take one reading at a time, and undo and refuse each that raises."""
     assert state.meter
@@ -94,7 +108,9 @@ def _step_carefully(
         for reading in readings:
             before = {name: bytes(part) for name, part in state.meter.parts().items()}
             try:
-                outputs = list(step(state.meter, [(reading, record.received)]))
+                outputs = list(step(state.meter, [(reading, record.received)], weather))
+            except StoreError:
+                raise
             except Exception as error:
                 state.meter = Meter.restore(meter_id, settings, before)
                 reason = f"the meter failed on a reading ({_describe(error)}); please report this"

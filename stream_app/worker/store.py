@@ -34,6 +34,10 @@ return 1
 """
 
 
+class StoreError(LoadstreamError):
+    """The server has failed, which is no meter's fault."""
+
+
 class Store:
     """Loads and saves states through a cache. Use `open_store` to get one."""
 
@@ -52,7 +56,7 @@ class Store:
         cached = {meter: self._cache.take(meter) for meter in meters}
         candidates = {meter: state for meter, state in cached.items() if state}
         pipeline = self._redis.pipeline(transaction=False)
-        with _reported():
+        with reported():
             for state in candidates.values():
                 pipeline.hget(state.key, "version")
             versions = zip(candidates.items(), await pipeline.execute(), strict=True)
@@ -69,7 +73,7 @@ class Store:
         """Write each change atomically, and return the meters that somebody else has written since they were loaded."""
         changed = [(meter, state, state.change) for meter, state in states.items() if state.change]
         pipeline = self._redis.pipeline(transaction=False)
-        with _reported():
+        with reported():
             for _, state, change in changed:
                 fields = chain(change.dropped, chain.from_iterable(change.written.items()))
                 await self._write([state.key], [state.version, change.version, len(change.dropped), *fields], pipeline)
@@ -88,7 +92,7 @@ class Store:
         count = 4
         while True:
             names = [*pages.HEADING, *pages.page_names(part, count)]
-            with _reported():
+            with reported():
                 values: list[Any] = await self._redis.hmget(self.key(meter), names)
             fields = {name: value for name, value in zip(names, values, strict=True) if value is not None}
             if not fields:
@@ -100,7 +104,7 @@ class Store:
 
     async def ping(self) -> None:
         """Raise unless the server answers."""
-        with _reported():
+        with reported():
             await self._redis.ping()
 
 
@@ -135,10 +139,11 @@ async def _warn_of_eviction(redis: Redis) -> None:
 
 
 @contextlib.contextmanager
-def _reported() -> Iterator[None]:
+def reported() -> Iterator[None]:
+    """Turn the client's errors into one that a user can act on."""
     try:
         yield
     except RedisError as error:
         # A pipeline's error starts by quoting the command, pages and all.
         cause = str(error).rpartition("caused error: ")[2]
-        raise LoadstreamError(f"the state store failed ({cause}); check that it is up and has memory") from None
+        raise StoreError(f"the state store failed ({cause}); check that it is up and has memory") from None

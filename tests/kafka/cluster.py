@@ -24,13 +24,13 @@ class Cluster:
     def worker(self, *flags, **options):
         return on_kafka(self.kafka, self.redis_url, self.prefix, "--partitions", PARTITIONS, *flags, **options)
 
-    def send(self, partition, *values, **options):
+    def send(self, partition, *values, topic="readings", **options):
         """Produce each value as one message without a key, and wait until Kafka has them."""
-        errors = []
+        errors, name = [], f"{self.prefix}.{topic}"
         for value in values:
             data = value if value is None or isinstance(value, bytes) else json.dumps(value).encode()
             self._producer.produce(
-                self.readings, data, partition=partition, on_delivery=lambda error, _: errors.append(error), **options
+                name, data, partition=partition, on_delivery=lambda error, _: errors.append(error), **options
             )
         self._producer.flush()
         assert not any(errors)

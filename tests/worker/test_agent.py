@@ -12,11 +12,13 @@ from stream_app.config.service import ServiceSettings
 from stream_app.config.settings import Settings
 from stream_app.errors import LoadstreamError
 from stream_app.messages.readings import Reading
+from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.step import step
 from stream_app.worker import service, stepping
 from stream_app.worker.agent import ROUND_METERS
 from stream_app.worker.store import Store
 from tests.worker.series import NAIVE_SETTINGS, latest_of, reading, series, stepped
+from tests.worker.weather import issue
 
 POISON = 666.0
 
@@ -56,9 +58,9 @@ def play(tmp_path, monkeypatch):
 
 
 def test_a_reading_that_raises_is_undone_and_refused_and_hurts_nothing_else(play, monkeypatch):
-    def poisoned(meter, arrivals):
+    def poisoned(meter, arrivals, weather):
         for arrival in arrivals:
-            outputs = list(step(meter, [arrival]))
+            outputs = list(step(meter, [arrival], weather))
             if arrival[0].load == POISON:
                 raise ZeroDivisionError("after changing the state")
             yield from outputs
@@ -131,10 +133,10 @@ def test_a_message_with_more_meters_than_a_round_holds_reaches_them_all(play):
 def test_a_step_that_blocks_leaves_the_loop_free_and_in_the_end_fails_the_health_check(play, monkeypatch):
     entered, release = threading.Event(), threading.Event()
 
-    def blocking(meter, arrivals):
+    def blocking(meter, arrivals, weather):
         entered.set()
         release.wait()
-        return step(meter, arrivals)
+        return step(meter, arrivals, weather)
 
     monkeypatch.setattr(stepping, "step", blocking)
 
@@ -151,6 +153,18 @@ def test_a_step_that_blocks_leaves_the_loop_free_and_in_the_end_fails_the_health
             release.set()
         await submitting
         await harness.worker.check_health()
+
+    play(scenario)
+
+
+def test_weather_that_cannot_be_read_stops_the_worker_instead_of_rejecting_the_reading(play):
+    async def scenario(harness):
+        await harness.worker.submit_weather([msgspec.convert(issue("m", 0, 5, [1]), WeatherIssue)])
+        [day] = harness.store.keys("loadstream:weather:*:m")
+        harness.store.set(day, "not a hash")
+        with pytest.raises(LoadstreamError, match="send them again"):
+            await harness.submit([reading("m", 0)])
+        assert not harness.alerts()
 
     play(scenario)
 
