@@ -118,6 +118,12 @@ class Worker:
         self._agent = asyncio.current_task()
         try:
             await self._noting_failure(self._forecaster.agent(stream))
+        except asyncio.CancelledError:
+            if not self._agent or self._agent.cancelling():
+                raise
+            # The step was cut short ahead of a stop. Faust would take an agent that ends before then for a crash.
+            self._link.abandon()
+            await asyncio.Future()
         finally:
             self._link.abandon()
 
