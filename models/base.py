@@ -1,5 +1,6 @@
 """The interface that every model has."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
@@ -38,6 +39,10 @@ class Model(ABC):
 
         The state is left as it is.
         """
+
+    def peak(self, timeline: Timeline) -> float:
+        """Tomorrow's peak, if the model forecasts that apart from its curve, and otherwise NaN."""
+        return math.nan
 
     def fit(self, timeline: Timeline) -> None:
         """Estimate parameters on a sliding window, and bring the state up to `timeline.hour`.

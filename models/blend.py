@@ -95,5 +95,12 @@ class Blend:
         """Learn from the load of `hour - 1`, and blend the models' forecasts from `hour` on into `out`."""
         _advance(self.state, hour, load, forecasts, self.weights, out)
 
+    def rescale(self, factor: float) -> None:
+        """Carry what has been learned over to a load that is `factor` times as large."""
+        self.state["regret"] *= factor
+        self.state["squares"] *= factor**2
+        self.state["error"] *= factor
+        self.forget_pending()
+
     def forget_pending(self) -> None:
         self.state["pending"] = np.nan

@@ -115,6 +115,18 @@ def _expect(stored: Stored, first_hour: int, forecast: Floats, out: Floats) -> N
             out[k] = usual + of_day + of_hour
 
 
+@kernel
+def fill_unobserved(stored: Stored, first_hour: int, temperatures: Floats) -> None:
+    """Replace each NaN by the normal temperature plus the fading departure of the last hour observed."""
+    state, departure = stored[0], 0.0
+    for i in range(len(temperatures) if state.observations else 0):
+        if math.isnan(temperatures[i]):
+            departure *= DAILY_FADE
+            temperatures[i] = normal(state, first_hour + i) + departure
+        elif i + 1 < len(temperatures) and math.isnan(temperatures[i + 1]):
+            departure = temperatures[i] - normal(state, first_hour + i)
+
+
 NO_FORECAST: Floats = np.empty(0)
 
 

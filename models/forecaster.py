@@ -13,6 +13,8 @@ from models.blend import Blend
 from models.intervals import COLUMNS, Intervals
 from models.kernel import Floats, kernel
 from models.naive import SeasonalNaive
+from models.peak import Peak
+from models.shifts import Shift, ShiftWatch
 from models.timeline import DAY, HORIZON, WEEK, Timeline
 
 # A young meter's window grows fast, so it is refitted at these ages as well as on each model's schedule.
@@ -28,6 +30,9 @@ NEVER = 2**62
 class Failure(NamedTuple):
     model: str
     cause: str
+
+
+Finding = Failure | Shift
 
 
 @dataclass
@@ -73,10 +78,13 @@ class Forecaster:
         self.models = [*others, SeasonalNaive()]
         self.blend = Blend(len(models))
         self.intervals = Intervals()
+        self.peak = Peak()
+        self.shift_watch = ShiftWatch()
         standings = {model.name: Standing(self._next_fit(model)) for model in self.models}
         self.progress = Progress(0, 0.0, standings)
         self.forecasts: Floats = np.full((len(self.models), HORIZON), np.nan)
         self.rows: Floats = np.full((HORIZON, len(COLUMNS)), np.nan)
+        self.tomorrows_peak = math.nan
         self._blended: Floats = np.empty(HORIZON)
         self._sound = np.zeros(len(self.models), np.bool_)
         self._members = self.forecasts[: len(models)]
@@ -96,7 +104,7 @@ class Forecaster:
         for model in self.models:
             self.progress.standings[model.name].fit_at = self._next_fit(model)
 
-    def advance(self, load: float, temperature: float = math.nan, weather: Floats | None = None) -> list[Failure]:
+    def advance(self, load: float, temperature: float = math.nan, weather: Floats | None = None) -> list[Finding]:
         """Take in one hour, NaN if it is missing, and forecast. `weather` is as in `Timeline.append`."""
         timeline, progress = self.timeline, self.progress
         timeline.append(load, temperature, weather)
@@ -106,20 +114,33 @@ class Forecaster:
             progress.largest_load = max(progress.largest_load, abs(load))
         errors = self._run_models(is_read)
         _sit_out_unsound(self.forecasts, ABSURD * progress.largest_load + 1e-6, self._sound)
-        failures = self._review_models(errors)
+        findings = self._review_models(errors)
         self.blend.advance(timeline.hour, timeline.latest, self._members, self._blended)
         middle = self.forecasts[-1] if self.is_falling_back else self._blended
         self.intervals.advance(timeline.hour, timeline.latest, middle, self.rows)
-        return failures
+        self.tomorrows_peak = self.peak.advance(timeline, self.rows)
+        if not self.is_warming and (shift := self.shift_watch.observe(timeline, self.rows, self.intervals.errors)):
+            self._follow(shift)
+            findings.append(shift)
+        return findings
 
     def skip_long_gap(self, until_hour: int) -> None:
         """Bound the cost of a gap. Skipping whole weeks keeps the phase of the daily and weekly seasons."""
         gap = until_hour - self.timeline.hour
         if gap > LONGEST_GAP:
             self.timeline.skip((gap // WEEK - 1) * WEEK)
-            self.blend.forget_pending()
-            self.intervals.forget_pending()
+            for learner in (self.blend, self.intervals, self.peak, self.shift_watch):
+                learner.forget_pending()
             self.progress.age = 0
+
+    def _follow(self, shift: Shift) -> None:
+        """Bring the past to the new level, and have the models refitted on it at the next reading."""
+        self.timeline.shift(shift.hour, shift.factor)
+        self.blend.rescale(shift.factor / shift.before)
+        self.intervals.rescale(shift.factor / shift.before)
+        self.peak.forget_pending()
+        for standing in self.progress.standings.values():
+            standing.fit_at = self.timeline.hour
 
     def _run_models(self, is_read: bool) -> dict[str, str]:
         timeline, errors = self.timeline, {}
@@ -139,9 +160,10 @@ class Forecaster:
                 out[:] = np.nan
         return errors
 
-    def _review_models(self, errors: dict[str, str]) -> list[Failure]:
+    def _review_models(self, errors: dict[str, str]) -> list[Finding]:
         """Clear the models that failed, and have them refitted: at once, or in a day if they failed within one."""
-        hour, failures = self.timeline.hour, []
+        hour = self.timeline.hour
+        failures: list[Finding] = []
         for model, sound in zip(self.models, self._sound.tolist(), strict=True):
             standing = self.progress.standings[model.name]
             if not sound and (standing.ready or model.name in errors):

@@ -11,8 +11,9 @@ import math
 
 import numpy as np
 
-from models.kernel import Floats, Record, Stored, kernel, new_state
+from models.kernel import Floats, Record, Singles, Stored, kernel, new_state
 from models.leads import BELOW, LEAD_COUNT, LEADS, PENDING, SHARE_ABOVE, pending_slot
+from models.timeline import HORIZON
 
 # The columns of a forecast's rows.
 COLUMNS = ("forecast", "p05", "p10", "p90", "p95")
@@ -37,6 +38,7 @@ LAYOUT = np.dtype(
         ("by_hour", "f4", (3, 24)),
         ("quantiles", "f4", (LEAD_COUNT, 4)),
         ("scored", "u2", (LEAD_COUNT,)),
+        ("unread", "u2"),
         ("has_exported", "?"),
     ],
     align=True,
@@ -51,6 +53,8 @@ def _learn(state: Record, hour: int, load: float) -> None:
         error, scale = load - state.pending[slot], state.pending_scale[slot]
         if not math.isfinite(error):
             continue
+        # Not to the full, or one level shift would widen the intervals for weeks.
+        size = min(abs(error), max(LARGEST_SURPRISE * scale, 0.05 * abs(load))) if scale > 0 else abs(error)
         if scale > 0 and error != 0:
             for i in range(4):
                 below = error < state.quantiles[lead, i] * scale
@@ -61,7 +65,7 @@ def _learn(state: Record, hour: int, load: float) -> None:
             surprise = min(abs(error) / state.typical[lead], LARGEST_SURPRISE)
             pattern[hour % 24] += BY_HOUR_GAIN / sharing * (surprise - pattern[hour % 24])
         state.scored[lead] = min(state.scored[lead] + 1, SIZE_HOURS)
-        state.typical[lead] += (abs(error) - state.typical[lead]) / state.scored[lead]
+        state.typical[lead] += (size - state.typical[lead]) / state.scored[lead]
 
 
 @kernel
@@ -77,12 +81,14 @@ def _advance(stored: Stored, hour: int, load: float, forecast: Floats, rows: Flo
     state = stored[0]
     if math.isfinite(load):
         _learn(state, hour - 1, load)
+    # After missing hours, the forecast is in truth from further back.
+    state.unread = 0 if math.isfinite(load) else min(state.unread + 1, HORIZON)
     level = 0.0
     for value in forecast:
         level += abs(value) / len(forecast)
     floor = -np.inf if state.has_exported else 0.0
     for k in range(len(forecast)):
-        below, share = BELOW[k], SHARE_ABOVE[k]
+        below, share = BELOW[min(k + state.unread, HORIZON - 1)], SHARE_ABOVE[min(k + state.unread, HORIZON - 1)]
         lower, upper = _scale(state, below, hour + k, level), _scale(state, below + 1, hour + k, level)
         middle = rows[k, 0] = max(forecast[k], floor)
         for i in range(4):
@@ -94,7 +100,7 @@ def _advance(stored: Stored, hour: int, load: float, forecast: Floats, rows: Flo
         rows[k, 4] = max(rows[k, 4], rows[k, 3])
     for lead in range(LEAD_COUNT):
         target = hour + LEADS[lead] - 1
-        state.pending[pending_slot(lead, target)] = rows[LEADS[lead] - 1, 0]
+        state.pending[pending_slot(lead, target)] = np.nan if state.unread else rows[LEADS[lead] - 1, 0]
         state.pending_scale[pending_slot(lead, target)] = _scale(state, lead, target, level)
 
 
@@ -106,10 +112,17 @@ class Intervals:
         self.state["by_hour"] = 1
         self.state["quantiles"] = STARTING_QUANTILES
         self.forget_pending()
+        # The recent mean absolute error at each lead: a view of the state.
+        self.errors: Singles = self.state["typical"][0]
 
     def advance(self, hour: int, load: float, forecast: Floats, rows: Floats) -> None:
         """Learn from the load of `hour - 1`, and write a row of `COLUMNS` for each forecast from `hour` on."""
         _advance(self.state, hour, load, forecast, rows)
+
+    def rescale(self, factor: float) -> None:
+        """Carry what has been learned over to a load that is `factor` times as large."""
+        self.state["typical"] *= factor
+        self.forget_pending()
 
     def forget_pending(self) -> None:
         self.state["pending"] = np.nan

@@ -26,13 +26,22 @@ def kernel(function: Function) -> Function:
       kernels use, delete `models/**/__pycache__`.
     - It can confuse two record types in one function, so a kernel is only ever called with one record layout.
     """
-    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    return _compiled(function, fastmath=False)
 
 
 def vector_kernel(function: Function) -> Function:
     """Compile like `kernel`, but let sums be reordered so that they use vector instructions. NaN still spreads."""
-    options = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-    return cast(Function, numba.njit(**options)(function))
+    return _compiled(function, fastmath={"reassoc", "contract"})
+
+
+def _compiled(function: Function, fastmath: bool | set[str]) -> Function:
+    dispatcher = numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, fastmath=fastmath)(
+        function
+    )
+    # Left alone, Numba compiles a kernel once more for each constant that another kernel passes to it.
+    if resolve := getattr(dispatcher, "get_call_template", None):
+        dispatcher.get_call_template = lambda types, named: resolve(tuple(map(numba.types.unliteral, types)), named)
+    return cast(Function, dispatcher)
 
 
 def new_state(layout: np.dtype[np.void]) -> Stored:

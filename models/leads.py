@@ -4,8 +4,9 @@ Keeping every forecast would take 1,176 numbers for each model; these leads take
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
-from models.kernel import kernel
+from models.kernel import Floats, kernel
 from models.timeline import HORIZON
 
 # Lead 1 is the next hour.
@@ -14,10 +15,17 @@ LEAD_COUNT = len(LEADS)
 PENDING = int(LEADS.sum())
 _RING_STARTS = np.cumsum(LEADS) - LEADS
 
-_POSITION = np.interp(np.log(np.arange(1, HORIZON + 1)), np.log(LEADS), np.arange(LEAD_COUNT))
-# For each step ahead: the kept lead below it, and the share that goes to the one above.
-BELOW = np.minimum(_POSITION.astype(np.int64), LEAD_COUNT - 2)
-SHARE_ABOVE = _POSITION - BELOW
+DAY_AHEAD = LEADS.tolist().index(24)
+
+
+def interpolation(leads: NDArray[np.int64]) -> tuple[NDArray[np.int64], Floats]:
+    """For each step ahead: the index of the lead below it, and the share that goes to the one above."""
+    position = np.interp(np.log(np.arange(1, HORIZON + 1)), np.log(leads), np.arange(len(leads)))
+    below = np.minimum(position.astype(np.int64), len(leads) - 2)
+    return below, position - below
+
+
+BELOW, SHARE_ABOVE = interpolation(LEADS)
 
 
 @kernel

@@ -5,11 +5,15 @@ from typing import NamedTuple
 from models.base import Model
 from models.dshw import DSHW
 from models.kalman import KalmanPredictor
+from models.light_regression import LightRegression
 from models.naive import SeasonalNaive
+from models.regression import Regression
 from models.tbats import TBATS
-from models.timeline import DAY, WEEK
+from models.timeline import WEEK
 
-MODELS: dict[str, type[Model]] = {model.name: model for model in (KalmanPredictor, DSHW, TBATS, SeasonalNaive)}
+MODELS: dict[str, type[Model]] = {
+    model.name: model for model in (Regression, LightRegression, KalmanPredictor, DSHW, TBATS, SeasonalNaive)
+}
 
 
 class Profile(NamedTuple):
@@ -19,5 +23,5 @@ class Profile(NamedTuple):
 
 PROFILES = {
     "full": Profile(tuple(MODELS), 106 * WEEK),
-    "light": Profile(("dshw", "naive"), 4 * WEEK + 2 * DAY),
+    "light": Profile(("light-regression", "naive"), 3 * WEEK),
 }

@@ -8,8 +8,8 @@ that autumn repeats is read once.
 import numpy as np
 from numpy.typing import NDArray
 
-from models.climate import Climate
-from models.kernel import Floats, Singles, kernel
+from models.climate import Climate, fill_unobserved
+from models.kernel import Floats, Singles, Stored, kernel
 
 # From midnight to the end of the next day.
 HORIZON = 48
@@ -21,6 +21,9 @@ SUNDAY = 6
 
 Holidays = NDArray[np.uint16]
 NO_HOLIDAYS: Holidays = np.zeros(CALENDAR_DAYS, np.uint16)
+NO_SUMMER_TIME = np.zeros(CALENDAR_DAYS, np.bool_)
+# Older level shifts than this many are worked into the stored loads.
+SHIFTS_KEPT = 8
 
 
 @kernel
@@ -37,12 +40,31 @@ def day_type(holidays: Holidays, day: int) -> int:
 
 @kernel
 def unroll(ring: Singles, end: int, hours: int) -> Floats:
-    """The `hours` values before hour `end`, oldest first."""
+    """The `hours` values before hour `end`, oldest first, and NaN where the ring does not reach."""
     out = np.empty(hours)
-    at = (end - hours) % len(ring)
-    for i in range(hours):
-        out[i] = ring[at]
-        at = at + 1 if at + 1 < len(ring) else 0
+    _unroll_into(ring, end, out)
+    return out
+
+
+@kernel
+def _unroll_into(ring: Singles, end: int, out: Floats) -> None:
+    done = max(len(out) - len(ring), 0)
+    out[:done] = np.nan
+    while done < len(out):
+        source, target = ring[(end - len(out) + done) % len(ring) :], out[done:]
+        count = min(len(source), len(target))
+        for i in range(count):
+            target[i] = source[i]
+        done += count
+
+
+@kernel
+def _temperature_span(ring: Singles, end: int, hours: int, climate: Stored, expected: Floats) -> Floats:
+    out = np.empty(hours + HORIZON)
+    _unroll_into(ring, end, out[:hours])
+    fill_unobserved(climate, end - hours, out[:hours])
+    for k in range(HORIZON):
+        out[hours + k] = expected[k]
     return out
 
 
@@ -55,7 +77,13 @@ class Timeline:
     (480001, 41.0)
     """
 
-    def __init__(self, hour: int, capacity: int = 8 * WEEK, holidays: Holidays = NO_HOLIDAYS) -> None:
+    def __init__(
+        self,
+        hour: int,
+        capacity: int = 8 * WEEK,
+        holidays: Holidays = NO_HOLIDAYS,
+        summer_time: NDArray[np.bool_] = NO_SUMMER_TIME,
+    ) -> None:
         self.first_hour = hour
         # The first hour that has not been read, and so the first to be forecast.
         self.hour = hour
@@ -66,7 +94,12 @@ class Timeline:
         self.expected_temperature: Floats = np.full(HORIZON, np.nan)
         # By day number: 0 for an ordinary day, or a code that is the same each year for the same holiday.
         self.holidays = holidays
+        # By day number: whether the clock is ahead of standard time.
+        self.summer_time = summer_time
         self.climate = Climate()
+        # The hours at which the load moved to a new level, each with its factor, and the product of all there were.
+        self.shifts: list[tuple[int, float]] = []
+        self.level = 1.0
 
     @property
     def capacity(self) -> int:
@@ -83,8 +116,20 @@ class Timeline:
         return self.load.item((self.hour - 1) % len(self.load))
 
     def loads(self, hours: int) -> Floats:
-        """The last `hours` loads, oldest first, or fewer if fewer are held."""
-        return unroll(self.load, self.hour, min(hours, self.length))
+        """The last `hours` loads, oldest first and brought to today's level, or fewer if fewer are held."""
+        return self.padded_loads(min(hours, self.length))
+
+    def padded_loads(self, hours: int) -> Floats:
+        """As `loads`, with NaN for the hours that are not held."""
+        loads = unroll(self.load, self.hour, hours)
+        for hour, factor in self.shifts:
+            if hour > self.hour - hours:
+                loads[: hour - self.hour + hours] *= factor
+        return loads
+
+    def temperature_span(self, hours: int) -> Floats:
+        """The last `hours` temperatures with gaps filled, then the expected ones. All NaN without weather."""
+        return _temperature_span(self.temperature, self.hour, hours, self.climate.state, self.expected_temperature)
 
     def temperatures(self, hours: int) -> Floats:
         """The observed temperatures of the same hours as `loads`."""
@@ -98,6 +143,16 @@ class Timeline:
         self.climate.observe(self.hour, temperature)
         self.hour += 1
         self.climate.expect(self.hour, forecast, self.expected_temperature)
+
+    def shift(self, hour: int, factor: float) -> None:
+        """Note that from `hour` on the load is `factor` times what it was, in place of any earlier note for `hour`."""
+        self.level *= factor / dict(self.shifts).get(hour, 1.0)
+        self.shifts = [shift for shift in self.shifts if shift[0] != hour and shift[0] > self.hour - self.capacity]
+        if factor != 1:
+            self.shifts.append((hour, factor))
+        if len(self.shifts) > SHIFTS_KEPT:
+            oldest, by = self.shifts.pop(0)
+            self.load[np.arange(self.hour - self.capacity, oldest) % self.capacity] *= by
 
     def skip(self, hours: int) -> None:
         """Add `hours` missing hours at once."""

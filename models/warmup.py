@@ -13,8 +13,8 @@ def warm_up() -> None:
     hours = np.arange(6 * WEEK + DAY)
     cycle = np.sin(2 * np.pi * hours / DAY) + np.random.default_rng(0).normal(0, 0.1, len(hours))
     for swing in cycle.tolist():
-        for failure in forecaster.advance(100 + 20 * swing, 15 + 5 * swing):
-            raise RuntimeError(f"{failure.model} failed: {failure.cause}")
+        if findings := forecaster.advance(100 + 20 * swing, 15 + 5 * swing):
+            raise RuntimeError(f"the models stumbled on a plain series: {findings}")
 
 
 if __name__ == "__main__":

@@ -18,11 +18,11 @@ from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError, LoadstreamError
 from stream_app.evaluate.backtest import Backtest, backtest, without_temperatures
 from stream_app.evaluate.metrics import scores
-from stream_app.evaluate.recorded_weather import RecordedWeather
 from stream_app.files.reader import read_readings
 from stream_app.files.table import ReadingTable
 from stream_app.files.text import csv_text, terminal_text
 from stream_app.meter.clock import clock_of
+from stream_app.meter.station import Station, perfect_forecast
 from stream_app.meter.weather import NO_WEATHER, Weather
 
 WEATHER_NOTES = {
@@ -93,7 +93,7 @@ def _backtest_meter(
     score_from = int(dt.datetime.combine(first_day.date(), dt.time(), clock.zone).timestamp())
     known: Weather = NO_WEATHER
     if weather == "actual" and np.isfinite(table.temperature).any():
-        known = RecordedWeather(clock.hour_start(first), table.seconds, table.temperature)
+        known = Station.of(perfect_forecast(table.meters[0], table.seconds, table.temperature))
     readings = without_temperatures(table) if weather == "none" else iter(table)
     return backtest(table.meters[0], settings, readings, known, score_from)
 

@@ -1,14 +1,14 @@
 """A meter's local hours. Instants are epoch seconds; an hour is named by the instant of its start."""
 
 import datetime as dt
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
 
-from models.timeline import DAY, HORIZON
+from models.timeline import CALENDAR_DAYS, DAY, HORIZON
 
 HOUR = 3600
 EPOCH_DATE = dt.date(1970, 1, 1)
@@ -41,6 +41,17 @@ class Clock:
         self.zone = ZoneInfo(timezone)
         self.offset = lru_cache(16_384)(self._offset)
         self.span = lru_cache(256)(self._span)
+
+    @cached_property
+    def summer_time(self) -> NDArray[np.bool_]:
+        """By day number, whether the clock at noon is ahead of the same year's winter time."""
+        weekly = [self._offset(day * DAY * HOUR) for day in range(0, CALENDAR_DAYS + 14, 7)]
+        offsets = np.repeat(weekly, 7)
+        for week in np.flatnonzero(np.diff(weekly)).tolist():
+            for day in range(7 * week - 1, 7 * week + 8):
+                offsets[day] = self._offset((day * DAY + 12) * HOUR - weekly[week])
+        standard = np.minimum.reduceat(offsets, np.arange(0, len(offsets), 365)).repeat(365)
+        return offsets[:CALENDAR_DAYS] > standard[:CALENDAR_DAYS]
 
     def _offset(self, moment: int) -> int:
         return int((dt.datetime.fromtimestamp(moment, self.zone).utcoffset() or dt.timedelta()).total_seconds())

@@ -22,6 +22,7 @@ class Forecast(msgspec.Struct, array_like=True, gc=False):
     timezone: str
     unit: str | None
     holiday: str | None
+    peak: float
     # `COLUMNS` for each wall-clock hour from `issued_at` on, in single precision.
     packed_rows: bytes
 
@@ -47,7 +48,7 @@ def messages_of(meter: str, forecast: Forecast) -> tuple[NextHour, NextDay]:
     columns = forecast.rows()[span.steps].T.tolist()
     hours = list(map(HourRow, span.stamps, *columns))
     tomorrow = columns[0][span.midnight :]
-    peak, stamp, first = max(tomorrow), rfc3339(forecast.issued_at), hours[0]
+    top, stamp, first = max(tomorrow), rfc3339(forecast.issued_at), hours[0]
     next_hour = NextHour(
         id=f"{meter}/next-hour/{stamp}",
         meter=meter,
@@ -66,8 +67,8 @@ def messages_of(meter: str, forecast: Forecast) -> tuple[NextHour, NextDay]:
         tomorrow=Tomorrow(
             date=span.tomorrow,
             holiday=forecast.holiday,
-            peak=peak,
-            peak_at=span.stamps[span.midnight + tomorrow.index(peak)],
+            peak=max(float(f"{forecast.peak:.{SIGNIFICANT_DIGITS}g}"), top),
+            peak_at=span.stamps[span.midnight + tomorrow.index(top)],
             energy=float(f"{math.fsum(tomorrow):.12g}"),
         ),
     )

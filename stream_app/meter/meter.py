@@ -8,7 +8,7 @@ from typing import Self
 
 import msgspec
 
-from models.forecaster import Failure, Forecaster
+from models.forecaster import Finding, Forecaster
 from models.registry import MODELS, PROFILES
 from models.timeline import DAY, Timeline
 from stream_app.config.meter import MeterSettings
@@ -42,12 +42,12 @@ class Meter:
         profile = PROFILES[settings.profile]
         names = profile.models if settings.model == "blend" else (settings.model,)
         self.forecaster = Forecaster(
-            Timeline(0, profile.history_hours, self.calendar.codes),
+            Timeline(0, profile.history_hours, self.calendar.codes, self.clock.summer_time),
             [MODELS[name](**settings.models.get(name, {})) for name in names],
             stagger=zlib.crc32(id.encode()),
         )
 
-    def close_hour(self, start: int, load: float, temperature: float, weather: Weather = NO_WEATHER) -> list[Failure]:
+    def close_hour(self, start: int, load: float, temperature: float, weather: Weather = NO_WEATHER) -> list[Finding]:
         """Account for the hour at `start`, with NaN for what is missing, and for any unread hours before it."""
         clock, forecaster, position = self.clock, self.forecaster, self.position
         hour, end = clock.wall_hour(start), clock.hour_end(start)
@@ -57,20 +57,20 @@ class Meter:
                 return []
             forecaster.start_at(hour)
         forecaster.skip_long_gap(hour)
-        failures = []
+        findings = []
         # Of a repeated hour the models take the second. So the clock may advance by no hours, or by two in spring.
         while forecaster.timeline.hour < max(clock.wall_hour(end), hour + is_first):
             if forecaster.timeline.hour == hour:
                 known = on_wall_clock(weather, clock, hour, end)
-                failures += forecaster.advance(load, known.observed(temperature), known.ahead)
+                findings += forecaster.advance(load, known.observed(temperature), known.ahead)
             else:
-                failures += self._advance_unread(weather, end)
+                findings += self._advance_unread(weather, end)
         if forecaster.timeline.hour > hour and not math.isnan(load):
             forecaster.timeline.mend(hour, load, temperature)
         position.closed_until, position.load = end, load
-        return failures
+        return findings
 
-    def _advance_unread(self, weather: Weather, until: int) -> list[Failure]:
+    def _advance_unread(self, weather: Weather, until: int) -> list[Finding]:
         hour = self.forecaster.timeline.hour
         known = on_wall_clock(weather, self.clock, hour, min(self.clock.start_of(hour + 1), until))
         return self.forecaster.advance(math.nan, known.observed(math.nan), known.ahead)
@@ -90,7 +90,13 @@ class Meter:
         rows = self.forecaster.rows.astype("<f4").tobytes()
         settings = self.settings
         return Forecast(
-            issued_at, self.status, settings.timezone, settings.unit, self.calendar.names.get(tomorrow), rows
+            issued_at,
+            self.status,
+            settings.timezone,
+            settings.unit,
+            self.calendar.names.get(tomorrow),
+            self.forecaster.tomorrows_peak,
+            rows,
         )
 
     @property

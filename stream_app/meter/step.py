@@ -5,10 +5,9 @@ from collections.abc import Iterable, Iterator
 
 import msgspec
 
-from models.forecaster import Failure
 from stream_app.messages.outgoing import Alert, MeterMessage
 from stream_app.messages.readings import Reading, Refusal
-from stream_app.meter.clock import instant, rfc3339
+from stream_app.meter.alerts import alerts_of
 from stream_app.meter.issues import Forecast, messages_of
 from stream_app.meter.meter import Meter
 from stream_app.meter.weather import NO_WEATHER, Weather
@@ -45,9 +44,9 @@ def take(meter: Meter, reading: Reading, received: float, weather: Weather) -> I
         if not meter.mend_hour(start, load, temperature):
             yield _refusal(reading, "the reading is older than the history that the meter keeps")
     else:
-        failures = meter.close_hour(start, load, temperature, weather)
+        findings = meter.close_hour(start, load, temperature, weather)
         if not reading.history and meter.position.closed_until is not None:
-            yield from (_failure_alert(meter.id, start, failure) for failure in failures)
+            yield from alerts_of(meter, start, findings)
             meter.latest = meter.forecast()
             yield meter.latest
 
@@ -69,13 +68,3 @@ def stale_forecasts(meter: Meter, until: int, weather: Weather = NO_WEATHER) -> 
 
 def _refusal(reading: Reading, reason: str) -> Refusal:
     return Refusal(reason, msgspec.json.encode(reading).decode())
-
-
-def _failure_alert(meter: str, start: int, failure: Failure) -> Alert:
-    return Alert(
-        id=f"{meter}/model-failure/{failure.model}/{rfc3339(start)}",
-        meter=meter,
-        timestamp=instant(start),
-        kind="model-failure",
-        message=f"Model {failure.model} sits out until it is refitted: {failure.cause}",
-    )

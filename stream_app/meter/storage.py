@@ -21,6 +21,8 @@ class Header(msgspec.Struct):
     timezone: str
     first_hour: int
     hour: int
+    shifts: list[tuple[int, float]]
+    level: float
     progress: Progress
     # The models in the blend, in the order of its records.
     members: list[str]
@@ -37,6 +39,8 @@ def _records(forecaster: Forecaster) -> dict[str, Stored]:
     return {
         "climate": forecaster.timeline.climate.state,
         "blend": forecaster.blend.state,
+        "shift-watch": forecaster.shift_watch.state,
+        "peak": forecaster.peak.state,
         "intervals": forecaster.intervals.state,
         **{model.name: model.state for model in forecaster.models},
     }
@@ -50,7 +54,14 @@ def dump(forecaster: Forecaster, clock: Clock) -> dict[str, bytes | memoryview]:
     timeline, records = forecaster.timeline, _records(forecaster)
     layouts = {name: _fingerprint(record.dtype) for name, record in records.items()}
     header = Header(
-        clock.zone.key, timeline.first_hour, timeline.hour, forecaster.progress, _members(forecaster), layouts
+        clock.zone.key,
+        timeline.first_hour,
+        timeline.hour,
+        timeline.shifts,
+        timeline.level,
+        forecaster.progress,
+        _members(forecaster),
+        layouts,
     )
     parts: dict[str, bytes | memoryview] = {name: record.view(np.uint8).data for name, record in records.items()}
     parts["header"] = msgspec.msgpack.encode(header)
@@ -59,7 +70,7 @@ def dump(forecaster: Forecaster, clock: Clock) -> dict[str, bytes | memoryview]:
         parts["temperature"] = timeline.temperature.view(np.uint8).data
     # Through the first of a repeated hour the models stand still, and their forecast is issued again.
     if timeline.hour and clock.wall_hour(clock.start_of(timeline.hour) - HOUR) == timeline.hour:
-        parts["rows"] = forecaster.rows.tobytes()
+        parts["rows"] = np.append(forecaster.rows, forecaster.tomorrows_peak).tobytes()
     return parts
 
 
@@ -73,10 +84,11 @@ def restore(forecaster: Forecaster, clock: Clock, parts: Mapping[str, bytes | me
     for standing in forecaster.progress.standings.values():
         standing.fit_at = 0
     if "rows" in parts:
-        forecaster.rows[:] = np.frombuffer(parts["rows"]).reshape(forecaster.rows.shape)
+        values = np.frombuffer(parts["rows"])
+        forecaster.rows[:], forecaster.tomorrows_peak = values[:-1].reshape(forecaster.rows.shape), values.item(-1)
     for name, record in _records(forecaster).items():
         is_model = name in forecaster.progress.standings
-        if header.layouts.get(name) != _fingerprint(record.dtype) or (is_model and not same_clock):
+        if header.layouts.get(name) != _fingerprint(record.dtype) or (name != "climate" and not same_clock):
             continue
         if name == "blend" and header.members != _members(forecaster):
             stored = dict(zip(header.members, np.frombuffer(parts[name], record.dtype), strict=True))
@@ -91,9 +103,14 @@ def restore(forecaster: Forecaster, clock: Clock, parts: Mapping[str, bytes | me
 def _restore_history(timeline: Timeline, clock: Clock, header: Header, parts: Mapping[str, bytes | memoryview]) -> None:
     timeline.first_hour, timeline.hour = header.first_hour, header.hour
     stored_clock = clock_of(header.timezone)
+    timeline.shifts, timeline.level = header.shifts, header.level
+
+    def moved(hour: int) -> int:
+        return clock.wall_hour(stored_clock.start_of(hour))
+
     if stored_clock is not clock and header.hour:
-        timeline.first_hour = clock.wall_hour(stored_clock.start_of(header.first_hour))
-        timeline.hour = clock.wall_hour(stored_clock.start_of(header.hour))
+        timeline.first_hour, timeline.hour = moved(header.first_hour), moved(header.hour)
+        timeline.shifts = [(moved(hour), factor) for hour, factor in header.shifts]
     for name, ring in (("load", timeline.load), ("temperature", timeline.temperature)):
         if name == "temperature" and name not in parts:
             continue
@@ -102,6 +119,6 @@ def _restore_history(timeline: Timeline, clock: Clock, header: Header, parts: Ma
             ring[:] = stored
             continue
         count = min(len(stored), header.hour - header.first_hour)
-        hours = np.array([clock.wall_hour(stored_clock.start_of(h)) for h in range(header.hour - count, header.hour)])
+        hours = np.array([moved(hour) for hour in range(header.hour - count, header.hour)])
         kept = (hours >= timeline.hour - len(ring)) & (hours < timeline.hour)
         ring[hours[kept].astype(np.int64) % len(ring)] = unroll(stored.copy(), header.hour, count)[kept]

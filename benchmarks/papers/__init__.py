@@ -1,0 +1,1 @@
+"""Repeat each paper's study on public data."""

@@ -1,0 +1,97 @@
+"""The series that the equations read, side by side, and ways to look back along them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from models.kernel import Floats, kernel, vector_kernel
+from models.timeline import DAY, HORIZON, WEEK, Holidays
+
+# Hours of load, and of residuals and temperature, that the inputs reach back to.
+PAST = 4 * WEEK + HORIZON + 2
+RECENT = 10 * DAY
+
+
+class Frame(NamedTuple):
+    """Index `t` of each series is the hour `origin + t`. Temperatures are in tens of °C, and NaN without weather."""
+
+    origin: int
+    # The load on the working scale, gaps filled.
+    z: Floats
+    temperature: Floats
+    holidays: Holidays
+    summer_time: NDArray[np.bool_]
+
+
+@vector_kernel
+def mean(series: Floats, last: int, hours: int) -> float:
+    """Over the `hours` up to and including `last`."""
+    total = 0.0
+    for value in series[last - hours + 1 : last + 1]:
+        total += value
+    return total / hours
+
+
+@kernel
+def daily_mean(series: Floats, last: int) -> float:
+    """Over the same hour of the seven days up to and including `last`."""
+    total = 0.0
+    for days in range(7):
+        total += series[last - DAY * days]
+    return total / 7
+
+
+@kernel
+def weekly_median(series: Floats, t: int) -> float:
+    """Over the same hour of the four weeks before `t`."""
+    a, b, c, d = series[t - WEEK], series[t - 2 * WEEK], series[t - 3 * WEEK], series[t - 4 * WEEK]
+    return float(a + b + c + d - max(a, b, c, d) - min(a, b, c, d)) / 2
+
+
+@kernel
+def step(series: Floats, t: int) -> float:
+    return float(series[t] - series[t - 1])
+
+
+@kernel
+def daily_step(series: Floats, t: int) -> float:
+    """The mean step into the same hour on the seven days before `t`."""
+    return daily_mean(series, t - DAY) - daily_mean(series, t - DAY - 1)
+
+
+@kernel
+def weekly_step(series: Floats, t: int) -> float:
+    """The mean step into the same hour of the four weeks before `t`."""
+    total = 0.0
+    for weeks in range(1, 5):
+        total += step(series, t - WEEK * weeks)
+    return total / 4
+
+
+@vector_kernel
+def roughness(series: Floats, last: int, lag: int) -> float:
+    """The mean absolute difference between a step and the one `lag` hours before, over the week up to `last`."""
+    now, then = series[last - WEEK : last + 1], series[last - WEEK - lag : last + 1 - lag]
+    total = 0.0
+    for i in range(WEEK):
+        total += abs(now[i + 1] - now[i] - then[i + 1] + then[i])
+    return total / WEEK
+
+
+@kernel
+def above(temperature: float, knot: float) -> float:
+    """Zero without weather."""
+    return temperature - knot if temperature > knot else 0.0
+
+
+@kernel
+def below(temperature: float, knot: float) -> float:
+    """Zero without weather."""
+    return knot - temperature if temperature < knot else 0.0
+
+
+@kernel
+def departure(temperature: float, usual: float) -> float:
+    """Zero without weather."""
+    return 0.0 if np.isnan(temperature) else temperature - usual

@@ -1,0 +1,87 @@
+"""The regression as a model of a meter's timeline."""
+
+import numpy as np
+
+from models.base import Model
+from models.kernel import Floats
+from models.regression import network, recursion
+from models.regression.frame import PAST, Frame
+from models.scale import choose_scale, fill_gaps, still_suits, to_scale
+from models.timeline import DAY, HORIZON, WEEK, Timeline
+
+LEAST_READINGS = 36
+# Weeks of recent loads that the working scale has to suit.
+SCALE_WEEKS = 8
+
+
+class Regression(Model):
+    """Three stages of tracked equations: the expected load, the next steps, and the departure at each lead.
+
+    Every reading updates the equations. `fit` trains the network, and checks that the working scale still suits the
+    meter; where it does not, or the state is new, everything is learned again from the timeline.
+    """
+
+    name = "regression"
+    layout = np.dtype([("equations", recursion.LAYOUT), ("network", network.LAYOUT)], align=True)
+
+    def __init__(self, refit_hours: int = 3 * DAY) -> None:
+        if refit_hours < 2:
+            raise ValueError("refit_hours must be at least 2")
+        super().__init__()
+        self.refit_hours = refit_hours
+        self._equations = self.state["equations"]
+        self._weights = self.state["network"]["averaged"][0]
+        self._unit = self._equations["unit"]
+
+    def update(self, timeline: Timeline) -> None:
+        if self._unit[0]:
+            self._advance(timeline, timeline.hour, timeline.padded_loads(PAST), timeline.temperature_span(PAST))
+
+    def forecast(self, timeline: Timeline, out: Floats) -> None:
+        recursion.forecast_loads(self._equations, timeline.level, out)
+
+    def fit(self, timeline: Timeline) -> None:
+        state, loads = self._equations[0], timeline.padded_loads(timeline.length + PAST)
+        temperatures = timeline.temperature_span(len(loads))
+        recent = loads[np.isfinite(loads)][-SCALE_WEEKS * WEEK :]
+        has_more_past = timeline.first_hour < state["first_hour"] - WEEK
+        if state["unit"] and not has_more_past and still_suits(recent, state["unit"] * timeline.level, state["offset"]):
+            self._train(timeline, timeline.hour, loads, temperatures)
+            self.update(timeline)
+        elif len(recent) >= LEAST_READINGS:
+            self._start(timeline, recent)
+            self._relearn(timeline, loads, temperatures)
+
+    def _start(self, timeline: Timeline, recent: Floats) -> None:
+        self.state.view(np.uint8)[:] = 0
+        state = self._equations[0]
+        unit, state["offset"] = choose_scale(recent)
+        state["unit"], state["first_hour"] = unit / timeline.level, timeline.first_hour
+        state["trained_at"], state["ordinary_error"] = timeline.hour - timeline.length, 0.03
+        for unknown in ("forecast", "expected", "foreseen", "pending_expected"):
+            state[unknown] = np.nan
+
+    def _relearn(self, timeline: Timeline, loads: Floats, temperatures: Floats) -> None:
+        """Go through the history as if live, with recorded temperatures for the weather forecast."""
+        for end in range(int(np.isfinite(loads).argmax()) + 1, len(loads) + 1):
+            hour = timeline.hour - len(loads) + end
+            if (len(loads) - end) % (2 * WEEK) == 0:
+                self._train(timeline, hour, loads[:end], temperatures)
+            self._advance(timeline, hour, loads[end - PAST : end], temperatures[end - PAST : end + HORIZON])
+
+    def _advance(self, timeline: Timeline, hour: int, loads: Floats, temperatures: Floats) -> None:
+        frame = Frame(hour - PAST, np.empty(PAST + HORIZON), temperatures / 10, timeline.holidays, timeline.summer_time)
+        recursion.advance(self._equations, self._weights, frame, loads, timeline.level)
+
+    def _train(self, timeline: Timeline, hour: int, loads: Floats, temperatures: Floats) -> None:
+        """Train the network on `loads`, which end before `hour`."""
+        state, known = self._equations[0], np.isfinite(loads)
+        usable = np.flatnonzero(known[2:] & known[1:-1] & known[:-2]) + 2
+        usable = usable[usable >= known.argmax() + WEEK]
+        if len(usable) >= WEEK:
+            z = np.empty(len(loads))
+            to_scale(loads, state["unit"] * timeline.level, state["offset"], z)
+            fill_gaps(z)
+            frame = Frame(hour - len(loads), z, temperatures / 10, timeline.holidays, timeline.summer_time)
+            network.train(self.state["network"], frame, usable, min(hour - int(state["trained_at"]), 4 * WEEK))
+            state["trained_at"] = hour

@@ -1,0 +1,203 @@
+"""A small neural network for the next hour's step, whose answer is one more input of the second stage.
+
+It finds what linear equations cannot, such as how a step depends on season, day and weather together. Two hidden
+layers of rectified units and a linear bypass are trained on the absolute error by Adam, a little at a time, on hours
+drawn from the meter's history. Forecasts use a running average of the weights.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from models.days import is_bridge, is_year_end
+from models.kernel import Singles, Stored, kernel, vector_kernel
+from models.regression.frame import Frame, daily_mean, daily_step, departure, mean, roughness, step, weekly_step
+from models.regression.structure import season
+from models.timeline import DAY, WEEK, day_type
+from models.tracking import put
+
+INPUTS, FIRST, SECOND = 71, 32, 16
+WEIGHTS = INPUTS * FIRST + FIRST * SECOND + 2 * SECOND + INPUTS
+LAYOUT = np.dtype(
+    [
+        ("weights", "f4", (WEIGHTS,)),
+        ("averaged", "f4", (WEIGHTS,)),
+        ("gradient_size", "f2", (WEIGHTS,)),
+        ("batches", "i8"),
+    ],
+    align=True,
+)
+BATCH = 64
+SAMPLES_PER_HOUR = 16
+LEARNING_RATE = 0.003
+MOMENTUM = 0.9
+AVERAGED_BATCHES = 200
+WEIGHT_DECAY = 0.06
+# Errors below this, in the step's own scale, count by their square.
+SMOOTH_BELOW = 0.3
+# Above 1, recent hours are drawn more often.
+RECENCY = 1.3
+_CLOCK = np.array(
+    [[wave(2 * math.pi * k * hour / DAY) for k in (1, 2) for wave in (math.cos, math.sin)] for hour in range(DAY)]
+)
+
+
+@kernel
+def _layers(weights: Singles) -> tuple[Singles, Singles, Singles, Singles, Singles]:
+    """First layer, second layer, its biases, output and bypass. The first layer's biases come with the hour's input."""
+    second, biases = INPUTS * FIRST, INPUTS * FIRST + FIRST * SECOND
+    return (
+        weights[:second].reshape(INPUTS, FIRST),
+        weights[second:biases].reshape(FIRST, SECOND),
+        weights[biases : biases + SECOND],
+        weights[biases + SECOND : biases + 2 * SECOND],
+        weights[biases + 2 * SECOND :],
+    )
+
+
+@kernel
+def _usual(z: NDArray[np.float64], t: int) -> float:
+    return (daily_step(z, t) + weekly_step(z, t)) / 2
+
+
+@kernel
+def _inputs(frame: Frame, t: int, x: Singles) -> tuple[float, float]:
+    """Fill `x` for the step into `t`. Returns the usual step, and the scale of the departures from it."""
+    z, last = frame.z, frame.z[t - 1]
+    usual, before = _usual(z, t), _usual(z, t - 1)
+    scale = 1.2 * roughness(z, t - 1, DAY) + 1e-4
+    fine, coarse = 1 / scale, 1 / (1.5 * roughness(z, t - 1, 7) + scale)
+    after = _usual(z, t - DAY + 1)
+    at = put(x, 0, (fine * (step(z, t - 1) - before), fine * (step(z, t - 2) - _usual(z, t - 2))))
+    at = put(x, at, (fine * (step(z, t - 3) - _usual(z, t - 3)), fine * (step(z, t - DAY + 1) - after)))
+    at = put(x, at, (fine * (step(z, t - DAY) - usual), fine * (step(z, t - DAY - 1) - before)))
+    at = put(x, at, (fine * (step(z, t - 2 * DAY) - usual), fine * (step(z, t - WEEK) - usual)))
+    at = put(x, at, (fine * (step(z, t - WEEK - 1) - before), fine * (daily_step(z, t) - usual)))
+    at = put(x, at, (fine * (daily_step(z, t - 1) - before), 2 * coarse * usual, 2 * coarse * after))
+    at = put(x, at, (2 * coarse * step(z, t - 1), 2 * coarse * step(z, t - 2), coarse * (last - mean(z, t - 1, 6))))
+    at = put(x, at, (coarse * (last - mean(z, t - 1, DAY)), coarse * (last - mean(z, t - 1, WEEK))))
+    at = put(x, at, (coarse * (last - z[t - DAY - 1]), coarse * (last - z[t - WEEK - 1])))
+    at = put(x, at, (coarse * (last - daily_mean(z, t - DAY)),))
+    at = _weather_inputs(frame.temperature, t, x, at)
+    _calendar_inputs(frame, frame.origin + t, x, at)
+    for i in range(INPUTS):
+        x[i] = min(max(x[i], np.float32(-8)), np.float32(8))
+    return usual, scale
+
+
+@kernel
+def _weather_inputs(heat: NDArray[np.float64], t: int, x: Singles, at: int) -> int:
+    change, usual = step(heat, t), daily_step(heat, t)
+    at = put(x, at, (1.4 * departure(heat[t], 1.4), 1.4 * departure(mean(heat, t, DAY), 1.4)))
+    at = put(x, at, (1.4 * departure(daily_mean(heat, t - DAY), 1.4), 2.5 * departure(heat[t], heat[t - DAY])))
+    at = put(
+        x, at, (7 * departure(change, 0.0), 10 * departure(change, usual), 3 * departure(heat[t - 2], heat[t - 5]))
+    )
+    return put(x, at, (10 * departure(step(heat, t - 1), daily_step(heat, t - 1)),))
+
+
+@kernel
+def _calendar_inputs(frame: Frame, hour: int, x: Singles, at: int) -> None:
+    holidays, day, clock = frame.holidays, hour // DAY, _CLOCK[hour % DAY]
+    kind = day_type(holidays, day)
+    cos, sin = season(day)
+    at = put(x, at, (1.0 * (kind == 0), 1.0 * (kind == 4), 1.0 * (kind == 5), 1.0 * (kind == 6), 1.0 * (kind > 4)))
+    at = put(x, at, (1.0 * (holidays[day] != 0), 1.0 * (holidays[day - 1] != 0), 1.0 * (holidays[day - 7] != 0)))
+    between = is_bridge(holidays, day) or is_year_end(day) or holidays[day + 1] != 0
+    at = put(x, at, (1.0 * between, frame.summer_time[day] - 0.5, cos, sin, cos * cos - sin * sin, 2 * cos * sin))
+    at = put(x, at, (clock[0], clock[1], clock[2], clock[3]))
+    x[at:] = 0
+    x[at + hour % DAY] = 1.5
+
+
+@vector_kernel
+def _rectified(inputs: Singles, weights: Singles, sums: Singles) -> Singles:
+    for i in range(len(inputs)):
+        if inputs[i] != 0:
+            row = weights[i]
+            for j in range(len(sums)):
+                sums[j] += inputs[i] * row[j]
+    for j in range(len(sums)):
+        sums[j] = max(sums[j], np.float32(0))
+    return sums
+
+
+@kernel
+def learned_step(weights: Singles, frame: Frame, t: int) -> float:
+    """The network's step into `t`; the usual step while all weights are zero."""
+    x = np.empty(INPUTS, np.float32)
+    usual, scale = _inputs(frame, t, x)
+    first, second, biases, output, bypass = _layers(weights)
+    hidden = _rectified(_rectified(x, first, np.zeros(FIRST, np.float32)), second, biases.copy())
+    total = 0.0
+    for j in range(SECOND):
+        total += hidden[j] * output[j]
+    for i in range(INPUTS):
+        total += x[i] * bypass[i]
+    return usual + scale * total
+
+
+@kernel
+def _examples(frame: Frame, hours: NDArray[np.int64], inputs: Singles, targets: Singles) -> None:
+    for row, t in enumerate(hours):
+        usual, scale = _inputs(frame, t, inputs[row])
+        targets[row] = (step(frame.z, t) - usual) / scale
+
+
+def gradient_of(weights: Singles, inputs: Singles, targets: Singles) -> Singles:
+    """Of the mean smoothed absolute error over a batch."""
+    first, second, biases, output, bypass = _layers(weights)
+    hidden = np.maximum(inputs @ first, 0)
+    top = np.maximum(hidden @ second + biases, 0)
+    errors = top @ output + inputs @ bypass - targets
+    pull = errors / (np.maximum(np.abs(errors), SMOOTH_BELOW) * len(errors))
+    on_top = (top > 0) * pull[:, None] * output
+    on_hidden = (hidden > 0) * (on_top @ second.T)
+    parts = (inputs.T @ on_hidden, hidden.T @ on_top, on_top.sum(axis=0), pull @ top, pull @ inputs)
+    return np.concatenate(parts, axis=None)
+
+
+@vector_kernel
+def _descend(
+    weights: Singles,
+    averaged: Singles,
+    squares: Singles,
+    velocity: Singles,
+    gradient: Singles,
+    batches: int,
+    decay: float,
+) -> None:
+    square_gain, average_gain = (
+        np.float32(max(1 / batches, 0.005)),
+        np.float32(max(4 / (batches + 4), 1 / AVERAGED_BATCHES)),
+    )
+    keep, rate, push = np.float32(1 - LEARNING_RATE * decay), np.float32(LEARNING_RATE), np.float32(1 - MOMENTUM)
+    # The small constants keep idle weights out of the denormal range, where arithmetic crawls.
+    for j in range(len(weights)):
+        squares[j] += square_gain * (gradient[j] * gradient[j] + np.float32(1e-8) - squares[j])
+        velocity[j] += push * (gradient[j] + np.float32(1e-12) - velocity[j])
+        weights[j] = keep * weights[j] - rate * velocity[j] / np.sqrt(squares[j])
+        averaged[j] += average_gain * (weights[j] - averaged[j])
+
+
+def train(stored: Stored, frame: Frame, usable: NDArray[np.int64], hours_since: int) -> None:
+    """Train for as long as `hours_since` the last training have earned, on the steps into the `usable` indices."""
+    state, random = stored[0], np.random.default_rng(frame.origin + int(usable[-1]))
+    weights, averaged, squares = state["weights"], state["averaged"], state["gradient_size"].astype(np.float32) ** 2
+    if state["batches"] == 0:
+        first, second, _, output, _ = _layers(weights)
+        first[:] = random.normal(0, INPUTS**-0.5, first.shape)
+        second[:] = random.normal(0, FIRST**-0.5, second.shape)
+        output[:] = random.normal(0, 0.02, SECOND)
+    # The less history there is, the harder the weights are pulled toward zero.
+    decay = WEIGHT_DECAY * min(8766 / len(usable), 30)
+    velocity = np.zeros(WEIGHTS, np.float32)
+    inputs, targets = np.empty((BATCH, INPUTS), np.float32), np.empty(BATCH, np.float32)
+    ages = random.random((hours_since * SAMPLES_PER_HOUR // BATCH, BATCH)) ** RECENCY
+    batches = int(state["batches"])
+    for drawn in usable[-1 - (ages * len(usable)).astype(np.int64)]:
+        _examples(frame, drawn, inputs, targets)
+        batches += 1
+        _descend(weights, averaged, squares, velocity, gradient_of(weights, inputs, targets), batches, decay)
+    state["batches"], state["gradient_size"] = batches, np.sqrt(squares)

@@ -1,0 +1,77 @@
+"""What each named holiday, the days beside it, and each date around New Year add to the expected load.
+
+An occasion has a small equation of its own: how far the day goes toward a Sunday, and a smooth curve over the day.
+It is learned when the day is over, so that it describes earlier years alone.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from models.days import from_new_year
+from models.kernel import Floats, Singles, kernel
+from models.timeline import DAY, SUNDAY, WEEK, Holidays, weekday
+from models.tracking import correct, factors, predict, put
+
+SLOTS = 72
+INPUTS = 6
+# A day's residuals are far from independent, so this many hours count as one observation.
+HOURS_PER_OBSERVATION = 8.0
+# Each year the variances grow by this much, up to the prior.
+INFLATION = 1.2
+_AFTER, _BEFORE, _BY_DATE = 1 << 16, 2 << 16, 3 << 16
+
+
+@kernel
+def occasion_of(holidays: Holidays, day: int) -> int:
+    """A number that is the same each year for the same occasion, or 0 for an ordinary day."""
+    if holidays[day]:
+        return int(holidays[day])
+    if -10 <= from_new_year(day) <= 3:
+        return _BY_DATE + from_new_year(day) + 10
+    if holidays[day - 1]:
+        return _AFTER + int(holidays[day - 1])
+    return _BEFORE + int(holidays[day + 1]) if holidays[day + 1] else 0
+
+
+@kernel
+def slot_of(occasions: NDArray[np.int32], occasion: int) -> int:
+    """-1 for an ordinary day, or an occasion that has not been seen."""
+    for slot in range(SLOTS if occasion else 0):
+        if occasions[slot] == occasion:
+            return slot
+    return -1
+
+
+@kernel
+def _inputs(z: Floats, t: int, hour: int, x: Singles) -> None:
+    day, to_sunday = weekday(hour // DAY), 0.0
+    for weeks in range(0 if day == SUNDAY else 3):
+        # Yesterday may not be known yet.
+        sunday = t - DAY * (day + 1) - WEEK * (weeks + (day == 0))
+        to_sunday += (z[sunday] - z[t - WEEK * (weeks + 1)]) / 3
+    angle = 2 * math.pi * (hour % DAY) / DAY
+    at = put(x, 0, (0.5 * to_sunday, 0.03, 0.015 * math.cos(angle), 0.015 * math.sin(angle)))
+    put(x, at, (0.008 * math.cos(2 * angle), 0.008 * math.sin(2 * angle)))
+
+
+@kernel
+def effect(equation: Singles, z: Floats, t: int, hour: int) -> float:
+    x = np.empty(INPUTS, np.float32)
+    _inputs(z, t, hour, x)
+    return predict(equation, x)
+
+
+@kernel
+def learn_day(equation: Singles, z: Floats, first: int, surprises: Floats, day: int, typical_error: float) -> None:
+    """`surprises` are the day's residuals beyond the recent level, NaN where missing; `first` indexes its first hour."""
+    x, before = np.empty(INPUTS, np.float32), equation.copy()
+    diagonal = factors(equation, INPUTS)[1]
+    for j in range(INPUTS):
+        diagonal[j] = min(diagonal[j] * INFLATION, 1.0) if diagonal[j] else 1.0
+    for k in range(DAY):
+        if math.isfinite(surprises[k]):
+            _inputs(z, first + k, day * DAY + k, x)
+            error = surprises[k] + predict(before, x) - predict(equation, x)
+            correct(equation, x, error, HOURS_PER_OBSERVATION * typical_error**2)
