@@ -5,6 +5,8 @@ day, and seasons keep their phase through clock changes. The hour that spring sk
 that autumn repeats is read once.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -92,6 +94,9 @@ class Timeline:
         self.temperature: Singles = np.full(capacity, np.nan, np.float32)
         # The temperatures expected from `hour` on: all NaN for a meter without weather, and otherwise all finite.
         self.expected_temperature: Floats = np.full(HORIZON, np.nan)
+        # Gives tomorrow's mean wind (m/s) and humidity (%) as known at `hour`, NaN where unknown. It is set while the
+        # models take in an hour, if the meter has a station, and is a function since the look-up is slow.
+        self.tomorrows_air: Callable[[], tuple[float, float]] | None = None
         # By day number: 0 for an ordinary day, or a code that is the same each year for the same holiday.
         self.holidays = holidays
         # By day number: whether the clock is ahead of standard time.

@@ -4,6 +4,7 @@ import datetime as dt
 import math
 import zlib
 from collections.abc import Mapping
+from functools import partial
 from typing import Self
 
 import msgspec
@@ -18,7 +19,7 @@ from stream_app.meter import storage
 from stream_app.meter.calendar import calendar_of
 from stream_app.meter.clock import EPOCH_DATE, clock_of
 from stream_app.meter.issues import LATEST_PART, Forecast
-from stream_app.meter.weather import NO_WEATHER, Weather, on_wall_clock
+from stream_app.meter.weather import NO_WEATHER, Weather, air_of_day, on_wall_clock
 
 
 class Position(msgspec.Struct):
@@ -61,8 +62,7 @@ class Meter:
         # Of a repeated hour the models take the second. So the clock may advance by no hours, or by two in spring.
         while forecaster.timeline.hour < max(clock.wall_hour(end), hour + is_first):
             if forecaster.timeline.hour == hour:
-                known = on_wall_clock(weather, clock, hour, end)
-                findings += forecaster.advance(load, known.observed(temperature), known.ahead)
+                findings += self._advance(load, temperature, weather, end)
             else:
                 findings += self._advance_unread(weather, end)
         if forecaster.timeline.hour > hour and not math.isnan(load):
@@ -71,9 +71,18 @@ class Meter:
         return findings
 
     def _advance_unread(self, weather: Weather, until: int) -> list[Finding]:
-        hour = self.forecaster.timeline.hour
-        known = on_wall_clock(weather, self.clock, hour, min(self.clock.start_of(hour + 1), until))
-        return self.forecaster.advance(math.nan, known.observed(math.nan), known.ahead)
+        end = self.clock.start_of(self.forecaster.timeline.hour + 1)
+        return self._advance(math.nan, math.nan, weather, min(end, until))
+
+    def _advance(self, load: float, temperature: float, weather: Weather, issued_at: int) -> list[Finding]:
+        timeline = self.forecaster.timeline
+        known = on_wall_clock(weather, self.clock, timeline.hour, issued_at)
+        if weather is not NO_WEATHER:
+            tomorrow = (timeline.hour + 1) // DAY + 1
+            timeline.tomorrows_air = partial(air_of_day, weather, self.clock, tomorrow, issued_at)
+        findings = self.forecaster.advance(load, known.observed(temperature), known.ahead)
+        timeline.tomorrows_air = None
+        return findings
 
     def mend_hour(self, start: int, load: float, temperature: float) -> bool:
         """Correct an hour that is already closed. False if it is older than the history that is kept."""

@@ -1,4 +1,4 @@
-"""The temperatures that a meter may know at an issue time."""
+"""The weather that a meter may know at an issue time."""
 
 import math
 from typing import NamedTuple, Protocol
@@ -6,21 +6,31 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from models.kernel import Floats
-from models.timeline import HORIZON
+from models.timeline import DAY, HORIZON
 from stream_app.meter.clock import HOUR, Clock
 
 # The hour that has just closed, the horizon, and room for a clock change.
 WEATHER_HOURS = HORIZON + 4
+# A day with fewer known hours has no mean.
+LEAST_HOURS = 12
 
 
 class Weather(Protocol):
     def temperatures(self, start: int, issued_at: int) -> Floats | None:
         """°C for `WEATHER_HOURS` hours from `start`, as known at `issued_at`: NaN where unknown, None if all are."""
 
+    def wind(self, start: int, issued_at: int) -> Floats | None:
+        """As `temperatures`, in m/s."""
+
+    def humidity(self, start: int, issued_at: int) -> Floats | None:
+        """As `temperatures`, in percent."""
+
 
 class NoWeather:
     def temperatures(self, start: int, issued_at: int) -> None:
         return None
+
+    wind = humidity = temperatures
 
 
 NO_WEATHER = NoWeather()
@@ -51,3 +61,17 @@ def on_wall_clock(weather: Weather, clock: Clock, hour: int, issued_at: int) -> 
         steps = [(clock.start_of(hour + k) - start) // HOUR for k in range(HORIZON + 1)]
         values = values[np.clip(steps, 0, WEATHER_HOURS - 1)]
     return Known(values.item(0), values[1 : HORIZON + 1])
+
+
+def air_of_day(weather: Weather, clock: Clock, day: int, issued_at: int) -> tuple[float, float]:
+    """The mean wind and humidity of a local day as known at `issued_at`, NaN where too little is."""
+    start = clock.start_of(day * DAY)
+    hours = (clock.start_of((day + 1) * DAY) - start) // HOUR
+    return _mean(weather.wind(start, issued_at), hours), _mean(weather.humidity(start, issued_at), hours)
+
+
+def _mean(values: Floats | None, hours: int) -> float:
+    if values is None:
+        return math.nan
+    known = values[:hours][np.isfinite(values[:hours])]
+    return float(known.sum()) / len(known) if len(known) >= LEAST_HOURS else math.nan
