@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from models.base import Model
 from models.blend import Blend
+from models.holiday_peaks import HolidayPeaks
 from models.intervals import COLUMNS, Intervals
 from models.kernel import Floats, kernel
 from models.naive import SeasonalNaive
@@ -78,7 +79,11 @@ class Forecaster:
         self.models = [*others, SeasonalNaive()]
         self.blend = Blend(len(models))
         self.intervals = Intervals()
-        self.peak = Peak()
+        self.holiday_peaks = HolidayPeaks() if timeline.capacity >= HolidayPeaks.least_capacity else None
+        sources = {model.name: model.peak for model in models if type(model).peak is not Model.peak}
+        if self.holiday_peaks:
+            sources[self.holiday_peaks.name] = self.holiday_peaks.peak
+        self.peak = Peak(sources)
         self.shift_watch = ShiftWatch()
         standings = {model.name: Standing(self._next_fit(model)) for model in self.models}
         self.progress = Progress(0, 0.0, standings)
@@ -118,6 +123,8 @@ class Forecaster:
         self.blend.advance(timeline.hour, timeline.latest, self._members, self._blended)
         middle = self.forecasts[-1] if self.is_falling_back else self._blended
         self.intervals.advance(timeline.hour, timeline.latest, middle, self.rows)
+        if self.holiday_peaks:
+            self.holiday_peaks.update(timeline)
         self.tomorrows_peak = self.peak.advance(timeline, self.rows)
         if not self.is_warming and (shift := self.shift_watch.observe(timeline, self.rows, self.intervals.errors)):
             self._follow(shift)

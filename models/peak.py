@@ -3,9 +3,13 @@
     peak = top of the curve + uplift × (p90 − p10 at that hour)
 
 The uplift is tracked so that half of the real peaks lie above, separately for issues early, midway and late in the day.
+Then each other source of a peak, in turn, pulls the forecast its way by a weight learned from past errors:
+
+    peak ← max(peak + weight × (source − peak), top of the curve)
 """
 
 import math
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -20,6 +24,11 @@ STARTING_UPLIFT = 0.1
 LEAST_GAIN = 0.01
 # A day with fewer readings has no known peak.
 LEAST_HOURS = 22
+WEIGHTS = np.linspace(0, 1, 11)
+# By how much each new error discounts the earlier ones, for ordinary days and for holidays.
+MEMORY = (1 - 1 / 200, 1 - 1 / 50)
+# A source counts as no further from the forecast than this many times p90 − p10.
+FURTHEST = 3.0
 
 LAYOUT = np.dtype(
     [
@@ -29,6 +38,17 @@ LAYOUT = np.dtype(
         ("pending", "f4", (2, PARTS)),
     ],
     align=True,
+)
+SOURCE_LAYOUT = np.dtype(
+    [
+        # For ordinary days and holidays: the weight in use, and for each of `WEIGHTS` the sum of what it would have
+        # gained over a weight of 0, and of the squares of that.
+        ("weight", "f4", (2, PARTS)),
+        ("gain", "f4", (2, PARTS, len(WEIGHTS))),
+        ("squares", "f4", (2, PARTS, len(WEIGHTS))),
+        # For even and odd days: the forecast before this source, the way to the source, and the top of the curve.
+        ("pending", "f4", (2, PARTS, 3)),
+    ]
 )
 
 
@@ -54,28 +74,84 @@ def _learn(state: Record, day: int, actual: float) -> None:
 
 
 @kernel
-def _advance(stored: Stored, ring: Singles, hour: int, rows: Floats) -> float:
+def _advance(stored: Stored, ring: Singles, hour: int, rows: Floats) -> tuple[float, float, float]:
+    """The uplifted top of tomorrow's curve, the top itself, and p90 − p10 there."""
     state, day, part = stored[0], hour // DAY, hour % DAY // PART_HOURS
     if hour % DAY == 0:
         _learn(state, day - 1, peak_of_day(ring, day - 1))
     top = midnight = DAY - hour % DAY
     for k in range(midnight, midnight + DAY):
         top = k if rows[k, 0] > rows[top, 0] else top
-    peak: float = rows[top, 0] + state.uplift[part] * (rows[top, 3] - rows[top, 2])
+    width = rows[top, 3] - rows[top, 2]
+    peak = rows[top, 0] + state.uplift[part] * width
     if hour % PART_HOURS == JUDGED_HOUR:
         state.pending[(day + 1) % 2, part] = peak
-    return peak
+    return peak, rows[top, 0], width
+
+
+class Source:
+    """A forecast of tomorrow's peak made apart from the curve, and the weight that it has earned.
+
+    The weight is the one whose gain in relative error, less one standard error of that gain, is the largest. So a
+    source has no say until it has helped by more than chance.
+    """
+
+    def __init__(self, forecast: Callable[[Timeline], float]) -> None:
+        self.forecast = forecast
+        self.state = new_state(SOURCE_LAYOUT)
+        self.state["pending"] = np.nan
+
+    def pull(self, timeline: Timeline, peak: float, top: float, width: float) -> float:
+        tomorrow, part = timeline.hour // DAY + 1, timeline.hour % DAY // PART_HOURS
+        weight: float = self.state["weight"].item(0, int(timeline.holidays.item(tomorrow) != 0), part)
+        is_judged = timeline.hour % PART_HOURS == JUDGED_HOUR
+        if not (weight or is_judged):
+            return peak
+        try:
+            way = float(self.forecast(timeline)) - peak
+        # Whatever went wrong in the source, there is a peak to give without it.
+        except Exception:
+            return peak
+        if not math.isfinite(way):
+            return peak
+        way = min(max(way, -FURTHEST * width), FURTHEST * width)
+        if is_judged:
+            self.state["pending"][0, tomorrow % 2, part] = peak, way, top
+        return max(peak + weight * way, top)
+
+    def learn(self, day: int, is_holiday: bool, actual: float) -> None:
+        state, kind = self.state[0], int(is_holiday)
+        for part, (peak, way, top) in enumerate(state["pending"][day % 2].tolist()):
+            if not math.isfinite(actual + peak + way) or not (size := max(abs(actual), abs(peak), abs(way))):
+                continue
+            errors = np.abs(np.maximum(peak + WEIGHTS * way, top) - actual) / size
+            gained = errors[0] - errors
+            gain = state["gain"][kind, part] = MEMORY[kind] * state["gain"][kind, part] + gained
+            squares = state["squares"][kind, part] = MEMORY[kind] ** 2 * state["squares"][kind, part] + gained**2
+            state["weight"][kind, part] = WEIGHTS[np.argmax(gain - np.sqrt(squares))]
+        state["pending"][day % 2] = np.nan
 
 
 class Peak:
-    def __init__(self) -> None:
+    """The uplifted top of the curve, combined with `sources` in their order. Each gives tomorrow's peak or NaN."""
+
+    def __init__(self, sources: Mapping[str, Callable[[Timeline], float]] | None = None) -> None:
         self.state = new_state(LAYOUT)
         self.state["uplift"] = STARTING_UPLIFT
+        self.sources = {name: Source(forecast) for name, forecast in (sources or {}).items()}
         self.forget_pending()
 
     def advance(self, timeline: Timeline, rows: Floats) -> float:
         """Learn from a day that has just ended, and give tomorrow's peak for the forecast `rows`."""
-        return _advance(self.state, timeline.load, timeline.hour, rows)
+        peak, top, width = _advance(self.state, timeline.load, timeline.hour, rows)
+        for source in self.sources.values():
+            if timeline.hour % DAY == 0:
+                day = timeline.hour // DAY - 1
+                source.learn(day, bool(timeline.holidays[day]), peak_of_day(timeline.load, day))
+            peak = source.pull(timeline, peak, top, width)
+        return peak
 
     def forget_pending(self) -> None:
         self.state["pending"] = np.nan
+        for source in self.sources.values():
+            source.state["pending"] = np.nan

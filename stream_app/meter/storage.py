@@ -12,9 +12,13 @@ import msgspec
 import numpy as np
 
 from models.forecaster import Forecaster, Progress
+from models.holiday_peaks import HolidayPeaks
 from models.kernel import Stored
 from models.timeline import Timeline, unroll
 from stream_app.meter.clock import HOUR, Clock, clock_of
+
+# The records that still hold after a change of time zone.
+KEPT_ON_ANY_CLOCK = ("climate", HolidayPeaks.name)
 
 
 class Header(msgspec.Struct):
@@ -41,6 +45,8 @@ def _records(forecaster: Forecaster) -> dict[str, Stored]:
         "blend": forecaster.blend.state,
         "shift-watch": forecaster.shift_watch.state,
         "peak": forecaster.peak.state,
+        **{f"peak-of-{name}": source.state for name, source in forecaster.peak.sources.items()},
+        **({HolidayPeaks.name: forecaster.holiday_peaks.state} if forecaster.holiday_peaks else {}),
         "intervals": forecaster.intervals.state,
         **{model.name: model.state for model in forecaster.models},
     }
@@ -88,7 +94,7 @@ def restore(forecaster: Forecaster, clock: Clock, parts: Mapping[str, bytes | me
         forecaster.rows[:], forecaster.tomorrows_peak = values[:-1].reshape(forecaster.rows.shape), values.item(-1)
     for name, record in _records(forecaster).items():
         is_model = name in forecaster.progress.standings
-        if header.layouts.get(name) != _fingerprint(record.dtype) or (name != "climate" and not same_clock):
+        if header.layouts.get(name) != _fingerprint(record.dtype) or not (same_clock or name in KEPT_ON_ANY_CLOCK):
             continue
         if name == "blend" and header.members != _members(forecaster):
             stored = dict(zip(header.members, np.frombuffer(parts[name], record.dtype), strict=True))

@@ -1,0 +1,66 @@
+"""The holiday ledger, kept up from a meter's hourly timeline."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from models.holiday_peaks.ledger import CAPACITY, RECORD, Ledger, is_covered
+from models.kernel import new_state
+from models.peak import peak_of_day
+from models.timeline import DAY, WEEK, Timeline
+
+LAYOUT = np.dtype(
+    [
+        # The last day whose start has been dealt with, and the next day's forecast peak over M, if it is a holiday.
+        ("today", "i4"),
+        ("share", "f4"),
+        ("records", RECORD, (CAPACITY,)),
+    ]
+)
+
+
+def _daily_peak(timeline: Timeline, day: int) -> float:
+    """The peak of a day that is over, at today's level, or NaN if it is not known."""
+    start = day * DAY
+    if not timeline.hour - timeline.length <= start <= timeline.hour - DAY:
+        return math.nan
+    if not timeline.shifts:
+        return float(peak_of_day(timeline.load, day))
+    return float(peak_of_day(timeline.padded_loads(timeline.hour - start)[:DAY].astype(np.float32), 0))
+
+
+class HolidayPeaks:
+    """Forecasts tomorrow's peak if it is a holiday. Each programme is solved once, at the start of the eve."""
+
+    name = "holiday-peaks"
+    # A meter that keeps less history than this is meant to be small, and has no room for the records.
+    least_capacity = 52 * WEEK
+
+    def __init__(self) -> None:
+        self.state = new_state(LAYOUT)
+
+    def update(self, timeline: Timeline) -> None:
+        """Deal with the days that have begun since the last call. With a new state, those are all that are held."""
+        today, done = timeline.hour // DAY, self.state["today"].item()
+        if today <= done:
+            return
+        ledger, peaks = self._ledger(timeline), partial(_daily_peak, timeline)
+        for day in range(max(done + 1, (timeline.hour - timeline.length) // DAY), today + 1):
+            if is_covered(timeline.holidays, day - 1):
+                ledger.close(day - 1, peaks)
+            self.state["share"] = ledger.open(day + 1, peaks) if is_covered(timeline.holidays, day + 1) else 0.0
+        self.state["today"] = today
+
+    def peak(self, timeline: Timeline) -> float:
+        """Tomorrow's peak, or NaN if the model sits out."""
+        share: float = self.state["share"].item()
+        today = timeline.hour // DAY
+        if not (share > 0 and self.state["today"].item() == today and timeline.holidays[today + 1]):
+            return math.nan
+        # M is read anew, so that it follows a level shift or a corrected reading.
+        reference = self._ledger(timeline).reference(today + 1, partial(_daily_peak, timeline))
+        return share * reference.highest if reference else math.nan
+
+    def _ledger(self, timeline: Timeline) -> Ledger:
+        return Ledger(timeline.holidays, self.state["records"][0])

@@ -1,0 +1,85 @@
+"""Fuzzy linear regression, Y = A₀ ⊕ (A₁ ⊗ X), on symmetric triangular numbers under the weakest t-norm.
+
+    minimise Σ s_i,  s_i = max(α₀, |a₁| γ_i, α₁ |x_i|),  subject to  |y_i − a₀ − a₁ x_i| ≤ s_i / 2,  α₀, α₁ ≥ 0
+
+A point is covered if any one of its three terms covers it. So there is a linear programme for each sign of a₁ and each
+choice of a term for every point, and the best of them is the answer.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from models.kernel import Floats
+
+FREE = (-math.inf, math.inf)
+# The unknowns of one programme. The spreads s_i follow them.
+A0, A1, ALPHA0, ALPHA1, SHORTFALL, SPREADS = range(6)
+# The programmes are solved side by side in one call, where an infeasible one would spoil the rest. So each may fall
+# short of covering its points, at this price, and is discarded if it does.
+SHORTFALL_PRICE = 1e6
+TOLERANCE = 1e-7
+
+
+class FuzzyLine(NamedTuple):
+    """The centres and spreads of A₀ and A₁."""
+
+    a0: float
+    a1: float
+    alpha0: float
+    alpha1: float
+
+    def centre(self, x: float) -> float:
+        return self.a0 + self.a1 * x
+
+    def spread(self, x: float, gamma: float) -> float:
+        return max(self.alpha0, abs(self.a1) * gamma, self.alpha1 * abs(x))
+
+
+def fit_line(x: Floats, gamma: Floats, y: Floats, slopes: tuple[float, float] = FREE) -> FuzzyLine | None:
+    """The least fuzzy line through a few points with a₁ within `slopes`, or None if there is none.
+
+    >>> line = fit_line(np.array([0.9, 0.95, 1.0]), np.zeros(3), np.array([0.8, 0.85, 0.9]))
+    >>> round(line.a0, 6), round(line.a1, 6)
+    (-0.1, 1.0)
+    """
+    from scipy.optimize import linprog
+    from scipy.sparse import block_diag
+
+    low, high = slopes
+    sides = [(1, max(low, 0.0), high)] if high >= max(low, 0.0) else []
+    sides += [(-1, low, min(high, 0.0))] if low < 0 and low <= high else []
+    if not sides or not np.isfinite([x, gamma, y]).all():
+        return None
+    count = len(x)
+    blocks, bounds = [], []
+    for (sign, least, most), choice in itertools.product(sides, itertools.product(range(3), repeat=count)):
+        blocks.append(_constraints(x, sign * gamma, choice))
+        bounds += [FREE, (least, most), *[(0.0, math.inf)] * (count + 3)]
+    cost = np.zeros(SPREADS + count)
+    cost[SHORTFALL], cost[SPREADS:] = SHORTFALL_PRICE, 1.0
+    limits = np.concatenate([y, -y, np.zeros(3 * count)])
+    matrix = block_diag(blocks, format="csc")
+    matrix.eliminate_zeros()
+    result = linprog(np.tile(cost, len(blocks)), matrix, np.tile(limits, len(blocks)), bounds=bounds)
+    if not result.success:
+        return None
+    solutions = result.x.reshape(len(blocks), -1)
+    feasible = solutions[solutions[:, SHORTFALL] <= TOLERANCE]
+    if not len(feasible):
+        return None
+    return FuzzyLine(*feasible[feasible[:, SPREADS:].sum(axis=1).argmin(), :SHORTFALL].tolist())
+
+
+def _constraints(x: Floats, signed_gamma: Floats, choice: tuple[int, ...]) -> Floats:
+    """Rows that are at most y, −y and 0: the chosen terms cover from below and above, and no term exceeds its s_i."""
+    count = len(x)
+    terms = np.zeros((3, count, SPREADS + count))
+    terms[0, :, ALPHA0], terms[1, :, A1], terms[2, :, ALPHA1] = 1.0, signed_gamma, np.abs(x)
+    centre = np.zeros((count, SPREADS + count))
+    centre[:, A0], centre[:, A1] = 1.0, x
+    reach = terms[choice, range(count)] / 2
+    reach[:, SHORTFALL] = 1.0
+    return np.vstack([centre - reach, -centre - reach, *(terms - np.eye(count, SPREADS + count, SPREADS))])
