@@ -1,0 +1,119 @@
+"""One load a day on a sliding window, forecast by TBATS and by double seasonal Holt-Winters."""
+
+import math
+
+import numpy as np
+
+from models import tbats
+from models.dshw import Method, Smoother, smoother_layout
+from models.kernel import Floats, Stored, new_state
+from models.reference_line.lunar import is_replaced, replaced, replaced_positions
+from models.timeline import Holidays
+
+YEAR = 364
+WINDOW = 3 * YEAR
+# Holt-Winters has an index for each day of the year, so it takes the annual season only once it has seen it twice.
+ANNUAL_READINGS = 2 * YEAR
+# A day's annual index rests on three readings at most, so it would absorb the very errors that the forecast is
+# corrected by. The last days are therefore kept out of the seed, and only filtered.
+UNSEEDED = 28
+FITTER = tbats.Fitter(periods=(7, YEAR), window=WINDOW, reselect_after=WINDOW)
+METHOD = Method(horizons=(1,))
+
+LAYOUT = np.dtype(
+    [
+        ("tbats", tbats.LAYOUT),
+        ("weekly", smoother_layout(1, 7)),
+        ("annual", smoother_layout(7, YEAR)),
+        # The loads as read, holidays included, in a ring indexed by `day % WINDOW`.
+        ("loads", "f4", (WINDOW,)),
+        # The first day that has not been taken in.
+        ("day", "i8"),
+        ("is_annual", "?"),
+    ],
+    align=True,
+)
+
+
+class DailyLine:
+    """A view of a state of `LAYOUT`, which may be a field of a larger record. Missing loads are NaN.
+
+    >>> from models.timeline import NO_HOLIDAYS
+    >>> line = DailyLine.new()
+    >>> line.fit(np.tile([5.0, 5, 5, 5, 5, 3, 2], 10), 20_000, NO_HOLIDAYS)
+    True
+    >>> for day in range(20_000, 20_004):
+    ...     line.take(day, 5.0, NO_HOLIDAYS)
+    >>> line.forecast(3).round(1)
+    array([[5., 3., 2.],
+           [5., 3., 2.]])
+    """
+
+    def __init__(self, state: Stored) -> None:
+        self._tbats: Stored = state["tbats"]
+        self._weekly, self._annual = Smoother(state["weekly"]), Smoother(state["annual"])
+        self._loads, self._day, self._is_annual = state["loads"][0], state["day"], state["is_annual"]
+
+    @classmethod
+    def new(cls) -> "DailyLine":
+        return cls(new_state(LAYOUT))
+
+    @property
+    def day(self) -> int:
+        """The first day that has not been taken in, or 0 before the first fit."""
+        return int(self._day.item())
+
+    @property
+    def _smoother(self) -> Smoother:
+        return self._annual if self._is_annual.item() else self._weekly
+
+    def window(self, end: int) -> Floats:
+        """The loads of the `WINDOW` days before `end`, oldest first."""
+        days = np.arange(end - WINDOW, end)
+        held = (days < self.day) & (days >= self.day - WINDOW) & (self.day > 0)
+        return np.where(held, self._loads[days % WINDOW], np.nan).astype(np.float64)
+
+    def fit(self, loads: Floats, end: int, holidays: Holidays) -> bool:
+        """Make the loads before day `end` the window, and fit it. With too few, change nothing and return False."""
+        loads = loads[-WINDOW:]
+        first = end - len(loads)
+        series = replaced(loads, replaced_positions(holidays, first, end))
+        is_annual = np.isfinite(series).sum() >= ANNUAL_READINGS
+        if is_annual:
+            self._annual.fit(series[:-UNSEEDED], first, METHOD)
+            self._annual.filter(series[-UNSEEDED:], end - UNSEEDED)
+        elif not self._weekly.fit(series, first, METHOD):
+            return False
+        if not FITTER.fit(self._tbats, series, end):
+            # What it knew may be of another hour or level, so Holt-Winters carries on alone.
+            self._tbats["fitted"] = False
+        self._loads[:] = np.nan
+        self._loads[np.arange(first, end) % WINDOW] = loads
+        self._day[0], self._is_annual[0] = end, is_annual
+        return True
+
+    def take(self, day: int, load: float, holidays: Holidays) -> None:
+        """Take in a day after the last one. Those in between are missing."""
+        if day > self.day:
+            self._pass(day - self.day)
+        self._loads[day % WINDOW] = load
+        # The week after a lunar holiday is still to come, so for now each model's own forecast stands in for it.
+        value = math.nan if is_replaced(holidays, day) else load
+        tbats.observe(self._tbats, value)
+        self._smoother.filter(np.array([value]), day)
+        self._day[0] = day + 1
+
+    def forecast(self, days: int) -> Floats:
+        """A row from TBATS and one from Holt-Winters, from `day` on. A row is NaN until its model has been fitted."""
+        out = np.empty((2, days))
+        tbats.project(self._tbats, out[0])
+        out[1] = self._smoother.forecast(self.day, days)
+        return out
+
+    def _pass(self, days: int) -> None:
+        self._loads[(self.day + np.arange(min(days, WINDOW))) % WINDOW] = np.nan
+        # Leaving out whole years bounds the cost, and keeps the phase of both seasons.
+        steps = min(days, YEAR + days % YEAR)
+        for _ in range(steps):
+            tbats.observe(self._tbats, math.nan)
+        self._smoother.filter(np.full(steps, np.nan), self.day)

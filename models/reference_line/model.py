@@ -1,0 +1,162 @@
+"""The hourly model."""
+
+import math
+
+import numpy as np
+
+from models.base import Model
+from models.kernel import Floats
+from models.reference_line import line, shapes
+from models.reference_line.hour import carried_over, steadiest_hour
+from models.reference_line.line import WINDOW, DailyLine
+from models.reference_line.lunar import is_replaced
+from models.timeline import DAY, HORIZON, WEEK, Timeline
+
+# From the midnight before one reference hour to the end of the last forecast made before the next.
+CURVE_DAYS = 2 + HORIZON // DAY
+# In usual errors: the most that is carried into a forecast, and how far off a lone reading is left out of the line.
+CARRIED, STRAY = 4.0, 12.0
+USUAL_HOURS = 72
+
+LAYOUT = np.dtype(
+    [
+        ("line", line.LAYOUT),
+        ("shapes", shapes.LAYOUT),
+        # The hourly loads expected from the start of the last day that the line has taken in.
+        ("curve", "f8", (CURVE_DAYS * DAY,)),
+        # How far the last reading was from the curve, faded since, and the running mean of that distance.
+        ("error", "f8"),
+        ("usual_error", "f8"),
+        # `timeline.level` when the line's window was last brought to it.
+        ("level", "f8"),
+        # The line's day when the shapes were estimated.
+        ("shaped_on", "i8"),
+        ("hour", "i8"),
+    ],
+    align=True,
+)
+
+
+class ReferenceLine(Model):
+    """The steadiest hour of the day, forecast as a daily series and spread over the day by a shape.
+
+        load(day, hour) = level(day) × shape(season, day type, hour) + persistence^lead × error
+
+    The level is the mean of TBATS and Holt-Winters, with periods of 7 and 364 days on a window of 1,092.
+    `refit_hours=24` is the paper's daily refit, and `hour` fixes the reference hour.
+
+    Shin and Yoon (2016), "Electricity forecasting model using specific time zone".
+    """
+
+    name = "reference-line"
+    layout = LAYOUT
+
+    def __init__(self, refit_hours: int = 8 * WEEK, hour: int | None = None, persistence: float = 0.9) -> None:
+        if refit_hours < 1:
+            raise ValueError(f"refit_hours must be positive, not {refit_hours}")
+        if hour is not None and not 0 <= hour < DAY:
+            raise ValueError(f"hour must be from 0 to 23, not {hour}")
+        if not 0 <= persistence <= 1:
+            raise ValueError(f"persistence must be from 0 to 1, not {persistence}")
+        super().__init__()
+        self.refit_hours = refit_hours
+        self.fixed_hour = hour
+        self.persistence = persistence
+        self._fading = persistence ** np.arange(1.0, HORIZON + 1)
+        # Views of the state, made once since making them costs more than an hour's work.
+        self.line = DailyLine(self.state["line"])
+        self._curve, self._hour = self.state["curve"][0], self.state["hour"]
+        self._error, self._usual_error = self.state["error"], self.state["usual_error"]
+
+    @property
+    def hour(self) -> int | None:
+        """The reference hour, once there has been a fit."""
+        return int(self._hour.item()) if self.line.day else None
+
+    def update(self, timeline: Timeline) -> None:
+        if not (next_day := self.line.day):
+            if timeline.hour % DAY == 0 and not math.isnan(timeline.latest):
+                self._refit(timeline)
+            return
+        day, since = divmod(timeline.hour - 1 - self._hour.item(), DAY)
+        if day >= next_day:
+            # After skipped hours, the reference hour is among the missing.
+            is_read = since == 0 and not (day == next_day and self._is_stray(timeline))
+            load = timeline.latest if is_read else math.nan
+            self.line.take(day, load, timeline.holidays)
+            if day >= self.state["shaped_on"].item() + 7:
+                self._estimate_shapes(timeline, _days(timeline))
+            self._draw_curve(timeline, load)
+        self._note_error(timeline.latest - self._curve.item(timeline.hour - 1 - day * DAY))
+
+    def forecast(self, timeline: Timeline, out: Floats) -> None:
+        if not (day := self.line.day):
+            out[:] = np.nan
+            return
+        start = timeline.hour - (day - 1) * DAY
+        np.multiply(self._fading[: len(out)], self._error.item(), out)
+        out += self._curve[start : start + len(out)]
+
+    def fit(self, timeline: Timeline) -> None:
+        if not self._refit(timeline):
+            self.update(timeline)
+
+    def _refit(self, timeline: Timeline) -> bool:
+        days = _days(timeline)
+        hour = steadiest_hour(days, self.hour) if self.fixed_hour is None else self.fixed_hour
+        end = (timeline.hour - 1 - hour) // DAY + 1
+        loads = self._window(timeline, hour, end)
+        if not self.line.fit(loads, end, timeline.holidays):
+            return False
+        self.state["hour"], self.state["level"] = hour, timeline.level
+        self._estimate_shapes(timeline, days)
+        self._draw_curve(timeline, loads.item(-1))
+        self._note_error(timeline.latest - self._curve.item(timeline.hour - 1 - (end - 1) * DAY))
+        return True
+
+    def _window(self, timeline: Timeline, hour: int, end: int) -> Floats:
+        """The loads at `hour` on the days before `end`: the timeline's as far as it reaches, and then the line's."""
+        loads = timeline.padded_loads(timeline.hour - (end - WINDOW) * DAY - hour)[::DAY].copy()
+        if self.line.day:
+            kept = self.line.window(end) * (timeline.level / self.state["level"].item())
+            if hour != self.hour:
+                kept = carried_over(kept, loads)
+            older = (end - WINDOW + np.arange(WINDOW)) * DAY + hour < timeline.hour - timeline.length
+            loads[older] = kept[older]
+        return loads
+
+    def _estimate_shapes(self, timeline: Timeline, days: Floats) -> None:
+        self.state["shaped_on"] = self.line.day
+        first_day = (timeline.hour - 1) // DAY + 1 - len(days)
+        shapes.estimate(self.state["shapes"], days, first_day, self._hour.item(), timeline.holidays)
+
+    def _draw_curve(self, timeline: Timeline, read: float) -> None:
+        """`read` is the load at the reference hour of the line's last day."""
+        day = self.line.day - 1
+        tbats, dshw = self.line.forecast(7)
+        ahead = dshw if math.isnan(tbats.item(0)) else (tbats + dshw) / 2
+        # Without an ordinary reading, the day's level is that of the same weekday to come.
+        latest = ahead.item(6) if math.isnan(read) or is_replaced(timeline.holidays, day) else read
+        levels = np.array([latest, *ahead[: CURVE_DAYS - 1].tolist()])
+        self._curve[:] = shapes.spread(self.state["shapes"], levels, day, timeline.holidays)
+
+    def _note_error(self, error: float) -> None:
+        if math.isnan(error):
+            self._error[0] = self.persistence * self._error.item()
+            return
+        usual = self._usual_error.item()
+        self._error[0] = min(max(error, -CARRIED * usual), CARRIED * usual)
+        self._usual_error[0] = usual + (abs(error) - usual) / USUAL_HOURS
+
+    def _is_stray(self, timeline: Timeline) -> bool:
+        """Whether the reference hour's reading is far from the curve, although the hour before it was near."""
+        usual = self._usual_error.item()
+        error = timeline.latest - self._curve.item(DAY + self._hour.item())
+        return bool(abs(error) > STRAY * usual and abs(self._error.item()) < CARRIED * usual)
+
+
+def _days(timeline: Timeline) -> Floats:
+    """The loads held, as a row for each day up to that of the last one."""
+    unread = -timeline.hour % DAY
+    count = -(-(timeline.length + unread) // DAY)
+    return np.concatenate([timeline.padded_loads(count * DAY - unread), np.full(unread, np.nan)]).reshape(count, DAY)

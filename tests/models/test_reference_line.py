@@ -1,0 +1,188 @@
+"""The reference line, on series whose answers are known."""
+
+import datetime as dt
+
+import numpy as np
+import pytest
+
+from models.forecaster import EARLY_FITS, Forecaster
+from models.kernel import new_state
+from models.reference_line import DailyLine, ReferenceLine, shapes
+from models.reference_line.hour import carried_over, one_step_errors, steadiest_hour
+from models.reference_line.line import WINDOW
+from models.reference_line.lunar import is_lunar, replaced, replaced_positions
+from models.timeline import DAY, NO_HOLIDAYS, WEEK, Timeline
+from stream_app.meter.calendar import calendar_of
+from tests.models.driving import MONDAY, city, drive
+
+FIRST_DAY = MONDAY // DAY
+WEEKLY = np.array([100.0, 104, 104, 104, 102, 90, 80])
+PROFILE = 1 + 0.4 * np.sin(np.pi * np.arange(DAY) / DAY)
+
+
+def day_of(date):
+    return (dt.date.fromisoformat(date) - dt.date(1970, 1, 1)).days
+
+
+def rows(days):
+    return np.outer(np.resize(WEEKLY, days), PROFILE)
+
+
+def noisy(days, steady_hour):
+    noise = np.random.default_rng(0).normal(0, 20, (days, DAY))
+    noise[:, steady_hour] = 0
+    return rows(days) + noise
+
+
+def festival(*days):
+    holidays = NO_HOLIDAYS.copy()
+    holidays[FIRST_DAY + np.array(days)] = 1
+    return holidays
+
+
+def append(timeline, loads):
+    for load in np.ravel(loads):
+        timeline.append(load)
+    return timeline
+
+
+@pytest.mark.parametrize(
+    ("region", "date", "moves"),
+    [
+        ("KR", "2016-02-08", True),
+        ("KR", "2016-09-15", True),
+        ("KR", "2016-08-15", False),
+        ("KR", "2016-08-16", False),
+        ("DE", "2024-04-01", True),
+        ("TR", "2023-06-28", True),
+        ("US", "2019-11-28", False),
+    ],
+)
+def test_recognises_moving_holidays_in_any_calendar(region, date, moves):
+    assert is_lunar(calendar_of(region).codes, day_of(date)) == moves
+
+
+def test_replaces_a_festival_and_the_day_after_by_the_weeks_around():
+    positions = replaced_positions(festival(8, 9, 20), FIRST_DAY, FIRST_DAY + 22)
+    assert positions == [8, 9, 10, 20]
+    series = np.arange(22.0) ** 2
+    np.testing.assert_array_equal(replaced(series, positions)[[7, 8, 9, 10, 11, 20]], [49, 113, 130, 149, 121, np.nan])
+
+
+def test_one_step_errors_match_brute_force():
+    days = noisy(30, 5)
+    days[[3, 17], [2, 9]] = np.nan
+    expected = [np.nanmean([(days[d, h] - days[d - 1, h]) ** 2 for d in range(1, 30)]) for h in range(DAY)]
+    np.testing.assert_allclose(one_step_errors(days), expected)
+
+
+def test_the_steadiest_hour_must_be_read_often_and_win_clearly():
+    days = np.outer(np.resize([0.0, 1.0], 40), np.full(DAY, 10.0))
+    days[:, 3] *= 0.5
+    days[:, 4] *= 0.52
+    days[:, 7] = [1, 1, 1] + [np.nan] * 37
+    assert [steadiest_hour(days, present) for present in (None, 4, 12, 7)] == [3, 4, 3, 3]
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(np.resize([2, 2, 2, 2, 2, 3, 3], 28), 0), (1, -500)])
+def test_one_hour_is_carried_over_to_another(scale, offset):
+    old = np.arange(28.0) + 50
+    new = old * scale + offset
+    np.testing.assert_allclose(carried_over(old, np.where(np.arange(28) < 14, np.nan, new)), new)
+
+
+def test_the_line_learns_the_annual_season():
+    t = np.arange(WINDOW + 91)
+    loads = (
+        np.resize(WEEKLY, len(t)) + 20 * np.sin(2 * np.pi * t / 364) + np.random.default_rng(0).normal(0, 0.2, len(t))
+    )
+    line = DailyLine.new()
+    assert line.fit(loads[:WINDOW], FIRST_DAY, NO_HOLIDAYS)
+    # The season rises by 20 over these days.
+    assert np.abs(line.forecast(91) - loads[WINDOW:]).mean(axis=1).max() < 1.5
+
+
+def test_a_refit_does_not_forget_the_latest_surprise():
+    shocks = np.random.default_rng(0).normal(0, 1, WINDOW)
+    calm = 100 + np.convolve(shocks, 0.8 ** np.arange(40))[:WINDOW]
+    loads = np.append(calm, calm[-1] + 5)
+    filtered, refitted = DailyLine.new(), DailyLine.new()
+    filtered.fit(calm, FIRST_DAY, NO_HOLIDAYS)
+    filtered.take(FIRST_DAY, loads[-1], NO_HOLIDAYS)
+    refitted.fit(loads, FIRST_DAY + 1, NO_HOLIDAYS)
+    np.testing.assert_allclose(refitted.forecast(1), filtered.forecast(1), atol=0.5)
+
+
+def test_a_festival_does_not_drag_the_line_down():
+    line, holidays = DailyLine.new(), festival(30, 31, 70, 71)
+    loads = np.resize(WEEKLY, 73)
+    loads[[30, 31, 32, 70, 71, 72]] = 40
+    line.fit(loads[:70], FIRST_DAY + 70, holidays)
+    for day in range(70, 73):
+        line.take(FIRST_DAY + day, loads[day], holidays)
+    np.testing.assert_allclose(line.forecast(7), [np.roll(WEEKLY, -3)] * 2, rtol=1e-3)
+
+
+def test_shapes_follow_the_season_and_the_day_type():
+    days, holidays = rows(735), festival(700)
+    # Evenings are high from 40 days before this date until two months after it, in both years.
+    season = (np.arange(735) - 735 + 40) % 365 < 100
+    days[season, 19] *= 1.5
+    days[700] *= 0.6
+    stored = new_state(shapes.LAYOUT)
+    shapes.estimate(stored, days, FIRST_DAY, 0, holidays)
+    assert stored["shape"][0, 2, 19] / PROFILE[19] == pytest.approx(1.5, abs=0.06)
+    np.testing.assert_allclose(stored["shape"][0, :7, 12], PROFILE[12], rtol=0.01)
+    assert stored["shape"][0, shapes.LUNAR, 12] / PROFILE[12] == pytest.approx(0.6, abs=0.04)
+
+
+def test_forecasts_a_level_times_a_shape_within_two_weeks():
+    loads = rows(30).ravel()
+    _, forecasts = drive(ReferenceLine(), loads[:-48], fit_at=EARLY_FITS)
+    assert np.isnan(forecasts[:WEEK]).all()
+    assert np.isfinite(forecasts[2 * WEEK :]).all()
+    np.testing.assert_allclose(forecasts[-1], loads[-48:], rtol=0.001)
+
+
+def test_keeps_more_days_than_the_timeline_through_a_shift_and_a_change_of_hour():
+    model, days = ReferenceLine(), rows(70)
+    timeline, _ = drive(model, noisy(42, 3).ravel(), timeline=Timeline(MONDAY, 3 * WEEK), fit_at=(3 * WEEK,))
+    assert model.hour == 3
+    drive(model, days[42:49].ravel(), timeline=timeline)
+    timeline.shift(timeline.hour, 2.0)
+    drive(model, 2 * days[49:56].ravel(), timeline=timeline, fit_at=(1,))
+    np.testing.assert_allclose(model.line.window(FIRST_DAY + 56)[-56:], 2 * days[:56, model.hour], rtol=1e-6)
+    model.fixed_hour = 12
+    drive(model, 2 * days[56:].ravel(), timeline=timeline, fit_at=(2 * WEEK,))
+    np.testing.assert_allclose(model.line.window(FIRST_DAY + 70)[-70:], 2 * days[:, 12], rtol=1e-6)
+
+
+def test_a_stray_zero_at_the_reference_hour_is_left_out():
+    loads = city(6 * WEEK + 6 + 48)
+    stray = loads[:-48].copy()
+    stray[-1] = 0
+    _, forecasts = drive(ReferenceLine(hour=5), stray, fit_at=(4 * WEEK,))
+    assert np.abs(forecasts[-1] - loads[-48:]).mean() < 4
+
+
+def test_forecasts_hours_that_are_never_read():
+    days = rows(28)
+    days[:, 10] = np.nan
+    timeline, model, out = append(Timeline(MONDAY), days), ReferenceLine(), np.empty(DAY)
+    model.fit(timeline)
+    model.forecast(timeline, out)
+    np.testing.assert_allclose(out, rows(1)[0], rtol=0.01)
+
+
+def test_goes_on_forecasting_when_its_hour_is_no_longer_read():
+    loads = city(12 * WEEK).reshape(-1, DAY)
+    loads[21:, 5] = np.nan
+    forecaster = Forecaster(Timeline(MONDAY, 3 * WEEK), [ReferenceLine(refit_hours=WEEK, hour=5)])
+    assert not any(forecaster.advance(load) for load in loads.ravel().tolist())
+    assert np.isfinite(forecaster.forecasts[0]).all()
+
+
+@pytest.mark.parametrize("options", [{"hour": 24}, {"refit_hours": 0}, {"persistence": 1.5}])
+def test_refuses_senseless_options(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        ReferenceLine(**options)
