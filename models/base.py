@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -43,6 +43,10 @@ class Model(ABC):
     def peak(self, timeline: Timeline) -> float:
         """Tomorrow's peak, if the model forecasts that apart from its curve, and otherwise NaN."""
         return math.nan
+
+    def details(self, timeline: Timeline) -> dict[str, Any]:
+        """What users may want to inspect, as plain JSON values."""
+        return {}
 
     def fit(self, timeline: Timeline) -> None:
         """Estimate parameters on a sliding window, and bring the state up to `timeline.hour`.

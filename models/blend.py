@@ -1,20 +1,22 @@
 """Combine the models' forecasts with weights learned online, separately for each lead time.
 
 The rule is ML-Poly on the gradient of the absolute loss (Gaillard, Stoltz and van Erven, "A second-order bound with
-excess losses"), with old regrets discounted:
+excess losses"), with old regrets discounted, and each model given the benefit of one standard deviation:
 
     r_m = sign(blend − load) (blend − forecast_m)
-    weight_m ∝ max(Σ r_m, 0) / Σ r_m²
+    weight_m ∝ max(Σ r_m + √Σ r_m², 0) / Σ r_m²
 """
 
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from models.kernel import Floats, Stored, kernel
 from models.leads import BELOW, LEAD_COUNT, LEADS, PENDING, SHARE_ABOVE, pending_slot
 
-REGRET_MEMORY = 1 - 1 / 2000
+# Errors at long leads run on from hour to hour, so it takes more hours to tell the models apart.
+REGRET_MEMORY = 1 - 1 / np.minimum(2000 * LEADS, 20_000)
 ERROR_HOURS = 336
 
 MEMBER = np.dtype(
@@ -35,8 +37,8 @@ def _weigh(members: Stored, lead: int, forecasts: Floats, weights: Floats) -> No
     total = 0.0
     for m in range(len(members)):
         member = members[m]
-        leads_blend = math.isfinite(forecasts[m]) and member.regret[lead] > 0 and member.squares[lead] > 0
-        weights[m] = member.regret[lead] / member.squares[lead] if leads_blend else 0.0
+        credit = member.regret[lead] + math.sqrt(member.squares[lead])
+        weights[m] = credit / member.squares[lead] if math.isfinite(forecasts[m]) and credit > 0 else 0.0
         total += weights[m]
     if total == 0:
         for m in range(len(members)):
@@ -60,8 +62,8 @@ def _learn(members: Stored, hour: int, load: float) -> None:
             if math.isfinite(issued[m]):
                 member = members[m]
                 excess = np.sign(blended - load) * (blended - issued[m])
-                member.regret[lead] = REGRET_MEMORY * member.regret[lead] + excess
-                member.squares[lead] = REGRET_MEMORY * member.squares[lead] + excess * excess
+                member.regret[lead] = REGRET_MEMORY[lead] * member.regret[lead] + excess
+                member.squares[lead] = REGRET_MEMORY[lead] * member.squares[lead] + excess * excess
                 member.scored[lead] = min(member.scored[lead] + 1, ERROR_HOURS)
                 member.error[lead] += (abs(load - issued[m]) - member.error[lead]) / member.scored[lead]
 
@@ -94,6 +96,13 @@ class Blend:
     def advance(self, hour: int, load: float, forecasts: Floats, out: Floats) -> None:
         """Learn from the load of `hour - 1`, and blend the models' forecasts from `hour` on into `out`."""
         _advance(self.state, hour, load, forecasts, self.weights, out)
+
+    def weights_for(self, ready: NDArray[np.bool_]) -> Floats:
+        """The weights by lead and model, if the models that are `ready` take part."""
+        weights = np.zeros_like(self.weights)
+        for lead, row in enumerate(weights):
+            _weigh(self.state, lead, np.where(ready, 0.0, np.nan), row)
+        return weights
 
     def rescale(self, factor: float) -> None:
         """Carry what has been learned over to a load that is `factor` times as large."""

@@ -29,15 +29,15 @@ LAYOUT = np.dtype(
     align=True,
 )
 BATCH = 64
-SAMPLES_PER_HOUR = 16
-LEARNING_RATE = 0.003
+SAMPLES_PER_HOUR = 24
+LEARNING_RATE = 0.007
 MOMENTUM = 0.9
 AVERAGED_BATCHES = 200
-WEIGHT_DECAY = 0.06
+WEIGHT_DECAY = 0.02
 # Errors below this, in the step's own scale, count by their square.
-SMOOTH_BELOW = 0.3
+SMOOTH_BELOW = 0.6
 # Above 1, recent hours are drawn more often.
-RECENCY = 1.3
+RECENCY = 2.0
 _CLOCK = np.array(
     [[wave(2 * math.pi * k * hour / DAY) for k in (1, 2) for wave in (math.cos, math.sin)] for hour in range(DAY)]
 )

@@ -65,7 +65,7 @@ def effect(equation: Singles, z: Floats, t: int, hour: int) -> float:
 
 @kernel
 def learn_day(equation: Singles, z: Floats, first: int, surprises: Floats, day: int, typical_error: float) -> None:
-    """`surprises` are the day's residuals beyond the recent level, NaN where missing; `first` indexes its first hour."""
+    """`surprises` are the residuals beyond the recent level, NaN where missing. `first` indexes the day's start."""
     x, before = np.empty(INPUTS, np.float32), equation.copy()
     diagonal = factors(equation, INPUTS)[1]
     for j in range(INPUTS):

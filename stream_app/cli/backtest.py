@@ -79,6 +79,7 @@ def command(
     click.echo(f"Weather: {WEATHER_NOTES[weather] if has_temperatures else 'the file has no temperatures'}.")
     for result in scored if len(scored) <= METERS_SHOWN else ():
         _print_scores(terminal_text(result.meter), [result])
+        _print_weights(result)
     if len(scored) > 1:
         _print_scores(f"All {len(scored):,} meters", scored)
 
@@ -119,6 +120,12 @@ def _write(results: Sequence[Backtest], path: Path) -> None:
                 rows.to_csv(file, index=False, header=result is results[0], lineterminator="\n")
     except OSError as error:
         raise LoadstreamError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _print_weights(result: Backtest) -> None:
+    if len(result.reports) > 1:
+        weights = (f"{each.name} {each.next_hour.weight:.0%}/{each.day_ahead.weight:.0%}" for each in result.reports)
+        click.echo(f"Weights at the end, next hour/a day ahead: {', '.join(weights)}")
 
 
 def _print_scores(title: str, results: Sequence[Backtest]) -> None:

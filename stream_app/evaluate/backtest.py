@@ -19,6 +19,7 @@ from stream_app.messages.readings import Reading, Refusal
 from stream_app.meter.clock import HOUR
 from stream_app.meter.issues import Forecast, messages_of
 from stream_app.meter.meter import Meter
+from stream_app.meter.report import ModelReport, model_reports
 from stream_app.meter.step import stale_forecasts, take
 from stream_app.meter.weather import Weather
 
@@ -44,6 +45,8 @@ class Backtest:
     values: Floats
     peaks: dict[dt.date, float]
     notices: list[Alert | Refusal]
+    # The blend at the end of the file.
+    reports: list[ModelReport]
 
 
 class _Rows(NamedTuple):
@@ -119,7 +122,7 @@ def backtest(
     frame = frame[scored].reset_index(drop=True)
     frame["date"] = pd.to_datetime(frame.timestamp, unit="s", utc=True).dt.tz_convert(meter.clock.zone).dt.date
     frame["actual"] = [actuals.get(start, math.nan) for start in frame.timestamp]
-    return Backtest(id, recorder.models, frame, values[scored], recorder.peaks, notices)
+    return Backtest(id, recorder.models, frame, values[scored], recorder.peaks, notices, model_reports(meter))
 
 
 def without_temperatures(readings: Iterable[Reading]) -> Iterator[Reading]:

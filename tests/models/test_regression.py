@@ -1,0 +1,136 @@
+import datetime as dt
+
+import numpy as np
+import pytest
+
+from models.days import from_new_year
+from models.forecaster import Forecaster
+from models.light_regression import LightRegression
+from models.regression import Regression, network
+from models.regression.frame import Frame
+from models.scale import LINEAR, to_load, to_scale
+from models.timeline import DAY, HORIZON, NO_HOLIDAYS, NO_SUMMER_TIME, WEEK, Timeline
+from tests.models.driving import MONDAY, city, drive
+
+FIRST_DAY = MONDAY // DAY
+
+
+def weather(hours, seed=3):
+    days = np.random.default_rng(seed).normal(24, 5, hours // DAY + 2)
+    return np.interp(np.arange(hours) / DAY, np.arange(len(days)), days) + 4 * np.sin(np.arange(hours) * np.pi / 12)
+
+
+def errors(forecasts, loads, hours):
+    """By step ahead, over the last `hours` issues that are complete."""
+    actuals = np.lib.stride_tricks.sliding_window_view(loads[1:], HORIZON)
+    return np.abs(forecasts[: len(actuals)] - actuals)[-hours:]
+
+
+@pytest.mark.parametrize(("model", "gain"), [(Regression, 0.4), (LightRegression, 0.75)])
+def test_a_weather_forecast_cuts_the_day_ahead_error_of_a_cooling_load(model, gain):
+    heat = weather(10 * WEEK)
+    loads = city(10 * WEEK, noise=0.003) * (1 + 0.025 * np.maximum(heat - 20, 0))
+    informed, blind = (errors(drive(model(), loads, t, fit_at=[72])[1], loads, 2 * WEEK) for t in (heat, None))
+    assert informed[:, 23].mean() < gain * blind[:, 23].mean()
+
+
+def test_weather_that_is_only_observed_is_no_worse_than_none():
+    heat = weather(12 * WEEK)
+    loads = city(12 * WEEK, noise=0.003) * (1 + 0.025 * np.maximum(heat - 20, 0))
+    scores = []
+    for temperatures in (heat, np.full(len(heat), np.nan)):
+        forecaster, forecasts = Forecaster(Timeline(MONDAY), [Regression()]), []
+        for load, temperature in zip(loads, temperatures, strict=True):
+            forecaster.advance(load, temperature)
+            forecasts.append(forecaster.rows[:, 0].copy())
+        scores.append(errors(np.array(forecasts), loads, 4 * WEEK).mean())
+    assert scores[0] < scores[1]
+
+
+def test_no_issue_hour_or_lead_is_far_from_the_best_possible():
+    loads = city(14 * WEEK)
+    _, forecasts = drive(Regression(), loads, fit_at=range(72, len(loads), 72))
+    found = errors(forecasts, loads, 6 * WEEK)
+    # The noise is autoregressive with coefficient 0.8 and shocks of 1.
+    best = np.sqrt(2 / np.pi * np.cumsum(0.64 ** np.arange(HORIZON)))
+    assert (found.mean(axis=0) / best).max() < 1.25
+    assert (found / best).reshape(-1, DAY, HORIZON).mean(axis=(0, 2)).max() < 1.3
+
+
+def test_each_named_holiday_gets_its_own_effect():
+    holidays, loads = NO_HOLIDAYS.copy(), city(20 * WEEK, noise=0.003)
+    for week in range(3, 20, 2):
+        is_deep, day = week % 4 == 3, 7 * week + 2
+        holidays[FIRST_DAY + day] = 1 + is_deep
+        loads[day * DAY : (day + 1) * DAY] *= 0.7 if is_deep else 1
+    _, forecasts = drive(Regression(), loads, fit_at=[72], holidays=holidays)
+    for week in (17, 19):
+        midnight = (7 * week + 2) * DAY
+        assert forecasts[midnight - 15, 14:38].mean() == pytest.approx(
+            loads[midnight : midnight + DAY].mean(), rel=0.04
+        )
+
+
+def test_history_that_arrives_after_live_readings_is_learned_at_the_next_fit():
+    loads, model = city(7 * WEEK), Regression()
+    timeline, _ = drive(model, loads[-120:-60], fit_at=[48], timeline=Timeline(MONDAY + len(loads) - 120))
+    for hour, load in enumerate(loads[:-120]):
+        timeline.mend(MONDAY + hour, load)
+    _, late = drive(model, loads[-60:-48], fit_at=[12], timeline=timeline)
+    _, in_order = drive(Regression(), loads[:-48], fit_at=[len(loads) - 48])
+    np.testing.assert_array_equal(late[-1], in_order[-1])
+
+
+@pytest.mark.parametrize("model", [Regression, LightRegression])
+def test_a_meter_that_starts_to_export_is_followed_below_zero(model):
+    loads = city(10 * WEEK)
+    loads[3 * WEEK :] -= 130 * np.maximum(np.sin(np.arange(7 * WEEK) * np.pi / 12), 0)
+    _, forecasts = drive(model(), loads, fit_at=range(72, len(loads), WEEK))
+    assert loads[-DAY:].min() < -20
+    assert errors(forecasts, loads, WEEK)[:, 23].mean() < 4
+
+
+@pytest.mark.parametrize("offset", [0.0, 0.5, LINEAR])
+def test_the_working_scale_keeps_order_and_can_be_undone(offset):
+    loads, z = np.linspace(-1, 50, 103), np.empty(103)
+    to_scale(loads, 10.0, offset, z)
+    assert (np.diff(z) > 0).all()
+    np.testing.assert_allclose([to_load(value, 10.0, offset) for value in z], loads, atol=1e-9)
+
+
+def test_days_from_new_year_agree_with_the_calendar():
+    for year in range(1972, 2100):
+        day = (dt.date(year, 1, 1) - dt.date(1970, 1, 1)).days
+        assert [from_new_year(day + offset) for offset in (-10, 0, 3)] == [-10, 0, 3]
+
+
+def test_the_networks_gradient_matches_finite_differences():
+    rng = np.random.default_rng(0)
+    weights = rng.normal(0, 0.2, network.WEIGHTS).astype(np.float32)
+    inputs, targets = rng.normal(size=(8, network.INPUTS)).astype(np.float32), rng.normal(size=8).astype(np.float32)
+
+    def loss(flat):
+        first, second, biases, output, bypass = network._layers.py_func(flat)
+        error = np.abs(
+            np.maximum(np.maximum(inputs @ first, 0) @ second + biases, 0) @ output + inputs @ bypass - targets
+        )
+        smooth = network.SMOOTH_BELOW
+        return np.where(error < smooth, error**2 / (2 * smooth) + smooth / 2, error).mean()
+
+    picked = np.r_[0 : network.WEIGHTS : 23, network.WEIGHTS - 110 : network.WEIGHTS]
+    nudges = 1e-6 * np.eye(network.WEIGHTS)[picked]
+    expected = [(loss(weights + nudge) - loss(weights - nudge)) / 2e-6 for nudge in nudges]
+    np.testing.assert_allclose(network.gradient_of(weights, inputs, targets)[picked], expected, atol=1e-4)
+
+
+def test_the_network_learns_a_step_that_no_linear_equation_could():
+    rng, z = np.random.default_rng(0), np.zeros(8000)
+    for t in range(2, len(z)):
+        z[t] = z[t - 1] + 0.9 * abs(z[t - 1] - z[t - 2]) - 0.012 + rng.normal(0, 0.01)
+    frame = Frame(MONDAY, z, np.full(len(z), np.nan), NO_HOLIDAYS, NO_SUMMER_TIME)
+    state = Regression().state["network"]
+    network.train(state, frame, np.arange(700, 7500), 8000)
+    held_out, steps = np.arange(7500, 8000), np.diff(z, prepend=0)
+    learned = [network.learned_step(state["averaged"][0], frame, t) for t in held_out.tolist()]
+    linear = np.polyval(np.polyfit(steps[held_out - 1], steps[held_out], 1), steps[held_out - 1])
+    assert np.abs(learned - steps[held_out]).mean() < 0.92 * np.abs(linear - steps[held_out]).mean()
