@@ -13,7 +13,11 @@ from stream_app.config.settings import GROUPS, load_settings
 
 _FIELDS = {field.name: field for group in GROUPS for field in msgspec.structs.fields(group)}
 # The meter settings that are flags.
-METER = tuple(name for name in MeterSettings.__struct_fields__ if get_origin(_FIELDS[name].type) is Annotated)
+METER = tuple(
+    name
+    for name in MeterSettings.__struct_fields__
+    if get_origin(_FIELDS[name].type) is Annotated and get_args(_FIELDS[name].type)[1].description
+)
 
 Callback = Callable[..., Any]
 

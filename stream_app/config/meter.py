@@ -1,11 +1,14 @@
 """Settings that may differ from meter to meter."""
 
 import datetime as dt
+import math
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from msgspec import Meta, Struct
+
+from stream_app.config.durations import seconds_of
 
 
 class SpecialDay(Struct, frozen=True, forbid_unknown_fields=True):
@@ -39,6 +42,32 @@ class MeterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     station: Annotated[str | None, Meta(description="Station whose weather it uses.  [default: its own id]")] = None
     profile: Annotated[Literal["full", "light"], Meta(description="Set of models: light suits large fleets.")] = "full"
     model: Annotated[str, Meta(description="Model whose forecast is published.")] = "blend"
+    quantity: Annotated[
+        Literal["power", "energy", "register"],
+        Meta(description="What a reading is: power, the energy of its interval, or a running total of energy."),
+    ] = "power"
+    stamps: Annotated[Literal["start", "end"], Meta(description="Which end of its interval a stamp names.")] = "start"
+    interval: Annotated[
+        str | None, Meta(description="Time between readings, such as 5m.  [default: 1h; inferred for files]")
+    ] = None
+    hold: Annotated[
+        str | None, Meta(description="How long a power reading stands if no other follows.  [default: the interval]")
+    ] = None
+    scale: Annotated[float, Meta(description="Factor that turns a reading into the unit, such as 0.001.")] = 1.0
+    screening: Annotated[bool, Meta(description="Keep spikes, dropouts and flatlines from the models.")] = True
+    capacity: Annotated[float | None, Meta(description="Raise an alert when a forecast goes above this load.")] = None
+    # The share of an hour that readings must cover for it to count.
+    coverage: Annotated[float, Meta(gt=0, le=1)] = 0.5
+    # How long after its end an hour waits for readings.
+    grace: str = "5m"
+    # How far a stamp may lie after the time at which it is received.
+    future: str = "2h"
+    # How long a silent meter keeps getting stale forecasts.
+    stale_for: str = "7d"
+    # Where a register wraps around. By default, at a power of ten or two that it was close to.
+    rollover: Annotated[float, Meta(gt=0)] | None = None
+    # Values that mean "no value", as they are sent.
+    sentinels: tuple[float, ...] = (-9999, -99999, -999999, -32768, -(2**31), 2**31 - 1, 2**32 - 1)
     special_days: tuple[SpecialDay, ...] = ()
     # For each model, arguments of its constructor.
     models: dict[str, dict[str, Any]] = {}
@@ -50,6 +79,14 @@ class MeterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
             raise ValueError(f"unknown time zone {self.timezone!r}; use an IANA name such as Asia/Seoul") from None
         if self.station is not None and not 1 <= len(self.station) <= 256:
             raise ValueError("a station's id has 1 to 256 characters; leave it unset to use the meter's own")
+        for duration in (self.hold or "0s", self.grace, self.future, self.stale_for):
+            seconds_of(duration)
+        if self.interval and (not seconds_of(self.interval) or 3600 % seconds_of(self.interval)):
+            raise ValueError(f"the interval {self.interval} does not divide an hour; use one such as 10s, 5m or 1h")
+        if self.hold and seconds_of(self.hold) > 7 * 86_400:
+            raise ValueError("a reading can be held for at most 7d")
+        if not self.scale or not math.isfinite(self.scale):
+            raise ValueError("the scale must be a number other than zero")
         if self.holidays:
             _check_region(self.holidays)
         if self.model != "blend" or self.models:

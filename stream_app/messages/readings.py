@@ -14,14 +14,19 @@ Id = Annotated[str, Meta(min_length=1, max_length=LONGEST_ID)]
 
 
 class Reading(Struct, omit_defaults=True, gc=False):
-    """One sample of a meter. With `history`, the meter learns from it and publishes nothing."""
+    """One sample of a meter. A stamp without an offset is on the meter's clock.
+
+    With `history`, the meter learns from it and publishes nothing. With `hourly`, it is the mean power over the hour
+    that starts at the stamp, whatever the meter's settings say of its samples.
+    """
 
     meter: Id
-    timestamp: Annotated[dt.datetime, Meta(tz=True)]
+    timestamp: dt.datetime
     load: Annotated[float, Meta(ge=-LARGEST_LOAD, le=LARGEST_LOAD)]
     temperature: Annotated[float, Meta(ge=-100, le=100)] | None = None
     quality: str | None = None
     history: bool = False
+    hourly: bool = False
 
 
 class Refusal(NamedTuple):

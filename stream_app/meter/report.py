@@ -10,7 +10,7 @@ from stream_app.meter.meter import Meter
 
 
 class AtLead(msgspec.Struct, gc=False):
-    """A model's weight in the blend, and its mean absolute error over about two weeks: None until it has been scored."""
+    """A model's weight in the blend, and its mean absolute error over about two weeks, if it has one yet."""
 
     weight: float
     error: float | None
