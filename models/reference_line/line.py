@@ -12,11 +12,12 @@ from models.timeline import Holidays
 
 YEAR = 364
 WINDOW = 3 * YEAR
-# Holt-Winters has an index for each day of the year, so it takes the annual season only once it has seen it twice.
-ANNUAL_READINGS = 2 * YEAR
-# A day's annual index rests on three readings at most, so it would absorb the very errors that the forecast is
-# corrected by. The last days are therefore kept out of the seed, and only filtered.
-UNSEEDED = 28
+# Holt-Winters has an index for each day of the year. Growth, and the errors of the last days seeded, leave a step in
+# those indices where the years are cut. So it is fitted on two whole years that end some weeks ago, and the step is
+# behind it by the time it forecasts.
+SEEDED, UNSEEDED = 2 * YEAR, 28
+# The share of those years' days that must have been read. With fewer, it has the weekly season only.
+ANNUAL_SHARE = 0.8
 FITTER = tbats.Fitter(periods=(7, YEAR), window=WINDOW, reselect_after=WINDOW)
 METHOD = Method(horizons=(1,))
 
@@ -33,6 +34,12 @@ LAYOUT = np.dtype(
     ],
     align=True,
 )
+
+
+def _smoothed(indices: Floats) -> Floats:
+    """Annual indices averaged over the days around, since each holds the weather of the two days that it rests on."""
+    weights = np.convolve(np.ones(7), np.ones(7)) / 49
+    return np.convolve(np.pad(indices, len(weights) // 2, "wrap"), weights, "valid").astype(np.float64)
 
 
 class DailyLine:
@@ -78,9 +85,11 @@ class DailyLine:
         loads = loads[-WINDOW:]
         first = end - len(loads)
         series = replaced(loads, replaced_positions(holidays, first, end))
-        is_annual = np.isfinite(series).sum() >= ANNUAL_READINGS
+        years = series[-SEEDED - UNSEEDED : -UNSEEDED]
+        is_annual = len(years) == SEEDED and np.isfinite(years[:7]).any() and np.isfinite(years).mean() >= ANNUAL_SHARE
         if is_annual:
-            self._annual.fit(series[:-UNSEEDED], first, METHOD)
+            self._annual.fit(years, end - UNSEEDED - SEEDED, METHOD)
+            self._annual.long[:] = _smoothed(self._annual.long)
             self._annual.filter(series[-UNSEEDED:], end - UNSEEDED)
         elif not self._weekly.fit(series, first, METHOD):
             return False

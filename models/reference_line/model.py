@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from models.base import Model
-from models.kernel import Floats
+from models.kernel import Floats, Stored, kernel
 from models.reference_line import line, shapes
 from models.reference_line.hour import carried_over, steadiest_hour
 from models.reference_line.line import WINDOW, DailyLine
@@ -37,6 +37,32 @@ LAYOUT = np.dtype(
 )
 
 
+@kernel
+def _follow(stored: Stored, hour: int, load: float, persistence: float) -> bool:
+    """Note how far the load is from the curve. False, and no change, if the line has yet to take in a day."""
+    state = stored[0]
+    at = hour - (state.line.day - 1) * DAY
+    if not state.line.day or not 0 <= at < DAY + state.hour:
+        return False
+    error = load - state.curve[at]
+    if math.isnan(error):
+        state.error *= persistence
+    else:
+        state.error = min(max(error, -CARRIED * state.usual_error), CARRIED * state.usual_error)
+        state.usual_error += (abs(error) - state.usual_error) / USUAL_HOURS
+    return True
+
+
+@kernel
+def _forecast(stored: Stored, hour: int, persistence: float, out: Floats) -> None:
+    state = stored[0]
+    start, error = hour - (state.line.day - 1) * DAY, state.error
+    is_covered = state.line.day != 0 and 0 <= start <= len(state.curve) - len(out)
+    for k in range(len(out)):
+        error *= persistence
+        out[k] = state.curve[start + k] + error if is_covered else np.nan
+
+
 class ReferenceLine(Model):
     """The steadiest hour of the day, forecast as a daily series and spread over the day by a shape.
 
@@ -61,8 +87,7 @@ class ReferenceLine(Model):
         super().__init__()
         self.refit_hours = refit_hours
         self.fixed_hour = hour
-        self.persistence = persistence
-        self._fading = persistence ** np.arange(1.0, HORIZON + 1)
+        self.persistence = float(persistence)
         # Views of the state, made once since making them costs more than an hour's work.
         self.line = DailyLine(self.state["line"])
         self._curve, self._hour = self.state["curve"][0], self.state["hour"]
@@ -74,32 +99,29 @@ class ReferenceLine(Model):
         return int(self._hour.item()) if self.line.day else None
 
     def update(self, timeline: Timeline) -> None:
-        if not (next_day := self.line.day):
-            if timeline.hour % DAY == 0 and not math.isnan(timeline.latest):
-                self._refit(timeline)
+        if _follow(self.state, timeline.hour - 1, timeline.latest, self.persistence):
             return
-        day, since = divmod(timeline.hour - 1 - self._hour.item(), DAY)
-        if day >= next_day:
-            # After skipped hours, the reference hour is among the missing.
-            is_read = since == 0 and not (day == next_day and self._is_stray(timeline))
-            load = timeline.latest if is_read else math.nan
-            self.line.take(day, load, timeline.holidays)
-            if day >= self.state["shaped_on"].item() + 7:
-                self._estimate_shapes(timeline, _days(timeline))
-            self._draw_curve(timeline, load)
-        self._note_error(timeline.latest - self._curve.item(timeline.hour - 1 - day * DAY))
+        if self.line.day:
+            self._take_day(timeline)
+        elif timeline.hour % DAY == 0 and not math.isnan(timeline.latest):
+            self._refit(timeline)
 
     def forecast(self, timeline: Timeline, out: Floats) -> None:
-        if not (day := self.line.day):
-            out[:] = np.nan
-            return
-        start = timeline.hour - (day - 1) * DAY
-        np.multiply(self._fading[: len(out)], self._error.item(), out)
-        out += self._curve[start : start + len(out)]
+        _forecast(self.state, timeline.hour, self.persistence, out)
 
     def fit(self, timeline: Timeline) -> None:
         if not self._refit(timeline):
             self.update(timeline)
+
+    def _take_day(self, timeline: Timeline) -> None:
+        day, since = divmod(timeline.hour - 1 - self._hour.item(), DAY)
+        # After skipped hours, the reference hour is among the missing.
+        is_read = since == 0 and not (day == self.line.day and self._is_stray(timeline))
+        load = timeline.latest if is_read else math.nan
+        self.line.take(day, load, timeline.holidays)
+        if day >= self.state["shaped_on"].item() + shapes.VALID_DAYS:
+            self._estimate_shapes(timeline, _days(timeline))
+        self._draw_curve(timeline, load)
 
     def _refit(self, timeline: Timeline) -> bool:
         days = _days(timeline)
@@ -111,7 +133,6 @@ class ReferenceLine(Model):
         self.state["hour"], self.state["level"] = hour, timeline.level
         self._estimate_shapes(timeline, days)
         self._draw_curve(timeline, loads.item(-1))
-        self._note_error(timeline.latest - self._curve.item(timeline.hour - 1 - (end - 1) * DAY))
         return True
 
     def _window(self, timeline: Timeline, hour: int, end: int) -> Floats:
@@ -139,14 +160,7 @@ class ReferenceLine(Model):
         latest = ahead.item(6) if math.isnan(read) or is_replaced(timeline.holidays, day) else read
         levels = np.array([latest, *ahead[: CURVE_DAYS - 1].tolist()])
         self._curve[:] = shapes.spread(self.state["shapes"], levels, day, timeline.holidays)
-
-    def _note_error(self, error: float) -> None:
-        if math.isnan(error):
-            self._error[0] = self.persistence * self._error.item()
-            return
-        usual = self._usual_error.item()
-        self._error[0] = min(max(error, -CARRIED * usual), CARRIED * usual)
-        self._usual_error[0] = usual + (abs(error) - usual) / USUAL_HOURS
+        _follow(self.state, timeline.hour - 1, timeline.latest, self.persistence)
 
     def _is_stray(self, timeline: Timeline) -> bool:
         """Whether the reference hour's reading is far from the curve, although the hour before it was near."""

@@ -9,6 +9,8 @@ from models.timeline import DAY, SUNDAY, Holidays, weekday
 # The day types are the seven weekdays and these three.
 HOLIDAY, LUNAR, AFTER_LUNAR = 7, 8, 9
 TYPES = 10
+# Shapes are estimated for so many days to come.
+VALID_DAYS = 14
 # A day's weight falls by a factor of e for so many days between its date and the present one, in whichever year.
 SEASON_DAYS = 21.0
 # And by this factor for each year of age.
@@ -30,7 +32,7 @@ def type_of(holidays: Holidays, day: int) -> int:
 
 
 def estimate(stored: Stored, days: Floats, first_day: int, hour: int, holidays: Holidays) -> None:
-    """Set the shapes for the week after `days`, rows of 24 loads. If no day has a reference level, leave them."""
+    """Set the shapes for the time after `days`, rows of 24 loads. If no day has a reference level, leave them."""
     end = first_day + len(days)
     lunar = replaced_positions(holidays, first_day, end)
     levels = replaced(days[:, hour], lunar)
@@ -41,7 +43,7 @@ def estimate(stored: Stored, days: Floats, first_day: int, hour: int, holidays: 
     types[holidays[np.arange(first_day, end)] != 0] = HOLIDAY
     types[lunar] = np.where(types[lunar] == HOLIDAY, LUNAR, AFTER_LUNAR)
 
-    years = (len(days) + 3 - np.arange(len(days))) / 365.25
+    years = (len(days) + VALID_DAYS / 2 - np.arange(len(days))) / 365.25
     nearness = np.exp(-np.abs(years - years.round()) * 365.25 / SEASON_DAYS)
     weights = (nearness + HOLIDAY_WEIGHT * (types >= HOLIDAY)) * YEARLY_DECAY**years
     by_type = (types == np.arange(TYPES)[:, None]) * (weights / weights[present[:, hour]].max())

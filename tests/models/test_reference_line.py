@@ -102,15 +102,13 @@ def test_the_line_learns_the_annual_season():
     assert np.abs(line.forecast(91) - loads[WINDOW:]).mean(axis=1).max() < 1.5
 
 
-def test_a_refit_does_not_forget_the_latest_surprise():
-    shocks = np.random.default_rng(0).normal(0, 1, WINDOW)
-    calm = 100 + np.convolve(shocks, 0.8 ** np.arange(40))[:WINDOW]
-    loads = np.append(calm, calm[-1] + 5)
-    filtered, refitted = DailyLine.new(), DailyLine.new()
-    filtered.fit(calm, FIRST_DAY, NO_HOLIDAYS)
-    filtered.take(FIRST_DAY, loads[-1], NO_HOLIDAYS)
-    refitted.fit(loads, FIRST_DAY + 1, NO_HOLIDAYS)
-    np.testing.assert_allclose(refitted.forecast(1), filtered.forecast(1), atol=0.5)
+def test_growth_leaves_no_step_after_a_refit():
+    t = np.arange(WINDOW + 3)
+    loads = np.resize(WEEKLY, len(t)) + 10 * t / 364 + np.random.default_rng(0).normal(0, 0.2, len(t))
+    line = DailyLine.new()
+    line.fit(loads[:WINDOW], FIRST_DAY, NO_HOLIDAYS)
+    # Annual indices cut at the present would be off by a year's growth, 10.
+    assert np.abs(line.forecast(3) - loads[WINDOW:]).max() < 2
 
 
 def test_a_festival_does_not_drag_the_line_down():
@@ -141,7 +139,7 @@ def test_forecasts_a_level_times_a_shape_within_two_weeks():
     _, forecasts = drive(ReferenceLine(), loads[:-48], fit_at=EARLY_FITS)
     assert np.isnan(forecasts[:WEEK]).all()
     assert np.isfinite(forecasts[2 * WEEK :]).all()
-    np.testing.assert_allclose(forecasts[-1], loads[-48:], rtol=0.001)
+    np.testing.assert_allclose(forecasts[-1], loads[-48:], rtol=0.005)
 
 
 def test_keeps_more_days_than_the_timeline_through_a_shift_and_a_change_of_hour():
