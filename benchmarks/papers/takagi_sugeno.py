@@ -1,0 +1,109 @@
+"""Kim, Park, Jang, Jung and Joo's study on Korea's load of 2017: the mix of rules against each rule alone.
+
+Every day is forecast at the midnight that starts it, by rules fitted on earlier days. A rule alone is the same model
+with the other rules out of use. The peak is forecast at 23:00, the last issue for which the day is tomorrow.
+"""
+
+import csv
+import datetime as dt
+import time
+from pathlib import Path
+
+import numpy as np
+
+from models.kernel import Floats
+from models.takagi_sugeno import TakagiSugeno
+from models.takagi_sugeno.inputs import day_class
+from models.takagi_sugeno.state import CLASSES, CURVE_PREMISES, CURVE_RULES, LAGGED, PEAK_RULES
+from models.timeline import DAY, HORIZON, WEEK, Timeline
+from stream_app.meter.calendar import calendar_of
+from stream_app.meter.clock import EPOCH_DATE
+
+FIRST, LAST = ((dt.date(2017, month, day) - EPOCH_DATE).days for month, day in ((1, 1), (12, 31)))
+HISTORY_HOURS = 106 * WEEK
+REFIT_DAYS = 28
+# The data has no wind or humidity.
+PEAK_RULES_SHOWN = PEAK_RULES[: LAGGED + 1]
+
+
+def _read(path: Path) -> tuple[Floats, Floats]:
+    """Loads and temperatures, from `HISTORY_HOURS` before the first test day."""
+    series = np.full((2, HISTORY_HOURS + (LAST - FIRST + 1) * DAY + HORIZON), np.nan)
+    with path.open() as file:
+        for row in csv.DictReader(file):
+            moment = dt.datetime.fromisoformat(row["timestamp"])
+            at = ((moment.date() - EPOCH_DATE).days - FIRST) * DAY + moment.hour + HISTORY_HOURS
+            if 0 <= at < series.shape[1]:
+                series[:, at] = float(row["load"] or "nan"), float(row["temperature"] or "nan")
+    return series[0], series[1]
+
+
+def _curves(model: TakagiSugeno, timeline: Timeline) -> Floats:
+    """Today by each rule alone, then by all."""
+    curves, alone = np.empty((LAGGED + 1, DAY)), TakagiSugeno()
+    for rule in range(LAGGED):
+        alone.state[:] = model.state
+        alone.state["curve_premises"][0, :, np.arange(LAGGED) != rule, CURVE_PREMISES] = 0
+        alone.forecast(timeline, curves[rule])
+    model.forecast(timeline, curves[-1])
+    return curves
+
+
+def _walk(model: TakagiSugeno, timeline: Timeline, loads: Floats, heat: Floats) -> tuple[Floats, Floats]:
+    """Each day's percentage errors, of the curve and of the peak."""
+    curve_errors, peak_errors = [], []
+    for at in range(HISTORY_HOURS + (LAST - FIRST) * DAY):
+        timeline.append(loads[at], heat[at], heat[at + 1 : at + 1 + HORIZON])
+        hours = timeline.hour - FIRST * DAY
+        if hours >= -1 and hours % DAY == DAY - 1:
+            if (hours + 1) % (REFIT_DAYS * DAY) == 0:
+                model.fit(timeline)
+            tomorrow = model.details(timeline)["tomorrow"]
+            peaks = np.array([*(tomorrow["peak_by_rule"][rule] for rule in PEAK_RULES_SHOWN), tomorrow["peak"]], float)
+            peak_errors.append(np.abs(peaks / loads[at + 2 : at + 2 + DAY].max() - 1))
+        elif hours >= 0 and hours % DAY == 0:
+            curve_errors.append(np.abs(_curves(model, timeline) / loads[at + 1 : at + 1 + DAY] - 1).mean(1))
+    return 100 * np.array(curve_errors), 100 * np.array(peak_errors)
+
+
+def _table(title: str, rules: tuple[str, ...], errors: Floats, classes: list[int]) -> bool:
+    """Print it, and say whether the mix beats every rule over the whole year."""
+    print(f"\n{title:<24}{'days':>5}" + "".join(f"{name:>13}" for name in (*rules, "mix")))
+    scored = np.isfinite(errors).all(1)
+    groups = {name: scored & np.equal(classes, index) for index, name in enumerate(CLASSES)} | {"all": scored}
+    for name, days in groups.items():
+        means = errors[days].mean(0)
+        beats = bool(means[-1] < means[:-1].min())
+        print(f"{name:<24}{days.sum():>5}" + "".join(f"{mean:>13.2f}" for mean in means), "" if beats else "*")
+    return beats
+
+
+def _print_cost(model: TakagiSugeno, timeline: Timeline) -> None:
+    out, started = np.empty(HORIZON), time.process_time()
+    for _ in range(1000):
+        model.update(timeline)
+        model.forecast(timeline, out)
+        model.peak(timeline)
+    hourly, started = (time.process_time() - started) * 1e3, time.process_time()
+    model.renewal = 0.0
+    for _ in range(10):
+        model.fit(timeline)
+    refit = (time.process_time() - started) * 100
+    print(f"\nState {model.layout.itemsize} bytes, {hourly:.0f} µs an hour, {refit:.0f} ms a refit")
+
+
+def run(data: Path) -> bool:
+    loads, heat = _read(data / "korea-2013-2024.csv")
+    holidays, met = calendar_of("KR").codes, True
+    for form, published in (("default", False), ("published", True)):
+        model, timeline = TakagiSugeno(published), Timeline(FIRST * DAY - HISTORY_HOURS, HISTORY_HOURS, holidays)
+        curves, peaks = _walk(model, timeline, loads, heat)
+        classes = [day_class(holidays, day, published) for day in range(FIRST, LAST + 1)]
+        beats = _table(f"Curve MAPE, {form}", CURVE_RULES, curves, classes)
+        _table(f"Peak MAPE, {form}", PEAK_RULES_SHOWN, peaks, classes)
+        if not published:
+            met = beats
+            _print_cost(model, timeline)
+    print("\n* The mix is no better than the best single rule")
+    print(f"Target, the default curve beats its best single rule over 2017: {'met' if met else 'short'}")
+    return met

@@ -1,0 +1,110 @@
+"""From the rules to the coming days' curves and tomorrow's peak."""
+
+import math
+
+import numpy as np
+
+from models.kernel import Floats, Record, Singles, Stored, kernel, vector_kernel
+from models.takagi_sugeno.inputs import Past, curve_inputs, day_class, peak_inputs, read_day
+from models.takagi_sugeno.premises import weigh
+from models.takagi_sugeno.state import CURVE_PREMISES, GAIN_STEP, LAGGED, RULES
+from models.timeline import DAY, Holidays
+
+# The horizon reaches into the day after tomorrow.
+DAYS = 3
+# The rows of a report: each rule's weight in each day's curve, its weight in the peak, and its own peak.
+PEAK_WEIGHTS, PEAK_OUTPUTS = DAYS, DAYS + 1
+REPORT_SHAPE = DAYS + 2, RULES
+
+
+@vector_kernel
+def _combine(state: Record, index: int, x: Floats, weights: Floats, curve: Floats) -> None:
+    """Add Σ θ (A x + B) to `curve`."""
+    matrices, intercepts, steps = state.matrices[index], state.intercepts[index], state.steps[index]
+    for rule in range(LAGGED):
+        if weights[rule] > 0:
+            for hour in range(DAY):
+                total = 0.0
+                for source in range(DAY):
+                    total += matrices[rule, hour, source] * x[rule, source]
+                curve[hour] += weights[rule] * (steps[rule] * total + intercepts[rule, hour])
+
+
+@kernel
+def _complete(state: Record, readings: Floats, curve: Floats) -> None:
+    """Put today's readings into its curve, and carry each one's surprise over to the later hours."""
+    gains = state.gains
+    for hour in range(DAY):
+        surprise = readings[hour] - curve[hour]
+        if math.isfinite(surprise):
+            for later in range(DAY):
+                curve[later] += GAIN_STEP * surprise * gains[hour, later]
+
+
+@kernel
+def _limits(state: Record, readings: Floats, z: Floats) -> tuple[float, float]:
+    """The range of the loads seen, widened either way by its own size or the load's, but not across zero."""
+    low, high = float(state.lowest), float(state.highest)
+    for hour in range(DAY):
+        if math.isfinite(readings[hour]):
+            low, high = min(low, readings[hour]), max(high, readings[hour])
+    if math.isfinite(z[0, 0]):
+        low, high = min(low, z[0, 1]), max(high, z[0, 2])
+    margin = max(high - low, max(high, -low))
+    return 0.0 if low >= 0 else low - margin, high + margin
+
+
+@kernel
+def _peak(state: Record, index: int, inputs: Floats, report: Floats) -> float:
+    z, lines, peak = np.empty((RULES, 1)), state.peak_lines[index], 0.0
+    for rule in range(RULES):
+        z[rule, 0] = inputs[0, rule]
+    has_rules = weigh(state.peak_premises[index], z, report[PEAK_WEIGHTS])
+    for rule in range(RULES):
+        report[PEAK_OUTPUTS, rule] = np.nan
+        if state.peak_premises[index, rule, 1] > 0 and math.isfinite(z[rule, 0]):
+            report[PEAK_OUTPUTS, rule] = inputs[1, rule] + lines[rule, 0] * inputs[2, rule] + lines[rule, 1]
+            peak += report[PEAK_WEIGHTS, rule] * report[PEAK_OUTPUTS, rule]
+    return peak if has_rules else np.nan
+
+
+@kernel
+def infer(
+    stored: Stored,
+    ring: Singles,
+    shifts: Floats,
+    first_day: int,
+    end: int,
+    unit: float,
+    heat: Floats,
+    holidays: Holidays,
+    out: Floats,
+    report: Floats,
+) -> float:
+    """Fill `out` with the loads from hour `end` on. Returns tomorrow's peak if `heat` is given, and otherwise NaN."""
+    state, past, today, now = stored[0], Past(ring, shifts, first_day, end, unit), end // DAY, end % DAY
+    ahead, x, z = np.empty(DAYS * DAY), np.empty((LAGGED + 1, DAY)), np.empty((LAGGED, CURVE_PREMISES))
+    low = high = peak = np.nan
+    for k in range(max((now + len(out) - 1) // DAY + 1, 2)):
+        index, curve = day_class(holidays, today + k, state.published), ahead[k * DAY : (k + 1) * DAY]
+        latest = curve_inputs(past, ahead, holidays, today + k, state.published, x, z)
+        has_rules = weigh(state.curve_premises[index], z, report[k, :LAGGED])
+        for hour in range(DAY):
+            curve[hour] = 0.0 if has_rules else state.usual[hour]
+        _combine(state, index, x, report[k], curve)
+        if k == 0:
+            read_day(past, today, x[LAGGED])
+            _complete(state, x[LAGGED], curve)
+            low, high = _limits(state, x[LAGGED], z)
+        top = -np.inf
+        for hour in range(DAY):
+            curve[hour] = min(max(curve[hour], low), high)
+            top = max(top, curve[hour])
+        if k == 1 and len(heat):
+            inputs = np.empty((3, RULES))
+            peak_inputs(state, heat, today, today + 1, latest, z, inputs)
+            peak = _peak(state, index, inputs, report)
+            peak = min(max(peak, low), high) if math.isfinite(peak) else top
+    for k in range(len(out)):
+        out[k] = unit * ahead[now + k]
+    return unit * peak

@@ -1,0 +1,222 @@
+"""What each rule reads. `heat` is a `Timeline.temperature_span` that starts at a midnight."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from models.days import SATURDAY
+from models.kernel import Floats, Record, Singles, Stored, kernel, vector_kernel
+from models.takagi_sugeno.state import AIR_DAYS, AIR_STEPS, CURVE_PREMISES, LAGGED, RULES
+from models.timeline import DAY, HORIZON, SUNDAY, Holidays, Timeline, day_type, weekday
+
+LAGS = (1, 7, 364)
+PUBLISHED_LAGS = (1, 7, 365)
+# How much further back than its lag a rule looks for a day that suits it.
+SEARCH_DAYS = 14
+# How far from 365 days back the same holiday may lie: lunar ones and Easter move by up to three weeks.
+HOLIDAY_DRIFT_DAYS = 22
+# The hours at the end of a day that tell the level at which the next one starts.
+CLOSING_HOURS = 3
+# A day with fewer readings is neither read by a rule nor learned from.
+LEAST_HOURS = 18
+HEATING_BELOW, COOLING_ABOVE = 15.0, 18.0
+NO_DAY = -1
+NO_SHIFTS: Floats = np.empty((0, 2))
+
+
+class Past(NamedTuple):
+    """A timeline's loads. The rules need a few days of a whole year, so they read the ring and do not unroll it."""
+
+    ring: Singles
+    # Rows of hour and factor.
+    shifts: Floats
+    first_day: int
+    end: int
+    unit: float
+
+
+class Examples(NamedTuple):
+    """A row for each past day, with NaN for what is missing."""
+
+    classes: NDArray[np.int64]
+    curves: Floats
+    curve_inputs: Floats
+    curve_premises: Floats
+    peak_inputs: Floats
+
+
+@kernel
+def day_class(holidays: Holidays, day: int, published: bool) -> int:
+    """The index into `CLASSES`."""
+    kind = weekday(day) if published else day_type(holidays, day)
+    return (kind > 0) + (kind >= SATURDAY) + (kind == SUNDAY)
+
+
+@kernel
+def read_day(past: Past, day: int, out: Floats) -> int:
+    """Fill `out` with a day's loads at today's level, NaN where there are none, and count the others."""
+    ring, first, count = past.ring, day * DAY, 0
+    at = first % len(ring)
+    for hour in range(DAY):
+        out[hour] = ring[at] / past.unit if past.end - len(ring) <= first + hour < past.end else np.nan
+        count += math.isfinite(out[hour])
+        at = at + 1 if at + 1 < len(ring) else 0
+    for shift in range(len(past.shifts)):
+        for hour in range(min(int(past.shifts[shift, 0]) - first, DAY)):
+            out[hour] *= past.shifts[shift, 1]
+    return count
+
+
+@kernel
+def _whole_day(past: Past, day: int, out: Floats) -> bool:
+    """As `read_day`, with lines drawn through the gaps. False if too little of the day was read."""
+    count, last = read_day(past, day, out), -1
+    if LEAST_HOURS <= count < DAY:
+        for hour in range(DAY):
+            load = out[hour]
+            if math.isfinite(load):
+                for gap in range(last + 1, hour):
+                    out[gap] = load if last < 0 else out[last] + (load - out[last]) * (gap - last) / (hour - last)
+                last = hour
+        for gap in range(last + 1, DAY):
+            out[gap] = out[last]
+    return count >= LEAST_HOURS
+
+
+@kernel
+def _same_holiday(holidays: Holidays, day: int) -> int:
+    """Last year's day of this holiday, at the same place in a run of days if possible, or `NO_DAY`."""
+    best, least = NO_DAY, np.inf
+    for source in range(max(day - 365 - HOLIDAY_DRIFT_DAYS, 1), day - 364 + HOLIDAY_DRIFT_DAYS):
+        if holidays[source] == holidays[day]:
+            unlike = int(holidays[source - 1] != holidays[day - 1]) + int(holidays[source + 1] != holidays[day + 1])
+            distance = unlike + abs(day - 365 - source) / 365
+            if distance < least:
+                best, least = source, distance
+    return best
+
+
+@kernel
+def _source(past: Past, ahead: Floats, holidays: Holidays, day: int, rule: int, published: bool, out: Floats) -> int:
+    """Fill `out` with the day that a rule reads for `day`, and return which that is, or `NO_DAY`."""
+    if rule == LAGGED - 1 and holidays[day] and not published:
+        source = _same_holiday(holidays, day)
+        if source >= past.first_day and _whole_day(past, source, out):
+            return source
+    first = day - (PUBLISHED_LAGS[rule] if published else LAGS[rule])
+    kind, today = day_type(holidays, day), past.end // DAY
+    for source in range(first, max(first - (0 if published else SEARCH_DAYS), past.first_day) - 1, -1):
+        # It must be the kind of day that the rule reads in a week without holidays.
+        found = day_type(holidays, source)
+        is_eve = found < SATURDAY if 0 < kind < SUNDAY else found == (kind - 1) % 7
+        if not (published or (found == kind if rule else is_eve)):
+            continue
+        if source >= today:
+            for hour in range(DAY):
+                out[hour] = ahead[(source - today) * DAY + hour]
+            return source
+        if _whole_day(past, source, out):
+            return source
+    return NO_DAY
+
+
+@vector_kernel
+def _mean(values: Floats, start: int) -> float:
+    total = 0.0
+    for hour in range(DAY):
+        total += values[start + hour]
+    return total / DAY
+
+
+@kernel
+def curve_inputs(past: Past, ahead: Floats, holidays: Holidays, day: int, published: bool, x: Floats, z: Floats) -> int:
+    """Fill `x` with each rule's curve, and `z` with its mean, minimum and maximum, or with NaN if there is none.
+
+    `ahead` holds the completed days from today on, and the last row of `x` is working space. Returns the day that the
+    first rule reads.
+    """
+    latest, spare = NO_DAY, x[LAGGED]
+    for rule in range(LAGGED):
+        curve = x[rule]
+        source = _source(past, ahead, holidays, day, rule, published, curve)
+        z[rule, 0] = z[rule, 1] = z[rule, 2] = np.nan
+        if source == NO_DAY:
+            continue
+        # An older day is raised by as much as the latest day closed above that day's own eve.
+        rise, low, high = 0.0, np.inf, -np.inf
+        if rule == 0:
+            latest = source
+        elif not published and latest != NO_DAY and _source(past, ahead, holidays, source, 0, False, spare) != NO_DAY:
+            for hour in range(DAY - CLOSING_HOURS, DAY):
+                rise += (x[0, hour] - spare[hour]) / CLOSING_HOURS
+        for hour in range(DAY):
+            curve[hour] += rise
+            low, high = min(low, curve[hour]), max(high, curve[hour])
+        z[rule, 0], z[rule, 1], z[rule, 2] = _mean(curve, 0), low, high
+    return latest
+
+
+@kernel
+def _weather(state: Record, heat: Floats, today: int, day: int, quantity: int) -> float:
+    """A day's mean temperature (0), wind (1) or humidity (2)."""
+    if quantity:
+        code = state.air[day % AIR_DAYS, quantity - 1] if 0 <= state.air_day - day < AIR_DAYS else 0
+        return (code - 1.0) * AIR_STEPS[quantity - 1] if code else np.nan
+    start = ((len(heat) - HORIZON) // DAY + day - today) * DAY
+    return _mean(heat, start) if start >= 0 else np.nan
+
+
+@kernel
+def _degrees(temperature: float) -> float:
+    """How far it is into heating or cooling."""
+    return HEATING_BELOW - temperature if temperature < HEATING_BELOW else max(temperature - COOLING_ABOVE, 0.0)
+
+
+@kernel
+def peak_inputs(state: Record, heat: Floats, today: int, day: int, latest: int, z: Floats, out: Floats) -> None:
+    """Fill the rows of `out` with each rule's premise, base and input: its peak is base + slope × input + intercept.
+
+    `latest` and `z` are from `curve_inputs`. The premise is NaN for a rule that lacks anything.
+    """
+    for rule in range(RULES):
+        if rule < LAGGED:
+            premise = base = value = z[rule, 2]
+        else:
+            premise = value = _weather(state, heat, today, day, rule - LAGGED)
+            base = 0.0
+            if not state.published:
+                base, before = z[0, 2], _weather(state, heat, today, latest, rule - LAGGED)
+                value = value - before
+                if rule == LAGGED and math.isfinite(value):
+                    value = _degrees(premise) - _degrees(before)
+        out[0, rule] = premise if math.isfinite(base + value) else np.nan
+        out[1, rule], out[2, rule] = base, value
+
+
+@kernel
+def _fill(stored: Stored, past: Past, heat: Floats, holidays: Holidays, rows: Examples) -> None:
+    state, today = stored[0], past.end // DAY
+    for row, day in enumerate(range(past.first_day, today)):
+        if _whole_day(past, day, rows.curves[row]):
+            rows.classes[row] = day_class(holidays, day, state.published)
+            x, z = rows.curve_inputs[row], rows.curve_premises[row]
+            latest = curve_inputs(past, heat[:0], holidays, day, state.published, x, z)
+            peak_inputs(state, heat, today, day, latest, z, rows.peak_inputs[row])
+
+
+def past_of(timeline: Timeline, unit: float) -> tuple[Singles, Floats, int, int, float]:
+    """The fields of a `Past`, which are quicker to hand to a kernel than it is."""
+    shifts = np.array(timeline.shifts, float) if timeline.shifts else NO_SHIFTS
+    return timeline.load, shifts, (timeline.hour - timeline.length) // DAY, timeline.hour, unit * timeline.level
+
+
+def examples(stored: Stored, timeline: Timeline) -> Examples:
+    """The days before today. The class is -1 for those with too few readings."""
+    past = Past(*past_of(timeline, stored["unit"].item()))
+    days = timeline.hour // DAY - past.first_day
+    shapes = (DAY,), (LAGGED + 1, DAY), (LAGGED, CURVE_PREMISES), (3, RULES)
+    rows = Examples(np.full(days, -1), *(np.full((days, *shape), np.nan) for shape in shapes))
+    _fill(stored, past, timeline.temperature_span(timeline.hour - past.first_day * DAY), timeline.holidays, rows)
+    return rows

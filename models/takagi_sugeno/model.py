@@ -1,0 +1,117 @@
+"""The predictor of Kim, Park, Jang, Jung and Joo: linear rules, mixed by Gaussian memberships.
+
+    day = Σ θ_i(z_i) (A_i x_i + B_i)
+
+For the curve, x_i is the day before, a week before and a year before. The peak has those three rules, and one each for
+temperature, wind and humidity. Each of four day classes has its own rules.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from models.base import Model
+from models.kernel import Floats
+from models.takagi_sugeno.inference import PEAK_OUTPUTS, PEAK_WEIGHTS, REPORT_SHAPE, infer
+from models.takagi_sugeno.inputs import LEAST_HOURS, day_class, examples, past_of
+from models.takagi_sugeno.learning import learn
+from models.takagi_sugeno.state import AIR_DAYS, AIR_STEPS, CLASSES, CURVE_RULES, LAGGED, LAYOUT, PEAK_RULES
+from models.timeline import DAY, HORIZON, WEEK, Timeline
+
+# How often a station is asked for wind and humidity while it gives neither.
+ASKING_HOURS = 6
+NOTHING: Floats = np.empty(0)
+NO_HEAT: Floats = np.full(DAY + HORIZON, np.nan)
+
+
+class TakagiSugeno(Model):
+    """`published` chooses the paper's form.
+
+    A refit is due every `refit_hours`, and is passed over until the share `renewal` of the history is new.
+    """
+
+    name = "takagi-sugeno"
+    layout = LAYOUT
+
+    def __init__(self, published: bool = False, refit_hours: int = 4 * WEEK, renewal: float = 0.125) -> None:
+        if not isinstance(published, bool):
+            raise ValueError(f"published must be true or false, not {published!r}")
+        if not isinstance(refit_hours, int) or refit_hours < 1:
+            raise ValueError(f"refit_hours must be a whole number from 1 up, not {refit_hours!r}")
+        if not 0 <= renewal <= 1:
+            raise ValueError(f"renewal must be from 0 to 1, not {renewal!r}")
+        super().__init__()
+        self.published, self.refit_hours, self.renewal = published, refit_hours, renewal
+        self._unit, self._air, self._air_day = self.state["unit"], self.state["air"][0], self.state["air_day"]
+        self._report: Floats = np.zeros(REPORT_SHAPE)
+
+    def update(self, timeline: Timeline) -> None:
+        """Note tomorrow's wind and humidity, of which the timeline keeps no history."""
+        if timeline.tomorrows_air is None:
+            return
+        tomorrow, last = timeline.hour // DAY + 1, self._air_day.item()
+        if timeline.hour % ASKING_HOURS and last < tomorrow - 1:
+            return
+        wind, humidity = timeline.tomorrows_air()
+        if math.isfinite(wind) or math.isfinite(humidity):
+            for day in range(max(last, tomorrow - AIR_DAYS) + 1, tomorrow):
+                self._air[day % AIR_DAYS] = 0
+            self._air[tomorrow % AIR_DAYS] = _coded(wind, AIR_STEPS[0]), _coded(humidity, AIR_STEPS[1])
+            self._air_day[0] = tomorrow
+
+    def forecast(self, timeline: Timeline, out: Floats) -> None:
+        if self._unit[0]:
+            self._infer(timeline, NOTHING, out)
+        else:
+            out[:] = np.nan
+
+    def peak(self, timeline: Timeline) -> float:
+        if not self._unit[0]:
+            return math.nan
+        has_weather = math.isfinite(timeline.expected_temperature.item(0))
+        heat = timeline.temperature_span(WEEK + timeline.hour % DAY) if has_weather else NO_HEAT
+        return self._infer(timeline, heat, NOTHING)
+
+    def fit(self, timeline: Timeline) -> None:
+        self.update(timeline)
+        state = self.state[0]
+        is_recent = 0 <= timeline.hour - state["fitted_at"] < self.renewal * timeline.length
+        if is_recent and state["level"] == timeline.level and state["published"] == self.published:
+            return
+        loads = timeline.padded_loads((timeline.length // DAY + 1) * DAY + timeline.hour % DAY)
+        is_read = np.isfinite(loads)
+        if is_read[: len(loads) // DAY * DAY].reshape(-1, DAY).sum(1).max() < LEAST_HOURS:
+            return
+        loads = loads[is_read]
+        unit = float(np.abs(loads).mean()) or 1.0
+        state["unit"], state["lowest"], state["highest"] = unit / timeline.level, loads.min() / unit, loads.max() / unit
+        state["fitted_at"], state["level"], state["published"] = timeline.hour, timeline.level, self.published
+        learn(state, examples(self.state, timeline))
+
+    def details(self, timeline: Timeline) -> dict[str, Any]:
+        """The day class and the rules' weights for today's curve, and for tomorrow's curve and peak."""
+        if math.isnan(peak := self.peak(timeline)):
+            return {"ready": False}
+        published, report = bool(self.state["published"][0]), self._report.tolist()
+        today, tomorrow = (
+            {
+                "day_class": CLASSES[day_class(timeline.holidays, timeline.hour // DAY + k, published)],
+                "curve_weights": dict(zip(CURVE_RULES, report[k][:LAGGED], strict=True)),
+            }
+            for k in range(2)
+        )
+        by_rule = zip(PEAK_RULES, (self._report[PEAK_OUTPUTS] * self._unit * timeline.level).tolist(), strict=True)
+        peaks = {
+            "peak": peak,
+            "peak_weights": dict(zip(PEAK_RULES, report[PEAK_WEIGHTS], strict=True)),
+            "peak_by_rule": {rule: value if math.isfinite(value) else None for rule, value in by_rule},
+        }
+        return {"ready": True, "published": published, "today": today, "tomorrow": tomorrow | peaks}
+
+    def _infer(self, timeline: Timeline, heat: Floats, out: Floats) -> float:
+        return infer(self.state, *past_of(timeline, self._unit.item()), heat, timeline.holidays, out, self._report)
+
+
+def _coded(value: float, step: float) -> int:
+    return min(max(1 + round(value / step), 1), 255) if math.isfinite(value) else 0

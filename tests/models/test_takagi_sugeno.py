@@ -1,0 +1,157 @@
+"""The Takagi-Sugeno predictor on a timeline and in a meter."""
+
+import json
+
+import numpy as np
+import pytest
+
+from models.registry import MODELS
+from models.takagi_sugeno import TakagiSugeno
+from models.takagi_sugeno.inputs import examples
+from models.timeline import DAY, HORIZON, NO_HOLIDAYS, WEEK, Timeline
+from stream_app.config.meter import MeterSettings
+from stream_app.messages.weather import WeatherHour, WeatherIssue
+from stream_app.meter.clock import HOUR, clock_of, instant
+from stream_app.meter.meter import Meter
+from stream_app.meter.station import Station
+from stream_app.meter.weather import air_of_day
+from tests.models.driving import MONDAY, city, drive
+
+
+def fitted(loads, holidays=NO_HOLIDAYS, **options):
+    model, timeline = TakagiSugeno(**options), Timeline(MONDAY, 106 * WEEK, holidays)
+    for load in loads:
+        timeline.append(load)
+    model.fit(timeline)
+    return model, timeline
+
+
+def forecast(model, timeline):
+    out = np.empty(HORIZON)
+    model.forecast(timeline, out)
+    return out
+
+
+@pytest.mark.parametrize("published", [False, True])
+def test_each_day_class_gets_its_own_curve_and_peak(published):
+    week = city(WEEK, noise=0)[:DAY] * np.array([0.9, 1, 1, 1, 1, 0.7, 0.5])[:, None]
+    model, timeline = fitted(np.tile(week.ravel(), 10), published=published)
+    for day, name in enumerate(["monday", *["tuesday-friday"] * 4, "saturday", "sunday"]):
+        assert model.details(timeline)["today"]["day_class"] == name
+        np.testing.assert_allclose(forecast(model, timeline)[:DAY], week[day], rtol=0.02)
+        assert model.peak(timeline) == pytest.approx(week[(day + 1) % 7].max(), rel=0.02)
+        drive(model, week[day], timeline=timeline)
+
+
+def test_a_holiday_is_forecast_as_a_sunday_and_not_copied_to_the_next_day():
+    holidays = NO_HOLIDAYS.copy()
+    holidays[MONDAY // DAY + 6 * 7 + 2] = 1
+    loads = np.tile(np.repeat([100.0, 100, 100, 100, 100, 70, 50], DAY), 7)[: 6 * WEEK + 2 * DAY]
+    np.testing.assert_allclose(forecast(*fitted(loads, holidays)), np.repeat([50, 100], DAY), rtol=0.03)
+
+
+def test_a_holiday_that_moves_is_read_from_its_own_day_last_year():
+    holidays, days = NO_HOLIDAYS.copy(), np.array([100, 454])
+    holidays[MONDAY // DAY + days] = 7
+    loads = city(454 * DAY, noise=0.002)
+    loads[100 * DAY + 8 : 100 * DAY + 16] -= 40
+    model, timeline = fitted(loads[:-DAY], holidays)
+    rows = examples(model.state, drive(model, np.append(loads[-DAY:], np.ones(DAY)), timeline=timeline)[0])
+    assert np.ptp(rows.curve_inputs[-1, 2] - loads[100 * DAY : 101 * DAY] / model.state["unit"]) < 1e-5
+
+
+def test_the_year_before_takes_over_where_only_it_tells_the_day():
+    year = 100 + np.random.default_rng(0).normal(0, 10, 364 * DAY)
+    model, timeline = fitted(np.append(year, year[: 20 * WEEK]))
+    assert model.details(timeline)["today"]["curve_weights"]["year-before"] > 0.8
+    assert np.abs(forecast(model, timeline) - year[20 * WEEK :][:HORIZON]).mean() < 4
+
+
+def test_a_high_morning_raises_the_rest_of_today_and_tomorrow():
+    levels = np.repeat(np.random.default_rng(1).normal(0, 3, 85).cumsum(), DAY)
+    loads = (city(85 * DAY, noise=0.002) + levels)[: 12 * WEEK + 10]
+    usual, raised = fitted(loads), fitted(loads + 10 * (np.arange(len(loads)) >= 12 * WEEK))
+    assert (forecast(*raised) - forecast(*usual))[:38].min() > 5
+    assert raised[0].peak(raised[1]) > usual[0].peak(usual[1]) + 5
+
+
+def test_a_level_shift_is_read_as_if_the_past_had_been_at_the_new_level():
+    loads = city(6 * WEEK + 5)
+    model, timeline = fitted(loads)
+    before, at = forecast(model, timeline), 6 * WEEK - 30
+    for hour in range(at, len(loads)):
+        timeline.mend(MONDAY + hour, 3 * loads[hour])
+    timeline.shift(MONDAY + at, 3.0)
+    np.testing.assert_allclose(forecast(model, timeline), 3 * before, rtol=1e-5)
+
+
+@pytest.mark.parametrize("published", [False, True])
+def test_goes_on_forecasting_when_every_rule_has_lost_its_input(published):
+    model, timeline = fitted(city(3 * WEEK), published=published)
+    timeline.skip(200 * WEEK)
+    model.fit(timeline)
+    assert np.abs(forecast(model, timeline) - 100).max() < 30
+    assert 110 < model.peak(timeline) < 130
+    assert not any(model.details(timeline)["today"]["curve_weights"].values())
+
+
+def test_details_are_json_and_rules_without_input_have_no_weight():
+    assert TakagiSugeno().details(Timeline(MONDAY)) == {"ready": False}
+    model, timeline = fitted(city(4 * WEEK))
+    tomorrow = json.loads(json.dumps(model.details(timeline), allow_nan=False))["tomorrow"]
+    used = {rule: weight for rule, weight in tomorrow["peak_weights"].items() if weight}
+    assert set(used) == {"day-before", "week-before"}
+    assert sum(tomorrow["curve_weights"].values()) == pytest.approx(1)
+    assert sum(weight * tomorrow["peak_by_rule"][rule] for rule, weight in used.items()) == pytest.approx(
+        model.peak(timeline)
+    )
+
+
+def test_a_refit_waits_until_enough_of_the_history_is_new():
+    loads = city(10 * WEEK)
+    model, timeline = fitted(loads[: 8 * WEEK])
+    before = model.state.tobytes()
+    drive(model, loads[8 * WEEK : 9 * WEEK], fit_at=[WEEK], timeline=timeline)
+    assert model.state.tobytes() == before
+    drive(model, loads[9 * WEEK :], fit_at=[WEEK], timeline=timeline)
+    assert model.state.tobytes() != before
+
+
+@pytest.mark.parametrize("options", [{"published": "no"}, {"refit_hours": 0}, {"renewal": 2}])
+def test_refuses_bad_options(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        TakagiSugeno(**options)
+
+
+def issue(day, issued_hour, **weather):
+    hours = [WeatherHour(instant((day * DAY + hour) * HOUR), 16.0, **weather) for hour in range(DAY)]
+    return WeatherIssue("s", instant(issued_hour * HOUR), hours)
+
+
+def test_wind_and_humidity_are_as_known_at_the_issue_time():
+    day = MONDAY // DAY + 1
+    station = Station.of([issue(day, MONDAY + 3, wind=4.0), issue(day, MONDAY + 9, wind=7.0, humidity=60.0)])
+    known = [air_of_day(station, clock_of("UTC"), day, (MONDAY + hour) * HOUR) for hour in (2, 8, 9)]
+    np.testing.assert_array_equal(known, [[np.nan, np.nan], [4, np.nan], [7, 60]])
+
+
+@pytest.mark.parametrize("quantity", ["temperature", "wind", "humidity"])
+def test_the_peak_follows_the_weather_that_drives_it_also_after_a_restore(quantity, monkeypatch):
+    monkeypatch.setitem(MODELS, TakagiSugeno.name, TakagiSugeno)
+    values = 20 + np.append(np.random.default_rng(2).uniform(0, 10, 43), [1.0, 9.0])
+    issues = []
+    for day, value in enumerate(values.tolist()):
+        start, weather = MONDAY + day * DAY, {"temperature": 16.0, quantity: value}
+        hours = [WeatherHour(instant((start + hour) * HOUR), **weather) for hour in range(DAY)]
+        issues.append(WeatherIssue("s", instant((start - 2 * DAY) * HOUR), hours))
+    station, loads = Station.of(issues), (100 + 4 * np.repeat(values, DAY)).tolist()
+    meter = Meter("m", MeterSettings(timezone="UTC", model=TakagiSugeno.name))
+    for hour in range(43 * DAY + 15):
+        assert meter.close_hour((MONDAY + hour) * HOUR, loads[hour], np.nan, station) == []
+    answers = []
+    for each in (Meter.restore("m", meter.settings, meter.parts()), meter):
+        each.close_hour((MONDAY + hour + 1) * HOUR, loads[hour + 1], np.nan, station)
+        answers.append(each.forecaster.models[0].details(each.forecaster.timeline)["tomorrow"])
+    assert answers[0] == answers[1]
+    assert answers[0]["peak_weights"][quantity] > 0.8
+    assert answers[0]["peak"] == pytest.approx(loads[-1], abs=10)
