@@ -26,7 +26,7 @@ def learn(state: Record, days: Examples) -> None:
     errors = []
     for index in range(len(CLASSES)):
         if (rows := np.flatnonzero(days.classes == index)).size:
-            of_class = Examples(*(field[rows] for field in days))
+            of_class = Examples._make(field[rows] for field in days)
             errors.append(_learn_curve(state, index, of_class, recency[rows]))
             _learn_peak(state, index, of_class, recency[rows])
     state["gains"] = np.clip(np.rint(gains(np.concatenate(errors)) / GAIN_STEP), -127, 127)

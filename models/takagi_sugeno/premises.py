@@ -90,7 +90,7 @@ def train(z: Floats, errors: Floats, recency: Floats, published: bool) -> tuple[
     products = errors @ errors.transpose(0, 2, 1) * recency[:, None, None] / recency.mean()
     squares = np.einsum("dii->i", products) / (recency @ known / recency.mean() + TINY) + TINY
     in_use = known.any(0)
-    start = np.zeros((len(in_use), 2 * count + 1))
+    start = np.zeros((z.shape[1], 2 * count + 1))
     start[in_use, count:-1] = STARTING_WIDTH
     if not published:
         start[:, -1] = -2 * np.log(squares)
