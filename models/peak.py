@@ -2,8 +2,9 @@
 
     peak = top of the curve + uplift × (p90 − p10 at that hour)
 
-The uplift is tracked so that half of the real peaks lie above, separately for issues early, midway and late in the day.
-Then each other source of a peak, in turn, pulls the forecast its way by a weight learned from past errors:
+The uplift is tracked so that half of the real peaks lie above, separately for issues early, midway and late in the day,
+and for holidays, whose intervals are wide for doubt about the whole day's level. Then each other source of a peak, in
+turn, pulls the forecast its way by a weight learned from past errors:
 
     peak ← max(peak + weight × (source − peak), top of the curve)
 """
@@ -14,7 +15,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from models.kernel import Floats, Record, Singles, Stored, kernel, new_state
-from models.timeline import DAY, Timeline
+from models.timeline import DAY, Holidays, Timeline
 
 # Each part of the day is judged by the issue at its third hour: 02:00, 10:00 and 18:00.
 PART_HOURS = 8
@@ -25,15 +26,16 @@ LEAST_GAIN = 0.01
 # A day with fewer readings has no known peak.
 LEAST_HOURS = 22
 WEIGHTS = np.linspace(0, 1, 11)
-# By how much each new error discounts the earlier ones, for ordinary days and for holidays.
-MEMORY = (1 - 1 / 200, 1 - 1 / 50)
+# By how much each new error discounts the earlier ones of its kind.
+MEMORY = 1 - 1 / 200
 # A source counts as no further from the forecast than this many times p90 − p10.
 FURTHEST = 3.0
 
 LAYOUT = np.dtype(
     [
-        ("uplift", "f4", (PARTS,)),
-        ("days", "u2", (PARTS,)),
+        # For ordinary days and holidays.
+        ("uplift", "f4", (2, PARTS)),
+        ("days", "u2", (2, PARTS)),
         # What was forecast for even and odd days.
         ("pending", "f4", (2, PARTS)),
     ],
@@ -63,27 +65,28 @@ def peak_of_day(ring: Singles, day: int) -> float:
 
 
 @kernel
-def _learn(state: Record, day: int, actual: float) -> None:
+def _learn(state: Record, day: int, kind: int, actual: float) -> None:
+    uplift, days = state.uplift[kind], state.days[kind]
     for part in range(PARTS):
         error = actual - state.pending[day % 2, part]
         if math.isfinite(error):
-            state.days[part] = min(state.days[part] + 1, 1000)
-            gain = max(1 / (state.days[part] + 5), LEAST_GAIN)
-            state.uplift[part] = max(state.uplift[part] + gain * (int(error > 0) - int(error < 0)), 0.0)
+            days[part] = min(days[part] + 1, 1000)
+            gain = max(1 / (days[part] + 5), LEAST_GAIN)
+            uplift[part] = max(uplift[part] + gain * (int(error > 0) - int(error < 0)), 0.0)
         state.pending[day % 2, part] = np.nan
 
 
 @kernel
-def _advance(stored: Stored, ring: Singles, hour: int, rows: Floats) -> tuple[float, float, float]:
+def _advance(stored: Stored, ring: Singles, holidays: Holidays, hour: int, rows: Floats) -> tuple[float, float, float]:
     """The uplifted top of tomorrow's curve, the top itself, and p90 − p10 there."""
     state, day, part = stored[0], hour // DAY, hour % DAY // PART_HOURS
     if hour % DAY == 0:
-        _learn(state, day - 1, peak_of_day(ring, day - 1))
+        _learn(state, day - 1, int(holidays[day - 1] != 0), peak_of_day(ring, day - 1))
     top = midnight = DAY - hour % DAY
     for k in range(midnight, midnight + DAY):
         top = k if rows[k, 0] > rows[top, 0] else top
     width = rows[top, 3] - rows[top, 2]
-    peak = rows[top, 0] + state.uplift[part] * width
+    peak = rows[top, 0] + state.uplift[int(holidays[day + 1] != 0), part] * width
     if hour % PART_HOURS == JUDGED_HOUR:
         state.pending[(day + 1) % 2, part] = peak
     return peak, rows[top, 0], width
@@ -126,8 +129,8 @@ class Source:
                 continue
             errors = np.abs(np.maximum(peak + WEIGHTS * way, top) - actual) / size
             gained = errors[0] - errors
-            gain = state["gain"][kind, part] = MEMORY[kind] * state["gain"][kind, part] + gained
-            squares = state["squares"][kind, part] = MEMORY[kind] ** 2 * state["squares"][kind, part] + gained**2
+            gain = state["gain"][kind, part] = MEMORY * state["gain"][kind, part] + gained
+            squares = state["squares"][kind, part] = MEMORY**2 * state["squares"][kind, part] + gained**2
             state["weight"][kind, part] = WEIGHTS[np.argmax(gain - np.sqrt(squares))]
         state["pending"][day % 2] = np.nan
 
@@ -143,7 +146,7 @@ class Peak:
 
     def advance(self, timeline: Timeline, rows: Floats) -> float:
         """Learn from a day that has just ended, and give tomorrow's peak for the forecast `rows`."""
-        peak, top, width = _advance(self.state, timeline.load, timeline.hour, rows)
+        peak, top, width = _advance(self.state, timeline.load, timeline.holidays, timeline.hour, rows)
         for source in self.sources.values():
             if timeline.hour % DAY == 0:
                 day = timeline.hour // DAY - 1
