@@ -5,18 +5,18 @@ import math
 import numpy as np
 
 from models.base import Model
-from models.kernel import Floats, Singles, Stored, kernel
+from models.kernel import Floats, Stored, kernel
 from models.timeline import DAY, WEEK, Timeline
 
 
 @kernel
-def _forecast(stored: Stored, load: Singles, hour: int, out: Floats) -> None:
+def _forecast(stored: Stored, loads: Floats, out: Floats) -> None:
     state = stored[0]
     for k in range(len(out)):
         out[k] = state.last_load if state.has_load else np.nan
         for lag in (WEEK, 2 * WEEK, DAY, 2 * DAY, 3 * DAY, 4 * DAY, 5 * DAY, 6 * DAY):
-            if k < lag <= len(load) + k and math.isfinite(load[(hour + k - lag) % len(load)]):
-                out[k] = load[(hour + k - lag) % len(load)]
+            if k < lag and math.isfinite(loads[k - lag]):
+                out[k] = loads[k - lag]
                 break
 
 
@@ -36,4 +36,4 @@ class SeasonalNaive(Model):
             self.state["has_load"] = True
 
     def forecast(self, timeline: Timeline, out: Floats) -> None:
-        _forecast(self.state, timeline.load, timeline.hour, out)
+        _forecast(self.state, timeline.padded_loads(2 * WEEK), out)

@@ -7,12 +7,15 @@ from models.dshw import DSHW
 from models.kalman import KalmanPredictor
 from models.light_regression import LightRegression
 from models.naive import SeasonalNaive
+from models.reference_line import ReferenceLine
 from models.regression import Regression
+from models.takagi_sugeno import TakagiSugeno
 from models.tbats import TBATS
 from models.timeline import WEEK
 
 MODELS: dict[str, type[Model]] = {
-    model.name: model for model in (Regression, LightRegression, KalmanPredictor, DSHW, TBATS, SeasonalNaive)
+    model.name: model
+    for model in (Regression, LightRegression, KalmanPredictor, DSHW, TBATS, TakagiSugeno, ReferenceLine, SeasonalNaive)
 }
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from models.kernel import Floats, Record, Singles, Stored, kernel, new_state
 from models.leads import DAY_AHEAD
-from models.timeline import DAY, HORIZON, Timeline
+from models.timeline import DAY, HORIZON, WEEK, Timeline
 
 # The least change that counts, as a log ratio, and the least in usual errors.
 LEAST_SHIFT = 0.15
@@ -39,6 +39,8 @@ LAYOUT = np.dtype(
         ("threshold", "f4"),
         ("ratio_sum", "f8"),
         ("square_sum", "f8"),
+        # The same against the loads of the day and the week before: the load must have moved, not just the forecast.
+        ("moved_sums", "f8", (2,)),
         # The log ratio that the timeline has been given for this case.
         ("applied", "f8"),
     ],
@@ -74,12 +76,14 @@ def _open_case(state: Record, ring: Singles, hour: int, errors: Singles) -> bool
         state.start = hour
     state.readings = state.hours_back = 0
     state.ratio_sum = state.square_sum = state.applied = 0.0
+    state.moved_sums[:] = 0.0
     state.threshold = max(LEAST_SHIFT, SHIFT_ERRORS * errors[DAY_AHEAD] / level)
     return True
 
 
 @kernel
-def _follow_case(state: Record, load: float) -> None:
+def _follow_case(state: Record, ring: Singles, hour: int) -> None:
+    load = ring[hour % len(ring)]
     if math.isfinite(load):
         ratio = _log_ratio(load, state.reference[state.hours])
         is_back = abs(ratio) < max(abs(state.applied), state.threshold) / 2
@@ -87,6 +91,8 @@ def _follow_case(state: Record, load: float) -> None:
         state.readings += 1
         state.ratio_sum += ratio
         state.square_sum += ratio * ratio
+        for i, lag in enumerate((DAY * ((hour - state.start) // DAY + 1), WEEK)):
+            state.moved_sums[i] += _log_ratio(load, ring[(hour - lag) % len(ring)])
     state.hours += 1
     if state.hours_back >= RETURN_HOURS:
         state.applied, state.hours = 0.0, 0
@@ -95,7 +101,8 @@ def _follow_case(state: Record, load: float) -> None:
         scatter = math.sqrt(max(state.square_sum / state.readings - mean * mean, 0.0))
         # An early verdict takes a larger ratio: a thunderstorm can hold a load down for half a day.
         needed = state.threshold * max(math.sqrt(DAY / state.hours), 1.0)
-        state.applied = mean if abs(mean) > needed and scatter < STEADINESS * abs(mean) else 0.0
+        has_moved = max(state.moved_sums[0] / state.ratio_sum, state.moved_sums[1] / state.ratio_sum) > 0.6
+        state.applied = mean if has_moved and abs(mean) > needed and scatter < STEADINESS * abs(mean) else 0.0
     state.hours %= HORIZON
 
 
@@ -105,7 +112,7 @@ def _observe(stored: Stored, ring: Singles, hour: int, rows: Floats, errors: Sin
     state, before = stored[0], np.nan
     if state.hours or _open_case(state, ring, hour, errors):
         applied = state.applied
-        _follow_case(state, ring[hour % len(ring)])
+        _follow_case(state, ring, hour)
         before = applied if applied != state.applied else np.nan
     if state.hours == 0:
         for k in range(HORIZON):

@@ -20,7 +20,8 @@ from stream_app.meter.clock import HOUR
 from stream_app.meter.issues import Forecast, messages_of
 from stream_app.meter.meter import Meter
 from stream_app.meter.report import ModelReport, model_reports
-from stream_app.meter.step import stale_forecasts, take
+from stream_app.meter.silence import stale_forecasts
+from stream_app.meter.step import take
 from stream_app.meter.weather import Weather
 
 PRODUCTS = ("next-hour", "day-ahead")

@@ -1,4 +1,4 @@
-"""Samples of power, energy or a register as the mean power of each hour. Live feeds and files both come through here."""
+"""Samples of power, energy or a register as the mean power of each hour. Feeds and files both come through here."""
 
 from typing import NamedTuple, Self
 
@@ -28,6 +28,16 @@ class Sampling(NamedTuple):
     scale: float = 1.0
     coverage: float = 0.5
     rollover: float | None = None
+
+    @property
+    def is_hourly(self) -> bool:
+        """Whether a sample at the start of an hour is that hour's load, and no other's."""
+        return self.interval == self.reach == HOUR and self.quantity != "register"
+
+    @property
+    def is_held(self) -> bool:
+        """Whether the feed reports on change."""
+        return self.quantity == "power" and self.reach > self.interval
 
     @classmethod
     def of(cls, settings: MeterSettings, interval: int = HOUR) -> Self:

@@ -18,17 +18,32 @@ from stream_app.messages.outgoing import Status
 from stream_app.meter import storage
 from stream_app.meter.calendar import calendar_of
 from stream_app.meter.clock import EPOCH_DATE, clock_of
+from stream_app.meter.hourly import Sampling
 from stream_app.meter.issues import LATEST_PART, Forecast
+from stream_app.meter.samples import Samples
+from stream_app.meter.screening import HELD_HOURS, Screen
 from stream_app.meter.weather import NO_WEATHER, Weather, air_of_day, on_wall_clock
 
 
-class Position(msgspec.Struct):
+class Position(msgspec.Struct, array_like=True):
     """How far a meter has got."""
 
     # The end of the last hour that is accounted for, read or missing. None until a load has been read.
     closed_until: int | None = None
     # The load of that hour, NaN if it is missing.
     load: float = math.nan
+    # The forecast for the hour after it, and half the width of its 90% interval.
+    expected: float = math.nan
+    spread: float = math.nan
+    # Whether the last reading was received within a day of its stamp.
+    is_live: bool = False
+    # While the meter is silent: the issue time of the last forecast that was published in its stead.
+    spoken_until: int = 0
+    # The kinds of alert whose condition has been told and still holds.
+    told: list[str] = []
+
+
+_decode_intake = msgspec.msgpack.Decoder(tuple[Sampling, Samples, Screen]).decode
 
 
 class Meter:
@@ -38,6 +53,9 @@ class Meter:
         self.clock = clock_of(settings.timezone)
         self.calendar = calendar_of(settings.holidays, settings.special_days)
         self.position = Position()
+        self.sampling = Sampling.of(settings)
+        self.samples = Samples()
+        self.screen = Screen()
         # The last forecast that was published.
         self.latest: Forecast | None = None
         profile = PROFILES[settings.profile]
@@ -57,8 +75,7 @@ class Meter:
             if math.isnan(load):
                 return []
             forecaster.start_at(hour)
-        forecaster.skip_long_gap(hour)
-        findings = []
+        findings = self.pass_gap(start, weather)
         # Of a repeated hour the models take the second. So the clock may advance by no hours, or by two in spring.
         while forecaster.timeline.hour < max(clock.wall_hour(end), hour + is_first):
             if forecaster.timeline.hour == hour:
@@ -67,7 +84,16 @@ class Meter:
                 findings += self._advance_unread(weather, end)
         if forecaster.timeline.hour > hour and not math.isnan(load):
             forecaster.timeline.mend(hour, load, temperature)
-        position.closed_until, position.load = end, load
+        position.closed_until, position.load = end, float(load)
+        return findings
+
+    def pass_gap(self, until: int, weather: Weather) -> list[Finding]:
+        """Take the models through any unread hours before the one at `until`."""
+        hour, findings = self.clock.wall_hour(until), []
+        if self.position.closed_until is not None:
+            self.forecaster.skip_long_gap(hour)
+            while self.forecaster.timeline.hour < hour:
+                findings += self._advance_unread(weather, until)
         return findings
 
     def _advance_unread(self, weather: Weather, until: int) -> list[Finding]:
@@ -82,6 +108,8 @@ class Meter:
             timeline.tomorrows_air = partial(air_of_day, weather, self.clock, tomorrow, issued_at)
         findings = self.forecaster.advance(load, known.observed(temperature), known.ahead)
         timeline.tomorrows_air = None
+        self.position.expected, low, _, _, high = self.forecaster.rows[0].tolist()
+        self.position.spread = (high - low) / 2
         return findings
 
     def mend_hour(self, start: int, load: float, temperature: float) -> bool:
@@ -89,6 +117,12 @@ class Meter:
         hour = self.clock.wall_hour(start)
         is_superseded = self.clock.start_of(hour) != start
         return is_superseded or self.forecaster.timeline.mend(hour, load, temperature)
+
+    def load_of(self, start: int) -> float:
+        """The load that the history holds for a closed hour, or NaN."""
+        timeline, hour = self.forecaster.timeline, self.clock.wall_hour(start)
+        is_held = timeline.hour - timeline.capacity <= hour < timeline.hour
+        return timeline.load.item(hour % timeline.capacity) if is_held else math.nan
 
     def forecast(self) -> Forecast:
         """The forecast issued at the end of the last closed hour."""
@@ -110,16 +144,21 @@ class Meter:
 
     @property
     def status(self) -> Status:
-        if math.isnan(self.position.load):
+        if math.isnan(self.position.load) and not self._has_just_spiked():
             return "stale"
         if self.forecaster.is_warming:
             return "warming"
         return "fallback" if self.forecaster.is_falling_back else "ok"
 
+    def _has_just_spiked(self) -> bool:
+        held = self.screen.held
+        return 0 < len(held) <= HELD_HOURS and self.clock.hour_end(held[-1][0]) == self.position.closed_until
+
     def parts(self) -> dict[str, bytes | memoryview]:
         """The state as named byte strings. Large ones are views, valid until the meter next changes."""
         return {
             "position": msgspec.msgpack.encode(self.position),
+            "intake": msgspec.msgpack.encode((self.sampling, self.samples, self.screen)),
             LATEST_PART: msgspec.msgpack.encode(self.latest),
             **storage.dump(self.forecaster, self.clock),
         }
@@ -130,6 +169,9 @@ class Meter:
         meter = cls(id, settings)
         try:
             meter.position = msgspec.msgpack.decode(parts["position"], type=Position)
+            sampling, samples, meter.screen = _decode_intake(parts["intake"])
+            # Samples that were taken to mean something else are of no use.
+            meter.samples = samples if sampling[:3] == meter.sampling[:3] else Samples()
             meter.latest = msgspec.msgpack.decode(parts[LATEST_PART], type=Forecast | None)
             storage.restore(meter.forecaster, meter.clock, parts)
         except (KeyError, ValueError, msgspec.DecodeError) as error:

@@ -1,19 +1,31 @@
-"""The step function. The worker, the embedded service, `backtest` and `forecast` all go through it."""
+"""The step function. The worker, the embedded service, `backtest` and `forecast` all go through it.
+
+A reading goes: stamp -> samples -> closed hour -> screening -> models -> forecast. A late one mends the history.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
 
 import msgspec
 
+from stream_app.config.durations import seconds_of
+from stream_app.errors import InvalidInputError
 from stream_app.messages.outgoing import Alert, MeterMessage
 from stream_app.messages.readings import Reading, Refusal
-from stream_app.meter.alerts import alerts_of
+from stream_app.meter.alerts import alert, alerts_of, capacity_alerts, fault_alerts, is_news
+from stream_app.meter.clock import HOUR
+from stream_app.meter.hourly import Sampling
 from stream_app.meter.issues import Forecast, messages_of
+from stream_app.meter.late import mend, mend_from_samples
 from stream_app.meter.meter import Meter
+from stream_app.meter.samples import Hour, whole_hour
+from stream_app.meter.stamps import begin_of
 from stream_app.meter.weather import NO_WEATHER, Weather
 
-# The years that the calendar covers, less room for lags and horizons.
-EARLIEST, LATEST = 63_072_000, 4_102_444_800
+LIVE_SECONDS = 24 * HOUR
+# Of closed hours.
+SAMPLES_KEPT = {"full": 600, "light": 36}
+AS_GIVEN = Sampling()
 
 
 def step(
@@ -33,38 +45,76 @@ def step(
 
 def take(meter: Meter, reading: Reading, received: float, weather: Weather) -> Iterator[Forecast | Alert | Refusal]:
     """Advance the meter by one reading."""
-    start = int(reading.timestamp.timestamp())
-    load = reading.load if (reading.quality or "good").lower() == "good" else math.nan
-    temperature = math.nan if reading.temperature is None else reading.temperature
-    if not EARLIEST <= start < LATEST:
-        yield _refusal(reading, "the timestamp is not between 1972 and 2099")
-    elif meter.clock.hour_start(start) != start:
-        yield _refusal(reading, f"the timestamp is not the start of an hour in {meter.settings.timezone}")
-    elif meter.position.closed_until is not None and start < meter.position.closed_until:
-        if not meter.mend_hour(start, load, temperature):
-            yield _refusal(reading, "the reading is older than the history that the meter keeps")
-    else:
-        findings = meter.close_hour(start, load, temperature, weather)
-        if not reading.history and meter.position.closed_until is not None:
-            yield from alerts_of(meter, start, findings)
-            meter.latest = meter.forecast()
-            yield meter.latest
+    try:
+        begin = begin_of(meter, reading, received)
+        if begin >= max(meter.samples.newest + 1, meter.position.closed_until or 0):
+            meter.position.is_live = not reading.history and received - begin <= LIVE_SECONDS
+        for result in _take_sample(meter, reading, begin, weather):
+            if not reading.history:
+                yield result
+    except InvalidInputError as error:
+        yield Refusal(str(error), msgspec.json.encode(reading).decode())
 
 
-def stale_forecasts(meter: Meter, until: int, weather: Weather = NO_WEATHER) -> Iterator[tuple[Meter, Forecast]]:
-    """The forecast at the end of each silent hour up to `until`, with the copy of the meter that made it.
-
-    The meter itself is left alone, so it computes the same whether or not its readings were waited for.
-    """
-    start = meter.position.closed_until
-    if start is None or meter.clock.hour_end(start) > until:
+def _take_sample(meter: Meter, reading: Reading, begin: int, weather: Weather) -> Iterator[Forecast | Alert]:
+    samples, sampling, clock = meter.samples, meter.sampling, meter.clock
+    start, flag = clock.hour_start(begin), _flag(meter, reading)
+    sample = (None if flag else reading.load, reading.temperature)
+    samples.closed_until = max(samples.closed_until, meter.position.closed_until or 0)
+    is_late = start < samples.closed_until
+    if flag and not is_late:
+        yield from fault_alerts(meter, flag, start, reading.load if flag == "sentinel" else math.nan)
+    if reading.hourly or (is_late and sampling.is_hourly and begin == start and start not in samples.buckets):
+        hour = whole_hour(start, sample, AS_GIVEN if reading.hourly else sampling)
+        yield from mend(meter, hour) if is_late else close(meter, hour, weather, reading.history)
         return
-    copy = Meter.restore(meter.id, meter.settings, meter.parts())
-    while (end := meter.clock.hour_end(start)) <= until:
-        copy.close_hour(start, math.nan, math.nan, weather)
-        yield copy, copy.forecast()
-        start = end
+    if samples.get(begin, clock) == sample:
+        return
+    bucket = samples.add(start, begin, sample)
+    if len(bucket.samples) > 2 * HOUR / sampling.interval and is_news(
+        meter, "sampling", not sampling.is_held and sampling.quantity != "register"
+    ):
+        message = f"Readings come more often than every {sampling.interval} s, so hours close early; set the interval"
+        yield alert(meter.id, "sampling", start, message)
+    hours = samples.close(start, begin, seconds_of(meter.settings.grace), sampling, clock)
+    if is_late or (hours and sampling.quantity == "register"):
+        yield from mend_from_samples(meter, begin, hours[0].start if hours else samples.closed_until)
+    for hour in hours:
+        yield from close(meter, hour, weather, reading.history)
+    for unused in samples.trim(SAMPLES_KEPT[meter.settings.profile], sampling) if hours or is_late else ():
+        message = "Late readings for part of this hour were not used, since its others are gone; send the whole hour"
+        yield alert(meter.id, "late-readings", unused, message)
 
 
-def _refusal(reading: Reading, reason: str) -> Refusal:
-    return Refusal(reason, msgspec.json.encode(reading).decode())
+def _flag(meter: Meter, reading: Reading) -> str | None:
+    if reading.quality and reading.quality.lower() != "good":
+        return "bad-quality"
+    return "sentinel" if reading.load in meter.settings.sentinels else None
+
+
+def close(meter: Meter, hour: Hour, weather: Weather, quietly: bool = False) -> Iterator[Forecast | Alert]:
+    """Screen an hour, advance the models by it, and unless `quietly`, issue the forecast."""
+    start, load, position = hour.start, hour.load, meter.position
+    findings = meter.pass_gap(start, weather)
+    if math.isnan(load):
+        if hour.covered and not any(
+            episode.end > start for episode in meter.screen.episodes if episode.kind != "incomplete"
+        ):
+            yield from fault_alerts(meter, "incomplete", start)
+    elif meter.settings.screening:
+        verdict = meter.screen.judge(start, load, position.expected, position.spread, meter.sampling.is_held)
+        for earlier, value in verdict.mends:
+            meter.mend_hour(earlier, value, math.nan)
+        if verdict.fault:
+            for faulty in (*sorted(earlier for earlier, _ in verdict.mends), start):
+                yield from fault_alerts(meter, verdict.fault, faulty, load)
+            load = math.nan
+    findings += meter.close_hour(start, load, hour.temperature, weather)
+    if not quietly and position.closed_until is not None:
+        yield from alerts_of(meter, start, findings)
+        forecast = meter.forecast()
+        # A silent meter's stale forecasts may have run ahead of the readings that now come in.
+        if not meter.latest or forecast.issued_at >= meter.latest.issued_at:
+            meter.latest = forecast
+        yield from capacity_alerts(meter, forecast)
+        yield forecast

@@ -117,6 +117,8 @@ def _restore_history(timeline: Timeline, clock: Clock, header: Header, parts: Ma
     if stored_clock is not clock and header.hour:
         timeline.first_hour, timeline.hour = moved(header.first_hour), moved(header.hour)
         timeline.shifts = [(moved(hour), factor) for hour, factor in header.shifts]
+    if len(parts["load"]) < timeline.load.nbytes:
+        timeline.first_hour = max(timeline.first_hour, timeline.hour - len(parts["load"]) // timeline.load.itemsize)
     for name, ring in (("load", timeline.load), ("temperature", timeline.temperature)):
         if name == "temperature" and name not in parts:
             continue

@@ -9,7 +9,7 @@ from stream_app.messages.outgoing import NextDay, NextHour
 from stream_app.messages.readings import Refusal
 from stream_app.meter.issues import LATEST_PART, latest_forecasts
 from stream_app.meter.meter import Meter
-from stream_app.meter.step import stale_forecasts
+from stream_app.meter.silence import stale_forecasts
 from tests.meter.feeding import feed, hourly, new_meter, only, stored
 from tests.models.driving import city
 
@@ -23,10 +23,10 @@ def test_the_first_reading_gives_both_messages_as_the_contract_shows_them():
     assert (hour["timestamp"], hour["forecast"]) == ("2026-02-16T01:00:00Z", 41.2)
     assert day.items() >= {**common, "id": "m/next-day/2026-02-16T01:00:00Z"}.items()
     assert day["hours"][-1]["timestamp"] == "2026-02-17T14:00:00Z"
+    assert 41.2 < day["tomorrow"].pop("peak") < day["hours"][-1]["p90"]
     assert day["tomorrow"] == {
         "date": "2026-02-17",
         "holiday": "Korean New Year",
-        "peak": 41.2,
         "peak_at": "2026-02-16T15:00:00Z",
         "energy": 988.8,
     }

@@ -126,11 +126,11 @@ def test_the_networks_gradient_matches_finite_differences():
 def test_the_network_learns_a_step_that_no_linear_equation_could():
     rng, z = np.random.default_rng(0), np.zeros(8000)
     for t in range(2, len(z)):
-        z[t] = z[t - 1] + 0.9 * abs(z[t - 1] - z[t - 2]) - 0.012 + rng.normal(0, 0.01)
+        z[t] = z[t - 1] + 0.03 - 1.5 * min(abs(z[t - 1] - z[t - 2]), 0.05) + rng.normal(0, 0.003)
     frame = Frame(MONDAY, z, np.full(len(z), np.nan), NO_HOLIDAYS, NO_SUMMER_TIME)
     state = Regression().state["network"]
     network.train(state, frame, np.arange(700, 7500), 8000)
     held_out, steps = np.arange(7500, 8000), np.diff(z, prepend=0)
     learned = [network.learned_step(state["averaged"][0], frame, t) for t in held_out.tolist()]
     linear = np.polyval(np.polyfit(steps[held_out - 1], steps[held_out], 1), steps[held_out - 1])
-    assert np.abs(learned - steps[held_out]).mean() < 0.92 * np.abs(linear - steps[held_out]).mean()
+    assert np.abs(learned - steps[held_out]).mean() < 0.7 * np.abs(linear - steps[held_out]).mean()

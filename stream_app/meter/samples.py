@@ -1,0 +1,103 @@
+"""The samples of a meter's open hours, and of a few closed ones so that late samples can still be averaged in."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from stream_app.meter.clock import HOUR, Clock
+from stream_app.meter.hourly import Sampling, hourly_loads
+from stream_app.meter.registers import NEIGHBOURS
+
+WHOLE = 0.999
+# Closed hours that are kept at most. Of hourly readings few are needed, since each is an hour by itself.
+KEPT_HOURS, KEPT_OF_HOURLY = 48, 2
+
+# A value, None if it is flagged, and a temperature.
+Sample = tuple[float | None, float | None]
+
+
+class Hour(NamedTuple):
+    start: int
+    load: float
+    temperature: float
+    covered: float = 1.0
+
+
+class Bucket(msgspec.Struct, array_like=True):
+    """One hour's samples, by the second of the hour at which they begin."""
+
+    samples: dict[int, Sample]
+    # Whether the hour had been closed and its samples dropped before these came, and they have not yet mended it.
+    is_stray: bool = False
+
+
+class Samples(msgspec.Struct, array_like=True):
+    # By the hour's start. The one that was added to longest ago comes first.
+    buckets: dict[int, Bucket] = {}
+    newest: int = 0
+    closed_until: int = 0
+    # Samples of hours before this may have been dropped.
+    dropped_until: int = 0
+
+    def get(self, begin: int, clock: Clock) -> Sample | None:
+        start = clock.hour_start(begin)
+        return bucket.samples.get(begin - start) if (bucket := self.buckets.get(start)) else None
+
+    def add(self, start: int, begin: int, sample: Sample) -> Bucket:
+        bucket = self.buckets.pop(start, None) or Bucket({}, start < self.dropped_until)
+        bucket.samples[begin - start] = sample
+        self.buckets[start] = bucket
+        self.newest = max(self.newest, begin)
+        return bucket
+
+    def hours(self, first: int, until: int, sampling: Sampling, clock: Clock) -> list[Hour]:
+        """The hours that start from `first` up to `until`, as far as any sample touches them."""
+        context = sampling.reach + (NEIGHBOURS * sampling.interval if sampling.quantity == "register" else 0)
+        near = [start for start in self.buckets if first - context - HOUR < start < until + sampling.reach]
+        rows = sorted((start + at, *sample) for start in near for at, sample in self.buckets[start].samples.items())
+        if sampling.is_hourly and all(row[0] in self.buckets for row in rows):
+            return [whole_hour(row[0], row[1:], sampling) for row in rows if first <= row[0] < until]
+        begins, values, temperatures = np.array(rows, np.float64).reshape(-1, 3).T
+        hours = map(Hour, *(column.tolist() for column in hourly_loads(begins, values, temperatures, sampling, clock)))
+        return [hour for hour in hours if first <= hour.start < until]
+
+    def close(self, start: int, begin: int, grace: int, sampling: Sampling, clock: Clock) -> list[Hour]:
+        """The hours that the sample just added, at `begin` in the hour at `start`, brings to a close."""
+        overdue = clock.hour_start(self.newest - grace)
+        # A register's reading completes the time before it, and any other the interval after it.
+        complete = clock.hour_start(begin + (0 if sampling.quantity == "register" else sampling.interval))
+        if sampling.quantity != "register" and complete <= start:
+            complete = 0
+        if max(overdue, complete) <= self.closed_until:
+            return []
+        hours = self.hours(self.closed_until or min(self.buckets), max(overdue, complete), sampling, clock)
+        least = WHOLE if sampling.quantity == "register" else sampling.coverage - 1e-9
+        waits = bool(hours) and hours[-1].start >= overdue and hours[-1].covered < least and not sampling.is_hourly
+        # Its other samples may be on their way.
+        until = max(hours.pop().start, overdue) if waits else max(overdue, complete)
+        self.closed_until = max(self.closed_until, until)
+        return hours
+
+    def trim(self, most_samples: int, sampling: Sampling) -> Iterator[int]:
+        """Drop closed hours beyond the limits. Yields the start of each whose late samples were never used."""
+        closed = [start for start in self.buckets if start < self.closed_until]
+        count = sum(len(self.buckets[start].samples) for start in closed)
+        surplus = len(closed) - (KEPT_OF_HOURLY if sampling.is_hourly else KEPT_HOURS)
+        # The hour added to last may be filling up late, and the latest holds the sample that the next one starts from.
+        latest = max(closed, default=0)
+        for start in closed[:-1]:
+            if (surplus > 0 or count > most_samples) and start != latest:
+                bucket = self.buckets.pop(start)
+                surplus, count = surplus - 1, count - len(bucket.samples)
+                self.dropped_until = max(self.dropped_until, start + 1)
+                if bucket.is_stray:
+                    yield start
+
+
+def whole_hour(start: int, sample: Sample, sampling: Sampling) -> Hour:
+    value, temperature = sample
+    load = math.nan if value is None else value * sampling.scale
+    return Hour(start, load, math.nan if temperature is None else temperature, float(value is not None))
