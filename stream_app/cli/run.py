@@ -10,17 +10,19 @@ import click
 
 from stream_app.cli.compilation import watch_compilation
 from stream_app.cli.options import METER, with_settings
+from stream_app.config.service import ServiceSettings
 from stream_app.config.settings import Settings
 from stream_app.web.server import bind, listen
 from stream_app.worker.service import Worker, open_worker
 
+SERVICE = tuple(name for name in ServiceSettings.__struct_fields__ if name != "url")
 SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 Companion = Callable[[str], Awaitable[None]]
 
 
 @click.command("run")
-@with_settings("kafka", "redis", "data_dir", "host", "port", "prefix", "partitions", "cache_mb", "weather_days", *METER)
+@with_settings(*SERVICE, *METER)
 def command(settings: Settings) -> None:
     """Run the service: on Kafka and Redis if both are given, and otherwise embedded."""
     logging.basicConfig(format="%(asctime)s %(levelname)s %(name)s: %(message)s", level=logging.WARNING)

@@ -22,3 +22,13 @@ class ServiceSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     weather_days: Annotated[
         int, Meta(ge=1, le=36_500, description="Days that the store keeps weather, once it is past and has been sent.")
     ] = 14
+    resend_seconds: Annotated[
+        int, Meta(ge=0, description="Seconds that feeds get after a restart to resend, before meters count as silent.")
+    ] = 30
+    meter_tag: Annotated[str, Meta(min_length=1, description="Tag of a metric that names the meter.")] = "meter"
+    load_field: Annotated[str, Meta(min_length=1, description="Field of a metric that holds the load.")] = "load"
+    temperature_field: Annotated[str, Meta(description="Field that holds the temperature in °C.")] = "temperature"
+    quality_field: Annotated[str, Meta(description="Field that holds the quality flag.")] = "quality"
+    good_quality: Annotated[
+        str | None, Meta(description="The only quality flags that are good, such as 1,A.  [default: those of OPC]")
+    ] = None

@@ -1,9 +1,8 @@
-"""Readings as they come in, and how a message is decoded into them."""
+"""Readings, whichever format they came in."""
 
 import datetime as dt
 from typing import Annotated, NamedTuple
 
-import msgspec
 from msgspec import Meta, Struct
 
 # Loads are kept in single precision and squared by the models.
@@ -34,34 +33,3 @@ class Refusal(NamedTuple):
 
     reason: str
     payload: str
-
-
-_whole = msgspec.json.Decoder(Reading | list[Reading])
-_parts = msgspec.json.Decoder(list[msgspec.Raw])
-_reading = msgspec.json.Decoder(Reading)
-_UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
-
-
-def decode_readings(payload: bytes) -> tuple[list[Reading], list[Refusal]]:
-    """Decode one reading or an array of them. A bad element of an array is refused alone."""
-    try:
-        decoded = _whole.decode(payload)
-    except _UNREADABLE as error:
-        try:
-            parts = _parts.decode(payload)
-        except _UNREADABLE:
-            return [], [_refusal(error, payload)]
-    else:
-        return (decoded if isinstance(decoded, list) else [decoded]), []
-    readings, refusals = [], []
-    for part in parts:
-        try:
-            readings.append(_reading.decode(part))
-        except _UNREADABLE as error:
-            refusals.append(_refusal(error, bytes(part)))
-    return readings, refusals
-
-
-def _refusal(error: Exception, payload: bytes) -> Refusal:
-    kind = "invalid reading" if isinstance(error, msgspec.ValidationError) else "not JSON"
-    return Refusal(f"{kind}: {error}", payload.decode(errors="backslashreplace"))

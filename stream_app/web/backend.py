@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from typing import Protocol
 
+from stream_app.messages.metrics import Dialect
 from stream_app.messages.outgoing import NextDay, NextHour
 from stream_app.messages.readings import Reading, Refusal
 from stream_app.messages.weather import WeatherIssue
@@ -11,6 +12,8 @@ from stream_app.messages.weather import WeatherIssue
 
 class Backend(Protocol):
     """Each method raises `LoadstreamError` when the service cannot do it now."""
+
+    dialect: Dialect
 
     async def submit(self, readings: list[Reading]) -> list[Refusal]:
         """Take readings in, and return once they are durable, with those found unusable by then."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from typing import Any
 
 import msgspec
@@ -9,7 +10,8 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from stream_app.errors import LoadstreamError, StateError
-from stream_app.messages.readings import Refusal, decode_readings
+from stream_app.messages.decoding import decode_readings
+from stream_app.messages.readings import Refusal
 from stream_app.messages.weather import decode_weather
 from stream_app.web.backend import Backend
 from stream_app.web.events import Events
@@ -38,8 +40,9 @@ def build_app(backend: Backend) -> web.Application:
 
 
 async def _post_readings(request: web.Request) -> web.Response:
-    readings, refusals = await asyncio.to_thread(decode_readings, await request.read())
-    unusable = await request.app[_BACKEND].submit(readings) if readings else []
+    backend = request.app[_BACKEND]
+    readings, refusals = await asyncio.to_thread(decode_readings, await request.read(), time.time(), backend.dialect)
+    unusable = await backend.submit(readings) if readings else []
     return _receipt(len(readings) - len(unusable), refusals + unusable)
 
 

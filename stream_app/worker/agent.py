@@ -14,15 +14,14 @@ from stream_app.config.settings import Settings
 from stream_app.worker.batching import batches
 from stream_app.worker.link import Link
 from stream_app.worker.records import Outgoing
-from stream_app.worker.routing import Turn, route
+from stream_app.worker.routing import Turn, dialect_of, route
+from stream_app.worker.slicing import slices
 from stream_app.worker.stepping import advance
 from stream_app.worker.store import Store
 from stream_app.worker.weather_store import WeatherStore
 
-# These bound the states and the encoded messages in memory, whatever a batch holds.
+# This bounds the states in memory, whatever a batch holds.
 ROUND_METERS = 200
-SLICE_BYTES = 512 * 1024
-SLICE_SECONDS = 0.25
 
 
 class Forecaster:
@@ -31,6 +30,9 @@ class Forecaster:
     def __init__(self, settings: Settings, link: Link, store: Store, weather: WeatherStore, thread: Executor) -> None:
         self._settings, self._link, self._store, self._thread = settings, link, store, thread
         self._weather = weather
+        self.dialect = dialect_of(settings.service)
+        # Shared with the watch over silent meters.
+        self.floor = asyncio.Lock()
         self._progressed_at: float | None = None
 
     async def agent(self, stream: faust.StreamT[Any]) -> None:
@@ -39,23 +41,24 @@ class Forecaster:
         async with aclosing(batches(link.records(stream))) as gathered:
             async for records in gathered:
                 self._note_progress()
-                batch = link.claim(records)
-                waiting: dict[str, Turn] = {}
-                await self._publish(route(batch, link.partitions, waiting))
-                if waiting:
-                    await link.await_weather(self._note_progress)
-                while turns := list(islice(waiting.values(), ROUND_METERS)):
-                    # 1. Load the states.
-                    states = await store.load(turn.meter for turn in turns)
-                    # 2. Step, and 3. publish and wait for every acknowledgement.
-                    await self._publish(advance(turns, states, self._settings, self._weather))
-                    # 4. Write the states, each checked against the version that was loaded.
-                    overtaken = await store.save(states)
-                    for meter, state in states.items():
-                        if meter not in overtaken and not state.failed:
-                            del waiting[meter]
-                # 5. Acknowledge the input.
-                await link.acknowledge(stream, batch)
+                async with self.floor:
+                    batch = link.claim(records)
+                    waiting: dict[str, Turn] = {}
+                    await self._publish(route(batch, link.partitions, self.dialect, waiting))
+                    if waiting:
+                        await link.await_weather(self._note_progress)
+                    while turns := list(islice(waiting.values(), ROUND_METERS)):
+                        # 1. Load the states.
+                        states = await store.load(turn.meter for turn in turns)
+                        # 2. Step, and 3. publish and wait for every acknowledgement.
+                        await self._publish(advance(turns, states, self._settings, self._weather))
+                        # 4. Write the states, each checked against the version that was loaded.
+                        overtaken = await store.save(states)
+                        for meter, state in states.items():
+                            if meter not in overtaken and not state.failed:
+                                del waiting[meter]
+                    # 5. Acknowledge the input.
+                    await link.acknowledge(stream, batch)
                 self._progressed_at = None
 
     def stalled_seconds(self) -> float:
@@ -67,20 +70,7 @@ class Forecaster:
 
     async def _publish(self, messages: Iterator[Outgoing | None]) -> None:
         """Run the generator off the event loop, computing each slice while the one before is on its way."""
-        finished = False
-        while not finished:
-            ready, finished = await asyncio.get_running_loop().run_in_executor(self._thread, _slice, messages)
+        async for ready in slices(messages, self._thread):
             await self._link.send(ready)
             self._note_progress()
         await self._link.flush()
-
-
-def _slice(messages: Iterator[Outgoing | None]) -> tuple[list[Outgoing], bool]:
-    ready, size, deadline = [], 0, time.monotonic() + SLICE_SECONDS
-    for message in messages:
-        if message:
-            ready.append(message)
-            size += len(message.value)
-        if size >= SLICE_BYTES or time.monotonic() > deadline:
-            return ready, False
-    return ready, True

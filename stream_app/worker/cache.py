@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from stream_app.meter.meter import Meter
 from stream_app.worker.pages import Change, Fields, Head
@@ -10,11 +11,19 @@ from stream_app.worker.pages import Change, Fields, Head
 OVERHEAD_BYTES = 8192
 
 
+class Due(NamedTuple):
+    """When a meter needs attention unless a reading comes first, in epoch seconds; None for never."""
+
+    home: int
+    at: float | None
+
+
 @dataclass(slots=True)
 class State:
     """A meter as it was loaded: open if it was cached, as `fields` if it was fetched, and neither if it is new.
 
-    Stepping sets `change` when there is something to write, and `failed` when the meter has to be loaded again.
+    Stepping sets `change` when there is something to write, `due` when it has opened the meter, and `failed` when
+    the meter has to be loaded again.
     """
 
     key: str
@@ -23,6 +32,7 @@ class State:
     head: Head = field(default_factory=Head)
     meter: Meter | None = None
     change: Change | None = None
+    due: Due | None = None
     failed: bool = False
 
 

@@ -16,7 +16,7 @@ from stream_app.errors import LoadstreamError
 from stream_app.messages.outgoing import Rejected
 from stream_app.messages.readings import Reading, Refusal
 from stream_app.messages.weather import WeatherIssue
-from stream_app.worker.link import BareApp, Listener
+from stream_app.worker.link import BareApp, Listener, Tenure
 from stream_app.worker.records import Origin, Outgoing, Record
 from stream_app.worker.weather_store import Arrival, WeatherStore
 
@@ -26,11 +26,12 @@ class _KafkalessApp(BareApp):
         enable_kafka = False
 
 
-@dataclass
+@dataclass(eq=False)
 class _Submission:
     """A caller who is waiting for readings to be stored."""
 
     stored: asyncio.Event = field(default_factory=asyncio.Event)
+    ended: asyncio.Event = field(default_factory=asyncio.Event)
     refusals: list[Refusal] = field(default_factory=list)
 
 
@@ -47,6 +48,7 @@ class EmbeddedLink:
         self._run_id = uuid.uuid4().hex
         self._offsets = itertools.count()
         self._submissions: dict[int, _Submission] = {}
+        self._unanswered: set[_Submission] = set()
         self._listeners: set[Listener] = set()
         self._flowing = asyncio.Event()
         self._ended = asyncio.Event()
@@ -79,6 +81,17 @@ class EmbeddedLink:
             submission = self._submissions.pop(record.origin.offset)
             submission.stored.set()
 
+    def tenure(self) -> Tenure:
+        return Tenure(0, frozenset({0}))
+
+    async def await_readings(self, tenure: Tenure) -> None:
+        for submission in list(self._unanswered):
+            await submission.ended.wait()
+
+    async def publish_during(self, tenure: Tenure, messages: list[Outgoing]) -> bool:
+        await self.send(messages)
+        return True
+
     def abandon(self) -> None:
         self._ended.set()
 
@@ -93,10 +106,13 @@ class EmbeddedLink:
 
     async def submit(self, readings: list[Reading]) -> list[Refusal]:
         submission = _Submission()
+        self._unanswered.add(submission)
         waits = [asyncio.create_task(self._hand_over(readings, submission)), asyncio.create_task(self._ended.wait())]
         try:
             await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
         finally:
+            self._unanswered.discard(submission)
+            submission.ended.set()
             for wait in waits:
                 wait.cancel()
         if not submission.stored.is_set():

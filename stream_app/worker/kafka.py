@@ -15,7 +15,8 @@ from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
 from stream_app.messages.readings import Reading, Refusal
 from stream_app.messages.weather import WeatherIssue
-from stream_app.worker.link import BareApp, Listener
+from stream_app.worker.backlog import Backlog
+from stream_app.worker.link import BareApp, Listener, Tenure
 from stream_app.worker.producer import ORIGIN_HEADER, Producer, Receipt
 from stream_app.worker.records import Origin, Outgoing, Record, by_meter, pieces, received_at, weather_messages
 from stream_app.worker.tail import Tail
@@ -66,6 +67,9 @@ class KafkaLink:
         self._sent = Receipt(0)
         self._tail = Tail(service, admin)
         self._intake = WeatherIntake(service, admin, layouts[topics.weather], weather, self._output)
+        self._backlog = Backlog(service)
+        self._publishing = asyncio.Lock()
+        self.app.on_partitions_revoked.connect(self._finish_publishing)
 
     async def records(self, stream: faust.StreamT[Any]) -> AsyncIterator[Record]:
         async for event in stream.events():
@@ -96,6 +100,29 @@ class KafkaLink:
     async def acknowledge(self, stream: faust.StreamT[Any], batch: list[Record]) -> None:
         for record in batch:
             await stream.ack(record.handle)
+
+    def tenure(self) -> Tenure:
+        app = self.app
+        owned = app.consumer.assignment() if app.flow_control.is_active() and not app.rebalancing else ()
+        return Tenure(app.consumer_generation_id, frozenset(each.partition for each in owned))
+
+    async def await_readings(self, tenure: Tenure) -> None:
+        """A reading may enter at any partition, and is forwarded to its home before it is committed there."""
+        await self._backlog.clear(range(self.partitions))
+        await self._backlog.clear(tenure.partitions)
+
+    async def publish_during(self, tenure: Tenure, messages: list[Outgoing]) -> bool:
+        async with self._publishing:
+            if self.tenure() != tenure:
+                return False
+            await self.send(messages)
+            await self.flush()
+            return True
+
+    async def _finish_publishing(self, *_: Any, **__: Any) -> None:
+        """By itself, a rebalance waits only for records in hand."""
+        async with self._publishing:
+            return
 
     def abandon(self) -> None:
         self.app.consumer.unacked.clear()
@@ -152,7 +179,7 @@ class KafkaLink:
     async def close(self) -> None:
         """Close the clients that Faust does not own."""
         producers = (asyncio.to_thread(producer.close) for producer in (self._input, self._output))
-        await asyncio.gather(self._tail.close(), self._intake.close(), *producers)
+        await asyncio.gather(self._tail.close(), self._intake.close(), self._backlog.close(), *producers)
 
 
 @contextlib.asynccontextmanager

@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import faust
 import faust.app
@@ -14,6 +14,13 @@ from stream_app.worker.records import Outgoing, Record
 
 # Called with the kind, the meter and the JSON of each forecast and alert.
 Listener = Callable[[str, str, bytes], None]
+
+
+class Tenure(NamedTuple):
+    """The partitions that a worker owns, from one rebalance to the next."""
+
+    generation: int
+    partitions: frozenset[int]
 
 
 class Link(Protocol):
@@ -37,6 +44,15 @@ class Link(Protocol):
 
     async def acknowledge(self, stream: faust.StreamT[Any], batch: list[Record]) -> None:
         """Declare the records done with."""
+
+    def tenure(self) -> Tenure:
+        """What this worker owns now, which is nothing during a rebalance."""
+
+    async def await_readings(self, tenure: Tenure) -> None:
+        """Return once the tenure's meters have had every reading that was received before the call."""
+
+    async def publish_during(self, tenure: Tenure, messages: list[Outgoing]) -> bool:
+        """Publish before any other worker can take over. If the tenure has ended, publish nothing and return False."""
 
     def abandon(self) -> None:
         """Give up every record that is not acknowledged, because the agent has ended."""

@@ -20,6 +20,7 @@ from stream_app.worker.agent import Forecaster
 from stream_app.worker.embedded import EmbeddedLink
 from stream_app.worker.kafka import open_kafka
 from stream_app.worker.link import Link, Listener
+from stream_app.worker.silence import SilenceWatch
 from stream_app.worker.store import Store, open_store
 from stream_app.worker.valkey import run_valkey
 from stream_app.worker.weather_store import WeatherStore, open_weather_store
@@ -38,6 +39,8 @@ class Worker:
     def __init__(self, settings: Settings, link: Link, store: Store, weather: WeatherStore, thread: Executor) -> None:
         self._link, self._store = link, store
         self._forecaster = Forecaster(settings, link, store, weather, thread)
+        self.silence = SilenceWatch(settings, link, store, weather, thread, self._forecaster.floor)
+        self.dialect = self._forecaster.dialect
         self._failure: asyncio.Future[Exception] = asyncio.Future()
         self._tasks: list[asyncio.Task[None]] = []
         self._agent: asyncio.Task[None] | None = None
@@ -46,7 +49,8 @@ class Worker:
 
     def start(self) -> None:
         """Start consuming in the background. `ready` is set once that has begun."""
-        self._tasks = [asyncio.create_task(self._noting_failure(job)) for job in (self._run_app(), self._link.watch())]
+        jobs = self._run_app(), self._link.watch(), self._watch_silence()
+        self._tasks = [asyncio.create_task(self._noting_failure(job)) for job in jobs]
 
     async def wait_for_failure(self) -> None:
         """Raise whatever ends the worker."""
@@ -111,6 +115,10 @@ class Worker:
     async def _start_link(self) -> None:
         await self._link.start()
         self.ready.set()
+
+    async def _watch_silence(self) -> None:
+        await self.ready.wait()
+        await self.silence.run()
 
     async def _run_agent(self, stream: faust.StreamT[Any]) -> None:
         # Left to itself, Faust acknowledges a message as soon as the next is asked for, or the agent raises.

@@ -9,10 +9,11 @@ from stream_app.config.settings import Settings
 from stream_app.messages.outgoing import Alert, MeterMessage
 from stream_app.messages.readings import Reading, Refusal
 from stream_app.meter.meter import Meter
+from stream_app.meter.silence import due_at
 from stream_app.meter.step import step
 from stream_app.meter.weather import NO_WEATHER, Weather
 from stream_app.worker import pages
-from stream_app.worker.cache import State
+from stream_app.worker.cache import Due, State
 from stream_app.worker.records import Origin, Outgoing, Record, published, refuse, rejected
 from stream_app.worker.routing import Turn
 from stream_app.worker.store import StoreError
@@ -44,13 +45,23 @@ def advance(
             raise
         except Exception as error:
             if turn.careful:
-                reason = f"the meter cannot be used ({_describe(error)}); check its settings, or delete its state"
+                reason = f"the meter cannot be used ({describe(error)}); check its settings, or delete its state"
                 log.error("%r: %s, Redis key %r", turn.meter, reason, state.key)
-                yield published(_failure(turn.meter, turn.deliveries[0][0], reason))
+                yield published(failure(turn.meter, turn.deliveries[0][0].received, reason))
                 for record, readings in turn.deliveries:
                     yield from (rejected(refuse(each, reason), record, turn.meter.encode()) for each in readings)
             else:
                 turn.careful = state.failed = True
+
+
+def open_meter(meter_id: str, state: State, settings: MeterSettings) -> Meter:
+    """The state's meter, whether it was cached, has been fetched or is new."""
+    if state.fields:
+        state.head = pages.read_head(state.fields)
+        parts = {name: pages.read_part(state.head, name, state.fields) for name in state.head.digests}
+        state.meter, state.fields = Meter.restore(meter_id, settings, parts), {}
+    state.meter = state.meter or Meter(meter_id, settings)
+    return state.meter
 
 
 def _take_turn(turn: Turn, state: State, settings: MeterSettings, weather: Weather) -> Iterator[Outgoing | None]:
@@ -60,10 +71,7 @@ def _take_turn(turn: Turn, state: State, settings: MeterSettings, weather: Weath
     unseen = [(record, readings) for record, readings in turn.deliveries if _mark(marks, record.origin)]
     if not unseen:
         return
-    if state.fields:
-        parts = {name: pages.read_part(state.head, name, state.fields) for name in state.head.digests}
-        state.meter, state.fields = Meter.restore(turn.meter, settings, parts), {}
-    state.meter = state.meter or Meter(turn.meter, settings)
+    state.meter = open_meter(turn.meter, state, settings)
     if turn.careful:
         outputs = _step_carefully(turn.meter, settings, state, unseen, weather)
     else:
@@ -75,6 +83,7 @@ def _take_turn(turn: Turn, state: State, settings: MeterSettings, weather: Weath
             refusals.append(rejected(output, record, turn.meter.encode()))
         else:
             yield None if output is None else published(output)
+    state.due = Due(turn.home, due_at(state.meter))
     state.change = pages.changes(state.head, state.meter.parts(), marks)
     yield from refusals
 
@@ -113,21 +122,23 @@ def _step_carefully(
                 raise
             except Exception as error:
                 state.meter = Meter.restore(meter_id, settings, before)
-                reason = f"the meter failed on a reading ({_describe(error)}); please report this"
+                reason = f"the meter failed on a reading ({describe(error)}); please report this"
                 outputs = [refuse(reading, reason)]
                 if not alerted:
                     log.exception("%r: %s", meter_id, reason)
-                    outputs.append(_failure(meter_id, record, reason))
+                    outputs.append(failure(meter_id, record.received, reason))
                     alerted = True
             yield from ((record, output) for output in outputs)
             yield record, None
 
 
-def _failure(meter: str, record: Record, message: str) -> Alert:
-    when = dt.datetime.fromtimestamp(int(record.received), dt.UTC)
+def failure(meter: str, at: float, message: str) -> Alert:
+    """The alert that a meter has raised an error."""
+    when = dt.datetime.fromtimestamp(int(at), dt.UTC)
     name = f"{meter}/meter-failure/{when:%Y-%m-%dT%H:%M:%SZ}"
     return Alert(id=name, meter=meter, timestamp=when, kind="meter-failure", message=message)
 
 
-def _describe(error: Exception) -> str:
+def describe(error: Exception) -> str:
+    """An error, short enough for a message."""
     return f"{type(error).__name__}: {error}"[:500]

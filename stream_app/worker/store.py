@@ -3,7 +3,8 @@
 import contextlib
 import logging
 import re
-from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import AsyncIterator, Collection, Iterable, Iterator, Mapping
 from itertools import chain
 from typing import Any
 
@@ -14,7 +15,7 @@ from redis.exceptions import RedisError, ResponseError
 
 from stream_app.errors import LoadstreamError, SettingsError
 from stream_app.worker import pages
-from stream_app.worker.cache import Cache, State
+from stream_app.worker.cache import Cache, Due, State
 
 log = logging.getLogger(__name__)
 
@@ -73,11 +74,18 @@ class Store:
         """Write each change atomically, and return the meters that somebody else has written since they were loaded."""
         changed = [(meter, state, state.change) for meter, state in states.items() if state.change]
         pipeline = self._redis.pipeline(transaction=False)
+        dues = {meter: state.due for meter, state in states.items() if state.due}
         with reported():
+            # The indexes are ahead of the states, so a crash can leave a meter due too early but never too late.
+            if new := [meter for meter, state, _ in changed if not state.version]:
+                pipeline.zadd(f"{self._prefix}:meters", dict.fromkeys(new, 0))
+            for key, times in self._due_times(dues).items():
+                pipeline.zadd(key, times, lt=True)
+            indexed = len(pipeline)
             for _, state, change in changed:
                 fields = chain(change.dropped, chain.from_iterable(change.written.items()))
                 await self._write([state.key], [state.version, change.version, len(change.dropped), *fields], pipeline)
-            outcomes = await pipeline.execute()
+            outcomes = (await pipeline.execute())[indexed:]
         overtaken = set()
         for (meter, state, change), written in zip(changed, outcomes, strict=True):
             if written:
@@ -85,7 +93,33 @@ class Store:
                 self._cache.put(meter, saved, change.state_bytes)
             else:
                 overtaken.add(meter)
+        await self._set_due({meter: due for meter, due in dues.items() if meter not in overtaken})
         return overtaken
+
+    async def overdue(self, partitions: Collection[int], now: float, most: int) -> dict[str, int]:
+        """The meters that have been due the longest, each with the partition that lists it."""
+        pipeline = self._redis.pipeline(transaction=False)
+        with reported():
+            for number in partitions:
+                pipeline.zrangebyscore(self._due_key(number), "-inf", now, start=0, num=most, withscores=True)
+            answers = zip(partitions, await pipeline.execute(), strict=True)
+        found = sorted((at, meter, number) for number, listed in answers for meter, at in listed)
+        return {meter.decode(): number for _, meter, number in found[:most]}
+
+    async def move_due(self, moves: Mapping[str, tuple[int, int]], at: float) -> None:
+        """Move overdue meters from one partition's list to another's, as a new partition count calls for."""
+        pipeline = self._redis.pipeline(transaction=False)
+        with reported():
+            for meter, (old, new) in moves.items():
+                pipeline.zadd(self._due_key(new), {meter: at}, lt=True)
+                pipeline.zrem(self._due_key(old), meter)
+            await pipeline.execute()
+
+    async def meter_ids(self, after: str = "", most: int = 1000) -> list[str]:
+        """A page of all meters' ids, in the order of their UTF-8 bytes. Pass its last id to get the next page."""
+        with reported():
+            ids: Any = await self._redis.zrangebylex(f"{self._prefix}:meters", f"({after}", "+", start=0, num=most)
+        return [each.decode() for each in ids]
 
     async def read_part(self, meter: str, part: str) -> bytes | None:
         """Fetch one part alone. The head comes in the same command, so a write cannot fall between them."""
@@ -106,6 +140,29 @@ class Store:
         """Raise unless the server answers."""
         with reported():
             await self._redis.ping()
+
+    def _due_key(self, partition: int) -> str:
+        return f"{self._prefix}:due:{partition}"
+
+    def _due_times(self, dues: Mapping[str, Due]) -> dict[str, dict[str, float]]:
+        times: dict[str, dict[str, float]] = defaultdict(dict)
+        for meter, due in dues.items():
+            if due.at is not None:
+                times[self._due_key(due.home)][meter] = due.at
+        return times
+
+    async def _set_due(self, dues: Mapping[str, Due]) -> None:
+        never = defaultdict(list)
+        for meter, due in dues.items():
+            if due.at is None:
+                never[self._due_key(due.home)].append(meter)
+        pipeline = self._redis.pipeline(transaction=False)
+        with reported():
+            for key, times in self._due_times(dues).items():
+                pipeline.zadd(key, times)
+            for key, meters in never.items():
+                pipeline.zrem(key, *meters)
+            await pipeline.execute()
 
 
 @contextlib.asynccontextmanager

@@ -2,9 +2,13 @@ import json
 
 import pytest
 
-from stream_app.messages.readings import decode_readings
+from stream_app.messages import decoding
 
 GOOD = {"meter": "feeder-7", "timestamp": "2026-01-05T09:00:00+09:00", "load": 41.2, "temperature": 3.5}
+
+
+def decode_readings(payload):
+    return decoding.decode_readings(payload, 0)
 
 
 def test_one_reading_or_an_array():

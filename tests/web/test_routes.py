@@ -1,3 +1,6 @@
+import contextlib
+import gzip
+import http.client
 import json
 import socket
 import urllib.parse
@@ -37,6 +40,17 @@ def test_bad_readings_are_listed_while_the_rest_are_taken(service):
 def test_a_body_with_nothing_usable_is_a_bad_request(service, body):
     status, answer = service.post(body)
     assert (status, answer["accepted"], len(answer["rejected"])) == (400, 0, 1)
+
+
+@pytest.mark.parametrize("headers", [{}, {"Content-Encoding": "gzip", "Content-Type": "text/plain; charset=utf-8"}])
+def test_line_protocol_is_taken_in_gzip_whatever_the_headers(service, headers):
+    meter = f"zipped{len(headers)}"
+    body = gzip.compress(f"power,meter={meter} load=7i 1704067200000000000\nnonsense\n".encode())
+    with contextlib.closing(http.client.HTTPConnection(urllib.parse.urlsplit(service.url).netloc)) as connection:
+        connection.request("POST", "/readings", body, headers)
+        answer = json.load(connection.getresponse())
+    assert (answer["accepted"], [each["payload"] for each in answer["rejected"]]) == (1, ["nonsense"])
+    assert service.latest(meter, "next-day") == latest_of([reading(meter, 0, 7)])
 
 
 def test_an_empty_array_is_accepted(service):

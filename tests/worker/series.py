@@ -17,6 +17,9 @@ START = dt.datetime(2024, 1, 1, tzinfo=dt.UTC)
 # Tests of the plumbing use the model that has no kernels to compile.
 NAIVE = ("--model", "naive")
 NAIVE_SETTINGS = MeterSettings(model="naive")
+# With this grace, no further hour falls due for half an hour, whenever the tests run.
+_HALF_AN_HOUR_AGO = int(time.time()) - 1800
+GRACE = f"{_HALF_AN_HOUR_AGO % 3600}s"
 
 
 def stamp(hour):
@@ -27,6 +30,11 @@ def reading(meter, hour, load=None, **extras):
     if load is None:
         load = 100 + 20 * math.sin(hour * math.tau / 24) - 10 * (hour // 24 % 7 > 4) + random.Random(hour).gauss(0, 2)
     return {"meter": meter, "timestamp": stamp(hour), "load": round(load, 2), **extras}
+
+
+def overdue(meter, hours):
+    """A live reading, after which this many hourly forecasts are due with a grace of `GRACE`."""
+    return reading(meter, (_HALF_AN_HOUR_AGO - int(START.timestamp())) // 3600 - 1 - hours, 100)
 
 
 def series(meter, hours, **extras):

@@ -6,55 +6,17 @@ import threading
 
 import msgspec
 import pytest
-import redis
 
-from stream_app.config.service import ServiceSettings
-from stream_app.config.settings import Settings
 from stream_app.errors import LoadstreamError
-from stream_app.messages.readings import Reading
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.step import step
 from stream_app.worker import service, stepping
 from stream_app.worker.agent import ROUND_METERS
 from stream_app.worker.store import Store
-from tests.worker.series import NAIVE_SETTINGS, latest_of, reading, series, stepped
+from tests.worker.series import latest_of, reading, series, stepped
 from tests.worker.weather import issue
 
 POISON = 666.0
-
-
-class Harness:
-    def __init__(self, worker, store):
-        self.worker, self.store, self.heard = worker, store, {}
-
-    def hear(self, kind, meter, message):
-        self.heard[json.loads(message)["id"]] = json.loads(message)
-
-    async def submit(self, readings):
-        return await self.worker.submit(msgspec.convert(readings, list[Reading]))
-
-    async def latest(self, meter):
-        forecasts = await self.worker.latest(meter)
-        return forecasts and json.loads(msgspec.json.encode(forecasts[1]))
-
-    def alerts(self):
-        return [(message["meter"], message["kind"]) for message in self.heard.values() if "kind" in message]
-
-
-@pytest.fixture
-def play(tmp_path, monkeypatch):
-    urls, open_store = [], service.open_store
-    monkeypatch.setattr(service, "open_store", lambda url, *rest: urls.append(url) or open_store(url, *rest))
-
-    async def run(scenario, **options):
-        settings = Settings(ServiceSettings(data_dir=str(tmp_path), **options), NAIVE_SETTINGS)
-        async with service.open_worker(settings) as worker:
-            with redis.Redis.from_url(urls[-1]) as store:
-                harness = Harness(worker, store)
-                async with worker.follow(harness.hear):
-                    await scenario(harness)
-
-    return lambda scenario, **options: asyncio.run(run(scenario, **options))
 
 
 def test_a_reading_that_raises_is_undone_and_refused_and_hurts_nothing_else(play, monkeypatch):
@@ -124,7 +86,7 @@ def test_a_message_with_more_meters_than_a_round_holds_reaches_them_all(play):
 
     async def scenario(harness):
         await harness.submit(readings)
-        assert harness.store.dbsize() == len(readings)
+        assert len(harness.store.keys("loadstream:meter:*")) == len(readings)
         assert len(harness.heard) == 2 * len(readings)
 
     play(scenario)

@@ -1,6 +1,6 @@
 import json
 
-from stream_app.messages.readings import decode_readings
+from stream_app.messages.decoding import USUAL, decode_readings
 from stream_app.worker.records import PIECE_BYTES, Origin, Record
 from stream_app.worker.routing import route
 from stream_app.worker.topics import home_partition
@@ -12,7 +12,7 @@ AWAY = 1 - home_partition("m", 2)
 def routed(readings, forwarded=False):
     record = Record("readings", Origin("id", AWAY, 7), forwarded, 123.0, None, json.dumps(readings).encode(), None)
     turns = {}
-    return list(route([record], 2, turns)), turns
+    return list(route([record], 2, USUAL, turns)), turns
 
 
 def test_a_large_forward_is_split_into_pieces_whose_origins_rise():
@@ -22,7 +22,16 @@ def test_a_large_forward_is_split_into_pieces_whose_origins_rise():
     assert len(forwards) > 1
     assert max(len(each.value) for each in forwards) <= PIECE_BYTES
     assert [each.origin for each in forwards] == [Origin("id", AWAY, 7, piece) for piece in range(len(forwards))]
-    assert [load.load for each in forwards for load in decode_readings(each.value)[0]] == [r["load"] for r in readings]
+    arrived = [reading for each in forwards for reading in decode_readings(each.value, 0)[0]]
+    assert [each.load for each in arrived] == [each["load"] for each in readings]
+
+
+def test_a_forward_keeps_a_local_stamp_a_bad_flag_and_the_time_of_a_metric_without_one():
+    local = {"meter": "m", "timestamp": "2026-10-25T02:30:00", "load": 1, "quality": False}
+    [forward], _ = routed([local, {"tags": {"meter": "m"}, "fields": {"load": 2}}])
+    first, second = decode_readings(forward.value, 999)[0]
+    assert (first.timestamp.isoformat(), first.quality) == ("2026-10-25T02:30:00", "False")
+    assert second.timestamp.timestamp() == 123
 
 
 def test_a_reading_too_large_to_forward_is_rejected_alone():

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from stream_app.errors import LoadstreamError, StateError
 from stream_app.worker import pages
-from stream_app.worker.cache import OVERHEAD_BYTES, Cache, State
+from stream_app.worker.cache import OVERHEAD_BYTES, Cache, Due, State
 from stream_app.worker.pages import PAGE_BYTES, Head
 from stream_app.worker.store import open_store
 
@@ -131,6 +131,34 @@ def test_a_newer_format_is_refused(with_stores, server):
         server.hset(one.key("m"), "format", pages.FORMAT + 1)
         with pytest.raises(LoadstreamError, match="upgrade"):
             await one.load(["m"])
+
+    with_stores(scenario)
+
+
+def test_meter_ids_are_paged_in_order(with_stores):
+    async def scenario(one, other):
+        for meter in ("é", "b", "(", "b", "a"):
+            await write(one, {"part": random.randbytes(8)}, meter)
+        assert await other.meter_ids(most=3) == ["(", "a", "b"]
+        assert await other.meter_ids(after="b") == ["é"]
+
+    with_stores(scenario)
+
+
+def test_a_write_that_is_overtaken_cannot_put_off_or_cancel_a_due_time(with_stores):
+    async def due(store, at):
+        states = await changed(store, {"part": str(at).encode()})
+        states["m"].due = Due(1, at)
+        return states
+
+    async def scenario(stale, other):
+        late = [await due(stale, 300), await due(stale, None)]
+        await other.save(await due(other, 200))
+        for states in late:
+            assert await stale.save(states) == {"m"}
+        assert [await other.overdue([0, 1], now, 9) for now in (199, 200)] == [{}, {"m": 1}]
+        await other.save(await due(other, None))
+        assert not await other.overdue([1], 999, 9)
 
     with_stores(scenario)
 

@@ -1,0 +1,160 @@
+"""Tell a message's format by its content, and decode it into readings. docs/connecting.md lists the formats."""
+
+import codecs
+import contextlib
+import gzip
+import io
+import re
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+
+from stream_app.messages.line_protocol import read_line
+from stream_app.messages.metrics import Dialect, Metric, reading_of, reading_of_metric
+from stream_app.messages.quality import GOOD, read_quality
+from stream_app.messages.readings import Reading, Refusal
+
+LARGEST_UNPACKED_BYTES = 8 * 2**20
+# Beyond these, a message's refusals are only counted: each is far larger than the two bytes that can cause it.
+MOST_REFUSALS = 10_000
+USUAL = Dialect()
+
+Results = Iterator[Reading | Refusal]
+
+
+class _Batch(msgspec.Struct):
+    metrics: list[msgspec.Raw] | None = None
+
+
+_own = msgspec.json.Decoder(Reading | list[Reading])
+_outline = msgspec.json.Decoder(list[msgspec.Raw] | _Batch)
+_object = msgspec.json.Decoder(dict[str, Any])
+_UNREADABLE = (msgspec.DecodeError, ValueError, RecursionError)
+_STRING_OR_NON_NUMBER = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"?|(NaN|-?Infinity)')
+# No line of indented JSON is a whole object from its first column, or starts with a word.
+_LINE_BY_ITSELF = re.compile(rb"^(?:\{.*\}[ \t\r]*$|\w)", re.MULTILINE)
+
+
+def decode_readings(payload: bytes, received: float, dialect: Dialect = USUAL) -> tuple[list[Reading], list[Refusal]]:
+    """Decode a message of any format. A bad line or element is refused alone.
+
+    `received` is the time, in epoch seconds, of a metric that has none.
+    """
+    if (own := _own_json(payload, dialect)) is not None:
+        return own, []
+    readings, refusals, refused = [], [], 0
+    for result in _message(payload, received, dialect):
+        if isinstance(result, Reading):
+            readings.append(result)
+        elif (refused := refused + 1) <= MOST_REFUSALS:
+            refusals.append(result)
+    if refused > MOST_REFUSALS:
+        refusals.append(Refusal(f"{refused - MOST_REFUSALS:,} more were refused; mend those that are listed", ""))
+    return readings, refusals
+
+
+def _own_json(payload: bytes, dialect: Dialect) -> list[Reading] | None:
+    """The fast path: one compiled pass, for readings that are all in their plainest form."""
+    try:
+        decoded = _own.decode(payload)
+    except _UNREADABLE:
+        return None
+    readings: list[Reading] = decoded if isinstance(decoded, list) else [decoded]
+    for reading in readings:
+        if reading.quality is not None and reading.quality != GOOD:
+            reading.quality = read_quality(reading.quality, dialect.good_quality)
+    return readings
+
+
+def _message(payload: bytes, received: float, dialect: Dialect) -> Results:
+    try:
+        text = _unpacked(payload).removeprefix(codecs.BOM_UTF8).strip()
+    except ValueError as error:
+        yield _refusal(str(error), payload[:100])
+        return
+    if not text:
+        yield _refusal("the message is empty; send at least one reading", payload)
+    elif _is_one_document(text):
+        yield from _document(text, received, dialect)
+    else:
+        for line in map(bytes.strip, io.BytesIO(text)):
+            if line.startswith((b"{", b"[")):
+                yield from _document(line, received, dialect)
+            elif line and not line.startswith(b"#"):
+                yield _line(line, received, dialect)
+
+
+def _unpacked(payload: bytes) -> bytes:
+    if not payload.startswith(b"\x1f\x8b"):
+        return payload
+    try:
+        unpacked = gzip.GzipFile(fileobj=io.BytesIO(payload)).read(LARGEST_UNPACKED_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise ValueError(f"damaged gzip ({error}); send it again") from None
+    if len(unpacked) > LARGEST_UNPACKED_BYTES:
+        raise ValueError(f"the message unpacks to over {LARGEST_UNPACKED_BYTES:,} bytes; send less at a time")
+    return unpacked
+
+
+def _is_one_document(text: bytes) -> bool:
+    """Broken JSON that is spread over lines counts too, so that it is refused once and not line by line."""
+    if not text.startswith((b"{", b"[")):
+        return False
+    with contextlib.suppress(*_UNREADABLE):
+        _outline.decode(_non_numbers_quoted(text))
+        return True
+    if text.startswith(b"["):
+        return not text.partition(b"\n")[0].rstrip().endswith(b"]")
+    return not _LINE_BY_ITSELF.search(text)
+
+
+def _non_numbers_quoted(text: bytes) -> bytes:
+    """Some encoders write NaN and Infinity bare. That is not JSON, and would cost the whole array."""
+    if b"NaN" not in text and b"Infinity" not in text:
+        return text
+    return _STRING_OR_NON_NUMBER.sub(lambda found: b'"%b"' % found[1] if found[1] else found[0], text)
+
+
+def _document(text: bytes, received: float, dialect: Dialect) -> Results:
+    if (own := _own_json(text, dialect)) is not None:
+        yield from own
+        return
+    mended = _non_numbers_quoted(text)
+    try:
+        outline = _outline.decode(mended)
+    except _UNREADABLE as error:
+        kind = "invalid batch" if isinstance(error, msgspec.ValidationError) else "not JSON"
+        yield _refusal(f"{kind}: {error}", text)
+        return
+    elements = outline if isinstance(outline, list) else outline.metrics
+    for element in [mended] if elements is None else map(bytes, elements):
+        yield _element(element, received, dialect)
+
+
+def _element(text: bytes, received: float, dialect: Dialect) -> Reading | Refusal:
+    try:
+        values = _object.decode(text)
+        if "fields" in values and "load" not in values:
+            return reading_of_metric(msgspec.convert(values, Metric), received, dialect)
+        return reading_of(values, dialect)
+    except _UNREADABLE as error:
+        return _refusal(f"invalid reading: {error}", text)
+
+
+def _line(line: bytes, received: float, dialect: Dialect) -> Reading | Refusal:
+    try:
+        metric = read_line(line.decode())
+    except UnicodeDecodeError:
+        return _refusal("the line is not UTF-8; send it in that encoding", line)
+    except ValueError as error:
+        return _refusal(f"not JSON or line protocol: {error}", line)
+    try:
+        return reading_of_metric(metric, received, dialect)
+    except _UNREADABLE as error:
+        return _refusal(f"invalid reading: {error}", line)
+
+
+def _refusal(reason: str, payload: bytes) -> Refusal:
+    return Refusal(reason, payload.decode(errors="backslashreplace"))

@@ -1,0 +1,48 @@
+import asyncio
+import json
+
+import msgspec
+import pytest
+import redis
+
+from stream_app.config.service import ServiceSettings
+from stream_app.config.settings import Settings
+from stream_app.messages.readings import Reading
+from stream_app.worker import service
+from tests.worker.series import GRACE, NAIVE_SETTINGS
+
+
+class Harness:
+    def __init__(self, worker, store):
+        self.worker, self.store, self.heard, self.in_order = worker, store, {}, []
+
+    def hear(self, kind, meter, message):
+        self.heard[json.loads(message)["id"]] = json.loads(message)
+        self.in_order.append(json.loads(message))
+
+    async def submit(self, readings):
+        return await self.worker.submit(msgspec.convert(readings, list[Reading]))
+
+    async def latest(self, meter):
+        forecasts = await self.worker.latest(meter)
+        return forecasts and json.loads(msgspec.json.encode(forecasts[1]))
+
+    def alerts(self):
+        return [(message["meter"], message["kind"]) for message in self.heard.values() if "kind" in message]
+
+
+@pytest.fixture
+def play(tmp_path, monkeypatch):
+    urls, open_store = [], service.open_store
+    monkeypatch.setattr(service, "open_store", lambda url, *rest: urls.append(url) or open_store(url, *rest))
+
+    async def run(scenario, **options):
+        meter = msgspec.structs.replace(NAIVE_SETTINGS, grace=GRACE)
+        settings = Settings(ServiceSettings(data_dir=str(tmp_path), **options), meter)
+        async with service.open_worker(settings) as worker:
+            with redis.Redis.from_url(urls[-1]) as store:
+                harness = Harness(worker, store)
+                async with worker.follow(harness.hear):
+                    await scenario(harness)
+
+    return lambda scenario, **options: asyncio.run(run(scenario, **options))

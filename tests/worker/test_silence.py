@@ -1,0 +1,114 @@
+"""Silent meters in the embedded service. The tests take each look themselves, so none waits on the clock."""
+
+import asyncio
+import time
+
+import pytest
+
+from stream_app.worker import silence
+from stream_app.worker.store import Store
+from tests.worker.series import overdue, series
+
+DUE = "loadstream:due:0"
+
+
+@pytest.fixture(autouse=True)
+def no_looks_unasked(monkeypatch):
+    monkeypatch.setattr(silence, "LOOK_SECONDS", 3600)
+
+
+def stale(harness):
+    return [each["meter"] for each in harness.in_order if each.get("status") == "stale" and "forecast" in each]
+
+
+def test_a_silent_meter_is_spoken_for_once_across_restarts_and_history_never(play):
+    async def first(harness):
+        await harness.submit([overdue("m", 3), *series("replayed", range(3))])
+
+    async def second(harness):
+        await harness.worker.silence.look()
+        assert (stale(harness), harness.alerts()) == (["m"] * 3, [("m", "silent-meter")])
+        assert await harness.latest("m") == harness.in_order[-1]
+        [(meter, due)] = harness.store.zrange(DUE, 0, -1, withscores=True)
+        assert (meter, due > time.time()) == (b"m", True)
+        # As a crash between the state's write and the due time's would leave it.
+        harness.store.zadd(DUE, {"m": 0, "deleted": 0})
+        await harness.worker.silence.look()
+        assert len(stale(harness)) == 3
+        assert harness.store.zrange(DUE, 0, -1, withscores=True) == [(meter, due)]
+
+    play(first)
+    play(second)
+
+
+def test_after_a_restart_feeds_get_time_to_resend(play, monkeypatch):
+    play(lambda harness: harness.submit([overdue("m", 1)]))
+    monkeypatch.setattr(silence, "LOOK_SECONDS", 0.001)
+
+    async def scenario(harness):
+        for _ in range(20):
+            await harness.submit(series("other", [0]))
+        assert not stale(harness)
+
+    play(scenario, resend_seconds=3600)
+
+
+def test_readings_that_are_waiting_go_first(play):
+    async def scenario(harness):
+        await harness.submit([overdue("m", 2)])
+        waiting = asyncio.create_task(harness.submit([overdue("m", 1), overdue("m", 0)]))
+        await harness.worker.silence.look()
+        await waiting
+        assert (stale(harness), harness.alerts()) == ([], [])
+
+    play(scenario)
+
+
+def test_a_reading_gets_in_between_rounds_and_its_forecast_has_the_last_word(play, monkeypatch):
+    monkeypatch.setattr(silence, "ROUND_METERS", 1)
+
+    async def scenario(harness):
+        await harness.submit([overdue(f"m{number:02}", 1) for number in range(40)])
+        looking = asyncio.create_task(harness.worker.silence.look())
+        while not stale(harness):
+            await asyncio.wait([looking], timeout=0.001)
+            assert stale(harness) or not looking.done()
+        await harness.submit([overdue("m00", 0), overdue("m39", 0)])
+        await looking
+        assert stale(harness) == [f"m{number:02}" for number in range(39)]
+        assert not {"m00", "m39"} & {each["meter"] for each in harness.heard.values() if each.get("status") == "stale"}
+
+    play(scenario)
+
+
+def test_a_real_forecast_that_another_worker_made_meanwhile_is_published_again(play, monkeypatch):
+    async def scenario(harness):
+        key, save = "loadstream:meter:m", Store.save
+        await harness.submit([overdue("m", 1)])
+        ours, due = harness.store.dump(key), harness.store.zscore(DUE, "m")
+        await harness.submit([overdue("m", 0)])
+        theirs, real = harness.store.dump(key), await harness.latest("m")
+        harness.store.restore(key, 0, ours, replace=True)
+        harness.store.zadd(DUE, {"m": due})
+
+        async def overtaken(store, states):
+            harness.store.restore(key, 0, theirs, replace=True)
+            return await save(store, states)
+
+        monkeypatch.setattr(Store, "save", overtaken)
+        await harness.worker.silence.look()
+        assert stale(harness) == ["m"]
+        assert harness.heard[real["id"]] == real
+
+    play(scenario)
+
+
+def test_a_damaged_meter_is_reported_once_and_does_not_hold_up_the_others(play):
+    async def scenario(harness):
+        await harness.submit([overdue("sick", 2), overdue("well", 1)])
+        harness.store.hset("loadstream:meter:sick", "position:0", b"rotten")
+        await harness.worker.silence.look()
+        assert harness.alerts() == [("sick", "meter-failure"), ("well", "silent-meter")]
+        assert harness.store.zrange(DUE, 0, -1) == [b"well"]
+
+    play(scenario, cache_mb=0)
