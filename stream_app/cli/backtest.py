@@ -12,7 +12,7 @@ import pandas as pd
 
 from models.intervals import COLUMNS
 from stream_app.cli.fleet import for_each_meter, report_notices
-from stream_app.cli.options import METER, with_settings
+from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError, LoadstreamError
@@ -52,7 +52,7 @@ FORMATS = (",d", ".3f", ".3f", ".3f", ".5g", ".3g", ".4g", ".1f", ".2f")
     help="actual: recorded temperatures stand in for a perfect forecast. past: only those known at the issue time.",
 )
 @click.option("--out", type=click.Path(path_type=Path, dir_okay=False), help="Write every scored forecast as CSV.")
-@with_settings(*METER)
+@with_settings(*FILE, *METER)
 def command(
     files: Sequence[Path], first_day: dt.datetime | None, weather: str, out: Path | None, settings: Settings
 ) -> None:

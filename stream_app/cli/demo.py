@@ -17,7 +17,7 @@ from msgspec.structs import replace
 from stream_app.cli.board import Board
 from stream_app.cli.compilation import watch_compilation
 from stream_app.cli.feeding import Pace, RefusalReport, checked_speed, mark_history, parcels, weather_parcels
-from stream_app.cli.options import METER, with_settings
+from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.cli.run import serve
 from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
@@ -47,7 +47,7 @@ class _Finished(Exception):
 
 
 @click.command("demo")
-@click.argument("file", required=False, type=click.Path(path_type=Path))
+@click.argument("file", required=False, type=click.Path(path_type=Path, allow_dash=True))
 @click.option(
     "--speed",
     type=float,
@@ -58,7 +58,7 @@ class _Finished(Exception):
     help="Hours of readings to send each second.",
 )
 @click.option("--hours", type=click.IntRange(min=1), metavar="N", help="Stop after N hours of readings.")
-@with_settings("host", "port", *METER)
+@with_settings("host", "port", *FILE, *METER)
 def command(file: Path | None, speed: float, hours: int | None, settings: Settings) -> None:
     """Run the embedded service, and show its forecasts beside the loads that follow. Nothing is kept.
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from models.intervals import COLUMNS
 from stream_app.cli.fleet import for_each_meter, report_notices
-from stream_app.cli.options import METER, with_settings
+from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
@@ -41,13 +41,13 @@ Coming = Mapping[str, list[WeatherHour]]
     "--weather-forecast",
     type=click.Path(path_type=Path),
     metavar="FILE",
-    help="The coming temperatures in °C, as CSV with the header timestamp,temperature[,station].",
+    help="The coming temperatures, as a table such as timestamp,temperature[,station].",
 )
-@with_settings(*METER)
+@with_settings(*FILE, *METER)
 def command(files: Sequence[Path], as_json: bool, weather_forecast: Path | None, settings: Settings) -> None:
     """Learn from FILE, and print each meter's forecast to the end of the next local day as CSV."""
     table = read_readings(files, settings)
-    coming = read_coming_weather(weather_forecast) if weather_forecast else {}
+    coming = read_coming_weather(weather_forecast, settings) if weather_forecast else {}
     if weather_forecast:
         _check_coming(table, settings, coming)
     learn = functools.partial(_learn, coming=coming)

@@ -15,6 +15,7 @@ COMMANDS = {
     "watch": "Follow forecasts in the terminal.",
     "forecast": "Learn from a file and print the coming forecasts.",
     "backtest": "Score the forecasts that would have been published for a file.",
+    "convert": "Print a file as hourly timestamp,meter,load.",
     "outlook": "Forecast a quarterly or monthly table from its drivers, by GMDH.",
 }
 

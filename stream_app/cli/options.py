@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 import click
 import msgspec
 
+from stream_app.config.files import FileSettings
 from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import GROUPS, load_settings
 
@@ -18,6 +19,7 @@ METER = tuple(
     for name in MeterSettings.__struct_fields__
     if get_origin(_FIELDS[name].type) is Annotated and get_args(_FIELDS[name].type)[1].description
 )
+FILE = FileSettings.__struct_fields__
 
 Callback = Callable[..., Any]
 
@@ -46,5 +48,6 @@ def _flag(field: msgspec.structs.FieldInfo) -> Callable[[Callback], Callback]:
     if kind is bool:
         return click.option(f"{flag}/--no-{flag[2:]}", default=None, help=meta.description)
     shown = f"  [default: {field.default}]" if field.default not in (None, ()) else ""
-    choices = click.Choice(get_args(kind)) if get_origin(kind) is Literal else None
+    literals = [each for each in (kind, *get_args(kind)) if get_origin(each) is Literal]
+    choices = click.Choice(get_args(literals[0])) if literals else None
     return click.option(flag, type=choices, help=meta.description + shown)

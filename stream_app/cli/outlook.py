@@ -11,6 +11,8 @@ from models.gmdh import FitError, Outlook, outlook
 from models.gmdh.outlook import SCORED_PERIODS, mape
 from models.gmdh.polynomial import equations
 from models.gmdh.studies import Design
+from stream_app.cli.options import with_settings
+from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
 from stream_app.files.periods import PeriodTable, read_periods
 from stream_app.files.text import terminal_text
@@ -29,13 +31,14 @@ from stream_app.files.text import terminal_text
 )
 @click.option("--published", is_flag=True, help="Use the paper's form: levels, least squares, a one-point check.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object, with every trial of the studies.")
-def command(file: Path, target: str | None, walk: int, published: bool, as_json: bool) -> None:
+@with_settings("decimal", "encoding", "sheet")
+def command(file: Path, target: str | None, walk: int, published: bool, as_json: bool, settings: Settings) -> None:
     """Forecast a quarterly or monthly table from its drivers, by GMDH.
 
-    FILE is CSV: the period (2024Q1 or 2024-01), the target, and a column for each driver. End it with a row for each
+    FILE has the period (2024Q1 or 2024-01), the target, and a column for each driver. End it with a row for each
     period to forecast, with its drivers filled in and its target empty.
     """
-    table = read_periods(file, target)
+    table = read_periods(file, target, settings.files)
     try:
         result = outlook(table.history, scored=walk, published=published)
     except FitError as error:

@@ -12,7 +12,7 @@ import click
 import numpy as np
 
 from stream_app.cli.feeding import Pace, RefusalReport, checked_speed, mark_history, parcels, weather_parcels
-from stream_app.cli.options import METER, with_settings
+from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.cli.progress import Progress
 from stream_app.cli.target import chosen_url
 from stream_app.config.service import ServiceSettings
@@ -27,7 +27,7 @@ from stream_app.worker.clients import KafkaSender
 
 
 @click.command("replay")
-@click.argument("files", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path))
+@click.argument("files", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path, allow_dash=True))
 @click.option(
     "--speed",
     type=float,
@@ -43,7 +43,7 @@ from stream_app.worker.clients import KafkaSender
     show_default=True,
     help="past: temperatures go with the readings. actual: they are also sent ahead, as a perfect weather forecast.",
 )
-@with_settings("kafka", "url", "prefix", "partitions", *METER)
+@with_settings("kafka", "url", "prefix", "partitions", *FILE, *METER)
 def command(files: Sequence[Path], speed: float | None, history: bool, weather: str, settings: Settings) -> None:
     """Send the readings of FILE to --kafka or --url. The exit status is 0 only if every one was taken.
 

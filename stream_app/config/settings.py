@@ -12,11 +12,13 @@ from typing import Any, TypeVar
 
 import msgspec
 
+from stream_app.config.files import FileSettings
 from stream_app.config.meter import MeterSettings
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import SettingsError
 
-GROUPS = (ServiceSettings, MeterSettings)
+GROUPS = (ServiceSettings, MeterSettings, FileSettings)
+_DEFAULTS = MeterSettings()
 Group = TypeVar("Group", bound=msgspec.Struct)
 
 
@@ -27,6 +29,9 @@ class Settings:
     service: ServiceSettings = field(default_factory=ServiceSettings)
     meter: MeterSettings = field(default_factory=MeterSettings)
     overrides: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    files: FileSettings = field(default_factory=FileSettings)
+    # The names of the settings that the user gave, even if at their defaults.
+    given: frozenset[str] = field(default=frozenset(), compare=False)
     _merged: dict[tuple[str, ...], MeterSettings] = field(default_factory=dict, init=False, compare=False, repr=False)
 
     def for_meter(self, meter: str) -> MeterSettings:
@@ -41,6 +46,12 @@ class Settings:
                 values.update(self.overrides[table])
             self._merged[tables] = _convert(values, MeterSettings, f"settings of meter {meter!r}")
         return self._merged[tables]
+
+    def gives(self, name: str, meter: str = "") -> bool:
+        """Whether the user chose this meter setting, which a file's form must then not overrule."""
+        tables = (table for glob, table in self.overrides.items() if glob == meter or fnmatchcase(meter, glob))
+        is_changed = getattr(self.meter, name) != getattr(_DEFAULTS, name)
+        return is_changed or name in self.given or any(name in table for table in tables)
 
     def station_of(self, meter: str) -> str:
         return self.for_meter(meter).station or meter
@@ -65,7 +76,7 @@ def load_settings(
     if not isinstance(overrides, dict) or not all(isinstance(table, dict) for table in overrides.values()):
         raise SettingsError(f'{config}: write settings for a meter or glob in a table such as [meters."feeder-*"]')
     overrides = {glob: _underscored(table) for glob, table in overrides.items()}
-    settings = Settings(pick(ServiceSettings), pick(MeterSettings), overrides)
+    settings = Settings(pick(ServiceSettings), pick(MeterSettings), overrides, pick(FileSettings), frozenset(values))
     for glob, table in overrides.items():
         _refuse_unknown(table, list(MeterSettings.__struct_fields__), f"{config}, table {glob!r}")
         settings.for_meter(glob)

@@ -1,24 +1,23 @@
 """Read a quarterly or monthly table: a period, a target and drivers in each row."""
 
 import calendar
-import csv
-import io
 import itertools
-import math
 import re
-import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from models.gmdh import History
+from stream_app.config.files import FileSettings
 from stream_app.errors import InvalidInputError
+from stream_app.files.notes import Notes
+from stream_app.files.numbers import read_numbers
+from stream_app.files.sheet import Column, Sheet, read_sheet
 
 QUARTERS, MONTHS = 4, 12
 MOST_DRIVERS = 20
 LARGEST = 1e30
-EMPTY = {"", "na", "n/a", "nan", "null", "-"}
 
 _YEAR, _GAP = r"(?P<year>[12]\d{3})", r"[-/., ]*"
 _QUARTER, _MONTH = r"(?P<part>[1-4])", r"(?P<part>0?[1-9]|1[0-2])"
@@ -34,8 +33,7 @@ _SPELLINGS = (
     (MONTHS, r"(?P<part>[a-z]{3})-(?P<year>\d\d)"),
     (MONTHS, rf"{_YEAR}{_GAP}(?P<part>[a-z]{{3,9}})"),
 )
-_YEAR_LAST = re.compile(rf"(\d\d?)[-/.](\d\d?)[-/.]{_YEAR}")
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_YEAR_LAST = re.compile(rf"(\d\d?)[-/.](\d\d?)[-/.]{_YEAR}(?: 0?0:00(?::00)?)?")
 
 
 @dataclass(frozen=True)
@@ -51,28 +49,21 @@ class PeriodTable:
         return _label(self.start + row, self.history.season)
 
 
-def read_periods(path: Path, target: str | None = None) -> PeriodTable:
+def read_periods(path: Path, target: str | None = None, settings: FileSettings | None = None) -> PeriodTable:
     """The first column is the period; the target is by default the second. Rows may come in any order."""
-    try:
-        rows = [[cell.strip() for cell in row] for row in _cells(path) if "".join(row).strip()]
-    except OSError as error:
-        raise InvalidInputError(f"cannot read {path}: {error.strerror}; check the path") from None
-    except (UnicodeDecodeError, csv.Error):
-        raise InvalidInputError(f"{path} is not CSV in UTF-8; save it as that") from None
-    if len(rows) < 2 or len(rows[0]) < 2 or _period(rows[0][0]) or _YEAR_LAST.fullmatch(rows[0][0]):
-        raise InvalidInputError(f"{path} needs a header and rows, separated by commas, as in quarter,demand,gdp")
-    header, *rows = rows
-    names = _names(header, target)
-    for row in rows:
-        if any(row[len(header) :]):
-            raise InvalidInputError(f"the row {row[0]!r} has more cells than the header; quote numbers with commas")
-    season, periods = _periods(_without_days([row[0] for row in rows]))
-    ordered = sorted(zip(periods, rows, strict=True))
-    labels = [_label(period, season) for period, _ in ordered]
-    named = (dict(zip(header[1:], row[1:], strict=False)) for _, row in ordered)
-    values = np.array(
-        [[_number(row.get(name, ""), name, label) for name in names] for label, row in zip(labels, named, strict=True)]
-    )
+    settings, notes = settings or FileSettings(), Notes()
+    sheet = read_sheet(path, settings, lambda text: _period(text) or _YEAR_LAST.fullmatch(text), notes)
+    if not sheet.has_header or len(sheet.columns) < 2:
+        raise InvalidInputError(f"{sheet.name} needs a header and rows, as in quarter,demand,gdp")
+    columns = _columns(sheet, target)
+    names, (texts, codes) = [column.name for column in columns], sheet.columns[0].coded()
+    season, periods = _periods(_without_days([texts[code] for code in codes]))
+    labels = [_label(period, season) for period in sorted(periods)]
+    numbers = read_numbers(sheet, columns, settings.decimal, notes)
+    for each, column_values in zip(columns, numbers, strict=True):
+        if (huge := np.abs(column_values) >= LARGEST).any():
+            raise sheet.mistake(each, huge, "is too large; correct it")
+    values = np.stack(numbers, 1)[np.argsort(periods)]
     known = int(np.flatnonzero(~np.isnan(values[:, 0])).max(initial=-1)) + 1
     if not known:
         raise InvalidInputError(f"the column {names[0]!r} is empty; name the target with --target")
@@ -84,25 +75,19 @@ def read_periods(path: Path, target: str | None = None) -> PeriodTable:
         raise InvalidInputError(
             f"{names[0]!r} must be above zero, and is not in {labels[low[0]]}; leave it empty in periods to forecast"
         )
+    notes.tell()
     return PeriodTable(names[0], names[1:], min(periods), History(values[:known, 0], values[:, 1:], season))
 
 
-def _cells(path: Path) -> list[list[str]]:
-    content = sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes()
-    return list(csv.reader(io.StringIO(content.decode("utf-8-sig"), newline="")))
-
-
-def _names(header: list[str], target: str | None) -> list[str]:
+def _columns(sheet: Sheet, target: str | None) -> list[Column]:
     """The target, then the drivers. A column without a name is passed over."""
-    names = [name for name in header[1:] if name]
-    if not names or len(set(names)) < len(names):
+    columns = [column for column in sheet.columns[1:] if not re.fullmatch(r"column \d+", column.name)]
+    if not columns or len({column.name for column in columns}) < len(columns):
         raise InvalidInputError("columns need different names; correct the header")
-    if len(names) > MOST_DRIVERS + 1:
-        raise InvalidInputError(f"the table has {len(names) - 1} drivers; keep at most {MOST_DRIVERS}")
-    target = target or names[0]
-    if target not in names:
-        raise InvalidInputError(f"there is no column {target!r}; --target takes one of {', '.join(map(repr, names))}")
-    return [target, *(name for name in names if name != target)]
+    if len(columns) > MOST_DRIVERS + 1:
+        raise InvalidInputError(f"the table has {len(columns) - 1} drivers; keep at most {MOST_DRIVERS}")
+    first = replace(sheet, columns=columns).named(target, "--target") if target else columns[0]
+    return [first, *(column for column in columns if column is not first)]
 
 
 def _period(text: str) -> tuple[int, int] | None:
@@ -151,15 +136,3 @@ def _periods(texts: list[str]) -> tuple[int, list[int]]:
 def _label(period: int, season: int) -> str:
     year, part = divmod(period, season)
     return f"{year}Q{part + 1}" if season == QUARTERS else f"{year}-{part + 1:02}"
-
-
-def _number(text: str, name: str, label: str) -> float:
-    if text.lower() in EMPTY:
-        return math.nan
-    try:
-        number = float(text.replace(",", "") if _GROUPED.fullmatch(text) else text)
-    except ValueError:
-        number = math.nan
-    if not abs(number) < LARGEST:
-        raise InvalidInputError(f"{name!r} in {label} is {text!r}; write a number such as 1234.5")
-    return number

@@ -17,7 +17,7 @@ CHUNK_ROWS = 10_000
 
 @dataclass(frozen=True)
 class ReadingTable:
-    """Rows in time order. `meter_index` points into `meters`; a temperature that is not given is NaN."""
+    """Hourly mean power in time order. `meter_index` points into `meters`; a missing temperature is NaN."""
 
     meters: list[str]
     meter_index: NDArray[np.int32]
@@ -34,7 +34,8 @@ class ReadingTable:
             chunks = (column[first : first + CHUNK_ROWS].tolist() for column in columns)
             for index, seconds, load, temperature in zip(*chunks, strict=True):
                 stamp = dt.datetime.fromtimestamp(seconds, dt.UTC)
-                yield Reading(self.meters[index], stamp, load, None if math.isnan(temperature) else temperature)
+                degrees = None if math.isnan(temperature) else temperature
+                yield Reading(self.meters[index], stamp, load, degrees, hourly=True)
 
     def of_meter(self, meter: str) -> Iterator[Reading]:
         return iter(self.only(meter))

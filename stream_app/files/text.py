@@ -9,3 +9,8 @@ def csv_text(text: str) -> str:
 def terminal_text(text: str) -> str:
     """Spell out control characters."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def from_csv_text(text: str) -> str:
+    """The inverse of `csv_text`."""
+    return text[1:] if csv_text(text[1:]) == text else text

@@ -8,8 +8,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-from models.timeline import CALENDAR_DAYS, DAY, HORIZON
-
+# As in `models.timeline`, which would bring in the compiler for commands that only read files.
+DAY, HORIZON, CALENDAR_DAYS = 24, 48, 84_371
 HOUR = 3600
 EPOCH_DATE = dt.date(1970, 1, 1)
 

@@ -71,7 +71,7 @@ def test_the_column_shows_whether_day_or_month_comes_first(file, dates):
 
 
 def test_dates_three_months_apart_are_quarters(file):
-    table = read_periods(file('\ufeffdate,y,\n2023-12-31,"1,200",\n\n2024-03-31,1300,\n'))
+    table = read_periods(file('\ufeffdate,y,\n2023-12-31,"1,200.0",\n\n2024-03-31,1300,\n'))
     assert (table.label(0), table.label(1), table.history.demand.tolist()) == ("2023Q4", "2024Q1", [1200, 1300])
 
 
@@ -87,8 +87,8 @@ def test_dates_three_months_apart_are_quarters(file):
         (SHORT.replace("25387", ""), [], "'demand_gwh' is empty in 1991Q2"),
         (SHORT.replace("25387", "0"), [], "above zero"),
         (SHORT.replace("25387", "25,387"), [], "more cells"),
-        (SHORT.replace("63.6", "inf"), [], "'gdp' in 1991Q1 is 'inf'"),
-        (SHORT.replace("63.6", '"63,6"'), [], "'gdp' in 1991Q1 is '63,6'"),
+        (SHORT.replace("63.6", "inf"), [], "line 2: 'inf' in 'gdp'"),
+        (SHORT.replace("63.6", '"63,6"'), [], "line 2: '63,6' in 'gdp'"),
         (SHORT.replace("oil", "gdp"), [], "different names"),
         (SHORT + "1995Q3,,94.4", [], "'exports' is empty in 1995Q3"),
         (SHORT, ["--target", "load"], "no column 'load'"),
@@ -100,3 +100,12 @@ def test_a_mistake_gets_one_line(capsys, file, text, flags, message):
     run = invoke(capsys, "outlook", file(text), *flags)
     assert (run.code, run.out, run.err.count("\n")) == (1, "", 1)
     assert message in run.err
+
+
+def test_a_table_saved_by_a_spreadsheet_reads_the_same(file, tmp_path):
+    saved = tmp_path / "saved.txt"
+    rows = SHORT.replace(",", ";").replace(".", ",")
+    saved.write_text(f"전력 수요\n\n{rows}\nSource: a yearbook\n", encoding="cp949")
+    plain, other = read_periods(file(SHORT)), read_periods(saved)
+    assert (other.target, other.drivers, other.start) == (plain.target, plain.drivers, plain.start)
+    assert other.history.drivers.tolist() == plain.history.drivers.tolist()

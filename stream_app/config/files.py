@@ -1,0 +1,28 @@
+"""Settings that say how to read a file, where the file itself does not."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+
+class FileSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """Each field is a flag, a `LOADSTREAM_*` variable and a key of the configuration file. Unset, it is inferred."""
+
+    column: Annotated[str | None, Meta(description="Column of the load, or a glob for a column per meter.")] = None
+    meter_column: Annotated[str | None, Meta(description="Column of the meter ids, or none.")] = None
+    meter: Annotated[str | None, Meta(description="Id for a file that names no meter; {file} is its name.")] = None
+    time_column: Annotated[str | None, Meta(description="Column of the stamps or dates.")] = None
+    temperature_column: Annotated[str | None, Meta(description="Column of the temperature, or none.")] = None
+    temperature_unit: Annotated[Literal["C", "F"] | None, Meta(description="Unit of the temperatures.")] = None
+    quality_column: Annotated[str | None, Meta(description="Column of the quality flags, or none.")] = None
+    good_quality: Annotated[str | None, Meta(description="The flags of usable readings, such as A,E.")] = None
+    date_order: Annotated[Literal["dmy", "mdy", "ymd"] | None, Meta(description="How to read 01/02/03.")] = None
+    decimal: Annotated[Literal["point", "comma"] | None, Meta(description="The decimal mark.")] = None
+    encoding: Annotated[str | None, Meta(description="Encoding of a text file, such as cp949.")] = None
+    sheet: Annotated[str | None, Meta(description="Name of the sheet to read from a workbook.")] = None
+
+    def __post_init__(self) -> None:
+        try:
+            "".encode(self.encoding or "utf-8")
+        except (LookupError, ValueError):
+            raise ValueError(f"unknown encoding {self.encoding!r}; use a name such as utf-8, cp949 or cp1252") from None

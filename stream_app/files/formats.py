@@ -1,0 +1,136 @@
+"""Rows of text cells from delimited text, workbooks, JSON and Parquet. The content tells which, never the name."""
+
+import csv
+import datetime as dt
+import io
+import itertools
+import re
+import statistics
+from collections.abc import Callable, Iterator
+from typing import IO, Any, NamedTuple
+
+import msgspec
+
+from stream_app.config.files import FileSettings
+from stream_app.errors import InvalidInputError
+from stream_app.files.notes import Notes, listed
+from stream_app.files.source import head, likely_encoding, marked_encoding
+
+Row = list[str]
+# Whether a cell is what each row of data must have: a stamp, or a period.
+IsKey = Callable[[str], object]
+HEAD_ROWS = 200
+_DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
+
+
+class Rows(NamedTuple):
+    """Each row with its number. A format with types of its own has no delimiter."""
+
+    numbered: Iterator[tuple[int, Row]]
+    delimiter: str = ""
+    unit: str = "row"
+    starts_with_header: bool = False
+
+
+def rows_of(file: IO[bytes], name: str, settings: FileSettings, is_key: IsKey, notes: Notes) -> Rows:
+    magic = head(file, 4)
+    if magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+        return Rows(enumerate(_workbook(file, name, settings.sheet, is_key, notes), 1))
+    if magic == b"PAR1":
+        return Rows(enumerate(_parquet(file, name)), starts_with_header=True)
+    encoding = marked_encoding(file) or settings.encoding
+    if not encoding and (encoding := likely_encoding(file)) != "utf-8":
+        notes.add(f"{name}: read as {encoding}; if names look wrong, give --encoding")
+    text = io.TextIOWrapper(file, encoding)
+    lines = list(itertools.islice(text, HEAD_ROWS))
+    if any("\0" in line for line in lines):
+        raise InvalidInputError(f"{name} is not text, a workbook or Parquet; save it as CSV, or give --encoding")
+    if re.match(r'\s*(\[\s*)?\{\s*"', "".join(lines)):
+        return Rows(_json(text, name), unit="line", starts_with_header=True)
+    delimiter = max(_DELIMITERS, key=lambda each: _fit(lines, each, is_key))
+    if delimiter != ",":
+        notes.add(f"{name}: cells are separated by {_DELIMITERS[delimiter]}")
+    reader = csv.reader(itertools.chain(lines, text), delimiter=delimiter, skipinitialspace=True)
+    return Rows(((reader.line_num, row) for row in reader), delimiter, "line")
+
+
+def _fit(lines: list[str], delimiter: str, is_key: IsKey) -> tuple[bool, bool]:
+    rows = [row for row in csv.reader(lines[-30:], delimiter=delimiter, skipinitialspace=True) if row]
+    keyed = sum(len(row) > 1 and any(is_key(cell.strip()) for cell in row[:20]) for row in rows)
+    return keyed > len(rows) / 4, statistics.median_high([len(row) for row in rows] or [0]) > 1
+
+
+def _text(value: object) -> str:
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    if isinstance(value, dt.datetime):
+        # A spreadsheet keeps time as a fraction of a day, which may fall just short of the second.
+        return (value + dt.timedelta(seconds=0.5)).isoformat(timespec="seconds") if value.microsecond else str(value)
+    if isinstance(value, dt.time):
+        value = dt.datetime.combine(dt.date.min, value, dt.UTC) - dt.datetime.min.replace(tzinfo=dt.UTC)
+    if isinstance(value, dt.timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    return "" if value is None else str(value)
+
+
+def _workbook(file: IO[bytes], name: str, wanted: str | None, is_key: IsKey, notes: Notes) -> Iterator[Row]:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    def cells(sheet: str, most: int | None = None) -> Iterator[Row]:
+        rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False, nrows=most)
+        return ([_text(value) for value in row] for row in rows)
+
+    try:
+        book = CalamineWorkbook.from_filelike(file)
+        sheets = book.sheet_names
+        if wanted:
+            sheets = [sheet for sheet in sheets if sheet.casefold() == wanted.casefold()]
+        elif len(sheets) > 1:
+            sheets = [sheet for sheet in sheets if sum(any(map(is_key, row)) for row in cells(sheet, HEAD_ROWS)) > 1]
+        if len(sheets) != 1:
+            raise InvalidInputError(f"{name} has the sheets {listed(book.sheet_names)}; choose one with --sheet")
+        if len(book.sheet_names) > 1:
+            notes.add(f"{name}: read the sheet {sheets[0]!r}")
+        return cells(sheets[0])
+    except CalamineError as error:
+        raise InvalidInputError(f"{name} cannot be opened as a workbook ({error}); save it as xlsx or CSV") from None
+
+
+def _parquet(file: IO[bytes], name: str) -> Iterator[Row]:
+    try:
+        import pyarrow.parquet
+    except ImportError:
+        raise InvalidInputError(f"{name} is Parquet, which needs an extra: pip install 'loadstream[parquet]'") from None
+    try:
+        table = pyarrow.parquet.ParquetFile(file)
+        yield list(table.schema_arrow.names)
+        for batch in table.iter_batches():
+            yield from map(list, zip(*(map(_text, column.to_pylist()) for column in batch.columns), strict=True))
+    except pyarrow.ArrowException as error:
+        raise InvalidInputError(f"{name} cannot be opened as Parquet ({error}); write it again") from None
+
+
+def _json(text: IO[str], name: str) -> Iterator[tuple[int, Row]]:
+    """A first pass finds the keys, since any record may bring a new one."""
+    keys = list(dict.fromkeys(key for _, record in _records(text, name) for key in record))
+    yield 0, keys
+    for number, record in _records(text, name):
+        yield number, [_text(record.get(key)) for key in keys]
+
+
+def _records(text: IO[str], name: str) -> Iterator[tuple[int, dict[str, Any]]]:
+    decoder = msgspec.json.Decoder(dict[str, Any] | list[dict[str, Any]])
+    text.seek(0)
+    for number, line in enumerate(text, 1):
+        if not (line := line.strip()):
+            continue
+        if line.startswith("[") and not line.endswith("]"):
+            line += text.read()
+        try:
+            # Python writes NaN for a missing number, though JSON has no such word.
+            decoded = decoder.decode(re.sub(r'(?<=":) ?NaN\b', "null", line) if "NaN" in line else line)
+        except (msgspec.DecodeError, RecursionError) as error:
+            raise InvalidInputError(f"{name}, line {number}: {error}; write one JSON object to a line") from None
+        for record in decoded if isinstance(decoded, list) else [decoded]:
+            yield number, record

@@ -1,0 +1,75 @@
+"""Numbers with either decimal mark and any thousands separator."""
+
+import functools
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from stream_app.files.notes import Notes
+from stream_app.files.sheet import Column, Sheet, is_numeral
+from stream_app.files.table import Floats
+
+MISSING = frozenset(("", "na", "n/a", "#n/a", "n/e", "n.a.", "nan", "null", "none", "\\n", "-", "--", "–", "—", "?"))
+# What a cell that is no number is read as.
+UNREADABLE = math.inf
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(([,'’\s])(\d{2,3}\2)*\d{3})(\.\d*)?")
+_SWAP_MARKS = str.maketrans(".,", ",.")
+
+
+def is_numeric(column: Column) -> bool:
+    cells = [cell for cell in column.sample if cell.casefold() not in MISSING]
+    return 2 * sum(map(is_numeral, cells)) >= len(cells) > 0
+
+
+def read_numbers(sheet: Sheet, columns: Sequence[Column], decimal: str | None, notes: Notes) -> list[Floats]:
+    """The columns' values, NaN where missing. One decimal mark must fit them all."""
+
+    def read(mark: str) -> list[Floats]:
+        return [column.parsed(functools.partial(_numbers, mark=mark)) for column in columns]
+
+    def faults(values: list[Floats]) -> int:
+        return sum(int(np.isinf(each).sum()) for each in values)
+
+    values = read(decimal or "point")
+    # Where commas part the cells, or the format has types, a point is a decimal point if it can be.
+    trusts_points = sheet.delimiter in (",", "") and not any(column.contains(",") for column in columns)
+    if not decimal and (faults(values) or not trusts_points):
+        others = read("comma")
+        if faults(others) < faults(values):
+            notes.add(f"{sheet.name}: numbers have a decimal comma")
+            values = others
+        elif not faults(others):
+            for column, one, other in zip(columns, values, others, strict=True):
+                if (differs := (one != other) & ~np.isnan(one)).any():
+                    problem = "may have decimals or thousands; give --decimal point or --decimal comma"
+                    raise sheet.mistake(column, differs, problem)
+    for column, each in zip(columns, values, strict=True):
+        if np.isinf(each).any():
+            problem = "is not a number like the others; correct it, or leave it empty if it is missing"
+            raise sheet.mistake(column, np.isinf(each), problem)
+    return values
+
+
+def _numbers(texts: list[str], mark: str) -> Floats:
+    if mark == "comma":
+        texts = [text if text.casefold() in MISSING else text.translate(_SWAP_MARKS) for text in texts]
+    try:
+        if "_" not in "".join(texts):
+            return np.array([float(text or "nan") for text in texts])
+    except ValueError:
+        pass
+    return np.array([_number(text) for text in texts])
+
+
+def _number(text: str) -> float:
+    if text.casefold() in MISSING:
+        return math.nan
+    text = f"-{text[1:-1]}" if text[0] + text[-1] == "()" else text.replace("−", "-")
+    if grouped := _GROUPED.fullmatch(text):
+        text = text.replace(grouped[2], "")
+    try:
+        return UNREADABLE if "_" in text else float(text)
+    except ValueError:
+        return UNREADABLE

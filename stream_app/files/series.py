@@ -1,0 +1,140 @@
+"""A file as one series for each meter, still on the file's own clock and at its own rate."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_app.config.settings import Settings
+from stream_app.files import names
+from stream_app.files.notes import Notes, listed
+from stream_app.files.numbers import read_numbers
+from stream_app.files.roles import PLAIN_LOAD, Roles, badly_flagged, find_roles, in_celsius
+from stream_app.files.sheet import Column, Sheet, read_sheet
+from stream_app.files.spellings import is_stamp
+from stream_app.files.stamps import Stamps
+from stream_app.files.table import Floats
+from stream_app.files.text import from_csv_text
+from stream_app.files.times import Times, read_times
+
+OWN_COLUMNS = {"timestamp", "meter", "load", "temperature", "quality"}
+Rows = NDArray[np.intp] | slice
+
+
+@dataclass(frozen=True)
+class Form:
+    """What a file says of all its series. `slot`, `counted` and `ends` are those of `Times`."""
+
+    name: str
+    slot: int | None = None
+    counted: bool = False
+    ends: bool | None = None
+    is_own: bool = False
+    names_meters: bool = True
+    is_energy: bool = False
+
+
+@dataclass(frozen=True)
+class Series:
+    """One meter's rows of one file, in the file's order."""
+
+    meter: str
+    form: Form
+    stamps: Stamps
+    of_day: Floats | None
+    values: Floats
+    temperatures: Floats
+
+
+def read_series(path: Path, settings: Settings, notes: Notes) -> Iterator[Series]:
+    files = settings.files
+    sheet = read_sheet(path, files, is_stamp, notes)
+    times = read_times(sheet, settings, notes)
+    roles = find_roles(sheet, times, files)
+    loads = read_numbers(sheet, [*roles.loads, *filter(None, [roles.temperature])], files.decimal, notes)
+    temperatures = np.broadcast_to(np.nan, len(sheet.lines))
+    if roles.temperature:
+        values = loads.pop()
+        values[np.isin(values, settings.meter.sentinels)] = np.nan
+        temperatures = in_celsius(sheet, roles.temperature, values, files.temperature_unit, notes)
+    _blank_the_flagged(sheet, roles, loads, files.good_quality, notes)
+    is_wide = len(roles.loads) > 1 and not times.day_columns
+    form = Form(
+        sheet.name,
+        times.slot,
+        times.counted,
+        times.ends,
+        is_own=OWN_COLUMNS.issuperset(column.name for column in sheet.columns) and roles.meter is not None,
+        names_meters=bool(roles.meter or is_wide or files.meter),
+        is_energy=all(names.has_word(column.name, names.ENERGY_UNITS) for column in roles.loads),
+    )
+    groups: list[tuple[str, Rows, Floats]]
+    if is_wide:
+        groups = [(column.name, slice(None), each) for column, each in zip(roles.loads, loads, strict=True)]
+    else:
+        values = np.stack(loads, 1) if times.day_columns else loads[0]
+        meters = (
+            rows_by_id(sheet, roles.meter) if roles.meter else [(_sole_id(path, times, roles, settings), slice(None))]
+        )
+        groups = [(meter, rows, values) for meter, rows in meters]
+    if not form.is_own:
+        notes.add(_described(sheet, times, roles, groups[0][0]))
+    stamps, of_day, by_column = times.stamps, times.of_day, bool(times.day_columns)
+    # The text is the larger part of the memory, and is not needed while the caller works.
+    del sheet, times, roles, loads
+    for meter, rows, values in groups:
+        if by_column and of_day is not None:
+            days, parts = values[rows].shape
+            unknown = np.full(days * parts, np.nan)
+            yield Series(meter, form, stamps[rows].repeat(parts), np.tile(of_day, days), values[rows].ravel(), unknown)
+        else:
+            own = None if of_day is None else of_day[rows]
+            yield Series(meter, form, stamps[rows], own, values[rows], temperatures[rows])
+
+
+def rows_by_id(sheet: Sheet, column: Column, *, may_be_empty: bool = False) -> list[tuple[str, Rows]]:
+    ids, codes = column.coded()
+    if "" in ids and not may_be_empty:
+        raise sheet.mistake(column, codes == ids.index(""), "is no meter id; fill it in")
+    if len(ids) == 1:
+        return [(from_csv_text(ids[0]), slice(None))]
+    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return list(zip(map(from_csv_text, ids), rows, strict=True))
+
+
+def _blank_the_flagged(sheet: Sheet, roles: Roles, loads: list[Floats], good: str | None, notes: Notes) -> None:
+    if roles.quality and (bad := badly_flagged(sheet, roles.quality, good)).any():
+        first = int(bad.argmax())
+        example = f"{sheet.place(first)}, {roles.quality.cell(first)!r}"
+        notes.count("Rows left out for their quality flag, unless --good-quality names it", int(bad.sum()), example)
+        for values in loads:
+            values[bad] = np.nan
+
+
+def _sole_id(path: Path, times: Times, roles: Roles, settings: Settings) -> str:
+    if settings.files.meter:
+        return settings.files.meter.replace("{file}", re.sub(r"(\.\w+)?(\.gz|\.zip)?$", "", path.name, count=1))
+    name = roles.loads[0].name
+    is_plain = times.day_columns or names.is_only(name, PLAIN_LOAD) or re.fullmatch(r"column \d+", name)
+    return "load" if is_plain else name
+
+
+def _described(sheet: Sheet, times: Times, roles: Roles, first_id: str) -> str:
+    parts = [f"time from {listed(column.name for column in times.used)}"]
+    if times.day_columns:
+        parts.append(f"a row per day with loads in {roles.loads[0].name!r} to {roles.loads[-1].name!r}")
+    elif len(roles.loads) > 1:
+        parts.append(f"a meter in each of {listed(column.name for column in roles.loads)} (--column picks one)")
+    else:
+        parts.append(f"load from {roles.loads[0].name!r}")
+    others = {"meter": roles.meter, "temperature": roles.temperature, "quality": roles.quality}
+    parts += [f"{role} from {column.name!r}" for role, column in others.items() if column]
+    if not roles.meter and (times.day_columns or len(roles.loads) == 1):
+        parts.append(f"the meter is called {first_id!r} (--meter)")
+    used = {*times.used, *roles.loads, *others.values()}
+    if unused := [column.name for column in sheet.columns if column not in used]:
+        parts.append(f"not used: {listed(unused)}")
+    return f"{sheet.name}: {'; '.join(parts)}"
