@@ -81,7 +81,8 @@ def hourly_loads(begins: Floats, values: Floats, temperatures: Floats, sampling:
 
 
 def _hours_touched(begins: Floats, ends: Floats, clock: Clock) -> tuple[Instants, Instants]:
-    starts, stops = [], []
+    starts: list[int] = []
+    stops: list[int] = []
     # Runs of samples without a break between them.
     firsts = np.flatnonzero(begins > np.append(-np.inf, ends[:-1] + HOUR))
     for begin, end in zip(begins[firsts].tolist(), np.append(ends[firsts[1:] - 1], ends[-1:]).tolist(), strict=True):

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Self
 
 import msgspec
+import numpy as np
 
 from models.forecaster import Finding, Forecaster
 from models.registry import MODELS, PROFILES
@@ -21,8 +22,11 @@ from stream_app.meter.clock import EPOCH_DATE, clock_of
 from stream_app.meter.hourly import Sampling
 from stream_app.meter.issues import LATEST_PART, Forecast
 from stream_app.meter.samples import Samples
-from stream_app.meter.screening import HELD_HOURS, Screen
+from stream_app.meter.screening import HELD_HOURS, Outlook, Screen
 from stream_app.meter.weather import NO_WEATHER, Weather, air_of_day, on_wall_clock
+
+# How far back screening looks for the loads that are usual at a time of day.
+USUAL_DAYS = 15
 
 
 class Position(msgspec.Struct, array_like=True):
@@ -118,6 +122,14 @@ class Meter:
         is_superseded = self.clock.start_of(hour) != start
         return is_superseded or self.forecaster.timeline.mend(hour, load, temperature)
 
+    def outlook(self) -> Outlook:
+        """What is expected of the next hour."""
+        return Outlook(self.position.expected, self.position.spread, self._usual_range)
+
+    def _usual_range(self) -> tuple[float, float]:
+        loads = self.forecaster.timeline.padded_loads(USUAL_DAYS * DAY).reshape(USUAL_DAYS, DAY)[:, 0]
+        return float(np.fmin.reduce(loads)), float(np.fmax.reduce(loads))
+
     def load_of(self, start: int) -> float:
         """The load that the history holds for a closed hour, or NaN."""
         timeline, hour = self.forecaster.timeline, self.clock.wall_hour(start)
@@ -152,7 +164,11 @@ class Meter:
 
     def _has_just_spiked(self) -> bool:
         held = self.screen.held
-        return 0 < len(held) <= HELD_HOURS and self.clock.hour_end(held[-1][0]) == self.position.closed_until
+        return (
+            bool(held)
+            and self.screen.faulty <= HELD_HOURS
+            and self.clock.hour_end(held[-1][0]) == self.position.closed_until
+        )
 
     def parts(self) -> dict[str, bytes | memoryview]:
         """The state as named byte strings. Large ones are views, valid until the meter next changes."""

@@ -1,10 +1,11 @@
 """Keep faulty hours from the models: spikes, dropouts to zero and flatlines.
 
 Each rule compares a load with what this meter has done before, so that a home may spike, a solar site may read zero all
-night, and an empty house may stand still. Whatever goes on long enough is accepted as real.
+night, and an empty house may stand still. Whatever goes on long enough, or comes back regularly, is accepted as real.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import msgspec
@@ -14,21 +15,29 @@ from stream_app.meter.clock import HOUR
 DAY, WEEK = 24 * HOUR, 168 * HOUR
 # Until a meter has this many hours, only a load of this many times its level is a spike.
 LEARNING_HOURS, ABSURD_LEVELS = 48, 100.0
-# A spike's error is beyond all of these: in half-widths of the 90% interval, in record errors, and in levels.
-SPIKE_SPREADS, SPIKE_RECORDS, SPIKE_LEVELS = 4.0, 1.3, 0.15
-# Hours in a row that are held back before a new level is accepted: usually, and for one this many levels away.
-HELD_HOURS, FAR_HELD_HOURS, FAR_LEVELS = 3, 24, 5.0
+# A spike misses its forecast by this many half-widths of the 90% interval, or by one while faults are about,
+SPIKE_SPREADS, WARY_HOURS = 3.0, 24
+# and lies this many levels outside all recent loads at that time of day.
+SPIKE_LEVELS = 0.12
+# A meter whose next-hour error is above this share of its level is a home or the like. It may be idle,
+ERRATIC = 0.12
+# and its spikes lie this many times its record outside.
+ERRATIC_RECORDS = 3.0
+# A run of spikes is a new level if its ratios to the forecast are steady, within one factor of each other, and near,
+# within another of 1. It is accepted after a few hours if they are both, and after a day if either.
+STEADY, FAR_RATIO = 1.25, 6.0
+HELD_HOURS, LONGEST_HELD = 3, 24
 # As a share of the level.
 NEAR_ZERO = 0.02
 # A meter that is near zero less often than this drops out when it gets there.
 RARELY_ZERO = 0.005
-# A meter whose next-hour error is above this share of its level is a home or the like, and may be idle.
-ERRATIC = 0.12
-# After this many hours, a dropout or flatline is how the meter is now.
+# After this many hours, any fault is how the meter is now.
 LONGEST_FAULT = 168
+# Spikes that come back at the same hour within this many levels of each other are a routine.
+ROUTINE_LEVELS = 0.3
 MEMORY_HOURS = 672
 # Records halve in four weeks.
-FADE = 0.5 ** (1 / 672)
+FADE = 0.5 ** (1 / MEMORY_HOURS)
 
 
 class Episode(msgspec.Struct, array_like=True):
@@ -39,6 +48,14 @@ class Episode(msgspec.Struct, array_like=True):
     end: int
     low: float
     high: float
+
+
+class Outlook(NamedTuple):
+    """What was expected of an hour: its forecast, half the 90% interval, and the range of loads at that time of day."""
+
+    expected: float
+    spread: float
+    usual_range: Callable[[], tuple[float, float]]
 
 
 class Verdict(NamedTuple):
@@ -60,114 +77,127 @@ class Screen(msgspec.Struct, array_like=True):
     level: float = 0.0
     error: float = 0.0
     near_zero: float = 0.0
-    # Fading records of the next-hour error, and of how many hours in a row a load was repeated.
-    record_error: float = 0.0
+    # Fading records of the absolute load, and of how many hours in a row a load was repeated.
+    record_load: float = 0.0
     record_repeats: float = 0.0
     has_exported: bool = False
     last: float = math.nan
     repeats: int = 0
-    # Hours in a row that have been kept out, and those of them that may be the start of a new level.
+    # Hours in a row that have been kept out.
     faulty: int = 0
-    held: list[tuple[int, float]] = []
+    # The latest of them, if they may be the start of a new level: start, load, and ratio to the forecast.
+    held: list[tuple[int, float, float]] = []
+    # A new level's ratio to the old, and until when the history may still show the old.
+    new_level: tuple[float, int] = (1.0, 0)
 
-    def judge(self, start: int, load: float, expected: float, spread: float, is_held: bool) -> Verdict:
-        """Judge the hour at `start`, forecast as `expected` give or take `spread`. A feed that `is_held` may repeat."""
-        is_repeat = (load == self.last and not is_held) or max(abs(load), abs(self.last)) < NEAR_ZERO * self.level
+    @property
+    def is_erratic(self) -> bool:
+        return self.error > ERRATIC * self.level
+
+    def judge(self, start: int, load: float, outlook: Outlook, may_repeat: bool) -> Verdict:
+        """Judge the hour at `start`. A feed that reports on change `may_repeat` itself."""
+        is_repeat = (load == self.last and not may_repeat) or max(abs(load), abs(self.last)) < NEAR_ZERO * self.level
         if not is_repeat and not self.faulty:
             self.record_repeats = max(self.record_repeats, self.repeats)
         self.repeats, self.last = self.repeats + 1 if is_repeat else 0, load
-        surprise = abs(load - expected) if self.hours else 0.0
-        fault = self._dead(load, surprise, spread) or self._spike(load, surprise, spread)
-        if fault and (max(self.faulty, self.repeats) >= LONGEST_FAULT or self._recurs(start, load)):
-            fault = None
-        if fault:
-            self.held = [*self.held, (start, load)] if fault == "spike" else []
-            stuck = range(self.faulty + 1, self.repeats) if fault == "flatline" else ()
-            self.faulty += 1
-            return Verdict(fault, tuple((start - HOUR * back, math.nan) for back in stuck))
-        is_new_level = len(self.held) == HELD_HOURS and self._is_far(surprise, spread)
-        verdict = Verdict(None, tuple(self.held)) if is_new_level else SOUND
-        if is_new_level:
+        surprise = abs(load - outlook.expected) if self.hours else 0.0
+        fault = self._dead(load, surprise, outlook.spread) or self._spike(start, load, surprise, outlook)
+        verdict = SOUND
+        if fault and max(self.faulty, self.repeats) < LONGEST_FAULT and not self._recurs(fault, start, load):
+            ratio = load / outlook.expected if outlook.expected else math.inf
+            self.held = [*self.held[-HELD_HOURS:], (start, load, ratio)] if fault == "spike" else []
+            if not self._is_new_level():
+                stuck = range(self.faulty + 1, self.repeats) if fault == "flatline" else ()
+                self.faulty += 1
+                return Verdict(fault, tuple((start - HOUR * back, math.nan) for back in stuck))
             self.episodes = [episode for episode in self.episodes if episode.end <= self.held[0][0]]
-        self._learn(load, surprise if not self.faulty else min(surprise, self.record_error))
+            self.new_level = ratio, start + 2 * DAY
+            verdict = Verdict(None, tuple(hour[:2] for hour in self.held[:-1]))
+        self._learn(load, min(surprise, self.level) if not self.faulty else self.error)
         return verdict
 
     def _dead(self, load: float, surprise: float, spread: float) -> str | None:
+        is_idle = self.is_erratic and 0 <= load < self.level and not self.has_exported
         has_moved = self.error > 1e-6 * self.level
-        is_idle = self.error > ERRATIC * self.level and 0 <= load < self.level and not self.has_exported
         if self.hours < LEARNING_HOURS or is_idle:
             return None
-        if (
-            abs(load) < NEAR_ZERO * self.level
-            and self.near_zero < RARELY_ZERO
-            and (self.faulty or surprise > 2 * spread)
-        ):
+        if self._is_unusual_zero(load) and (self.faulty or surprise > 2 * spread):
             return "dropout"
-        is_unheard_of = has_moved and self.repeats >= 1.5 * self.record_repeats + 1.5
+        is_unheard_of = self.repeats >= 1.5 * self.record_repeats + 1.5
         stands_on_a_ramp = self.repeats == 1 and self.record_repeats < 0.3 and surprise > spread
-        return "flatline" if is_unheard_of or stands_on_a_ramp else None
+        return "flatline" if has_moved and (is_unheard_of or stands_on_a_ramp) else None
 
-    def _spike(self, load: float, surprise: float, spread: float) -> str | None:
+    def _is_unusual_zero(self, load: float) -> bool:
+        return abs(load) < NEAR_ZERO * self.level and self.near_zero < RARELY_ZERO
+
+    def _spike(self, start: int, load: float, surprise: float, outlook: Outlook) -> str | None:
+        if self.hours < LEARNING_HOURS or self.is_erratic or self.near_zero > RARELY_ZERO:
+            return "spike" if self._is_gross(load) else None
+        is_wary = bool(self.episodes) and start - self.episodes[-1].end < WARY_HOURS * HOUR
+        if not surprise > outlook.spread * (1 if is_wary else SPIKE_SPREADS):
+            return None
+        low, high = outlook.usual_range()
+        ratios = (1.0, self.new_level[0]) if start < self.new_level[1] else (1.0,)
+        outside = min(max(low - load / ratio, load / ratio - high) for ratio in ratios if ratio)
+        return "spike" if outside > SPIKE_LEVELS * self.level > 0 else None
+
+    def _is_gross(self, load: float) -> bool:
         if self.hours < LEARNING_HOURS:
-            return "spike" if abs(load) > ABSURD_LEVELS * self.level > 0 and len(self.held) < HELD_HOURS else None
-        if not self._is_far(surprise, spread) or not self.level:
-            return None
-        if abs(load) < NEAR_ZERO * self.level and self.error > ERRATIC * self.level:
-            return None
-        patience = FAR_HELD_HOURS if surprise > FAR_LEVELS * self.level else HELD_HOURS
+            return abs(load) > ABSURD_LEVELS * self.level > 0
+        return abs(load) > ERRATIC_RECORDS * self.record_load > 0
+
+    def _is_new_level(self) -> bool:
         # A real load does not come out the same twice; a sentinel does.
-        return "spike" if len(self.held) < patience or (self.repeats and self.held) else None
+        if len(self.held) <= HELD_HOURS or self.repeats:
+            return False
+        ratios = [ratio for _, _, ratio in self.held]
+        is_steady, is_near = max(ratios) < STEADY * min(ratios), 1 / FAR_RATIO < min(ratios) <= max(ratios) < FAR_RATIO
+        if self.is_erratic or self.hours < LEARNING_HOURS:
+            return True
+        return (is_steady or is_near) if self.faulty >= LONGEST_HELD else (is_steady and is_near)
 
-    def _is_far(self, surprise: float, spread: float) -> bool:
-        least = max(SPIKE_RECORDS * self.record_error, SPIKE_LEVELS * self.level)
-        return surprise > (least if self.held else max(least, SPIKE_SPREADS * spread))
-
-    def _recurs(self, start: int, load: float) -> bool:
-        """Whether the load stood still here in two earlier episodes, a day or a week apart: a routine, then."""
-        for period in (DAY, WEEK):
-            earlier = [self.episode_of(start - period * times, load) for times in (1, 2)]
-            if all(earlier) and earlier[0] is not earlier[1]:
+    def _recurs(self, fault: str, start: int, load: float) -> bool:
+        """Whether this hour was like this in two short episodes, a day or a week apart: a routine, then."""
+        slack = ROUTINE_LEVELS * self.level if fault == "spike" else 0.0
+        for period in (DAY, WEEK) if not self._is_gross(load) else ():
+            earlier = [self.episode_of(start - period * times, load, slack) for times in (1, 2)]
+            if all(each and each.kind == fault and each.end - each.start < 0.75 * period for each in earlier):
                 return True
         return False
 
     def _learn(self, load: float, surprise: float) -> None:
         self.hours = min(self.hours + 1, MEMORY_HOURS)
         self.level += (abs(load) - self.level) / self.hours
-        self.error += (surprise - self.error) / min(self.hours, 168)
+        self.error += (surprise - self.error) / min(self.hours, MEMORY_HOURS / 2)
         self.near_zero += ((abs(load) <= NEAR_ZERO * self.level) - self.near_zero) / self.hours
-        # The errors of the first days say more about the models than about the meter.
-        self.record_error = max(self.record_error * (FADE if self.hours > 336 else 0.99), surprise)
-        self.record_repeats *= FADE
+        self.record_load = max(self.record_load * FADE, abs(load))
+        self.record_repeats = max(self.record_repeats * FADE, self.repeats if self.hours <= LEARNING_HOURS else 0)
         self.has_exported |= load < -NEAR_ZERO * self.level
-        if self.hours <= LEARNING_HOURS:
-            self.record_repeats = max(self.record_repeats, self.repeats)
         self.faulty, self.held = 0, []
 
     def note(self, kind: str, start: int, end: int, load: float, most: int) -> bool:
         """Record a faulty hour, keeping `most` episodes. True if it opens a new one."""
         for episode in reversed(self.episodes):
             if episode.kind == kind and episode.end >= start:
-                episode.end, episode.low, episode.high = (
-                    max(episode.end, end),
-                    min(episode.low, load),
-                    max(episode.high, load),
-                )
+                episode.end = max(episode.end, end)
+                episode.low, episode.high = min(episode.low, load), max(episode.high, load)
                 return False
         self.episodes = [*self.episodes, Episode(kind, start, end, load, load)][-most:]
         return True
 
-    def episode_of(self, start: int, load: float) -> Episode | None:
-        """The episode in which this load was kept out of the hour at `start`."""
-        slack = NEAR_ZERO * self.level if abs(load) < NEAR_ZERO * self.level else 0.0
-        return next(
-            (e for e in self.episodes if e.start <= start < e.end and e.low - slack <= load <= e.high + slack), None
-        )
+    def episode_of(self, start: int, load: float, slack: float = 0.0) -> Episode | None:
+        """The episode in which this load, give or take `slack`, was kept out of the hour at `start`."""
+        for episode in self.episodes:
+            if episode.start <= start < episode.end:
+                room = NEAR_ZERO * self.level if episode.kind == "dropout" else slack
+                if episode.low - room <= load <= episode.high + room:
+                    return episode
+        return None
 
     def fault_of_late(self, load: float) -> str | None:
         """A late load has no forecast to be judged by, so only the gross faults are caught."""
-        if self.hours < LEARNING_HOURS or not self.level:
-            return None
-        if abs(load) > FAR_LEVELS * self.level + 2 * self.record_error:
+        if self._is_gross(load):
             return "spike"
-        is_steady = self.near_zero < RARELY_ZERO and self.error <= ERRATIC * self.level
-        return "dropout" if is_steady and abs(load) < NEAR_ZERO * self.level else None
+        return (
+            "dropout" if self.hours >= LEARNING_HOURS and not self.is_erratic and self._is_unusual_zero(load) else None
+        )

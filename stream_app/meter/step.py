@@ -102,7 +102,7 @@ def close(meter: Meter, hour: Hour, weather: Weather, quietly: bool = False) -> 
         ):
             yield from fault_alerts(meter, "incomplete", start)
     elif meter.settings.screening:
-        verdict = meter.screen.judge(start, load, position.expected, position.spread, meter.sampling.is_held)
+        verdict = meter.screen.judge(start, load, meter.outlook(), meter.sampling.is_held)
         for earlier, value in verdict.mends:
             meter.mend_hour(earlier, value, math.nan)
         if verdict.fault:
