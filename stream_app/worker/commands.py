@@ -1,0 +1,123 @@
+"""Resets, removals and imports, as records on the readings topic.
+
+A command is keyed by its meter, goes to that meter's home partition and carries the header `COMMAND_HEADER`, which
+`POST /readings` cannot set. It is thus ordered with the readings, and a rebuild from the topic repeats it.
+The embedded service has no topic: `loadstream meters` writes the outcome to its store, checked against the version.
+It finds a running service's store by the URL that `run_valkey` keeps in the file `address` of the data directory.
+
+What the agent does with one:
+
+1. It gives a record that has the header to `decode`, and rejects a `Refusal`. A command found outside its home
+   partition is forwarded like a reading, whole and with the header.
+2. It takes the command in its place among the meter's deliveries, and moves the marks for it as for a reading. One
+   that the marks already cover is skipped. The marks are never cleared, so older readings that come again stay skipped.
+3. It replaces the state's head and meter with what `apply` returns, and empties the state's fields. The old meter is
+   not opened, so a damaged state can be replaced; `pages.salvage_head` gives the marks of one.
+4. It writes `pages.changes(head, meter.parts() if meter else {}, marks)`. Without a meter nothing is due, and there
+   are no forecasts for the routes to serve. An imported meter is due as usual. A command publishes nothing.
+5. A meter whose written head is `removed` leaves the index, after the write, and again if the command comes again.
+   One whose loaded head was `removed` and whose written head is not joins the index, before the write.
+6. It opens stored states with `pages.read_parts`, which migrates them. One without parts opens as a new meter when a
+   reading comes, and the watch over silent meters skips it.
+"""
+
+import uuid
+import zlib
+from collections.abc import Iterable, Mapping
+from typing import Literal
+
+import msgspec
+
+from stream_app.config.meter import MeterSettings
+from stream_app.errors import StateError
+from stream_app.messages.readings import Refusal
+from stream_app.meter.meter import Meter
+from stream_app.worker import pages
+
+COMMAND_HEADER = "loadstream-command"
+# Many times the largest state. It bounds what a few compressed bytes can be made to take.
+LARGEST_STATE_BYTES = 16 * 2**20
+QUOTED_BYTES = 200
+
+Action = Literal["reset", "remove", "import"]
+
+
+class Command(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
+    """`id` is left in the meter's head, where the sender looks for it. `state` is an import's, as `pack` gives it."""
+
+    action: Action
+    meter: str
+    id: str
+    format: int
+    state: bytes = b""
+
+
+_command = msgspec.json.Decoder(Command)
+_parts = msgspec.msgpack.Decoder(dict[str, bytes])
+
+
+def new_command(action: Action, meter: str, state: bytes = b"") -> Command:
+    """A command of this release, under an id of its own."""
+    return Command(action, meter, uuid.uuid4().hex, pages.FORMAT, state)
+
+
+def is_command(headers: Iterable[tuple[str, object]] | None) -> bool:
+    """Whether a Kafka record's headers mark it as a command."""
+    return any(name == COMMAND_HEADER for name, _ in headers or ())
+
+
+def encode(command: Command) -> bytes:
+    """The record's value. It is JSON, like every other value on the topic."""
+    return msgspec.json.encode(command)
+
+
+def decode(value: bytes) -> Command | Refusal:
+    """Read a record's value, and check all of it that can be checked without the meter's settings."""
+    try:
+        command = _command.decode(value)
+        if not command.meter or not 0 < len(command.id) <= 64:
+            raise StateError("it needs a meter and a short id")
+        parts_after(command)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError, StateError) as error:
+        reason = f"the command cannot be used ({error}); send it with `loadstream meters` of the workers' release"
+        return Refusal(reason, value[:QUOTED_BYTES].decode(errors="replace"))
+    return command
+
+
+def apply(
+    command: Command, head: pages.Head, fields: pages.Fields, settings: MeterSettings
+) -> tuple[pages.Head, Meter | None]:
+    """The head to write against and the meter, if any, after a command. `fields` are empty if the state was cached.
+
+    Raises `StateError` if an imported state does not open.
+    """
+    parts = parts_after(command)
+    return head_after(command, head, fields), Meter.restore(command.meter, settings, parts) if parts else None
+
+
+def head_after(command: Command, head: pages.Head, fields: pages.Fields) -> pages.Head:
+    """A head that keeps the marks and vouches for no stored page, so that each is written again or dropped."""
+    removed = head.removed or command.action == "remove"
+    return pages.Head(pages.void_digests(head, fields), head.marks, removed, command.id)
+
+
+def parts_after(command: Command) -> dict[str, bytes]:
+    """The parts that a command leaves its meter with, in today's format."""
+    return pages.migrate(command.format, unpack(command.state)) if command.action == "import" else {}
+
+
+def pack(parts: Mapping[str, bytes | memoryview]) -> bytes:
+    """A state's parts as one compressed string."""
+    return zlib.compress(msgspec.msgpack.encode(parts), 1)
+
+
+def unpack(state: bytes) -> dict[str, bytes]:
+    """Undo `pack`, checking the string's own checksum."""
+    inflater = zlib.decompressobj()
+    try:
+        encoded = inflater.decompress(state, LARGEST_STATE_BYTES)
+        if not inflater.eof:
+            raise StateError("the packed state is cut short or too large")
+        return _parts.decode(encoded)
+    except (zlib.error, msgspec.DecodeError, UnicodeDecodeError):
+        raise StateError("the packed state is damaged") from None
