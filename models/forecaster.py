@@ -131,14 +131,15 @@ class Forecaster:
             findings.append(shift)
         return findings
 
-    def skip_long_gap(self, until_hour: int) -> None:
-        """Bound the cost of a gap. Skipping whole weeks keeps the phase of the daily and weekly seasons."""
+    def skip_long_gap(self, until_hour: int) -> bool:
+        """Bound the cost of a gap, and say if hours were skipped. Whole weeks keep the seasons' phase."""
         gap = until_hour - self.timeline.hour
         if gap > LONGEST_GAP:
             self.timeline.skip((gap // WEEK - 1) * WEEK)
             for learner in (self.blend, self.intervals, self.peak, self.shift_watch):
                 learner.forget_pending()
             self.progress.age = 0
+        return gap > LONGEST_GAP
 
     def _follow(self, shift: Shift) -> None:
         """Bring the past to the new level, and have the models refitted on it at the next reading."""

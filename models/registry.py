@@ -11,7 +11,7 @@ from models.reference_line import ReferenceLine
 from models.regression import Regression
 from models.takagi_sugeno import TakagiSugeno
 from models.tbats import TBATS
-from models.timeline import WEEK
+from models.timeline import DAY, WEEK
 
 MODELS: dict[str, type[Model]] = {
     model.name: model
@@ -26,5 +26,5 @@ class Profile(NamedTuple):
 
 PROFILES = {
     "full": Profile(tuple(MODELS), 106 * WEEK),
-    "light": Profile(("light-regression", "naive"), 3 * WEEK),
+    "light": Profile(("light-regression", "naive"), 15 * DAY),
 }

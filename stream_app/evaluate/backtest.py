@@ -18,6 +18,7 @@ from stream_app.messages.outgoing import Alert
 from stream_app.messages.readings import Reading, Refusal
 from stream_app.meter.clock import HOUR
 from stream_app.meter.issues import Forecast, messages_of
+from stream_app.meter.journal import DAY_AHEAD_HOUR
 from stream_app.meter.meter import Meter
 from stream_app.meter.report import ModelReport, model_reports
 from stream_app.meter.silence import stale_forecasts
@@ -25,8 +26,6 @@ from stream_app.meter.step import take
 from stream_app.meter.weather import Weather
 
 PRODUCTS = ("next-hour", "day-ahead")
-# The local hour at which tomorrow is forecast for the markets.
-DAY_AHEAD_HOUR = 10
 # How long before the scored span each model's own intervals start to be calibrated.
 CALIBRATION_SECONDS = 8 * WEEK * HOUR
 

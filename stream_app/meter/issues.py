@@ -25,6 +25,10 @@ class Forecast(msgspec.Struct, array_like=True, gc=False):
     peak: float
     # `COLUMNS` for each wall-clock hour from `issued_at` on, in single precision.
     packed_rows: bytes
+    # For an overview of the fleet: the load of the hour before, NaN if it is missing, and the recent mean absolute
+    # next-hour error.
+    load: float = math.nan
+    error: float = math.nan
 
     def rows(self) -> Floats:
         """The values as published."""

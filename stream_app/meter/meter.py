@@ -21,6 +21,7 @@ from stream_app.meter.calendar import calendar_of
 from stream_app.meter.clock import EPOCH_DATE, clock_of
 from stream_app.meter.hourly import Sampling
 from stream_app.meter.issues import LATEST_PART, Forecast
+from stream_app.meter.journal import PAST_HOURS, Journal
 from stream_app.meter.samples import Samples
 from stream_app.meter.screening import HELD_HOURS, Outlook, Screen
 from stream_app.meter.weather import NO_WEATHER, Weather, air_of_day, on_wall_clock
@@ -60,6 +61,7 @@ class Meter:
         self.sampling = Sampling.of(settings)
         self.samples = Samples()
         self.screen = Screen()
+        self.journal = Journal(PAST_HOURS[settings.profile])
         # The last forecast that was published.
         self.latest: Forecast | None = None
         profile = PROFILES[settings.profile]
@@ -95,7 +97,8 @@ class Meter:
         """Take the models through any unread hours before the one at `until`."""
         hour, findings = self.clock.wall_hour(until), []
         if self.position.closed_until is not None:
-            self.forecaster.skip_long_gap(hour)
+            if self.forecaster.skip_long_gap(hour):
+                self.journal.clear()
             while self.forecaster.timeline.hour < hour:
                 findings += self._advance_unread(weather, until)
         return findings
@@ -112,6 +115,7 @@ class Meter:
             timeline.tomorrows_air = partial(air_of_day, weather, self.clock, tomorrow, issued_at)
         findings = self.forecaster.advance(load, known.observed(temperature), known.ahead)
         timeline.tomorrows_air = None
+        self.journal.record(timeline.hour, self.forecaster.rows)
         self.position.expected, low, _, _, high = self.forecaster.rows[0].tolist()
         self.position.spread = (high - low) / 2
         return findings
@@ -152,6 +156,8 @@ class Meter:
             self.calendar.names.get(tomorrow),
             self.forecaster.tomorrows_peak,
             rows,
+            self.position.load,
+            self.forecaster.intervals.errors.item(0),
         )
 
     @property
@@ -175,6 +181,7 @@ class Meter:
         return {
             "position": msgspec.msgpack.encode(self.position),
             "intake": msgspec.msgpack.encode((self.sampling, self.samples, self.screen)),
+            "journal": self.journal.entries.tobytes(),
             LATEST_PART: msgspec.msgpack.encode(self.latest),
             **storage.dump(self.forecaster, self.clock),
         }
@@ -188,6 +195,7 @@ class Meter:
             sampling, samples, meter.screen = _decode_intake(parts["intake"])
             # Samples that were taken to mean something else are of no use.
             meter.samples = samples if sampling[:3] == meter.sampling[:3] else Samples()
+            meter.journal.restore(parts.get("journal"))
             meter.latest = msgspec.msgpack.decode(parts[LATEST_PART], type=Forecast | None)
             storage.restore(meter.forecaster, meter.clock, parts)
         except (KeyError, ValueError, msgspec.DecodeError) as error:

@@ -1,11 +1,15 @@
-"""How each of a meter's models is doing, for users to see."""
+"""How a meter and each of its models are doing, for users to see."""
 
+import datetime as dt
+import math
 from typing import Any
 
 import msgspec
 import numpy as np
 
 from models.leads import DAY_AHEAD
+from models.timeline import DAY
+from stream_app.meter.clock import EPOCH_DATE, instant
 from stream_app.meter.meter import Meter
 
 
@@ -42,3 +46,39 @@ def model_reports(meter: Meter) -> list[ModelReport]:
         )
         for i, model in enumerate(models)
     ]
+
+
+class PastHour(msgspec.Struct, gc=False):
+    """An hour beside what was forecast for it: at its start, and at 10:00 on the day before."""
+
+    timestamp: dt.datetime
+    # None if it is missing, or was screened out.
+    load: float | None
+    next_hour: float | None
+    day_ahead: float | None
+    temperature: float | None
+    holiday: str | None
+    # Why the hour was kept from the models, and what it read.
+    fault: str | None
+    screened_load: float | None
+
+
+def recent_hours(meter: Meter) -> list[PastHour]:
+    """The closed hours that the journal holds, oldest first. Of a repeated hour the meter keeps the second."""
+    timeline, clock, journal, hours = meter.forecaster.timeline, meter.clock, meter.journal, []
+    for hour in range(timeline.hour - min(timeline.length, journal.past_hours), timeline.hour):
+        start, at = clock.start_of(hour), hour % timeline.capacity
+        if clock.wall_hour(start) != hour:
+            continue
+        next_hour, day_ahead, screened = map(_number, journal.entries[hour % len(journal.entries)].tolist())
+        load, temperature = _number(timeline.load.item(at)), _number(timeline.temperature.item(at))
+        faults = [each.kind for each in meter.screen.episodes if each.start <= start < each.end and load is None]
+        holiday = meter.calendar.names.get(EPOCH_DATE + dt.timedelta(hour // DAY))
+        fault, screened = faults[-1] if faults else None, screened if load is None else None
+        hours.append(PastHour(instant(start), load, next_hour, day_ahead, temperature, holiday, fault, screened))
+    return hours
+
+
+def _number(value: float) -> float | None:
+    """Single precision, without the digits that widening it adds."""
+    return float(f"{value:.7g}") if math.isfinite(value) else None

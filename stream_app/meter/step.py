@@ -108,6 +108,7 @@ def close(meter: Meter, hour: Hour, weather: Weather, quietly: bool = False) -> 
         if verdict.fault:
             for faulty in (*sorted(earlier for earlier, _ in verdict.mends), start):
                 yield from fault_alerts(meter, verdict.fault, faulty, load)
+            meter.journal.keep_screened(meter.clock.wall_hour(start), load)
             load = math.nan
     findings += meter.close_hour(start, load, hour.temperature, weather)
     if not quietly and position.closed_until is not None:

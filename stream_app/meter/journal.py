@@ -1,0 +1,39 @@
+"""What was forecast for a meter's recent hours, and the loads that screening kept out of them."""
+
+import numpy as np
+
+from models.kernel import Floats
+from models.timeline import DAY, HORIZON
+
+# The local hour at which tomorrow is forecast for the markets.
+DAY_AHEAD_HOUR = 10
+PAST_HOURS = {"full": 14 * DAY, "light": 2 * DAY}
+NEXT_HOUR, DAY_AHEAD, SCREENED = range(3)
+
+
+class Journal:
+    """A ring of wall-clock hours that reaches `HORIZON` ahead. What is not known is NaN."""
+
+    def __init__(self, past_hours: int) -> None:
+        self.past_hours = past_hours
+        self.entries = np.full((past_hours + HORIZON, 3), np.nan, "<f4")
+
+    def record(self, hour: int, rows: Floats) -> None:
+        """Keep the forecast issued at `hour`. Call it for every hour in turn, or `clear` first."""
+        size = len(self.entries)
+        self.entries[(hour + HORIZON - 1) % size] = np.nan
+        self.entries[hour % size, NEXT_HOUR] = rows.item(0)
+        if hour % DAY == DAY_AHEAD_HOUR:
+            steps = np.arange(DAY) + DAY - DAY_AHEAD_HOUR
+            self.entries[(hour + steps) % size, DAY_AHEAD] = rows[steps, 0]
+
+    def keep_screened(self, hour: int, load: float) -> None:
+        self.entries[hour % len(self.entries), SCREENED] = load
+
+    def clear(self) -> None:
+        self.entries[:] = np.nan
+
+    def restore(self, part: bytes | memoryview | None) -> None:
+        """A journal of another length is let go: it holds nothing that forecasts depend on."""
+        if part is not None and len(part) == self.entries.nbytes:
+            self.entries.reshape(-1)[:] = np.frombuffer(part, "<f4")
