@@ -17,6 +17,7 @@ COMMANDS = {
     "backtest": "Score the forecasts that would have been published for a file.",
     "convert": "Print a file as hourly timestamp,meter,load.",
     "outlook": "Forecast a quarterly or monthly table from its drivers, by GMDH.",
+    "meters": "List, show, reset, remove, export and import stored meters.",
 }
 
 

@@ -1,0 +1,268 @@
+"""`loadstream meters`: look at, retire, back up and restore stored meters."""
+
+import asyncio
+import contextlib
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import IO
+
+import click
+import msgspec
+
+from stream_app.cli.lines import figure, json_line
+from stream_app.cli.options import with_settings
+from stream_app.config.service import ServiceSettings
+from stream_app.config.settings import Settings
+from stream_app.errors import LoadstreamError, SettingsError, StateError
+from stream_app.files.text import terminal_text
+from stream_app.meter.report import AtLead
+from stream_app.worker import pages
+from stream_app.worker.admin import Outcome, open_admin
+from stream_app.worker.commands import Action, Command, new_command
+from stream_app.worker.exports import ExportWriter, read_export
+from stream_app.worker.summary import Summary, summarise
+
+ACCESS = tuple(name for name in ServiceSettings.__struct_fields__ if name.startswith(("kafka_", "redis_")))
+DONE = {"reset": "Reset", "remove": "Removed", "import": "Imported"}
+
+located = with_settings("kafka", "redis", "prefix", "data_dir", *ACCESS)
+json_flag = click.option("--json", "as_json", is_flag=True, help="Print a JSON object for each meter, one to a line.")
+wait_flag = click.option(
+    "--wait",
+    type=click.FloatRange(min=0),
+    default=30,
+    metavar="SECONDS",
+    help="With Kafka, how long to wait for a worker to apply each change.  [default: 30]",
+)
+
+
+@click.group("meters")
+def command() -> None:
+    """Work on the meters of a service: on --kafka and --redis, or embedded in --data-dir, running or stopped."""
+
+
+@command.command("list")
+@json_flag
+@located
+def list_meters(as_json: bool, settings: Settings) -> None:
+    """List every meter with its status, last hour and size."""
+    service = _chosen(settings)
+    summaries = asyncio.run(_summaries(service, (), with_models=False))
+    if not summaries:
+        _notify(f"There are no meters under the prefix {service.prefix}.")
+    elif as_json:
+        _print_json(summaries)
+    else:
+        rows = [(each.meter, each.status, _last_hour(each), _size(each)) for each in summaries]
+        _print_table([("meter", "status", "last hour", "size"), *rows], text_columns=3)
+
+
+@command.command()
+@click.argument("meter", metavar="ID")
+@json_flag
+@located
+def show(meter: str, as_json: bool, settings: Settings) -> None:
+    """Show one meter, with each model's weight and recent error."""
+    [summary] = asyncio.run(_summaries(_chosen(settings), [meter], with_models=True))
+    if as_json:
+        _print_json([summary])
+        return
+    facts = {
+        "meter": summary.meter,
+        "status": summary.status,
+        "problem": summary.problem and f"{summary.problem}; import a backup of it, or reset it",
+        "last hour": _last_hour(summary),
+        "history": f"{summary.history_hours:,} hours" if summary.history_hours else None,
+        "time zone": summary.timezone,
+        "unit": summary.unit,
+        "size": f"{_size(summary)}, in format {summary.format}",
+    }
+    _print_table([(name, value) for name, value in facts.items() if value], text_columns=2)
+    if summary.models:
+        rows = [
+            (each.name, "yes" if each.ready else "no", *_at_lead(each.next_hour), *_at_lead(each.day_ahead))
+            for each in summary.models
+        ]
+        click.echo()
+        _print_table([("model", "ready", "next-hour weight", "error", "day-ahead weight", "error"), *rows], 2)
+
+
+@command.command()
+@click.argument("meters", metavar="ID...", nargs=-1, required=True)
+@wait_flag
+@located
+def reset(meters: Sequence[str], wait: float, settings: Settings) -> None:
+    """Make meters forget their history and all they have learned. They stay listed."""
+    _report("reset", asyncio.run(_retire(_chosen(settings), "reset", meters, wait)))
+
+
+@command.command()
+@click.argument("meters", metavar="ID...", nargs=-1, required=True)
+@wait_flag
+@located
+def remove(meters: Sequence[str], wait: float, settings: Settings) -> None:
+    """Delete meters' states and stop their forecasts. A later reading starts one afresh."""
+    _report("remove", asyncio.run(_retire(_chosen(settings), "remove", meters, wait)))
+
+
+@command.command()
+@click.argument("file")
+@click.option("--meter", "meters", metavar="ID", multiple=True, help="Export only this meter. May be repeated.")
+@located
+def export(file: str, meters: Sequence[str], settings: Settings) -> None:
+    """Write meters' states to FILE, or with - to standard output."""
+    with _written(file) as output:
+        count, damaged = asyncio.run(_export(_chosen(settings), list(dict.fromkeys(meters)), output))
+    _notify(f"Exported {_counted(count)} to {'standard output' if file == '-' else file}.")
+    if damaged:
+        raise StateError(f"the export leaves out {_named(damaged)} as damaged; import an older backup, or reset")
+
+
+@command.command("import")
+@click.argument("file")
+@click.option("--meter", "meters", metavar="ID", multiple=True, help="Import only this meter. May be repeated.")
+@wait_flag
+@located
+def import_meters(file: str, meters: Sequence[str], wait: float, settings: Settings) -> None:
+    """Restore meters from FILE, or with - from standard input, in place of those with the same ids."""
+    service = _chosen(settings)
+    with _seekable(file) as source:
+        entries = read_export(source, set(meters))
+        orders = (entry.command() for entry in entries)
+        _report("import", asyncio.run(_import(service, orders, wait)))
+
+
+def _chosen(settings: Settings) -> ServiceSettings:
+    """The flag --data-dir wins over variables and configuration keys that name servers."""
+    flags = click.get_current_context().params
+    if not flags["data_dir"]:
+        return settings.service
+    if flags["kafka"] or flags["redis"]:
+        raise SettingsError("--data-dir is for the embedded service; give either it, or --kafka and --redis")
+    return msgspec.structs.replace(settings.service, kafka=None, redis=None)
+
+
+async def _summaries(service: ServiceSettings, meters: Sequence[str], *, with_models: bool) -> list[Summary]:
+    async with open_admin(service) as admin:
+        return [summarise(meter, fields, with_models=with_models) async for meter, fields in admin.states(meters)]
+
+
+async def _retire(service: ServiceSettings, action: Action, meters: Sequence[str], wait: float) -> Outcome:
+    async with open_admin(service) as admin:
+        orders = [new_command(action, meter) async for meter, _ in admin.states(list(dict.fromkeys(meters)))]
+        return await admin.carry_out(orders, wait)
+
+
+async def _import(service: ServiceSettings, orders: Iterable[Command], wait: float) -> Outcome:
+    async with open_admin(service, may_create=True) as admin:
+        return await admin.carry_out(orders, wait)
+
+
+async def _export(service: ServiceSettings, meters: Sequence[str], output: IO[bytes]) -> tuple[int, list[str]]:
+    """The number of meters written, and those that are damaged. One of those must not cost the rest their backup."""
+    count, damaged = 0, []
+    async with open_admin(service) as admin:
+        writer = ExportWriter(output)
+        async for meter, fields in admin.states(meters):
+            try:
+                if parts := pages.read_parts(pages.read_head(fields), fields):
+                    writer.add(meter, parts)
+                    count += 1
+            except StateError:
+                damaged.append(meter)
+        if not count and not damaged:
+            raise StateError(f"there is no state to export under the prefix {service.prefix}; check --prefix")
+        writer.finish()
+    return count, damaged
+
+
+@contextlib.contextmanager
+def _written(file: str) -> Iterator[IO[bytes]]:
+    """A regular file is replaced only by a whole export, which only its owner can read."""
+    path = Path(file)
+    try:
+        if file == "-":
+            if sys.stdout.isatty():
+                raise SettingsError("an export is not text; name a file, or redirect standard output")
+            yield sys.stdout.buffer
+        elif path.exists() and not path.is_file():
+            with path.open("wb") as device:
+                yield device
+        else:
+            path = path.resolve()
+            with tempfile.TemporaryDirectory(dir=path.parent, prefix=".loadstream-") as beside:
+                draft = Path(beside, "export")
+                draft.touch(0o600)
+                with draft.open("wb") as output:
+                    yield output
+                    os.fsync(output.fileno())
+                draft.replace(path)
+    except OSError as error:
+        raise LoadstreamError(f"cannot write {file!r}: {error.strerror}; choose another file") from None
+
+
+@contextlib.contextmanager
+def _seekable(file: str) -> Iterator[IO[bytes]]:
+    """An import reads its file more than once, so a pipe is copied first."""
+    with contextlib.ExitStack() as stack:
+        if file == "-" and sys.stdin.isatty():
+            raise SettingsError("an export is not text; name a file, or redirect standard input")
+        try:
+            source: IO[bytes] = sys.stdin.buffer if file == "-" else stack.enter_context(Path(file).open("rb"))
+            if not source.seekable():
+                pipe, source = source, stack.enter_context(tempfile.TemporaryFile())
+                shutil.copyfileobj(pipe, source)
+        except OSError as error:
+            raise LoadstreamError(f"cannot read {file!r}: {error.strerror}; give the path of an export") from None
+        yield source
+
+
+def _report(action: Action, outcome: Outcome) -> None:
+    if outcome.applied or not outcome.queued:
+        click.echo(f"{DONE[action]} {_named(outcome.applied)}.")
+    if outcome.queued:
+        click.echo(f"Queued, not yet applied: {action} {_named(outcome.queued)}. Kafka keeps this for the workers.")
+
+
+def _named(meters: Sequence[str]) -> str:
+    return ", ".join(map(repr, meters)) if 0 < len(meters) <= 5 else _counted(len(meters))
+
+
+def _counted(count: int) -> str:
+    return f"{count:,} meter{'' if count == 1 else 's'}"
+
+
+def _last_hour(summary: Summary) -> str:
+    return f"{summary.last_hour:%Y-%m-%d %H:%M}Z" if summary.last_hour else "-"
+
+
+def _size(summary: Summary) -> str:
+    return f"{summary.state_bytes / 1000:,.1f} kB"
+
+
+def _at_lead(lead: AtLead) -> tuple[str, str]:
+    return f"{lead.weight:.0%}", "-" if lead.error is None else figure(lead.error)
+
+
+def _print_json(summaries: Iterable[Summary]) -> None:
+    for summary in summaries:
+        click.echo(json_line(msgspec.json.encode(summary)))
+
+
+def _print_table(rows: Iterable[Sequence[str]], text_columns: int) -> None:
+    """The columns after the first `text_columns` hold numbers, and are set to the right."""
+    cells = [[terminal_text(cell) for cell in row] for row in rows]
+    forms = [
+        f"{'<' if i < text_columns else '>'}{max(map(len, column))}"
+        for i, column in enumerate(zip(*cells, strict=True))
+    ]
+    for row in cells:
+        click.echo("  ".join(map(format, row, forms)).rstrip())
+
+
+def _notify(line: str) -> None:
+    click.echo(terminal_text(line), err=True)

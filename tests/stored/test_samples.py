@@ -1,0 +1,64 @@
+"""States that earlier code wrote must open whole and go on forecasting. Nothing here depends on a model's layout."""
+
+import numpy as np
+import pytest
+
+from stream_app.messages.outgoing import Alert, NextHour
+from stream_app.meter import storage
+from stream_app.meter.issues import LATEST_PART, latest_forecasts
+from stream_app.meter.meter import Meter
+from stream_app.worker import pages
+from stream_app.worker.exports import read_export
+from tests.meter.feeding import feed, only
+from tests.stored.making import HERE, MARKS, SAMPLES, reading, stored_fields
+
+each_format = pytest.mark.parametrize("version", range(1, pages.FORMAT + 1))
+each_sample = pytest.mark.parametrize("name", SAMPLES)
+
+
+def parts_of(version, name):
+    fields = stored_fields(version)[name]
+    return pages.read_parts(pages.read_head(fields), fields)
+
+
+def assert_forecasts_sensibly(meter):
+    """Repeating the last load is 4.5 off on average, and the noise alone accounts for 1."""
+    first = SAMPLES[meter.id].hours
+    coming = [reading(meter.id, hour) for hour in range(first, first + 37)]
+    messages = feed(meter, coming[:-1])
+    forecasts = only(NextHour, messages)
+    assert [each.timestamp for each in forecasts] == [each.timestamp for each in coming[1:]]
+    assert {each.status for each in forecasts} == {"ok"}
+    assert not only(Alert, messages)
+    assert np.mean([abs(made.forecast - read.load) for made, read in zip(forecasts, coming[1:], strict=True)]) < 2.5
+
+
+@each_format
+@each_sample
+def test_a_stored_meter_opens_with_its_history_marks_and_last_forecast(version, name):
+    hours, settings = SAMPLES[name]
+    parts = parts_of(version, name)
+    meter = Meter.restore(name, settings, parts)
+    past = [reading(name, hour) for hour in range(max(0, hours - 14 * 24), hours)]
+    kept = [meter.load_of(int(each.timestamp.timestamp())) for each in past]
+    assert kept == pytest.approx([each.load for each in past])
+    assert pages.read_head(stored_fields(version)[name]).marks == MARKS
+    last, _ = latest_forecasts(name, parts[LATEST_PART])
+    assert (last.timestamp, last.status, last.unit) == (reading(name, hours).timestamp, "ok", "kW")
+    assert last.forecast == pytest.approx(reading(name, hours).load, rel=0.05)
+    assert_forecasts_sensibly(meter)
+
+
+@each_sample
+def test_it_goes_on_from_its_history_when_every_layout_has_changed(name, monkeypatch):
+    monkeypatch.setattr(storage, "_fingerprint", lambda layout: -1)
+    meter = Meter.restore(name, SAMPLES[name].settings, parts_of(1, name))
+    assert not any(standing.ready for standing in meter.forecaster.progress.standings.values())
+    assert_forecasts_sensibly(meter)
+
+
+@each_format
+def test_a_stored_export_holds_the_same_meters(version):
+    with (HERE / f"v{version}" / "meters.export").open("rb") as file:
+        exported = {entry.meter: entry.parts() for entry in read_export(file)}
+    assert exported == {name: parts_of(version, name) for name in SAMPLES}

@@ -1,0 +1,138 @@
+"""Formats and their migration, and what commands leave in a meter's hash."""
+
+import io
+import random
+import zlib
+
+import msgspec
+import pytest
+
+from stream_app.errors import InvalidInputError, LoadstreamError, StateError
+from stream_app.messages.readings import Refusal
+from stream_app.worker import commands, pages
+from stream_app.worker.exports import ExportWriter, read_export
+from stream_app.worker.records import Origin
+from tests.meter.feeding import feed, hourly, new_meter, stored
+
+MARKS = {0: Origin("topic", 0, 7), 5: Origin("topic", 5, 2, 1)}
+
+
+def after(fields, change):
+    return {name: value for name, value in fields.items() if name not in change.dropped} | change.written
+
+
+def opened(fields):
+    return pages.read_parts(pages.read_head(fields), fields)
+
+
+def commanded(fields, action, state=b""):
+    """The hash once a worker has applied the command, as it came off the topic."""
+    command = commands.decode(commands.encode(commands.new_command(action, "m", state)))
+    head, meter = commands.apply(command, pages.salvage_head(fields), fields, new_meter(model="naive").settings)
+    return after(fields, pages.changes(head, meter.parts() if meter else {}, head.marks))
+
+
+@pytest.fixture(scope="module")
+def parts():
+    meter = new_meter(model="naive")
+    feed(meter, hourly(range(100, 130)))
+    return stored(meter)
+
+
+@pytest.fixture
+def fields(parts):
+    return pages.changes(pages.Head(), parts, MARKS).written
+
+
+def export_of(parts):
+    file = io.BytesIO()
+    writer = ExportWriter(file)
+    writer.add("m", parts)
+    writer.finish()
+    return file.getvalue()
+
+
+def test_every_older_format_has_its_step():
+    assert sorted(pages.MIGRATIONS) == list(range(1, pages.FORMAT))
+
+
+def test_a_later_release_takes_each_state_through_the_steps_that_it_lacks(monkeypatch):
+    today = pages.FORMAT
+    oldest = pages.changes(pages.Head(), {"a": b"1"}, MARKS).written
+    command = commands.new_command("import", "m", commands.pack({"a": b"1"}))
+    monkeypatch.setattr(pages, "FORMAT", today + 1)
+    middle = pages.changes(pages.Head(), {"b": b"2"}, MARKS).written
+    monkeypatch.setattr(pages, "FORMAT", today + 2)
+    monkeypatch.setitem(pages.MIGRATIONS, today, lambda old: {"b": old["a"] + b" renamed"})
+    monkeypatch.setitem(pages.MIGRATIONS, today + 1, lambda old: {"b": old["b"].upper()})
+    assert opened(middle) == {"b": b"2"}
+    assert opened(oldest) == commands.parts_after(command) == {"b": b"1 RENAMED"}
+    rewritten = after(oldest, pages.changes(pages.read_head(oldest), opened(oldest), MARKS))
+    assert rewritten == pages.changes(pages.Head(), {"b": b"1 RENAMED"}, MARKS).written
+    assert pages.format_of(rewritten) == today + 2
+
+
+def test_a_newer_format_is_refused_and_not_taken_for_damage(fields):
+    fields[b"format"] = b"%d" % (pages.FORMAT + 1)
+    for read in (pages.read_head, pages.salvage_head):
+        with pytest.raises(LoadstreamError, match=f"format {pages.FORMAT + 1} .* upgrade") as refusal:
+            read(fields)
+        assert not isinstance(refusal.value, StateError)
+
+
+@pytest.mark.parametrize("value", [b"", b"0", b"-1", b"one", b"9" * 5000], ids=lambda value: value[:5].decode())
+def test_a_senseless_format_is_damage(fields, value):
+    with pytest.raises(StateError):
+        pages.read_head(fields | {b"format": value})
+
+
+@pytest.mark.parametrize("action", ["reset", "remove"])
+def test_a_reset_or_removal_leaves_the_marks_and_no_page(fields, action):
+    left = commanded(fields, action)
+    head = pages.read_head(left)
+    assert set(left) == set(pages.HEADING)
+    assert (head.marks, head.removed, opened(left)) == (MARKS, action == "remove", {})
+
+
+def test_a_removed_meter_returns_with_a_state_but_not_with_a_reset(fields, parts):
+    removed = commanded(fields, "remove")
+    assert pages.read_head(commanded(removed, "reset")).removed
+    assert not pages.read_head(commanded(removed, "import", commands.pack(parts))).removed
+    assert not pages.changes(pages.read_head(removed), parts, MARKS).head.removed
+
+
+@pytest.mark.parametrize("field", [b"head", b"load:1"])
+def test_commands_replace_a_damaged_state_whole(fields, parts, field):
+    fields[field] = b"damaged"
+    assert opened(commanded(fields, "import", commands.pack(parts))) == parts
+    assert set(commanded(fields, "remove")) == set(pages.HEADING)
+
+
+def test_an_unusable_command_is_refused(parts):
+    good = commands.new_command("import", "m", commands.pack(parts))
+    too_large = commands.pack({"load": bytes(commands.LARGEST_STATE_BYTES)})
+    faults = [{"state": state} for state in (b"", good.state[:-1], zlib.compress(b"\x01"), too_large)]
+    faults += [{"format": pages.FORMAT + 1}, {"format": 0}, {"action": "erase"}, {"meter": ""}]
+    values = [b"", b"\xff", b"[" * 10_000, *(commands.encode(msgspec.structs.replace(good, **f)) for f in faults)]
+    assert commands.decode(commands.encode(good)) == good
+    assert {type(commands.decode(value)) for value in values} == {Refusal}
+
+
+def test_an_export_that_is_changed_anywhere_is_refused(parts):
+    whole = export_of(parts)
+    assert [entry.parts() for entry in read_export(io.BytesIO(whole))] == [parts]
+    places = [*range(40), *random.Random(1).sample(range(len(whole)), 100), *range(len(whole) - 24, len(whole))]
+    flipped = [whole[:at] + bytes([whole[at] ^ 1 << at % 8]) + whole[at + 1 :] for at in places]
+    for content in (*flipped, *(whole[:at] for at in places), whole + b"\n"):
+        with pytest.raises(InvalidInputError):
+            read_export(io.BytesIO(content))
+
+
+def test_an_export_with_a_sound_checksum_is_refused_if_a_state_does_not_open_or_is_newer(parts, monkeypatch):
+    with pytest.raises(InvalidInputError, match="damaged"):
+        read_export(io.BytesIO(export_of(parts | {"position": b"x"})))
+    with monkeypatch.context() as later:
+        later.setattr(pages, "FORMAT", pages.FORMAT + 1)
+        newer = export_of(parts)
+    with pytest.raises(InvalidInputError, match="upgrade"):
+        read_export(io.BytesIO(newer))
