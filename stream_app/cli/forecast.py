@@ -27,7 +27,7 @@ from stream_app.meter.clock import HOUR, clock_of, instant
 from stream_app.meter.issues import Forecast, messages_of
 from stream_app.meter.meter import Meter
 from stream_app.meter.station import Station
-from stream_app.meter.step import EARLIEST, LATEST, take
+from stream_app.meter.step import take
 from stream_app.meter.weather import NO_WEATHER, Weather
 
 Outcome = tuple[tuple[NextHour, NextDay] | None, list[Alert | Refusal]]
@@ -76,7 +76,7 @@ def _coming_weather(table: ReadingTable, settings: MeterSettings, coming: Coming
     """Issued within the meter's last hour, so that only the last forecast knows of it."""
     station, last = settings.station or table.meters[0], int(table.seconds[-1])
     hours = coming.get(station) or coming.get(ANY_STATION)
-    if not hours or not EARLIEST <= last < LATEST:
+    if not hours:
         return NO_WEATHER
     return Station.of([WeatherIssue(station, instant(last + 1), hours)])
 

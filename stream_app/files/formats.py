@@ -44,7 +44,7 @@ def rows_of(file: IO[bytes], name: str, settings: FileSettings, is_key: IsKey, n
     text = io.TextIOWrapper(file, encoding)
     lines = list(itertools.islice(text, HEAD_ROWS))
     if any("\0" in line for line in lines):
-        raise InvalidInputError(f"{name} is not text, a workbook or Parquet; save it as CSV, or give --encoding")
+        raise InvalidInputError(f"{name} has NUL bytes, so is not text; save it as CSV, or give --encoding")
     if re.match(r'\s*(\[\s*)?\{\s*"', "".join(lines)):
         return Rows(_json(text, name), unit="line", starts_with_header=True)
     delimiter = max(_DELIMITERS, key=lambda each: _fit(lines, each, is_key))

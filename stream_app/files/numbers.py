@@ -67,6 +67,7 @@ def _number(text: str) -> float:
     if text.casefold() in MISSING:
         return math.nan
     text = f"-{text[1:-1]}" if text[0] + text[-1] == "()" else text.replace("−", "-")
+    text = f"-{text[:-1]}" if text.endswith("-") else text
     if grouped := _GROUPED.fullmatch(text):
         text = text.replace(grouped[2], "")
     try:

@@ -23,7 +23,7 @@ from stream_app.files.source import name_of, opened
 BLOCK_ROWS = 20_000
 FOOTER_ROWS = 20
 SAMPLE_CELLS = 100
-_NUMERAL = re.compile(r"[-+−(]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\)?")
+_NUMERAL = re.compile(r"[-+−(]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-)]?")
 Numbered = list[tuple[int, Row]]
 
 

@@ -82,7 +82,10 @@ def likely_encoding(file: IO[bytes]) -> str:
     except UnicodeDecodeError:
         foreign = b"\n".join([line for line in block.splitlines() if not line.isascii()][:200])
     file.seek(0)
-    return _code_page(foreign) if foreign else "utf-8"
+    # UTF-8 with a damaged byte is still UTF-8, and fails as such when it is read.
+    decoded = foreign.decode(errors="replace")
+    damaged = decoded.count("\ufffd")
+    return _code_page(foreign) if 3 * damaged > sum(not char.isascii() for char in decoded) else "utf-8"
 
 
 def _code_page(text: bytes) -> str:

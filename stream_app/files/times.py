@@ -195,6 +195,8 @@ def _with_time_of_day(sheet: Sheet, times: Times, settings: Settings) -> Times:
     elif len(by_number) >= 23:
         times.day_columns = by_number
         numbers = np.array([float(re.findall(r"\d+", column.name)[0]) for column in by_number])
+        if lacking := set(range(1, int(numbers.max()))) - set(numbers.tolist()):
+            raise InvalidInputError(f"{sheet.name} has no column for part {min(lacking)} of the day; check the header")
         _number_the_day(sheet, times, numbers, "hour" if numbers.max() <= 25 else "period", settings)
     elif not any(_CLOCK.search(text) or (len(text) > 8 and text.isdigit()) for text in times.used[0].sample):
         raise InvalidInputError(f"{sheet.name} has dates but no times of day; add a column of times, hours or periods")

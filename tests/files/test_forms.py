@@ -54,6 +54,11 @@ def test_each_form_gives_the_same_day(tmp_path, form):
     assert hours(read(tmp_path, FORMS[form])) == DAY
 
 
+def test_a_damaged_hour_label_is_not_passed_over(tmp_path):
+    with pytest.raises(InvalidInputError, match="no column for part 7"):
+        read(tmp_path, FORMS["hour columns"].replace(",7시", ",?"))
+
+
 def local(moment):
     return moment.astimezone(BERLIN)
 
