@@ -56,6 +56,11 @@ services:
     environment:
       LOADSTREAM_KAFKA: kafka:9092
       LOADSTREAM_REDIS: redis://redis:6379
+      # Inside its container the worker listens on every address. Set both tokens before you publish the port further.
+      LOADSTREAM_ALLOW_ANONYMOUS: "true"
+      LOADSTREAM_ALLOWED_HOSTS: worker
+      LOADSTREAM_READ_TOKEN: ${LOADSTREAM_READ_TOKEN:-}
+      LOADSTREAM_WRITE_TOKEN: ${LOADSTREAM_WRITE_TOKEN:-}
     depends_on:
       kafka:
         condition: service_healthy

@@ -11,14 +11,13 @@ from typing import Any
 
 import msgspec
 
+from stream_app.messages import limits
+from stream_app.messages.limits import refusal
 from stream_app.messages.line_protocol import read_line
 from stream_app.messages.metrics import Dialect, Metric, reading_of, reading_of_metric
 from stream_app.messages.quality import GOOD, read_quality
 from stream_app.messages.readings import Reading, Refusal
 
-LARGEST_UNPACKED_BYTES = 8 * 2**20
-# Beyond these, a message's refusals are only counted: each is far larger than the two bytes that can cause it.
-MOST_REFUSALS = 10_000
 USUAL = Dialect()
 
 Results = Iterator[Reading | Refusal]
@@ -42,17 +41,19 @@ def decode_readings(payload: bytes, received: float, dialect: Dialect = USUAL) -
 
     `received` is the time, in epoch seconds, of a metric that has none.
     """
+    if len(payload) > limits.LARGEST_MESSAGE_BYTES:
+        return [], [refusal(limits.TOO_LARGE, payload)]
     if (own := _own_json(payload, dialect)) is not None:
-        return own, []
+        return (own, []) if len(own) <= limits.MOST_ITEMS else ([], [refusal(limits.TOO_MANY, payload)])
     readings, refusals, refused = [], [], 0
-    for result in _message(payload, received, dialect):
+    for count, result in enumerate(_message(payload, received, dialect)):
+        if count == limits.MOST_ITEMS:
+            return [], [refusal(limits.TOO_MANY, payload)]
         if isinstance(result, Reading):
             readings.append(result)
-        elif (refused := refused + 1) <= MOST_REFUSALS:
+        elif (refused := refused + 1) <= limits.MOST_REFUSALS:
             refusals.append(result)
-    if refused > MOST_REFUSALS:
-        refusals.append(Refusal(f"{refused - MOST_REFUSALS:,} more were refused; mend those that are listed", ""))
-    return readings, refusals
+    return readings, refusals + limits.unlisted(refused)
 
 
 def _own_json(payload: bytes, dialect: Dialect) -> list[Reading] | None:
@@ -60,6 +61,8 @@ def _own_json(payload: bytes, dialect: Dialect) -> list[Reading] | None:
     try:
         decoded = _own.decode(payload)
     except _UNREADABLE:
+        return None
+    if limits.is_too_deep(payload):
         return None
     readings: list[Reading] = decoded if isinstance(decoded, list) else [decoded]
     for reading in readings:
@@ -72,10 +75,10 @@ def _message(payload: bytes, received: float, dialect: Dialect) -> Results:
     try:
         text = _unpacked(payload).removeprefix(codecs.BOM_UTF8).strip()
     except ValueError as error:
-        yield _refusal(str(error), payload[:100])
+        yield refusal(str(error), payload[:100])
         return
     if not text:
-        yield _refusal("the message is empty; send at least one reading", payload)
+        yield refusal("the message is empty; send at least one reading", payload)
     elif _is_one_document(text):
         yield from _document(text, received, dialect)
     else:
@@ -90,11 +93,11 @@ def _unpacked(payload: bytes) -> bytes:
     if not payload.startswith(b"\x1f\x8b"):
         return payload
     try:
-        unpacked = gzip.GzipFile(fileobj=io.BytesIO(payload)).read(LARGEST_UNPACKED_BYTES + 1)
+        unpacked = gzip.GzipFile(fileobj=io.BytesIO(payload)).read(limits.LARGEST_MESSAGE_BYTES + 1)
     except (OSError, EOFError, zlib.error) as error:
         raise ValueError(f"damaged gzip ({error}); send it again") from None
-    if len(unpacked) > LARGEST_UNPACKED_BYTES:
-        raise ValueError(f"the message unpacks to over {LARGEST_UNPACKED_BYTES:,} bytes; send less at a time")
+    if len(unpacked) > limits.LARGEST_MESSAGE_BYTES:
+        raise ValueError(f"the message unpacks to over {limits.LARGEST_MESSAGE_BYTES:,} bytes; send less at a time")
     return unpacked
 
 
@@ -124,37 +127,43 @@ def _document(text: bytes, received: float, dialect: Dialect) -> Results:
     mended = _non_numbers_quoted(text)
     try:
         outline = _outline.decode(mended)
+    except RecursionError:
+        yield refusal(limits.TOO_DEEP, text)
+        return
     except _UNREADABLE as error:
         kind = "invalid batch" if isinstance(error, msgspec.ValidationError) else "not JSON"
-        yield _refusal(f"{kind}: {error}", text)
+        yield refusal(f"{kind}: {error}", text)
         return
     elements = outline if isinstance(outline, list) else outline.metrics
+    if elements and len(elements) > limits.MOST_ITEMS:
+        yield refusal(limits.TOO_MANY, text)
+        return
     for element in [mended] if elements is None else map(bytes, elements):
         yield _element(element, received, dialect)
 
 
 def _element(text: bytes, received: float, dialect: Dialect) -> Reading | Refusal:
+    if limits.is_too_deep(text):
+        return refusal(limits.TOO_DEEP, text)
     try:
         values = _object.decode(text)
         if "fields" in values and "load" not in values:
             return reading_of_metric(msgspec.convert(values, Metric), received, dialect)
         return reading_of(values, dialect)
     except _UNREADABLE as error:
-        return _refusal(f"invalid reading: {error}", text)
+        return refusal(f"invalid reading: {error}", text)
 
 
 def _line(line: bytes, received: float, dialect: Dialect) -> Reading | Refusal:
+    if len(line) > limits.LONGEST_LINE_BYTES:
+        return refusal(f"the line is over {limits.LONGEST_LINE_BYTES:,} bytes; send fewer fields", line)
     try:
         metric = read_line(line.decode())
     except UnicodeDecodeError:
-        return _refusal("the line is not UTF-8; send it in that encoding", line)
+        return refusal("the line is not UTF-8; send it in that encoding", line)
     except ValueError as error:
-        return _refusal(f"not JSON or line protocol: {error}", line)
+        return refusal(f"not JSON or line protocol: {error}", line)
     try:
         return reading_of_metric(metric, received, dialect)
     except _UNREADABLE as error:
-        return _refusal(f"invalid reading: {error}", line)
-
-
-def _refusal(reason: str, payload: bytes) -> Refusal:
-    return Refusal(reason, payload.decode(errors="backslashreplace"))
+        return refusal(f"invalid reading: {error}", line)

@@ -5,6 +5,7 @@ import datetime as dt
 import re
 
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
+_MINUTE = dt.timedelta(minutes=1)
 _NUMBER = re.compile(r"[0-9]{1,19}(\.[0-9]+)?([eE]\+?[0-9]+)?")
 _DATE_AND_TIME = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:")
 # Ten billion seconds reach the year 2286, and as many milliseconds only April 1970, so the size tells the unit.
@@ -19,7 +20,10 @@ def read_stamp(value: object) -> dt.datetime:
             value = int(text) if text.isdigit() else float(text)
         elif _DATE_AND_TIME.match(text):
             with contextlib.suppress(ValueError):
-                return dt.datetime.fromisoformat(text)
+                stamp = dt.datetime.fromisoformat(text)
+                # RFC 3339 has no seconds in an offset, so such a stamp would change when its reading is forwarded.
+                if not (stamp.utcoffset() or _MINUTE) % _MINUTE:
+                    return stamp
     if isinstance(value, int | float) and not isinstance(value, bool):
         for per_second in (1, 10**3, 10**6, 10**9):
             if 0 <= value < _MOST_SECONDS * per_second:

@@ -6,6 +6,7 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Struct
 
+from stream_app.messages import limits
 from stream_app.messages.readings import Id, Refusal
 
 Instant = Annotated[dt.datetime, Meta(tz=True)]
@@ -41,21 +42,33 @@ _UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 
 def decode_weather(payload: bytes) -> tuple[list[WeatherIssue], list[Refusal]]:
     """Decode one issue or an array of them. An issue is taken or refused whole, and apart from the others."""
+    if len(payload) > limits.LARGEST_MESSAGE_BYTES:
+        return [], [limits.refusal(limits.TOO_LARGE, payload)]
     try:
-        parts = [bytes(part) for part in _parts.decode(payload)]
+        parts = _parts.decode(payload) if payload.lstrip().startswith(b"[") else [msgspec.Raw(payload)]
     except _UNREADABLE as error:
-        if payload.lstrip().startswith(b"["):
-            return [], [_refusal(error, payload)]
-        parts = [payload]
+        return [], [_refusal(error, payload)]
+    if len(parts) > limits.MOST_ITEMS:
+        return [], [limits.refusal(limits.TOO_MANY, payload)]
     issues, refusals = [], []
-    for part in parts:
-        try:
-            issues.append(_issue.decode(part))
-        except _UNREADABLE as error:
-            refusals.append(_refusal(error, part))
-    return issues, refusals
+    for result in map(_decoded, map(bytes, parts)):
+        if isinstance(result, WeatherIssue):
+            issues.append(result)
+        elif len(refusals) < limits.MOST_REFUSALS:
+            refusals.append(result)
+    return issues, refusals + limits.unlisted(len(parts) - len(issues))
+
+
+def _decoded(part: bytes) -> WeatherIssue | Refusal:
+    try:
+        issue = _issue.decode(part)
+    except _UNREADABLE as error:
+        return _refusal(error, part)
+    return limits.refusal(limits.TOO_DEEP, part) if limits.is_too_deep(part) else issue
 
 
 def _refusal(error: Exception, payload: bytes) -> Refusal:
+    if isinstance(error, RecursionError):
+        return limits.refusal(limits.TOO_DEEP, payload)
     kind = "invalid weather" if isinstance(error, msgspec.ValidationError) else "not JSON"
-    return Refusal(f"{kind}: {error}", payload.decode(errors="backslashreplace"))
+    return limits.refusal(f"{kind}: {error}", payload)

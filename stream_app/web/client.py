@@ -16,6 +16,7 @@ from stream_app.errors import InvalidInputError, LoadstreamError, SettingsError
 from stream_app.messages.outgoing import NextDay, NextHour
 from stream_app.messages.readings import Reading, Refusal
 from stream_app.messages.weather import WeatherIssue
+from stream_app.web.tokens import NO_TOKENS, Tokens
 
 Body = TypeVar("Body")
 
@@ -51,10 +52,17 @@ class ServiceClient:
     """A connection to one service. `taken` counts the readings that it accepted; `on_refusal` hears of the others."""
 
     def __init__(
-        self, url: str, on_refusal: Callable[[Refusal], None] | None = None, retry_seconds: float = RETRY_SECONDS
+        self,
+        url: str,
+        on_refusal: Callable[[Refusal], None] | None = None,
+        retry_seconds: float = RETRY_SECONDS,
+        tokens: Tokens = NO_TOKENS,
     ) -> None:
         self.taken = 0
         self._base = _checked(url)
+        if tokens != NO_TOKENS and (self._base.user or self._base.password):
+            raise SettingsError("a request cannot carry both a token and a password; take the password out of --url")
+        self._tokens = tokens
         self._shown = str(self._base.with_user(None)).rstrip("/")
         self._on_refusal = on_refusal
         self._retry_seconds = retry_seconds
@@ -101,7 +109,7 @@ class ServiceClient:
         url = self._url("events").with_query([("meter", meter) for meter in meters])
         timeout = aiohttp.ClientTimeout(sock_connect=CONNECT_SECONDS, sock_read=SILENCE_SECONDS)
         try:
-            response = await self._session.get(url, timeout=timeout)
+            response = await self._session.get(url, timeout=timeout, headers=self._authorization("GET"))
             if response.content_type != "text/event-stream":
                 raise self._unexpected(response.status, await response.read())
         except aiohttp.ClientError as error:
@@ -126,7 +134,7 @@ class ServiceClient:
 
     async def _request(self, method: str, route: str, body: bytes | None = None) -> tuple[int, bytes]:
         """Wait out a busy or restarting service. That is safe, since a reading that arrives twice changes nothing."""
-        headers = {"Content-Type": "application/json"}
+        headers = {"Content-Type": "application/json"} | self._authorization(method)
         deadline = None
         while True:
             try:
@@ -143,6 +151,10 @@ class ServiceClient:
             if not self._has_answered or time.monotonic() >= deadline:
                 raise failure
             await asyncio.sleep(0.5)
+
+    def _authorization(self, method: str) -> dict[str, str]:
+        token = self._tokens.read if method == "GET" else self._tokens.write
+        return {"Authorization": f"Bearer {token}"} if token else {}
 
     def _url(self, route: str) -> URL:
         return URL(f"{str(self._base).rstrip('/')}/{route}", encoded=True)

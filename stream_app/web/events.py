@@ -5,9 +5,12 @@ import contextlib
 
 from aiohttp import web
 
+from stream_app.web.answers import RefusedError
 from stream_app.web.backend import Backend
 
+MOST_SUBSCRIBERS = 100
 BACKLOG_BYTES = 8 * 2**20
+STALL_SECONDS = 60
 KEEP_ALIVE_SECONDS = 15
 
 _HEADERS = {"Content-Type": "text/event-stream", "Cache-Control": "no-store", "X-Accel-Buffering": "no"}
@@ -23,6 +26,11 @@ class _Subscriber:
         self._stirred = asyncio.Event()
         self._open = True
         self._writing = False
+
+    @property
+    def is_connected(self) -> bool:
+        """A peer that has left is otherwise noticed only at the next write."""
+        return self._request.transport is not None and not self._request.transport.is_closing()
 
     def offer(self, kind: str, meter: str, message: bytes) -> None:
         if self._open and (not self._meters or meter in self._meters):
@@ -46,7 +54,11 @@ class _Subscriber:
             self._stirred.clear()
             events, self._backlog = self._backlog, bytearray()
             self._writing = True
-            await response.write(events or b": keep-alive\n\n")
+            try:
+                async with asyncio.timeout(STALL_SECONDS):
+                    await response.write(events or b": keep-alive\n\n")
+            except TimeoutError:
+                self._drop()
             self._writing = False
 
     def _drop(self) -> None:
@@ -65,6 +77,11 @@ class Events:
 
     async def get(self, request: web.Request) -> web.StreamResponse:
         """Stream what is published from the moment that the response's headers are sent."""
+        for gone in [each for each in self._subscribers if not each.is_connected]:
+            gone.end()
+            self._subscribers.remove(gone)
+        if len(self._subscribers) >= MOST_SUBSCRIBERS:
+            raise RefusedError(f"{MOST_SUBSCRIBERS} event streams are open; close one, or ask another worker", 429)
         subscriber, response = _Subscriber(request), web.StreamResponse(headers=_HEADERS)
         self._subscribers.add(subscriber)
         try:

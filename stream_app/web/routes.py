@@ -3,9 +3,7 @@
 import asyncio
 import logging
 import time
-from typing import Any
 
-import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
@@ -13,20 +11,23 @@ from stream_app.errors import LoadstreamError, StateError
 from stream_app.messages.decoding import decode_readings
 from stream_app.messages.readings import Refusal
 from stream_app.messages.weather import decode_weather
+from stream_app.web import answers
+from stream_app.web.answers import RefusedError
 from stream_app.web.backend import Backend
+from stream_app.web.bodies import Bodies
 from stream_app.web.events import Events
+from stream_app.web.guard import SESSION_PATH, Guard
 
 log = logging.getLogger(__name__)
 
-LARGEST_BODY_BYTES = 8 * 2**20
-
 _BACKEND = web.AppKey("backend", Backend)
+_BODIES = web.AppKey("bodies", Bodies)
 
 
-def build_app(backend: Backend) -> web.Application:
+def build_app(backend: Backend, guard: Guard) -> web.Application:
     """The whole API, over a backend."""
-    app = web.Application(middlewares=[_errors_as_json], client_max_size=LARGEST_BODY_BYTES)
-    app[_BACKEND] = backend
+    app = web.Application(middlewares=[_errors_as_json, guard.check])
+    app[_BACKEND], app[_BODIES] = backend, Bodies()
     events = Events(backend)
     app.on_shutdown.append(events.end)
     app.router.add_post("/readings", _post_readings)
@@ -34,6 +35,8 @@ def build_app(backend: Backend) -> web.Application:
     # aiohttp's default pattern would refuse an id with braces.
     app.router.add_get("/meters/{meter:[^/]+}/{product:next-hour|next-day}", _get_latest)
     app.router.add_get("/events", events.get, allow_head=False)
+    app.router.add_post(SESSION_PATH, guard.sign_in)
+    app.router.add_delete(SESSION_PATH, guard.sign_out)
     app.router.add_get("/healthz", _get_health)
     app.router.add_get("/readyz", _get_readiness)
     return app
@@ -41,68 +44,62 @@ def build_app(backend: Backend) -> web.Application:
 
 async def _post_readings(request: web.Request) -> web.Response:
     backend = request.app[_BACKEND]
-    readings, refusals = await asyncio.to_thread(decode_readings, await request.read(), time.time(), backend.dialect)
-    unusable = await backend.submit(readings) if readings else []
+    async with request.app[_BODIES].hold(request) as body:
+        readings, refusals = await asyncio.to_thread(decode_readings, body, time.time(), backend.dialect)
+        unusable = await backend.submit(readings) if readings else []
     return _receipt(len(readings) - len(unusable), refusals + unusable)
 
 
 async def _post_weather(request: web.Request) -> web.Response:
-    issues, refusals = await asyncio.to_thread(decode_weather, await request.read())
-    if issues:
-        await request.app[_BACKEND].submit_weather(issues)
+    async with request.app[_BODIES].hold(request) as body:
+        issues, refusals = await asyncio.to_thread(decode_weather, body)
+        if issues:
+            await request.app[_BACKEND].submit_weather(issues)
     return _receipt(len(issues), refusals)
 
 
 def _receipt(accepted: int, refusals: list[Refusal]) -> web.Response:
     rejected = [refusal._asdict() for refusal in refusals]
-    return _json({"accepted": accepted, "rejected": rejected}, 400 if rejected and not accepted else 202)
+    return answers.json({"accepted": accepted, "rejected": rejected}, 400 if rejected and not accepted else 202)
 
 
 async def _get_latest(request: web.Request) -> web.Response:
     meter = request.match_info["meter"]
     forecasts = await request.app[_BACKEND].latest(meter)
     if forecasts is None:
-        return _error(f"meter {meter!r} has no forecast; check the id, or send it a reading", 404)
+        return answers.error(f"meter {meter!r} has no forecast; check the id, or send it a reading", 404)
     next_hour, next_day = forecasts
-    return _json(next_hour if request.match_info["product"] == "next-hour" else next_day)
+    return answers.json(next_hour if request.match_info["product"] == "next-hour" else next_day)
 
 
 async def _get_health(request: web.Request) -> web.Response:
     await request.app[_BACKEND].check_health()
-    return _json({"status": "ok"})
+    return answers.json({"status": "ok"})
 
 
 async def _get_readiness(request: web.Request) -> web.Response:
     await request.app[_BACKEND].check_readiness()
-    return _json({"status": "ok"})
+    return answers.json({"status": "ok"})
 
 
 @web.middleware
 async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamResponse:
     try:
         return await handler(request)
-    except web.HTTPRequestEntityTooLarge:
-        return _error(f"the body is over {LARGEST_BODY_BYTES:,} bytes; send less at a time", 413)
+    except RefusedError as error:
+        return answers.error(str(error), error.status)
     except web.HTTPMethodNotAllowed as error:
-        response = _error(f"{request.method} is not allowed here; use {error.headers['Allow']}", 405)
+        response = answers.error(f"{request.method} is not allowed here; use {error.headers['Allow']}", 405)
         response.headers["Allow"] = error.headers["Allow"]
         return response
     except web.HTTPNotFound:
-        return _error(f"there is no route {request.raw_path}; in a meter's id, write / as %2F", 404)
+        return answers.error(f"there is no route {request.raw_path}; in a meter's id, write / as %2F", 404)
     except (web.RequestPayloadError, ConnectionError):
-        return _error("the body cannot be read; check its Content-Length and Content-Encoding", 400)
+        return answers.error("the body cannot be read; check its Content-Length and Content-Encoding", 400)
     except StateError as error:
-        return _error(str(error), 500)
+        return answers.error(str(error), 500)
     except LoadstreamError as error:
-        return _error(str(error), 503)
+        return answers.error(str(error), 503)
     except Exception:
         log.exception("%s %r failed", request.method, request.raw_path)
-        return _error("the request failed; the service's log says why", 500)
-
-
-def _json(body: Any, status: int = 200) -> web.Response:
-    return web.Response(body=msgspec.json.encode(body), status=status, content_type="application/json")
-
-
-def _error(message: str, status: int) -> web.Response:
-    return _json({"error": message}, status)
+        return answers.error("the request failed; the service's log says why", 500)

@@ -1,39 +1,56 @@
 """Listen for HTTP: `bind(service)`, then `listen(backend, bound, service)`. Both take the `ServiceSettings`."""
 
 import contextlib
+import logging
 import os
 import socket
 from collections.abc import AsyncIterator
 
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
 
 from stream_app.config.access import AccessSettings
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
 from stream_app.web.backend import Backend
+from stream_app.web.guard import Guard
 from stream_app.web.routes import build_app
 
 FINISH_SECONDS = 5
 
+log = logging.getLogger(__name__)
+# aiohttp logs a malformed request with the line at fault, which may hold a token. Its sender has had a 400.
+log.addFilter(
+    lambda record: (
+        not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError | web.RequestPayloadError))
+    )
+)
+
 
 def bind(service: ServiceSettings | str, port: int = 0) -> socket.socket:
-    """Take the address, which is best done before anything slower is started. Port 0 picks a free one."""
+    """Check the access rules and take the address, before anything slower is started. Port 0 picks a free one."""
     host, port = (service, port) if isinstance(service, str) else (service.host, service.port)
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "unknown host"
+        address = socket.getaddrinfo(host or "0.0.0.0", port, family, socket.SOCK_STREAM)[0][4]
+        if isinstance(service, AccessSettings):
+            Guard(service, str(address[0]))
+        return socket.create_server(address, family=family)
+    except (OSError, UnicodeError) as error:
+        number = getattr(error, "errno", None)
+        cause = os.strerror(number) if number and not isinstance(error, socket.gaierror) else "unknown host"
         raise LoadstreamError(f"cannot listen on {host}:{port}: {cause}; choose another --host or --port") from None
 
 
 @contextlib.asynccontextmanager
 async def listen(backend: Backend, bound: socket.socket, service: AccessSettings | None = None) -> AsyncIterator[str]:
     """Serve the routes and yield their base URL. On exit, requests under way get a few seconds to finish."""
-    runner = web.AppRunner(build_app(backend), access_log=None, shutdown_timeout=FINISH_SECONDS)
+    host, port = bound.getsockname()[:2]
+    app = build_app(backend, Guard(service or AccessSettings(), host))
+    runner = web.AppRunner(app, access_log=None, logger=log, shutdown_timeout=FINISH_SECONDS)
     await runner.setup()
     try:
         await web.SockSite(runner, bound).start()
-        host, port = bound.getsockname()[:2]
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
         yield f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
     finally:

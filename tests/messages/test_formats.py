@@ -8,7 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_app.messages.decoding import LARGEST_UNPACKED_BYTES, MOST_REFUSALS, USUAL, decode_readings
+from stream_app.messages.decoding import USUAL, decode_readings
+from stream_app.messages.limits import LARGEST_MESSAGE_BYTES, MOST_REFUSALS
 from stream_app.messages.metrics import Dialect
 from stream_app.messages.readings import Reading
 
@@ -138,7 +139,7 @@ def test_a_bare_non_number_costs_only_its_own_element(load):
         (json.dumps({"metrics": [METRIC] * 2}, indent=2)[:-3], "not JSON"),
         (f"[\n{json.dumps(OWN)},\n{json.dumps(OWN)}", "not JSON"),
         (gzip.compress(LINE.encode())[:-9], "gzip"),
-        (gzip.compress(b" " * (LARGEST_UNPACKED_BYTES + 1), 1), "send less"),
+        (gzip.compress(b" " * (LARGEST_MESSAGE_BYTES + 1), 1), "send less"),
     ],
     ids=["batch", "array", "gzip", "large"],
 )

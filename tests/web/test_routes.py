@@ -8,8 +8,8 @@ from itertools import islice
 
 import pytest
 
+from stream_app.messages.limits import LARGEST_MESSAGE_BYTES
 from stream_app.web.events import BACKLOG_BYTES
-from stream_app.web.routes import LARGEST_BODY_BYTES
 from tests.running import embedded
 from tests.worker.series import NAIVE, latest_of, reading, series, stepped
 
@@ -69,7 +69,7 @@ def test_history_is_learnt_without_a_forecast(service):
         ("/meters/%FF/next-hour", None, 404),
         ("/table/", None, 404),
         ("/readings", None, 405),
-        pytest.param("/readings", b" " * (LARGEST_BODY_BYTES + 1), 413, id="too large"),
+        pytest.param("/readings", b" " * (LARGEST_MESSAGE_BYTES + 1), 413, id="too large"),
     ],
 )
 def test_errors_are_json(service, path, body, status):

@@ -1,0 +1,24 @@
+"""JSON responses."""
+
+from typing import Any
+
+import msgspec
+from aiohttp import web
+
+
+def json(body: Any, status: int = 200) -> web.Response:
+    """Answer with anything that msgspec can encode."""
+    return web.Response(body=msgspec.json.encode(body), status=status, content_type="application/json")
+
+
+def error(message: str, status: int) -> web.Response:
+    """Answer with one line that names the cause and the cure."""
+    return json({"error": message}, status)
+
+
+class RefusedError(Exception):
+    """Raised in a route, this becomes the answer."""
+
+    def __init__(self, message: str, status: int) -> None:
+        super().__init__(message)
+        self.status = status
