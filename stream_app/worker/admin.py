@@ -11,6 +11,7 @@ from typing import NamedTuple
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import InvalidInputError, LoadstreamError, SettingsError
 from stream_app.worker import commands, pages
+from stream_app.worker.access import redis_options
 from stream_app.worker.cache import Due
 from stream_app.worker.dispatch import dispatch, may_have_workers
 from stream_app.worker.store import Store, open_store
@@ -70,7 +71,7 @@ class Admin:
         return (await self._store.load([meter]))[meter].fields
 
     async def _await_command(self, meter: str, command_id: str, deadline: float) -> bool:
-        while pages.salvage_head(await self._fields(meter)).command != command_id:
+        while (await self._store.heads([meter]))[meter].command != command_id:
             if time.monotonic() >= deadline:
                 return False
             await asyncio.sleep(POLL_SECONDS)
@@ -102,7 +103,8 @@ async def open_admin(service: ServiceSettings, *, may_create: bool = False) -> A
         data_dir = Path(service.data_dir)
         url = service.redis or _running_store(data_dir, may_create)
         url = url or await stack.enter_async_context(run_valkey(data_dir))
-        yield Admin(service, await stack.enter_async_context(open_store(url, service.prefix, 0)))
+        store = await stack.enter_async_context(open_store(url, service.prefix, 0, redis_options(service)))
+        yield Admin(service, store)
 
 
 def _running_store(data_dir: Path, may_create: bool) -> str | None:

@@ -9,7 +9,15 @@ from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
 from stream_app.worker import commands
 from stream_app.worker.clients import DELIVERY_SECONDS, POLL_SECONDS
-from stream_app.worker.topics import CONNECT_SECONDS, Topics, client_config, ensure_topics, home_partition
+from stream_app.worker.homes import settle_homes
+from stream_app.worker.topics import (
+    CONNECT_SECONDS,
+    Topics,
+    client_config,
+    describe_topic,
+    ensure_topics,
+    home_partition,
+)
 
 # This bounds the memory that imported states take on their way.
 MOST_UNCONFIRMED = 50
@@ -17,7 +25,9 @@ MOST_UNCONFIRMED = 50
 
 def dispatch(service: ServiceSettings, orders: Iterable[commands.Command]) -> dict[str, str]:
     """Return each meter's last command id, once the brokers have every command."""
-    topic, partitions = Topics(service.prefix).readings, ensure_topics(service)
+    ensure_topics(service)
+    topic = Topics(service.prefix).readings
+    homes = settle_homes(service, describe_topic(AdminClient(client_config(service)), topic)).homes
     own = {"enable.idempotence": True, "delivery.timeout.ms": DELIVERY_SECONDS * 1000}
     producer = Producer(client_config(service) | own)
     sent: dict[str, str] = {}
@@ -32,7 +42,7 @@ def dispatch(service: ServiceSettings, orders: Iterable[commands.Command]) -> di
                 topic,
                 commands.encode(command),
                 command.meter.encode(),
-                partition=home_partition(command.meter, partitions),
+                partition=home_partition(command.meter, homes),
                 headers=[(commands.COMMAND_HEADER, command.action.encode())],
                 on_delivery=check,
             )
