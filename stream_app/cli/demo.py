@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import datetime as dt
 import itertools
+import secrets
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -19,6 +20,7 @@ from stream_app.cli.compilation import watch_compilation
 from stream_app.cli.feeding import Pace, RefusalReport, checked_speed, mark_history, parcels, weather_parcels
 from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.cli.run import serve
+from stream_app.config.service import ServiceSettings
 from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
 from stream_app.files import simulated
@@ -27,6 +29,7 @@ from stream_app.files.text import terminal_text
 from stream_app.messages.readings import Reading
 from stream_app.messages.weather import WeatherIssue
 from stream_app.web.client import ServiceClient
+from stream_app.web.tokens import Tokens
 
 HISTORY = dt.timedelta(weeks=6)
 HOUR = dt.timedelta(hours=1)
@@ -58,7 +61,7 @@ class _Finished(Exception):
     help="Hours of readings to send each second.",
 )
 @click.option("--hours", type=click.IntRange(min=1), metavar="N", help="Stop after N hours of readings.")
-@with_settings("host", "port", *FILE, *METER)
+@with_settings("host", "port", "read_token_file", "write_token_file", "allow_anonymous", "allowed_hosts", *FILE, *METER)
 def command(file: Path | None, speed: float, hours: int | None, settings: Settings) -> None:
     """Run the embedded service, and show its forecasts beside the loads that follow. Nothing is kept.
 
@@ -78,7 +81,7 @@ def command(file: Path | None, speed: float, hours: int | None, settings: Settin
         contextlib.suppress(_Finished),
     ):
         embedded = replace(settings.service, kafka=None, redis=None, data_dir=directory)
-        settings = dataclasses.replace(settings, service=embedded)
+        settings = dataclasses.replace(settings, service=_with_both_rights(embedded))
 
         async def play(url: str) -> None:
             try:
@@ -88,6 +91,16 @@ def command(file: Path | None, speed: float, hours: int | None, settings: Settin
                 raise
 
         asyncio.run(serve(settings, play))
+
+
+def _with_both_rights(service: ServiceSettings) -> ServiceSettings:
+    """A single token closes the other right, which the demo needs too. So it makes that token for itself."""
+    tokens = Tokens.of(service)
+    if service.allow_anonymous or bool(tokens.read) == bool(tokens.write):
+        return service
+    own = Path(service.data_dir) / "token"
+    own.write_text(secrets.token_hex(24))
+    return replace(service, write_token_file=str(own)) if tokens.read else replace(service, read_token_file=str(own))
 
 
 def _from_file(file: Path, settings: Settings) -> Feed:
@@ -103,7 +116,7 @@ async def _play(url: str, feed: Feed, settings: Settings, pace: Pace, hours: int
     history, later = _split(feed)
     weather = iter(feed.weather)
     upcoming = next(weather, None)
-    async with ServiceClient(url, RefusalReport(_tell)) as client:
+    async with ServiceClient(url, RefusalReport(_tell), tokens=Tokens.of(settings.service)) as client:
 
         async def send(readings: list[Reading]) -> None:
             nonlocal upcoming

@@ -15,6 +15,7 @@ from stream_app.cli.feeding import Pace, RefusalReport, checked_speed, mark_hist
 from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.cli.progress import Progress
 from stream_app.cli.target import chosen_url
+from stream_app.config.access import KAFKA_ACCESS
 from stream_app.config.service import ServiceSettings
 from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError, LoadstreamError
@@ -23,6 +24,7 @@ from stream_app.files.table import ReadingTable
 from stream_app.messages.readings import Reading
 from stream_app.messages.weather import WeatherIssue
 from stream_app.web.client import ServiceClient
+from stream_app.web.tokens import Tokens
 from stream_app.worker.clients import KafkaSender
 
 
@@ -43,7 +45,7 @@ from stream_app.worker.clients import KafkaSender
     show_default=True,
     help="past: temperatures go with the readings. actual: they are also sent ahead, as a perfect weather forecast.",
 )
-@with_settings("kafka", "url", "prefix", "partitions", *FILE, *METER)
+@with_settings("kafka", "url", "prefix", "partitions", "write_token_file", *KAFKA_ACCESS, *FILE, *METER)
 def command(files: Sequence[Path], speed: float | None, history: bool, weather: str, settings: Settings) -> None:
     """Send the readings of FILE to --kafka or --url. The exit status is 0 only if every one was taken.
 
@@ -76,7 +78,7 @@ async def _replay(
 ) -> None:
     progress = Progress(len(table), "readings")
     refusals = RefusalReport(progress.tell)
-    sender = ServiceClient(url, refusals) if url else KafkaSender(service)
+    sender = ServiceClient(url, refusals, tokens=Tokens.of(service)) if url else KafkaSender(service)
     pace = Pace(speed) if speed else None
     try:
         async with sender:

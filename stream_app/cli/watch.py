@@ -10,12 +10,14 @@ import msgspec
 from stream_app.cli.lines import json_line, text_line
 from stream_app.cli.options import with_settings
 from stream_app.cli.target import chosen_url
+from stream_app.config.access import KAFKA_ACCESS
 from stream_app.config.service import ServiceSettings
 from stream_app.config.settings import Settings
 from stream_app.errors import SettingsError
 from stream_app.files.text import terminal_text
 from stream_app.messages.outgoing import Alert, MeterMessage, NextDay, NextHour
 from stream_app.web.client import ServiceClient
+from stream_app.web.tokens import Tokens
 from stream_app.worker.clients import follow_topics
 
 KINDS: dict[str, type[MeterMessage]] = {"next-hour": NextHour, "next-day": NextDay, "alert": Alert}
@@ -28,15 +30,16 @@ Events = AsyncIterator[tuple[str, bytes]]
 @click.option("--from-beginning", is_flag=True, help="Start with all that the topics hold. Needs --kafka.")
 @click.option("--json", "as_json", is_flag=True, help="Print each message as it was published, one to a line.")
 @click.option("--count", type=click.IntRange(min=1), metavar="N", help="Stop after N lines.")
-@with_settings("kafka", "url", "prefix")
+@with_settings("kafka", "url", "prefix", "read_token_file", *KAFKA_ACCESS)
 def command(
     meters: Collection[str], from_beginning: bool, as_json: bool, count: int | None, settings: Settings
 ) -> None:
     """Print a line for each forecast and alert from --kafka or --url, until Ctrl-C. Times are in UTC."""
-    url = chosen_url(settings.service)
+    service = settings.service
+    url = chosen_url(service)
     if url and from_beginning:
         raise SettingsError("--from-beginning needs --kafka, since HTTP carries only what is published from now on")
-    source = _over_http(url, meters) if url else _over_kafka(settings.service, meters, from_beginning)
+    source = _over_http(url, meters, service) if url else _over_kafka(service, meters, from_beginning)
     with contextlib.suppress(KeyboardInterrupt):
         asyncio.run(_watch(source, as_json, count))
 
@@ -60,8 +63,8 @@ async def _watch(source: contextlib.AbstractAsyncContextManager[Events], as_json
 
 
 @contextlib.asynccontextmanager
-async def _over_http(url: str, meters: Collection[str]) -> AsyncIterator[Events]:
-    async with ServiceClient(url) as client, client.follow(meters) as events:
+async def _over_http(url: str, meters: Collection[str], service: ServiceSettings) -> AsyncIterator[Events]:
+    async with ServiceClient(url, tokens=Tokens.of(service)) as client, client.follow(meters) as events:
         yield events
 
 

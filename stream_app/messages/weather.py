@@ -50,7 +50,8 @@ def decode_weather(payload: bytes) -> tuple[list[WeatherIssue], list[Refusal]]:
         return [], [_refusal(error, payload)]
     if len(parts) > limits.MOST_ITEMS:
         return [], [limits.refusal(limits.TOO_MANY, payload)]
-    issues, refusals = [], []
+    issues: list[WeatherIssue] = []
+    refusals: list[Refusal] = []
     for result in map(_decoded, map(bytes, parts)):
         if isinstance(result, WeatherIssue):
             issues.append(result)

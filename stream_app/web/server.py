@@ -27,14 +27,13 @@ log.addFilter(
 )
 
 
-def bind(service: ServiceSettings | str, port: int = 0) -> socket.socket:
+def bind(service: ServiceSettings) -> socket.socket:
     """Check the access rules and take the address, before anything slower is started. Port 0 picks a free one."""
-    host, port = (service, port) if isinstance(service, str) else (service.host, service.port)
+    host, port = service.host, service.port
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
         address = socket.getaddrinfo(host or "0.0.0.0", port, family, socket.SOCK_STREAM)[0][4]
-        if isinstance(service, AccessSettings):
-            Guard(service, str(address[0]))
+        Guard(service, str(address[0]))
         return socket.create_server(address, family=family)
     except (OSError, UnicodeError) as error:
         number = getattr(error, "errno", None)
@@ -43,10 +42,10 @@ def bind(service: ServiceSettings | str, port: int = 0) -> socket.socket:
 
 
 @contextlib.asynccontextmanager
-async def listen(backend: Backend, bound: socket.socket, service: AccessSettings | None = None) -> AsyncIterator[str]:
+async def listen(backend: Backend, bound: socket.socket, service: AccessSettings) -> AsyncIterator[str]:
     """Serve the routes and yield their base URL. On exit, requests under way get a few seconds to finish."""
     host, port = bound.getsockname()[:2]
-    app = build_app(backend, Guard(service or AccessSettings(), host))
+    app = build_app(backend, Guard(service, host))
     runner = web.AppRunner(app, access_log=None, logger=log, shutdown_timeout=FINISH_SECONDS)
     await runner.setup()
     try:

@@ -83,7 +83,8 @@ def check_kafka_access(config: dict[str, Any], seconds: float) -> None:
         return
     brokers = config["bootstrap.servers"]
     errors: list[KafkaError] = []
-    admin = AdminClient(config | {"error_cb": errors.append})
+    config = config | {"error_cb": errors.append}
+    admin = AdminClient(config)
     deadline, wait = time.monotonic() + seconds, _PROBE_SECONDS
     while (left := deadline - time.monotonic()) > 0:
         try:

@@ -15,6 +15,7 @@ from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
 from stream_app.messages.readings import Reading
 from stream_app.messages.weather import WeatherIssue
+from stream_app.worker.access import check_kafka_access
 from stream_app.worker.records import weather_messages
 from stream_app.worker.topics import CONNECT_SECONDS, Topics, client_config, ensure_topics, home_partition
 
@@ -121,6 +122,7 @@ async def follow_topics(
     topics = Topics(service.prefix)
     kinds = {topics.next_hour: "next-hour", topics.next_day: "next-day", topics.alerts: "alert"}
     reading_only = {"group.id": f"{service.prefix}.watch", "enable.auto.commit": False, "auto.offset.reset": "earliest"}
+    check_kafka_access(client_config(service), CONNECT_SECONDS)
     consumer = Consumer(client_config(service) | reading_only | {"fetch.wait.max.ms": 100})
     try:
         try:

@@ -1,6 +1,7 @@
 import pytest
 
 from stream_app.config.access import AccessSettings
+from stream_app.config.service import ServiceSettings
 from stream_app.errors import SettingsError
 from stream_app.worker.access import confluent_options, faust_credentials
 from tests.access.accounts import KAFKA_PASSWORD, USER, WRONG
@@ -47,3 +48,11 @@ def test_a_password_goes_over_tls_unless_that_is_turned_off(monkeypatch, user, t
 def test_settings_that_cannot_work_are_refused_before_connecting(given, cure):
     with pytest.raises(SettingsError, match=cure):
         confluent_options(AccessSettings(**given))
+
+
+@pytest.mark.parametrize(
+    "url", [f"redis://:{WRONG}@host", f"redis://user:a@{WRONG}@host", f"redis://host?password={WRONG}"]
+)
+def test_a_password_in_a_url_is_not_shown(url):
+    shown = repr(ServiceSettings(redis=url))
+    assert ("redis='redis://" in shown, WRONG in shown) == (True, False)

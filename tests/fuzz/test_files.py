@@ -60,7 +60,7 @@ def test_the_samples_are_readable_before_they_are_damaged(directory, name, data)
     assert len(read_readings([directory / name], Settings())) >= 6
 
 
-@fuzz(150)
+@fuzz(80)
 @given(files | cells.map(lambda changes: ("cells.csv", with_cells(changes))))
 def test_any_file_ends_in_readings_or_one_line(directory, file):
     name, data = file

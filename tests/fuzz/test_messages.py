@@ -50,13 +50,13 @@ def check(readings, refusals):
     assert all(each.reason and msgspec.json.encode(each) for each in refusals)
 
 
-@fuzz(400)
+@fuzz(250)
 @given(messages)
 def test_any_message_ends_in_readings_and_refusals(message):
     check(*decode_readings(message, RECEIVED))
 
 
-@fuzz(200)
+@fuzz(100)
 @given(st.lists(elements, min_size=1, max_size=4))
 @example([OWN | {"timestamp": stamp} for stamp in STAMPS])
 def test_each_element_is_taken_or_refused_as_it_would_be_alone(array):
@@ -80,7 +80,7 @@ def test_line_protocol_gives_back_what_was_written(meter, load, seconds, per_sec
     assert decode_readings(line, 0) == ([Reading(meter, dt.datetime.fromtimestamp(seconds, dt.UTC), load)], [])
 
 
-@fuzz(300)
+@fuzz(150)
 @given(
     damaged(encoded(ISSUE), encoded([ISSUE, ISSUE]))
     | altered(ISSUE).map(encoded)

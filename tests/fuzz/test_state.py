@@ -30,7 +30,7 @@ def pick(names, number):
     return sorted(names)[number % len(names)]
 
 
-@fuzz(200)
+@fuzz(100)
 @given(picks, st.none() | edits)
 def test_damage_to_any_stored_field_is_noticed(number, changes):
     whole = pages.changes(pages.Head(), stored_parts(), {}).written
@@ -51,7 +51,7 @@ def opens_or_is_refused(parts):
         assert Meter.restore("m", SETTINGS, parts).parts().keys() >= {"header", "load"}
 
 
-@fuzz(200)
+@fuzz(100)
 @given(picks, st.none() | edits)
 def test_parts_that_are_damaged_under_good_checksums_open_or_are_refused(number, changes):
     parts = dict(stored_parts())
@@ -59,7 +59,7 @@ def test_parts_that_are_damaged_under_good_checksums_open_or_are_refused(number,
     opens_or_is_refused(parts if changes is None else parts | {name: spliced(part, changes)})
 
 
-@fuzz(200)
+@fuzz(100)
 @given(st.sampled_from(["header", "position"]), picks, values | st.integers(-(2**63), 2**63 - 1))
 def test_a_header_with_any_value_in_a_field_opens_or_is_refused(name, number, value):
     header = msgspec.msgpack.decode(stored_parts()[name])

@@ -3,7 +3,7 @@ import json
 import math
 
 import msgspec
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from stream_app.config.meter import MeterSettings
@@ -56,6 +56,7 @@ def learnt(kind):
 
 @fuzz(40)
 @given(st.sampled_from(range(len(SETTINGS))), st.booleans(), st.lists(readings, min_size=1, max_size=12))
+@example(0, True, [{"meter": "m", "timestamp": NOW + at, "load": load} for at, load in [(0, 0), (0, 1), (3600, 0)]])
 def test_any_readings_end_in_ordered_finite_forecasts_and_a_state_that_opens(kind, is_new, sent):
     settings = SETTINGS[kind]
     meter = Meter("m", settings) if is_new else Meter.restore("m", settings, learnt(kind))

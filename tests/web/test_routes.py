@@ -68,6 +68,7 @@ def test_history_is_learnt_without_a_forecast(service):
         ("/meters/nobody/next-hour", None, 404),
         ("/meters/%FF/next-hour", None, 404),
         ("/table/", None, 404),
+        ("/router/", None, 404),
         ("/readings", None, 405),
         pytest.param("/readings", b" " * (LARGEST_MESSAGE_BYTES + 1), 413, id="too large"),
     ],
