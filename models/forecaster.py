@@ -60,7 +60,8 @@ def _sit_out_unsound(forecasts: Floats, limit: float, sound: NDArray[np.bool_]) 
     for m in range(len(forecasts)):
         sound[m] = True
         for value in forecasts[m]:
-            sound[m] &= abs(value) <= limit
+            # The last is the naive forecast, which has nothing to give way to.
+            sound[m] &= abs(value) <= (limit if m < len(forecasts) - 1 else np.inf)
         if not sound[m]:
             forecasts[m] = np.nan
 
@@ -130,6 +131,13 @@ class Forecaster:
             self._follow(shift)
             findings.append(shift)
         return findings
+
+    def mend(self, hour: int, load: float, temperature: float) -> bool:
+        """As `Timeline.mend`."""
+        is_held = self.timeline.mend(hour, load, temperature)
+        if is_held and abs(load) > self.progress.largest_load:
+            self.progress.largest_load = abs(float(load))
+        return is_held
 
     def skip_long_gap(self, until_hour: int) -> bool:
         """Bound the cost of a gap, and say if hours were skipped. Whole weeks keep the seasons' phase."""

@@ -89,7 +89,7 @@ class Meter:
             else:
                 findings += self._advance_unread(weather, end)
         if forecaster.timeline.hour > hour and not math.isnan(load):
-            forecaster.timeline.mend(hour, load, temperature)
+            forecaster.mend(hour, load, temperature)
         position.closed_until, position.load = end, float(load)
         return findings
 
@@ -124,7 +124,7 @@ class Meter:
         """Correct an hour that is already closed. False if it is older than the history that is kept."""
         hour = self.clock.wall_hour(start)
         is_superseded = self.clock.start_of(hour) != start
-        return is_superseded or self.forecaster.timeline.mend(hour, load, temperature)
+        return is_superseded or self.forecaster.mend(hour, load, temperature)
 
     def outlook(self) -> Outlook:
         """What is expected of the next hour."""

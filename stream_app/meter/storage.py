@@ -14,11 +14,11 @@ import numpy as np
 from models.forecaster import Forecaster, Progress
 from models.holiday_peaks import HolidayPeaks
 from models.kernel import Stored
-from models.timeline import Timeline, unroll
+from models.timeline import CALENDAR_DAYS, DAY, WEEK, Timeline, unroll
 from stream_app.meter.clock import HOUR, Clock, clock_of
 
 # The records that still hold after a change of time zone.
-KEPT_ON_ANY_CLOCK = ("climate", HolidayPeaks.name)
+KEPT_ON_ANY_CLOCK = ("climate", "naive", HolidayPeaks.name)
 
 
 class Header(msgspec.Struct):
@@ -83,6 +83,8 @@ def dump(forecaster: Forecaster, clock: Clock) -> dict[str, bytes | memoryview]:
 def restore(forecaster: Forecaster, clock: Clock, parts: Mapping[str, bytes | memoryview]) -> None:
     """Fill a new forecaster."""
     header = msgspec.msgpack.decode(parts["header"], type=Header)
+    if not 0 <= header.first_hour <= header.hour < CALENDAR_DAYS * DAY - 53 * WEEK:
+        raise ValueError(f"its history runs from hour {header.first_hour} to {header.hour}")
     same_clock = header.timezone == clock.zone.key
     _restore_history(forecaster.timeline, clock, header, parts)
     forecaster.progress.age = header.progress.age
