@@ -47,8 +47,8 @@ async def serve(
 
 
 async def _run(settings: Settings, alongside: Companion | None) -> None:
-    with bind(settings.service.host, settings.service.port) as bound:
-        async with open_worker(settings) as worker, listen(worker, bound) as url:
+    with bind(settings.service) as bound:
+        async with open_worker(settings) as worker, listen(worker, bound, settings.service) as url:
             click.echo(f"Listening on {url}", err=True)
             tasks = [
                 asyncio.create_task(job) for job in (worker.wait_for_failure(), _accompany(worker, url, alongside))

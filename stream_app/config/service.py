@@ -2,10 +2,14 @@
 
 from typing import Annotated
 
-from msgspec import Meta, Struct
+from msgspec import Meta
+
+from stream_app.config.access import AccessSettings
+
+Days = Annotated[int, Meta(ge=1, le=36_500)]
 
 
-class ServiceSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+class ServiceSettings(AccessSettings, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """Each field is a flag, a `LOADSTREAM_*` variable and a key of the configuration file."""
 
     kafka: Annotated[str | None, Meta(description="Kafka brokers, as HOST:PORT[,HOST:PORT].")] = None
@@ -18,6 +22,25 @@ class ServiceSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
         str, Meta(pattern=r"^[A-Za-z0-9._-]{1,200}$", description="Names the topics, consumer group and Redis keys.")
     ] = "loadstream"
     partitions: Annotated[int, Meta(ge=1, le=10_000, description="Partitions of the topics that are created.")] = 12
+    replication: Annotated[
+        Annotated[int, Meta(ge=1, le=100)] | None, Meta(description="Their replicas.  [default: the brokers']")
+    ] = None
+    retention_days: Annotated[
+        Days | None, Meta(description="Days that they keep readings and weather.  [default: for ever]")
+    ] = None
+    output_retention_days: Annotated[
+        Days | None, Meta(description="Days that they keep forecasts, alerts and rejections.  [default: the brokers']")
+    ] = None
+    max_meters: Annotated[int, Meta(ge=1, description="Meters beyond which new ones are rejected.")] = 2_000_000
+    session_seconds: Annotated[
+        float, Meta(ge=1, le=60, description="Seconds of silence after which a worker loses its partitions.")
+    ] = 15
+    stall_seconds: Annotated[
+        float, Meta(gt=0, description="Seconds of lag without progress after which /healthz fails.")
+    ] = 300
+    start_seconds: Annotated[
+        int, Meta(ge=0, description="Seconds to wait for Kafka and Redis at the start, before giving up.")
+    ] = 300
     cache_mb: Annotated[int, Meta(ge=0, description="Megabytes of meter state that a worker keeps in memory.")] = 512
     weather_days: Annotated[
         int, Meta(ge=1, le=36_500, description="Days that the store keeps weather, once it is past and has been sent.")

@@ -22,8 +22,9 @@ class Due(NamedTuple):
 class State:
     """A meter as it was loaded: open if it was cached, as `fields` if it was fetched, and neither if it is new.
 
-    Stepping sets `change` when there is something to write, `due` when it has opened the meter, and `failed` when
-    the meter has to be loaded again.
+    `is_over_limit` marks a new meter that there is no room for. Stepping sets `change` when there is something to
+    write, `due` when it has opened the meter, `failed` when the meter has to be loaded again, and `damaged` when the
+    stored state fails its checksums.
     """
 
     key: str
@@ -34,6 +35,13 @@ class State:
     change: Change | None = None
     due: Due | None = None
     failed: bool = False
+    damaged: bool = False
+    is_over_limit: bool = False
+
+    @property
+    def is_absent(self) -> bool:
+        """Whether the store had nothing, and stepping has not looked at it yet."""
+        return not (self.version or self.fields or self.meter or self.due or self.failed)
 
 
 class Cache:

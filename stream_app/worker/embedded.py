@@ -5,7 +5,7 @@ import contextlib
 import itertools
 import time
 import uuid
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +16,8 @@ from stream_app.errors import LoadstreamError
 from stream_app.messages.outgoing import Rejected
 from stream_app.messages.readings import Reading, Refusal
 from stream_app.messages.weather import WeatherIssue
-from stream_app.worker.link import BareApp, Listener, Tenure
+from stream_app.worker.faust_app import BareApp
+from stream_app.worker.link import Listener, Tenure
 from stream_app.worker.records import Origin, Outgoing, Record
 from stream_app.worker.weather_store import Arrival, WeatherStore
 
@@ -38,18 +39,17 @@ class _Submission:
 class EmbeddedLink:
     """A `Link` with no log behind it: a record is acknowledged by answering the request that brought it."""
 
-    partitions = 1
+    homes = 1
 
-    def __init__(self, prefix: str, weather: WeatherStore) -> None:
-        self._weather = weather
-        self.app: faust.App = _KafkalessApp(prefix)
+    def __init__(self, prefix: str, listeners: set[Listener]) -> None:
+        self.app: BareApp = _KafkalessApp(prefix)
         self.channel: faust.ChannelT[Any] = self.app.channel()
-        # Offsets start again with each process, as they do in a recreated topic.
+        # Offsets start again with each session, as they do in a recreated topic.
         self._run_id = uuid.uuid4().hex
         self._offsets = itertools.count()
         self._submissions: dict[int, _Submission] = {}
         self._unanswered: set[_Submission] = set()
-        self._listeners: set[Listener] = set()
+        self._listeners = listeners
         self._flowing = asyncio.Event()
         self._ended = asyncio.Event()
 
@@ -63,6 +63,9 @@ class EmbeddedLink:
 
     def claim(self, batch: list[Record]) -> list[Record]:
         return batch
+
+    async def confirm(self) -> None:
+        """There is no topic that could have changed."""
 
     async def send(self, messages: list[Outgoing]) -> None:
         for message in messages:
@@ -83,6 +86,12 @@ class EmbeddedLink:
 
     def tenure(self) -> Tenure:
         return Tenure(0, frozenset({0}))
+
+    async def committed(self, partitions: Collection[int]) -> dict[int, int]:
+        return {}
+
+    async def is_level(self) -> bool:
+        return not self._unanswered
 
     async def await_readings(self, tenure: Tenure) -> None:
         for submission in list(self._unanswered):
@@ -116,14 +125,41 @@ class EmbeddedLink:
             for wait in waits:
                 wait.cancel()
         if not submission.stored.is_set():
-            raise LoadstreamError("the service stopped before the readings were stored; send them again")
+            raise LoadstreamError("the readings could not be stored, as the service's log explains; send them again")
         return submission.refusals
-
-    async def submit_weather(self, issues: list[WeatherIssue]) -> None:
-        await asyncio.to_thread(self._weather.write, [Arrival(time.time(), 0, next(self._offsets), issues)])
 
     async def await_weather(self, on_progress: Callable[[], None]) -> None:
         """Weather goes straight to the store."""
+
+    async def close(self) -> None:
+        await self.app.halt()
+
+    async def _hand_over(self, readings: list[Reading], submission: _Submission) -> None:
+        await self._flowing.wait()
+        item: Any = msgspec.json.encode(readings), time.time(), submission
+        await self.channel.put(item)
+        await submission.stored.wait()
+
+
+class EmbeddedDoor:
+    """A `Door` that hands readings to the current session."""
+
+    def __init__(self, prefix: str, weather: WeatherStore) -> None:
+        self._prefix, self._weather = prefix, weather
+        self._listeners: set[Listener] = set()
+        self._link: EmbeddedLink | None = None
+        self._weather_offsets = itertools.count()
+
+    async def connect(self) -> EmbeddedLink:
+        self._link = EmbeddedLink(self._prefix, self._listeners)
+        return self._link
+
+    async def submit(self, readings: list[Reading]) -> list[Refusal]:
+        assert self._link
+        return await self._link.submit(readings)
+
+    async def submit_weather(self, issues: list[WeatherIssue]) -> None:
+        await asyncio.to_thread(self._weather.write, [Arrival(time.time(), 0, next(self._weather_offsets), issues)])
 
     @contextlib.asynccontextmanager
     async def follow(self, listener: Listener) -> AsyncIterator[None]:
@@ -133,8 +169,5 @@ class EmbeddedLink:
         finally:
             self._listeners.discard(listener)
 
-    async def _hand_over(self, readings: list[Reading], submission: _Submission) -> None:
-        await self._flowing.wait()
-        item: Any = msgspec.json.encode(readings), time.time(), submission
-        await self.channel.put(item)
-        await submission.stored.wait()
+    async def close(self) -> None:
+        """Each link is closed by its session."""

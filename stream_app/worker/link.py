@@ -1,15 +1,14 @@
 """What differs between the two ways to run: where the agent's records come from and where its messages go."""
 
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import AbstractAsyncContextManager
 from typing import Any, NamedTuple, Protocol
 
 import faust
-import faust.app
-from mode import CrashingSupervisor
 
 from stream_app.messages.readings import Reading, Refusal
 from stream_app.messages.weather import WeatherIssue
+from stream_app.worker.faust_app import BareApp
 from stream_app.worker.records import Outgoing, Record
 
 # Called with the kind, the meter and the JSON of each forecast and alert.
@@ -24,17 +23,20 @@ class Tenure(NamedTuple):
 
 
 class Link(Protocol):
-    """Kafka, or its stand-in within one process."""
+    """Kafka, or its stand-in within one process, for one session. `homes` counts the partitions that have meters."""
 
-    app: faust.App
+    app: BareApp
     channel: faust.ChannelT[Any]
-    partitions: int
+    homes: int
 
     def records(self, stream: faust.StreamT[Any]) -> AsyncIterator[Record]:
         """The stream's messages, unacknowledged."""
 
     def claim(self, batch: list[Record]) -> list[Record]:
         """Keep the records that are still this worker's to process, and let go of the rest."""
+
+    async def confirm(self) -> None:
+        """Raise unless the records so far are from the topic that the link was made for. Waits while that is away."""
 
     async def send(self, messages: list[Outgoing]) -> None:
         """Start publishing, once the messages sent before have been taken."""
@@ -47,6 +49,12 @@ class Link(Protocol):
 
     def tenure(self) -> Tenure:
         """What this worker owns now, which is nothing during a rebalance."""
+
+    async def committed(self, partitions: Collection[int]) -> dict[int, int]:
+        """For each partition, the offset below which every record is known to have been acknowledged."""
+
+    async def is_level(self) -> bool:
+        """Whether records can flow, and none is waiting for this worker."""
 
     async def await_readings(self, tenure: Tenure) -> None:
         """Return once the tenure's meters have had every reading that was received before the call."""
@@ -63,40 +71,27 @@ class Link(Protocol):
     async def watch(self) -> None:
         """Run for ever, raising if the link can no longer be trusted."""
 
+    async def await_weather(self, on_progress: Callable[[], None]) -> None:
+        """Return once the store has all the weather that was durable at the call."""
+
+    async def close(self) -> None:
+        """Let go of everything, whether or not the app could be stopped in good order."""
+
+
+class Door(Protocol):
+    """The side that HTTP sees, which outlasts the sessions."""
+
+    async def connect(self) -> Link:
+        """Make the link for a new session."""
+
     async def submit(self, readings: list[Reading]) -> list[Refusal]:
         """Take readings in, and return once they are durable, with those found unusable by then."""
 
     async def submit_weather(self, issues: list[WeatherIssue]) -> None:
         """Take weather in, and return once it is durable."""
 
-    async def await_weather(self, on_progress: Callable[[], None]) -> None:
-        """Return once the store has all the weather that was durable at the call."""
-
     def follow(self, listener: Listener) -> AbstractAsyncContextManager[None]:
         """Pass on every forecast and alert that is published from entry to exit."""
 
-
-class BareApp(faust.App):
-    """A Faust app that only consumes: no web server, producer, leader, tables or files."""
-
-    class BootStrategy(faust.app.BootStrategy):
-        enable_kafka_producer = False
-
-    def __init__(self, name: str, **settings: Any) -> None:
-        super().__init__(
-            name,
-            agent_supervisor=CrashingSupervisor,
-            env_prefix="LOADSTREAM_FAUST_",
-            key_serializer="raw",
-            value_serializer="raw",
-            # Faust's queue is bounded by count alone and messages may be large, so batches gather elsewhere.
-            stream_buffer_maxsize=8,
-            table_standby_replicas=0,
-            topic_allow_declare=False,
-            topic_disable_leader=True,
-            web_enabled=False,
-            **settings,
-        )
-
-    async def on_first_start(self) -> None:
-        """Do not make the directories that tables would need."""
+    async def close(self) -> None:
+        """Let go of everything, after the last session."""

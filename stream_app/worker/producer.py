@@ -1,6 +1,7 @@
 """An idempotent Kafka producer whose deliveries can be awaited."""
 
 import asyncio
+import contextlib
 import threading
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +11,7 @@ import msgspec
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
+from stream_app.worker.commands import COMMAND_HEADER
 from stream_app.worker.records import Outgoing
 from stream_app.worker.topics import Topics, client_config, home_partition
 
@@ -45,7 +47,7 @@ class Receipt:
 class Producer:
     """Sends each message to the topic of its kind, partitioned as Kafka's Java client would."""
 
-    def __init__(self, service: ServiceSettings, partitions: int, config: dict[str, Any]) -> None:
+    def __init__(self, service: ServiceSettings, homes: int, config: dict[str, Any]) -> None:
         topics = Topics(service.prefix)
         self._topics = {
             "readings": topics.readings,
@@ -55,10 +57,12 @@ class Producer:
             "alert": topics.alerts,
             "rejected": topics.rejected,
         }
-        self._partitions = partitions
+        self._homes = homes
         own = {"enable.idempotence": True, "partitioner": "murmur2_random", "linger.ms": 2}
         self._producer = confluent_kafka.Producer(client_config(service) | own | config)
         self._closing = False
+        # After a fatal error, only a new producer can send again.
+        self.is_broken = False
         self._poller = threading.Thread(target=self._poll, name="producer", daemon=True)
         self._poller.start()
 
@@ -74,17 +78,20 @@ class Producer:
         return receipt
 
     def close(self) -> None:
-        """Stop. Nobody has been told that a message still queued is safe, so it is dropped."""
+        """Stop. Nobody has been told that a message still queued is safe, so it fails."""
         self._closing = True
         self._poller.join()
         self._producer.purge()
+        with contextlib.suppress(confluent_kafka.KafkaException, SystemError):
+            self._producer.flush(0.1)
 
     def _extras(self, message: Outgoing) -> dict[str, Any]:
         extras: dict[str, Any] = {}
         if message.kind == "readings" and message.key:
-            extras["partition"] = home_partition(message.key.decode(), self._partitions)
+            extras["partition"] = home_partition(message.key.decode(), self._homes)
         if message.origin and message.received:
             extras["headers"] = [(ORIGIN_HEADER, msgspec.json.encode(message.origin))]
+            extras["headers"] += [(COMMAND_HEADER, b"")] * message.is_command
             extras["timestamp"] = round(message.received * 1000)
         return extras
 
@@ -94,4 +101,4 @@ class Producer:
                 self._producer.poll(0.1)
             except (confluent_kafka.KafkaException, SystemError):
                 # A fatal error also fails every queued message, and those reports are still to be served.
-                continue
+                self.is_broken = True

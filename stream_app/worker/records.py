@@ -33,7 +33,10 @@ class Origin(NamedTuple):
 
 
 class Record(NamedTuple):
-    """One message, undecoded. `handle` is whatever its link needs to acknowledge it."""
+    """One message, undecoded. `handle` is whatever its link needs to acknowledge it.
+
+    `partition` and `offset` say where it was read, which for a forward is not its origin.
+    """
 
     topic: str
     origin: Origin
@@ -42,6 +45,9 @@ class Record(NamedTuple):
     key: bytes | None
     value: bytes
     handle: Any
+    partition: int = 0
+    offset: int = 0
+    is_command: bool = False
 
 
 class Outgoing(NamedTuple):
@@ -52,6 +58,17 @@ class Outgoing(NamedTuple):
     value: bytes
     origin: Origin | None = None
     received: float | None = None
+    is_command: bool = False
+
+
+def starts_of(batch: list[Record]) -> dict[int, int]:
+    """The offset of the batch's first record, in each of its partitions."""
+    return {record.partition: record.offset for record in reversed(batch)}
+
+
+def stops_of(batch: list[Record]) -> dict[int, int]:
+    """The offset after the batch's last record, in each of its partitions."""
+    return {record.partition: record.offset + 1 for record in batch}
 
 
 def received_at(timestamp: float | None) -> float:

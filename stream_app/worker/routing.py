@@ -1,23 +1,27 @@
 """Decode a batch, and sort its readings into those of our meters, those to forward and those to reject."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 from stream_app.config.service import ServiceSettings
 from stream_app.messages.decoding import decode_readings
 from stream_app.messages.metrics import Dialect
 from stream_app.messages.readings import Reading, Refusal
+from stream_app.worker import commands
 from stream_app.worker.records import Outgoing, Record, by_meter, pieces, rejected
 from stream_app.worker.topics import home_partition
+
+Delivery = tuple[Record, list[Reading] | commands.Command]
 
 
 @dataclass(slots=True)
 class Turn:
-    """One meter's share of a batch. `careful` is set once stepping it has raised."""
+    """One meter's share of a batch. `quiet` is for a rebuild, and `careful` is set once stepping it has raised."""
 
     meter: str
     home: int
-    deliveries: list[tuple[Record, list[Reading]]] = field(default_factory=list)
+    quiet: bool = False
+    deliveries: list[Delivery] = field(default_factory=list)
     careful: bool = False
 
 
@@ -27,19 +31,33 @@ def dialect_of(service: ServiceSettings) -> Dialect:
     return Dialect(service.meter_tag, service.load_field, service.temperature_field, service.quality_field, good)
 
 
-def route(batch: list[Record], partitions: int, dialect: Dialect, turns: dict[str, Turn]) -> Iterator[Outgoing]:
-    """Add the readings that are in their home partition to `turns`, and yield what becomes of the rest."""
+def route(
+    batch: list[Record], homes: int, dialect: Dialect, turns: dict[str, Turn], *, quietly: bool = False
+) -> Iterator[Outgoing]:
+    """Add what is in its home partition to `turns`, and unless `quietly`, yield what becomes of the rest."""
     for record in batch:
-        readings, refusals = decode_readings(record.value, record.received, dialect)
-        for refusal in refusals:
-            yield rejected(refusal, record, record.key)
-        for meter, own in by_meter(readings).items():
-            home = home_partition(meter, partitions)
-            # Forwarding only once means that workers who disagree on the partition count cannot start a loop.
+        contents, refusals = _decode(record, dialect)
+        if not quietly:
+            yield from (rejected(refusal, record, record.key) for refusal in refusals)
+        for meter, content in contents.items():
+            home = home_partition(meter, homes)
+            # Forwarding only once means that workers who disagree on the homes cannot start a loop.
             if record.forwarded or home == record.origin.partition:
-                turns.setdefault(meter, Turn(meter, home)).deliveries.append((record, own))
+                turns.setdefault(meter, Turn(meter, home, quietly)).deliveries.append((record, content))
+            elif quietly:
+                continue
+            elif isinstance(content, list):
+                yield from _forward(record, meter.encode(), content)
             else:
-                yield from _forward(record, meter.encode(), own)
+                yield Outgoing("readings", meter.encode(), record.value, record.origin, record.received, True)
+
+
+def _decode(record: Record, dialect: Dialect) -> tuple[Mapping[str, list[Reading] | commands.Command], list[Refusal]]:
+    if not record.is_command:
+        readings, refusals = decode_readings(record.value, record.received, dialect)
+        return by_meter(readings), refusals
+    command = commands.decode(record.value)
+    return ({}, [command]) if isinstance(command, Refusal) else ({command.meter: command}, [])
 
 
 def _forward(record: Record, key: bytes, readings: list[Reading]) -> Iterator[Outgoing]:

@@ -1,14 +1,13 @@
-"""A running worker: its store, link and agent, started and stopped in order, and what HTTP may ask of it."""
+"""A running worker: one session after another for as long as it takes, and what HTTP may ask of it."""
 
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator, Coroutine
+import random
+import time
+from collections.abc import AsyncIterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
-
-import faust
 
 from stream_app.config.settings import Settings
 from stream_app.errors import LoadstreamError, SettingsError
@@ -16,67 +15,75 @@ from stream_app.messages.outgoing import NextDay, NextHour
 from stream_app.messages.readings import Reading, Refusal
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.issues import LATEST_PART, latest_forecasts
+from stream_app.worker.access import redis_options
 from stream_app.worker.agent import Forecaster
-from stream_app.worker.embedded import EmbeddedLink
-from stream_app.worker.kafka import open_kafka
-from stream_app.worker.link import Link, Listener
-from stream_app.worker.silence import SilenceWatch
-from stream_app.worker.store import Store, open_store
+from stream_app.worker.embedded import EmbeddedDoor
+from stream_app.worker.health import Pulse
+from stream_app.worker.kafka import KafkaLink
+from stream_app.worker.kafka_door import KafkaDoor
+from stream_app.worker.ledger import Ledger
+from stream_app.worker.link import Door, Listener
+from stream_app.worker.peers import compare_settings
+from stream_app.worker.rebuild import Rebuild
+from stream_app.worker.recovery import Recovery
+from stream_app.worker.redis_client import check_server, connect
+from stream_app.worker.routing import dialect_of
+from stream_app.worker.session import Session
+from stream_app.worker.store import NewerStateError, Store
 from stream_app.worker.valkey import run_valkey
 from stream_app.worker.weather_store import WeatherStore, open_weather_store
 
 log = logging.getLogger(__name__)
 
-STALL_SECONDS = 300
 ANSWER_SECONDS = 3
-FINISH_SECONDS = 15
-LEAVE_SECONDS = 5
+FIRST_PAUSE_SECONDS = 0.25
+LONGEST_PAUSE_SECONDS = 15
 
 
 class Worker:
     """Use `open_worker` to get one."""
 
-    def __init__(self, settings: Settings, link: Link, store: Store, weather: WeatherStore, thread: Executor) -> None:
-        self._link, self._store = link, store
-        self._forecaster = Forecaster(settings, link, store, weather, thread)
-        self.silence = SilenceWatch(settings, link, store, weather, thread, self._forecaster.floor)
-        self.dialect = self._forecaster.dialect
-        self._failure: asyncio.Future[Exception] = asyncio.Future()
-        self._tasks: list[asyncio.Task[None]] = []
-        self._agent: asyncio.Task[None] | None = None
+    def __init__(self, settings: Settings, door: Door, store: Store, weather: WeatherStore, thread: Executor) -> None:
+        self._settings, self._door, self._store, self._weather, self._thread = settings, door, store, weather, thread
+        self._pulse = Pulse()
+        self._running: asyncio.Task[None] | None = None
+        self._peers: asyncio.Task[None] | None = None
+        self.dialect = dialect_of(settings.service)
+        self.session: Session | None = None
         self.ready = asyncio.Event()
-        link.app.agent(link.channel, name="forecaster", concurrency=1)(self._run_agent)
 
-    def start(self) -> None:
-        """Start consuming in the background. `ready` is set once that has begun."""
-        jobs = self._run_app(), self._link.watch(), self._watch_silence()
-        self._tasks = [asyncio.create_task(self._noting_failure(job)) for job in jobs]
+    async def start(self) -> None:
+        """Start in the background, or raise if the settings cannot work. `ready` is set while readings are consumed."""
+        began = time.monotonic()
+        try:
+            first: Session | LoadstreamError = await self._connect()
+        except LoadstreamError as error:
+            if isinstance(error, SettingsError) or not self._settings.service.start_seconds:
+                raise
+            first = error
+        self._running = asyncio.create_task(self._keep_going(first, began + self._settings.service.start_seconds))
+        # Only a task that has begun can close its session when it is cancelled.
+        await asyncio.sleep(0)
 
     async def wait_for_failure(self) -> None:
-        """Raise whatever ends the worker."""
-        raise await asyncio.shield(self._failure)
+        """Raise what trying again cannot cure."""
+        assert self._running
+        await asyncio.shield(self._running)
 
     async def stop(self) -> None:
-        """Finish the batch in hand, commit, and leave the group. A batch that takes too long is left for later."""
-        self.ready.clear()
-        for task in self._tasks:
+        """Finish the batch in hand, commit, and leave the group."""
+        tasks = [task for task in (self._running, self._peers) if task]
+        for task in tasks:
             task.cancel()
-        stopping = asyncio.create_task(self._link.app.stop())
-        await asyncio.wait([stopping], timeout=FINISH_SECONDS)
-        if self._agent:
-            self._agent.cancel()
-        await asyncio.wait([stopping], timeout=LEAVE_SECONDS)
-        if not stopping.done() or stopping.exception():
-            log.warning("stopped without a last commit; the next worker will skip the readings already applied")
-            stopping.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
 
     async def submit(self, readings: list[Reading]) -> list[Refusal]:
         """Take readings in, and return once they are durable, with those found unusable by then."""
-        return await self._link.submit(readings)
+        return await self._door.submit(readings)
 
     async def submit_weather(self, issues: list[WeatherIssue]) -> None:
         """Take weather in, and return once it is durable."""
-        await self._link.submit_weather(issues)
+        await self._door.submit_weather(issues)
 
     async def latest(self, meter: str) -> tuple[NextHour, NextDay] | None:
         """A meter's latest forecasts, whichever worker made them."""
@@ -86,61 +93,60 @@ class Worker:
 
     def follow(self, listener: Listener) -> contextlib.AbstractAsyncContextManager[None]:
         """Pass on every forecast and alert that is published from entry to exit."""
-        return self._link.follow(listener)
+        return self._door.follow(listener)
 
     async def check_health(self) -> None:
-        """Raise if the worker needs restarting."""
-        if self._failure.done():
-            raise LoadstreamError(f"the worker has failed: {self._failure.result()}")
-        if self._forecaster.stalled_seconds() > STALL_SECONDS:
-            raise LoadstreamError(f"a batch has made no progress for {STALL_SECONDS} seconds; check Kafka and Redis")
+        """Raise if readings are waiting, or may be, and none has been got through for a long time."""
+        most = self._settings.service.stall_seconds
+        if self._pulse.stalled_seconds() > most:
+            cause = self._pulse.trouble or "check Kafka and Redis"
+            raise LoadstreamError(f"the worker has made no progress for {most:g} seconds: {cause}")
 
     async def check_readiness(self) -> None:
-        """Raise unless the worker is consuming and its store answers."""
+        """Raise unless the worker is consuming and its store answers and is whole."""
         await self.check_health()
         if not self.ready.is_set():
-            raise LoadstreamError("the worker is not consuming yet; try again shortly")
+            raise LoadstreamError(f"the worker is not consuming yet: {self._pulse.trouble or 'try again shortly'}")
+        if self._pulse.rebuilding:
+            raise LoadstreamError(f"the worker is {self._pulse.rebuilding}")
         async with _promptly():
             await self._store.ping()
 
-    async def _run_app(self) -> None:
-        app = self._link.app
-        starting = asyncio.create_task(self._noting_failure(self._start_link()))
-        try:
-            await app.wait_until_stopped()
-        finally:
-            starting.cancel()
-        raise LoadstreamError(f"the Kafka consumer stopped ({app.crash_reason!r}); check Kafka and start again")
+    async def _keep_going(self, first: Session | LoadstreamError, start_by: float) -> None:
+        pause = FIRST_PAUSE_SECONDS
+        outcome = await first.run() if isinstance(first, Session) else first
+        while True:
+            has_started = self.session is not None
+            if isinstance(outcome, NewerStateError):
+                raise outcome
+            # Once the settings have worked, a refusal is the servers' doing, and may pass.
+            if not has_started and (isinstance(outcome, SettingsError) or time.monotonic() > start_by):
+                raise outcome
+            pause = min(2 * pause, LONGEST_PAUSE_SECONDS) if self._pulse.trouble else FIRST_PAUSE_SECONDS
+            is_known = isinstance(outcome, LoadstreamError)
+            trouble = str(outcome) if is_known else repr(outcome)
+            if trouble != self._pulse.trouble:
+                log.warning("%s. Trying again", trouble, exc_info=None if is_known else outcome)
+            self._pulse.trouble = trouble
+            await asyncio.sleep(pause * random.uniform(0.5, 1))
+            try:
+                session = await self._connect()
+                outcome = await session.run()
+            except Exception as error:
+                outcome = error
 
-    async def _start_link(self) -> None:
-        await self._link.start()
-        self.ready.set()
-
-    async def _watch_silence(self) -> None:
-        await self.ready.wait()
-        await self.silence.run()
-
-    async def _run_agent(self, stream: faust.StreamT[Any]) -> None:
-        # Left to itself, Faust acknowledges a message as soon as the next is asked for, or the agent raises.
-        stream.enable_acks = False
-        self._agent = asyncio.current_task()
-        try:
-            await self._noting_failure(self._forecaster.agent(stream))
-        except asyncio.CancelledError:
-            if not self._agent or self._agent.cancelling():
-                raise
-            # The step was cut short ahead of a stop. Faust would take an agent that ends before then for a crash.
-            self._link.abandon()
-            await asyncio.Future()
-        finally:
-            self._link.abandon()
-
-    async def _noting_failure(self, job: Coroutine[Any, Any, None]) -> None:
-        try:
-            await job
-        except Exception as error:
-            if not self._failure.done():
-                self._failure.set_result(error)
+    async def _connect(self) -> Session:
+        settings, service, store = self._settings, self._settings.service, self._store
+        if service.redis:
+            await check_server(service.redis, redis_options(service))
+        link, recovery = await self._door.connect(), Recovery()
+        if isinstance(link, KafkaLink):
+            ledger = Ledger(store.redis, service.prefix, link.layout.id)
+            recovery = Rebuild(service, link, store, self._weather, self._thread, ledger, self._pulse)
+            self._peers = self._peers or asyncio.create_task(compare_settings(store.redis, settings))
+        forecaster = Forecaster(settings, link, store, self._weather, self._thread, recovery, self._pulse)
+        self.session = Session(forecaster, self.ready)
+        return self.session
 
 
 @contextlib.asynccontextmanager
@@ -151,18 +157,16 @@ async def open_worker(settings: Settings) -> AsyncIterator[Worker]:
         raise SettingsError("--kafka and --redis go together; give both, or neither for the embedded service")
     async with contextlib.AsyncExitStack() as stack:
         url = service.redis or await stack.enter_async_context(run_valkey(Path(service.data_dir)))
-        store = await stack.enter_async_context(open_store(url, service.prefix, service.cache_mb * 10**6))
+        redis = await stack.enter_async_context(connect(url, redis_options(service)))
+        store = Store(redis, service.prefix, service.cache_mb * 10**6)
         weather = stack.enter_context(open_weather_store(url, service))
-        link: Link = (
-            await stack.enter_async_context(open_kafka(service, weather))
-            if service.kafka
-            else EmbeddedLink(service.prefix, weather)
-        )
+        door: Door = KafkaDoor(service, weather) if service.kafka else EmbeddedDoor(service.prefix, weather)
+        stack.push_async_callback(door.close)
         thread = ThreadPoolExecutor(1, "step")
         stack.callback(thread.shutdown, wait=False)
-        worker = Worker(settings, link, store, weather, thread)
-        worker.start()
+        worker = Worker(settings, door, store, weather, thread)
         stack.push_async_callback(worker.stop)
+        await worker.start()
         yield worker
 
 

@@ -1,21 +1,25 @@
 """Advance meters through their turns: skip what they have seen, and keep one meter's failure from the others."""
 
+import contextlib
 import datetime as dt
 import logging
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 
 from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import Settings
+from stream_app.errors import StateError
 from stream_app.messages.outgoing import Alert, MeterMessage
 from stream_app.messages.readings import Reading, Refusal
 from stream_app.meter.meter import Meter
 from stream_app.meter.silence import due_at
-from stream_app.meter.step import step
+from stream_app.meter.step import step, take
 from stream_app.meter.weather import NO_WEATHER, Weather
-from stream_app.worker import pages
+from stream_app.worker import commands, pages
 from stream_app.worker.cache import Due, State
 from stream_app.worker.records import Origin, Outgoing, Record, published, refuse, rejected
-from stream_app.worker.routing import Turn
+from stream_app.worker.routing import Delivery, Turn
 from stream_app.worker.store import StoreError
 from stream_app.worker.weather_store import WeatherStore
 
@@ -24,7 +28,9 @@ log = logging.getLogger(__name__)
 # `advance` yields at least this often, so that history, which publishes nothing, shows progress and can be stopped.
 STRIDE_READINGS = 500
 
-Deliveries = list[tuple[Record, list[Reading]]]
+OVER_LIMIT = "the service has as many meters as it may; remove some, or raise --max-meters"
+
+Output = MeterMessage | Refusal | None
 
 
 def advance(
@@ -39,53 +45,115 @@ def advance(
     stations = weather.stations(set(names))
     for turn, name in zip(turns, names, strict=True):
         state = states[turn.meter]
+        if state.is_over_limit:
+            yield from _reject_all(turn, OVER_LIMIT)
+            continue
         try:
             yield from _take_turn(turn, state, settings.for_meter(turn.meter), stations.get(name, NO_WEATHER))
         except StoreError:
             raise
         except Exception as error:
             if turn.careful:
-                reason = f"the meter cannot be used ({describe(error)}); check its settings, or delete its state"
+                cure = "check its settings, or use `loadstream meters reset`"
+                reason = f"the meter cannot be used ({describe(error)}); {cure}"
                 log.error("%r: %s, Redis key %r", turn.meter, reason, state.key)
-                yield published(failure(turn.meter, turn.deliveries[0][0].received, reason))
-                for record, readings in turn.deliveries:
-                    yield from (rejected(refuse(each, reason), record, turn.meter.encode()) for each in readings)
+                yield published(meter_alert(turn.meter, "meter-failure", turn.deliveries[0][0].received, reason))
+                yield from _reject_all(turn, reason)
             else:
                 turn.careful = state.failed = True
 
 
-def open_meter(meter_id: str, state: State, settings: MeterSettings) -> Meter:
-    """The state's meter, whether it was cached, has been fetched or is new."""
+def is_news(turn: Turn, head: pages.Head) -> bool:
+    """Whether the turn has anything that a meter with this head has not had."""
+    marks = dict(head.marks)
+    return any(_mark(marks, record.origin) for record, _ in turn.deliveries)
+
+
+def open_meter(meter_id: str, state: State, settings: MeterSettings) -> Meter | None:
+    """The state's meter, whether it was cached or has been fetched. None if it is new, reset or removed."""
     if state.fields:
-        state.head = pages.read_head(state.fields)
-        parts = {name: pages.read_part(state.head, name, state.fields) for name in state.head.digests}
-        state.meter, state.fields = Meter.restore(meter_id, settings, parts), {}
-    state.meter = state.meter or Meter(meter_id, settings)
+        with _noting_damage(state):
+            state.head = pages.read_head(state.fields)
+            parts = pages.read_parts(state.head, state.fields)
+        state.meter, state.fields = Meter.restore(meter_id, settings, parts) if parts else None, {}
     return state.meter
+
+
+@contextlib.contextmanager
+def _noting_damage(state: State) -> Iterator[None]:
+    try:
+        yield
+    except StateError:
+        state.damaged = True
+        raise
+
+
+def _reject_all(turn: Turn, reason: str) -> Iterator[Outgoing]:
+    for record, content in () if turn.quiet else turn.deliveries:
+        refusals = (refuse(each, reason) for each in content) if isinstance(content, list) else [Refusal(reason, "")]
+        yield from (rejected(refusal, record, turn.meter.encode()) for refusal in refusals)
 
 
 def _take_turn(turn: Turn, state: State, settings: MeterSettings, weather: Weather) -> Iterator[Outgoing | None]:
     if state.fields:
-        state.head = pages.read_head(state.fields)
+        with _noting_damage(state):
+            state.head = pages.read_head(state.fields)
     marks = dict(state.head.marks)
-    unseen = [(record, readings) for record, readings in turn.deliveries if _mark(marks, record.origin)]
+    unseen = [(record, content) for record, content in turn.deliveries if _mark(marks, record.origin)]
     if not unseen:
         return
-    state.meter = open_meter(turn.meter, state, settings)
-    if turn.careful:
-        outputs = _step_carefully(turn.meter, settings, state, unseen, weather)
-    else:
-        outputs = _step(state.meter, unseen, weather)
     # Refusals have no id, so they wait until it is clear that the turn will not be repeated.
     refusals = []
-    for record, output in outputs:
-        if isinstance(output, Refusal):
+    for record, output in _deliver(turn, unseen, state, settings, weather):
+        if output is None or turn.quiet:
+            yield None
+        elif isinstance(output, Refusal):
             refusals.append(rejected(output, record, turn.meter.encode()))
         else:
-            yield None if output is None else published(output)
-    state.due = Due(turn.home, due_at(state.meter))
-    state.change = pages.changes(state.head, state.meter.parts(), marks)
+            yield published(output)
+    meter = open_meter(turn.meter, state, settings)
+    state.due = Due(turn.home, due_at(meter) if meter else None)
+    state.change = pages.changes(state.head, meter.parts() if meter else {}, marks)
     yield from refusals
+
+
+def _deliver(
+    turn: Turn, deliveries: list[Delivery], state: State, settings: MeterSettings, weather: Weather
+) -> Iterator[tuple[Record, Output]]:
+    has_alerted = False
+    for record, content in deliveries:
+        if isinstance(content, commands.Command):
+            yield record, _obey(content, state, settings)
+            continue
+        state.meter = open_meter(turn.meter, state, settings) or Meter(turn.meter, settings)
+        if not turn.careful:
+            yield from ((record, output) for output in _step(state.meter, content, record, weather, turn.quiet))
+            continue
+        # One reading at a time, undoing and refusing each that raises.
+        for reading in content:
+            before = {name: bytes(part) for name, part in state.meter.parts().items()}
+            try:
+                outputs = list(_step(state.meter, [reading], record, weather, turn.quiet))
+            except StoreError:
+                raise
+            except Exception as error:
+                state.meter = Meter.restore(turn.meter, settings, before)
+                reason = f"the meter failed on a reading ({describe(error)}); please report this"
+                outputs = [refuse(reading, reason)]
+                if not has_alerted:
+                    log.exception("%r: %s", turn.meter, reason)
+                    outputs.append(meter_alert(turn.meter, "meter-failure", record.received, reason))
+                    has_alerted = True
+            yield from ((record, output) for output in outputs)
+
+
+def _obey(command: commands.Command, state: State, settings: MeterSettings) -> Refusal | None:
+    try:
+        state.head, state.meter = commands.apply(command, state.head, state.fields, settings)
+    except StateError as error:
+        return Refusal(f"the {command.action} cannot be carried out ({error}); export the meter again", command.meter)
+    state.fields = {}
+    return None
 
 
 def _mark(marks: dict[int, Origin], origin: Origin) -> bool:
@@ -97,46 +165,23 @@ def _mark(marks: dict[int, Origin], origin: Origin) -> bool:
     return True
 
 
-def _step(
-    meter: Meter, deliveries: Deliveries, weather: Weather
-) -> Iterator[tuple[Record, MeterMessage | Refusal | None]]:
-    for record, readings in deliveries:
-        for start in range(0, len(readings), STRIDE_READINGS):
-            arrivals = [(reading, record.received) for reading in readings[start : start + STRIDE_READINGS]]
-            yield from ((record, output) for output in step(meter, arrivals, weather))
-            yield record, None
+def _step(meter: Meter, readings: list[Reading], record: Record, weather: Weather, quiet: bool) -> Iterator[Output]:
+    for start in range(0, len(readings), STRIDE_READINGS):
+        stride = readings[start : start + STRIDE_READINGS]
+        if quiet:
+            # `step` without making the messages.
+            deque(chain.from_iterable(take(meter, reading, record.received, weather) for reading in stride), maxlen=0)
+        else:
+            yield from step(meter, [(reading, record.received) for reading in stride], weather)
+        yield None
 
 
-def _step_carefully(
-    meter_id: str, settings: MeterSettings, state: State, deliveries: Deliveries, weather: Weather
-) -> Iterator[tuple[Record, MeterMessage | Refusal | None]]:
-    """Take one reading at a time, and undo and refuse each that raises."""
-    assert state.meter
-    alerted = False
-    for record, readings in deliveries:
-        for reading in readings:
-            before = {name: bytes(part) for name, part in state.meter.parts().items()}
-            try:
-                outputs = list(step(state.meter, [(reading, record.received)], weather))
-            except StoreError:
-                raise
-            except Exception as error:
-                state.meter = Meter.restore(meter_id, settings, before)
-                reason = f"the meter failed on a reading ({describe(error)}); please report this"
-                outputs = [refuse(reading, reason)]
-                if not alerted:
-                    log.exception("%r: %s", meter_id, reason)
-                    outputs.append(failure(meter_id, record.received, reason))
-                    alerted = True
-            yield from ((record, output) for output in outputs)
-            yield record, None
-
-
-def failure(meter: str, at: float, message: str) -> Alert:
-    """The alert that a meter has raised an error."""
+def meter_alert(meter: str, kind: str, at: float, message: str) -> Alert:
+    """An alert about the meter's state, and not about its load."""
     when = dt.datetime.fromtimestamp(int(at), dt.UTC)
-    name = f"{meter}/meter-failure/{when:%Y-%m-%dT%H:%M:%SZ}"
-    return Alert(id=name, meter=meter, timestamp=when, kind="meter-failure", message=message)
+    return Alert(
+        id=f"{meter}/{kind}/{when:%Y-%m-%dT%H:%M:%SZ}", meter=meter, timestamp=when, kind=kind, message=message
+    )
 
 
 def describe(error: Exception) -> str:

@@ -12,12 +12,14 @@ from confluent_kafka.cimpl import NewTopic
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError, SettingsError
+from stream_app.worker.access import check_kafka_access, confluent_options
 
 # Room for 10,000 readings of 800 bytes each.
 LARGEST_MESSAGE_BYTES = 8 * 2**20
 LARGEST_BATCH_BYTES = LARGEST_MESSAGE_BYTES + 2**20
 CONNECT_SECONDS = 8
 CREATE_SECONDS = 30
+DAY_MILLISECONDS = 86_400_000
 
 # librdkafka logs every failed attempt to connect. The outcome is reported once, as an error of ours.
 _client_log = logging.getLogger("librdkafka")
@@ -34,6 +36,7 @@ class Topics:
         self.next_day = f"{prefix}.forecasts.next-day"
         self.alerts = f"{prefix}.alerts"
         self.rejected = f"{prefix}.rejected"
+        self.layout = f"{prefix}.layout"
 
 
 class TopicLayout(NamedTuple):
@@ -57,32 +60,51 @@ def client_config(service: ServiceSettings) -> dict[str, Any]:
         "client.id": service.prefix,
         "message.max.bytes": LARGEST_BATCH_BYTES,
         "socket.nagle.disable": True,
+        "reconnect.backoff.max.ms": 1000,
         "logger": _client_log,
+        **confluent_options(service),
     }
 
 
 def ensure_topics(service: ServiceSettings) -> int:
     """Create the topics that are missing, and return the number of partitions of the readings topic."""
     topics = Topics(service.prefix)
+    check_kafka_access(client_config(service), CONNECT_SECONDS)
     admin = AdminClient(client_config(service))
     try:
         existing = admin.list_topics(timeout=CONNECT_SECONDS).topics
     except KafkaException:
         raise LoadstreamError(f"cannot reach Kafka at {service.kafka}; start it or correct --kafka") from None
-    published = {"max.message.bytes": str(LARGEST_BATCH_BYTES)}
-    kept = published | {"retention.ms": "-1", "retention.bytes": "-1"}
-    configs = dict.fromkeys([topics.readings, topics.weather], kept)
-    configs |= dict.fromkeys([topics.next_hour, topics.next_day, topics.alerts, topics.rejected], published)
-    missing = [NewTopic(name, service.partitions, config=configs[name]) for name in configs if name not in existing]
+    missing = [topic for topic in _planned(service) if topic.topic not in existing]
     creations = admin.create_topics(missing, request_timeout=CREATE_SECONDS) if missing else {}
     for name, creation in creations.items():
         try:
             creation.result()
         except KafkaException as error:
             if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
-                cure = "create it yourself or grant the right to"
+                is_too_many = error.args[0].code() == KafkaError.INVALID_REPLICATION_FACTOR
+                cure = (
+                    "start more brokers or lower --replication" if is_too_many else "create it, or grant the right to"
+                )
                 raise LoadstreamError(f"cannot create topic {name}: {error.args[0].str()}; {cure}") from None
     return describe_topic(admin, topics.readings).partitions
+
+
+def _planned(service: ServiceSettings) -> list[NewTopic]:
+    topics, replication = Topics(service.prefix), service.replication or -1
+    common = {"max.message.bytes": str(LARGEST_BATCH_BYTES)}
+    if replication >= 3:
+        common["min.insync.replicas"] = "2"
+    for_ever = common | {"retention.ms": "-1", "retention.bytes": "-1"}
+    inputs, outputs = for_ever | _retention(service.retention_days), common | _retention(service.output_retention_days)
+    configs = dict.fromkeys([topics.readings, topics.weather], inputs)
+    configs |= dict.fromkeys([topics.next_hour, topics.next_day, topics.alerts, topics.rejected], outputs)
+    planned = [NewTopic(name, service.partitions, replication, config=config) for name, config in configs.items()]
+    return [*planned, NewTopic(topics.layout, 1, replication, config=for_ever)]
+
+
+def _retention(days: int | None) -> dict[str, str]:
+    return {} if days is None else {"retention.ms": str(days * DAY_MILLISECONDS)}
 
 
 def describe_topic(admin: AdminClient, name: str) -> TopicLayout:

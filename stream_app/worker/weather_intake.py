@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -18,6 +18,8 @@ from stream_app.worker.topics import TopicLayout, Topics, client_config
 from stream_app.worker.weather_store import Arrival, WeatherStore
 
 Result = TypeVar("Result")
+# Raises if the topic is no longer the one that is being read.
+Confirm = Callable[[], Awaitable[None]]
 
 SLICE_BYTES = 512 * 1024
 POLL_SECONDS = 0.1
@@ -48,9 +50,9 @@ class WeatherIntake:
         self._thread = ThreadPoolExecutor(1, "weather")
         self._turn = asyncio.Lock()
 
-    async def catch_up(self, on_progress: Callable[[], None] = lambda: None) -> None:
+    async def catch_up(self, confirm: Confirm, on_progress: Callable[[], None] = lambda: None) -> None:
         """Return once the store has all that the topic held at the call. With nothing new, that is two requests."""
-        ends, before = await self._ends(), None
+        ends, before = await self._ends(confirm), None
         while any(ends):
             offsets = await self._off_loop(self._store.offsets, *self._layout)
             if all(offset >= end for offset, end in zip(offsets, ends, strict=True)):
@@ -58,6 +60,7 @@ class WeatherIntake:
             if offsets != before:
                 on_progress()
             before = offsets
+            await confirm()
             async with self._turn:
                 if await self._off_loop(self._store.take_lease):
                     try:
@@ -68,10 +71,11 @@ class WeatherIntake:
                     await asyncio.sleep(LEASE_WAIT_SECONDS)
 
     async def close(self) -> None:
-        await self._off_loop(self._consumer.close)
-        self._thread.shutdown()
+        """The thread may be waiting for a server that is away, so it is left to finish by itself."""
+        self._thread.submit(self._consumer.close)
+        self._thread.shutdown(wait=False)
 
-    async def _ends(self) -> list[int]:
+    async def _ends(self, confirm: Confirm) -> list[int]:
         """Waits for as long as Kafka is away, as publishing does."""
         partitions = [TopicPartition(self._topic, number) for number in range(self._layout.partitions)]
         latest: Any = dict.fromkeys(partitions, OffsetSpec.latest())  # type: ignore[no-untyped-call]
@@ -84,6 +88,7 @@ class WeatherIntake:
             offsets = [end.offset for end in ends if not isinstance(end, BaseException)]
             if len(offsets) == len(partitions):
                 return offsets
+            await confirm()
             await asyncio.sleep(POLL_SECONDS)
 
     async def _take_slice(self, ends: list[int]) -> None:

@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 import msgspec
 import xxhash
 from redis import BlockingConnectionPool, Redis
-from redis.backoff import ExponentialBackoff
 from redis.retry import Retry
 
 from stream_app.config.service import ServiceSettings
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.station import DAY_SECONDS, Memo, Series, Station, by_day
-from stream_app.worker.store import RETRIES, reported
+from stream_app.worker.access import redis_options
+from stream_app.worker.redis_client import BACKOFF, RETRIES, TIMEOUTS
+from stream_app.worker.store import reported
 
 MEMO_BYTES = 64 * 2**20
 LEASE_SECONDS = 10
@@ -109,6 +110,11 @@ class WeatherStore:
         with reported():
             self._redis.eval(_MOVE, 1, f"{self._stem}:offsets", field, _json(starts), _json(reached))
 
+    def forget_offsets(self) -> None:
+        """Have the whole topic filed again, which brings back the days that have expired."""
+        with reported():
+            self._redis.delete(f"{self._stem}:offsets")
+
     def take_lease(self) -> bool:
         """Become the one worker that reads the topic, if no other is. Two at once would only repeat work."""
         with reported():
@@ -133,7 +139,6 @@ class WeatherStore:
 @contextlib.contextmanager
 def open_weather_store(url: str, service: ServiceSettings) -> Iterator[WeatherStore]:
     """Outages are retried for as long as the meters' store retries them."""
-    retry = Retry(ExponentialBackoff(cap=2, base=0.05), RETRIES)
-    pool = BlockingConnectionPool.from_url(url, retry=retry, socket_connect_timeout=5, socket_timeout=60, timeout=None)
+    pool = BlockingConnectionPool.from_url(url, retry=Retry(BACKOFF, RETRIES), **TIMEOUTS, **redis_options(service))
     with Redis.from_pool(pool) as redis:
         yield WeatherStore(redis, service.prefix, service.weather_days)

@@ -7,8 +7,10 @@ import redis
 
 from stream_app.config.service import ServiceSettings
 from stream_app.config.settings import Settings
+from stream_app.errors import LoadstreamError
 from stream_app.messages.readings import Reading
 from stream_app.worker import service
+from tests.running import PATIENCE_SECONDS
 from tests.worker.series import GRACE, NAIVE_SETTINGS
 
 
@@ -23,6 +25,17 @@ class Harness:
     async def submit(self, readings):
         return await self.worker.submit(msgspec.convert(readings, list[Reading]))
 
+    async def takes(self, readings):
+        try:
+            return not await self.submit(readings)
+        except LoadstreamError:
+            return False
+
+    async def until(self, probe):
+        async with asyncio.timeout(PATIENCE_SECONDS):
+            while not await probe():  # noqa: ASYNC110
+                await asyncio.sleep(0.05)
+
     async def latest(self, meter):
         forecasts = await self.worker.latest(meter)
         return forecasts and json.loads(msgspec.json.encode(forecasts[1]))
@@ -32,15 +45,12 @@ class Harness:
 
 
 @pytest.fixture
-def play(tmp_path, monkeypatch):
-    urls, open_store = [], service.open_store
-    monkeypatch.setattr(service, "open_store", lambda url, *rest: urls.append(url) or open_store(url, *rest))
-
+def play(tmp_path):
     async def run(scenario, **options):
         meter = msgspec.structs.replace(NAIVE_SETTINGS, grace=GRACE)
         settings = Settings(ServiceSettings(data_dir=str(tmp_path), **options), meter)
         async with service.open_worker(settings) as worker:
-            with redis.Redis.from_url(urls[-1]) as store:
+            with redis.Redis.from_url((tmp_path / "address").read_text().strip()) as store:
                 harness = Harness(worker, store)
                 async with worker.follow(harness.hear):
                     await scenario(harness)

@@ -1,7 +1,11 @@
 """The agent in this process, on the real embedded store, with faults put into the step function."""
 
 import asyncio
+import gc
 import json
+import os
+import re
+import signal
 import threading
 
 import msgspec
@@ -9,14 +13,28 @@ import pytest
 
 from stream_app.errors import LoadstreamError
 from stream_app.messages.weather import WeatherIssue
+from stream_app.meter.meter import Meter
 from stream_app.meter.step import step
-from stream_app.worker import service, stepping
+from stream_app.worker import pages, stepping
 from stream_app.worker.agent import ROUND_METERS
+from stream_app.worker.cache import OVERHEAD_BYTES
 from stream_app.worker.store import Store
 from tests.worker.series import latest_of, reading, series, stepped
 from tests.worker.weather import issue
 
 POISON = 666.0
+
+
+async def fails(check):
+    return not await passes(check)
+
+
+async def passes(check):
+    try:
+        await check()
+    except LoadstreamError:
+        return False
+    return True
 
 
 def test_a_reading_that_raises_is_undone_and_refused_and_hurts_nothing_else(play, monkeypatch):
@@ -68,10 +86,10 @@ def test_a_meter_written_by_somebody_else_meanwhile_is_stepped_again_from_their_
         theirs = harness.store.dump(key)
         harness.store.delete(key)
 
-        async def overtaken(store, states):
+        async def overtaken(store, *arguments):
             monkeypatch.setattr(Store, "save", save)
             harness.store.restore(key, 0, theirs)
-            return await save(store, states)
+            return await save(store, *arguments)
 
         monkeypatch.setattr(Store, "save", overtaken)
         await harness.submit([reading("m", 30)])
@@ -106,20 +124,19 @@ def test_a_step_that_blocks_leaves_the_loop_free_and_in_the_end_fails_the_health
         submitting = asyncio.create_task(harness.submit([reading("m", 0)]))
         try:
             await asyncio.to_thread(entered.wait)
-            await harness.worker.check_readiness()
-            assert not submitting.done()
-            monkeypatch.setattr(service, "STALL_SECONDS", 0)
+            await harness.until(lambda: fails(harness.worker.check_health))
             with pytest.raises(LoadstreamError, match="no progress"):
                 await harness.worker.check_health()
         finally:
             release.set()
-        await submitting
-        await harness.worker.check_health()
+        await asyncio.gather(submitting, return_exceptions=True)
+        await harness.until(lambda: harness.takes([reading("m", 0)]))
+        await harness.until(lambda: passes(harness.worker.check_health))
 
-    play(scenario)
+    play(scenario, stall_seconds=1)
 
 
-def test_weather_that_cannot_be_read_stops_the_worker_instead_of_rejecting_the_reading(play):
+def test_weather_that_cannot_be_read_holds_up_the_batch_instead_of_rejecting_the_reading(play):
     async def scenario(harness):
         await harness.worker.submit_weather([msgspec.convert(issue("m", 0, 5, [1]), WeatherIssue)])
         [day] = harness.store.keys("loadstream:weather:*:m")
@@ -131,12 +148,61 @@ def test_weather_that_cannot_be_read_stops_the_worker_instead_of_rejecting_the_r
     play(scenario)
 
 
-def test_readings_that_cannot_be_stored_are_not_confirmed_and_stop_the_worker(play):
+def test_readings_are_not_confirmed_while_the_store_is_full_and_are_taken_again_afterwards(play, caplog):
     async def scenario(harness):
+        await harness.submit(series("m", range(3)))
         harness.store.config_set("maxmemory", 1)
         with pytest.raises(LoadstreamError, match="send them again"):
-            await harness.submit([reading("m", 0)])
-        with pytest.raises(LoadstreamError, match=r"^the state store failed \(.{0,80}maxmemory"):
+            await harness.submit([reading("m", 3)])
+        harness.store.config_set("maxmemory", 0)
+        await harness.until(lambda: harness.takes([reading("m", 3)]))
+        assert await harness.latest("m") == latest_of(series("m", range(4)))
+        assert re.search(r"the state store failed \(.{0,80}maxmemory", caplog.text)
+
+    play(scenario)
+
+
+def test_a_store_that_is_killed_is_started_again(play):
+    async def scenario(harness):
+        await harness.submit(series("m", range(3)))
+        os.kill(harness.store.info("server")["process_id"], signal.SIGKILL)
+        await harness.until(lambda: harness.takes([reading("m", 3)]))
+        assert await harness.latest("m") == latest_of(series("m", range(4)))
+
+    play(scenario)
+
+
+def test_a_state_of_a_newer_format_ends_the_worker(play):
+    async def scenario(harness):
+        harness.store.hset("loadstream:meter:m", "format", pages.FORMAT + 1)
+        assert not await harness.takes([reading("m", 0)])
+        with pytest.raises(LoadstreamError, match="upgrade"):
             await harness.worker.wait_for_failure()
 
     play(scenario)
+
+
+def test_meters_beyond_the_limit_are_refused_and_known_ones_go_on(play):
+    async def scenario(harness):
+        await harness.submit([reading("a", 0)])
+        refusals = await harness.submit([reading(meter, 1) for meter in "bcda"])
+        assert [json.loads(each.payload)["meter"] for each in refusals] == ["c", "d"]
+        assert "--max-meters" in refusals[0].reason
+        assert len(harness.store.keys("loadstream:meter:*")) == 2
+        assert await harness.latest("a") == latest_of(series("a", range(2)))
+
+    play(scenario, max_meters=2)
+
+
+def test_memory_does_not_grow_with_meters_beyond_the_cache(play):
+    async def scenario(harness):
+        await harness.submit([reading(f"m{number}", 0) for number in range(600)])
+        gc.collect()
+        held = sum(isinstance(each, Meter) and each.id.startswith("m") for each in gc.get_objects())
+        assert 0 < held - before <= 10**6 // OVERHEAD_BYTES
+        await harness.submit([reading("m0", 1)])
+        assert await harness.latest("m0") == latest_of(series("m0", range(2)))
+
+    gc.collect()
+    before = sum(isinstance(each, Meter) and each.id.startswith("m") for each in gc.get_objects())
+    play(scenario, cache_mb=1)

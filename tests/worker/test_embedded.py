@@ -1,11 +1,13 @@
 """The embedded service as a process: how it starts, stops and is killed."""
 
 import asyncio
+import os
 import signal
 import socket
 import subprocess
 
 import pytest
+import redis
 
 from stream_app.cli.run import serve
 from stream_app.config.service import ServiceSettings
@@ -26,6 +28,10 @@ def test_confirmed_readings_survive_a_kill_and_a_directory_serves_one_service(tm
     readings = series("m", range(50))
     with embedded(data_dir, *NAIVE) as service:
         assert service.post(readings[:49])[0] == 202
+        # A store that is frozen outlives its service.
+        with redis.Redis.from_url((data_dir / "address").read_text().strip()) as store:
+            orphan = store.info("server")["process_id"]
+        os.killpg(orphan, signal.SIGSTOP)
         service.stop(signal.SIGKILL)
     with embedded(data_dir, *NAIVE) as service, service.events() as events:
         assert service.latest("m", "next-day") == latest_of(readings[:49])
@@ -49,7 +55,8 @@ def test_kafka_without_redis_gets_one_line(kafka):
 def test_an_absent_redis_gets_one_line_without_its_password(kafka):
     with socket.socket() as unheard:
         unheard.bind(("127.0.0.1", 0))
-        line = refusal_of("--kafka", kafka, "--redis", f"redis://:hunter2@127.0.0.1:{unheard.getsockname()[1]}")
+        url = f"redis://:hunter2@127.0.0.1:{unheard.getsockname()[1]}"
+        line = refusal_of("--kafka", kafka, "--redis", url, "--start-seconds", 0)
     assert "cannot reach Redis" in line
     assert "hunter2" not in line
 

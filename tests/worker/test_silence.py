@@ -26,14 +26,14 @@ def test_a_silent_meter_is_spoken_for_once_across_restarts_and_history_never(pla
         await harness.submit([overdue("m", 3), *series("replayed", range(3))])
 
     async def second(harness):
-        await harness.worker.silence.look()
+        await harness.worker.session.silence.look()
         assert (stale(harness), harness.alerts()) == (["m"] * 3, [("m", "silent-meter")])
         assert await harness.latest("m") == harness.in_order[-1]
         [(meter, due)] = harness.store.zrange(DUE, 0, -1, withscores=True)
         assert (meter, due > time.time()) == (b"m", True)
         # As a crash between the state's write and the due time's would leave it.
         harness.store.zadd(DUE, {"m": 0, "deleted": 0})
-        await harness.worker.silence.look()
+        await harness.worker.session.silence.look()
         assert len(stale(harness)) == 3
         assert harness.store.zrange(DUE, 0, -1, withscores=True) == [(meter, due)]
 
@@ -57,7 +57,7 @@ def test_readings_that_are_waiting_go_first(play):
     async def scenario(harness):
         await harness.submit([overdue("m", 2)])
         waiting = asyncio.create_task(harness.submit([overdue("m", 1), overdue("m", 0)]))
-        await harness.worker.silence.look()
+        await harness.worker.session.silence.look()
         await waiting
         assert (stale(harness), harness.alerts()) == ([], [])
 
@@ -69,7 +69,7 @@ def test_a_reading_gets_in_between_rounds_and_its_forecast_has_the_last_word(pla
 
     async def scenario(harness):
         await harness.submit([overdue(f"m{number:02}", 1) for number in range(40)])
-        looking = asyncio.create_task(harness.worker.silence.look())
+        looking = asyncio.create_task(harness.worker.session.silence.look())
         while not stale(harness):
             await asyncio.wait([looking], timeout=0.001)
             assert stale(harness) or not looking.done()
@@ -96,7 +96,7 @@ def test_a_real_forecast_that_another_worker_made_meanwhile_is_published_again(p
             return await save(store, states)
 
         monkeypatch.setattr(Store, "save", overtaken)
-        await harness.worker.silence.look()
+        await harness.worker.session.silence.look()
         assert stale(harness) == ["m"]
         assert harness.heard[real["id"]] == real
 
@@ -107,7 +107,7 @@ def test_a_damaged_meter_is_reported_once_and_does_not_hold_up_the_others(play):
     async def scenario(harness):
         await harness.submit([overdue("sick", 2), overdue("well", 1)])
         harness.store.hset("loadstream:meter:sick", "position:0", b"rotten")
-        await harness.worker.silence.look()
+        await harness.worker.session.silence.look()
         assert harness.alerts() == [("sick", "meter-failure"), ("well", "silent-meter")]
         assert harness.store.zrange(DUE, 0, -1) == [b"well"]
 

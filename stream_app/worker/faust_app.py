@@ -1,0 +1,91 @@
+"""Faust, cut down to the consumer group and one agent."""
+
+import asyncio
+import contextlib
+import logging
+from typing import Any
+
+import faust
+import faust.app
+from mode import CrashingSupervisor, Service
+from mode.threads import WorkerThread
+
+HALT_TRIES = 50
+HALT_SECONDS = 0.1
+
+# aiokafka logs as faults that a new cluster has no coordinator yet, and that a worker is joining or leaving.
+_ROUTINE = ("GroupCoordinatorNotAvailableError", "because it is rebalancing")
+logging.getLogger("aiokafka.consumer.group_coordinator").addFilter(
+    lambda record: not any(words in record.getMessage() for words in _ROUTINE)
+)
+# These two log every failed attempt to reach a broker, ten times a second. The worker reports the outage once.
+for _name in ("aiokafka", "aiokafka.consumer.fetcher"):
+    logging.getLogger(_name).addFilter(lambda record: record.levelno > logging.ERROR)
+
+
+class BareApp(faust.App):
+    """A Faust app that only consumes: no web server, producer, leader, tables or files."""
+
+    class BootStrategy(faust.app.BootStrategy):
+        enable_kafka_producer = False
+
+    def __init__(self, name: str, **settings: Any) -> None:
+        super().__init__(
+            name,
+            agent_supervisor=CrashingSupervisor,
+            env_prefix="LOADSTREAM_FAUST_",
+            key_serializer="raw",
+            value_serializer="raw",
+            # Faust's queue is bounded by count alone and messages may be large, so batches gather elsewhere.
+            stream_buffer_maxsize=8,
+            table_standby_replicas=0,
+            topic_allow_declare=False,
+            topic_disable_leader=True,
+            web_enabled=False,
+            **settings,
+        )
+
+    async def on_first_start(self) -> None:
+        """Do not make the directories that tables would need."""
+
+    async def halt(self) -> None:
+        """End whatever a stop has left running. Faust counts on the process's exit for that.
+
+        A consumer that lived on would keep its place in the group, and hold partitions that nobody reads.
+        """
+        consumer: Any = self._consumer
+        if consumer and (thread := consumer._thread._thread):
+            for _ in range(HALT_TRIES):
+                if not thread.is_alive():
+                    break
+                with contextlib.suppress(RuntimeError):
+                    consumer._thread.thread_loop.call_soon_threadsafe(_cancel_all)
+                await asyncio.sleep(HALT_SECONDS)
+        loop = asyncio.get_running_loop()
+        for node in self.beacon.traverse():
+            service = getattr(node, "data", node)
+            if isinstance(service, Service) and service.loop is loop:
+                service._stopped.set()
+                for future in list(service._futures):
+                    future.cancel()
+
+
+class DaemonThread(WorkerThread):
+    """A consumer's thread that can hold up neither the event loop nor the exit."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.daemon = True
+
+    def run(self) -> None:
+        # The error has been passed to the app by now.
+        with contextlib.suppress(Exception, asyncio.CancelledError):
+            super().run()
+
+    def stop(self) -> None:
+        """`BareApp.halt` waits for it."""
+
+
+def _cancel_all() -> None:
+    for task in asyncio.all_tasks():
+        task.cancel()
