@@ -4,16 +4,37 @@ from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from typing import Protocol
 
+from aiohttp import web
+
+from stream_app.messages.fleet import FleetPage, FleetQuery, MeterRow
 from stream_app.messages.metrics import Dialect
-from stream_app.messages.outgoing import NextDay, NextHour
+from stream_app.messages.outgoing import Alert, NextDay, NextHour
 from stream_app.messages.readings import Reading, Refusal
 from stream_app.messages.weather import WeatherIssue
+from stream_app.meter.meter import Meter
+
+
+class Fleet(Protocol):
+    """The stored meters, whichever workers have them."""
+
+    async def page(self, query: FleetQuery) -> FleetPage:
+        """The meters that match, each with its latest alert."""
+
+    async def open(self, meter: str) -> tuple[MeterRow, Meter] | None:
+        """A copy of a meter to look at, and its row without the alert."""
+
+    async def alerts(self, meter: str | None, most: int) -> list[Alert]:
+        """A meter's recent alerts, or else the fleet's, newest first."""
 
 
 class Backend(Protocol):
     """Each method raises `LoadstreamError` when the service cannot do it now."""
 
     dialect: Dialect
+
+    @property
+    def fleet(self) -> Fleet:
+        """The stored meters."""
 
     async def submit(self, readings: list[Reading]) -> list[Refusal]:
         """Take readings in, and return once they are durable, with those found unusable by then."""
@@ -32,3 +53,6 @@ class Backend(Protocol):
 
     async def check_readiness(self) -> None:
         """Raise unless the service is at work."""
+
+
+BACKEND = web.AppKey("backend", Backend)

@@ -15,7 +15,8 @@ from stream_app.web.answers import error, json
 from stream_app.web.tokens import Tokens
 
 # These hold no data, and anyone may GET them.
-OPEN_PATHS = frozenset({"/healthz", "/readyz"})
+OPEN_PATHS = frozenset({"/", "/healthz", "/readyz"})
+OPEN_FOLDER = "/static/"
 SESSION_PATH = "/session"
 COOKIE = "loadstream-read"
 
@@ -43,7 +44,7 @@ class Guard:
     @web.middleware
     async def check(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         """Refuse a request before its body is read, or pass it on."""
-        if request.method in _READING and request.path in OPEN_PATHS:
+        if request.method in _READING and _is_open_route(request):
             return await handler(request)
         refusal = self._refusal(request)
         return await handler(request) if refusal is None else refusal
@@ -91,6 +92,13 @@ class Guard:
         except ValueError:
             return any(fnmatchcase(host, known) for known in self._hosts)
         return True
+
+
+def _is_open_route(request: web.Request) -> bool:
+    """It goes by the route that matched, so no way of writing a path can open another."""
+    resource = request.match_info.route.resource
+    route = resource.canonical if resource else request.path
+    return route in OPEN_PATHS or f"{route}/".startswith(OPEN_FOLDER)
 
 
 def _is_from_another_origin(request: web.Request) -> bool:

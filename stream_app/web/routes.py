@@ -11,39 +11,44 @@ from stream_app.errors import LoadstreamError, StateError
 from stream_app.messages.decoding import decode_readings
 from stream_app.messages.readings import Refusal
 from stream_app.messages.weather import decode_weather
-from stream_app.web import answers
+from stream_app.web import answers, meters
 from stream_app.web.answers import RefusedError
-from stream_app.web.backend import Backend
+from stream_app.web.backend import BACKEND, Backend
 from stream_app.web.bodies import Bodies
+from stream_app.web.dashboard import add_dashboard
 from stream_app.web.events import Events
 from stream_app.web.guard import SESSION_PATH, Guard
 
 log = logging.getLogger(__name__)
 
-_BACKEND = web.AppKey("backend", Backend)
 _BODIES = web.AppKey("bodies", Bodies)
 
 
 def build_app(backend: Backend, guard: Guard) -> web.Application:
     """The whole API, over a backend."""
     app = web.Application(middlewares=[_errors_as_json, guard.check])
-    app[_BACKEND], app[_BODIES] = backend, Bodies()
+    app[BACKEND], app[_BODIES] = backend, Bodies()
     events = Events(backend)
     app.on_shutdown.append(events.end)
     app.router.add_post("/readings", _post_readings)
     app.router.add_post("/weather", _post_weather)
+    app.router.add_get("/alerts", meters.get_alerts)
+    app.router.add_get("/meters", meters.get_meters)
     # aiohttp's default pattern would refuse an id with braces.
+    app.router.add_get("/meters/{meter:[^/]+}", meters.get_meter)
+    app.router.add_get("/meters/{meter:[^/]+}/history", meters.get_history)
     app.router.add_get("/meters/{meter:[^/]+}/{product:next-hour|next-day}", _get_latest)
     app.router.add_get("/events", events.get, allow_head=False)
     app.router.add_post(SESSION_PATH, guard.sign_in)
     app.router.add_delete(SESSION_PATH, guard.sign_out)
     app.router.add_get("/healthz", _get_health)
     app.router.add_get("/readyz", _get_readiness)
+    add_dashboard(app)
     return app
 
 
 async def _post_readings(request: web.Request) -> web.Response:
-    backend = request.app[_BACKEND]
+    backend = request.app[BACKEND]
     async with request.app[_BODIES].hold(request) as body:
         readings, refusals = await asyncio.to_thread(decode_readings, body, time.time(), backend.dialect)
         unusable = await backend.submit(readings) if readings else []
@@ -54,7 +59,7 @@ async def _post_weather(request: web.Request) -> web.Response:
     async with request.app[_BODIES].hold(request) as body:
         issues, refusals = await asyncio.to_thread(decode_weather, body)
         if issues:
-            await request.app[_BACKEND].submit_weather(issues)
+            await request.app[BACKEND].submit_weather(issues)
     return _receipt(len(issues), refusals)
 
 
@@ -65,7 +70,7 @@ def _receipt(accepted: int, refusals: list[Refusal]) -> web.Response:
 
 async def _get_latest(request: web.Request) -> web.Response:
     meter = request.match_info["meter"]
-    forecasts = await request.app[_BACKEND].latest(meter)
+    forecasts = await request.app[BACKEND].latest(meter)
     if forecasts is None:
         return answers.error(f"meter {meter!r} has no forecast; check the id, or send it a reading", 404)
     next_hour, next_day = forecasts
@@ -73,12 +78,12 @@ async def _get_latest(request: web.Request) -> web.Response:
 
 
 async def _get_health(request: web.Request) -> web.Response:
-    await request.app[_BACKEND].check_health()
+    await request.app[BACKEND].check_health()
     return answers.json({"status": "ok"})
 
 
 async def _get_readiness(request: web.Request) -> web.Response:
-    await request.app[_BACKEND].check_readiness()
+    await request.app[BACKEND].check_readiness()
     return answers.json({"status": "ok"})
 
 

@@ -16,6 +16,7 @@ from stream_app.worker.batching import batches
 from stream_app.worker.health import Pulse
 from stream_app.worker.ledger import Entry, SetBackError
 from stream_app.worker.link import Link
+from stream_app.worker.monitor import note_published
 from stream_app.worker.records import Outgoing, Record, starts_of, stops_of
 from stream_app.worker.recovery import Recovery
 from stream_app.worker.routing import Turn, dialect_of, route
@@ -88,6 +89,7 @@ class Forecaster:
     async def _publish(self, messages: Iterator[Outgoing | None]) -> None:
         """Run the generator off the event loop, computing each slice while the one before is on its way."""
         async for ready in slices(messages, self.thread):
+            await note_published(self.store, ready)
             await self.link.send(ready)
             self.pulse.note_work()
         await self.link.flush()

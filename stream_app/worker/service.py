@@ -18,6 +18,7 @@ from stream_app.meter.issues import LATEST_PART, latest_forecasts
 from stream_app.worker.access import redis_options
 from stream_app.worker.agent import Forecaster
 from stream_app.worker.embedded import EmbeddedDoor
+from stream_app.worker.fleet import Fleet
 from stream_app.worker.health import Pulse
 from stream_app.worker.kafka import KafkaLink
 from stream_app.worker.kafka_door import KafkaDoor
@@ -29,13 +30,12 @@ from stream_app.worker.recovery import Recovery
 from stream_app.worker.redis_client import check_server, connect
 from stream_app.worker.routing import dialect_of
 from stream_app.worker.session import Session
-from stream_app.worker.store import NewerStateError, Store
+from stream_app.worker.store import NewerStateError, Store, promptly
 from stream_app.worker.valkey import run_valkey
 from stream_app.worker.weather_store import WeatherStore, open_weather_store
 
 log = logging.getLogger(__name__)
 
-ANSWER_SECONDS = 3
 FIRST_PAUSE_SECONDS = 0.25
 LONGEST_PAUSE_SECONDS = 15
 
@@ -49,6 +49,7 @@ class Worker:
         self._running: asyncio.Task[None] | None = None
         self._peers: asyncio.Task[None] | None = None
         self.dialect = dialect_of(settings.service)
+        self.fleet = Fleet(settings, store)
         self.session: Session | None = None
         self.ready = asyncio.Event()
 
@@ -72,6 +73,7 @@ class Worker:
 
     async def stop(self) -> None:
         """Finish the batch in hand, commit, and leave the group."""
+        self.fleet.census.close()
         tasks = [task for task in (self._running, self._peers) if task]
         for task in tasks:
             task.cancel()
@@ -87,7 +89,7 @@ class Worker:
 
     async def latest(self, meter: str) -> tuple[NextHour, NextDay] | None:
         """A meter's latest forecasts, whichever worker made them."""
-        async with _promptly():
+        async with promptly():
             part = await self._store.read_part(meter, LATEST_PART)
         return None if part is None else latest_forecasts(meter, part)
 
@@ -109,7 +111,7 @@ class Worker:
             raise LoadstreamError(f"the worker is not consuming yet: {self._pulse.trouble or 'try again shortly'}")
         if self._pulse.rebuilding:
             raise LoadstreamError(f"the worker is {self._pulse.rebuilding}")
-        async with _promptly():
+        async with promptly():
             await self._store.ping()
 
     async def _keep_going(self, first: Session | LoadstreamError, start_by: float) -> None:
@@ -168,12 +170,3 @@ async def open_worker(settings: Settings) -> AsyncIterator[Worker]:
         stack.push_async_callback(worker.stop)
         await worker.start()
         yield worker
-
-
-@contextlib.asynccontextmanager
-async def _promptly() -> AsyncIterator[None]:
-    try:
-        async with asyncio.timeout(ANSWER_SECONDS):
-            yield
-    except TimeoutError:
-        raise LoadstreamError("the state store is not answering; check that it is up") from None

@@ -16,6 +16,7 @@ from stream_app.worker.agent import Forecaster
 from stream_app.worker.cache import Due, State
 from stream_app.worker.ledger import Entry, SetBackError
 from stream_app.worker.link import Tenure
+from stream_app.worker.monitor import note_published
 from stream_app.worker.records import Outgoing, published
 from stream_app.worker.slicing import slices
 from stream_app.worker.stepping import describe, meter_alert, open_meter
@@ -78,6 +79,7 @@ class SilenceWatch:
         async for ready in slices(self._speak(states, homes, rebuilt, now), self.thread):
             if not await self.link.publish_during(tenure, ready):
                 return
+            await note_published(self.store, ready)
         await self.recovery.vet(states, entry)
         for meter in await self.store.save(states):
             await self._restate(meter)

@@ -1,5 +1,6 @@
 """Meters' states in Redis or Valkey. Every command touches one key, and a batch's commands share a round trip."""
 
+import asyncio
 import contextlib
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Collection, Iterable, Iterator, Mapping
@@ -15,6 +16,7 @@ from stream_app.worker import pages
 from stream_app.worker.cache import Cache, Due, State
 from stream_app.worker.redis_client import check_server, connect
 
+ANSWER_SECONDS = 3
 BLANKS_AT_ONCE = 1000
 # What a key that is not a hash is read as. It fails the checks, like any other damage.
 _NOT_A_HASH = {b"head": b""}
@@ -52,6 +54,10 @@ class Store:
     def key(self, meter: str) -> str:
         """The key of a meter's hash."""
         return f"{self._prefix}:meter:{meter}"
+
+    def alerts_key(self, meter: str | None = None) -> str:
+        """The key of a meter's recent alerts, or else of the fleet's."""
+        return f"{self._prefix}:alerts" if meter is None else f"{self._prefix}:alerts:{meter}"
 
     async def load(self, meters: Iterable[str]) -> dict[str, State]:
         """Return each meter's current state. A cached one counts only if the store still has its version."""
@@ -150,6 +156,7 @@ class Store:
         if removed := [meter for meter, head in heads if head.removed and meter not in overtaken]:
             with reported():
                 await self.redis.zrem(self._index, *removed)
+                await self.redis.delete(*map(self.alerts_key, removed))
         return overtaken
 
     async def overdue(self, partitions: Collection[int], now: float, most: int) -> dict[str, int]:
@@ -176,6 +183,12 @@ class Store:
         with reported():
             ids: Any = await self.redis.zrangebylex(self._index, f"({after}", "+", start=0, num=most)
         return [each.decode() for each in ids]
+
+    async def read_fields(self, meter: str) -> dict[bytes, bytes]:
+        """Fetch a whole state, leaving the cache as it is."""
+        with reported():
+            [fields] = await _read(self.redis.pipeline(transaction=False).hgetall(self.key(meter)))
+        return _NOT_A_HASH if fields is None else fields
 
     async def read_part(self, meter: str, part: str) -> bytes | None:
         """Fetch one part alone. The head comes in the same command, so a write cannot fall between them."""
@@ -248,6 +261,16 @@ def _refusing_newer(fields: pages.Fields) -> pages.Fields:
     except LoadstreamError as error:
         raise NewerStateError(str(error)) from None
     return fields
+
+
+@contextlib.asynccontextmanager
+async def promptly() -> AsyncIterator[None]:
+    """Give up on the store before a request's sender would."""
+    try:
+        async with asyncio.timeout(ANSWER_SECONDS):
+            yield
+    except TimeoutError:
+        raise LoadstreamError("the state store is not answering; check that it is up") from None
 
 
 @contextlib.contextmanager

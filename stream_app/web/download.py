@@ -1,0 +1,44 @@
+"""A meter's recent and coming hours as a CSV file."""
+
+import csv
+import io
+import re
+from zoneinfo import ZoneInfo
+
+from aiohttp import web
+from msgspec import structs
+
+from stream_app.messages.outgoing import HourRow
+from stream_app.meter.issues import messages_of
+from stream_app.meter.meter import Meter
+from stream_app.meter.report import PastHour
+
+COLUMNS = ("meter", "timestamp", "local_time", "unit", *PastHour.__struct_fields__[1:], *HourRow.__struct_fields__[1:])
+
+_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@]")
+
+
+def csv_download(meter: Meter, past: list[PastHour]) -> web.Response:
+    coming = messages_of(meter.id, meter.latest)[1].hours if meter.latest else []
+    hours: list[PastHour | HourRow] = [*past, *(it for it in coming if not past or it.timestamp > past[-1].timestamp)]
+    text, zone = io.StringIO(), ZoneInfo(meter.settings.timezone)
+    writer = csv.DictWriter(text, COLUMNS)
+    writer.writeheader()
+    for hour in hours:
+        local = hour.timestamp.astimezone(zone)
+        cells = structs.asdict(hour) | {
+            "meter": meter.id,
+            "timestamp": f"{hour.timestamp:%Y-%m-%dT%H:%M:%SZ}",
+            "local_time": f"{local:%Y-%m-%d %H:%M}",
+            "unit": meter.settings.unit,
+            "holiday": meter.calendar.names.get(local.date()),
+        }
+        writer.writerow({name: _inert(cell) for name, cell in cells.items()})
+    name = re.sub(r"[^A-Za-z0-9]+", "-", meter.id)[:100].strip("-") or "meter"
+    headers = {"Content-Disposition": f'attachment; filename="{name}.csv"', "X-Content-Type-Options": "nosniff"}
+    return web.Response(text=text.getvalue(), content_type="text/csv", headers=headers)
+
+
+def _inert(cell: object) -> object:
+    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
