@@ -2,13 +2,14 @@
 
 import asyncio
 import contextlib
-import logging
 import signal
 from collections.abc import Awaitable, Callable, Iterator
+from functools import partial
 
 import click
 
 from stream_app.cli.compilation import watch_compilation
+from stream_app.cli.logs import logging_as, tell
 from stream_app.cli.options import METER, with_settings
 from stream_app.config.service import ServiceSettings
 from stream_app.config.settings import Settings
@@ -25,8 +26,8 @@ Companion = Callable[[str], Awaitable[None]]
 @with_settings(*SERVICE, *METER)
 def command(settings: Settings) -> None:
     """Run the service: on Kafka and Redis if both are given, and otherwise embedded."""
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(name)s: %(message)s", level=logging.WARNING)
-    with watch_compilation(lambda line: click.echo(line, err=True)) as compilation:
+    log_format = settings.service.log_format
+    with logging_as(log_format), watch_compilation(partial(tell, log_format)) as compilation:
         asyncio.run(serve(settings, on_signal=compilation.abandon))
 
 
@@ -49,7 +50,7 @@ async def serve(
 async def _run(settings: Settings, alongside: Companion | None) -> None:
     with bind(settings.service) as bound:
         async with open_worker(settings) as worker, listen(worker, bound, settings.service) as url:
-            click.echo(f"Listening on {url}", err=True)
+            tell(settings.service.log_format, f"Listening on {url}")
             tasks = [
                 asyncio.create_task(job) for job in (worker.wait_for_failure(), _accompany(worker, url, alongside))
             ]

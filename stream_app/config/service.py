@@ -1,6 +1,6 @@
 """Settings of the service and of the commands that talk to it."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta
 
@@ -48,6 +48,9 @@ class ServiceSettings(AccessSettings, frozen=True, kw_only=True, forbid_unknown_
     resend_seconds: Annotated[
         int, Meta(ge=0, description="Seconds that feeds get after a restart to resend, before meters count as silent.")
     ] = 30
+    log_format: Annotated[
+        Literal["text", "json"], Meta(description="Write the log as text, or as one JSON object a line.")
+    ] = "text"
     meter_tag: Annotated[str, Meta(min_length=1, description="Tag of a metric that names the meter.")] = "meter"
     load_field: Annotated[str, Meta(min_length=1, description="Field of a metric that holds the load.")] = "load"
     temperature_field: Annotated[str, Meta(description="Field that holds the temperature in °C.")] = "temperature"

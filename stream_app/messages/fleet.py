@@ -1,11 +1,10 @@
 """The fleet as the HTTP API lists it."""
 
-import datetime as dt
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from stream_app.messages.outgoing import Alert, Status
+from stream_app.messages.outgoing import Alert, Instant, Status
 
 MOST_ROWS = 1000
 FLEET_ALERTS = 1000
@@ -22,13 +21,13 @@ class MeterRow(Struct, kw_only=True):
 
     meter: str
     status: Status
-    issued_at: dt.datetime | None = None
+    issued_at: Instant | None = None
     timezone: str | None = None
     unit: str | None = None
     load: float | None = None
     next_hour: float | None = None
     peak: float | None = None
-    peak_at: dt.datetime | None = None
+    peak_at: Instant | None = None
     error: float | None = None
     alert: Alert | None = None
 

@@ -1,10 +1,11 @@
 """The messages that Loadstream publishes. `msgspec.json.encode` gives their wire form."""
 
 import datetime as dt
-from typing import Literal
+from typing import Annotated, Literal
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
+Instant = Annotated[dt.datetime, Meta(tz=True)]
 Status = Literal["ok", "warming", "stale", "fallback"]
 
 
@@ -14,7 +15,7 @@ class Issue(Struct, kw_only=True, gc=False):
     schema: Literal[1] = 1
     id: str
     meter: str
-    issued_at: dt.datetime
+    issued_at: Instant
     status: Status
     unit: str | None
 
@@ -22,7 +23,7 @@ class Issue(Struct, kw_only=True, gc=False):
 class NextHour(Issue, kw_only=True):
     """The mean power over the hour that starts at `timestamp`, with its quantiles."""
 
-    timestamp: dt.datetime
+    timestamp: Instant
     forecast: float
     p05: float
     p10: float
@@ -33,7 +34,7 @@ class NextHour(Issue, kw_only=True):
 class HourRow(Struct, gc=False):
     """The mean power over the hour that starts at `timestamp`, with its quantiles."""
 
-    timestamp: dt.datetime
+    timestamp: Instant
     forecast: float
     p05: float
     p10: float
@@ -47,7 +48,7 @@ class Tomorrow(Struct, kw_only=True, gc=False):
     date: dt.date
     holiday: str | None
     peak: float
-    peak_at: dt.datetime
+    peak_at: Instant
     energy: float
 
 
@@ -64,7 +65,7 @@ class Alert(Struct, kw_only=True, gc=False):
     schema: Literal[1] = 1
     id: str
     meter: str
-    timestamp: dt.datetime
+    timestamp: Instant
     kind: str
     message: str
 

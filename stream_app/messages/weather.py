@@ -7,9 +7,9 @@ import msgspec
 from msgspec import Meta, Struct
 
 from stream_app.messages import limits
+from stream_app.messages.outgoing import Instant
 from stream_app.messages.readings import Id, Refusal
 
-Instant = Annotated[dt.datetime, Meta(tz=True)]
 _EARLIEST, _LATEST = (dt.datetime(year, 1, 1, tzinfo=dt.UTC) for year in (1970, 2101))
 
 

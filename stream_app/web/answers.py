@@ -1,9 +1,29 @@
 """JSON responses."""
 
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 from aiohttp import web
+
+
+class Done(msgspec.Struct):
+    status: Literal["ok"] = "ok"
+
+
+class Problem(msgspec.Struct):
+    error: str
+
+
+class Rejection(msgspec.Struct):
+    reason: str
+    payload: str
+
+
+class Receipt(msgspec.Struct):
+    """How many readings or weather issues were taken, and what was not."""
+
+    accepted: int
+    rejected: list[Rejection]
 
 
 def json(body: Any, status: int = 200) -> web.Response:
@@ -13,7 +33,7 @@ def json(body: Any, status: int = 200) -> web.Response:
 
 def error(message: str, status: int) -> web.Response:
     """Answer with one line that names the cause and the cure."""
-    return json({"error": message}, status)
+    return json(Problem(message), status)
 
 
 class RefusedError(Exception):

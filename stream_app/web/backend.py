@@ -6,6 +6,7 @@ from typing import Protocol
 
 from aiohttp import web
 
+from stream_app.messages.events import Feed
 from stream_app.messages.fleet import FleetPage, FleetQuery, MeterRow
 from stream_app.messages.metrics import Dialect
 from stream_app.messages.outgoing import Alert, NextDay, NextHour
@@ -27,10 +28,26 @@ class Fleet(Protocol):
         """A meter's recent alerts, or else the fleet's, newest first."""
 
 
+class Monitor(Protocol):
+    """This worker's metrics."""
+
+    def note_refused(self, what: str, count: int) -> None:
+        """Count the `readings` or `weather` that could not be decoded."""
+
+    async def scrape(self) -> bytes:
+        """All of them, in Prometheus's text format."""
+
+
 class Backend(Protocol):
     """Each method raises `LoadstreamError` when the service cannot do it now."""
 
     dialect: Dialect
+    # The topics' names, by the names of their schemas.
+    topics: dict[str, str]
+
+    @property
+    def monitor(self) -> Monitor:
+        """This worker's metrics."""
 
     @property
     def fleet(self) -> Fleet:
@@ -45,7 +62,7 @@ class Backend(Protocol):
     async def latest(self, meter: str) -> tuple[NextHour, NextDay] | None:
         """A meter's latest forecasts, if it has any."""
 
-    def follow(self, listener: Callable[[str, str, bytes], None]) -> AbstractAsyncContextManager[None]:
+    def follow(self, listener: Callable[[str, str, bytes], None]) -> AbstractAsyncContextManager[Feed]:
         """Call the listener with the kind, meter and JSON of each forecast and alert, from entry to exit."""
 
     async def check_health(self) -> None:

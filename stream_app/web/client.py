@@ -16,6 +16,7 @@ from stream_app.errors import InvalidInputError, LoadstreamError, SettingsError
 from stream_app.messages.outgoing import NextDay, NextHour
 from stream_app.messages.readings import Reading, Refusal
 from stream_app.messages.weather import WeatherIssue
+from stream_app.web.answers import Problem, Receipt
 from stream_app.web.tokens import NO_TOKENS, Tokens
 
 Body = TypeVar("Body")
@@ -32,20 +33,6 @@ _PASSING = {
     HTTPStatus.SERVICE_UNAVAILABLE,
     HTTPStatus.GATEWAY_TIMEOUT,
 }
-
-
-class _Rejection(msgspec.Struct):
-    reason: str
-    payload: str
-
-
-class _Receipt(msgspec.Struct):
-    accepted: int
-    rejected: list[_Rejection]
-
-
-class _Problem(msgspec.Struct):
-    error: str
 
 
 class ServiceClient:
@@ -79,7 +66,7 @@ class ServiceClient:
     async def send(self, readings: Sequence[Reading]) -> None:
         """Post the readings, and return once the service has stored or refused each."""
         status, body = await self._request("POST", "readings", msgspec.json.encode(readings))
-        receipt = self._decode(status, body, _Receipt)
+        receipt = self._decode(status, body, Receipt)
         self.taken += receipt.accepted
         if self._on_refusal:
             for rejection in receipt.rejected:
@@ -87,7 +74,7 @@ class ServiceClient:
 
     async def send_weather(self, issues: Sequence[WeatherIssue]) -> None:
         """Post the issues, and return once they are durable."""
-        receipt = self._decode(*await self._request("POST", "weather", msgspec.json.encode(issues)), _Receipt)
+        receipt = self._decode(*await self._request("POST", "weather", msgspec.json.encode(issues)), Receipt)
         if receipt.rejected:
             raise InvalidInputError(f"the service refused weather ({receipt.rejected[0].reason!r}); correct the file")
 
@@ -167,7 +154,7 @@ class ServiceClient:
 
     def _unexpected(self, status: int, body: bytes) -> LoadstreamError:
         try:
-            problem = msgspec.json.decode(body, type=_Problem).error
+            problem = msgspec.json.decode(body, type=Problem).error
         except (msgspec.DecodeError, UnicodeDecodeError):
             return LoadstreamError(f"{self._shown} answered {status}, but not as Loadstream does; check --url")
         cure = "; check --url" if status == HTTPStatus.NOT_FOUND else ""

@@ -2,11 +2,16 @@
 
 import asyncio
 import contextlib
+from typing import Annotated
 
+import msgspec
 from aiohttp import web
+from msgspec import Meta
 
+from stream_app.messages.events import EventKind, Feed, GapError
 from stream_app.web.answers import RefusedError
 from stream_app.web.backend import Backend
+from stream_app.web.queries import read_query
 
 MOST_SUBSCRIBERS = 100
 BACKLOG_BYTES = 8 * 2**20
@@ -16,12 +21,27 @@ KEEP_ALIVE_SECONDS = 15
 _HEADERS = {"Content-Type": "text/event-stream", "Cache-Control": "no-store", "X-Accel-Buffering": "no"}
 
 
+class EventQuery(msgspec.Struct):
+    meter: Annotated[list[str], Meta(description="Only these meters.")] = []
+    kind: Annotated[list[EventKind], Meta(description="Only these kinds of event.")] = []
+    last_event_id: Annotated[str, Meta(description="Stands in for the header `Last-Event-ID`.")] = ""
+
+
+class Gap(msgspec.Struct):
+    """Events were missed and cannot be sent. The stream goes on from the present."""
+
+    reason: str
+
+
 class _Subscriber:
     """One connection and the events that it has yet to take."""
 
     def __init__(self, request: web.Request) -> None:
         self._request = request
-        self._meters = frozenset(request.query.getall("meter", ()))
+        query = read_query(request, EventQuery)
+        self._meters, self._kinds = frozenset(query.meter), frozenset(query.kind)
+        self._resume_at = request.headers.get("Last-Event-ID") or query.last_event_id
+        self._feed: Feed | None = None
         self._backlog = bytearray()
         self._stirred = asyncio.Event()
         self._open = True
@@ -33,8 +53,8 @@ class _Subscriber:
         return self._request.transport is not None and not self._request.transport.is_closing()
 
     def offer(self, kind: str, meter: str, message: bytes) -> None:
-        if self._open and (not self._meters or meter in self._meters):
-            self._backlog += b"event: %b\ndata: %b\n\n" % (kind.encode(), message)
+        if self._feed and self._open and self._wants(kind, meter):
+            self._backlog += _event(self._feed.place(), kind, message)
             self._stirred.set()
             if len(self._backlog) > BACKLOG_BYTES:
                 self._drop()
@@ -45,27 +65,65 @@ class _Subscriber:
         if self._writing:
             self._drop()
 
-    async def pump(self, response: web.StreamResponse) -> None:
-        await response.write(b": connected\n\n")
+    async def pump(self, response: web.StreamResponse, feed: Feed) -> None:
+        """Send what was missed, while what is new gathers in the backlog, and then follow."""
+        await feed.reach(self._resume_at)
+        self._feed, joined_at = feed, feed.place()
+        await response.prepare(self._request)
+        if self._resume_at:
+            await self._write(response, b": connected\n\n")
+            await self._catch_up(response, feed, joined_at)
+        else:
+            await self._write(response, _comment("connected", joined_at))
         while self._open:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(KEEP_ALIVE_SECONDS):
                     await self._stirred.wait()
             self._stirred.clear()
             events, self._backlog = self._backlog, bytearray()
-            self._writing = True
-            try:
-                async with asyncio.timeout(STALL_SECONDS):
-                    await response.write(events or b": keep-alive\n\n")
-            except TimeoutError:
-                self._drop()
-            self._writing = False
+            await self._write(response, events or _comment("keep-alive", feed.place()))
+
+    async def _catch_up(self, response: web.StreamResponse, feed: Feed, until: str) -> None:
+        try:
+            async with contextlib.aclosing(feed.between(self._resume_at, until)) as missed:
+                async for events in missed:
+                    wanted = [_event(it.place, it.kind, it.message) for it in events if self._wants(it.kind, it.meter)]
+                    await self._write(response, b"".join(wanted) or _comment("catching up", events[-1].place))
+                    if not self._open:
+                        return
+        except GapError as error:
+            gap = Gap(f"{error}; fetch the latest forecasts again")
+            await self._write(response, _event(until, "gap", msgspec.json.encode(gap)))
+
+    def _wants(self, kind: str, meter: str) -> bool:
+        return (not self._meters or meter in self._meters) and (not self._kinds or kind in self._kinds)
+
+    async def _write(self, response: web.StreamResponse, data: bytes | bytearray) -> None:
+        """A stream that has ended has let events go by, so a further id would skip them."""
+        if not self._open:
+            return
+        self._writing = True
+        try:
+            async with asyncio.timeout(STALL_SECONDS):
+                await response.write(data)
+        except TimeoutError:
+            self._drop()
+        self._writing = False
 
     def _drop(self) -> None:
         self._open = False
         self._backlog.clear()
         if self._request.transport:
             self._request.transport.abort()
+
+
+def _event(place: str, kind: str, message: bytes) -> bytes:
+    return b"id: %b\nevent: %b\ndata: %b\n\n" % (place.encode(), kind.encode(), message)
+
+
+def _comment(text: str, place: str) -> bytes:
+    """An id without data is no event, but moves on the place that a reader resumes from."""
+    return f": {text}\nid: {place}\n\n".encode()
 
 
 class Events:
@@ -76,7 +134,7 @@ class Events:
         self._subscribers: set[_Subscriber] = set()
 
     async def get(self, request: web.Request) -> web.StreamResponse:
-        """Stream what is published from the moment that the response's headers are sent."""
+        """Stream what is published from the moment that the response's headers are sent, or from a reader's last id."""
         for gone in [each for each in self._subscribers if not each.is_connected]:
             gone.end()
             self._subscribers.remove(gone)
@@ -85,10 +143,9 @@ class Events:
         subscriber, response = _Subscriber(request), web.StreamResponse(headers=_HEADERS)
         self._subscribers.add(subscriber)
         try:
-            async with self._backend.follow(subscriber.offer):
+            async with self._backend.follow(subscriber.offer) as feed:
                 with contextlib.suppress(ConnectionError):
-                    await response.prepare(request)
-                    await subscriber.pump(response)
+                    await subscriber.pump(response, feed)
         finally:
             self._subscribers.discard(subscriber)
         return response

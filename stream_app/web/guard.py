@@ -11,7 +11,7 @@ from aiohttp.typedefs import Handler
 
 from stream_app.config.access import AccessSettings
 from stream_app.errors import SettingsError
-from stream_app.web.answers import error, json
+from stream_app.web.answers import Done, error, json
 from stream_app.web.tokens import Tokens
 
 # These hold no data, and anyone may GET them.
@@ -51,7 +51,7 @@ class Guard:
 
     async def sign_in(self, request: web.Request) -> web.Response:
         """Trade the read token for a cookie, since a browser's `EventSource` cannot send a header."""
-        response = json({"status": "ok"})
+        response = json(Done())
         if self._cookie:
             is_https = request.headers.get("Origin", "").startswith("https://")
             response.set_cookie(COOKIE, self._cookie, httponly=True, samesite="Strict", secure=is_https)
@@ -59,7 +59,7 @@ class Guard:
 
     async def sign_out(self, request: web.Request) -> web.Response:
         """Have the browser drop the cookie."""
-        response = json({"status": "ok"})
+        response = json(Done())
         response.del_cookie(COOKIE)
         return response
 
@@ -94,11 +94,15 @@ class Guard:
         return True
 
 
+def is_open(route: str) -> bool:
+    """Whether anyone may GET this route."""
+    return route in OPEN_PATHS or route.startswith(OPEN_FOLDER)
+
+
 def _is_open_route(request: web.Request) -> bool:
     """It goes by the route that matched, so no way of writing a path can open another."""
     resource = request.match_info.route.resource
-    route = resource.canonical if resource else request.path
-    return route in OPEN_PATHS or f"{route}/".startswith(OPEN_FOLDER)
+    return is_open(resource.canonical if resource else request.path)
 
 
 def _is_from_another_origin(request: web.Request) -> bool:

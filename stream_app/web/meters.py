@@ -73,7 +73,7 @@ async def get_history(request: web.Request) -> web.Response:
 
 
 async def _open(request: web.Request) -> tuple[MeterRow, Meter]:
-    name = request.match_info["meter"]
+    name = request.match_info["id"]
     if opened := await request.app[BACKEND].fleet.open(name):
         return opened
     raise RefusedError(f"there is no meter {name!r}; check the id, or send it a reading", 404)

@@ -10,14 +10,16 @@ from aiohttp.typedefs import Handler
 from stream_app.errors import LoadstreamError, StateError
 from stream_app.messages.decoding import decode_readings
 from stream_app.messages.readings import Refusal
+from stream_app.messages.schemas import PAYLOADS, asyncapi, json_schema
 from stream_app.messages.weather import decode_weather
 from stream_app.web import answers, meters
-from stream_app.web.answers import RefusedError
+from stream_app.web.answers import Done, Receipt, RefusedError, Rejection
 from stream_app.web.backend import BACKEND, Backend
 from stream_app.web.bodies import Bodies
 from stream_app.web.dashboard import add_dashboard
 from stream_app.web.events import Events
 from stream_app.web.guard import SESSION_PATH, Guard
+from stream_app.web.openapi import openapi
 
 log = logging.getLogger(__name__)
 
@@ -35,14 +37,19 @@ def build_app(backend: Backend, guard: Guard) -> web.Application:
     app.router.add_get("/alerts", meters.get_alerts)
     app.router.add_get("/meters", meters.get_meters)
     # aiohttp's default pattern would refuse an id with braces.
-    app.router.add_get("/meters/{meter:[^/]+}", meters.get_meter)
-    app.router.add_get("/meters/{meter:[^/]+}/history", meters.get_history)
-    app.router.add_get("/meters/{meter:[^/]+}/{product:next-hour|next-day}", _get_latest)
+    app.router.add_get("/meters/{id:[^/]+}", meters.get_meter)
+    app.router.add_get("/meters/{id:[^/]+}/history", meters.get_history)
+    app.router.add_get("/meters/{id:[^/]+}/next-hour", _get_latest)
+    app.router.add_get("/meters/{id:[^/]+}/next-day", _get_latest)
     app.router.add_get("/events", events.get, allow_head=False)
     app.router.add_post(SESSION_PATH, guard.sign_in)
     app.router.add_delete(SESSION_PATH, guard.sign_out)
     app.router.add_get("/healthz", _get_health)
     app.router.add_get("/readyz", _get_readiness)
+    app.router.add_get("/metrics", _get_metrics)
+    app.router.add_get("/openapi.json", _get_openapi)
+    app.router.add_get("/asyncapi.json", _get_asyncapi)
+    app.router.add_get("/schemas/{message}.json", _get_schema)
     add_dashboard(app)
     return app
 
@@ -51,6 +58,7 @@ async def _post_readings(request: web.Request) -> web.Response:
     backend = request.app[BACKEND]
     async with request.app[_BODIES].hold(request) as body:
         readings, refusals = await asyncio.to_thread(decode_readings, body, time.time(), backend.dialect)
+        backend.monitor.note_refused("readings", len(refusals))
         unusable = await backend.submit(readings) if readings else []
     return _receipt(len(readings) - len(unusable), refusals + unusable)
 
@@ -58,33 +66,54 @@ async def _post_readings(request: web.Request) -> web.Response:
 async def _post_weather(request: web.Request) -> web.Response:
     async with request.app[_BODIES].hold(request) as body:
         issues, refusals = await asyncio.to_thread(decode_weather, body)
+        request.app[BACKEND].monitor.note_refused("weather", len(refusals))
         if issues:
             await request.app[BACKEND].submit_weather(issues)
     return _receipt(len(issues), refusals)
 
 
 def _receipt(accepted: int, refusals: list[Refusal]) -> web.Response:
-    rejected = [refusal._asdict() for refusal in refusals]
-    return answers.json({"accepted": accepted, "rejected": rejected}, 400 if rejected and not accepted else 202)
+    rejected = [Rejection(*refusal) for refusal in refusals]
+    return answers.json(Receipt(accepted, rejected), 400 if rejected and not accepted else 202)
 
 
 async def _get_latest(request: web.Request) -> web.Response:
-    meter = request.match_info["meter"]
+    meter = request.match_info["id"]
     forecasts = await request.app[BACKEND].latest(meter)
     if forecasts is None:
         return answers.error(f"meter {meter!r} has no forecast; check the id, or send it a reading", 404)
     next_hour, next_day = forecasts
-    return answers.json(next_hour if request.match_info["product"] == "next-hour" else next_day)
+    return answers.json(next_hour if request.path.endswith("/next-hour") else next_day)
 
 
 async def _get_health(request: web.Request) -> web.Response:
     await request.app[BACKEND].check_health()
-    return answers.json({"status": "ok"})
+    return answers.json(Done())
 
 
 async def _get_readiness(request: web.Request) -> web.Response:
     await request.app[BACKEND].check_readiness()
-    return answers.json({"status": "ok"})
+    return answers.json(Done())
+
+
+async def _get_metrics(request: web.Request) -> web.Response:
+    headers = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
+    return web.Response(body=await request.app[BACKEND].monitor.scrape(), headers=headers)
+
+
+async def _get_openapi(request: web.Request) -> web.Response:
+    return answers.json(openapi())
+
+
+async def _get_asyncapi(request: web.Request) -> web.Response:
+    return answers.json(asyncapi(request.app[BACKEND].topics))
+
+
+async def _get_schema(request: web.Request) -> web.Response:
+    name = request.match_info["message"]
+    if name not in PAYLOADS:
+        return answers.error(f"there is no schema {name!r}; ask for one of {', '.join(PAYLOADS)}", 404)
+    return answers.json(json_schema(name))
 
 
 @web.middleware

@@ -1,6 +1,7 @@
 """The Faust agent. docs/operations.md says what a failure at each of its steps leads to."""
 
 import asyncio
+import time
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import aclosing
@@ -16,7 +17,7 @@ from stream_app.worker.batching import batches
 from stream_app.worker.health import Pulse
 from stream_app.worker.ledger import Entry, SetBackError
 from stream_app.worker.link import Link
-from stream_app.worker.monitor import note_published
+from stream_app.worker.monitor import note_batch, note_published, note_stored
 from stream_app.worker.records import Outgoing, Record, starts_of, stops_of
 from stream_app.worker.recovery import Recovery
 from stream_app.worker.routing import Turn, dialect_of, route
@@ -61,12 +62,14 @@ class Forecaster:
                             break
 
     async def _take(self, batch: list[Record]) -> None:
+        began = time.monotonic()
         await self.link.confirm()
         entry = await self.recovery.open(starts_of(batch))
         waiting: dict[str, Turn] = {}
         await self._publish(route(batch, self.link.homes, dialect_of(self.settings.service), waiting))
         await self.apply(waiting, entry)
         await entry.close(stops_of(batch))
+        note_batch(batch, time.monotonic() - began)
 
     async def apply(self, waiting: dict[str, Turn], entry: Entry) -> None:
         """Take the meters through their turns. Raises `SetBackError` if the store turns out to have lost something."""
@@ -82,6 +85,7 @@ class Forecaster:
             await self.recovery.vet(states, entry)
             # 4. Write the states, each checked against the version that was loaded.
             overtaken = await self.store.save(states, entry.sign)
+            note_stored(turns, states, overtaken)
             for meter, state in states.items():
                 if meter not in overtaken and not state.failed:
                     del waiting[meter]

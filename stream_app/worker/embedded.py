@@ -18,6 +18,7 @@ from stream_app.messages.readings import Reading, Refusal
 from stream_app.messages.weather import WeatherIssue
 from stream_app.worker.faust_app import BareApp
 from stream_app.worker.link import Listener, Tenure
+from stream_app.worker.recent_events import RecentEvents
 from stream_app.worker.records import Origin, Outgoing, Record
 from stream_app.worker.weather_store import Arrival, WeatherStore
 
@@ -93,6 +94,9 @@ class EmbeddedLink:
     async def is_level(self) -> bool:
         return not self._unanswered
 
+    async def lag(self) -> int:
+        return len(self._unanswered)
+
     async def await_readings(self, tenure: Tenure) -> None:
         for submission in list(self._unanswered):
             await submission.ended.wait()
@@ -146,12 +150,12 @@ class EmbeddedDoor:
 
     def __init__(self, prefix: str, weather: WeatherStore) -> None:
         self._prefix, self._weather = prefix, weather
-        self._listeners: set[Listener] = set()
+        self._events = RecentEvents()
         self._link: EmbeddedLink | None = None
         self._weather_offsets = itertools.count()
 
     async def connect(self) -> EmbeddedLink:
-        self._link = EmbeddedLink(self._prefix, self._listeners)
+        self._link = EmbeddedLink(self._prefix, {self._events.publish})
         return self._link
 
     async def submit(self, readings: list[Reading]) -> list[Refusal]:
@@ -161,13 +165,8 @@ class EmbeddedDoor:
     async def submit_weather(self, issues: list[WeatherIssue]) -> None:
         await asyncio.to_thread(self._weather.write, [Arrival(time.time(), 0, next(self._weather_offsets), issues)])
 
-    @contextlib.asynccontextmanager
-    async def follow(self, listener: Listener) -> AsyncIterator[None]:
-        self._listeners.add(listener)
-        try:
-            yield
-        finally:
-            self._listeners.discard(listener)
+    def follow(self, listener: Listener) -> contextlib.AbstractAsyncContextManager[RecentEvents]:
+        return self._events.follow(listener)
 
     async def close(self) -> None:
         """Each link is closed by its session."""

@@ -149,6 +149,11 @@ class KafkaLink:
     async def is_level(self) -> bool:
         return self._is_flowing() and not self._is_away and await self._backlog.is_clear(self.tenure().partitions)
 
+    async def lag(self) -> int:
+        spans = await self._backlog.spans(self.tenure().partitions)
+        committed = await self._backlog.committed(spans)
+        return sum(max(end - max(first, committed[number]), 0) for number, (first, end) in spans.items())
+
     async def await_readings(self, tenure: Tenure) -> None:
         """A reading may enter at any partition, and is forwarded to its home before it is committed there."""
         await self._backlog.clear(range(self.layout.partitions))

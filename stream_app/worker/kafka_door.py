@@ -8,6 +8,7 @@ from confluent_kafka.admin import AdminClient
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
+from stream_app.messages.events import Feed
 from stream_app.messages.readings import Reading, Refusal
 from stream_app.messages.weather import WeatherIssue
 from stream_app.worker.homes import settle_homes
@@ -64,7 +65,7 @@ class KafkaDoor:
     async def submit_weather(self, issues: list[WeatherIssue]) -> None:
         await self._send(await asyncio.to_thread(lambda: list(weather_messages(issues))))
 
-    def follow(self, listener: Listener) -> contextlib.AbstractAsyncContextManager[None]:
+    def follow(self, listener: Listener) -> contextlib.AbstractAsyncContextManager[Feed]:
         return self._tail.follow(listener)
 
     async def close(self) -> None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import faust
 
+from stream_app.messages.events import Feed
 from stream_app.messages.readings import Reading, Refusal
 from stream_app.messages.weather import WeatherIssue
 from stream_app.worker.faust_app import BareApp
@@ -56,6 +57,9 @@ class Link(Protocol):
     async def is_level(self) -> bool:
         """Whether records can flow, and none is waiting for this worker."""
 
+    async def lag(self) -> int:
+        """How many records are waiting for this worker, or are in hand."""
+
     async def await_readings(self, tenure: Tenure) -> None:
         """Return once the tenure's meters have had every reading that was received before the call."""
 
@@ -90,7 +94,7 @@ class Door(Protocol):
     async def submit_weather(self, issues: list[WeatherIssue]) -> None:
         """Take weather in, and return once it is durable."""
 
-    def follow(self, listener: Listener) -> AbstractAsyncContextManager[None]:
+    def follow(self, listener: Listener) -> AbstractAsyncContextManager[Feed]:
         """Pass on every forecast and alert that is published from entry to exit."""
 
     async def close(self) -> None:

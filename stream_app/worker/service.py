@@ -11,6 +11,7 @@ from pathlib import Path
 
 from stream_app.config.settings import Settings
 from stream_app.errors import LoadstreamError, SettingsError
+from stream_app.messages.events import Feed
 from stream_app.messages.outgoing import NextDay, NextHour
 from stream_app.messages.readings import Reading, Refusal
 from stream_app.messages.weather import WeatherIssue
@@ -24,6 +25,7 @@ from stream_app.worker.kafka import KafkaLink
 from stream_app.worker.kafka_door import KafkaDoor
 from stream_app.worker.ledger import Ledger
 from stream_app.worker.link import Door, Listener
+from stream_app.worker.monitor import Monitor
 from stream_app.worker.peers import compare_settings
 from stream_app.worker.rebuild import Rebuild
 from stream_app.worker.recovery import Recovery
@@ -31,6 +33,7 @@ from stream_app.worker.redis_client import check_server, connect
 from stream_app.worker.routing import dialect_of
 from stream_app.worker.session import Session
 from stream_app.worker.store import NewerStateError, Store, promptly
+from stream_app.worker.topics import Topics
 from stream_app.worker.valkey import run_valkey
 from stream_app.worker.weather_store import WeatherStore, open_weather_store
 
@@ -50,6 +53,8 @@ class Worker:
         self._peers: asyncio.Task[None] | None = None
         self.dialect = dialect_of(settings.service)
         self.fleet = Fleet(settings, store)
+        self.monitor = Monitor(store, self.fleet.census, self._pulse, self._lag)
+        self.topics = Topics(settings.service.prefix).by_payload()
         self.session: Session | None = None
         self.ready = asyncio.Event()
 
@@ -93,7 +98,7 @@ class Worker:
             part = await self._store.read_part(meter, LATEST_PART)
         return None if part is None else latest_forecasts(meter, part)
 
-    def follow(self, listener: Listener) -> contextlib.AbstractAsyncContextManager[None]:
+    def follow(self, listener: Listener) -> contextlib.AbstractAsyncContextManager[Feed]:
         """Pass on every forecast and alert that is published from entry to exit."""
         return self._door.follow(listener)
 
@@ -113,6 +118,9 @@ class Worker:
             raise LoadstreamError(f"the worker is {self._pulse.rebuilding}")
         async with promptly():
             await self._store.ping()
+
+    async def _lag(self) -> int | None:
+        return await self.session.lag() if self.session else None
 
     async def _keep_going(self, first: Session | LoadstreamError, start_by: float) -> None:
         pause = FIRST_PAUSE_SECONDS

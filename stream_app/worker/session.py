@@ -46,6 +46,13 @@ class Session:
             finally:
                 await stopping
 
+    async def lag(self) -> int | None:
+        """None unless readings are being consumed."""
+        # The link may be closed while it is asked.
+        with contextlib.suppress(RuntimeError):
+            return await self._link.lag() if self._ready.is_set() else None
+        return None
+
     async def _stop(self) -> None:
         """Finish the batch in hand, commit, and leave the group. A batch that takes too long is left for later."""
         has_failed = self._failure.done()

@@ -18,6 +18,7 @@ from stream_app.meter.step import step, take
 from stream_app.meter.weather import NO_WEATHER, Weather
 from stream_app.worker import commands, pages
 from stream_app.worker.cache import Due, State
+from stream_app.worker.instruments import scored
 from stream_app.worker.records import Origin, Outgoing, Record, published, refuse, rejected
 from stream_app.worker.routing import Delivery, Turn
 from stream_app.worker.store import StoreError
@@ -172,7 +173,7 @@ def _step(meter: Meter, readings: list[Reading], record: Record, weather: Weathe
             # `step` without making the messages.
             deque(chain.from_iterable(take(meter, reading, record.received, weather) for reading in stride), maxlen=0)
         else:
-            yield from step(meter, [(reading, record.received) for reading in stride], weather)
+            yield from scored(meter, step(meter, [(reading, record.received) for reading in stride], weather))
         yield None
 
 

@@ -178,6 +178,11 @@ class Store:
                 pipeline.zrem(self._due_key(old), meter)
             await pipeline.execute()
 
+    async def meter_count(self) -> int:
+        """How many meters the index knows."""
+        with reported():
+            return await self.redis.zcard(self._index)
+
     async def meter_ids(self, after: str = "", most: int = 1000) -> list[str]:
         """A page of all meters' ids, in the order of their UTF-8 bytes. Pass its last id to get the next page."""
         with reported():

@@ -38,6 +38,11 @@ class Topics:
         self.rejected = f"{prefix}.rejected"
         self.layout = f"{prefix}.layout"
 
+    def by_payload(self) -> dict[str, str]:
+        """The topics that users read and write, by the names of their schemas."""
+        published = {"next-hour": self.next_hour, "next-day": self.next_day, "alert": self.alerts}
+        return {"readings": self.readings, "weather": self.weather, **published, "rejected": self.rejected}
+
 
 class TopicLayout(NamedTuple):
     """`id` changes when a topic is deleted and created again under the same name."""

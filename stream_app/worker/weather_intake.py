@@ -12,6 +12,7 @@ from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-d
 
 from stream_app.config.service import ServiceSettings
 from stream_app.messages.weather import decode_weather
+from stream_app.worker.instruments import REJECTIONS
 from stream_app.worker.producer import Producer
 from stream_app.worker.records import Origin, Outgoing, Record, received_at, rejected
 from stream_app.worker.topics import TopicLayout, Topics, client_config
@@ -100,6 +101,7 @@ class WeatherIntake:
             marks = await self._off_loop(self._rejected_until)
             news = [message for origin, message in refusals if origin.offset >= marks.get(origin.partition, 0)]
             await self._output.send(news).wait()
+            REJECTIONS.labels("weather").inc(len(news))
             await self._off_loop(self._mark_rejected, marks)
         await self._off_loop(self._store.move_offsets, self._layout.id, starts, self._positions)
 

@@ -10,6 +10,7 @@ import aiohttp
 from stream_app.config.access import AccessSettings
 from stream_app.messages.metrics import Dialect
 from stream_app.web.server import listen
+from stream_app.worker.recent_events import RecentEvents
 
 LINE = b"power,meter=m load=1 1767571200"
 
@@ -19,6 +20,7 @@ class Notebook:
 
     def __init__(self):
         self.readings, self.listeners = [], set()
+        self.monitor = self
         self.may_answer = asyncio.Event()
         self.may_answer.set()
 
@@ -27,6 +29,9 @@ class Notebook:
         await self.may_answer.wait()
         return []
 
+    def note_refused(self, what, count):
+        return
+
     async def latest(self, meter):
         return None
 
@@ -34,7 +39,7 @@ class Notebook:
     async def follow(self, listener):
         self.listeners.add(listener)
         try:
-            yield
+            yield RecentEvents()
         finally:
             self.listeners.remove(listener)
 

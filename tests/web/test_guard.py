@@ -46,6 +46,9 @@ async def test_each_token_opens_only_its_own_routes(tokens):
         ("POST", "/weather"): [401, 401, 401, 403, 400],
         ("GET", "/events"): [401, 401, 401, 200, 403],
         ("GET", "/meters/m/next-hour"): [401, 401, 401, 404, 403],
+        ("GET", "/openapi.json"): [401, 401, 401, 200, 403],
+        ("GET", "/"): [200] * 5,
+        ("GET", "/static/index.html"): [200] * 5,
         ("GET", "/healthz"): [200] * 5,
         ("GET", "/readyz"): [200] * 5,
     }

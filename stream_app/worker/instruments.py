@@ -1,0 +1,100 @@
+"""What this process counts and times for Prometheus. No label names a meter. docs/monitoring.md lists them."""
+
+import functools
+import math
+import struct
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar, get_args
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
+
+from models.base import Model
+from models.registry import MODELS
+from models.timeline import Timeline
+from stream_app.messages.events import EventKind
+from stream_app.messages.outgoing import NextHour
+from stream_app.meter.meter import Meter
+
+Output = TypeVar("Output")
+Fit = Callable[[Model, Timeline], None]
+
+REGISTRY = CollectorRegistry()
+ProcessCollector(registry=REGISTRY)
+
+_SECONDS = (0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 10, 30, 120, 600, 3600)
+_first_row = struct.Struct("<5f").unpack_from
+
+
+def _counter(name: str, meaning: str, *labels: str) -> Counter:
+    return Counter(name, meaning, labels, "loadstream", registry=REGISTRY)
+
+
+def _histogram(name: str, meaning: str, *labels: str) -> Histogram:
+    return Histogram(name, meaning, labels, "loadstream", registry=REGISTRY, buckets=_SECONDS)
+
+
+READINGS = _counter("readings", "Readings that were given to their meters.")
+PUBLISHED = _counter("published", "Forecasts and alerts that were published.", "kind")
+FORWARDS = _counter("forwards", "Messages that were passed on to a meter's home partition.")
+REJECTIONS = _counter("rejections", "Messages, readings and weather issues that were not used.", "input")
+ALERTS = _counter("alerts", "Alerts that were published.", "kind")
+BATCH_SECONDS = _histogram("batch_seconds", "Time to decode, step, publish and store a batch.")
+DELAY_SECONDS = _histogram("delay_seconds", "Time from the receipt of a batch's oldest message until it is stored.")
+REFIT_SECONDS = _histogram("refit_seconds", "Time to refit one model of one meter.", "model")
+_SCORES = (
+    _counter("scored_hours", "Hours that were read after a next-hour forecast was published.", "unit", "status"),
+    _counter("covered_hours", "Scored hours whose load lay from p05 to p95.", "unit", "status"),
+    _counter("absolute_error", "Sum of the scored hours' absolute errors.", "unit", "status"),
+    _counter("absolute_load", "Sum of the scored hours' absolute loads.", "unit", "status"),
+)
+
+# `rate` misses the first step of a series that does not start at zero.
+for _kind in get_args(EventKind):
+    PUBLISHED.labels(_kind)
+for _kind in ("readings", "weather"):
+    REJECTIONS.labels(_kind)
+for _kind in ("silent-meter", "meter-failure", "model-failure", "over-capacity"):
+    ALERTS.labels(_kind)
+
+
+def scored(meter: Meter, outputs: Iterable[Output]) -> Iterator[Output]:
+    """Pass on what `step` yields, comparing each hour that it closes with the forecast published for it."""
+    before = meter.latest
+    for output in outputs:
+        if isinstance(output, NextHour):
+            load, end = meter.position.load, meter.position.closed_until
+            if before and math.isfinite(load) and meter.clock.hour_end(before.issued_at) == end:
+                forecast, low, _, _, high = _first_row(before.packed_rows)
+                amounts = 1, low <= load <= high, abs(load - forecast), abs(load)
+                for counter, amount in zip(_scores(before.unit or "", before.status), amounts, strict=True):
+                    counter.inc(amount)
+            before = meter.latest
+        yield output
+
+
+@functools.cache
+def _scores(unit: str, status: str) -> list[Counter]:
+    return [counter.labels(unit, status) for counter in _SCORES]
+
+
+@functools.cache
+def time_refits() -> None:
+    """Models may not read a clock, so `fit` is wrapped. Doing it on the classes adds nothing to opening a meter."""
+    fits = {kind: kind.fit for kind in MODELS.values() if kind.fit is not Model.fit}
+    for kind, fit in fits.items():
+        kind.fit = _timed(kind.name, fit)  # type: ignore[method-assign, assignment]
+
+
+def _timed(name: str, fit: Fit) -> Fit:
+    seconds = REFIT_SECONDS.labels(name)
+
+    @functools.wraps(fit)
+    def timed(model: Model, timeline: Timeline) -> None:
+        began = time.perf_counter()
+        try:
+            fit(model, timeline)
+        finally:
+            seconds.observe(time.perf_counter() - began)
+
+    return timed
