@@ -1,4 +1,4 @@
-"""`loadstream demo`: the embedded service, fed by a file or by simulated meters."""
+"""`loadstream demo`: the embedded service and its dashboard, fed by a file or by simulated meters."""
 
 import asyncio
 import contextlib
@@ -63,16 +63,18 @@ class _Finished(Exception):
 @click.option("--hours", type=click.IntRange(min=1), metavar="N", help="Stop after N hours of readings.")
 @with_settings("host", "port", "read_token_file", "write_token_file", "allow_anonymous", "allowed_hosts", *FILE, *METER)
 def command(file: Path | None, speed: float, hours: int | None, settings: Settings) -> None:
-    """Run the embedded service, and show its forecasts beside the loads that follow. Nothing is kept.
+    """Run the embedded service and its dashboard, with forecasts beside the loads that follow. Nothing is kept.
 
     It learns from the first six weeks of FILE, or from the first half if that is less, and then takes the rest hour
-    by hour. Without FILE, it runs on three simulated meters, with a simulated weather forecast.
+    by hour. Without FILE, it runs on three simulated meters, with simulated weather, holidays and faults.
     """
+    # The demo keeps its own time, so by the wall clock no reading is early and no meter is silent.
+    settings = dataclasses.replace(settings, meter=replace(settings.meter, future="36500d", stale_for="0s"))
     if file:
         feed = _from_file(file, settings)
     else:
         _tell("These meters are simulated. For your own, run: loadstream demo FILE")
-        meter = replace(settings.meter, unit=simulated.UNIT, station=simulated.STATION)
+        meter = replace(settings.meter, unit=simulated.UNIT, station=simulated.STATION, special_days=simulated.HOLIDAYS)
         settings, span = dataclasses.replace(settings, meter=meter), (meter.timezone, dt.datetime.now(dt.UTC))
         feed = Feed(list(simulated.METERS), simulated.simulate(*span), HISTORY, simulated.forecast_weather(*span))
     with (
@@ -106,7 +108,7 @@ def _with_both_rights(service: ServiceSettings) -> ServiceSettings:
 def _from_file(file: Path, settings: Settings) -> Feed:
     table = read_readings([file], settings)
     if len(table.meters) > METERS_SHOWN:
-        _tell(f"Showing {METERS_SHOWN} of {len(table.meters):,} meters. The others are served over HTTP.")
+        _tell(f"Showing {METERS_SHOWN} of {len(table.meters):,} meters. The dashboard has them all.")
     span_hours = (table.seconds[-1] - table.seconds[0]) // HOUR.seconds + 1
     return Feed(table.meters, iter(table), min(HISTORY, HOUR * max(1, span_hours // 2)))
 
@@ -130,19 +132,19 @@ async def _play(url: str, feed: Feed, settings: Settings, pace: Pace, hours: int
                 await client.send(parcel)
             board.advance(readings, {meter: await client.latest(meter) for meter in board.panels})
 
-        _tell(f"Follow along with: loadstream watch --url {url}")
         _tell(f"Learning from {len(history):,} readings of history. Ctrl-C stops.")
         with board:
             await send(mark_history(history))
             if not client.taken:
                 raise InvalidInputError("the service refused all of the history, for the reasons above")
+            _tell(f"Open the dashboard at {url}")
             # Counted, not dated, so that a gap in the file is no pause.
             for count, readings in enumerate(itertools.islice(later, hours)):
                 await pace.wait_for(history[0].timestamp + count * HOUR)
                 await send(readings)
     if hours:
         raise _Finished
-    _tell(f"That was the last reading. The forecasts stay at {url} until Ctrl-C.")
+    _tell(f"That was the last reading. The dashboard stays at {url} until Ctrl-C.")
 
 
 def _split(feed: Feed) -> tuple[list[Reading], Iterator[list[Reading]]]:

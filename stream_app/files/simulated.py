@@ -1,5 +1,6 @@
 """Made-up meters for the demo: a city, an industrial site and a feeder with rooftop solar, in megawatts."""
 
+import calendar
 import datetime as dt
 import itertools
 import math
@@ -8,9 +9,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
+from stream_app.config.meter import SpecialDay
 from stream_app.messages.readings import Reading
 from stream_app.messages.weather import WeatherHour, WeatherIssue
 
+# The dashboard labels ids that start with `simulated-`.
 METERS = ("simulated-city", "simulated-factory", "simulated-solar-feeder")
 UNIT = "MW"
 STATION = "simulated-station"
@@ -18,10 +21,28 @@ ISSUE_EVERY_HOURS = 6
 FORECAST_HOURS = 60
 # A Monday. It is fixed, so that every run is the same.
 FIRST_DAY = dt.date(2024, 4, 1)
+# Three fall in the demo's six weeks of history, for the models to learn from, and one on the fourth day after.
+HOLIDAYS = tuple(
+    SpecialDay("Simulated holiday", dt.date(FIRST_DAY.year, month, day), yearly=True)
+    for month, day in ((4, 12), (4, 23), (5, 1), (5, 16), (6, 10), (8, 15), (10, 3), (12, 25))
+)
+FAULTS_EVERY_DAYS = 20
+
+
+class Fault(NamedTuple):
+    """From `day` after `FIRST_DAY` on, every `FAULTS_EVERY_DAYS`, the meter reads `factor` times its load."""
+
+    meter: str
+    day: int
+    local_hours: range
+    factor: float
+
+
+FAULTS = Fault("simulated-city", 43, range(9, 12), 0), Fault("simulated-factory", 46, range(10, 11), 10)
 
 
 class _Conditions(NamedTuple):
-    """`hour` is the middle of the hour on the wall clock, and `sunshine` runs from 0 to 1."""
+    """`hour` is the middle of the hour on the wall clock, and `sunshine` runs from 0 to 1. A holiday is a Sunday."""
 
     hour: float
     weekday: int
@@ -49,11 +70,12 @@ def simulate(timezone: str, until: dt.datetime, seed: int = 0) -> Iterator[Readi
     noises = _Drift(source, 0.012, 8), _Drift(source, 0.03, 3), _Drift(source, 0.03, 4)
     start = dt.datetime.combine(FIRST_DAY, dt.time(), zone).astimezone(dt.UTC)
     while (end := start + dt.timedelta(hours=1)) <= until:
-        now = _conditions(start.astimezone(zone), warmth.step(), cloud.step())
+        local = start.astimezone(zone)
+        now = _conditions(local, warmth.step(), cloud.step())
         city, factory, homes = (1 + noise.step() for noise in noises)
         loads = _city(now) * city, _factory(now) * factory, _homes(now) * homes - 4.5 * now.sunshine
         for meter, load in zip(METERS, loads, strict=True):
-            yield Reading(meter, start, round(load, 3), round(now.temperature, 1))
+            yield Reading(meter, start, round(load * _misreading(meter, local), 3), round(now.temperature, 1))
         start = end
 
 
@@ -74,7 +96,17 @@ def _conditions(local: dt.datetime, warmth: float, cloud: float) -> _Conditions:
     summer = math.cos(math.tau * (local.timetuple().tm_yday - 190) / 365.25)
     temperature = 14 + 10 * summer + 4 * math.cos(math.tau * (hour - 15) / 24) + warmth
     height = max(0, 0.25 * summer + 0.75 * math.cos(math.tau * (hour - 12.5) / 24))
-    return _Conditions(hour, local.weekday(), temperature, height * (0.75 - 0.25 * math.tanh(cloud)))
+    is_holiday = any((day.date.month, day.date.day) == (local.month, local.day) for day in HOLIDAYS)
+    weekday = calendar.SUNDAY if is_holiday else local.weekday()
+    return _Conditions(hour, weekday, temperature, height * (0.75 - 0.25 * math.tanh(cloud)))
+
+
+def _misreading(meter: str, local: dt.datetime) -> float:
+    for fault in FAULTS:
+        days = (local.date() - FIRST_DAY).days - fault.day
+        if meter == fault.meter and days >= 0 and days % FAULTS_EVERY_DAYS == 0 and local.hour in fault.local_hours:
+            return fault.factor
+    return 1
 
 
 def _bump(hour: float, centre: float, width_hours: float) -> float:

@@ -45,6 +45,16 @@ def demo(tmp_path_factory, *arguments):
     assert not list(scratch.iterdir())
 
 
+def address(process, words):
+    """The address in the demo's first message that has these words."""
+    return re.search(r"http://\S+", next(line for line in process.stderr if words in line))[0]
+
+
+def fetch(url):
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as response:
+        return json.load(response)
+
+
 def test_simulated_meters_are_labelled_and_forecast_well(tmp_path_factory):
     with demo(tmp_path_factory, "--hours", 24) as process:
         output, errors = process.communicate()
@@ -56,16 +66,34 @@ def test_simulated_meters_are_labelled_and_forecast_well(tmp_path_factory):
     assert statistics.fmean(abs(forecast / actual - 1) for forecast, actual in city) < 0.04
 
 
+def test_a_fault_and_a_holiday_come_in_the_first_two_minutes(tmp_path_factory):
+    with demo(tmp_path_factory, "--profile", "light", "--hours", 120) as process:
+        output, errors = process.communicate()
+    assert re.search(r"Open the dashboard at http://127.0.0.1:\d+\n", errors)
+    rows = [LINE.match(line).groups() for line in output.splitlines()]
+    factory = {when: float(actual) for when, meter, _, actual in rows if meter == "simulated-factory"}
+    assert factory["2024-05-16 10:00"] < 0.5 * factory["2024-05-15 10:00"]
+    # The forecast after an hour that was screened out is stale.
+    stale = {LINE.match(line).group(1, 2) for line in output.splitlines() if line.endswith("[stale]")}
+    assert stale >= {("2024-05-14 10:00", "simulated-city"), ("2024-05-17 11:00", "simulated-factory")}
+
+
+def test_a_file_may_run_past_the_present(tmp_path_factory, tmp_path):
+    now, path = dt.datetime.now(dt.UTC).replace(minute=0, second=0, microsecond=0), tmp_path / "recent.csv"
+    rows = (f"{(now + hour * HOUR).isoformat()},site,{100 + hour}\n" for hour in range(-8, 8))
+    path.write_text("timestamp,meter,load\n" + "".join(rows))
+    with demo(tmp_path_factory, path, "--model", "naive") as process:
+        url = address(process, "last reading")
+        assert dt.datetime.fromisoformat(fetch(f"{url}/meters/site/next-hour")["issued_at"]) == now + 8 * HOUR
+
+
 def test_a_file_is_played_and_served_until_ctrl_c(tmp_path_factory, tmp_path):
     path = tmp_path / "site.csv"
     rows = (f"{(START + hour * HOUR).isoformat()},site/1,{100 + hour}\n" for hour in range(6))
     path.write_text("timestamp,meter,load\n" + "".join(rows))
     with demo(tmp_path_factory, path, "--model", "naive", "--timezone", "Asia/Seoul") as process:
-        ending = next(line for line in process.stderr if "last reading" in line)
-        url = re.search(r"http://\S+", ending)[0]
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with direct.open(f"{url}/meters/site%2F1/next-hour") as response:
-            assert json.load(response)["issued_at"] == "2025-03-03T06:00:00Z"
+        url = address(process, "last reading")
+        assert fetch(f"{url}/meters/site%2F1/next-hour")["issued_at"] == "2025-03-03T06:00:00Z"
         os.killpg(process.pid, signal.SIGINT)
         output, errors = process.communicate()
     assert (process.returncode, errors) == (0, "")

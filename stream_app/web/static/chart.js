@@ -67,8 +67,8 @@ export class Chart {
     });
     this.#temperature = this.#plot({
       series: [{}, line("temperature", 1.5)],
-      axes: [{ show: false }, { ...this.#axis(), space: 22, values: (_, ticks) => ticks.map((tick) => `${tick} °C`) }],
-      range: (_, low, high) => [Math.floor(low ?? 0) - 1, Math.ceil(high ?? 0) + 1],
+      axes: [{ show: false }, { ...this.#axis(), splits: ({ scales: { y } }) => [y.min, y.max], values: (_, ticks) => ticks.map((tick) => `${tick} °C`) }],
+      range: (_, low, high) => [5 * Math.floor((low ?? 0) / 5), 5 * Math.floor((high ?? 0) / 5) + 5],
     });
     this.#resize();
     new ResizeObserver(() => this.#resize()).observe(this.#box);
@@ -80,7 +80,7 @@ export class Chart {
     const shared = {
       width: this.#box.clientWidth,
       height: TEMPERATURE_PIXELS,
-      padding: [6, 14, 6, 0],
+      padding: [8, 14, 8, 0],
       legend: { show: false },
       cursor: { y: false, points: { show: false }, drag: { x: false, y: false }, sync: { key: "meter" } },
       scales: { x: { time: false, range: span }, y: { range } },
@@ -89,7 +89,7 @@ export class Chart {
   }
 
   #axis() {
-    const size = () => Math.max(46, 14 + 7 * this.#scene.number(this.#scene.peak.load).length);
+    const size = () => Math.max(50, 14 + 7 * this.#scene.number(this.#scene.peak.load).length);
     return { font: FONT(1), stroke: paint("muted"), grid: { stroke: paint("grid"), width: 1 }, ticks: { show: false }, size };
   }
 

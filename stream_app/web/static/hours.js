@@ -2,9 +2,12 @@
 
 import { local, localOf, secondsOf } from "./format.js";
 
-/** Rows in time order. Each has `at` in seconds, `clock`, and the fields of a past hour or of a forecast hour. */
-export function joinHours(history, forecast, timezone) {
-  const holidays = new Map([[localOf(forecast.tomorrow.peak_at, timezone).date, forecast.tomorrow.holiday]]);
+/**
+ * Rows in time order. Each has `at` in seconds, `clock`, and the fields of a past hour or of a forecast hour.
+ * `holidays` gathers names by date from call to call, since at midnight neither answer names the day that begins.
+ */
+export function joinHours(history, forecast, timezone, holidays) {
+  holidays.set(localOf(forecast.tomorrow.peak_at, timezone).date, forecast.tomorrow.holiday);
   const rows = new Map();
   // The two answers may be an hour apart, and then what was read wins.
   for (const hour of [...forecast.hours, ...history]) {

@@ -35,7 +35,7 @@ export function drawInFront(plot, { rows, now, peak, capacity, number }) {
     });
     pen.dot(pen.x(peak.at), pen.y(peak.load), 4, "forecast");
     const above = rows.find((row) => row.at === peak.at)?.p95 ?? peak.load;
-    pen.text(`Peak ${number(peak.load)}`, pen.x(peak.at), pen.y(above) - pen.px(11), "forecast", "center");
+    pen.text(`Tomorrow's peak ${number(peak.load)}`, pen.x(peak.at), pen.y(above) - pen.px(11), "forecast", "center");
   });
 }
 

@@ -13,8 +13,8 @@ let chart = null;
 
 export function meterView({ meter: id, days }) {
   const path = meterPath(id);
-  const usualDays = innerWidth < 700 ? 1 : 4;
-  const pastDays = SPANS_DAYS.includes(Number(days)) ? Number(days) : usualDays;
+  const pastDays = () => SPANS_DAYS.find((span) => span === Number(days)) ?? (innerWidth < 700 ? 1 : 4);
+  const holidays = new Map();
   return {
     filter: { meter: id },
     load: () =>
@@ -22,16 +22,16 @@ export function meterView({ meter: id, days }) {
         if (error.status !== 404) throw error;
       }),
     show(answers) {
-      if (answers) return showMeter(...answers, pastDays);
+      if (answers) return showMeter(...answers, pastDays(), holidays);
       reveal("unknown", "No such meter");
       fill(byId("unknown-id"), id);
     },
   };
 }
 
-function showMeter(meter, history, forecast, pastDays) {
+function showMeter(meter, history, forecast, pastDays, holidays) {
   const { meter: id, timezone, unit } = meter;
-  const rows = joinHours(history.hours, forecast, timezone);
+  const rows = joinHours(history.hours, forecast, timezone, holidays);
   const number = (value) => figure(value, scaleOf(meter));
   fill(byId("meter-id"), id);
   reveal("meter", id, [id]);
@@ -77,7 +77,7 @@ function figures({ unit, timezone, error }, rows, { hours: [next], tomorrow }, n
       element("dd", { class: "muted" }, remark),
     );
   return [
-    tile("Latest load", number(read?.load), unit, read ? `hour from ${read.clock.brief}` : "none of late", ""),
+    tile("Latest load", number(read?.load), unit, read ? read.clock.brief : "no usable reading", ""),
     tile("Next hour", number(next.forecast), unit, `90%: ${number(next.p05)} to ${number(next.p95)}`, "forecast"),
     tile("Tomorrow's peak", number(tomorrow.peak), unit, peakAt.brief, "forecast"),
     tile("Tomorrow's energy", figure(tomorrow.energy), energyUnit(unit), tomorrow.holiday ?? peakAt.date, "forecast"),

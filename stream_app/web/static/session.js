@@ -2,18 +2,19 @@
 
 import { call, Refusal } from "./api.js";
 import { byId, fill } from "./dom.js";
+import { recall, remember } from "./memory.js";
 
 // The cookie is hidden from scripts, so this records that there is one to drop.
-const SIGNED_IN = "loadstream-signed-in";
+const SIGNED_IN = "signed-in";
 
 export function offerSession(onChange) {
   function note(isSignedIn) {
-    localStorage.setItem(SIGNED_IN, isSignedIn ? "yes" : "");
+    remember(SIGNED_IN, isSignedIn ? "yes" : "");
     byId("sign-out").hidden = !isSignedIn;
     onChange();
   }
 
-  byId("sign-out").hidden = !localStorage.getItem(SIGNED_IN);
+  byId("sign-out").hidden = !recall(SIGNED_IN);
   byId("sign-out").addEventListener("click", async () => {
     try {
       await call("session", { method: "DELETE" });

@@ -1,8 +1,9 @@
 // Light or dark: the system's choice, until the button overrules it.
 
 import { byId, fill } from "./dom.js";
+import { recall, remember } from "./memory.js";
 
-const KEY = "loadstream-theme";
+const KEY = "theme";
 const prefersDark = matchMedia("(prefers-color-scheme: dark)");
 const root = document.documentElement;
 
@@ -15,13 +16,13 @@ export function offerThemes() {
   apply();
   prefersDark.addEventListener("change", apply);
   byId("theme").addEventListener("click", () => {
-    localStorage.setItem(KEY, otherTheme() === systemTheme() ? "" : otherTheme());
+    remember(KEY, otherTheme() === systemTheme() ? "" : otherTheme());
     apply();
   });
 }
 
 function apply() {
-  root.dataset.theme = localStorage.getItem(KEY) || systemTheme();
+  root.dataset.theme = recall(KEY) || systemTheme();
   fill(byId("theme"), otherTheme() === "dark" ? "Dark" : "Light");
   dispatchEvent(new Event("themechange"));
 }
