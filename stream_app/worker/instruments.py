@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar, get_args
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
+from prometheus_client.core import CounterMetricFamily
+from prometheus_client.registry import Collector
 
 from models.base import Model
 from models.registry import MODELS
@@ -42,12 +44,27 @@ ALERTS = _counter("alerts", "Alerts that were published.", "kind")
 BATCH_SECONDS = _histogram("batch_seconds", "Time to decode, step, publish and store a batch.")
 DELAY_SECONDS = _histogram("delay_seconds", "Time from the receipt of a batch's oldest message until it is stored.")
 REFIT_SECONDS = _histogram("refit_seconds", "Time to refit one model of one meter.", "model")
-_SCORES = (
-    _counter("scored_hours", "Hours that were read after a next-hour forecast was published.", "unit", "status"),
-    _counter("covered_hours", "Scored hours whose load lay from p05 to p95.", "unit", "status"),
-    _counter("absolute_error", "Sum of the scored hours' absolute errors.", "unit", "status"),
-    _counter("absolute_load", "Sum of the scored hours' absolute loads.", "unit", "status"),
-)
+_SCORES = {
+    "scored_hours": "Hours that were read after a next-hour forecast was published.",
+    "covered_hours": "Scored hours whose load lay from p05 to p95.",
+    "absolute_error": "Sum of the scored hours' absolute errors.",
+    "absolute_load": "Sum of the scored hours' absolute loads.",
+}
+# `_SCORES` by unit and status. Only the stepping thread adds to them, so they do without a counter's lock.
+_scores: dict[tuple[str, str], tuple[float, float, float, float]] = {}
+
+
+class _Accuracy(Collector):
+    def collect(self) -> Iterator[CounterMetricFamily]:
+        scores = _scores.copy()
+        for column, (name, meaning) in enumerate(_SCORES.items()):
+            family = CounterMetricFamily(f"loadstream_{name}", meaning, labels=("unit", "status"))
+            for labels, sums in scores.items():
+                family.add_metric(labels, sums[column])
+            yield family
+
+
+REGISTRY.register(_Accuracy())
 
 # `rate` misses the first step of a series that does not start at zero.
 for _kind in get_args(EventKind):
@@ -66,16 +83,11 @@ def scored(meter: Meter, outputs: Iterable[Output]) -> Iterator[Output]:
             load, end = meter.position.load, meter.position.closed_until
             if before and math.isfinite(load) and meter.clock.hour_end(before.issued_at) == end:
                 forecast, low, _, _, high = _first_row(before.packed_rows)
-                amounts = 1, low <= load <= high, abs(load - forecast), abs(load)
-                for counter, amount in zip(_scores(before.unit or "", before.status), amounts, strict=True):
-                    counter.inc(amount)
+                labels, is_covered = (before.unit or "", before.status), low <= load <= high
+                hours, covered, errors, loads = _scores.get(labels, (0, 0, 0, 0))
+                _scores[labels] = hours + 1, covered + is_covered, errors + abs(load - forecast), loads + abs(load)
             before = meter.latest
         yield output
-
-
-@functools.cache
-def _scores(unit: str, status: str) -> list[Counter]:
-    return [counter.labels(unit, status) for counter in _SCORES]
 
 
 @functools.cache
