@@ -18,6 +18,7 @@ from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError, LoadstreamError
 from stream_app.evaluate.backtest import Backtest, backtest, without_temperatures
 from stream_app.evaluate.metrics import scores
+from stream_app.evaluate.report.page import report_page
 from stream_app.files.reader import read_readings
 from stream_app.files.table import ReadingTable
 from stream_app.files.text import csv_text, terminal_text
@@ -52,18 +53,32 @@ FORMATS = (",d", ".3f", ".3f", ".3f", ".5g", ".3g", ".4g", ".1f", ".2f")
     help="actual: recorded temperatures stand in for a perfect forecast. past: only those known at the issue time.",
 )
 @click.option("--out", type=click.Path(path_type=Path, dir_okay=False), help="Write every scored forecast as CSV.")
+@click.option(
+    "--report",
+    metavar="HTML",
+    type=click.Path(path_type=Path, dir_okay=False),
+    help="Write charts and scores as one self-contained web page.",
+)
 @with_settings(*FILE, *METER)
 def command(
-    files: Sequence[Path], first_day: dt.datetime | None, weather: str, out: Path | None, settings: Settings
+    files: Sequence[Path],
+    first_day: dt.datetime | None,
+    weather: str,
+    out: Path | None,
+    report: Path | None,
+    settings: Settings,
 ) -> None:
     """Score the forecasts that the service would have published for FILE.
 
     next-hour is issued at the start of each hour, and day-ahead at 10:00 local time on the day before.
     """
-    if out and not out.parent.is_dir():
-        raise LoadstreamError(f"cannot write {out}: there is no folder {out.parent}")
+    for path in filter(None, (out, report)):
+        if not path.parent.is_dir():
+            raise LoadstreamError(f"cannot write {path}: there is no folder {path.parent}")
+    if report and report.resolve() in [path.resolve() for path in (*files, out) if path]:
+        raise LoadstreamError(f"the report would overwrite {report}; give --report a file of its own")
     table = read_readings(files, settings)
-    job = functools.partial(_backtest_meter, first_day=first_day, weather=weather)
+    job = functools.partial(_backtest_meter, first_day=first_day, weather=weather, detailed=report is not None)
     results = list(for_each_meter(job, table, settings))
     for result in results:
         report_notices(result.meter, result.notices)
@@ -76,16 +91,19 @@ def command(
     if out:
         _write(scored, out)
     has_temperatures = np.isfinite(table.temperature).any()
-    click.echo(f"Weather: {WEATHER_NOTES[weather] if has_temperatures else 'the file has no temperatures'}.")
+    weather_note = WEATHER_NOTES[weather] if has_temperatures else "the file has no temperatures"
+    click.echo(f"Weather: {weather_note}.")
     for result in scored if len(scored) <= METERS_SHOWN else ():
         _print_scores(terminal_text(result.meter), [result])
         _print_weights(result)
     if len(scored) > 1:
         _print_scores(f"All {len(scored):,} meters", scored)
+    if report:
+        _write_report(report_page(scored, [file.name for file in files], weather_note), report)
 
 
 def _backtest_meter(
-    table: ReadingTable, settings: MeterSettings, first_day: dt.datetime | None, weather: str
+    table: ReadingTable, settings: MeterSettings, first_day: dt.datetime | None, weather: str, detailed: bool
 ) -> Backtest:
     clock, first, last = clock_of(settings.timezone), int(table.seconds[0]), int(table.seconds[-1])
     if first_day is None:
@@ -96,7 +114,7 @@ def _backtest_meter(
     if weather == "actual" and np.isfinite(table.temperature).any():
         known = Station.of(perfect_forecast(table.meters[0], table.seconds, table.temperature))
     readings = without_temperatures(table) if weather == "none" else iter(table)
-    return backtest(table.meters[0], settings, readings, known, score_from)
+    return backtest(table.meters[0], settings, readings, known, score_from, detailed)
 
 
 def _warn_of_unscored(result: Backtest) -> None:
@@ -122,6 +140,14 @@ def _write(results: Sequence[Backtest], path: Path) -> None:
         raise LoadstreamError(f"cannot write {path}: {error.strerror}") from None
 
 
+def _write_report(page: str, path: Path) -> None:
+    try:
+        path.write_text(page, encoding="utf-8", newline="\n")
+    except OSError as error:
+        raise LoadstreamError(f"cannot write {path}: {error.strerror}") from None
+    click.echo(f"The report is in {path}", err=True)
+
+
 def _print_weights(result: Backtest) -> None:
     if len(result.reports) > 1:
         weights = (f"{each.name} {each.next_hour.weight:.0%}/{each.day_ahead.weight:.0%}" for each in result.reports)
@@ -140,3 +166,8 @@ def _print_scores(title: str, results: Sequence[Backtest]) -> None:
     click.echo(f"\n{title}, {dates.min()} to {dates.max()}")
     for line in lines:
         click.echo("  ".join(cell.ljust(widths[i]) if i < 2 else cell.rjust(widths[i]) for i, cell in enumerate(line)))
+    if screened := sum(result.screened_hours for result in results):
+        click.echo(
+            f"Not scored: {screened:,} {'hour' if screened == 1 else 'hours'} that screening kept from the models. "
+            "If the load was real, these scores flatter; --no-screening scores every reading."
+        )

@@ -14,6 +14,7 @@ from models.intervals import COLUMNS, Intervals
 from models.kernel import Floats
 from models.timeline import DAY, HORIZON, WEEK
 from stream_app.config.meter import MeterSettings
+from stream_app.evaluate.horizons import HorizonErrors
 from stream_app.messages.outgoing import Alert
 from stream_app.messages.readings import Reading, Refusal
 from stream_app.meter.clock import HOUR
@@ -34,9 +35,10 @@ CALIBRATION_SECONDS = 8 * WEEK * HOUR
 class Backtest:
     """One meter's results.
 
-    `forecasts` has the columns `product`, `issued_at`, `timestamp` (both in epoch seconds), `date` (local) and
-    `actual`. `values` has, for each row, `COLUMNS` for each of `models`, NaN where a model sat out. The first model
-    is the published one, and `peaks` has its forecast of each local date's peak.
+    `forecasts` has the columns `product`, `issued_at`, `timestamp` (both in epoch seconds), `date` (local),
+    `actual`, and `screened`: the load that was read, where screening kept it from the models and `actual` is NaN.
+    `values` has, for each row, `COLUMNS` for each of `models`, NaN where a model sat out. The first model is the
+    published one, and `peaks` has its forecast of each local date's peak.
     """
 
     meter: str
@@ -47,6 +49,13 @@ class Backtest:
     notices: list[Alert | Refusal]
     # The blend at the end of the file.
     reports: list[ModelReport]
+    settings: MeterSettings
+    # Only a detailed backtest has these, and a `temperature` column in `forecasts`.
+    horizons: HorizonErrors | None
+
+    @property
+    def screened_hours(self) -> int:
+        return int(self.forecasts.timestamp[self.forecasts.screened.notna()].nunique())
 
 
 class _Rows(NamedTuple):
@@ -60,6 +69,7 @@ class _Rows(NamedTuple):
 class _Recorder:
     meter: Meter
     score_from: int
+    detailed: bool
     kept: list[_Rows] = field(default_factory=list)
     peaks: dict[dt.date, float] = field(default_factory=dict)
 
@@ -70,6 +80,7 @@ class _Recorder:
         self._intervals = [Intervals() for _ in self._compared]
         self._values: Floats = np.full((len(self.models), HORIZON, len(COLUMNS)), np.nan)
         self._last_hour = 0
+        self.horizons = HorizonErrors(len(self.models)) if self.detailed else None
 
     def record(self, meter: Meter, forecast: Forecast) -> None:
         issued_at, timeline = forecast.issued_at, meter.forecaster.timeline
@@ -80,6 +91,11 @@ class _Recorder:
                 intervals.advance(timeline.hour, timeline.latest, meter.forecaster.forecasts[index], rows)
         self._last_hour = timeline.hour
         self._values[0] = forecast.rows()
+        if self.horizons:
+            closed, load = meter.clock.hour_start(issued_at - 1), meter.position.load
+            if closed >= self.score_from and not math.isnan(load):
+                self.horizons.score(meter.clock.wall_hour(closed), load)
+            self.horizons.issue(meter.clock.wall_hour(issued_at), self._values[:, :, 0])
         self.kept.append(_Rows("next-hour", issued_at, [issued_at], self._values[:, :1].copy()))
         if meter.clock.wall_hour(issued_at) % DAY == DAY_AHEAD_HOUR:
             span = meter.clock.span(issued_at)
@@ -102,12 +118,26 @@ def issues(
 
 
 def backtest(
-    id: str, settings: MeterSettings, readings: Iterable[Reading], weather: Weather, score_from: int
+    id: str,
+    settings: MeterSettings,
+    readings: Iterable[Reading],
+    weather: Weather,
+    score_from: int,
+    detailed: bool = False,
 ) -> Backtest:
-    """Keep both products for each hour from `score_from` to the last reading."""
+    """Keep both products for each hour from `score_from` to the last reading; if `detailed`, what a report needs."""
     meter = Meter(id, settings)
-    recorder, notices, actuals = _Recorder(meter, score_from), [], {}
-    for result in issues(meter, readings, weather):
+    recorder, notices, actuals = _Recorder(meter, score_from, detailed), [], {}
+    loads: dict[float, float] = {}
+    temperatures: dict[float, float | None] = {}
+
+    def noted() -> Iterator[Reading]:
+        for reading in readings:
+            start = reading.timestamp.timestamp()
+            loads[start], temperatures[start] = reading.load, reading.temperature
+            yield reading
+
+    for result in issues(meter, noted(), weather):
         if isinstance(result, Alert | Refusal):
             notices.append(result)
             continue
@@ -122,7 +152,14 @@ def backtest(
     frame = frame[scored].reset_index(drop=True)
     frame["date"] = pd.to_datetime(frame.timestamp, unit="s", utc=True).dt.tz_convert(meter.clock.zone).dt.date
     frame["actual"] = [actuals.get(start, math.nan) for start in frame.timestamp]
-    return Backtest(id, recorder.models, frame, values[scored], recorder.peaks, notices, model_reports(meter))
+    unscored = frame.timestamp[frame.actual.isna()]
+    frame["screened"] = pd.Series([loads.get(start) for start in unscored], unscored.index, float)
+    if detailed:
+        frame["temperature"] = np.array([temperatures.get(start) for start in frame.timestamp], float)
+    reports = model_reports(meter)
+    return Backtest(
+        id, recorder.models, frame, values[scored], recorder.peaks, notices, reports, settings, recorder.horizons
+    )
 
 
 def without_temperatures(readings: Iterable[Reading]) -> Iterator[Reading]:

@@ -63,6 +63,7 @@ def test_prints_scores_that_agree_with_the_rows(capsys, tmp_path):
     readings = october(temperatures=city(720, seed=2) / 9)
     run, rows = backtest(capsys, tmp_path, readings, "--weather", "actual")
     assert "perfect weather forecast" in run.out
+    assert "Not scored" not in run.out
     rows = rows[rows["product"] == "day-ahead"]
     actual = rows.timestamp.map({reading.timestamp: reading.load for reading in readings})
     error = rows.forecast - actual
@@ -96,6 +97,8 @@ def test_an_id_that_looks_like_a_formula_stays_text(capsys, tmp_path):
         (["--from", "soon"], "--from"),
         (["--model", "prophet"], "unknown model"),
         (["--out", "nowhere/out.csv"], "no folder"),
+        (["--report", "nowhere/report.html"], "no folder"),
+        (["--out", "both", "--report", "both"], "would overwrite"),
         (["absent.csv"], "absent.csv"),
     ],
 )
