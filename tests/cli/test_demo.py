@@ -56,26 +56,24 @@ def fetch(url):
 
 
 def test_simulated_meters_are_labelled_and_forecast_well(tmp_path_factory):
-    with demo(tmp_path_factory, "--hours", 24) as process:
+    with demo(tmp_path_factory, "--hours", 35) as process:
         output, errors = process.communicate()
     assert process.returncode == 0, errors
     assert "are simulated" in errors
-    rows = [LINE.match(line).groups() for line in output.splitlines()]
-    assert [meter for _, meter, *_ in rows] == list(METERS) * 24
-    city = [[float(number.replace(",", "")) for number in row[2:]] for row in rows if row[1] == "simulated-city"]
-    assert statistics.fmean(abs(forecast / actual - 1) for forecast, actual in city) < 0.04
-
-
-def test_a_fault_and_a_holiday_come_in_the_first_two_minutes(tmp_path_factory):
-    with demo(tmp_path_factory, "--profile", "light", "--hours", 120) as process:
-        output, errors = process.communicate()
     assert re.search(r"Open the dashboard at http://127.0.0.1:\d+\n", errors)
     rows = [LINE.match(line).groups() for line in output.splitlines()]
-    factory = {when: float(actual) for when, meter, _, actual in rows if meter == "simulated-factory"}
-    assert factory["2024-05-16 10:00"] < 0.5 * factory["2024-05-15 10:00"]
-    # The forecast after an hour that was screened out is stale.
-    stale = {LINE.match(line).group(1, 2) for line in output.splitlines() if line.endswith("[stale]")}
-    assert stale >= {("2024-05-14 10:00", "simulated-city"), ("2024-05-17 11:00", "simulated-factory")}
+    assert [meter for _, meter, *_ in rows] == list(METERS) * 35
+    city = [[float(number.replace(",", "")) for number in row[2:]] for row in rows if row[1] == "simulated-city"]
+    assert statistics.fmean(abs(forecast / actual - 1) for forecast, actual in city[:24]) < 0.04
+    # The city's dropout is screened out, so the forecast after it is stale.
+    assert re.search(r"2024-05-14 10:00  simulated-city .*\[stale]\n", output)
+
+
+def test_a_holiday_and_two_faults_come_within_two_minutes_of_the_history():
+    loads = {(each.meter, f"{each.timestamp:%m-%d %H}"): each.load for each in simulate("UTC", JUNE)}
+    assert loads["simulated-city", "05-14 09"] == 0
+    assert loads["simulated-factory", "05-16 10"] < 0.5 * loads["simulated-factory", "05-15 10"]
+    assert loads["simulated-factory", "05-17 10"] > 5 * loads["simulated-factory", "05-15 10"]
 
 
 def test_a_file_may_run_past_the_present(tmp_path_factory, tmp_path):

@@ -115,8 +115,10 @@ export class Chart {
     const { now, timezone } = this.#scene;
     const hourPixels = (plot.bbox.width / devicePixelRatio) * (HOUR / (max - min));
     const step = TICK_HOURS.find((hours) => hours * hourPixels >= TICK_PIXELS) ?? TICK_HOURS.at(-1);
+    // A label at the very end would be cut off.
+    const last = max - (TICK_PIXELS / 4 / hourPixels) * HOUR;
     const ticks = [];
-    for (let at = now - Math.floor((now - min) / HOUR) * HOUR; at <= max; at += HOUR) {
+    for (let at = now - Math.floor((now - min) / HOUR) * HOUR; at <= last; at += HOUR) {
       const isDue = step <= 24 || Math.round(at / (24 * HOUR)) % (step / 24) === 0;
       if (isDue && local(at, timezone).hour % Math.min(step, 24) === 0) ticks.push(at);
     }
