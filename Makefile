@@ -6,7 +6,7 @@ PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11; do \
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
 WORKERS ?= 2
 
-.PHONY: help demo install lint test services services-stop constraints
+.PHONY: help demo install lint test chaos services services-stop constraints
 .NOTPARALLEL:
 
 help: ## List these targets
@@ -26,6 +26,10 @@ lint: $(VENV)/.tools ## Check style, types and the direction of imports
 test: lint ## Lint, then run every test against real Kafka and Redis; ARGS go to pytest
 	$(BIN)/python -m models.warmup
 	$(BIN)/python -m deploy.local run $(BIN)/python -m pytest --numprocesses $(WORKERS) --dist worksteal $(ARGS)
+
+chaos: $(VENV)/.tools ## Inflict 200 random faults on real workers and verify the output; ARGS="--seed 2 --faults 50"
+	$(BIN)/python -m models.warmup
+	$(BIN)/python -m tests.chaos $(ARGS)
 
 services: $(VENV)/.runtime ## Start Kafka on 127.0.0.1:19092 and Redis on 127.0.0.1:16379
 	@$(BIN)/python -m deploy.local start

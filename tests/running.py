@@ -33,8 +33,7 @@ def eventually(probe, what):
 class Service:
     """One `loadstream run` process on a free port. As a context manager, it is ready on entry and gone on exit."""
 
-    def __init__(self, *flags, command=COMMAND, while_joining=lambda: None):
-        self._while_joining = while_joining
+    def __init__(self, *flags, command=COMMAND):
         self._log = tempfile.NamedTemporaryFile(suffix=".log")  # noqa: SIM115
         arguments = [*command, "run", "--port", "0", *map(str, flags)]
         self.process = subprocess.Popen(arguments, cwd=ROOT, stdin=subprocess.DEVNULL, stderr=self._log)
@@ -42,7 +41,7 @@ class Service:
 
     def __enter__(self):
         try:
-            self.url = eventually(self._address, "the service's address")
+            self.await_address()
             eventually(self._is_ready, "the service to be ready")
         except BaseException:
             self.close()
@@ -51,6 +50,9 @@ class Service:
 
     def __exit__(self, *error):
         self.close()
+
+    def await_address(self):
+        self.url = eventually(self._address, "the service's address")
 
     def close(self):
         try:
@@ -106,7 +108,6 @@ class Service:
         return True
 
     def _is_ready(self):
-        self._while_joining()
         return self._is_running() and self.request("/readyz")[0] == 200
 
     def _address(self):

@@ -12,15 +12,28 @@ from mode.threads import WorkerThread
 
 HALT_TRIES = 50
 HALT_SECONDS = 0.1
+REPEAT_SECONDS = 60
 
 # aiokafka logs as faults that a new cluster has no coordinator yet, and that a worker is joining or leaving.
 _ROUTINE = ("GroupCoordinatorNotAvailableError", "because it is rebalancing")
-logging.getLogger("aiokafka.consumer.group_coordinator").addFilter(
-    lambda record: not any(words in record.getMessage() for words in _ROUTINE)
-)
-# These two log every failed attempt to reach a broker, ten times a second. The worker reports the outage once.
-for _name in ("aiokafka", "aiokafka.consumer.fetcher"):
-    logging.getLogger(_name).addFilter(lambda record: record.levelno > logging.ERROR)
+_logged_at: dict[object, float] = {}
+
+
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    """It also logs every failed attempt to reach a broker, many times a second."""
+    if any(words in record.getMessage() for words in _ROUTINE):
+        return False
+    place = record.pathname, record.lineno
+    if record.created - _logged_at.get(place, 0) < REPEAT_SECONDS:
+        return False
+    _logged_at[place] = record.created
+    return True
+
+
+for _name in ("", ".cluster", ".consumer.fetcher", ".consumer.group_coordinator"):
+    logging.getLogger(f"aiokafka{_name}").addFilter(_is_worth_logging)
+# It warns of every commit that takes longer than the time between two.
+logging.getLogger("mode.timers").setLevel(logging.ERROR)
 
 
 class BareApp(faust.App):

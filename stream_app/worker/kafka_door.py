@@ -29,8 +29,7 @@ class KafkaDoor:
 
     def __init__(self, service: ServiceSettings, weather: WeatherStore) -> None:
         self._service, self._weather = service, weather
-        self._admin = AdminClient(client_config(service))
-        self._tail = Tail(service, self._admin)
+        self._tail = Tail(service, AdminClient(client_config(service)))
         self._input: Producer | None = None
         self._layouts: dict[str, TopicLayout] = {}
 
@@ -38,8 +37,9 @@ class KafkaDoor:
         """Create the topics that are missing, and link to them."""
         service, topics = self._service, Topics(self._service.prefix)
         await asyncio.to_thread(ensure_topics, service)
-        names = topics.readings, topics.weather
-        layouts = {name: await asyncio.to_thread(describe_topic, self._admin, name) for name in names}
+        # A client that knew the topics before they changed would go by that for minutes.
+        admin, names = AdminClient(client_config(service)), (topics.readings, topics.weather)
+        layouts = {name: await asyncio.to_thread(describe_topic, admin, name) for name in names}
         readings = layouts[topics.readings]
         plan = await asyncio.to_thread(settle_homes, service, readings)
         if layouts != self._layouts and plan.homes < readings.partitions:
@@ -48,7 +48,7 @@ class KafkaDoor:
             await self._close_input()
             self._input = Producer(service, plan.homes, {"message.timeout.ms": SUBMIT_SECONDS * 1000})
         self._layouts = layouts
-        return KafkaLink(service, self._admin, layouts, plan, self._weather, self._input)
+        return KafkaLink(service, admin, layouts, plan, self._weather, self._input)
 
     async def submit(self, readings: list[Reading]) -> list[Refusal]:
         messages, refusals = [], []

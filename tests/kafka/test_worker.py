@@ -1,7 +1,6 @@
 """Worker processes on real Kafka and Redis."""
 
 import contextlib
-import itertools
 import json
 import socket
 import sys
@@ -21,20 +20,14 @@ from tests.worker.series import NAIVE, latest_of, reading, series, stepped
 HOME = home_partition("m", PARTITIONS)
 AWAY = (HOME + 1) % PARTITIONS
 
-# Run the command with one method of the worker made to fail.
-BROKEN = """
-from stream_app.cli.main import main
-from stream_app.errors import LoadstreamError
-from stream_app.worker import producer, store
-def fail(*arguments):
-    raise LoadstreamError("broken on purpose")
-{}
-main()
-"""
+# Run the command with every delivery reported as failed.
 LOST_DELIVERIES = """
 import confluent_kafka
+from stream_app.cli.main import main
+from stream_app.worker import producer
 report = producer.Receipt.report
 producer.Receipt.report = lambda self, _, message: report(self, confluent_kafka.KafkaError(-192), message)
+main()
 """
 
 
@@ -48,6 +41,16 @@ def test_topics_are_created_once_and_keep_readings_for_ever(cluster):
     assert ensure_topics(ServiceSettings(kafka=cluster.kafka, prefix=cluster.prefix, partitions=5)) == 2
     [described] = cluster.admin.describe_configs([ConfigResource("topic", cluster.readings)]).values()
     assert described.result()["retention.ms"].value == "-1"
+
+
+def test_retention_and_replication_are_settings(cluster):
+    with pytest.raises(LoadstreamError, match="lower --replication"):
+        ensure_topics(ServiceSettings(kafka=cluster.kafka, prefix=cluster.prefix, replication=100))
+    days = {"retention_days": 400, "output_retention_days": 2}
+    ensure_topics(ServiceSettings(kafka=cluster.kafka, prefix=cluster.prefix, partitions=1, replication=1, **days))
+    for topic, kept in (("weather", 400), ("alerts", 2)):
+        [described] = cluster.admin.describe_configs([ConfigResource("topic", f"{cluster.prefix}.{topic}")]).values()
+        assert int(described.result()["retention.ms"].value) == kept * 86_400_000
 
 
 def test_an_absent_broker_is_named(monkeypatch):
@@ -101,55 +104,28 @@ def test_redelivered_and_twice_forwarded_corrections_change_nothing(cluster):
     assert len(cluster.records("forecasts.next-day")) == 49
 
 
-def test_a_recreated_topic_stops_the_worker_and_is_not_taken_for_a_redelivery(cluster):
-    readings = series("m", range(6))
-    with cluster.worker(*NAIVE) as worker:
-        cluster.send(HOME, *readings[:5])
-        cluster.settle()
-        cluster.admin.delete_topics([cluster.readings])[cluster.readings].result()
-        ensure_topics(ServiceSettings(kafka=cluster.kafka, prefix=cluster.prefix, partitions=PARTITIONS))
-        assert worker.wait() == 1
-        assert "was recreated" in worker.stderr.splitlines()[-1]
-    with cluster.worker(*NAIVE) as worker:
-        worker.post(readings[5])
-        eventually(lambda: worker.latest("m", "next-day") == latest_of(readings), "the new topic's first reading")
-
-
-def test_nothing_is_stored_before_it_is_published_nor_committed_before_it_is_stored(cluster):
-    readings = series("m", range(30))
+def test_a_worker_that_cannot_publish_stores_and_commits_nothing_and_becomes_unhealthy(cluster):
     ensure_topics(ServiceSettings(kafka=cluster.kafka, prefix=cluster.prefix, partitions=PARTITIONS))
-    cluster.send(HOME, *readings)
-    for fault, line in ((LOST_DELIVERIES, "Kafka did not take"), ("store.Store.save = fail", "broken on purpose")):
-        with contextlib.closing(cluster.worker(*NAIVE, command=(sys.executable, "-c", BROKEN.format(fault)))) as worker:
-            assert worker.wait() == 1
-        assert line in worker.stderr.splitlines()[-1]
-        assert not stored(cluster)
-        assert cluster.committed() == [0] * PARTITIONS
-    with cluster.worker(*NAIVE):
-        cluster.settle()
-    assert cluster.published() == stepped(readings)
+    cluster.send(HOME, *series("m", range(30)))
+    broken = cluster.worker(*NAIVE, "--stall-seconds", 3, command=(sys.executable, "-c", LOST_DELIVERIES))
+    with contextlib.closing(broken) as worker:
+        worker.await_address()
+        eventually(lambda: "Kafka did not take" in worker.request("/healthz")[1].get("error", ""), "ill health")
+        assert worker.stop() == 0
+    assert not stored(cluster)
+    assert cluster.committed() == [0] * PARTITIONS
 
 
-def test_workers_join_and_leave_under_load_and_each_serves_all_meters(cluster):
+def test_each_worker_serves_all_meters_and_says_when_their_settings_disagree(cluster):
     meters = [f"meter-{number}" for number in range(6)]
     assert {home_partition(meter, PARTITIONS) for meter in meters} == set(range(PARTITIONS))
-    hours = itertools.count()
-
-    def send_an_hour():
-        hour = next(hours)
-        cluster.send(0, [reading(meter, hour) for meter in meters])
-
-    with cluster.worker(*NAIVE) as first, cluster.worker(*NAIVE, while_joining=send_an_hour) as second:
+    first, second = cluster.worker(*NAIVE), cluster.worker(*NAIVE, "--weather-days", 9, "--cache-mb", 1)
+    with contextlib.closing(second), first, second, second.events() as events:
+        cluster.send(0, [reading(meter, 0) for meter in meters])
+        unheard = set(meters)
+        while unheard:
+            unheard.discard(next(events)[1]["meter"])
         cluster.settle()
-        with second.events() as events:
-            send_an_hour()
-            assert {message["meter"] for _, message in itertools.islice(events, 2 * len(meters))} == set(meters)
-        first.process.terminate()
-        eventually(lambda: send_an_hour() or first.process.poll() is not None, "the first worker to leave")
-        assert first.wait() == 0
-        cluster.settle()
-        count = next(hours)
-        for meter in meters:
-            assert second.latest(meter, "next-day") == latest_of(series(meter, range(count)))
-    expected = {name: message for meter in meters for name, message in stepped(series(meter, range(count))).items()}
-    assert cluster.published() == expected
+        for worker in (first, second):
+            assert all(worker.latest(meter, "next-day") == latest_of([reading(meter, 0)]) for meter in meters)
+        eventually(lambda: "disagrees on weather_days;" in first.stderr + second.stderr, "the warning")

@@ -1,0 +1,212 @@
+"""The faults. Each finds the rig settled, and does nothing for the workers but end the outage that it began."""
+
+import contextlib
+import os
+import shutil
+import signal
+import time
+from functools import partial
+
+from confluent_kafka.admin import NewPartitions, NewTopic
+
+from stream_app.worker import commands, pages
+from tests.chaos import feed
+from tests.chaos.rig import HOMES
+
+# In the order that a batch passes them.
+POINTS = (
+    *("forwarding", "routed", "loaded", "stepped", "publishing", "published"),
+    *("writing", "written", "recorded", "acknowledged"),
+)
+
+
+def load(rig, random):
+    return partial(rig.send, random.randint(1, 5))
+
+
+def kill(rig, random, point=None):
+    point = point or random.choice(POINTS)
+    rig.end_worker(rig.trip(point, signal.SIGKILL, load(rig, random)))
+    return point
+
+
+def kill_in_mid_load(rig, random):
+    rig.send(12)
+    time.sleep(random.uniform(0, 0.1))
+    rig.end_worker(random.choice(rig.workers), signal.SIGKILL)
+
+
+def join_and_leave(rig, random):
+    rig.start_worker()
+    for _ in range(4):
+        rig.send(2)
+        time.sleep(random.uniform(0, 0.3))
+    rig.end_worker(random.choice(rig.workers[:-1]), signal.SIGTERM)
+
+
+def pause(rig, random, point=None):
+    """The worker wakes up in mid-batch, after the other has taken its partitions and gone further."""
+    point = point or random.choice(POINTS)
+    pid = rig.trip(point, signal.SIGSTOP, load(rig, random))
+    rig.workers.remove(pid)
+    try:
+        rig.send(3)
+        rig.catch_up()
+    finally:
+        rig.workers.append(pid)
+        os.kill(pid, signal.SIGCONT)
+    return point
+
+
+@contextlib.contextmanager
+def rebuilding(rig, random, point):
+    """Harm the store while a worker is held at the point, or else while all are idle."""
+    began, hour = time.time(), rig.hours
+    held = rig.trip(point, signal.SIGSTOP, load(rig, random)) if point != "idle" else None
+    yield
+    if held:
+        os.kill(held, signal.SIGCONT)
+    rig.send(1)
+    rig.settle()
+    rig.rebuilds.append((began, time.time(), hour))
+
+
+def some_moment(random):
+    return random.choice([*POINTS, "idle", "idle"])
+
+
+def empty_redis(rig, random, point=None):
+    with rebuilding(rig, random, point := point or some_moment(random)):
+        rig.store.flushall()
+    return point
+
+
+def kill_in_mid_rebuild(rig, random):
+    with rebuilding(rig, random, "idle"):
+        rig.end_worker(rig.trip("replaying", signal.SIGKILL, rig.store.flushall))
+
+
+def restore_old_snapshot(rig, random, point=None):
+    """The snapshot is from just before the batch in hand, or from the last time that this fault came up."""
+    dump, kept = rig.valkey.directory / "dump.rdb", rig.directory / "old.rdb"
+    if not kept.exists() or random.random() < 0.5:
+        rig.store.save()
+        shutil.copy(dump, kept)
+    with rebuilding(rig, random, point := point or some_moment(random)):
+        rig.valkey.kill()
+        shutil.copy(kept, dump)
+        rig.valkey.start()
+    return point
+
+
+def lose_meters(rig, random, point=None):
+    with rebuilding(rig, random, point := point or some_moment(random)):
+        rig.store.delete(*(f"{rig.prefix}:meter:{meter}" for meter in random.sample(feed.METERS, 2)))
+    return point
+
+
+def corrupt_state(rig, random, field=None):
+    key = f"{rig.prefix}:meter:{random.choice(feed.METERS)}"
+    field = field or random.choice(["version", "head", "load:0", "whole key"])
+    with rig.logging("missing or damaged"), rebuilding(rig, random, "idle"):
+        if field == "whole key":
+            rig.store.set(key, "rotten")
+        else:
+            rig.store.hset(key, field, "rotten")
+        # A worker that has the meter in its cache reads only the version.
+        for pid in list(rig.workers) if field in ("head", "load:0") else ():
+            rig.end_worker(pid, signal.SIGTERM)
+    return field
+
+
+def restart_redis(rig, random):
+    rig.send(3)
+    rig.store.shutdown(save=True)
+    rig.valkey.kill()
+    rig.send(2)
+    time.sleep(random.uniform(0, 1))
+    rig.valkey.start()
+
+
+def fill_redis(rig, random):
+    with rig.logging("maxmemory"):
+        rig.send(random.randint(0, 3))
+        rig.store.config_set("maxmemory", 1)
+        rig.send(2)
+    rig.store.config_set("maxmemory", 0)
+
+
+def start_without_redis(rig, random):
+    for pid in list(rig.workers):
+        rig.end_worker(pid, signal.SIGTERM)
+    rig.store.shutdown(save=True)
+    rig.valkey.kill()
+    with rig.logging("cannot reach Redis"):
+        rig.start_worker()
+        rig.send(2)
+    rig.valkey.start()
+
+
+def restart_kafka(rig, random, how=None):
+    """One worker lives through it, and another is started while Kafka is down."""
+    how = how or random.choice(["kill", "stop"])
+    rig.send(8)
+    getattr(rig.kafka, how)()
+    rig.end_worker(rig.workers[-1], signal.SIGKILL)
+    rig.start_worker()
+    rig.kafka.start()
+    rig.renew_clients()
+    return how
+
+
+def add_partition(rig, random):
+    rig.send(3)
+    rig.admin.create_partitions([NewPartitions(rig.topic, rig.partitions + 1)])[rig.topic].result()
+    rig.send(3)
+    rig.partitions += 1
+    rig.renew_clients()
+    rig.settle()
+
+
+def recreate_topic(rig, random):
+    """The states go on without the old topic. They are then imported, as an operator would, for later rebuilds."""
+    rig.recreated_at = min(rig.recreated_at, time.time())
+    with rig.logging("was recreated"):
+        rig.admin.delete_topics([rig.topic])[rig.topic].result()
+        rig.admin.create_topics([NewTopic(rig.topic, HOMES)])[rig.topic].result()
+        rig.partitions = HOMES
+        rig.renew_clients()
+        rig.send(3)
+    rig.settle()
+    for meter in feed.METERS:
+        fields = rig.store.hgetall(f"{rig.prefix}:meter:{meter}")
+        parts = pages.read_parts(pages.read_head(fields), fields)
+        rig.command(commands.new_command("import", meter, commands.pack(parts)))
+
+
+# How often each is drawn. The ones that take longest come up least.
+WEIGHTS = {
+    kill: 25,
+    kill_in_mid_load: 5,
+    join_and_leave: 8,
+    pause: 12,
+    empty_redis: 8,
+    kill_in_mid_rebuild: 3,
+    restore_old_snapshot: 8,
+    lose_meters: 6,
+    corrupt_state: 6,
+    restart_redis: 5,
+    fill_redis: 4,
+    start_without_redis: 2,
+    restart_kafka: 2,
+    add_partition: 3,
+    recreate_topic: 3,
+}
+
+
+def inflict(rig, random, fault, *choices):
+    """Returns what the fault chose, once the workers have got through further readings."""
+    chosen = fault(rig, random, *choices)
+    rig.send(1)
+    rig.settle()
+    return chosen

@@ -1,0 +1,46 @@
+"""A process that has imported the product and loaded its kernels, and forks a worker for each line that it reads.
+
+A worker then starts in a fraction of a second. All of them end when the nursery's input does.
+"""
+
+import json
+import os
+import signal
+import sys
+import traceback
+from pathlib import Path
+
+from stream_app.cli import run  # noqa: F401
+from stream_app.cli.main import main
+from tests.chaos import probes
+from tests.chaos.feed import SETTINGS
+from tests.worker.series import series, stepped
+
+
+def become_worker(arguments, log, tripwires, mistake):
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+    output = os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+    for descriptor in (1, 2):
+        os.dup2(output, descriptor)
+    probes.keep_tally()
+    probes.lay_tripwires(Path(tripwires))
+    if mistake:
+        probes.MISTAKES[mistake]()
+    sys.argv[1:] = arguments
+    main()
+
+
+if __name__ == "__main__":
+    stepped(series("warm", range(400)), SETTINGS)
+    signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+    for line in sys.stdin:
+        if pid := os.fork():
+            print(pid, flush=True)
+            continue
+        try:
+            become_worker(**json.loads(line))
+        except Exception:
+            traceback.print_exc()
+        finally:
+            os._exit(0)
+    os.killpg(0, signal.SIGKILL)

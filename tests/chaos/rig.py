@@ -1,0 +1,219 @@
+"""Worker processes on servers of their own, a feed into them, and the means to see whether they keep up."""
+
+import contextlib
+import json
+import math
+import os
+import signal
+import subprocess
+import sys
+import time
+import uuid
+from pathlib import Path
+
+import redis
+from confluent_kafka import (
+    ConsumerGroupState,
+    ConsumerGroupTopicPartitions,
+    KafkaException,
+    Producer,
+    TopicPartition,
+)
+from confluent_kafka.admin import AdminClient, OffsetSpec
+
+from deploy.local.valkey import Valkey
+from stream_app.worker import commands
+from stream_app.worker.topics import home_partition
+from tests.chaos import feed
+from tests.running import ROOT
+
+HOMES = 3
+SESSION_SECONDS = 2
+# Below the workers' own watch for stalls, which would otherwise hide one.
+STALL_SECONDS = 120
+ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1"}
+
+
+class StallError(AssertionError):
+    """The service did not get going again by itself."""
+
+
+@contextlib.contextmanager
+def open_nursery():
+    command, pipes = [sys.executable, "-m", "tests.chaos.nursery"], dict.fromkeys(["stdin", "stdout"], subprocess.PIPE)
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("LOADSTREAM_")}
+    options = {"cwd": ROOT, "env": environment | ENVIRONMENT, "text": True, "start_new_session": True}
+    with subprocess.Popen(command, **pipes, **options) as nursery:
+        yield nursery
+
+
+class Rig:
+    """As a context manager, it has its workers at work on entry, and ends them and its Valkey on exit."""
+
+    def __init__(self, kafka, nursery, directory, size=2, mistake=None):
+        self.kafka, self._nursery, self.directory, self.size, self._mistake = kafka, nursery, directory, size, mistake
+        self.prefix = f"chaos-{uuid.uuid4().hex[:8]}"
+        self.topic, self.partitions = f"{self.prefix}.readings", HOMES
+        # It keeps only the snapshots that it is asked for.
+        self.valkey = Valkey(directory / "valkey", arguments=["--appendonly", "no"])
+        self.store = redis.Redis.from_url(self.valkey.url)
+        self._client = {"bootstrap.servers": kafka.bootstrap, "log_level": 0, "reconnect.backoff.max.ms": 200}
+        self.renew_clients()
+        self.tripwires, self.log = directory / "tripwires", directory / "workers.log"
+        self.tripwires.mkdir(parents=True)
+        self.log.touch()
+        self.workers, self.hours, self._undelivered = [], 0, []
+        self.rebuilds, self.recreated_at, self._last_seen = [], math.inf, None
+
+    def __enter__(self):
+        with contextlib.ExitStack() as stack:
+            stack.push(self)
+            self.valkey.start()
+            self.start_worker()
+            # The first may have to compile the kernels.
+            self.wait(self._is_stable, "the first worker")
+            self.send(2)
+            self.settle(patience=600)
+            stack.pop_all()
+        return self
+
+    def __exit__(self, *_):
+        for pid in list(self.workers):
+            self.end_worker(pid, signal.SIGKILL)
+        self.valkey.kill()
+
+    def start_worker(self):
+        servers = "--kafka", self.kafka.bootstrap, "--redis", self.valkey.url, "--prefix", self.prefix
+        flags = *servers, "--port", 0, "--partitions", HOMES, "--session-seconds", SESSION_SECONDS, *feed.FLAGS
+        order = {"arguments": ["run", *map(str, flags)], "log": str(self.log), "tripwires": str(self.tripwires)}
+        print(json.dumps(order | {"mistake": self._mistake}), file=self._nursery.stdin, flush=True)
+        self.workers.append(int(self._nursery.stdout.readline()))
+
+    def end_worker(self, pid, how=None):
+        """Without a signal, wait for a worker that is ending itself."""
+        self.workers.remove(pid)
+        if how and _is_alive(pid):
+            os.kill(pid, how)
+        self.wait(lambda: not _is_alive(pid), "a worker to end", watching=False)
+
+    def trip(self, point, how, load=lambda: None):
+        """Keep up the load until a worker has reached the point and had the signal, and return that worker."""
+        (self.directory / "wire").write_text(how.name)
+        (self.directory / "wire").rename(self.tripwires / point)
+        load()
+        [tripped] = self.wait(lambda: list(self.tripwires.glob("tripped-*")), f"the point {point}", watching=False)
+        pid = int(tripped.name.removeprefix("tripped-"))
+        # Waking a worker that has not stopped yet would leave it asleep.
+        if how == signal.SIGSTOP:
+            self.wait(lambda: _is_stopped(pid), "a worker to stop")
+        return pid
+
+    def renew_clients(self):
+        """Clients are slow to hear that a topic has changed, or that the broker is back."""
+        self.admin = AdminClient(self._client)
+        self._producer = Producer(self._client | {"enable.idempotence": True, "message.timeout.ms": 0, "linger.ms": 1})
+
+    def send(self, hours):
+        """Every other meter sends to a partition that is not its home, and so is forwarded."""
+        for hour in range(self.hours, self.hours + hours):
+            if issue := feed.weather_of(hour):
+                self._produce(f"{self.prefix}.weather", json.dumps(issue), hour % HOMES)
+                self.flush()
+            for meter in feed.METERS:
+                if (meter, hour) == feed.RESET:
+                    self.command(commands.new_command("reset", meter))
+                self._produce(self.topic, json.dumps(feed.readings_of(meter, hour)), self._entrance(meter))
+        self.hours += hours
+        self.flush()
+
+    def command(self, command):
+        headers = [(commands.COMMAND_HEADER, b"")]
+        self._produce(self.topic, commands.encode(command), self._entrance(command.meter), headers=headers)
+
+    def flush(self):
+        self.wait(lambda: not self._producer.flush(0.05), "Kafka to take the feed", watching=False)
+        assert not self._undelivered, self._undelivered
+
+    def settle(self, patience=STALL_SECONDS):
+        """Wait until the group is whole again and has committed everything."""
+        for wire in self.tripwires.iterdir():
+            wire.unlink()
+        while len(self.workers) < self.size:
+            self.start_worker()
+        self.catch_up(patience)
+
+    def catch_up(self, patience=STALL_SECONDS):
+        self.wait(lambda: self._is_stable() and self._is_level(), "the workers to catch up", patience)
+
+    def wait(self, probe, what, patience=STALL_SECONDS, watching=True):
+        deadline = time.monotonic() + patience
+        while True:
+            try:
+                if result := probe():
+                    return result
+            except KafkaException as error:
+                self._last_seen = error
+            if watching and not all(map(_is_alive, self.workers)):
+                raise StallError(f"a worker exited while waiting for {what}:\n{self.log.read_text()[-5000:]}")
+            if time.monotonic() > deadline:
+                raise StallError(f"gave up waiting for {what}, at {self._last_seen}:\n{self.log.read_text()[-5000:]}")
+            time.sleep(0.05)
+
+    @contextlib.contextmanager
+    def logging(self, words):
+        """On exit, wait for a worker to have said the words since entry."""
+        before = self.log.stat().st_size
+        yield
+        self.wait(lambda: words.encode() in self.log.read_bytes()[before:], f"a worker to say {words!r}")
+
+    def verify(self):
+        """The verifier's exit code and report."""
+        record = {"kafka": self.kafka.bootstrap, "redis": self.valkey.url, "prefix": self.prefix, "hours": self.hours}
+        path = self.directory / "record.json"
+        path.write_text(json.dumps(record | {"rebuilds": self.rebuilds, "recreated_at": self.recreated_at}))
+        command, environment = [sys.executable, "-m", "tests.chaos.verifier", path], os.environ | ENVIRONMENT
+        result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+        return result.returncode, result.stdout + result.stderr
+
+    def _entrance(self, meter):
+        """It changes with `partitions`, after which the rig has to settle before it sends again."""
+        home, is_forwarded = home_partition(meter, HOMES), feed.METERS.index(meter) % 2
+        return (self.partitions - 1 if home != self.partitions - 1 else 0) if is_forwarded else home
+
+    def _produce(self, topic, value, partition, **options):
+        def delivered(error, _):
+            self._undelivered += [error] if error else []
+
+        self._producer.produce(topic, value, partition=partition, on_delivery=delivered, **options)
+
+    def _is_stable(self):
+        group = self.admin.describe_consumer_groups([self.prefix], request_timeout=2)[self.prefix].result()
+        assigned = sum(len(member.assignment.topic_partitions) for member in group.members if member.assignment)
+        self._last_seen = group.state, len(group.members), assigned
+        is_whole = (len(group.members), assigned) == (len(self.workers), self.partitions)
+        return group.state == ConsumerGroupState.STABLE and is_whole
+
+    def _is_level(self):
+        """The commits are read first, since a forward is sent before its original is committed."""
+        partitions = [TopicPartition(self.topic, number) for number in range(self.partitions)]
+        asked = [ConsumerGroupTopicPartitions(self.prefix, partitions)]
+        committed = self.admin.list_consumer_group_offsets(asked, request_timeout=2)[self.prefix].result()
+        ends = self.admin.list_offsets(dict.fromkeys(partitions, OffsetSpec.latest()), request_timeout=2)
+        ends = {at.partition: end.result().offset for at, end in ends.items()}
+        reached = {each.partition: max(each.offset, 0) for each in committed.topic_partitions}
+        self._last_seen = reached, ends
+        return reached == ends
+
+
+def _is_stopped(pid):
+    if (status := Path(f"/proc/{pid}/status")).exists():
+        return "State:\tT" in status.read_text()
+    return subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True).stdout.strip().startswith(b"T")
+
+
+def _is_alive(pid):
+    try:
+        os.kill(pid, 0)
+    except ProcessLookupError:
+        return False
+    return True

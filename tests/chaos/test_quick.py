@@ -1,0 +1,56 @@
+"""One fault of each kind, and proof that the verifier can fail. `make chaos` draws many more."""
+
+from random import Random
+
+import pytest
+
+from deploy.local.kafka import Kafka
+from tests.chaos import faults
+from tests.chaos.rig import Rig, open_nursery
+
+QUICK = [
+    (faults.join_and_leave,),
+    (faults.kill, "publishing"),
+    (faults.kill, "writing"),
+    (faults.pause, "loaded"),
+    (faults.empty_redis, "routed"),
+    (faults.restore_old_snapshot, "written"),
+    (faults.add_partition,),
+    (faults.lose_meters, "idle"),
+    (faults.corrupt_state, "load:0"),
+    (faults.fill_redis,),
+    (faults.start_without_redis,),
+    (faults.recreate_topic,),
+    (faults.restart_kafka, "stop"),
+]
+
+
+@pytest.fixture(scope="module")
+def stage(tmp_path_factory):
+    with open_nursery() as nursery, Kafka(tmp_path_factory.mktemp("kafka")) as kafka:
+        yield kafka, nursery
+
+
+def test_faults_on_a_private_kafka_change_nothing(stage, tmp_path):
+    random = Random(1)
+    with Rig(*stage, tmp_path) as rig:
+        for fault in QUICK:
+            faults.inflict(rig, random, *fault)
+        code, report = rig.verify()
+    assert code == 0, report
+
+
+@pytest.mark.parametrize(
+    ("mistake", "point", "finding"),
+    [
+        ("write_before_publishing", "written", "lost: "),
+        ("acknowledge_before_loading", "loaded", "lost: "),
+        ("overlook_redelivery", "written", "applied twice: "),
+    ],
+)
+def test_the_verifier_catches_a_broken_batch_on_a_private_kafka(stage, tmp_path, mistake, point, finding):
+    with Rig(*stage, tmp_path, size=1, mistake=mistake) as rig:
+        faults.inflict(rig, Random(1), faults.kill, point)
+        code, report = rig.verify()
+    assert code == 1
+    assert f"\n{finding}" in report
