@@ -27,6 +27,7 @@ from stream_app.meter.station import Station, perfect_forecast
 from stream_app.meter.weather import NO_WEATHER
 
 PRODUCTS = ("next_hour", "day_ahead")
+WEATHERS = ("actual", "past", "none")
 ISSUE_HOURS = (0, 10, 18)
 LEADS = (1, 2, 3, 6, 12, 24, 30, 38, 48)
 SMALL_METERS = ("feeders", "homes")
@@ -108,7 +109,9 @@ def report(results: dict[tuple[str, str], dict[str, Counter]], peers: pd.DataFra
                 rows[name][f"{product} cover %"] = 100 * sums["inside", product] / sums["hours", product]
             rows["geometric mean"][f"{product} ratio"] = mean(rows[name][f"{product} ratio"] for name in cases)
         show(f"Weather {weather}, profile {profile}", rows)
-    cases = results["actual", "full"]
+    cases = results.get(("actual", "full"))
+    if not cases:
+        return
     by_lead = {
         f"{hour:02}:00": {
             lead: mean(percent(s, (hour, lead)) for s in cases.values()) for lead in LEADS if lead + hour <= 48
@@ -134,11 +137,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suite", type=Path)
     parser.add_argument("cases", nargs="*", help="by default all")
+    parser.add_argument("--weather", nargs="+", choices=WEATHERS, default=WEATHERS)
     parser.add_argument("--processes", type=int)
     arguments = parser.parse_args()
     cases = pd.read_csv(arguments.suite / "cases.csv", index_col="case")
     names = arguments.cases or list(cases.index)
-    jobs = [(name, weather, "full") for weather in ("actual", "past", "none") for name in names]
+    jobs = [(name, weather, "full") for weather in arguments.weather for name in names]
     jobs += [(name, "actual", "light") for name in names if name in SMALL_METERS]
     with multiprocessing.get_context("spawn").Pool(arguments.processes) as pool:
         sums = pool.starmap(measure, [(arguments.suite, cases.loc[name], *how) for name, *how in jobs], chunksize=1)
