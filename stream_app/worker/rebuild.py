@@ -85,13 +85,14 @@ class Rebuild(Recovery):
         began, reported_at, reached = time.monotonic(), None, dict(starts)
         while is_ours() and not replay.is_done:
             entry = await self.ledger.open(reached)
+            progress = replay.progress()
             records = await replay.read()
             await self.link.confirm()
             # Offsets that hold no record, such as a transaction's marker, are passed in silence.
             if records:
                 if reported_at is None:
                     await self._begin(starts, records)
-                self.pulse.rebuilding = f"rebuilding the states of {_named(starts)} from Kafka: {replay.progress()}"
+                self.pulse.rebuilding = f"rebuilding the states of {_named(starts)} from Kafka: {progress}"
                 if reported_at is None or time.monotonic() - reported_at > REPORT_SECONDS:
                     log.warning("%s", self.pulse.rebuilding)
                     reported_at = time.monotonic()

@@ -14,8 +14,8 @@ from stream_app.worker.records import Record
 from stream_app.worker.topics import Topics, client_config
 
 # Larger than a batch, since every slice loads and writes each of its meters once.
-SLICE_BYTES = 2 * 2**20
-SLICE_RECORDS = 20_000
+SLICE_BYTES = 2**20
+SLICE_RECORDS = 5000
 WAIT_SECONDS = 0.5
 LULL_SECONDS = 0.02
 
@@ -49,7 +49,7 @@ class Replay:
 
     def progress(self) -> str:
         done = self._total - sum(stop - self.positions[number] for number, stop in self._stops.items())
-        return f"{done:,} of {self._total:,} messages read ({done * 100 // self._total}%)"
+        return f"{done:,} of {self._total:,} messages done ({done * 100 // self._total}%)"
 
     async def start(self, firsts: Offsets) -> None:
         """Begin no earlier than the first offsets that the topic still holds."""

@@ -29,11 +29,11 @@ def chaos(faults, seed):
             started = time.monotonic()
             chosen = inflict(rig, random, fault)
             click.echo(f"{chosen or '':14}{time.monotonic() - started:5.1f} s")
-        code, report = rig.verify()
+        passed, report = rig.verify()
     click.echo(f"{faults} faults in {time.monotonic() - began:.0f} s, with no stall\n{report}", nl=False)
-    if not code:
+    if passed:
         shutil.rmtree(directory)
-    sys.exit(code)
+    sys.exit(not passed)
 
 
 if __name__ == "__main__":

@@ -14,12 +14,12 @@ RESET = METERS[1], 20
 
 
 def weather_of(hour):
-    """An issue every 6 hours, sent before the hour's readings."""
+    """An issue every 6 hours. It is sent before the hour's readings, whose forecasts are the first that may use it."""
     if hour % 6:
         return None
     ahead = range(hour, hour + 54)
     hours = [{"timestamp": stamp(at), "temperature": round(9 * math.sin(at / 7) + hour % 5, 1)} for at in ahead]
-    return {"station": STATION, "issued_at": stamp(hour), "hours": hours}
+    return {"station": STATION, "issued_at": stamp(hour + 1), "hours": hours}
 
 
 def readings_of(meter, hour):

@@ -1,6 +1,6 @@
-"""A process that has imported the product and loaded its kernels, and forks a worker for each line that it reads.
+"""A process that has imported the product and loaded its kernels, and forks a process for each line that it reads.
 
-A worker then starts in a fraction of a second. All of them end when the nursery's input does.
+A worker or the verifier then starts in a fraction of a second. All of them end when the nursery's input does.
 """
 
 import json
@@ -12,16 +12,20 @@ from pathlib import Path
 
 from stream_app.cli import run  # noqa: F401
 from stream_app.cli.main import main
-from tests.chaos import probes
+from tests.chaos import probes, verifier
 from tests.chaos.feed import SETTINGS
 from tests.worker.series import series, stepped
 
 
-def become_worker(arguments, log, tripwires, mistake):
+def become(role, log, **details):
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     output = os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
     for descriptor in (1, 2):
         os.dup2(output, descriptor)
+    {"worker": work, "verifier": verifier.main}[role](**details)
+
+
+def work(arguments, tripwires, mistake):
     probes.keep_tally()
     probes.lay_tripwires(Path(tripwires))
     if mistake:
@@ -38,9 +42,10 @@ if __name__ == "__main__":
             print(pid, flush=True)
             continue
         try:
-            become_worker(**json.loads(line))
+            become(**json.loads(line))
         except Exception:
             traceback.print_exc()
         finally:
+            sys.stdout.flush()
             os._exit(0)
     os.killpg(0, signal.SIGKILL)

@@ -25,6 +25,7 @@ from deploy.local.valkey import Valkey
 from stream_app.worker import commands
 from stream_app.worker.topics import home_partition
 from tests.chaos import feed
+from tests.chaos.verifier import PASSED
 from tests.running import ROOT
 
 HOMES = 3
@@ -85,9 +86,8 @@ class Rig:
     def start_worker(self):
         servers = "--kafka", self.kafka.bootstrap, "--redis", self.valkey.url, "--prefix", self.prefix
         flags = *servers, "--port", 0, "--partitions", HOMES, "--session-seconds", SESSION_SECONDS, *feed.FLAGS
-        order = {"arguments": ["run", *map(str, flags)], "log": str(self.log), "tripwires": str(self.tripwires)}
-        print(json.dumps(order | {"mistake": self._mistake}), file=self._nursery.stdin, flush=True)
-        self.workers.append(int(self._nursery.stdout.readline()))
+        details = {"arguments": ["run", *map(str, flags)], "tripwires": str(self.tripwires), "mistake": self._mistake}
+        self.workers.append(self._fork("worker", self.log, **details))
 
     def end_worker(self, pid, how=None):
         """Without a signal, wait for a worker that is ending itself."""
@@ -167,13 +167,18 @@ class Rig:
         self.wait(lambda: words.encode() in self.log.read_bytes()[before:], f"a worker to say {words!r}")
 
     def verify(self):
-        """The verifier's exit code and report."""
+        """Whether the verifier passes the run, and its report."""
         record = {"kafka": self.kafka.bootstrap, "redis": self.valkey.url, "prefix": self.prefix, "hours": self.hours}
         path = self.directory / "record.json"
         path.write_text(json.dumps(record | {"rebuilds": self.rebuilds, "recreated_at": self.recreated_at}))
-        command, environment = [sys.executable, "-m", "tests.chaos.verifier", path], os.environ | ENVIRONMENT
-        result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
-        return result.returncode, result.stdout + result.stderr
+        report = self.directory / "report.txt"
+        pid = self._fork("verifier", report, path=str(path))
+        self.wait(lambda: not _is_alive(pid), "the verifier", patience=600)
+        return report.read_text().endswith(f"{PASSED}\n"), report.read_text()
+
+    def _fork(self, role, log, **details):
+        print(json.dumps({"role": role, "log": str(log), **details}), file=self._nursery.stdin, flush=True)
+        return int(self._nursery.stdout.readline())
 
     def _entrance(self, meter):
         """It changes with `partitions`, after which the rig has to settle before it sends again."""

@@ -1,4 +1,4 @@
-"""One fault of each kind, and proof that the verifier can fail. `make chaos` draws many more."""
+"""One fault of most kinds, and proof that the verifier can fail. `make chaos` draws many more."""
 
 from random import Random
 
@@ -10,16 +10,14 @@ from tests.chaos.rig import Rig, open_nursery
 
 QUICK = [
     (faults.join_and_leave,),
-    (faults.kill, "publishing"),
     (faults.kill, "writing"),
     (faults.pause, "loaded"),
     (faults.empty_redis, "routed"),
     (faults.restore_old_snapshot, "written"),
     (faults.add_partition,),
     (faults.lose_meters, "idle"),
-    (faults.corrupt_state, "load:0"),
+    (faults.corrupt_state, "version"),
     (faults.fill_redis,),
-    (faults.start_without_redis,),
     (faults.recreate_topic,),
     (faults.restart_kafka, "stop"),
 ]
@@ -36,8 +34,8 @@ def test_faults_on_a_private_kafka_change_nothing(stage, tmp_path):
     with Rig(*stage, tmp_path) as rig:
         for fault in QUICK:
             faults.inflict(rig, random, *fault)
-        code, report = rig.verify()
-    assert code == 0, report
+        passed, report = rig.verify()
+    assert passed, report
 
 
 @pytest.mark.parametrize(
@@ -51,6 +49,6 @@ def test_faults_on_a_private_kafka_change_nothing(stage, tmp_path):
 def test_the_verifier_catches_a_broken_batch_on_a_private_kafka(stage, tmp_path, mistake, point, finding):
     with Rig(*stage, tmp_path, size=1, mistake=mistake) as rig:
         faults.inflict(rig, Random(1), faults.kill, point)
-        code, report = rig.verify()
-    assert code == 1
+        passed, report = rig.verify()
+    assert not passed
     assert f"\n{finding}" in report

@@ -25,6 +25,7 @@ from tests.worker.series import stamp
 
 OUTPUTS = ("forecasts.next-hour", "forecasts.next-day", "alerts", "rejected")
 SHOWN = 5
+PASSED = "None lost, none applied twice, and every copy equals the undisturbed run's"
 
 
 def undisturbed(hours):
@@ -107,7 +108,7 @@ def main(path):
         findings[kind].append(what)
     for kind, found in findings.items():
         print(f"{kind}: {len(found):,}, such as {found[:SHOWN]}")
-    print("FAILED" if findings else "None lost, none applied twice, and every copy equals the undisturbed run's")
+    print("FAILED" if findings else PASSED)
     return bool(findings)
 
 

@@ -29,7 +29,7 @@ def test_an_idle_worker_rebuilds_quietly_and_says_when_the_topic_no_longer_holds
         assert store.zrange(f"{cluster.prefix}:meters", 0, -1) == [b"m", b"silent"]
         assert worker.latest("gone") is None
         assert cluster.messages("forecasts.next-hour")[before:] == [stale]
-        assert "messages read (100%)" in worker.stderr
+        assert "messages done (0%)" in worker.stderr
         assert [each["kind"] for each in cluster.messages("alerts")] == ["silent-meter"]
 
         [trimming] = cluster.admin.delete_records([TopicPartition(cluster.readings, HOME, 10)]).values()
