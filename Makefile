@@ -4,7 +4,7 @@ SUPPORTED := import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))
 PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11; do \
 	$$name -c '$(SUPPORTED)' 2>/dev/null && echo $$name && break; done)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
-WORKERS ?= 2
+WORKERS ?= 3
 
 .PHONY: help demo install lint test chaos services services-stop constraints
 .NOTPARALLEL:
@@ -13,6 +13,8 @@ help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-14s %s\n", $$1, $$2 }' Makefile
 
 demo: $(VENV)/.runtime ## Show rolling forecasts; ARGS go to `loadstream demo`
+	@echo "Compiling the models; the first time, that takes a minute or two" >&2
+	@$(BIN)/python -m models.warmup
 	@$(BIN)/loadstream demo $(ARGS)
 
 install: $(VENV)/.tools ## Install Loadstream and the development tools
@@ -23,9 +25,11 @@ lint: $(VENV)/.tools ## Check style, types and the direction of imports
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-test: lint ## Lint, then run every test against real Kafka and Redis; ARGS go to pytest
-	$(BIN)/python -m models.warmup
-	$(BIN)/python -m deploy.local run $(BIN)/python -m pytest --numprocesses $(WORKERS) --dist worksteal $(ARGS)
+test: $(VENV)/.tools ## Lint, then run every test against real Kafka and Redis; ARGS go to pytest
+	@$(BIN)/python -m models.warmup & compiling=$$!; $(MAKE) --no-print-directory lint; linted=$$?; \
+	wait $$compiling && exit $$linted
+	$(BIN)/python -m deploy.local run $(BIN)/python -m pytest --numprocesses $(WORKERS) \
+		--dist loadfile --no-loadscope-reorder $(ARGS)
 
 chaos: $(VENV)/.tools ## Inflict 200 random faults on real workers and verify the output; ARGS="--seed 2 --faults 50"
 	$(BIN)/python -m models.warmup

@@ -17,9 +17,10 @@ ANNUAL_MEMORY = 1 - 1 / (4 * YEAR)
 SHAPE_DAYS = 14
 # Weight, in hours of observations, that holds the annual harmonic at zero until the seasons have been seen.
 HARMONIC_PRIOR = 30.0
-# Per hour: how the last hour's departure gives way to the last day's, and how that gives way to normal.
-HOURLY_FADE = 0.93
-DAILY_FADE = 0.988
+# Per hour: how the last hour's departure gives way to the last fortnight's, and how that gives way to normal.
+WEATHER_FADE = 0.975
+SPELL_FADE = 0.99
+SPELL_HOURS = 336
 
 LAYOUT = np.dtype(
     [
@@ -31,7 +32,7 @@ LAYOUT = np.dtype(
         ("shape_of_day", "f8", (24,)),
         ("running_mean", "f8"),
         ("hour_departure", "f8"),
-        ("day_departure", "f8"),
+        ("spell_departure", "f8"),
     ],
     align=True,
 )
@@ -88,9 +89,9 @@ def _observe(stored: Stored, hour: int, temperature: float) -> None:
         for j in range(3):
             state.gram[i, j] = ANNUAL_MEMORY * state.gram[i, j] + terms[i] * terms[j]
     _solve_annual(state)
-    state.day_departure *= DAILY_FADE ** max(hour - state.observed_hour - 1, 0)
+    state.spell_departure *= SPELL_FADE ** max(hour - state.observed_hour - 1, 0)
     state.hour_departure = temperature - normal(state, hour)
-    state.day_departure += day_gain * (state.hour_departure - state.day_departure)
+    state.spell_departure += (state.hour_departure - state.spell_departure) / SPELL_HOURS
     state.observed_hour = hour
 
 
@@ -101,18 +102,17 @@ def _expect(stored: Stored, first_hour: int, forecast: Floats, out: Floats) -> N
         out[:] = np.nan
         return
     unobserved = max(first_hour - 1 - state.observed_hour, 0)
-    of_day = state.day_departure * DAILY_FADE**unobserved
-    of_hour = (state.hour_departure - state.day_departure) * HOURLY_FADE**unobserved
+    of_spell = state.spell_departure * SPELL_FADE**unobserved
+    of_hour = (state.hour_departure - state.spell_departure) * WEATHER_FADE**unobserved
     for k in range(len(out)):
         usual = normal(state, first_hour + k)
-        of_day *= DAILY_FADE
-        of_hour *= HOURLY_FADE
+        of_spell *= SPELL_FADE
+        of_hour *= WEATHER_FADE
         if k < len(forecast) and math.isfinite(forecast[k]):
             out[k] = forecast[k]
-            of_day += (forecast[k] - usual - of_day) / 24
-            of_hour = forecast[k] - usual - of_day
+            of_hour = forecast[k] - usual - of_spell
         else:
-            out[k] = usual + of_day + of_hour
+            out[k] = usual + of_spell + of_hour
 
 
 @kernel
@@ -121,7 +121,7 @@ def fill_unobserved(stored: Stored, first_hour: int, temperatures: Floats) -> No
     state, departure = stored[0], 0.0
     for i in range(len(temperatures) if state.observations else 0):
         if math.isnan(temperatures[i]):
-            departure *= DAILY_FADE
+            departure *= WEATHER_FADE
             temperatures[i] = normal(state, first_hour + i) + departure
         elif i + 1 < len(temperatures) and math.isnan(temperatures[i + 1]):
             departure = temperatures[i] - normal(state, first_hour + i)

@@ -114,6 +114,12 @@ class Intervals:
         self.forget_pending()
         # The recent mean absolute error at each lead: a view of the state.
         self.errors: Singles = self.state["typical"][0]
+        self._scored = self.state["scored"][0]
+
+    @property
+    def next_hour_error(self) -> float:
+        """NaN until a forecast has been scored."""
+        return self.errors.item(0) if self._scored.item(0) else math.nan
 
     def advance(self, hour: int, load: float, forecast: Floats, rows: Floats) -> None:
         """Learn from the load of `hour - 1`, and write a row of `COLUMNS` for each forecast from `hour` on."""

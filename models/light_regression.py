@@ -73,7 +73,9 @@ def _issue_inputs(residual: Floats, last: int, x: Singles) -> None:
 def _target_inputs(z: Floats, usual: Floats, residual: Floats, heat: Floats, last: int, t: int, x: Singles) -> None:
     back = DAY if t - last <= DAY else 2 * DAY
     at = put(x, 6, (0.3 * residual[t - back], 0.3 * daily_mean(residual, t - back), 0.2 * residual[t - WEEK]))
-    at = put(x, at, (0.2 * residual[last - DAY], 0.2 * (z[last] - usual[t]), 0.1 * (mean(z, last, DAY) - usual[t])))
+    # Further out this swings with the time of day, and its coefficient could not be interpolated between leads.
+    to_last = z[last] - usual[t] if t - last < LEADS[2] else 0.0
+    at = put(x, at, (0.2 * residual[last - DAY], 0.2 * to_last, 0.1 * (mean(z, last, DAY) - usual[t])))
     now, then = heat[t], (heat[last] + heat[t - back]) / 2 if t - last > 3 else heat[last]
     put(x, at, (0.01 * (below(now, 15.0) - below(then, 15.0)), 0.01 * (above(now, 18.0) - above(then, 18.0))))
 

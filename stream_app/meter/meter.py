@@ -157,7 +157,7 @@ class Meter:
             self.forecaster.tomorrows_peak,
             rows,
             self.position.load,
-            self.forecaster.intervals.errors.item(0),
+            self.forecaster.intervals.next_hour_error,
         )
 
     @property

@@ -19,7 +19,7 @@ JSON = "application/json"
 STREAM = "text/event-stream"
 EVENTS = {"next-hour": NextHour, "next-day": NextDay, "alert": Alert, "gap": Gap}
 
-_PATH_PARAMETERS = {
+_PATH_PARAMETERS: dict[str, Json] = {
     "id": {"description": "The meter's id, percent-encoded, `/` included.", "schema": {"type": "string"}},
     "message": {"schema": {"enum": list(PAYLOADS)}},
     "name": {"schema": {"type": "string"}},

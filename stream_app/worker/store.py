@@ -191,8 +191,10 @@ class Store:
 
     async def read_fields(self, meter: str) -> dict[bytes, bytes]:
         """Fetch a whole state, leaving the cache as it is."""
+        pipeline = self.redis.pipeline(transaction=False)
+        pipeline.hgetall(self.key(meter))
         with reported():
-            [fields] = await _read(self.redis.pipeline(transaction=False).hgetall(self.key(meter)))
+            [fields] = await _read(pipeline)
         return _NOT_A_HASH if fields is None else fields
 
     async def read_part(self, meter: str, part: str) -> bytes | None:

@@ -4,13 +4,12 @@ import gzip
 import io
 import json
 import re
-import shutil
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from stream_app.cli.backtest import command
 from stream_app.config.meter import MeterSettings
@@ -20,6 +19,7 @@ from stream_app.evaluate.report.page import report_page
 from stream_app.meter.issues import Forecast
 from stream_app.meter.step import take
 from stream_app.meter.weather import NO_WEATHER
+from tests.browsing import chromium
 from tests.cli.invoking import write_csv
 from tests.meter.feeding import hourly, new_meter, only
 from tests.models.driving import city
@@ -27,7 +27,6 @@ from tests.models.driving import city
 MARKUP = "</script><img src=x onerror=alert(1)>"
 ZONE, START, HOLIDAY = "Europe/Berlin", "2024-10-14T00:00Z", "2024-11-01"
 SPIKES = [300, 400]
-QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 
 def content_of(page):
@@ -151,9 +150,7 @@ def test_a_meter_of_a_few_hours_at_zero_gets_a_report():
 
 
 def test_in_a_browser_an_id_stays_text_the_chart_zooms_and_nothing_is_fetched(run):
-    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    assert path, "this test needs Chromium on the PATH; on Debian, install `chromium`"
-    with sync_playwright() as playwright, playwright.chromium.launch(executable_path=path, args=QUIET) as browser:
+    with chromium() as browser:
         page = browser.new_page(timezone_id="America/Los_Angeles", viewport={"width": 390, "height": 1200})
         requests, troubles = [], []
         page.on("request", lambda request: requests.append(request.url))

@@ -7,15 +7,15 @@ import json
 import math
 import re
 import shlex
-import shutil
 import socket
 import socketserver
 import threading
 import urllib.parse
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
+from tests.browsing import chromium
 from tests.running import embedded
 
 TOKEN = "the-token-for-reading"
@@ -23,7 +23,6 @@ MARKUP = "<img src=x onerror=alert(1)>/é"
 # Midnight in Seoul, on a Monday that is a public holiday there.
 START = dt.datetime(2025, 3, 2, 15, tzinfo=dt.UTC)
 PATIENCE_MS = 60_000
-QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 # The pixels of the load chart that have the light theme's colour for actual loads, as [x, y].
 ACTUAL_PIXELS = """() => {
     const canvas = document.querySelector("#chart canvas");
@@ -66,10 +65,7 @@ def visit(browser, url, signed_in=True):
 
 @pytest.fixture(scope="module")
 def browser():
-    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if not path:
-        pytest.fail("the dashboard's tests need Chromium on the PATH; on Debian, install `chromium`", pytrace=False)
-    with sync_playwright() as playwright, playwright.chromium.launch(executable_path=path, args=QUIET) as browser:
+    with chromium() as browser:
         yield browser
 
 
