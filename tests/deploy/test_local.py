@@ -12,7 +12,7 @@ from confluent_kafka.admin import AdminClient, NewTopic
 from deploy.local.kafka import Kafka
 from deploy.local.server import ServiceError
 from deploy.local.valkey import Valkey
-from tests.running import ROOT
+from tests.running import ROOT, eventually
 
 
 def test_a_private_kafka_comes_back_from_a_crash_with_its_topics(tmp_path):
@@ -44,7 +44,9 @@ def test_a_later_command_finds_the_server_by_its_recorded_id(tmp_path):
         later.start()
         assert later.pid == first.pid
         later.stop()
-        assert first.pid is None
+        assert not first.answers()
+        # Its parent sees the end of a process a moment after others do.
+        eventually(lambda: first.pid is None, "the server to have ended")
 
 
 def test_a_recorded_id_that_another_program_now_has_is_left_alone(tmp_path):
