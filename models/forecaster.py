@@ -117,7 +117,7 @@ class Forecaster:
         is_read = not math.isnan(load)
         if is_read:
             progress.age += 1
-            progress.largest_load = max(progress.largest_load, abs(load))
+            progress.largest_load = max(progress.largest_load, abs(float(load)))
         errors = self._run_models(is_read)
         _sit_out_unsound(self.forecasts, ABSURD * progress.largest_load + 1e-6, self._sound)
         findings = self._review_models(errors)
