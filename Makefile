@@ -5,6 +5,10 @@ PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11; do \
 	$$name -c '$(SUPPORTED)' 2>/dev/null && echo $$name && break; done)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt --editable
 WORKERS ?= 3
+# Byte-compiling only what the commands import is far quicker than all that is installed. Without a cache of it, every
+# process that the tests start would spend seconds on compiling.
+unexport PYTHONDONTWRITEBYTECODE
+BYTE_COMPILE := $(BIN)/python -c 'from stream_app.cli import backtest, demo, forecast, meters, replay, watch'
 
 .PHONY: help demo install lint test chaos services services-stop constraints
 .NOTPARALLEL:
@@ -55,9 +59,11 @@ $(BIN)/pip:
 $(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing Loadstream into $(VENV)" >&2
 	@$(INSTALL) .
+	@$(BYTE_COMPILE)
 	@touch $@
 
 $(VENV)/.tools: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing Loadstream and the development tools into $(VENV)" >&2
 	@$(INSTALL) '.[dev]'
+	@$(BYTE_COMPILE)
 	@touch $@ $(VENV)/.runtime
