@@ -198,11 +198,11 @@ def test_memory_does_not_grow_with_meters_beyond_the_cache(play):
     async def scenario(harness):
         await harness.submit([reading(f"m{number}", 0) for number in range(600)])
         gc.collect()
-        held = sum(isinstance(each, Meter) and each.id.startswith("m") for each in gc.get_objects())
+        held = sum(type(each) is Meter and each.id.startswith("m") for each in gc.get_objects())
         assert 0 < held - before <= 10**6 // OVERHEAD_BYTES
         await harness.submit([reading("m0", 1)])
         assert await harness.latest("m0") == latest_of(series("m0", range(2)))
 
     gc.collect()
-    before = sum(isinstance(each, Meter) and each.id.startswith("m") for each in gc.get_objects())
+    before = sum(type(each) is Meter and each.id.startswith("m") for each in gc.get_objects())
     play(scenario, cache_mb=1)
