@@ -156,6 +156,8 @@ def test_the_keyboard_steps_through_the_hours_and_goes_back(service, page):
     send(service, "simulated-keys", range(5), lambda hour: 100 + hour, temperature=3.5)
     page.goto(link(service.url, search="simulated-keys"))
     page.get_by_role("link", name="simulated-keys").press("Enter")
+    # Unlike a click, a key press does not wait for its target to be shown.
+    expect(page.locator("#readout")).to_contain_text("Mon 3 Mar 04:00Actual 104.0")
     page.locator("#chart").press("ArrowLeft")
     expect(page.locator("#readout")).to_contain_text(re.compile("Mon 3 Mar 03:00Actual 103.0.*3.5 °C"))
     page.keyboard.press("End")
