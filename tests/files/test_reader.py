@@ -87,6 +87,12 @@ def test_sentinels_bad_flags_and_thin_hours_are_counted(tmp_path, capsys):
         assert count in said
 
 
+@pytest.mark.parametrize("flag", ["Good_LocalOverride", "TRUE", "216", "OK (0x0)"])
+def test_a_flag_that_is_good_in_a_feed_is_good_in_a_file(tmp_path, flag):
+    values = ["4,good", f"5,{flag}", "99,Bad_SensorFailure", "99,0", "6,A"]
+    assert [load for _, load in hours(read(tmp_path, series(60, values, "time,load,quality")))] == [4, 5, 6]
+
+
 def test_a_stray_year_stops_it_and_a_long_gap_does_not(tmp_path):
     with pytest.raises(InvalidInputError, match="2042-05-20 03:00"):
         read(tmp_path, series(60, LOADS).replace("2024-05-20T03", "2042-05-20T03"))
