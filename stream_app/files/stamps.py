@@ -22,12 +22,12 @@ from stream_app.files.spellings import (
     parse_clock,
     parse_stamp,
 )
+from stream_app.messages.stamps import YEARS
 
 # The fields of `spellings.Stamp`.
 STAMP = np.dtype([("wall", "f8"), ("offset", "f4"), ("length", "f4")])
 Stamps = NDArray[Any]
-# The years 1972 to 2099.
-EARLIEST, LATEST = 63_072_000, 4_102_444_800
+_EARLIEST, _LATEST = (dt.datetime(year, 1, 1, tzinfo=dt.UTC).timestamp() for year in (YEARS.start, YEARS.stop))
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _ISO = re.compile(r"(?:\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:\d\d)?\0)*+")
 _MIDNIGHT = dt.datetime(1970, 1, 1, tzinfo=dt.UTC).replace(tzinfo=None)
@@ -49,14 +49,14 @@ def read_stamps(sheet: Sheet, column: Column, order: str | None, zones: Zones, n
     tried = {
         each: column.parsed(functools.partial(parse, order=each)) for each in (_ORDERS if is_open else [order or "iso"])
     }
-    faults = {each: ~((got["wall"] >= EARLIEST) & (got["wall"] < LATEST)) for each, got in tried.items()}
+    faults = {each: ~((got["wall"] >= _EARLIEST) & (got["wall"] < _LATEST)) for each, got in tried.items()}
     spans = {each: np.ptp(got["wall"]) for each, got in tried.items() if not faults[each].any()}
     if not spans:
         wrong = min(faults.values(), key=np.count_nonzero)
         raise sheet.mistake(
             column,
             wrong,
-            "is not a time from 1972 to 2099 like the others; write it like 2026-01-05 09:00,"
+            f"is not a time from {YEARS[0]} to {YEARS[-1]} like the others; write it like 2026-01-05 09:00,"
             " or check --date-order and --timezone",
         )
     # Days that are taken for years stretch a table absurdly.

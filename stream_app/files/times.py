@@ -16,6 +16,7 @@ from stream_app.files.sheet import Column, Sheet, is_numeral
 from stream_app.files.spellings import DAY_SECONDS, Zones, is_stamp, parse_clock, parse_offset, parse_stamp
 from stream_app.files.stamps import STAMP, Stamps, read_clocks, read_stamps, zones_for
 from stream_app.files.table import Floats
+from stream_app.messages.stamps import YEARS
 
 # A number for a part of the day: 7, H07, HE 7, 7시, or 3B for a repeated hour.
 _SLOT = re.compile(r"(?:h|he|hr|hh|hour|hour.?ending|p|sp|period|kwh)?[ _]?(\d{1,3})(?:\.0+)? ?(?:시|h|[abx*]|dst)?")
@@ -133,8 +134,9 @@ def _from_parts(sheet: Sheet) -> Times:
     year, month, day = (_whole_numbers(sheet, column, r"(\d{1,4})(?:\.0+)?") for column in columns)
     dates, rows = np.unique(np.stack([year, month, day], 1).astype(int), axis=0, return_inverse=True)
     stamps = np.array([parse_stamp("{}-{}-{}".format(*date), "ymd", {}) for date in dates], STAMP)[rows.ravel()]
-    if (wrong := np.isnan(stamps["wall"]) | (year < 1972) | (year >= 2100)).any():
-        raise sheet.mistake(columns[2], wrong, "is not a day of its month, in a year from 1972 to 2099; correct it")
+    if (wrong := np.isnan(stamps["wall"]) | (year < YEARS.start) | (year >= YEARS.stop)).any():
+        cause = f"is not a day of its month, in a year from {YEARS[0]} to {YEARS[-1]}; correct it"
+        raise sheet.mistake(columns[2], wrong, cause)
     return Times(stamps, columns)
 
 

@@ -4,6 +4,9 @@ import contextlib
 import datetime as dt
 import re
 
+# The years that readings may lie in: those of the calendar, less room for lags and horizons.
+YEARS = range(1972, 2100)
+
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _MINUTE = dt.timedelta(minutes=1)
 _NUMBER = re.compile(r"[0-9]{1,19}(\.[0-9]+)?([eE]\+?[0-9]+)?")

@@ -5,12 +5,10 @@ import datetime as dt
 from stream_app.config.durations import seconds_of
 from stream_app.errors import InvalidInputError
 from stream_app.messages.readings import Reading
+from stream_app.messages.stamps import YEARS
 from stream_app.meter.clock import HOUR, rfc3339
 from stream_app.meter.hourly import snapped
 from stream_app.meter.meter import Meter
-
-# The years that the calendar covers, less room for lags and horizons.
-YEARS = range(1972, 2100)
 
 
 def begin_of(meter: Meter, reading: Reading, received: float) -> int:
