@@ -12,6 +12,7 @@ import pandas as pd
 
 from models.intervals import COLUMNS
 from stream_app.cli.fleet import for_each_meter, report_notices
+from stream_app.cli.lines import print_table
 from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import Settings
@@ -162,10 +163,8 @@ def _print_scores(title: str, results: Sequence[Backtest]) -> None:
             "-" if math.isnan(figure) else format(figure, form) for figure, form in zip(figures, FORMATS, strict=True)
         )
         lines.append((product, model, *cells))
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     click.echo(f"\n{title}, {dates.min()} to {dates.max()}")
-    for line in lines:
-        click.echo("  ".join(cell.ljust(widths[i]) if i < 2 else cell.rjust(widths[i]) for i, cell in enumerate(line)))
+    print_table(lines, text_columns=2)
     if screened := sum(result.screened_hours for result in results):
         click.echo(
             f"Not scored: {screened:,} {'hour' if screened == 1 else 'hours'} that screening kept from the models. "

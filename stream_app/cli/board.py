@@ -14,7 +14,7 @@ from rich.live import Live
 from rich.table import Column, Table
 from rich.text import Text
 
-from stream_app.cli.lines import figure, interval
+from stream_app.cli.lines import figure, interval, unit_of
 from stream_app.files.text import terminal_text
 from stream_app.messages.outgoing import NextDay, NextHour
 from stream_app.messages.readings import Reading
@@ -60,7 +60,7 @@ class Panel:
         hour = outcome.hour
         return (
             f"{hour.timestamp.astimezone(self._zone):%Y-%m-%d %H:%M}  {self.name}  forecast {figure(hour.forecast)}"
-            f"{_unit(hour)} (90%: {interval(hour)})  actual {figure(outcome.actual, hour.forecast)}"
+            f"{terminal_text(unit_of(hour))} (90%: {interval(hour)})  actual {figure(outcome.actual, hour.forecast)}"
             f"  error {outcome.error}" + ("" if hour.status == "ok" else f"  [{hour.status}]")
         )
 
@@ -70,7 +70,7 @@ class Panel:
         hour, day = self.latest
         peak_at = day.tomorrow.peak_at.astimezone(self._zone)
         status = "" if hour.status == "ok" else f" ({hour.status})"
-        peak = f"tomorrow's peak {figure(day.tomorrow.peak)}{_unit(hour)} at {peak_at:%H:%M}"
+        peak = f"tomorrow's peak {figure(day.tomorrow.peak)}{terminal_text(unit_of(hour))} at {peak_at:%H:%M}"
         figures = (Column(justify="right", width=width) for width in (9, 9, 8, 22))
         table = Table.grid(Column(width=24), *figures, padding=(0, 1))
         table.add_row("", "forecast", "actual", "error", "90% range", style="dim")
@@ -117,7 +117,3 @@ class Board:
             # Four lines of each panel are not past hours, and the lines above the board should stay in sight.
             rows = min(max((self._console.height - 6) // len(self.panels) - 4, 1), 8)
             self._live.update(Group(*(panel.draw(rows) for panel in self.panels.values())), refresh=True)
-
-
-def _unit(hour: NextHour) -> str:
-    return f" {terminal_text(hour.unit)}" if hour.unit else ""

@@ -1,8 +1,10 @@
-"""Forecasts and alerts as lines of text that are safe to print."""
+"""Forecasts, alerts and tables as lines of text that are safe to print."""
 
 import json
 import math
+from collections.abc import Iterable, Sequence
 
+import click
 import msgspec
 
 from stream_app.files.text import terminal_text
@@ -27,12 +29,12 @@ def text_line(message: MeterMessage) -> str:
     match message:
         case NextHour():
             when, kind = message.issued_at, "next-hour"
-            text = f"{figure(message.forecast)}{_unit(message)} (90%: {interval(message)})"
+            text = f"{figure(message.forecast)}{unit_of(message)} (90%: {interval(message)})"
         case NextDay(tomorrow=day):
             when, kind = message.issued_at, "next-day"
             holiday = f" ({day.holiday})" if day.holiday else ""
-            peak = f"{figure(day.peak)}{_unit(message)} at {day.peak_at:%H:%M}Z"
-            text = f"{day.date}{holiday}: peak {peak}, energy {figure(day.energy)}{_unit(message, 'h')}"
+            peak = f"{figure(day.peak)}{unit_of(message)} at {day.peak_at:%H:%M}Z"
+            text = f"{day.date}{holiday}: peak {peak}, energy {figure(day.energy)}{unit_of(message, 'h')}"
         case Alert():
             when, kind, text = message.timestamp, "alert", f"{message.kind}: {message.message}"
     status = "" if isinstance(message, Alert) or message.status == "ok" else f"  [{message.status}]"
@@ -47,5 +49,24 @@ def json_line(payload: bytes) -> str:
     return "".join(char if char.isprintable() else json.dumps(char)[1:-1] for char in line)
 
 
-def _unit(message: NextHour | NextDay, suffix: str = "") -> str:
+def unit_of(message: NextHour | NextDay, suffix: str = "") -> str:
     return f" {message.unit}{suffix}" if message.unit else ""
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def notify(line: str) -> None:
+    click.echo(terminal_text(line), err=True)
+
+
+def print_table(rows: Iterable[Sequence[str]], text_columns: int) -> None:
+    """The columns after the first `text_columns` hold numbers, and are set to the right."""
+    cells = [[terminal_text(cell) for cell in row] for row in rows]
+    forms = [
+        f"{'<' if i < text_columns else '>'}{max(map(len, column))}"
+        for i, column in enumerate(zip(*cells, strict=True))
+    ]
+    for row in cells:
+        click.echo("  ".join(map(format, row, forms)).rstrip())

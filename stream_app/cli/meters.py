@@ -13,12 +13,11 @@ from typing import IO
 import click
 import msgspec
 
-from stream_app.cli.lines import figure, json_line
+from stream_app.cli.lines import counted, figure, json_line, notify, print_table
 from stream_app.cli.options import with_settings
 from stream_app.config.service import ServiceSettings
 from stream_app.config.settings import Settings
 from stream_app.errors import LoadstreamError, SettingsError, StateError
-from stream_app.files.text import terminal_text
 from stream_app.meter.report import AtLead
 from stream_app.worker import pages
 from stream_app.worker.admin import Outcome, open_admin
@@ -53,12 +52,12 @@ def list_meters(as_json: bool, settings: Settings) -> None:
     service = _chosen(settings)
     summaries = asyncio.run(_summaries(service, (), with_models=False))
     if not summaries:
-        _notify(f"There are no meters under the prefix {service.prefix}.")
+        notify(f"There are no meters under the prefix {service.prefix}.")
     elif as_json:
         _print_json(summaries)
     else:
         rows = [(each.meter, each.status, _last_hour(each), _size(each)) for each in summaries]
-        _print_table([("meter", "status", "last hour", "size"), *rows], text_columns=3)
+        print_table([("meter", "status", "last hour", "size"), *rows], text_columns=3)
 
 
 @command.command()
@@ -81,14 +80,14 @@ def show(meter: str, as_json: bool, settings: Settings) -> None:
         "unit": summary.unit,
         "size": f"{_size(summary)}, in format {summary.format}",
     }
-    _print_table([(name, value) for name, value in facts.items() if value], text_columns=2)
+    print_table([(name, value) for name, value in facts.items() if value], text_columns=2)
     if summary.models:
         rows = [
             (each.name, "yes" if each.ready else "no", *_at_lead(each.next_hour), *_at_lead(each.day_ahead))
             for each in summary.models
         ]
         click.echo()
-        _print_table([("model", "ready", "next-hour weight", "error", "day-ahead weight", "error"), *rows], 2)
+        print_table([("model", "ready", "next-hour weight", "error", "day-ahead weight", "error"), *rows], 2)
 
 
 @command.command()
@@ -117,7 +116,7 @@ def export(file: str, meters: Sequence[str], settings: Settings) -> None:
     """Write meters' states to FILE, or with - to standard output."""
     with _written(file) as output:
         count, damaged = asyncio.run(_export(_chosen(settings), list(dict.fromkeys(meters)), output))
-    _notify(f"Exported {_counted(count)} to {'standard output' if file == '-' else file}.")
+    notify(f"Exported {counted(count, 'meter')} to {'standard output' if file == '-' else file}.")
     if damaged:
         raise StateError(f"the export leaves out {_named(damaged)} as damaged; import an older backup, or reset")
 
@@ -229,11 +228,7 @@ def _report(action: Action, outcome: Outcome) -> None:
 
 
 def _named(meters: Sequence[str]) -> str:
-    return ", ".join(map(repr, meters)) if 0 < len(meters) <= 5 else _counted(len(meters))
-
-
-def _counted(count: int) -> str:
-    return f"{count:,} meter{'' if count == 1 else 's'}"
+    return ", ".join(map(repr, meters)) if 0 < len(meters) <= 5 else counted(len(meters), "meter")
 
 
 def _last_hour(summary: Summary) -> str:
@@ -251,18 +246,3 @@ def _at_lead(lead: AtLead) -> tuple[str, str]:
 def _print_json(summaries: Iterable[Summary]) -> None:
     for summary in summaries:
         click.echo(json_line(msgspec.json.encode(summary)))
-
-
-def _print_table(rows: Iterable[Sequence[str]], text_columns: int) -> None:
-    """The columns after the first `text_columns` hold numbers, and are set to the right."""
-    cells = [[terminal_text(cell) for cell in row] for row in rows]
-    forms = [
-        f"{'<' if i < text_columns else '>'}{max(map(len, column))}"
-        for i, column in enumerate(zip(*cells, strict=True))
-    ]
-    for row in cells:
-        click.echo("  ".join(map(format, row, forms)).rstrip())
-
-
-def _notify(line: str) -> None:
-    click.echo(terminal_text(line), err=True)

@@ -12,6 +12,7 @@ import click
 import numpy as np
 
 from stream_app.cli.feeding import Pace, RefusalReport, checked_speed, mark_history, parcels, weather_parcels
+from stream_app.cli.lines import counted
 from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.cli.progress import Progress
 from stream_app.cli.target import chosen_url
@@ -64,7 +65,7 @@ def command(files: Sequence[Path], speed: float | None, history: bool, weather: 
         issues = _perfect_forecasts(table, settings)
     started = time.monotonic()
     asyncio.run(_replay(table, issues, settings.service, url, speed, history))
-    readings, meters = _counted(len(table), "reading"), _counted(len(table.meters), "meter")
+    readings, meters = counted(len(table), "reading"), counted(len(table.meters), "meter")
     click.echo(f"Sent {readings} of {meters} in {time.monotonic() - started:.1f} s")
 
 
@@ -132,7 +133,3 @@ def _by_time(table: ReadingTable, history: bool) -> Iterator[list[Reading]]:
                 to_come[reading.meter] -= 1
                 reading.history = to_come[reading.meter] > 0
             yield parcel
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -7,14 +7,13 @@ from collections.abc import AsyncIterator, Collection
 import click
 import msgspec
 
-from stream_app.cli.lines import json_line, text_line
+from stream_app.cli.lines import json_line, notify, text_line
 from stream_app.cli.options import with_settings
 from stream_app.cli.target import chosen_url
 from stream_app.config.access import KAFKA_ACCESS
 from stream_app.config.service import ServiceSettings
 from stream_app.config.settings import Settings
 from stream_app.errors import SettingsError
-from stream_app.files.text import terminal_text
 from stream_app.messages.outgoing import Alert, MeterMessage, NextDay, NextHour
 from stream_app.web.client import ServiceClient
 from stream_app.web.tokens import Tokens
@@ -47,14 +46,14 @@ def command(
 async def _watch(source: contextlib.AbstractAsyncContextManager[Events], as_json: bool, count: int | None) -> None:
     printed = 0
     async with source as events:
-        _notify("Watching for forecasts and alerts. Ctrl-C stops.")
+        notify("Watching for forecasts and alerts. Ctrl-C stops.")
         async for kind, payload in events:
             if kind not in KINDS:
                 continue
             try:
                 line = json_line(payload) if as_json else text_line(msgspec.json.decode(payload, type=KINDS[kind]))
             except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-                _notify(f"Skipped an unreadable {kind} message: {error}")
+                notify(f"Skipped an unreadable {kind} message: {error}")
                 continue
             click.echo(line)
             printed += 1
@@ -71,8 +70,4 @@ async def _over_http(url: str, meters: Collection[str], service: ServiceSettings
 def _over_kafka(
     service: ServiceSettings, meters: Collection[str], from_beginning: bool
 ) -> contextlib.AbstractAsyncContextManager[Events]:
-    return follow_topics(service, meters, from_beginning=from_beginning, notify=_notify)
-
-
-def _notify(line: str) -> None:
-    click.echo(terminal_text(line), err=True)
+    return follow_topics(service, meters, from_beginning=from_beginning, notify=notify)
