@@ -149,7 +149,7 @@ def _hours(meter: str, samples: Samples, settings: Settings, notes: Notes) -> Fl
     for rows in _pieces(samples, clock):
         begins, values, temperatures = samples.begins[rows], samples.values[rows], samples.temperatures[rows]
         sampling = sampling_of(settings, meter, int(samples.intervals[rows].max()), samples.quantity)
-        if sampling.reach == sampling.interval == HOUR and sampling.quantity != "register":
+        if sampling.is_hourly:
             if _start_hours(begins, clock):
                 pieces.append(np.array([begins, values * sampling.scale, temperatures, np.ones(len(begins))]))
                 continue

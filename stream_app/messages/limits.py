@@ -2,7 +2,7 @@
 
 from stream_app.messages.readings import Refusal
 
-# As sent, and also once unpacked.
+# As sent, and also once unpacked. It has room for 10,000 readings of 800 bytes each.
 LARGEST_MESSAGE_BYTES = 8 * 2**20
 # Readings or weather issues, usable or not.
 MOST_ITEMS = 100_000

@@ -10,10 +10,11 @@ from stream_app.meter.issues import Forecast
 from stream_app.meter.meter import Meter
 
 
-def alert(meter: str, kind: str, moment: int, message: str, about: str = "") -> Alert:
+def alert(meter: str, kind: str, moment: float, message: str, about: str = "") -> Alert:
     """An alert whose id is the same whenever it is made again. `about` tells apart several of one kind and time."""
-    name = "/".join(filter(None, (meter, kind, about, rfc3339(moment))))
-    return Alert(id=name, meter=meter, timestamp=instant(moment), kind=kind, message=message)
+    second = int(moment)
+    name = "/".join(filter(None, (meter, kind, about, rfc3339(second))))
+    return Alert(id=name, meter=meter, timestamp=instant(second), kind=kind, message=message)
 
 
 FAULTS = {

@@ -70,8 +70,8 @@ def recent_hours(meter: Meter) -> list[PastHour]:
         start, at = clock.start_of(hour), hour % timeline.capacity
         if clock.wall_hour(start) != hour:
             continue
-        next_hour, day_ahead, screened = map(_number, journal.entries[hour % len(journal.entries)].tolist())
-        load, temperature = _number(timeline.load.item(at)), _number(timeline.temperature.item(at))
+        next_hour, day_ahead, screened = map(as_single, journal.entries[hour % len(journal.entries)].tolist())
+        load, temperature = as_single(timeline.load.item(at)), as_single(timeline.temperature.item(at))
         faults = [each.kind for each in meter.screen.episodes if each.start <= start < each.end and load is None]
         holiday = meter.calendar.names.get(EPOCH_DATE + dt.timedelta(hour // DAY))
         fault, screened = faults[-1] if faults else None, screened if load is None else None
@@ -79,6 +79,6 @@ def recent_hours(meter: Meter) -> list[PastHour]:
     return hours
 
 
-def _number(value: float) -> float | None:
+def as_single(value: float) -> float | None:
     """Single precision, without the digits that widening it adds."""
     return float(f"{value:.7g}") if math.isfinite(value) else None

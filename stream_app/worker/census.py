@@ -11,7 +11,8 @@ import msgspec
 
 from stream_app.errors import StateError
 from stream_app.messages.fleet import Counts, FleetPage, FleetQuery, MeterRow, Order
-from stream_app.meter.issues import LATEST_PART, SIGNIFICANT_DIGITS, Forecast, messages_of
+from stream_app.meter.issues import LATEST_PART, Forecast, messages_of
+from stream_app.meter.report import as_single
 from stream_app.worker import pages
 from stream_app.worker.store import Store, promptly, reported
 
@@ -132,11 +133,11 @@ def row_of(meter: str, forecast: Forecast | None) -> MeterRow:
         issued_at=next_hour.issued_at,
         timezone=forecast.timezone,
         unit=forecast.unit,
-        load=_number(forecast.load),
+        load=as_single(forecast.load),
         next_hour=next_hour.forecast,
         peak=next_day.tomorrow.peak,
         peak_at=next_day.tomorrow.peak_at,
-        error=_number(forecast.error),
+        error=as_single(forecast.error),
     )
 
 
@@ -158,7 +159,3 @@ def _entry_of(meter: str, fields: pages.Fields) -> _Entry | None:
 def _rank(row: MeterRow, order: Order) -> float:
     value: float | None = getattr(row, order)
     return math.inf if value is None else -value
-
-
-def _number(value: float) -> float | None:
-    return float(f"{value:.{SIGNIFICANT_DIGITS + 1}g}") if math.isfinite(value) else None

@@ -42,7 +42,6 @@ class KafkaSender:
                 "partitioner": "murmur2_random",
                 "delivery.timeout.ms": round(delivery_seconds * 1000),
                 "queue.buffering.max.kbytes": 64 * 1024,
-                # The one codec that the workers' consumer reads without a further package.
                 "compression.type": "gzip",
                 "compression.level": 1,
             }
@@ -119,8 +118,7 @@ async def follow_topics(
 
     It joins no group, commits no offset and creates no topic, so it leaves no trace on the brokers.
     """
-    topics = Topics(service.prefix)
-    kinds = {topics.next_hour: "next-hour", topics.next_day: "next-day", topics.alerts: "alert"}
+    kinds = Topics(service.prefix).event_kinds()
     reading_only = {"group.id": f"{service.prefix}.watch", "enable.auto.commit": False, "auto.offset.reset": "earliest"}
     check_kafka_access(client_config(service), CONNECT_SECONDS)
     consumer = Consumer(client_config(service) | reading_only | {"fetch.wait.max.ms": 100})

@@ -48,15 +48,7 @@ class Producer:
     """Sends each message to the topic of its kind, partitioned as Kafka's Java client would."""
 
     def __init__(self, service: ServiceSettings, homes: int, config: dict[str, Any]) -> None:
-        topics = Topics(service.prefix)
-        self._topics = {
-            "readings": topics.readings,
-            "weather": topics.weather,
-            "next-hour": topics.next_hour,
-            "next-day": topics.next_day,
-            "alert": topics.alerts,
-            "rejected": topics.rejected,
-        }
+        self._topics = Topics(service.prefix).by_payload()
         self._homes = homes
         own = {"enable.idempotence": True, "partitioner": "murmur2_random", "linger.ms": 2}
         self._producer = confluent_kafka.Producer(client_config(service) | own | config)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from stream_app.config.service import ServiceSettings
+from stream_app.meter.alerts import alert
 from stream_app.worker.cache import State
 from stream_app.worker.health import Pulse
 from stream_app.worker.kafka import KafkaLink
@@ -18,7 +19,7 @@ from stream_app.worker.records import Record, published
 from stream_app.worker.recovery import Apply, Recovery
 from stream_app.worker.replay import Replay
 from stream_app.worker.routing import Turn, dialect_of, route
-from stream_app.worker.stepping import is_news, meter_alert
+from stream_app.worker.stepping import is_news
 from stream_app.worker.store import Store
 from stream_app.worker.topics import home_partition
 from stream_app.worker.weather_store import WeatherStore
@@ -144,7 +145,7 @@ class Rebuild(Recovery):
         news, now = [meter for meter in meters if meter not in self._alerted], time.time()
         for first in range(0, len(news), ALERTS_AT_ONCE):
             some = news[first : first + ALERTS_AT_ONCE]
-            await self.link.send([published(meter_alert(meter, "history-lost", now, INCOMPLETE)) for meter in some])
+            await self.link.send([published(alert(meter, "history-lost", now, INCOMPLETE)) for meter in some])
         await self.link.flush()
         self._alerted.update(news)
 

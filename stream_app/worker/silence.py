@@ -7,6 +7,7 @@ import time
 from collections import deque
 from collections.abc import Iterator, Mapping
 
+from stream_app.meter.alerts import alert
 from stream_app.meter.clock import HOUR
 from stream_app.meter.issues import LATEST_PART, latest_forecasts
 from stream_app.meter.silence import due_at, speak_for
@@ -19,7 +20,7 @@ from stream_app.worker.link import Tenure
 from stream_app.worker.monitor import note_published
 from stream_app.worker.records import Outgoing, published
 from stream_app.worker.slicing import slices
-from stream_app.worker.stepping import describe, meter_alert, open_meter
+from stream_app.worker.stepping import describe, open_meter
 from stream_app.worker.store import StoreError
 from stream_app.worker.topics import home_partition
 
@@ -107,7 +108,7 @@ class SilenceWatch:
                 if not (state.damaged and self.recovery.can_rebuild):
                     reason = f"no forecasts can be made while the meter is silent ({describe(error)}); see the log"
                     log.exception("%r: %s", name, reason)
-                    yield published(meter_alert(name, "meter-failure", now, reason))
+                    yield published(alert(name, "meter-failure", now, reason))
             if time.monotonic() > deadline:
                 return
 

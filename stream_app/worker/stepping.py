@@ -1,7 +1,6 @@
 """Advance meters through their turns: skip what they have seen, and keep one meter's failure from the others."""
 
 import contextlib
-import datetime as dt
 import logging
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,8 +9,9 @@ from itertools import chain
 from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import Settings
 from stream_app.errors import StateError
-from stream_app.messages.outgoing import Alert, MeterMessage
+from stream_app.messages.outgoing import MeterMessage
 from stream_app.messages.readings import Reading, Refusal
+from stream_app.meter.alerts import alert
 from stream_app.meter.meter import Meter
 from stream_app.meter.silence import due_at
 from stream_app.meter.step import step, take
@@ -58,7 +58,7 @@ def advance(
                 cure = "check its settings, or use `loadstream meters reset`"
                 reason = f"the meter cannot be used ({describe(error)}); {cure}"
                 log.error("%r: %s, Redis key %r", turn.meter, reason, state.key)
-                yield published(meter_alert(turn.meter, "meter-failure", turn.deliveries[0][0].received, reason))
+                yield published(alert(turn.meter, "meter-failure", turn.deliveries[0][0].received, reason))
                 yield from _reject_all(turn, reason)
             else:
                 turn.careful = state.failed = True
@@ -143,7 +143,7 @@ def _deliver(
                 outputs = [refuse(reading, reason)]
                 if not has_alerted:
                     log.exception("%r: %s", turn.meter, reason)
-                    outputs.append(meter_alert(turn.meter, "meter-failure", record.received, reason))
+                    outputs.append(alert(turn.meter, "meter-failure", record.received, reason))
                     has_alerted = True
             yield from ((record, output) for output in outputs)
 
@@ -175,14 +175,6 @@ def _step(meter: Meter, readings: list[Reading], record: Record, weather: Weathe
         else:
             yield from scored(meter, step(meter, [(reading, record.received) for reading in stride], weather))
         yield None
-
-
-def meter_alert(meter: str, kind: str, at: float, message: str) -> Alert:
-    """An alert about the meter's state, and not about its load."""
-    when = dt.datetime.fromtimestamp(int(at), dt.UTC)
-    return Alert(
-        id=f"{meter}/{kind}/{when:%Y-%m-%dT%H:%M:%SZ}", meter=meter, timestamp=when, kind=kind, message=message
-    )
 
 
 def describe(error: Exception) -> str:

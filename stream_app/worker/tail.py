@@ -26,8 +26,7 @@ class Tail:
     """Kafka's `Feed`: one consumer, outside any group, shared by all of a worker's listeners."""
 
     def __init__(self, service: ServiceSettings, admin: AdminClient) -> None:
-        topics = Topics(service.prefix)
-        self._kinds = {topics.next_hour: "next-hour", topics.next_day: "next-day", topics.alerts: "alert"}
+        self._kinds = Topics(service.prefix).event_kinds()
         self._service, self._admin = service, admin
         self._listeners: set[Listener] = set()
         self._reading: asyncio.Task[None] | None = None

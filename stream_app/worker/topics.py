@@ -12,10 +12,9 @@ from confluent_kafka.cimpl import NewTopic
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError, SettingsError
+from stream_app.messages.limits import LARGEST_MESSAGE_BYTES
 from stream_app.worker.access import check_kafka_access, confluent_options
 
-# Room for 10,000 readings of 800 bytes each.
-LARGEST_MESSAGE_BYTES = 8 * 2**20
 LARGEST_BATCH_BYTES = LARGEST_MESSAGE_BYTES + 2**20
 CONNECT_SECONDS = 8
 CREATE_SECONDS = 30
@@ -38,9 +37,13 @@ class Topics:
         self.rejected = f"{prefix}.rejected"
         self.layout = f"{prefix}.layout"
 
+    def event_kinds(self) -> dict[str, str]:
+        """The topics of forecasts and alerts, each with the kind of event that it holds."""
+        return {self.next_hour: "next-hour", self.next_day: "next-day", self.alerts: "alert"}
+
     def by_payload(self) -> dict[str, str]:
         """The topics that users read and write, by the names of their schemas."""
-        published = {"next-hour": self.next_hour, "next-day": self.next_day, "alert": self.alerts}
+        published = {kind: topic for topic, kind in self.event_kinds().items()}
         return {"readings": self.readings, "weather": self.weather, **published, "rejected": self.rejected}
 
 

@@ -5,18 +5,18 @@ import pytest
 from stream_app.config.service import ServiceSettings
 from stream_app.messages.events import GapError
 from stream_app.messages.fleet import FLEET_ALERTS, METER_ALERTS, FleetQuery
+from stream_app.meter.alerts import alert
 from stream_app.worker import census, commands, recent_events
 from stream_app.worker.admin import open_admin
 from stream_app.worker.alert_log import keep_alerts, recent_alerts
-from stream_app.worker.stepping import meter_alert
 from stream_app.worker.store import open_store
 from tests.worker.series import overdue, reading
 
 
 def test_alerts_are_bounded_newest_first_and_replaced_by_id(redis_url, prefix):
     async def scenario():
-        alerts = [meter_alert("m", "spike", at, "first") for at in range(FLEET_ALERTS + 5)]
-        again = meter_alert("m", "spike", FLEET_ALERTS, "second")
+        alerts = [alert("m", "spike", at, "first") for at in range(FLEET_ALERTS + 5)]
+        again = alert("m", "spike", FLEET_ALERTS, "second")
         async with open_store(redis_url, prefix, 0) as store:
             for some in (alerts[500:], alerts[:500], [again, again]):
                 await keep_alerts(store, some)
