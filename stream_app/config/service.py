@@ -31,6 +31,9 @@ class ServiceSettings(AccessSettings, frozen=True, kw_only=True, forbid_unknown_
     output_retention_days: Annotated[
         Days | None, Meta(description="Days that they keep forecasts, alerts and rejections.  [default: the brokers']")
     ] = None
+    compression: Annotated[
+        Literal["none", "lz4", "zstd", "snappy", "gzip"], Meta(description="How messages sent to Kafka are compressed.")
+    ] = "none"
     max_meters: Annotated[int, Meta(ge=1, description="Meters beyond which new ones are rejected.")] = 2_000_000
     session_seconds: Annotated[
         float, Meta(ge=1, le=60, description="Seconds of silence after which a worker loses its partitions.")
@@ -41,7 +44,7 @@ class ServiceSettings(AccessSettings, frozen=True, kw_only=True, forbid_unknown_
     start_seconds: Annotated[
         int, Meta(ge=0, description="Seconds to wait for Kafka and Redis at the start, before giving up.")
     ] = 300
-    cache_mb: Annotated[int, Meta(ge=0, description="Megabytes of meter state that a worker keeps in memory.")] = 512
+    cache_mb: Annotated[int, Meta(ge=0, description="Megabytes of meter state that a worker keeps in memory.")] = 128
     weather_days: Annotated[
         int, Meta(ge=1, le=36_500, description="Days that the store keeps weather, once it is past and has been sent.")
     ] = 14

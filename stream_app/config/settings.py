@@ -4,9 +4,10 @@ import difflib
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from fnmatch import fnmatchcase
+from fnmatch import fnmatchcase, translate
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -34,11 +35,15 @@ class Settings:
     given: frozenset[str] = field(default=frozenset(), compare=False)
     _merged: dict[tuple[str, ...], MeterSettings] = field(default_factory=dict, init=False, compare=False, repr=False)
 
+    @cached_property
+    def _globs(self) -> list[tuple[str, Callable[[str], object]]]:
+        return [(glob, re.compile(translate(glob)).match) for glob in self.overrides if set(glob) & set("*?[")]
+
     def for_meter(self, meter: str) -> MeterSettings:
         """Apply the globs that match, in the file's order, and then the table for this very id."""
         if not self.overrides:
             return self.meter
-        tables = tuple(glob for glob in self.overrides if glob != meter and fnmatchcase(meter, glob))
+        tables = tuple([glob for glob, matches in self._globs if matches(meter) and glob != meter])
         tables += (meter,) if meter in self.overrides else ()
         if tables not in self._merged:
             values = msgspec.structs.asdict(self.meter)

@@ -43,14 +43,12 @@ def is_news(meter: Meter, kind: str, holds: bool) -> bool:
     return False
 
 
-def capacity_alerts(meter: Meter, forecast: Forecast) -> Iterator[Alert]:
-    capacity = meter.settings.capacity
-    if capacity is not None:
-        span = meter.clock.span(forecast.issued_at)
-        loads = forecast.rows()[span.steps, 0]
-        if is_news(meter, "over-capacity", loads.max() > capacity):
-            message = f"The forecast for {rfc3339(span.starts[loads.argmax()])} is {loads.max():g}, above {capacity:g}"
-            yield alert(meter.id, "over-capacity", forecast.issued_at, message)
+def capacity_alerts(meter: Meter, forecast: Forecast, capacity: float) -> Iterator[Alert]:
+    span = meter.clock.span(forecast.issued_at)
+    loads = forecast.rows()[span.steps, 0]
+    if is_news(meter, "over-capacity", loads.max() > capacity):
+        message = f"The forecast for {rfc3339(span.starts[loads.argmax()])} is {loads.max():g}, above {capacity:g}"
+        yield alert(meter.id, "over-capacity", forecast.issued_at, message)
 
 
 def alerts_of(meter: Meter, start: int, findings: Iterable[Finding]) -> Iterator[Alert]:

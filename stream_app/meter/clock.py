@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 # As in `models.timeline`, which would bring in the compiler for commands that only read files.
 DAY, HORIZON, CALENDAR_DAYS = 24, 48, 84_371
 HOUR = 3600
+# Over a year, so that meters whose histories are replayed one after the other share the answers.
+REMEMBERED_HOURS = 10_000
 EPOCH_DATE = dt.date(1970, 1, 1)
 
 
@@ -20,6 +22,11 @@ def instant(seconds: float) -> dt.datetime:
 
 def rfc3339(seconds: float) -> str:
     return instant(seconds).isoformat().replace("+00:00", "Z")
+
+
+@lru_cache(1024)
+def date_of(day: int) -> dt.date:
+    return EPOCH_DATE + dt.timedelta(day)
 
 
 class Span(NamedTuple):
@@ -32,6 +39,8 @@ class Span(NamedTuple):
     tomorrow: dt.date
     # Where tomorrow begins in the lists.
     midnight: int
+    # The issue time in RFC 3339.
+    name: str
 
 
 class Clock:
@@ -39,7 +48,10 @@ class Clock:
 
     def __init__(self, timezone: str) -> None:
         self.zone = ZoneInfo(timezone)
-        self.offset = lru_cache(16_384)(self._offset)
+        remembered = lru_cache(REMEMBERED_HOURS)
+        self.offset, self.wall_hour = remembered(self._offset), remembered(self._wall_hour)
+        self.hour_start, self.hour_end = remembered(self._hour_start), remembered(self._hour_end)
+        self.start_of = remembered(self._start_of)
         self.span = lru_cache(256)(self._span)
 
     @cached_property
@@ -56,22 +68,25 @@ class Clock:
     def _offset(self, moment: int) -> int:
         return int((dt.datetime.fromtimestamp(moment, self.zone).utcoffset() or dt.timedelta()).total_seconds())
 
-    def hour_start(self, moment: int) -> int:
+    def _hour_start(self, moment: int) -> int:
         """The latest instant, up to `moment`, at which the wall clock showed a whole hour."""
         offset = self.offset(moment - moment % 900)
         start = moment - (moment + offset) % HOUR
         # They differ where the clock has just moved by half an hour.
         return start - (start + self.offset(start)) % HOUR
 
-    def hour_end(self, start: int) -> int:
+    def _hour_end(self, start: int) -> int:
         end = start + HOUR
         return end + -(end + self.offset(end)) % HOUR
 
-    def wall_hour(self, start: int) -> int:
+    def _wall_hour(self, start: int) -> int:
         """The hour's number on the models' timeline. The two hours of a repeated one share it."""
         return (start + self.offset(start)) // HOUR
 
-    def start_of(self, wall_hour: int) -> int:
+    def is_repeated(self, wall_hour: int) -> bool:
+        return self.wall_hour(self.start_of(wall_hour) - HOUR) == wall_hour
+
+    def _start_of(self, wall_hour: int) -> int:
         """The inverse of `wall_hour`: the later of a repeated hour, and the one before a skipped hour."""
         wall = dt.datetime.fromtimestamp(wall_hour * HOUR, dt.UTC)
         return int(wall.replace(tzinfo=self.zone, fold=1).timestamp())
@@ -88,7 +103,7 @@ class Clock:
             hours.append(hour)
             start = self.hour_end(start)
         steps = np.clip(np.array(hours) - first, 0, HORIZON - 1)
-        return Span(starts, [instant(start) for start in starts], steps, EPOCH_DATE + dt.timedelta(tomorrow), midnight)
+        return Span(starts, list(map(instant, starts)), steps, date_of(tomorrow), midnight, rfc3339(issued_at))
 
 
 @cache

@@ -4,14 +4,17 @@ import math
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from models.intervals import COLUMNS
-from models.kernel import Floats, kernel
+from models.kernel import Floats, Singles, kernel
+from models.timeline import HORIZON
 from stream_app.messages.outgoing import HourRow, NextDay, NextHour, Status, Tomorrow
-from stream_app.meter.clock import clock_of, rfc3339
+from stream_app.meter.clock import clock_of
 
 LATEST_PART = "latest"
 SIGNIFICANT_DIGITS = 6
+_SHAPE, _SINGLE, _EVERY_STEP = (HORIZON, len(COLUMNS)), np.dtype("<f4"), np.arange(HORIZON)
 
 
 class Forecast(msgspec.Struct, array_like=True, gc=False):
@@ -32,34 +35,48 @@ class Forecast(msgspec.Struct, array_like=True, gc=False):
 
     def rows(self) -> Floats:
         """The values as published."""
-        return _rounded(np.frombuffer(self.packed_rows, "<f4").astype(np.float64)).reshape(-1, len(COLUMNS))
+        return self.columns(_EVERY_STEP).T
+
+    def columns(self, steps: NDArray[np.int64]) -> Floats:
+        """Some of `rows`, as a row for each of `COLUMNS`."""
+        columns = np.empty((len(COLUMNS), len(steps)))
+        _round(np.ndarray(_SHAPE, _SINGLE, self.packed_rows), steps, columns)
+        return columns
+
+
+read_latest = msgspec.msgpack.Decoder(Forecast | None).decode
 
 
 @kernel
-def _rounded(values: Floats) -> Floats:
+def _round(rows: Singles, steps: NDArray[np.int64], columns: Floats) -> None:
     """Drop the digits that are only noise. All values are cut at the same place, which keeps their order."""
     largest = 1e-30
-    for value in values:
-        largest = max(largest, abs(value))
+    for value in rows.flat:
+        largest = max(largest, abs(np.float64(value)))
     shift = 10.0 ** max(SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(largest)), 0)
-    for i in range(len(values)):
-        values[i] = np.rint(values[i] * shift) / shift + 0.0
-    return values
+    for column in range(len(columns)):
+        for i in range(len(steps)):
+            columns[column, i] = np.rint(rows[steps[i], column] * shift) / shift + 0.0
 
 
 def messages_of(meter: str, forecast: Forecast) -> tuple[NextHour, NextDay]:
     span = clock_of(forecast.timezone).span(forecast.issued_at)
-    columns = forecast.rows()[span.steps].T.tolist()
+    columns = forecast.columns(span.steps).tolist()
     hours = list(map(HourRow, span.stamps, *columns))
     tomorrow = columns[0][span.midnight :]
-    top, stamp, first = max(tomorrow), rfc3339(forecast.issued_at), hours[0]
+    top, stamp, first = max(tomorrow), span.name, hours[0]
     next_hour = NextHour(
         id=f"{meter}/next-hour/{stamp}",
         meter=meter,
         issued_at=first.timestamp,
         status=forecast.status,
         unit=forecast.unit,
-        **msgspec.structs.asdict(first),
+        timestamp=first.timestamp,
+        forecast=first.forecast,
+        p05=first.p05,
+        p10=first.p10,
+        p90=first.p90,
+        p95=first.p95,
     )
     next_day = NextDay(
         id=f"{meter}/next-day/{stamp}",
@@ -81,5 +98,5 @@ def messages_of(meter: str, forecast: Forecast) -> tuple[NextHour, NextDay]:
 
 def latest_forecasts(meter: str, part: bytes) -> tuple[NextHour, NextDay] | None:
     """The messages last published for a meter, from the part of its state named `LATEST_PART`."""
-    forecast = msgspec.msgpack.decode(part, type=Forecast | None)
+    forecast = read_latest(part)
     return messages_of(meter, forecast) if forecast else None

@@ -33,7 +33,7 @@ class Journal:
     def clear(self) -> None:
         self.entries[:] = np.nan
 
-    def restore(self, part: bytes | memoryview | None) -> None:
+    def restore(self, part: memoryview | None) -> None:
         """A journal of another length is let go: it holds nothing that forecasts depend on."""
         if part is not None and len(part) == self.entries.nbytes:
             self.entries.reshape(-1)[:] = np.frombuffer(part, "<f4")

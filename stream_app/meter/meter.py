@@ -1,11 +1,9 @@
 """One meter's state, and how an hour of load advances it."""
 
-import datetime as dt
 import math
 import zlib
 from collections.abc import Mapping
 from functools import partial
-from typing import Self
 
 import msgspec
 import numpy as np
@@ -16,14 +14,14 @@ from models.timeline import DAY, Timeline
 from stream_app.config.meter import MeterSettings
 from stream_app.errors import StateError
 from stream_app.messages.outgoing import Status
-from stream_app.meter import storage
 from stream_app.meter.calendar import calendar_of
-from stream_app.meter.clock import EPOCH_DATE, clock_of
+from stream_app.meter.clock import clock_of, date_of
 from stream_app.meter.hourly import Sampling
-from stream_app.meter.issues import LATEST_PART, Forecast
+from stream_app.meter.issues import LATEST_PART, Forecast, read_latest
 from stream_app.meter.journal import PAST_HOURS, Journal
 from stream_app.meter.samples import Samples
 from stream_app.meter.screening import HELD_HOURS, Outlook, Screen
+from stream_app.meter.storage import Header, Storage
 from stream_app.meter.weather import NO_WEATHER, Weather, air_of_day, on_wall_clock
 
 # How far back screening looks for the loads that are usual at a time of day.
@@ -48,29 +46,47 @@ class Position(msgspec.Struct, array_like=True):
     told: list[str] = []
 
 
-_decode_intake = msgspec.msgpack.Decoder(tuple[Sampling, Samples, Screen]).decode
+class Notes(msgspec.Struct, array_like=True):
+    """All of a meter's state but its arrays and its latest forecast."""
+
+    position: Position
+    sampling: Sampling
+    samples: Samples
+    screen: Screen
+    header: Header
+
+
+_encode = msgspec.msgpack.Encoder().encode
+read_notes = msgspec.msgpack.Decoder(Notes).decode
 
 
 class Meter:
     def __init__(self, id: str, settings: MeterSettings) -> None:
-        self.id = id
-        self.settings = settings
-        self.clock = clock_of(settings.timezone)
-        self.calendar = calendar_of(settings.holidays, settings.special_days)
+        profile = PROFILES[settings.profile]
+        names = profile.models if settings.model == "blend" else (settings.model,)
+        models = [MODELS[name](**settings.models.get(name, {})) for name in names]
+        self.forecaster = Forecaster(Timeline(0, profile.history_hours), models)
         self.position = Position()
-        self.sampling = Sampling.of(settings)
         self.samples = Samples()
         self.screen = Screen()
         self.journal = Journal(PAST_HOURS[settings.profile])
         # The last forecast that was published.
         self.latest: Forecast | None = None
-        profile = PROFILES[settings.profile]
-        names = profile.models if settings.model == "blend" else (settings.model,)
-        self.forecaster = Forecaster(
-            Timeline(0, profile.history_hours, self.calendar.codes, self.clock.summer_time),
-            [MODELS[name](**settings.models.get(name, {})) for name in names],
-            stagger=zlib.crc32(id.encode()),
-        )
+        self._storage = Storage(self.forecaster, self.journal)
+        self._name(id)
+        self._configure(settings)
+
+    def _name(self, id: str) -> None:
+        self.id = id
+        self.forecaster.stagger = zlib.crc32(id.encode())
+
+    def _configure(self, settings: MeterSettings) -> None:
+        self.settings = settings
+        self.clock = clock_of(settings.timezone)
+        self.calendar = calendar_of(settings.holidays, settings.special_days)
+        self.sampling = Sampling.of(settings)
+        timeline = self.forecaster.timeline
+        timeline.holidays, timeline.summer_time = self.calendar.codes, self.clock.summer_time
 
     def close_hour(self, start: int, load: float, temperature: float, weather: Weather = NO_WEATHER) -> list[Finding]:
         """Account for the hour at `start`, with NaN for what is missing, and for any unread hours before it."""
@@ -81,22 +97,25 @@ class Meter:
             if math.isnan(load):
                 return []
             forecaster.start_at(hour)
-        findings = self.pass_gap(start, weather)
-        # Of a repeated hour the models take the second. So the clock may advance by no hours, or by two in spring.
-        while forecaster.timeline.hour < max(clock.wall_hour(end), hour + is_first):
-            if forecaster.timeline.hour == hour:
-                findings += self._advance(load, temperature, weather, end)
-            else:
-                findings += self._advance_unread(weather, end)
-        if forecaster.timeline.hour > hour and not math.isnan(load):
-            forecaster.mend(hour, load, temperature)
+        if forecaster.timeline.hour == hour and clock.wall_hour(end) == hour + 1:
+            findings = self._advance(load, temperature, weather, end)
+        else:
+            findings = self.pass_gap(start, weather)
+            # Of a repeated hour the models take the second. So the clock may advance by no hours, or by two in spring.
+            while forecaster.timeline.hour < max(clock.wall_hour(end), hour + is_first):
+                if forecaster.timeline.hour == hour:
+                    findings += self._advance(load, temperature, weather, end)
+                else:
+                    findings += self._advance_unread(weather, end)
+            if forecaster.timeline.hour > hour and not math.isnan(load):
+                forecaster.mend(hour, load, temperature)
         position.closed_until, position.load = end, float(load)
         return findings
 
     def pass_gap(self, until: int, weather: Weather) -> list[Finding]:
         """Take the models through any unread hours before the one at `until`."""
         hour, findings = self.clock.wall_hour(until), []
-        if self.position.closed_until is not None:
+        if self.forecaster.timeline.hour < hour and self.position.closed_until is not None:
             if self.forecaster.skip_long_gap(hour):
                 self.journal.clear()
             while self.forecaster.timeline.hour < hour:
@@ -109,12 +128,16 @@ class Meter:
 
     def _advance(self, load: float, temperature: float, weather: Weather, issued_at: int) -> list[Finding]:
         timeline = self.forecaster.timeline
-        known = on_wall_clock(weather, self.clock, timeline.hour, issued_at)
-        if weather is not NO_WEATHER:
+        if weather is NO_WEATHER:
+            findings = self.forecaster.advance(load, temperature)
+        else:
+            known = on_wall_clock(weather, self.clock, timeline.hour, issued_at)
             tomorrow = (timeline.hour + 1) // DAY + 1
             timeline.tomorrows_air = partial(air_of_day, weather, self.clock, tomorrow, issued_at)
-        findings = self.forecaster.advance(load, known.observed(temperature), known.ahead)
-        timeline.tomorrows_air = None
+            try:
+                findings = self.forecaster.advance(load, known.observed(temperature), known.ahead)
+            finally:
+                timeline.tomorrows_air = None
         self.journal.record(timeline.hour, self.forecaster.rows)
         self.position.expected, low, _, _, high = self.forecaster.rows[0].tolist()
         self.position.spread = (high - low) / 2
@@ -145,7 +168,7 @@ class Meter:
         issued_at = self.position.closed_until
         if issued_at is None:
             raise ValueError(f"meter {self.id!r} has no reading yet")
-        tomorrow = EPOCH_DATE + dt.timedelta(self.clock.wall_hour(issued_at) // DAY + 1)
+        tomorrow = date_of(self.clock.wall_hour(issued_at) // DAY + 1)
         rows = self.forecaster.rows.astype("<f4").tobytes()
         settings = self.settings
         return Forecast(
@@ -176,28 +199,35 @@ class Meter:
             and self.clock.hour_end(held[-1][0]) == self.position.closed_until
         )
 
-    def parts(self) -> dict[str, bytes | memoryview]:
-        """The state as named byte strings. Large ones are views, valid until the meter next changes."""
-        return {
-            "position": msgspec.msgpack.encode(self.position),
-            "intake": msgspec.msgpack.encode((self.sampling, self.samples, self.screen)),
-            "journal": self.journal.entries.tobytes(),
-            LATEST_PART: msgspec.msgpack.encode(self.latest),
-            **storage.dump(self.forecaster, self.clock),
-        }
+    def parts(self) -> dict[str, bytes]:
+        """The state as named byte strings."""
+        header, arrays = self._storage.dump(self.clock)
+        notes = Notes(self.position, self.sampling, self.samples, self.screen, header)
+        return {"notes": _encode(notes), "arrays": arrays, LATEST_PART: _encode(self.latest)}
 
     @classmethod
-    def restore(cls, id: str, settings: MeterSettings, parts: Mapping[str, bytes | memoryview]) -> Self:
-        """Open what `parts` gave, also under other settings: the history is kept, and new models learn from it."""
-        meter = cls(id, settings)
+    def restore(
+        cls, id: str, settings: MeterSettings, parts: Mapping[str, bytes], spare: "Meter | None" = None
+    ) -> "Meter":
+        """Open what `parts` gave, also under other settings: the history is kept, and new models learn from it.
+
+        Making a meter takes longer than stepping it, so a `spare` that is no longer needed is overwritten if it can be.
+        """
         try:
-            meter.position = msgspec.msgpack.decode(parts["position"], type=Position)
-            sampling, samples, meter.screen = _decode_intake(parts["intake"])
+            notes = read_notes(parts["notes"])
+            meter = spare if spare and spare._can_become(settings, notes.header) else cls(id, settings)
+            meter._name(id)
+            if meter.settings is not settings:
+                meter._configure(settings)
+            meter.position, meter.screen, meter.latest = notes.position, notes.screen, read_latest(parts[LATEST_PART])
             # Samples that were taken to mean something else are of no use.
-            meter.samples = samples if sampling[:3] == meter.sampling[:3] else Samples()
-            meter.journal.restore(parts.get("journal"))
-            meter.latest = msgspec.msgpack.decode(parts[LATEST_PART], type=Forecast | None)
-            storage.restore(meter.forecaster, meter.clock, parts)
+            meter.samples = notes.samples if notes.sampling[:3] == meter.sampling[:3] else Samples()
+            meter._storage.restore(meter.clock, notes.header, parts["arrays"])
         except (KeyError, ValueError, msgspec.DecodeError) as error:
             raise StateError(f"the state of meter {id!r} is damaged: {error!r}") from error
         return meter
+
+    def _can_become(self, settings: MeterSettings, header: Header) -> bool:
+        own = self.settings
+        has_same_models = (own.profile, own.model, own.models) == (settings.profile, settings.model, settings.models)
+        return has_same_models and self._storage.fits(clock_of(settings.timezone), header)

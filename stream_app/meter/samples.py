@@ -1,7 +1,6 @@
 """The samples of a meter's open hours, and of a few closed ones so that late samples can still be averaged in."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import msgspec
@@ -66,6 +65,10 @@ class Samples(msgspec.Struct, array_like=True):
 
     def close(self, start: int, begin: int, grace: int, sampling: Sampling, clock: Clock) -> list[Hour]:
         """The hours that the sample just added, at `begin` in the hour at `start`, brings to a close."""
+        if begin == start == self.closed_until == self.newest and sampling.is_hourly:
+            # The usual case: the next of a run of hourly readings.
+            self.closed_until = clock.hour_start(start + HOUR)
+            return [whole_hour(start, self.buckets[start].samples[0], sampling)] if self.closed_until > start else []
         overdue = clock.hour_start(self.newest - grace)
         # A register's reading completes the time before it, and any other the interval after it.
         complete = clock.hour_start(begin + (0 if sampling.quantity == "register" else sampling.interval))
@@ -81,20 +84,23 @@ class Samples(msgspec.Struct, array_like=True):
         self.closed_until = max(self.closed_until, until)
         return hours
 
-    def trim(self, most_samples: int, sampling: Sampling) -> Iterator[int]:
-        """Drop closed hours beyond the limits. Yields the start of each whose late samples were never used."""
-        closed = [start for start in self.buckets if start < self.closed_until]
-        count = sum(len(self.buckets[start].samples) for start in closed)
+    def trim(self, most_samples: int, sampling: Sampling) -> list[int]:
+        """Drop closed hours beyond the limits, and give the start of each whose late samples were never used."""
+        closed, count, unused = [], 0, []
+        for start, bucket in self.buckets.items():
+            if start < self.closed_until:
+                closed.append(start)
+                count += len(bucket.samples)
         surplus = len(closed) - (KEPT_OF_HOURLY if sampling.is_hourly else KEPT_HOURS)
         # The hour added to last may be filling up late, and the latest holds the sample that the next one starts from.
-        latest = max(closed, default=0)
         for start in closed[:-1]:
-            if (surplus > 0 or count > most_samples) and start != latest:
+            if (surplus > 0 or count > most_samples) and start != max(closed):
                 bucket = self.buckets.pop(start)
                 surplus, count = surplus - 1, count - len(bucket.samples)
                 self.dropped_until = max(self.dropped_until, start + 1)
                 if bucket.is_stray:
-                    yield start
+                    unused.append(start)
+        return unused
 
 
 def whole_hour(start: int, sample: Sample, sampling: Sampling) -> Hour:

@@ -112,10 +112,12 @@ def close(meter: Meter, hour: Hour, weather: Weather, quietly: bool = False) -> 
             load = math.nan
     findings += meter.close_hour(start, load, hour.temperature, weather)
     if not quietly and position.closed_until is not None:
-        yield from alerts_of(meter, start, findings)
+        if findings:
+            yield from alerts_of(meter, start, findings)
         forecast = meter.forecast()
         # A silent meter's stale forecasts may have run ahead of the readings that now come in.
         if not meter.latest or forecast.issued_at >= meter.latest.issued_at:
             meter.latest = forecast
-        yield from capacity_alerts(meter, forecast)
+        if meter.settings.capacity is not None:
+            yield from capacity_alerts(meter, forecast, meter.settings.capacity)
         yield forecast

@@ -82,8 +82,8 @@ class Admin:
         meter, parts = command.meter, commands.parts_after(command)
         while True:
             state = (await self._store.load([meter]))[meter]
-            state.head = commands.head_after(command, pages.salvage_head(state.fields), state.fields)
-            state.change = pages.changes(state.head, parts, state.head.marks)
+            state.head = commands.head_after(command, pages.salvage_head(state.fields))
+            state.change = pages.changes(state.head, parts, state.head.marks, state.fields)
             # The true time depends on the service's settings. It corrects one that is too early.
             state.due = Due(0, time.time() if parts else None)
             if not await self._store.save({meter: state}):

@@ -7,7 +7,6 @@ from concurrent.futures import Executor
 from contextlib import aclosing
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import faust
@@ -20,18 +19,28 @@ from stream_app.worker.link import Link
 from stream_app.worker.monitor import note_batch, note_published, note_stored
 from stream_app.worker.records import Outgoing, Record, starts_of, stops_of
 from stream_app.worker.recovery import Recovery
-from stream_app.worker.routing import Turn, dialect_of, route
+from stream_app.worker.rounds import in_rounds
+from stream_app.worker.routing import Turn, route
 from stream_app.worker.slicing import slices
 from stream_app.worker.stepping import advance
 from stream_app.worker.store import Store
 from stream_app.worker.weather_store import WeatherStore
 
-# This bounds the states in memory, whatever a batch holds.
-ROUND_METERS = 200
+
+@dataclass
+class _Work:
+    """What the rounds of a batch share. `admitted` counts the new meters that are not yet written."""
+
+    waiting: dict[str, Turn]
+    entry: Entry
+    admitted: int = 0
+    stepping: asyncio.Lock = field(default_factory=asyncio.Lock)
+    # The entry's token changes with each write, so it cannot be checked during one.
+    storing: asyncio.Lock = field(default_factory=asyncio.Lock)
 
 
 @dataclass
-class Forecaster:
+class Agent:
     """Turns batches of readings into published forecasts and stored states."""
 
     settings: Settings
@@ -44,7 +53,7 @@ class Forecaster:
     # Held for a batch, a rebuild or a round of silent meters. It is granted in the order of asking.
     floor: asyncio.Lock = field(default_factory=asyncio.Lock)
 
-    async def agent(self, stream: faust.StreamT[Any]) -> None:
+    async def run(self, stream: faust.StreamT[Any]) -> None:
         """Apply every reading exactly once, and publish every forecast at least once."""
         link = self.link
         async with aclosing(batches(link.records(stream))) as gathered:
@@ -66,7 +75,8 @@ class Forecaster:
         await self.link.confirm()
         entry = await self.recovery.open(starts_of(batch))
         waiting: dict[str, Turn] = {}
-        await self._publish(route(batch, self.link.homes, dialect_of(self.settings.service), waiting))
+        await self._send(route(batch, self.link.homes, self.settings, waiting))
+        await self.link.flush()
         await self.apply(waiting, entry)
         await entry.close(stops_of(batch))
         note_batch(batch, time.monotonic() - began)
@@ -75,25 +85,33 @@ class Forecaster:
         """Take the meters through their turns. Raises `SetBackError` if the store turns out to have lost something."""
         if waiting:
             await self.link.await_weather(self.pulse.note_work)
-        while turns := list(islice(waiting.values(), ROUND_METERS)):
-            # 1. Load the states.
-            states = await self.store.load(turn.meter for turn in turns)
-            await self.recovery.vet(states, entry)
-            await self.store.admit(states, self.settings.service.max_meters)
-            # 2. Step, and 3. publish and wait for every acknowledgement.
-            await self._publish(advance(turns, states, self.settings, self.weather))
-            await self.recovery.vet(states, entry)
-            # 4. Write the states, each checked against the version that was loaded.
-            overtaken = await self.store.save(states, entry.sign)
-            note_stored(turns, states, overtaken)
-            for meter, state in states.items():
-                if meter not in overtaken and not state.failed:
-                    del waiting[meter]
+        while waiting:
+            await in_rounds(waiting.values(), partial(self._round, _Work(waiting, entry)))
 
-    async def _publish(self, messages: Iterator[Outgoing | None]) -> None:
+    async def _round(self, work: _Work, turns: list[Turn]) -> None:
+        # 1. Load the states.
+        states = await self.store.load(turn.meter for turn in turns)
+        async with work.storing:
+            await self.recovery.vet(states, work.entry)
+            admitted = await self.store.admit(states, self.settings.service.max_meters - work.admitted)
+            work.admitted += admitted
+        # 2. Step, and 3. publish and wait for every acknowledgement.
+        async with work.stepping:
+            await self._send(advance(turns, states, self.weather))
+        await self.link.flush()
+        # 4. Write the states, each checked against the version that was loaded.
+        async with work.storing:
+            await self.recovery.vet(states, work.entry)
+            overtaken = await self.store.save(states, work.entry.sign)
+            work.admitted -= admitted
+        note_stored(turns, states, overtaken)
+        for meter, state in states.items():
+            if meter not in overtaken and not state.failed:
+                del work.waiting[meter]
+
+    async def _send(self, messages: Iterator[Outgoing | None]) -> None:
         """Run the generator off the event loop, computing each slice while the one before is on its way."""
         async for ready in slices(messages, self.thread):
             await note_published(self.store, ready)
             await self.link.send(ready)
             self.pulse.note_work()
-        await self.link.flush()

@@ -9,8 +9,8 @@ from collections.abc import AsyncGenerator, AsyncIterator
 
 from stream_app.worker.records import Record
 
-MOST_RECORDS = 1000
-MOST_BYTES = 256 * 1024
+MOST_RECORDS = 4000
+MOST_BYTES = 512 * 1024
 LULL_SECONDS = 0.002
 LINGER_SECONDS = 0.1
 

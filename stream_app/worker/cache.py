@@ -1,14 +1,13 @@
-"""Meters kept open between batches."""
+"""A meter's state on its way through a round, and the states that are kept between rounds."""
 
 from collections import OrderedDict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from stream_app.meter.meter import Meter
 from stream_app.worker.pages import Change, Fields, Head
 
-# An allowance for the Python objects around a meter's arrays.
-OVERHEAD_BYTES = 8192
+# An allowance for the Python objects around a state's bytes.
+OVERHEAD_BYTES = 2048
 
 
 class Due(NamedTuple):
@@ -20,18 +19,16 @@ class Due(NamedTuple):
 
 @dataclass(slots=True)
 class State:
-    """A meter as it was loaded: open if it was cached, as `fields` if it was fetched, and neither if it is new.
+    """A meter as it was loaded. A new one has no `fields`.
 
-    `is_over_limit` marks a new meter that there is no room for. Stepping sets `change` when there is something to
-    write, `due` when it has opened the meter, `failed` when the meter has to be loaded again, and `damaged` when the
-    stored state fails its checksums.
+    `is_over_limit` marks a new meter that there is no room for. Stepping sets `head` once it has read it, `change`
+    when there is something to write, `due` when it has opened the meter, `failed` when the meter has to be loaded
+    again, and `damaged` when the stored state fails its checksums.
     """
 
     key: str
-    version: bytes = b""
-    fields: Fields = field(default_factory=dict)
+    fields: Fields
     head: Head = field(default_factory=Head)
-    meter: Meter | None = None
     change: Change | None = None
     due: Due | None = None
     failed: bool = False
@@ -39,31 +36,32 @@ class State:
     is_over_limit: bool = False
 
     @property
+    def version(self) -> bytes:
+        return self.fields.get(b"version", b"")
+
+    @property
     def is_absent(self) -> bool:
         """Whether the store had nothing, and stepping has not looked at it yet."""
-        return not (self.version or self.fields or self.meter or self.due or self.failed)
+        return not (self.fields or self.due or self.failed)
 
 
 class Cache:
-    """Drops the least recently stored meters beyond a number of bytes.
-
-    A meter leaves the cache while it is stepped and returns once written, so the cache is never ahead of the store.
-    """
+    """Drops the least recently stored meters beyond a number of bytes. It is never ahead of the store."""
 
     def __init__(self, most_bytes: int) -> None:
         self._room = most_bytes
-        self._states: OrderedDict[str, tuple[State, int]] = OrderedDict()
+        self._states: OrderedDict[str, tuple[Fields, int]] = OrderedDict()
 
-    def take(self, meter: str) -> State | None:
-        """Remove and return a meter's state, if it is here."""
-        state, size = self._states.pop(meter, (None, 0))
+    def take(self, meter: str) -> Fields | None:
+        """Remove and return a meter's fields, if they are here."""
+        fields, size = self._states.pop(meter, (None, 0))
         self._room += size
-        return state
+        return fields
 
-    def put(self, meter: str, state: State, state_bytes: int) -> None:
-        """Keep a state, making room for it."""
+    def put(self, meter: str, fields: Fields, state_bytes: int) -> None:
+        """Keep a meter's fields, making room for them."""
         self.take(meter)
-        self._states[meter] = state, state_bytes + OVERHEAD_BYTES
+        self._states[meter] = fields, state_bytes + OVERHEAD_BYTES
         self._room -= state_bytes + OVERHEAD_BYTES
         while self._room < 0:
-            self.take(next(iter(self._states)))
+            self._room += self._states.popitem(last=False)[1][1]

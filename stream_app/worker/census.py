@@ -11,7 +11,7 @@ import msgspec
 
 from stream_app.errors import StateError
 from stream_app.messages.fleet import Counts, FleetPage, FleetQuery, MeterRow, Order
-from stream_app.meter.issues import LATEST_PART, Forecast, messages_of
+from stream_app.meter.issues import LATEST_PART, Forecast, messages_of, read_latest
 from stream_app.meter.report import as_single
 from stream_app.worker import pages
 from stream_app.worker.store import Store, promptly, reported
@@ -34,7 +34,6 @@ for i, key in ipairs(KEYS) do
 end
 return changed
 """
-_forecast = msgspec.msgpack.Decoder(Forecast | None)
 
 
 class _Entry(NamedTuple):
@@ -151,7 +150,7 @@ def _entry_of(meter: str, fields: pages.Fields) -> _Entry | None:
         return None
     with contextlib.suppress(StateError, msgspec.DecodeError):
         head = pages.read_head(fields)
-        forecast = _forecast.decode(pages.read_part(head, LATEST_PART, fields)) if LATEST_PART in head.digests else None
+        forecast = read_latest(pages.read_part(head, LATEST_PART, fields)) if LATEST_PART in head.parts else None
         return None if head.removed else _Entry(fields[b"version"], meter.casefold(), row_of(meter, forecast))
     return _Entry(b"", meter.casefold(), MeterRow(meter=meter, status="stale"))
 

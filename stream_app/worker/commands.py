@@ -11,12 +11,11 @@ What the agent does with one:
    partition is forwarded like a reading, whole and with the header.
 2. It takes the command in its place among the meter's deliveries, and moves the marks for it as for a reading. One
    that the marks already cover is skipped. The marks are never cleared, so older readings that come again stay skipped.
-3. It replaces the state's head and meter with what `apply` returns, and empties the state's fields. The old meter is
-   not opened, so a damaged state can be replaced; `pages.salvage_head` gives the marks of one.
-4. It writes `pages.changes(head, meter.parts() if meter else {}, marks)`. Without a meter nothing is due, and there
-   are no forecasts for the routes to serve. An imported meter is due as usual. A command publishes nothing.
-5. A meter whose written head is `removed` leaves the index, after the write, and again if the command comes again.
-   One whose loaded head was `removed` and whose written head is not joins the index, before the write.
+3. It replaces the state's head and meter with what `apply` returns. The old meter is not opened, so a damaged state
+   can be replaced; `pages.salvage_head` gives the marks of one.
+4. It writes the meter's parts, or none. Without a meter nothing is due, and there are no forecasts for the routes to
+   serve. An imported meter is due as usual. A command publishes nothing.
+5. The same write takes a meter whose head is `removed` out of the index, and puts any other in.
 6. It opens stored states with `pages.read_parts`, which migrates them. One without parts opens as a new meter when a
    reading comes, and the watch over silent meters skips it.
 """
@@ -84,21 +83,15 @@ def decode(value: bytes) -> Command | Refusal:
     return command
 
 
-def apply(
-    command: Command, head: pages.Head, fields: pages.Fields, settings: MeterSettings
-) -> tuple[pages.Head, Meter | None]:
-    """The head to write against and the meter, if any, after a command. `fields` are empty if the state was cached.
-
-    Raises `StateError` if an imported state does not open.
-    """
+def apply(command: Command, head: pages.Head, settings: MeterSettings) -> tuple[pages.Head, Meter | None]:
+    """The head to write against and the meter, if any, after a command. Raises `StateError` for a bad import."""
     parts = parts_after(command)
-    return head_after(command, head, fields), Meter.restore(command.meter, settings, parts) if parts else None
+    return head_after(command, head), Meter.restore(command.meter, settings, parts) if parts else None
 
 
-def head_after(command: Command, head: pages.Head, fields: pages.Fields) -> pages.Head:
-    """A head that keeps the marks and vouches for no stored page, so that each is written again or dropped."""
-    removed = head.removed or command.action == "remove"
-    return pages.Head(pages.void_digests(head, fields), head.marks, removed, command.id)
+def head_after(command: Command, head: pages.Head) -> pages.Head:
+    """A head that keeps the marks and vouches for no stored part, so that each page is compared, or dropped."""
+    return pages.Head({}, head.marks, head.removed or command.action == "remove", command.id)
 
 
 def parts_after(command: Command) -> dict[str, bytes]:
@@ -106,7 +99,7 @@ def parts_after(command: Command) -> dict[str, bytes]:
     return pages.migrate(command.format, unpack(command.state)) if command.action == "import" else {}
 
 
-def pack(parts: Mapping[str, bytes | memoryview]) -> bytes:
+def pack(parts: Mapping[str, bytes]) -> bytes:
     """A state's parts as one compressed string."""
     return zlib.compress(msgspec.msgpack.encode(parts), 1)
 

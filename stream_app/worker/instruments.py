@@ -4,8 +4,8 @@ import functools
 import math
 import struct
 import time
-from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar, get_args
+from collections.abc import Callable, Iterator
+from typing import get_args
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily
@@ -15,10 +15,9 @@ from models.base import Model
 from models.registry import MODELS
 from models.timeline import Timeline
 from stream_app.messages.events import EventKind
-from stream_app.messages.outgoing import NextHour
+from stream_app.meter.issues import Forecast
 from stream_app.meter.meter import Meter
 
-Output = TypeVar("Output")
 Fit = Callable[[Model, Timeline], None]
 
 REGISTRY = CollectorRegistry()
@@ -75,19 +74,14 @@ for _kind in ("silent-meter", "meter-failure", "model-failure", "over-capacity")
     ALERTS.labels(_kind)
 
 
-def scored(meter: Meter, outputs: Iterable[Output]) -> Iterator[Output]:
-    """Pass on what `step` yields, comparing each hour that it closes with the forecast published for it."""
-    before = meter.latest
-    for output in outputs:
-        if isinstance(output, NextHour):
-            load, end = meter.position.load, meter.position.closed_until
-            if before and math.isfinite(load) and meter.clock.hour_end(before.issued_at) == end:
-                forecast, low, _, _, high = _first_row(before.packed_rows)
-                labels, is_covered = (before.unit or "", before.status), low <= load <= high
-                hours, covered, errors, loads = _scores.get(labels, (0, 0, 0, 0))
-                _scores[labels] = hours + 1, covered + is_covered, errors + abs(load - forecast), loads + abs(load)
-            before = meter.latest
-        yield output
+def score(meter: Meter, before: Forecast | None) -> None:
+    """Compare the hour that has just closed with the forecast that was the latest until then, if that was for it."""
+    load, end = meter.position.load, meter.position.closed_until
+    if before and math.isfinite(load) and meter.clock.hour_end(before.issued_at) == end:
+        forecast, low, _, _, high = _first_row(before.packed_rows)
+        labels, is_covered = (before.unit or "", before.status), low <= load <= high
+        hours, covered, errors, loads = _scores.get(labels, (0, 0, 0, 0))
+        _scores[labels] = hours + 1, covered + is_covered, errors + abs(load - forecast), loads + abs(load)
 
 
 @functools.cache

@@ -13,11 +13,12 @@ from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
 from stream_app.worker.access import faust_credentials
 from stream_app.worker.backlog import Backlog
+from stream_app.worker.bundles import bundle_messages
 from stream_app.worker.faust_app import BareApp, DaemonThread
 from stream_app.worker.homes import HomePlan
 from stream_app.worker.incoming import record_of
 from stream_app.worker.link import Tenure
-from stream_app.worker.producer import Producer, Receipt
+from stream_app.worker.producer import Producer
 from stream_app.worker.records import Outgoing, Record
 from stream_app.worker.topics import TopicLayout, Topics
 from stream_app.worker.weather_intake import WeatherIntake
@@ -63,10 +64,11 @@ class KafkaLink:
         # Faust pauses partitions when its queue is nearly full, and then sleeps for a second. Blocking is enough.
         consumer.on_buffer_full = lambda tp: None
         consumer._thread.Worker = DaemonThread
+        bundle_messages(consumer)
         self._commit, consumer._commit = consumer._commit, self._commit_if_confirmed
         # Forwards must arrive without gaps, or a later one would make an earlier one look like a redelivery.
         self._output = Producer(service, self.homes, {"message.timeout.ms": 0, "enable.gapless.guarantee": True})
-        self._sent = Receipt(0)
+        self._sent = self._output.send([])
         self._intake = WeatherIntake(service, admin, layouts[topics.weather], weather, self._output)
         self._backlog = Backlog(service)
         self._publishing = asyncio.Lock()
@@ -76,8 +78,10 @@ class KafkaLink:
     async def records(self, stream: faust.StreamT[Any]) -> AsyncIterator[Record]:
         topic, topic_id = self._topic, self.layout.id
         async for event in stream.events():
-            it = event.message
-            yield record_of(topic, topic_id, it.partition, it.offset, it.timestamp, it.key, it.value, it.headers, event)
+            bundle: Any = event.message.value
+            for it in bundle:
+                seconds = it.timestamp and it.timestamp / 1000
+                yield record_of(topic, topic_id, it.partition, it.offset, seconds, it.key, it.value, it.headers, event)
 
     def claim(self, batch: list[Record]) -> list[Record]:
         """A rebalance or a stop waits for records in hand. Those not yet begun are better left to the next owner."""
@@ -129,7 +133,8 @@ class KafkaLink:
 
     async def acknowledge(self, stream: faust.StreamT[Any], batch: list[Record]) -> None:
         for record in batch:
-            await stream.ack(record.handle)
+            if record.offset == record.handle.message.offset:
+                await stream.ack(record.handle)
 
     def tenure(self) -> Tenure:
         app = self.app
@@ -183,6 +188,8 @@ class KafkaLink:
         """Weather is taken in between batches too, so that bad issues are rejected promptly."""
         while True:
             await self.confirm()
+            self._output.poll()
+            self._submitter.poll()
             if self._submitter.is_broken:
                 raise LoadstreamError("the producer of posted readings has failed; check the brokers")
             await self._intake.catch_up(self.confirm)

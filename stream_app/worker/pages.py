@@ -12,7 +12,10 @@ A meter that was reset or removed has a head and no parts. docs/state.md says wh
 
 import contextlib
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from functools import lru_cache
+from itertools import repeat
+from types import MappingProxyType
+from typing import Annotated, NamedTuple
 
 import msgspec
 from xxhash import xxh3_64_digest, xxh3_128_digest
@@ -23,21 +26,28 @@ from stream_app.worker.records import Origin
 FORMAT = 1
 # With Redis's own string header, a page just fits an allocation of 4 KiB.
 PAGE_BYTES = 4080
-DIGEST_BYTES = 8
+MOST_PAGES = 10_000
 HEADING = (b"format", b"head", b"version")
 
 Fields = Mapping[bytes, bytes]
 Parts = dict[str, bytes]
+NO_FIELDS: Fields = MappingProxyType({})
 
 # For each format before `FORMAT`, the step that turns its parts into those of the next.
 MIGRATIONS: dict[int, Callable[[Parts], Parts]] = {}
 
 
+class Paging(msgspec.Struct, array_like=True, gc=False):
+    """How many pages a part has, and its checksum."""
+
+    pages: Annotated[int, msgspec.Meta(ge=0, le=MOST_PAGES)]
+    digest: bytes
+
+
 class Head(msgspec.Struct, gc=False, omit_defaults=True):
     """The same in every format, but for new fields with defaults."""
 
-    # Each part's page checksums, end to end.
-    digests: dict[str, bytes] = {}
+    parts: dict[str, Paging] = {}
     # The last origin applied, by partition.
     marks: dict[int, Origin] = {}
     # From a removal until the meter has parts again.
@@ -55,39 +65,46 @@ class Change(NamedTuple):
     dropped: list[bytes]
     state_bytes: int
 
+    def applied_to(self, fields: Fields) -> Fields:
+        after = {**fields, **self.written}
+        for name in self.dropped:
+            del after[name]
+        return after
+
 
 _head = msgspec.msgpack.Decoder(Head)
+_encode = msgspec.msgpack.Encoder().encode
 
 
-def page_names(part: str, stop: int, start: int = 0) -> list[bytes]:
-    """The fields that hold a range of a part's pages."""
-    return [f"{part}:{page}".encode() for page in range(start, stop)]
+@lru_cache(256)
+def page_names(part: str, count: int) -> tuple[bytes, ...]:
+    """The fields that hold a part's first pages."""
+    return tuple(f"{part}:{page}".encode() for page in range(count))
 
 
-def page_count(head: Head, part: str) -> int:
-    """How many pages a part has; none if it is absent."""
-    return len(head.digests.get(part, b"")) // DIGEST_BYTES
-
-
-def changes(old: Head, parts: Mapping[str, bytes | memoryview], marks: dict[int, Origin]) -> Change:
-    """Copy out the pages whose checksums differ from the stored ones, and name those that are left over."""
+def changes(old: Head, parts: Mapping[str, bytes], marks: dict[int, Origin], fields: Fields = NO_FIELDS) -> Change:
+    """Copy out the pages that differ from the stored `fields`, and name those that are left over."""
     head, written, state_bytes = Head({}, marks, old.removed and not parts, old.command), {}, 0
-    for name, part in parts.items():
-        view = memoryview(part)
-        data = view.cast("B") if view.nbytes else memoryview(b"")
+    has_same_pages = 0 < len(parts) == len(old.parts)
+    for name, data in parts.items():
         state_bytes += len(data)
-        digests = [xxh3_64_digest(data[start : start + PAGE_BYTES]) for start in range(0, len(data), PAGE_BYTES)]
-        head.digests[name], before = b"".join(digests), old.digests.get(name, b"")
-        if head.digests[name] == before:
+        starts, before = range(0, len(data), PAGE_BYTES), old.parts.get(name)
+        head.parts[name] = paging = Paging(len(starts), xxh3_64_digest(data))
+        if paging == before:
             continue
-        for page, digest in enumerate(digests):
-            if not before.startswith(digest, page * DIGEST_BYTES):
-                written[f"{name}:{page}".encode()] = bytes(data[page * PAGE_BYTES : (page + 1) * PAGE_BYTES])
-    dropped = [page for name in old.digests for page in page_names(name, page_count(old, name), page_count(head, name))]
-    encoded = msgspec.msgpack.encode(head)
+        has_same_pages &= before is not None and before.pages == paging.pages
+        for field, start in zip(page_names(name, len(starts)), starts, strict=True):
+            if (page := data[start : start + PAGE_BYTES]) != fields.get(field):
+                written[field] = page
+    encoded = _encode(head)
     version = xxh3_128_digest(encoded)
-    written.update(zip(HEADING, (b"%d" % FORMAT, encoded, version), strict=True))
-    return Change(head, version, written, dropped, state_bytes)
+    written[b"format"], written[b"head"], written[b"version"] = b"%d" % FORMAT, encoded, version
+    return Change(head, version, written, [] if has_same_pages else _left_over(head, fields), state_bytes)
+
+
+def _left_over(head: Head, fields: Fields) -> list[bytes]:
+    kept = set(HEADING).union(*(page_names(name, paging.pages) for name, paging in head.parts.items()))
+    return [field for field in fields if field not in kept]
 
 
 def format_of(fields: Fields) -> int:
@@ -96,18 +113,18 @@ def format_of(fields: Fields) -> int:
     return int(stored) if stored.isdigit() and len(stored) < 10 else 0
 
 
-def refuse_newer(fields: Fields) -> None:
-    """Raise if a later release wrote this state. That is no fault of one meter, so it stops the worker."""
+def refuse_newer(fields: Fields) -> int:
+    """The format, unless a later release wrote this state. That is no fault of one meter, so it stops the worker."""
     stored = format_of(fields)
     if stored > FORMAT:
         raise LoadstreamError(f"the state is in format {stored} and this release reads {FORMAT}; upgrade it")
+    return stored
 
 
 def read_head(fields: Fields) -> Head:
     """Check and decode the head."""
-    refuse_newer(fields)
     encoded = fields.get(b"head", b"")
-    if format_of(fields) and xxh3_128_digest(encoded) == fields.get(b"version"):
+    if refuse_newer(fields) and xxh3_128_digest(encoded) == fields.get(b"version"):
         with contextlib.suppress(msgspec.DecodeError, UnicodeDecodeError):
             return _head.decode(encoded)
     raise StateError("the stored state's head is damaged")
@@ -121,27 +138,18 @@ def salvage_head(fields: Fields) -> Head:
         return Head()
 
 
-def void_digests(head: Head, fields: Fields) -> dict[str, bytes]:
-    """Checksums that match nothing, for every page that the head lists or the fields hold."""
-    counts = {name: page_count(head, name) for name in head.digests}
-    for field in fields:
-        name, _, page = field.decode(errors="replace").rpartition(":")
-        if page.isascii() and page.isdigit() and len(page) < 5:
-            counts[name] = max(counts.get(name, 0), int(page) + 1)
-    return {name: bytes(count * DIGEST_BYTES) for name, count in counts.items()}
-
-
 def read_part(head: Head, name: str, fields: Fields) -> bytes:
-    """Check and join a part's pages."""
-    pages = [fields.get(page, b"") for page in page_names(name, page_count(head, name))]
-    if b"".join(map(xxh3_64_digest, pages)) != head.digests[name]:
+    """Join and check a part's pages."""
+    paging = head.parts[name]
+    data = b"".join(map(fields.get, page_names(name, paging.pages), repeat(b"")))
+    if xxh3_64_digest(data) != paging.digest:
         raise StateError(f"part {name!r} of the stored state is damaged")
-    return b"".join(pages)
+    return data
 
 
 def read_parts(head: Head, fields: Fields) -> Parts:
-    """Check and join every part, and bring them to today's format. This is how a stored meter is opened."""
-    return migrate(format_of(fields), {name: read_part(head, name, fields) for name in head.digests})
+    """Join and check every part, and bring them to today's format. This is how a stored meter is opened."""
+    return migrate(format_of(fields), {name: read_part(head, name, fields) for name in head.parts})
 
 
 def migrate(stored_format: int, parts: Parts) -> Parts:

@@ -9,7 +9,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import partial
 
-from stream_app.config.service import ServiceSettings
+from stream_app.config.settings import Settings
 from stream_app.meter.alerts import alert
 from stream_app.worker.cache import State
 from stream_app.worker.health import Pulse
@@ -18,8 +18,8 @@ from stream_app.worker.ledger import Entry, Ledger, Offsets, SetBackError
 from stream_app.worker.records import Record, published
 from stream_app.worker.recovery import Apply, Recovery
 from stream_app.worker.replay import Replay
-from stream_app.worker.routing import Turn, dialect_of, route
-from stream_app.worker.stepping import is_news
+from stream_app.worker.routing import Turn, route
+from stream_app.worker.stepping import has_unseen
 from stream_app.worker.store import Store
 from stream_app.worker.topics import home_partition
 from stream_app.worker.weather_store import WeatherStore
@@ -40,7 +40,7 @@ INCOMPLETE = (
 class Rebuild(Recovery):
     """Meters skip the records that their marks cover, so one replay mends whatever is missing from a partition."""
 
-    service: ServiceSettings
+    settings: Settings
     link: KafkaLink
     store: Store
     weather: WeatherStore
@@ -70,7 +70,7 @@ class Rebuild(Recovery):
     async def catch_up(self, stops: Offsets, apply: Apply, is_ours: Callable[[], object]) -> None:
         try:
             while is_ours() and (starts := await self.ledger.short_of(stops)):
-                replay = Replay(self.service, self.link.layout.id, starts, stops)
+                replay = Replay(self.settings.service, self.link.layout.id, starts, stops)
                 with contextlib.suppress(SetBackError):
                     async with contextlib.aclosing(replay):
                         await self._run(replay, starts, apply, is_ours)
@@ -115,10 +115,10 @@ class Rebuild(Recovery):
     async def _turns(self, records: list[Record]) -> dict[str, Turn]:
         """The forwards and rejections were published the first time. Meters that lack nothing are not opened."""
         turns: dict[str, Turn] = {}
-        outgoing = route(records, self.link.homes, dialect_of(self.service), turns, quietly=True)
+        outgoing = route(records, self.link.homes, self.settings, turns, quietly=True)
         await asyncio.get_running_loop().run_in_executor(self.thread, list, outgoing)
         heads = await self.store.heads(turns)
-        return {meter: turn for meter, turn in turns.items() if is_news(turn, heads[meter])}
+        return {meter: turn for meter, turn in turns.items() if has_unseen(turn, heads[meter])}
 
     async def _start_over(self, lost: list[str]) -> None:
         """Whatever took one meter has often taken more, and all that share its partition can share its replay."""

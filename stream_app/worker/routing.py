@@ -3,7 +3,9 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
+from stream_app.config.meter import MeterSettings
 from stream_app.config.service import ServiceSettings
+from stream_app.config.settings import Settings
 from stream_app.messages.decoding import decode_readings
 from stream_app.messages.metrics import Dialect
 from stream_app.messages.readings import Reading, Refusal
@@ -20,6 +22,7 @@ class Turn:
 
     meter: str
     home: int
+    settings: MeterSettings
     quiet: bool = False
     deliveries: list[Delivery] = field(default_factory=list)
     careful: bool = False
@@ -32,18 +35,21 @@ def dialect_of(service: ServiceSettings) -> Dialect:
 
 
 def route(
-    batch: list[Record], homes: int, dialect: Dialect, turns: dict[str, Turn], *, quietly: bool = False
+    batch: list[Record], homes: int, settings: Settings, turns: dict[str, Turn], *, quietly: bool = False
 ) -> Iterator[Outgoing]:
     """Add what is in its home partition to `turns`, and unless `quietly`, yield what becomes of the rest."""
+    dialect = dialect_of(settings.service)
     for record in batch:
         contents, refusals = _decode(record, dialect)
-        if not quietly:
+        if refusals and not quietly:
             yield from (rejected(refusal, record, record.key) for refusal in refusals)
         for meter, content in contents.items():
             home = home_partition(meter, homes)
             # Forwarding only once means that workers who disagree on the homes cannot start a loop.
             if record.forwarded or home == record.origin.partition:
-                turns.setdefault(meter, Turn(meter, home, quietly)).deliveries.append((record, content))
+                if meter not in turns:
+                    turns[meter] = Turn(meter, home, settings.for_meter(meter), quietly)
+                turns[meter].deliveries.append((record, content))
             elif quietly:
                 continue
             elif isinstance(content, list):

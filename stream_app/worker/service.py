@@ -17,7 +17,7 @@ from stream_app.messages.readings import Reading, Refusal
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.issues import LATEST_PART, latest_forecasts
 from stream_app.worker.access import redis_options
-from stream_app.worker.agent import Forecaster
+from stream_app.worker.agent import Agent
 from stream_app.worker.embedded import EmbeddedDoor
 from stream_app.worker.fleet import Fleet
 from stream_app.worker.health import Pulse
@@ -152,10 +152,10 @@ class Worker:
         link, recovery = await self._door.connect(), Recovery()
         if isinstance(link, KafkaLink):
             ledger = Ledger(store.redis, service.prefix, link.layout.id)
-            recovery = Rebuild(service, link, store, self._weather, self._thread, ledger, self._pulse)
+            recovery = Rebuild(settings, link, store, self._weather, self._thread, ledger, self._pulse)
             self._peers = self._peers or asyncio.create_task(compare_settings(store.redis, settings))
-        forecaster = Forecaster(settings, link, store, self._weather, self._thread, recovery, self._pulse)
-        self.session = Session(forecaster, self.ready)
+        agent = Agent(settings, link, store, self._weather, self._thread, recovery, self._pulse)
+        self.session = Session(agent, self.ready)
         return self.session
 
 

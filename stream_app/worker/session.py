@@ -10,7 +10,7 @@ from typing import Any
 import faust
 
 from stream_app.errors import LoadstreamError
-from stream_app.worker.agent import Forecaster
+from stream_app.worker.agent import Agent
 from stream_app.worker.link import Tenure
 from stream_app.worker.silence import SilenceWatch
 
@@ -22,12 +22,12 @@ LOOK_SECONDS = 1.0
 
 
 class Session:
-    def __init__(self, forecaster: Forecaster, ready: asyncio.Event) -> None:
-        self._forecaster, self._link, self._pulse = forecaster, forecaster.link, forecaster.pulse
+    def __init__(self, agent: Agent, ready: asyncio.Event) -> None:
+        self._agent, self._link, self._pulse = agent, agent.link, agent.pulse
         self._ready = ready
-        self.silence = SilenceWatch(forecaster)
+        self.silence = SilenceWatch(agent)
         self._failure: asyncio.Future[Exception] = asyncio.Future()
-        self._agent: asyncio.Task[None] | None = None
+        self._task: asyncio.Task[None] | None = None
         self._link.app.agent(self._link.channel, name="forecaster", concurrency=1)(self._run_agent)
 
     async def run(self) -> Exception:
@@ -58,8 +58,8 @@ class Session:
         has_failed = self._failure.done()
         stopping = asyncio.create_task(self._link.app.stop())
         await asyncio.wait([stopping], timeout=0 if has_failed else FINISH_SECONDS)
-        if self._agent:
-            self._agent.cancel()
+        if self._task:
+            self._task.cancel()
         self._link.abandon()
         await asyncio.wait([stopping], timeout=LEAVE_SECONDS)
         if not stopping.done() or stopping.exception():
@@ -93,21 +93,21 @@ class Session:
             await asyncio.sleep(LOOK_SECONDS)
 
     async def _look_at_store(self, tenure: Tenure) -> None:
-        link, forecaster = self._link, self._forecaster
+        link, agent = self._link, self._agent
         stops = await link.committed(tenure.partitions)
-        if await forecaster.recovery.is_short_of(stops):
-            async with forecaster.floor:
-                await forecaster.recovery.catch_up(stops, forecaster.apply, lambda: link.tenure() == tenure)
+        if await agent.recovery.is_short_of(stops):
+            async with agent.floor:
+                await agent.recovery.catch_up(stops, agent.apply, lambda: link.tenure() == tenure)
 
     async def _watch_progress(self) -> None:
         """A consumer can stop without an error. Starting afresh cures that, whatever the cause."""
-        most, began = self._forecaster.settings.service.stall_seconds, time.monotonic()
+        most, began = self._agent.settings.service.stall_seconds, time.monotonic()
         while True:
             await asyncio.sleep(min(most / 10, LOOK_SECONDS))
             if self._ready.is_set() and (self._pulse.trouble or self._pulse.stalled_seconds() > most / 10):
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(most / 2):
-                        if not self._forecaster.floor.locked() and await self._link.is_level():
+                        if not self._agent.floor.locked() and await self._link.is_level():
                             self._pulse.note_done()
             if min(self._pulse.stalled_seconds(), time.monotonic() - began) > most:
                 raise LoadstreamError(f"there has been no progress for {most:g} seconds; check Kafka and Redis")
@@ -116,12 +116,12 @@ class Session:
         # Left to itself, Faust acknowledges a message as soon as the next is asked for, or the agent raises.
         stream.enable_acks = False
         # In a task of its own, since Faust takes an agent that ends before it is stopped for a crash.
-        self._agent = asyncio.create_task(self._noting_failure(self._forecaster.agent(stream)))
-        self._agent.add_done_callback(lambda _: self._link.abandon())
+        self._task = asyncio.create_task(self._noting_failure(self._agent.run(stream)))
+        self._task.add_done_callback(lambda _: self._link.abandon())
         try:
             await asyncio.Future()
         finally:
-            self._agent.cancel()
+            self._task.cancel()
 
     async def _noting_failure(self, job: Coroutine[Any, Any, None]) -> None:
         try:

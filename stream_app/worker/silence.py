@@ -10,17 +10,17 @@ from collections.abc import Iterator, Mapping
 from stream_app.meter.alerts import alert
 from stream_app.meter.clock import HOUR
 from stream_app.meter.issues import LATEST_PART, latest_forecasts
-from stream_app.meter.silence import due_at, speak_for
+from stream_app.meter.silence import speak_for
 from stream_app.meter.weather import NO_WEATHER
-from stream_app.worker import pages
-from stream_app.worker.agent import Forecaster
+from stream_app.worker.agent import Agent
 from stream_app.worker.cache import Due, State
 from stream_app.worker.ledger import Entry, SetBackError
 from stream_app.worker.link import Tenure
 from stream_app.worker.monitor import note_published
+from stream_app.worker.opening import close_meter, open_meter, read_head
 from stream_app.worker.records import Outgoing, published
 from stream_app.worker.slicing import slices
-from stream_app.worker.stepping import describe, open_meter
+from stream_app.worker.stepping import describe
 from stream_app.worker.store import StoreError
 from stream_app.worker.topics import home_partition
 
@@ -35,7 +35,7 @@ ROUND_SECONDS = 0.25
 class SilenceWatch:
     """Rounds and batches take the agent's floor in turns, so neither starves the other."""
 
-    def __init__(self, agent: Forecaster) -> None:
+    def __init__(self, agent: Agent) -> None:
         self.settings, self.link, self.store, self.weather = agent.settings, agent.link, agent.store, agent.weather
         self.thread, self.recovery, self.floor, self.pulse = agent.thread, agent.recovery, agent.floor, agent.pulse
 
@@ -93,6 +93,7 @@ class SilenceWatch:
         for name, state in states.items():
             state.due = Due(homes[name], None)
             try:
+                read_head(state)
                 meter = open_meter(name, state, self.settings.for_meter(name))
                 if not meter:
                     continue
@@ -100,8 +101,7 @@ class SilenceWatch:
                 # A rebuilt meter has forgotten what was published in its stead. Only the last hour's is repeated.
                 deque(speak_for(meter, rebuilt.get(homes[name], 0) - HOUR, weather), maxlen=0)
                 yield from map(published, speak_for(meter, now, weather))
-                state.due = Due(homes[name], due_at(meter))
-                state.change = pages.changes(state.head, meter.parts(), state.head.marks)
+                close_meter(meter, state, homes[name], state.head.marks)
             except StoreError:
                 raise
             except Exception as error:

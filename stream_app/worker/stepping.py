@@ -1,26 +1,22 @@
 """Advance meters through their turns: skip what they have seen, and keep one meter's failure from the others."""
 
-import contextlib
 import logging
-from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import chain
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
-from stream_app.config.meter import MeterSettings
-from stream_app.config.settings import Settings
 from stream_app.errors import StateError
-from stream_app.messages.outgoing import MeterMessage
 from stream_app.messages.readings import Reading, Refusal
 from stream_app.meter.alerts import alert
+from stream_app.meter.issues import Forecast, messages_of
 from stream_app.meter.meter import Meter
-from stream_app.meter.silence import due_at
-from stream_app.meter.step import step, take
+from stream_app.meter.step import take
 from stream_app.meter.weather import NO_WEATHER, Weather
 from stream_app.worker import commands, pages
-from stream_app.worker.cache import Due, State
-from stream_app.worker.instruments import scored
-from stream_app.worker.records import Origin, Outgoing, Record, published, refuse, rejected
-from stream_app.worker.routing import Delivery, Turn
+from stream_app.worker.cache import State
+from stream_app.worker.instruments import score
+from stream_app.worker.opening import close_meter, open_meter, read_head
+from stream_app.worker.records import Origin, Outgoing, published, refuse, rejected
+from stream_app.worker.routing import Turn
 from stream_app.worker.store import StoreError
 from stream_app.worker.weather_store import WeatherStore
 
@@ -31,18 +27,23 @@ STRIDE_READINGS = 500
 
 OVER_LIMIT = "the service has as many meters as it may; remove some, or raise --max-meters"
 
-Output = MeterMessage | Refusal | None
+
+class _Delivery(NamedTuple):
+    """What goes with one record's readings, and the list that their refusals are added to."""
+
+    received: float
+    weather: Weather
+    quiet: bool
+    refusals: list[Refusal]
 
 
-def advance(
-    turns: Sequence[Turn], states: Mapping[str, State], settings: Settings, weather: WeatherStore
-) -> Iterator[Outgoing | None]:
+def advance(turns: Sequence[Turn], states: Mapping[str, State], weather: WeatherStore) -> Iterator[Outgoing | None]:
     """Step each meter and leave the outcome in its state. Yields messages, and None as a sign of progress.
 
     A meter that raises is left half stepped, so it is marked `failed` and given a second, careful turn from its
     stored state. If it cannot even be opened then, its readings are rejected and its stored state stays as it is.
     """
-    names = [settings.station_of(turn.meter) for turn in turns]
+    names = [turn.settings.station or turn.meter for turn in turns]
     stations = weather.stations(set(names))
     for turn, name in zip(turns, names, strict=True):
         state = states[turn.meter]
@@ -50,7 +51,8 @@ def advance(
             yield from _reject_all(turn, OVER_LIMIT)
             continue
         try:
-            yield from _take_turn(turn, state, settings.for_meter(turn.meter), stations.get(name, NO_WEATHER))
+            yield from _take_turn(turn, state, stations.get(name, NO_WEATHER))
+            yield None
         except StoreError:
             raise
         except Exception as error:
@@ -64,29 +66,10 @@ def advance(
                 turn.careful = state.failed = True
 
 
-def is_news(turn: Turn, head: pages.Head) -> bool:
+def has_unseen(turn: Turn, head: pages.Head) -> bool:
     """Whether the turn has anything that a meter with this head has not had."""
     marks = dict(head.marks)
     return any(_mark(marks, record.origin) for record, _ in turn.deliveries)
-
-
-def open_meter(meter_id: str, state: State, settings: MeterSettings) -> Meter | None:
-    """The state's meter, whether it was cached or has been fetched. None if it is new, reset or removed."""
-    if state.fields:
-        with _noting_damage(state):
-            state.head = pages.read_head(state.fields)
-            parts = pages.read_parts(state.head, state.fields)
-        state.meter, state.fields = Meter.restore(meter_id, settings, parts) if parts else None, {}
-    return state.meter
-
-
-@contextlib.contextmanager
-def _noting_damage(state: State) -> Iterator[None]:
-    try:
-        yield
-    except StateError:
-        state.damaged = True
-        raise
 
 
 def _reject_all(turn: Turn, reason: str) -> Iterator[Outgoing]:
@@ -95,66 +78,28 @@ def _reject_all(turn: Turn, reason: str) -> Iterator[Outgoing]:
         yield from (rejected(refusal, record, turn.meter.encode()) for refusal in refusals)
 
 
-def _take_turn(turn: Turn, state: State, settings: MeterSettings, weather: Weather) -> Iterator[Outgoing | None]:
-    if state.fields:
-        with _noting_damage(state):
-            state.head = pages.read_head(state.fields)
-    marks = dict(state.head.marks)
+def _take_turn(turn: Turn, state: State, weather: Weather) -> Iterator[Outgoing | None]:
+    marks = dict(read_head(state).marks)
     unseen = [(record, content) for record, content in turn.deliveries if _mark(marks, record.origin)]
     if not unseen:
         return
-    # Refusals have no id, so they wait until it is clear that the turn will not be repeated.
-    refusals = []
-    for record, output in _deliver(turn, unseen, state, settings, weather):
-        if output is None or turn.quiet:
-            yield None
-        elif isinstance(output, Refusal):
-            refusals.append(rejected(output, record, turn.meter.encode()))
-        else:
-            yield published(output)
-    meter = open_meter(turn.meter, state, settings)
-    state.due = Due(turn.home, due_at(meter) if meter else None)
-    state.change = pages.changes(state.head, meter.parts() if meter else {}, marks)
-    yield from refusals
-
-
-def _deliver(
-    turn: Turn, deliveries: list[Delivery], state: State, settings: MeterSettings, weather: Weather
-) -> Iterator[tuple[Record, Output]]:
-    has_alerted = False
-    for record, content in deliveries:
+    settings, meter, refusals = turn.settings, None, []
+    for record, content in unseen:
+        delivery = _Delivery(record.received, weather, turn.quiet, [])
         if isinstance(content, commands.Command):
-            yield record, _obey(content, state, settings)
-            continue
-        state.meter = open_meter(turn.meter, state, settings) or Meter(turn.meter, settings)
-        if not turn.careful:
-            yield from ((record, output) for output in _step(state.meter, content, record, weather, turn.quiet))
-            continue
-        # One reading at a time, undoing and refusing each that raises.
-        for reading in content:
-            before = {name: bytes(part) for name, part in state.meter.parts().items()}
             try:
-                outputs = list(_step(state.meter, [reading], record, weather, turn.quiet))
-            except StoreError:
-                raise
-            except Exception as error:
-                state.meter = Meter.restore(turn.meter, settings, before)
-                reason = f"the meter failed on a reading ({describe(error)}); please report this"
-                outputs = [refuse(reading, reason)]
-                if not has_alerted:
-                    log.exception("%r: %s", turn.meter, reason)
-                    outputs.append(alert(turn.meter, "meter-failure", record.received, reason))
-                    has_alerted = True
-            yield from ((record, output) for output in outputs)
-
-
-def _obey(command: commands.Command, state: State, settings: MeterSettings) -> Refusal | None:
-    try:
-        state.head, state.meter = commands.apply(command, state.head, state.fields, settings)
-    except StateError as error:
-        return Refusal(f"the {command.action} cannot be carried out ({error}); export the meter again", command.meter)
-    state.fields = {}
-    return None
+                state.head, meter = commands.apply(content, state.head, settings)
+            except StateError as error:
+                reason = f"the {content.action} cannot be carried out ({error}); export the meter again"
+                delivery.refusals.append(Refusal(reason, content.meter))
+        else:
+            meter = meter or open_meter(turn.meter, state, settings) or Meter(turn.meter, settings)
+            meter = yield from (_step_carefully if turn.careful else _step)(meter, content, delivery)
+        if delivery.refusals and not turn.quiet:
+            refusals += [rejected(refusal, record, turn.meter.encode()) for refusal in delivery.refusals]
+    close_meter(meter or open_meter(turn.meter, state, settings), state, turn.home, marks)
+    # Refusals have no id, so they wait until it is clear that the turn will not be repeated.
+    yield from refusals
 
 
 def _mark(marks: dict[int, Origin], origin: Origin) -> bool:
@@ -166,15 +111,51 @@ def _mark(marks: dict[int, Origin], origin: Origin) -> bool:
     return True
 
 
-def _step(meter: Meter, readings: list[Reading], record: Record, weather: Weather, quiet: bool) -> Iterator[Output]:
-    for start in range(0, len(readings), STRIDE_READINGS):
-        stride = readings[start : start + STRIDE_READINGS]
-        if quiet:
-            # `step` without making the messages.
-            deque(chain.from_iterable(take(meter, reading, record.received, weather) for reading in stride), maxlen=0)
-        else:
-            yield from scored(meter, step(meter, [(reading, record.received) for reading in stride], weather))
-        yield None
+def _step(meter: Meter, readings: list[Reading], delivery: _Delivery) -> Generator[Outgoing | None, None, Meter]:
+    received, weather, quiet, refusals = delivery
+    for count, reading in enumerate(readings, 1):
+        before = meter.latest
+        for result in take(meter, reading, received, weather):
+            if quiet:
+                continue
+            if isinstance(result, Forecast):
+                score(meter, before)
+                before = meter.latest
+                next_hour, next_day = messages_of(meter.id, result)
+                yield published(next_hour)
+                yield published(next_day)
+            elif isinstance(result, Refusal):
+                refusals.append(result)
+            else:
+                yield published(result)
+        if not count % STRIDE_READINGS:
+            yield None
+    return meter
+
+
+def _step_carefully(
+    meter: Meter, readings: list[Reading], delivery: _Delivery
+) -> Generator[Outgoing | None, None, Meter]:
+    """One reading at a time, undoing and refusing each that raises."""
+    has_alerted = False
+    for reading in readings:
+        before = meter.parts()
+        try:
+            outputs = list(_step(meter, [reading], delivery))
+        except StoreError:
+            raise
+        except Exception as error:
+            meter, outputs = Meter.restore(meter.id, meter.settings, before), []
+            reason = f"the meter failed on a reading ({describe(error)}); please report this"
+            delivery.refusals.append(refuse(reading, reason))
+            if not has_alerted:
+                log.exception("%r: %s", meter.id, reason)
+                outputs += (
+                    [] if delivery.quiet else [published(alert(meter.id, "meter-failure", delivery.received, reason))]
+                )
+                has_alerted = True
+        yield from outputs or [None]
+    return meter
 
 
 def describe(error: Exception) -> str:

@@ -1,8 +1,7 @@
-"""Meters' states in Redis or Valkey. Every command touches one key, and a batch's commands share a round trip."""
+"""Meters' states in Redis or Valkey. A round of meters is read in one round trip, and written in one step."""
 
 import asyncio
 import contextlib
-from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Collection, Iterable, Iterator, Mapping
 from itertools import chain
 from typing import Any
@@ -13,24 +12,45 @@ from redis.exceptions import RedisError, ResponseError
 
 from stream_app.errors import LoadstreamError
 from stream_app.worker import pages
-from stream_app.worker.cache import Cache, Due, State
-from stream_app.worker.redis_client import check_server, connect
+from stream_app.worker.cache import Cache, State
+from stream_app.worker.redis_client import check_server, connect, exchange
 
 ANSWER_SECONDS = 3
 BLANKS_AT_ONCE = 1000
 # What a key that is not a hash is read as. It fails the checks, like any other damage.
 _NOT_A_HASH = {b"head": b""}
 
-# ARGV: the version loaded, the new one, the number of fields to drop, those fields, then fields and their values.
+# KEYS: the index, and for each meter its hash, its partition's due times and its alerts.
+# ARGV, for each meter: its id, the version loaded, the new one or '' for no change, its due time or 'never' or '',
+# whether it is removed, and the counts and then the lists of fields to drop, and of fields and their values to set.
 # Finding the new version in place means that this very write is being sent again after a lost answer.
 _WRITE = """
-local stored = redis.call('HGET', KEYS[1], 'version') or ''
-if stored == ARGV[2] then return 1 end
-if stored ~= ARGV[1] then return 0 end
-local last_dropped = 3 + tonumber(ARGV[3])
-for i = last_dropped + 1, #ARGV, 2 do redis.call('HSET', KEYS[1], ARGV[i], ARGV[i + 1]) end
-for i = 4, last_dropped do redis.call('HDEL', KEYS[1], ARGV[i]) end
-return 1
+local overtaken, at = {}, 1
+for first = 2, #KEYS, 3 do
+    local meter, loaded, version, due, removed = unpack(ARGV, at, at + 4)
+    local drops, sets = at + 7, at + 7 + ARGV[at + 5]
+    at = sets + ARGV[at + 6]
+    local stored = redis.pcall('HGET', KEYS[first], 'version') or ''
+    if stored == loaded or (type(stored) == 'table' and loaded == '') then
+        if version ~= '' then
+            if removed == '0' then redis.call('ZADD', KEYS[1], 0, meter) end
+            if type(stored) == 'table' then redis.call('DEL', KEYS[first]) end
+            for i = sets, at - 1, 1000 do
+                redis.call('HSET', KEYS[first], unpack(ARGV, i, math.min(i + 1000, at) - 1))
+            end
+            for i = drops, sets - 1 do redis.call('HDEL', KEYS[first], ARGV[i]) end
+            if removed == '1' then
+                redis.call('ZREM', KEYS[1], meter)
+                redis.call('DEL', KEYS[first + 2])
+            end
+        end
+        if due == 'never' then redis.call('ZREM', KEYS[first + 1], meter)
+        elseif due ~= '' then redis.call('ZADD', KEYS[first + 1], due, meter) end
+    elseif version == '' or stored ~= version then
+        overtaken[#overtaken + 1] = meter
+    end
+end
+return overtaken
 """
 
 
@@ -49,7 +69,6 @@ class Store:
         self.redis = redis
         self._prefix, self._index = prefix, f"{prefix}:meters"
         self._cache = Cache(cache_bytes)
-        self._write = redis.register_script(_WRITE)
 
     def key(self, meter: str) -> str:
         """The key of a meter's hash."""
@@ -60,40 +79,32 @@ class Store:
         return f"{self._prefix}:alerts" if meter is None else f"{self._prefix}:alerts:{meter}"
 
     async def load(self, meters: Iterable[str]) -> dict[str, State]:
-        """Return each meter's current state. A cached one counts only if the store still has its version."""
-        cached = {meter: self._cache.take(meter) for meter in meters}
-        candidates = {meter: state for meter, state in cached.items() if state}
-        pipeline = self.redis.pipeline(transaction=False)
-        with reported():
-            for state in candidates.values():
-                pipeline.hget(state.key, "version")
-            versions = zip(candidates.items(), await _read(pipeline), strict=True)
-            states = {meter: state for (meter, state), version in versions if version == state.version}
-            missing = [meter for meter in cached if meter not in states]
-            for meter in missing:
-                pipeline.hgetall(self.key(meter))
-            for meter, answer in zip(missing, await _read(pipeline), strict=True):
-                fields = _refusing_newer(_NOT_A_HASH if answer is None else answer)
-                states[meter] = State(self.key(meter), fields.get(b"version", b""), fields)
-        return states
+        """Return each meter's current state. Cached fields count only if the store still has their version."""
+        found = {meter: self._cache.take(meter) for meter in meters}
+        cached = {meter: fields for meter, fields in found.items() if fields}
+        versions = await self._read([(b"HGET", self.key(meter), b"version") for meter in cached])
+        pairs = zip(cached.items(), versions, strict=True)
+        current = {meter: fields for (meter, fields), version in pairs if version == fields[b"version"]}
+        missing = [meter for meter in found if meter not in current]
+        current.update(zip(missing, map(_refusing_newer, await self._read_hashes(missing)), strict=True))
+        return {meter: State(self.key(meter), current[meter]) for meter in found}
 
     async def heads(self, meters: Collection[str]) -> dict[str, pages.Head]:
         """Each meter's head alone, or an empty one where it is absent or damaged."""
-        pipeline = self.redis.pipeline(transaction=False)
-        with reported():
-            for meter in meters:
-                pipeline.hmget(self.key(meter), pages.HEADING)
-            answers = await _read(pipeline)
+        answers = await self._read([(b"HMGET", self.key(meter), *pages.HEADING) for meter in meters])
         headings = ({name: it for name, it in zip(pages.HEADING, each or (), strict=False) if it} for each in answers)
         return dict(zip(meters, (pages.salvage_head(_refusing_newer(each)) for each in headings), strict=True))
 
-    async def admit(self, states: Mapping[str, State], most_meters: int) -> None:
-        """Mark the new meters that there is no room for. Workers that admit at once can each fill the same room."""
-        if new := [state for state in states.values() if state.is_absent]:
-            with reported():
-                room = most_meters - await self.redis.zcard(self._index)
-            for state in new[max(room, 0) :]:
-                state.is_over_limit = True
+    async def admit(self, states: Mapping[str, State], most_meters: int) -> int:
+        """Mark the new meters that there is no room for, and count the others.
+
+        Workers that admit at once can each fill the same room.
+        """
+        new = [state for state in states.values() if state.is_absent]
+        room = max(most_meters - await self.meter_count(), 0) if new else 0
+        for state in new[room:]:
+            state.is_over_limit = True
+        return min(len(new), room)
 
     async def listed(self, meters: list[str]) -> list[str]:
         """Those of the meters that the index knows."""
@@ -124,39 +135,24 @@ class Store:
                 await pipeline.execute()
 
     async def save(self, states: Mapping[str, State], sign: Callable[[Pipeline], None] = lambda _: None) -> set[str]:
-        """Write each change atomically, and return the meters that somebody else has written since they were loaded.
+        """Write the changes and due times, and return the meters that somebody else has written since their loading.
 
-        `sign` may add commands, which follow the writes on the same connection.
+        `sign` may add commands, which follow the write on the same connection.
         """
-        changed = [(meter, state, state.change) for meter, state in states.items() if state.change]
+        keys: list[str] = [self._index]
+        arguments: list[Any] = []
+        for meter, state in states.items():
+            if state.change or state.due:
+                keys += state.key, self._due_key(state.due.home if state.due else 0), self.alerts_key(meter)
+                arguments += _write_arguments(meter, state)
         pipeline = self.redis.pipeline(transaction=False)
-        dues = {meter: state.due for meter, state in states.items() if state.due}
+        pipeline.eval(_WRITE, len(keys), *keys, *arguments)
+        sign(pipeline)
         with reported():
-            # The indexes are ahead of the states, so a crash can leave a meter due too early but never too late.
-            unlisted = ((meter, change) for meter, state, change in changed if not state.version or state.head.removed)
-            if new := [meter for meter, change in unlisted if not change.head.removed]:
-                pipeline.zadd(self._index, dict.fromkeys(new, 0))
-            for key, times in self._due_times(dues).items():
-                pipeline.zadd(key, times, lt=True)
-            indexed = len(pipeline)
-            for _, state, change in changed:
-                fields = chain(change.dropped, chain.from_iterable(change.written.items()))
-                await self._write([state.key], [state.version, change.version, len(change.dropped), *fields], pipeline)
-            sign(pipeline)
-            outcomes = (await pipeline.execute())[indexed : indexed + len(changed)]
-        overtaken = set()
-        for (meter, state, change), written in zip(changed, outcomes, strict=True):
-            if written:
-                saved = State(state.key, change.version, head=change.head, meter=state.meter)
-                self._cache.put(meter, saved, change.state_bytes)
-            else:
-                overtaken.add(meter)
-        await self._set_due({meter: due for meter, due in dues.items() if meter not in overtaken})
-        heads = ((meter, state.change.head if state.change else state.head) for meter, state in states.items())
-        if removed := [meter for meter, head in heads if head.removed and meter not in overtaken]:
-            with reported():
-                await self.redis.zrem(self._index, *removed)
-                await self.redis.delete(*map(self.alerts_key, removed))
+            overtaken = {meter.decode() for meter in (await pipeline.execute())[0]}
+        for meter, state in states.items():
+            if state.change and meter not in overtaken:
+                self._cache.put(meter, state.change.applied_to(state.fields), state.change.state_bytes)
         return overtaken
 
     async def overdue(self, partitions: Collection[int], now: float, most: int) -> dict[str, int]:
@@ -191,11 +187,7 @@ class Store:
 
     async def read_fields(self, meter: str) -> dict[bytes, bytes]:
         """Fetch a whole state, leaving the cache as it is."""
-        pipeline = self.redis.pipeline(transaction=False)
-        pipeline.hgetall(self.key(meter))
-        with reported():
-            [fields] = await _read(pipeline)
-        return _NOT_A_HASH if fields is None else fields
+        return (await self._read_hashes([meter]))[0]
 
     async def read_part(self, meter: str, part: str) -> bytes | None:
         """Fetch one part alone. The head comes in the same command, so a write cannot fall between them."""
@@ -208,9 +200,11 @@ class Store:
             if not fields:
                 return None
             head = pages.read_head(fields)
-            if pages.page_count(head, part) <= count:
-                return pages.read_part(head, part, fields) if part in head.digests else None
-            count = pages.page_count(head, part)
+            if part not in head.parts:
+                return None
+            if head.parts[part].pages <= count:
+                return pages.read_part(head, part, fields)
+            count = head.parts[part].pages
 
     async def ping(self) -> None:
         """Raise unless the server answers."""
@@ -220,25 +214,19 @@ class Store:
     def _due_key(self, partition: int) -> str:
         return f"{self._prefix}:due:{partition}"
 
-    def _due_times(self, dues: Mapping[str, Due]) -> dict[str, dict[str, float]]:
-        times: dict[str, dict[str, float]] = defaultdict(dict)
-        for meter, due in dues.items():
-            if due.at is not None:
-                times[self._due_key(due.home)][meter] = due.at
-        return times
+    async def _read_hashes(self, meters: list[str]) -> list[dict[bytes, bytes]]:
+        return [_as_fields(answer) for answer in await self._read([(b"HGETALL", self.key(meter)) for meter in meters])]
 
-    async def _set_due(self, dues: Mapping[str, Due]) -> None:
-        never = defaultdict(list)
-        for meter, due in dues.items():
-            if due.at is None:
-                never[self._due_key(due.home)].append(meter)
-        pipeline = self.redis.pipeline(transaction=False)
+    async def _read(self, commands: list[tuple[bytes | str, ...]]) -> list[Any]:
+        """The answers, with None for each key that is not a hash."""
         with reported():
-            for key, times in self._due_times(dues).items():
-                pipeline.zadd(key, times)
-            for key, meters in never.items():
-                pipeline.zrem(key, *meters)
-            await pipeline.execute()
+            answers = await exchange(self.redis, commands) if commands else []
+            for number, answer in enumerate(answers):
+                if isinstance(answer, ResponseError):
+                    if "WRONGTYPE" not in str(answer):
+                        raise answer
+                    answers[number] = None
+        return answers
 
 
 @contextlib.asynccontextmanager
@@ -251,15 +239,21 @@ async def open_store(
         yield Store(redis, prefix, cache_bytes)
 
 
-async def _read(pipeline: Pipeline) -> list[Any]:
-    """The answers, with None for each key that is not a hash."""
-    answers = await pipeline.execute(raise_on_error=False)
-    for number, answer in enumerate(answers):
-        if isinstance(answer, ResponseError):
-            if "WRONGTYPE" not in str(answer):
-                raise answer
-            answers[number] = None
-    return answers
+def _write_arguments(meter: str, state: State) -> list[Any]:
+    change = state.change
+    due = b"" if not state.due else b"never" if state.due.at is None else b"%a" % state.due.at
+    if not change:
+        return [meter, state.version, b"", due, b"0", b"0", b"0"]
+    numbers = b"%d %d %d" % (change.head.removed, len(change.dropped), 2 * len(change.written))
+    fields = chain(change.dropped, chain.from_iterable(change.written.items()))
+    return [meter, state.version, change.version, due, *numbers.split(), *fields]
+
+
+def _as_fields(answer: dict[bytes, bytes] | list[bytes] | None) -> dict[bytes, bytes]:
+    """The older protocol answers with a list."""
+    if isinstance(answer, list):
+        return dict(zip(answer[::2], answer[1::2], strict=True))
+    return _NOT_A_HASH if answer is None else answer
 
 
 def _refusing_newer(fields: pages.Fields) -> pages.Fields:

@@ -7,9 +7,8 @@ import msgspec
 from models.registry import MODELS, PROFILES
 from stream_app.config.meter import MeterSettings
 from stream_app.errors import StateError
-from stream_app.meter.meter import Meter
+from stream_app.meter.meter import Meter, read_notes
 from stream_app.meter.report import AtLead, model_reports
-from stream_app.meter.storage import Header
 from stream_app.worker import pages
 
 LOAD_BYTES = 4
@@ -62,12 +61,13 @@ def summarise(meter_id: str, fields: pages.Fields, *, with_models: bool) -> Summ
 def open_as_stored(meter_id: str, parts: pages.Parts) -> Meter:
     """Open a state on the clock and with the models that it names. The meter is for looking at, not for stepping."""
     try:
-        header = msgspec.msgpack.decode(parts["header"], type=Header)
-        hours = len(parts["load"]) // LOAD_BYTES
+        header = read_notes(parts["notes"]).header
+        contents = header.read_contents()
+        members, hours = contents.members, {it.name: it.size for it in contents.arrays}["load"] // LOAD_BYTES
         settings = {
             "timezone": header.timezone,
             "profile": min(PROFILES, key=lambda name: abs(PROFILES[name].history_hours - hours)),
-            "model": header.members[0] if len(header.members) == 1 and header.members[0] in MODELS else "blend",
+            "model": members[0] if len(members) == 1 and members[0] in MODELS else "blend",
         }
         return Meter.restore(meter_id, msgspec.convert(settings, MeterSettings), parts)
     except (KeyError, IndexError, OverflowError, ValueError, msgspec.MsgspecError) as error:

@@ -1,0 +1,98 @@
+"""A mature fleet, made by copying a few real meters' states under new ids."""
+
+import datetime as dt
+import functools
+import time
+from collections import deque
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+import pandas as pd
+import redis
+
+from models.registry import PROFILES
+from models.timeline import WEEK
+from stream_app.config.meter import MeterSettings
+from stream_app.config.settings import Settings
+from stream_app.files.reader import read_readings
+from stream_app.messages.readings import Reading
+from stream_app.meter.clock import HOUR
+from stream_app.meter.meter import Meter
+from stream_app.meter.step import step
+from stream_app.worker import pages
+
+ORIGINALS = 3
+# Past the early refits, and with all the history that the profile keeps.
+LEAST_HOURS = 12 * WEEK
+
+
+class Original(NamedTuple):
+    """A meter that has learned a real series, moved by whole weeks so that `reading` is of the hour that ended last."""
+
+    meter: Meter
+    reading: Reading
+
+
+@functools.cache
+def originals(suite: Path, profile: str) -> list[Original]:
+    """Of the suite's series with temperatures, which make the largest states, the first that are long enough."""
+    hours, found = max(PROFILES[profile].history_hours + WEEK, LEAST_HOURS), []
+    for case in pd.read_csv(suite / "cases.csv").itertuples():
+        settings = MeterSettings(timezone=case.timezone, holidays=case.holidays, profile=profile)
+        table = read_readings([suite / "data" / f"{case.case}.csv"], Settings(meter=settings))
+        readings = [reading for reading in table.of_meter(table.meters[0]) if reading.temperature is not None]
+        if len(readings) > hours + 2 * WEEK:
+            found.append(_learn(Meter(case.case, settings), readings[: hours + 2 * WEEK]))
+        if len(found) == ORIGINALS:
+            return found
+    raise SystemExit(f"{suite} has fewer than {ORIGINALS} series with {hours:,} hours of loads and temperatures")
+
+
+def _learn(meter: Meter, readings: list[Reading]) -> Original:
+    last_hour = meter.clock.hour_start(int(time.time()) - HOUR)
+    ages = np.array([last_hour - reading.timestamp.timestamp() for reading in readings])
+    last = np.flatnonzero(ages % (WEEK * HOUR) == 0)[-1]
+    shift = dt.timedelta(seconds=ages[last])
+    moved = [Reading(meter.id, it.timestamp + shift, it.load, it.temperature) for it in readings[: last + 1]]
+    deque(step(meter, [(reading, reading.timestamp.timestamp() + HOUR) for reading in moved[:-1]]), maxlen=0)
+    return Original(meter, moved[-1])
+
+
+def configuration(originals: list[Original]) -> str:
+    """The settings file that gives each copy its original's profile, zone and holidays."""
+    return "".join(
+        f'[meters."{meter.id}-*"]\n'
+        + "".join(f'{name} = "{getattr(meter.settings, name)}"\n' for name in ("profile", "timezone", "holidays"))
+        for meter, _ in originals
+    )
+
+
+def store_copies(client: redis.Redis, prefix: str, originals: list[Original], count: int) -> list[Reading]:
+    """Write the states, and return each copy's next reading."""
+    readings, pipeline = [], client.pipeline(transaction=False)
+    for reading, parts in _copies(originals, count):
+        pipeline.hset(f"{prefix}:meter:{reading.meter}", mapping=pages.changes(pages.Head(), parts, {}).written)
+        pipeline.zadd(f"{prefix}:meters", {reading.meter: 0})
+        readings.append(reading)
+        if len(pipeline) >= 200:
+            pipeline.execute()
+    pipeline.execute()
+    return readings
+
+
+def _copies(originals: list[Original], count: int) -> Iterator[tuple[Reading, dict]]:
+    """Refits are spread over the copies as they are over a fleet, so any one hour has its usual share of them."""
+    generator = np.random.default_rng(0)
+    for number in range(count):
+        meter, reading = originals[number % len(originals)]
+        forecaster, stagger = meter.forecaster, int(generator.integers(2**32))
+        for model in forecaster.models:
+            if model.refit_hours:
+                forecaster.progress.standings[model.name].fit_at = (
+                    forecaster.timeline.hour + 1 + stagger % model.refit_hours
+                )
+        load = round(reading.load * generator.normal(1, 0.003), 3)
+        yield msgspec.structs.replace(reading, meter=f"{meter.id}-{number}", load=load), meter.parts()

@@ -1,0 +1,54 @@
+"""From a stored state to a meter, and back."""
+
+import threading
+from operator import attrgetter
+
+from stream_app.config.meter import MeterSettings
+from stream_app.errors import StateError
+from stream_app.meter.meter import Meter
+from stream_app.meter.silence import due_at
+from stream_app.worker import pages
+from stream_app.worker.cache import Due, State
+from stream_app.worker.records import Origin
+
+
+class _Spares(threading.local):
+    """For each kind of meter, the one that was closed last. The next of its kind is opened into it."""
+
+    def __init__(self) -> None:
+        self.meters: dict[object, Meter] = {}
+
+
+_spares = _Spares()
+_kind_of = attrgetter("profile", "model", "timezone")
+
+
+def read_head(state: State) -> pages.Head:
+    """Call this first."""
+    if state.fields:
+        try:
+            state.head = pages.read_head(state.fields)
+        except StateError:
+            state.damaged = True
+            raise
+    return state.head
+
+
+def open_meter(name: str, state: State, settings: MeterSettings) -> Meter | None:
+    """None if the meter is new, reset or removed."""
+    if not state.head.parts:
+        return None
+    try:
+        parts = pages.read_parts(state.head, state.fields)
+    except StateError:
+        state.damaged = True
+        raise
+    return Meter.restore(name, settings, parts, _spares.meters.pop(_kind_of(settings), None))
+
+
+def close_meter(meter: Meter | None, state: State, home: int, marks: dict[int, Origin]) -> None:
+    """Leave what is to be written in the state. The meter may not be used again."""
+    state.due = Due(home, due_at(meter) if meter else None)
+    state.change = pages.changes(state.head, meter.parts() if meter else {}, marks, state.fields)
+    if meter:
+        _spares.meters[_kind_of(meter.settings)] = meter
