@@ -39,8 +39,9 @@ class Span(NamedTuple):
     tomorrow: dt.date
     # Where tomorrow begins in the lists.
     midnight: int
-    # The issue time in RFC 3339.
+    # In RFC 3339: the issue time, and each start as a row of bytes.
     name: str
+    text: NDArray[np.uint8]
 
 
 class Clock:
@@ -103,7 +104,9 @@ class Clock:
             hours.append(hour)
             start = self.hour_end(start)
         steps = np.clip(np.array(hours) - first, 0, HORIZON - 1)
-        return Span(starts, list(map(instant, starts)), steps, date_of(tomorrow), midnight, rfc3339(issued_at))
+        text = np.datetime_as_string(np.array(starts, "M8[s]"), timezone="UTC").astype("S20").view(np.uint8)
+        stamps, date = list(map(instant, starts)), date_of(tomorrow)
+        return Span(starts, stamps, steps, date, midnight, rfc3339(issued_at), text.reshape(len(starts), -1))
 
 
 @cache

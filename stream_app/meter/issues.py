@@ -1,20 +1,25 @@
 """A forecast as it is issued and stored, and the two messages made from it."""
 
 import math
+from typing import Any
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
 
 from models.intervals import COLUMNS
-from models.kernel import Floats, Singles, kernel
+from models.kernel import Floats
 from models.timeline import HORIZON
-from stream_app.messages.outgoing import HourRow, NextDay, NextHour, Status, Tomorrow
+from stream_app.messages.outgoing import NextDay, NextHour, Status, Tomorrow
 from stream_app.meter.clock import clock_of
+from stream_app.meter.digits import SIGNIFICANT_DIGITS, hours_as_json, rounded
 
 LATEST_PART = "latest"
-SIGNIFICANT_DIGITS = 6
-_SHAPE, _SINGLE, _EVERY_STEP = (HORIZON, len(COLUMNS)), np.dtype("<f4"), np.arange(HORIZON)
+ROW_TYPE = np.dtype("<f4")
+
+_SHAPE = HORIZON, len(COLUMNS)
+_PEAK_FORM = f"%.{SIGNIFICANT_DIGITS}g"
+_encode = msgspec.json.Encoder().encode
+_next_hour, _next_day = msgspec.json.Decoder(NextHour), msgspec.json.Decoder(NextDay)
 
 
 class Forecast(msgspec.Struct, array_like=True, gc=False):
@@ -35,65 +40,52 @@ class Forecast(msgspec.Struct, array_like=True, gc=False):
 
     def rows(self) -> Floats:
         """The values as published."""
-        return self.columns(_EVERY_STEP).T
-
-    def columns(self, steps: NDArray[np.int64]) -> Floats:
-        """Some of `rows`, as a row for each of `COLUMNS`."""
-        columns = np.empty((len(COLUMNS), len(steps)))
-        _round(np.ndarray(_SHAPE, _SINGLE, self.packed_rows), steps, columns)
-        return columns
+        return rounded(np.ndarray(_SHAPE, ROW_TYPE, self.packed_rows))
 
 
 read_latest = msgspec.msgpack.Decoder(Forecast | None).decode
 
 
-@kernel
-def _round(rows: Singles, steps: NDArray[np.int64], columns: Floats) -> None:
-    """Drop the digits that are only noise. All values are cut at the same place, which keeps their order."""
-    largest = 1e-30
-    for value in rows.flat:
-        largest = max(largest, abs(np.float64(value)))
-    shift = 10.0 ** max(SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(largest)), 0)
-    for column in range(len(columns)):
-        for i in range(len(steps)):
-            columns[column, i] = np.rint(rows[steps[i], column] * shift) / shift + 0.0
-
-
-def messages_of(meter: str, forecast: Forecast) -> tuple[NextHour, NextDay]:
-    span = clock_of(forecast.timezone).span(forecast.issued_at)
-    columns = forecast.columns(span.steps).tolist()
-    hours = list(map(HourRow, span.stamps, *columns))
-    tomorrow = columns[0][span.midnight :]
-    top, stamp, first = max(tomorrow), span.name, hours[0]
+def json_of(meter: str, forecast: Forecast) -> tuple[bytes, bytes]:
+    """The next-hour and next-day messages, as they are published."""
+    span, rows = clock_of(forecast.timezone).span(forecast.issued_at), np.ndarray(_SHAPE, ROW_TYPE, forecast.packed_rows)
+    text, (middle, p05, p10, p90, p95), top_at, top, energy = hours_as_json(rows, span.steps, span.text, span.midnight)
+    hours: Any = msgspec.Raw(text.data)
+    issued_at, status, unit = span.stamps[0], forecast.status, forecast.unit
     next_hour = NextHour(
-        id=f"{meter}/next-hour/{stamp}",
+        id=f"{meter}/next-hour/{span.name}",
         meter=meter,
-        issued_at=first.timestamp,
-        status=forecast.status,
-        unit=forecast.unit,
-        timestamp=first.timestamp,
-        forecast=first.forecast,
-        p05=first.p05,
-        p10=first.p10,
-        p90=first.p90,
-        p95=first.p95,
+        issued_at=issued_at,
+        status=status,
+        unit=unit,
+        timestamp=issued_at,
+        forecast=middle,
+        p05=p05,
+        p10=p10,
+        p90=p90,
+        p95=p95,
     )
     next_day = NextDay(
-        id=f"{meter}/next-day/{stamp}",
+        id=f"{meter}/next-day/{span.name}",
         meter=meter,
-        issued_at=first.timestamp,
-        status=forecast.status,
-        unit=forecast.unit,
+        issued_at=issued_at,
+        status=status,
+        unit=unit,
         hours=hours,
         tomorrow=Tomorrow(
             date=span.tomorrow,
             holiday=forecast.holiday,
-            peak=max(float(f"{forecast.peak:.{SIGNIFICANT_DIGITS}g}"), top),
-            peak_at=span.stamps[span.midnight + tomorrow.index(top)],
-            energy=float(f"{math.fsum(tomorrow):.12g}"),
+            peak=max(top, float(_PEAK_FORM % forecast.peak)),
+            peak_at=span.stamps[top_at],
+            energy=energy,
         ),
     )
-    return next_hour, next_day
+    return _encode(next_hour), _encode(next_day)
+
+
+def messages_of(meter: str, forecast: Forecast) -> tuple[NextHour, NextDay]:
+    next_hour, next_day = json_of(meter, forecast)
+    return _next_hour.decode(next_hour), _next_day.decode(next_day)
 
 
 def latest_forecasts(meter: str, part: bytes) -> tuple[NextHour, NextDay] | None:

@@ -17,7 +17,7 @@ from stream_app.messages.outgoing import Status
 from stream_app.meter.calendar import calendar_of
 from stream_app.meter.clock import clock_of, date_of
 from stream_app.meter.hourly import Sampling
-from stream_app.meter.issues import LATEST_PART, Forecast, read_latest
+from stream_app.meter.issues import LATEST_PART, ROW_TYPE, Forecast, read_latest
 from stream_app.meter.journal import PAST_HOURS, Journal
 from stream_app.meter.samples import Samples
 from stream_app.meter.screening import HELD_HOURS, Outlook, Screen
@@ -169,7 +169,7 @@ class Meter:
         if issued_at is None:
             raise ValueError(f"meter {self.id!r} has no reading yet")
         tomorrow = date_of(self.clock.wall_hour(issued_at) // DAY + 1)
-        rows = self.forecaster.rows.astype("<f4").tobytes()
+        rows = self.forecaster.rows.astype(ROW_TYPE).tobytes()
         settings = self.settings
         return Forecast(
             issued_at,

@@ -18,6 +18,7 @@ from typing import Any
 from redis.asyncio import Redis
 from redis.asyncio.client import Pipeline
 
+from stream_app.worker.redis_client import Command
 from stream_app.worker.store import reported
 
 # By partition.
@@ -61,8 +62,9 @@ class Entry:
     async def check(self) -> None:
         """Raise `SetBackError` unless the store has kept all it had at the opening, and every write signed since."""
 
-    def sign(self, pipeline: Pipeline) -> None:
-        """Follow the pipeline's writes with a sign, which is lost if any of them is."""
+    def sign(self) -> list[Command]:
+        """What to send after a write, on its connection: a sign that is lost if the write is."""
+        return []
 
     async def close(self, stops: Offsets) -> None:
         """Check, and record that the states have had every record below these offsets."""
@@ -114,9 +116,9 @@ class _SignedEntry(Entry):
         if any(token != self._token for token in tokens):
             raise SetBackError
 
-    def sign(self, pipeline: Pipeline) -> None:
+    def sign(self) -> list[Command]:
         before, self._token = self._token, uuid.uuid4().bytes
-        pipeline.eval(_SIGN, 1, self._key, before, self._token, *self._writers)
+        return [("EVAL", _SIGN, 1, self._key, before, self._token, *self._writers)]
 
     async def close(self, stops: Offsets) -> None:
         await self.run(_CLOSE, stops)

@@ -1,6 +1,8 @@
 """From a stored state to a meter, and back."""
 
 import threading
+from collections import defaultdict, deque
+from functools import partial
 from operator import attrgetter
 
 from stream_app.config.meter import MeterSettings
@@ -11,12 +13,14 @@ from stream_app.worker import pages
 from stream_app.worker.cache import Due, State
 from stream_app.worker.records import Origin
 
+MOST_SPARES = 32
+
 
 class _Spares(threading.local):
-    """For each kind of meter, the one that was closed last. The next of its kind is opened into it."""
+    """For each kind of meter, a few that were closed. The next of their kind are opened into them."""
 
     def __init__(self) -> None:
-        self.meters: dict[object, Meter] = {}
+        self.meters: dict[object, deque[Meter]] = defaultdict(partial(deque, maxlen=MOST_SPARES))
 
 
 _spares = _Spares()
@@ -43,7 +47,8 @@ def open_meter(name: str, state: State, settings: MeterSettings) -> Meter | None
     except StateError:
         state.damaged = True
         raise
-    return Meter.restore(name, settings, parts, _spares.meters.pop(_kind_of(settings), None))
+    spares = _spares.meters[_kind_of(settings)]
+    return Meter.restore(name, settings, parts, spares.pop() if spares else None)
 
 
 def close_meter(meter: Meter | None, state: State, home: int, marks: dict[int, Origin]) -> None:
@@ -51,4 +56,4 @@ def close_meter(meter: Meter | None, state: State, home: int, marks: dict[int, O
     state.due = Due(home, due_at(meter) if meter else None)
     state.change = pages.changes(state.head, meter.parts() if meter else {}, marks, state.fields)
     if meter:
-        _spares.meters[_kind_of(meter.settings)] = meter
+        _spares.meters[_kind_of(meter.settings)].append(meter)

@@ -24,6 +24,8 @@ RETRIES = 28
 BACKOFF = ExponentialBackoff(cap=1, base=0.025)
 TIMEOUTS: Mapping[str, Any] = {"socket_connect_timeout": 5, "socket_timeout": 60, "timeout": None}
 
+Command = tuple[Any, ...]
+
 
 def connect(url: str, options: Mapping[str, Any], retries: int = RETRIES) -> Redis:
     """A client that connects when it is first used, and rides out a short outage."""
@@ -34,7 +36,7 @@ def connect(url: str, options: Mapping[str, Any], retries: int = RETRIES) -> Red
     return Redis.from_pool(pool)
 
 
-async def exchange(redis: Redis, commands: Sequence[Any]) -> list[Any]:
+async def exchange(redis: Redis, commands: Sequence[Command]) -> list[Any]:
     """Send commands together, and return the raw answers, errors among them. A pipeline takes four times as long."""
     packed = b"".join(map(hiredis.pack_command, commands))
     pool: Any = redis.connection_pool

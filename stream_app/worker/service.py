@@ -25,6 +25,7 @@ from stream_app.worker.kafka import KafkaLink
 from stream_app.worker.kafka_door import KafkaDoor
 from stream_app.worker.ledger import Ledger
 from stream_app.worker.link import Door, Listener
+from stream_app.worker.memory import tune_memory
 from stream_app.worker.monitor import Monitor
 from stream_app.worker.peers import compare_settings
 from stream_app.worker.rebuild import Rebuild
@@ -165,6 +166,7 @@ async def open_worker(settings: Settings) -> AsyncIterator[Worker]:
     service = settings.service
     if bool(service.kafka) != bool(service.redis):
         raise SettingsError("--kafka and --redis go together; give both, or neither for the embedded service")
+    tune_memory()
     async with contextlib.AsyncExitStack() as stack:
         url = service.redis or await stack.enter_async_context(run_valkey(Path(service.data_dir)))
         redis = await stack.enter_async_context(connect(url, redis_options(service)))

@@ -1,13 +1,15 @@
 """Advance meters through their turns: skip what they have seen, and keep one meter's failure from the others."""
 
 import logging
+from collections import deque
 from collections.abc import Generator, Iterator, Mapping, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 from stream_app.errors import StateError
 from stream_app.messages.readings import Reading, Refusal
 from stream_app.meter.alerts import alert
-from stream_app.meter.issues import Forecast, messages_of
+from stream_app.meter.issues import Forecast, json_of
 from stream_app.meter.meter import Meter
 from stream_app.meter.step import take
 from stream_app.meter.weather import NO_WEATHER, Weather
@@ -24,6 +26,7 @@ log = logging.getLogger(__name__)
 
 # `advance` yields at least this often, so that history, which publishes nothing, shows progress and can be stopped.
 STRIDE_READINGS = 500
+TOGETHER = int(__import__('os').environ.get('K',16))
 
 OVER_LIMIT = "the service has as many meters as it may; remove some, or raise --max-meters"
 
@@ -40,30 +43,43 @@ class _Delivery(NamedTuple):
 def advance(turns: Sequence[Turn], states: Mapping[str, State], weather: WeatherStore) -> Iterator[Outgoing | None]:
     """Step each meter and leave the outcome in its state. Yields messages, and None as a sign of progress.
 
-    A meter that raises is left half stepped, so it is marked `failed` and given a second, careful turn from its
-    stored state. If it cannot even be opened then, its readings are rejected and its stored state stays as it is.
+    A few meters at a time go through each stage of their turns together, which keeps that stage's code in the
+    processor's caches.
     """
     names = [turn.settings.station or turn.meter for turn in turns]
     stations = weather.stations(set(names))
-    for turn, name in zip(turns, names, strict=True):
-        state = states[turn.meter]
-        if state.is_over_limit:
-            yield from _reject_all(turn, OVER_LIMIT)
-            continue
-        try:
-            yield from _take_turn(turn, state, stations.get(name, NO_WEATHER))
-            yield None
-        except StoreError:
-            raise
-        except Exception as error:
-            if turn.careful:
-                cure = "check its settings, or use `loadstream meters reset`"
-                reason = f"the meter cannot be used ({describe(error)}); {cure}"
-                log.error("%r: %s, Redis key %r", turn.meter, reason, state.key)
-                yield published(alert(turn.meter, "meter-failure", turn.deliveries[0][0].received, reason))
-                yield from _reject_all(turn, reason)
-            else:
-                turn.careful = state.failed = True
+    waiting = (
+        _guarded(turn, states[turn.meter], stations.get(name, NO_WEATHER))
+        for turn, name in zip(turns, names, strict=True)
+    )
+    while together := deque(islice(waiting, TOGETHER)):
+        while together:
+            for output in (stages := together.popleft()):
+                together.append(stages)
+                yield output
+                break
+
+
+def _guarded(turn: Turn, state: State, weather: Weather) -> Iterator[Outgoing | None]:
+    """A meter that raises is left half stepped, so it is marked `failed` and given a second, careful turn from its
+    stored state. If it cannot even be opened then, its readings are rejected and its stored state stays as it is.
+    """
+    if state.is_over_limit:
+        yield from _reject_all(turn, OVER_LIMIT)
+        return
+    try:
+        yield from _take_turn(turn, state, weather)
+    except StoreError:
+        raise
+    except Exception as error:
+        if turn.careful:
+            cure = "check its settings, or use `loadstream meters reset`"
+            reason = f"the meter cannot be used ({describe(error)}); {cure}"
+            log.error("%r: %s, Redis key %r", turn.meter, reason, state.key)
+            yield published(alert(turn.meter, "meter-failure", turn.deliveries[0][0].received, reason))
+            yield from _reject_all(turn, reason)
+        else:
+            turn.careful = state.failed = True
 
 
 def has_unseen(turn: Turn, head: pages.Head) -> bool:
@@ -83,6 +99,7 @@ def _take_turn(turn: Turn, state: State, weather: Weather) -> Iterator[Outgoing 
     unseen = [(record, content) for record, content in turn.deliveries if _mark(marks, record.origin)]
     if not unseen:
         return
+    yield None
     settings, meter, refusals = turn.settings, None, []
     for record, content in unseen:
         delivery = _Delivery(record.received, weather, turn.quiet, [])
@@ -94,9 +111,11 @@ def _take_turn(turn: Turn, state: State, weather: Weather) -> Iterator[Outgoing 
                 delivery.refusals.append(Refusal(reason, content.meter))
         else:
             meter = meter or open_meter(turn.meter, state, settings) or Meter(turn.meter, settings)
+            yield None
             meter = yield from (_step_carefully if turn.careful else _step)(meter, content, delivery)
         if delivery.refusals and not turn.quiet:
             refusals += [rejected(refusal, record, turn.meter.encode()) for refusal in delivery.refusals]
+    yield None
     close_meter(meter or open_meter(turn.meter, state, settings), state, turn.home, marks)
     # Refusals have no id, so they wait until it is clear that the turn will not be repeated.
     yield from refusals
@@ -121,9 +140,10 @@ def _step(meter: Meter, readings: list[Reading], delivery: _Delivery) -> Generat
             if isinstance(result, Forecast):
                 score(meter, before)
                 before = meter.latest
-                next_hour, next_day = messages_of(meter.id, result)
-                yield published(next_hour)
-                yield published(next_day)
+                yield None
+                key, (next_hour, next_day) = meter.id.encode(), json_of(meter.id, result)
+                yield Outgoing("next-hour", key, next_hour)
+                yield Outgoing("next-day", key, next_day)
             elif isinstance(result, Refusal):
                 refusals.append(result)
             else:

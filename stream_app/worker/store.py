@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
@@ -13,7 +13,7 @@ from redis.exceptions import RedisError, ResponseError
 from stream_app.errors import LoadstreamError
 from stream_app.worker import pages
 from stream_app.worker.cache import Cache, State
-from stream_app.worker.redis_client import check_server, connect, exchange
+from stream_app.worker.redis_client import Command, check_server, connect, exchange
 
 ANSWER_SECONDS = 3
 BLANKS_AT_ONCE = 1000
@@ -134,10 +134,10 @@ class Store:
                 rewind(pipeline)
                 await pipeline.execute()
 
-    async def save(self, states: Mapping[str, State], sign: Callable[[Pipeline], None] = lambda _: None) -> set[str]:
+    async def save(self, states: Mapping[str, State], sign: Sequence[Command] = ()) -> set[str]:
         """Write the changes and due times, and return the meters that somebody else has written since their loading.
 
-        `sign` may add commands, which follow the write on the same connection.
+        The commands of `sign` follow the write on the same connection.
         """
         keys: list[str] = [self._index]
         arguments: list[Any] = []
@@ -145,11 +145,12 @@ class Store:
             if state.change or state.due:
                 keys += state.key, self._due_key(state.due.home if state.due else 0), self.alerts_key(meter)
                 arguments += _write_arguments(meter, state)
-        pipeline = self.redis.pipeline(transaction=False)
-        pipeline.eval(_WRITE, len(keys), *keys, *arguments)
-        sign(pipeline)
         with reported():
-            overtaken = {meter.decode() for meter in (await pipeline.execute())[0]}
+            answers = await exchange(self.redis, [("EVAL", _WRITE, len(keys), *keys, *arguments), *sign])
+            for answer in answers:
+                if isinstance(answer, ResponseError):
+                    raise answer
+        overtaken = {meter.decode() for meter in answers[0]}
         for meter, state in states.items():
             if state.change and meter not in overtaken:
                 self._cache.put(meter, state.change.applied_to(state.fields), state.change.state_bytes)
@@ -217,7 +218,7 @@ class Store:
     async def _read_hashes(self, meters: list[str]) -> list[dict[bytes, bytes]]:
         return [_as_fields(answer) for answer in await self._read([(b"HGETALL", self.key(meter)) for meter in meters])]
 
-    async def _read(self, commands: list[tuple[bytes | str, ...]]) -> list[Any]:
+    async def _read(self, commands: list[Command]) -> list[Any]:
         """The answers, with None for each key that is not a hash."""
         with reported():
             answers = await exchange(self.redis, commands) if commands else []
