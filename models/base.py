@@ -14,7 +14,7 @@ class Model(ABC):
     """A forecaster of one meter's hourly load.
 
     For each hour the caller appends to the timeline and calls `update`. Now and then it calls `fit` instead.
-    After either, it may call `forecast`.
+    After either, it may call `forecast`. `advance` is `update` and `forecast` in one call.
 
     All that a model has learned is in `state`, one record of the fixed `layout`, so its size is bounded and storing
     it is copying its bytes. All zeros means that nothing has been learned. Options are arguments of the
@@ -39,6 +39,11 @@ class Model(ABC):
 
         The state is left as it is.
         """
+
+    def advance(self, timeline: Timeline, out: Floats) -> None:
+        """`update`, then `forecast`. A model overrides this if the two have work in common."""
+        self.update(timeline)
+        self.forecast(timeline, out)
 
     def peak(self, timeline: Timeline) -> float:
         """Tomorrow's peak, if the model forecasts that apart from its curve, and otherwise NaN."""

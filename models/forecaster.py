@@ -167,9 +167,9 @@ class Forecaster:
                 if (is_read and timeline.hour >= standing.fit_at) or (fits_early and model.refit_hours):
                     standing.fit_at = self._next_fit(model)
                     model.fit(timeline)
+                    model.forecast(timeline, out)
                 else:
-                    model.update(timeline)
-                model.forecast(timeline, out)
+                    model.advance(timeline, out)
             # Whatever went wrong in one model, the others still have a forecast to give.
             except Exception as error:
                 errors[model.name] = f"{type(error).__name__}: {error}"
