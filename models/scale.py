@@ -10,7 +10,8 @@ import math
 
 import numpy as np
 
-from models.kernel import Floats, kernel
+from models.kernel import Floats, kernel, vector_kernel
+from models.logarithm import log
 from models.timeline import DAY, WEEK
 
 KNEE = 0.1
@@ -31,16 +32,19 @@ def choose_scale(loads: Floats) -> tuple[float, float]:
     return unit, 0.0 if low > 0.25 else NEAR_ZERO_OFFSET if low > -0.05 else LINEAR
 
 
+@kernel
 def still_suits(loads: Floats, unit: float, offset: float) -> bool:
     """Whether a scale is good enough for recent loads. Wider than `choose_scale`, so that the choice does not flap."""
-    known = loads[np.isfinite(loads)] / unit
-    if not known.any():
-        return True
-    level = float(np.abs(known).mean())
-    return bool((known + offset < KNEE).mean() < 0.03 and (offset == 0 or 0.02 < level < 5))
+    known, under_knee, total = 0, 0, 0.0
+    for load in loads:
+        if math.isfinite(load):
+            known += 1
+            under_knee += load / unit + offset < KNEE
+            total += abs(load / unit)
+    return total == 0 or (under_knee / known < 0.03 and (offset == 0 or 0.02 < total / known < 5))
 
 
-@kernel
+@vector_kernel
 def to_scale(loads: Floats, unit: float, offset: float, out: Floats) -> None:
     inverse, origin = 1 / unit, math.log(1 + offset)
     if offset == LINEAR:
@@ -49,7 +53,8 @@ def to_scale(loads: Floats, unit: float, offset: float, out: Floats) -> None:
         return
     for i in range(len(loads)):
         x = loads[i] * inverse + offset
-        out[i] = (math.log(x) if x >= KNEE else math.log(KNEE) + max(x / KNEE - 1, -3.0)) - origin if x == x else x
+        curved, straight = log(x), math.log(KNEE) + max(x * (1 / KNEE) - 1, -3.0)
+        out[i] = (curved if x >= KNEE else straight) - origin if x < math.inf else x
 
 
 @kernel
@@ -63,8 +68,12 @@ def to_load(z: float, unit: float, offset: float) -> float:
 @kernel
 def keep_in_range(forecast: Floats, z: Floats) -> None:
     lowest = highest = z[0]
-    for value in z:
-        lowest, highest = min(lowest, value), max(highest, value)
+    for i in range(len(z) - len(z) % 4, len(z)):
+        lowest, highest = min(lowest, z[i]), max(highest, z[i])
+    # Four at a time, so that most comparisons need not wait for the one before.
+    for i in range(len(z) // 4):
+        a, b, c, d = z[4 * i], z[4 * i + 1], z[4 * i + 2], z[4 * i + 3]
+        lowest, highest = min(lowest, min(a, b, c, d)), max(highest, max(a, b, c, d))
     leeway = min(LEEWAY, 2 * (highest - lowest))
     for k in range(len(forecast)):
         forecast[k] = min(max(forecast[k], lowest - leeway), highest + leeway)
@@ -73,6 +82,11 @@ def keep_in_range(forecast: Floats, z: Floats) -> None:
 @kernel
 def fill_gaps(z: Floats) -> None:
     """Give each missing hour the value of a week or a day before, failing that after, failing that a neighbour's."""
+    gaps = 0
+    for i in range(len(z)):
+        gaps += math.isnan(z[i])
+    if not gaps:
+        return
     for i in range(len(z)):
         if math.isnan(z[i]) and i >= DAY:
             z[i] = z[i - WEEK] if i >= WEEK and not math.isnan(z[i - WEEK]) else z[i - DAY]
