@@ -12,6 +12,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from models.borrowing import allocating
 from models.kernel import Floats, Stored, kernel
 from models.leads import BELOW, LEAD_COUNT, LEADS, PENDING, SHARE_ABOVE, pending_slot
 
@@ -33,49 +34,54 @@ MEMBER = np.dtype(
 
 @kernel
 def _weigh(members: Stored, lead: int, forecasts: Floats, weights: Floats) -> None:
-    """Weights at one lead for the members whose forecast is finite."""
-    total = 0.0
+    """Fill `weights[lead]` for the members whose forecast is finite."""
+    total, ready = 0.0, 0
     for m in range(len(members)):
-        member = members[m]
+        member, is_ready = members[m], math.isfinite(forecasts[m])
         credit = member.regret[lead] + math.sqrt(member.squares[lead])
-        weights[m] = credit / member.squares[lead] if math.isfinite(forecasts[m]) and credit > 0 else 0.0
-        total += weights[m]
-    if total == 0:
-        for m in range(len(members)):
-            weights[m] = 1.0 if math.isfinite(forecasts[m]) else 0.0
-            total += weights[m]
+        weights[lead, m] = credit / member.squares[lead] if is_ready and credit > 0 else 0.0
+        total += weights[lead, m]
+        ready += is_ready
     for m in range(len(members)):
-        weights[m] = weights[m] / total if total > 0 else 0.0
+        weights[lead, m] = weights[lead, m] / total if total > 0 else math.isfinite(forecasts[m]) / max(ready, 1)
 
 
 @kernel
-def _learn(members: Stored, hour: int, load: float) -> None:
-    issued, weights = np.empty(len(members)), np.empty(len(members))
+def _learn(members: Stored, hour: int, load: float, issued: Floats, weights: Floats) -> None:
+    """`issued` and `weights` are room to work in."""
     for lead in range(LEAD_COUNT):
+        slot = pending_slot(lead, hour)
         for m in range(len(members)):
-            issued[m] = members[m].pending[pending_slot(lead, hour)]
+            issued[m] = members[m].pending[slot]
         _weigh(members, lead, issued, weights)
         blended = 0.0
         for m in range(len(members)):
-            blended += weights[m] * issued[m] if weights[m] > 0 else 0.0
+            blended += weights[lead, m] * issued[m] if weights[lead, m] > 0 else 0.0
+        side = int(blended > load) - int(blended < load)
         for m in range(len(members)):
             if math.isfinite(issued[m]):
                 member = members[m]
-                excess = np.sign(blended - load) * (blended - issued[m])
+                excess = side * (blended - issued[m])
                 member.regret[lead] = REGRET_MEMORY[lead] * member.regret[lead] + excess
                 member.squares[lead] = REGRET_MEMORY[lead] * member.squares[lead] + excess * excess
                 member.scored[lead] = min(member.scored[lead] + 1, ERROR_HOURS)
                 member.error[lead] += (abs(load - issued[m]) - member.error[lead]) / member.scored[lead]
 
 
+@allocating
 @kernel
-def _advance(members: Stored, hour: int, load: float, forecasts: Floats, weights: Floats, out: Floats) -> None:
+def advance_blend(members: Stored, hour: int, load: float, forecasts: Floats, weights: Floats, out: Floats) -> None:
+    """`Blend.advance` for kernels. Rows of `forecasts` beyond the members' are ignored."""
+    issued = np.empty(len(members))
     if math.isfinite(load):
-        _learn(members, hour - 1, load)
+        _learn(members, hour - 1, load, issued, weights)
+    for m in range(len(members)):
+        issued[m] = forecasts[m, 0]
     for lead in range(LEAD_COUNT):
-        _weigh(members, lead, forecasts[:, 0].copy(), weights[lead])
+        _weigh(members, lead, issued, weights)
+        slot = pending_slot(lead, hour - 1)
         for m in range(len(members)):
-            members[m].pending[pending_slot(lead, hour + LEADS[lead] - 1)] = forecasts[m, LEADS[lead] - 1]
+            members[m].pending[slot] = forecasts[m, LEADS[lead] - 1]
     out[:] = 0.0
     for m in range(len(members)):
         if math.isfinite(forecasts[m, 0]):
@@ -95,13 +101,13 @@ class Blend:
 
     def advance(self, hour: int, load: float, forecasts: Floats, out: Floats) -> None:
         """Learn from the load of `hour - 1`, and blend the models' forecasts from `hour` on into `out`."""
-        _advance(self.state, hour, load, forecasts, self.weights, out)
+        advance_blend(self.state, hour, load, forecasts, self.weights, out)
 
     def weights_for(self, ready: NDArray[np.bool_]) -> Floats:
         """The weights by lead and model, if the models that are `ready` take part."""
         weights = np.zeros_like(self.weights)
-        for lead, row in enumerate(weights):
-            _weigh(self.state, lead, np.where(ready, 0.0, np.nan), row)
+        for lead in range(LEAD_COUNT):
+            _weigh(self.state, lead, np.where(ready, 0.0, np.nan), weights)
         return weights
 
     def rescale(self, factor: float) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from models.kernel import Floats, Record, Stored, kernel, new_state
 
 YEAR = 8766.0
+HOUR_COS, HOUR_SIN = math.cos(2 * math.pi / YEAR), math.sin(2 * math.pi / YEAR)
 # Per hour. The annual terms remember about four years, the daily shape a fortnight.
 ANNUAL_MEMORY = 1 - 1 / (4 * YEAR)
 SHAPE_DAYS = 14
@@ -38,21 +39,40 @@ LAYOUT = np.dtype(
 )
 
 
+# The cosine and sine of the time of year.
+Season = tuple[float, float]
+
+
+@kernel
+def _season(hour: int) -> Season:
+    angle = 2 * math.pi * hour / YEAR
+    return math.cos(angle), math.sin(angle)
+
+
+@kernel
+def _an_hour_on(season: Season) -> Season:
+    cos, sin = season
+    return cos * HOUR_COS - sin * HOUR_SIN, sin * HOUR_COS + cos * HOUR_SIN
+
+
+@kernel
+def _normal_in(state: Record, season: Season, hour: int) -> float:
+    seasonal = state.annual[0] + state.annual[1] * season[0] + state.annual[2] * season[1]
+    return float(seasonal + state.shape_of_day[hour % 24])
+
+
 @kernel
 def normal(state: Record, hour: int) -> float:
     """The normal temperature of one hour, or NaN if none has been observed."""
-    if state.observations == 0:
-        return np.nan
-    angle = 2 * math.pi * hour / YEAR
-    seasonal: float = state.annual[0] + state.annual[1] * math.cos(angle) + state.annual[2] * math.sin(angle)
-    return seasonal + float(state.shape_of_day[hour % 24])
+    return _normal_in(state, _season(hour), hour) if state.observations else np.nan
 
 
 @kernel
 def _normals(stored: Stored, first_hour: int, hours: int) -> Floats:
-    out = np.empty(hours)
-    for i in range(hours):
-        out[i] = normal(stored[0], first_hour + i)
+    state, season, out = stored[0], _season(first_hour), np.full(hours, np.nan)
+    for i in range(hours if state.observations else 0):
+        out[i] = _normal_in(state, season, first_hour + i)
+        season = _an_hour_on(season)
     return out
 
 
@@ -72,8 +92,8 @@ def _solve_annual(state: Record) -> None:
 
 
 @kernel
-def _observe(stored: Stored, hour: int, temperature: float) -> None:
-    state = stored[0]
+def observe(state: Record, hour: int, temperature: float) -> None:
+    """Learn from a finite temperature."""
     state.observations += 1
     day_gain = 1 / min(state.observations, 24)
     state.running_mean += day_gain * (temperature - state.shape_of_day[hour % 24] - state.running_mean)
@@ -81,31 +101,34 @@ def _observe(stored: Stored, hour: int, temperature: float) -> None:
         shape_gain = 1 / min(state.observations // 24 + 1, SHAPE_DAYS)
         change = shape_gain * (temperature - state.running_mean - state.shape_of_day[hour % 24])
         for other in range(24):
-            state.shape_of_day[other] += change * ((other == hour % 24) - 1 / 24)
-    angle = 2 * math.pi * hour / YEAR
-    terms = (1.0, math.cos(angle), math.sin(angle))
+            state.shape_of_day[other] -= change / 24
+        state.shape_of_day[hour % 24] += change
+    season = _season(hour)
+    terms = (1.0, season[0], season[1])
     for i in range(3):
         state.moment[i] = ANNUAL_MEMORY * state.moment[i] + terms[i] * temperature
         for j in range(3):
             state.gram[i, j] = ANNUAL_MEMORY * state.gram[i, j] + terms[i] * terms[j]
     _solve_annual(state)
     state.spell_departure *= SPELL_FADE ** max(hour - state.observed_hour - 1, 0)
-    state.hour_departure = temperature - normal(state, hour)
+    state.hour_departure = temperature - _normal_in(state, season, hour)
     state.spell_departure += (state.hour_departure - state.spell_departure) / SPELL_HOURS
     state.observed_hour = hour
 
 
 @kernel
-def _expect(stored: Stored, first_hour: int, forecast: Floats, out: Floats) -> None:
-    state = stored[0]
+def expect(state: Record, first_hour: int, forecast: Floats, out: Floats) -> None:
+    """Fill `out` with the forecast where it is finite, and elsewhere with the best guess."""
     if state.observations == 0:
         out[:] = np.nan
         return
     unobserved = max(first_hour - 1 - state.observed_hour, 0)
     of_spell = state.spell_departure * SPELL_FADE**unobserved
     of_hour = (state.hour_departure - state.spell_departure) * WEATHER_FADE**unobserved
+    season = _season(first_hour)
     for k in range(len(out)):
-        usual = normal(state, first_hour + k)
+        usual = _normal_in(state, season, first_hour + k)
+        season = _an_hour_on(season)
         of_spell *= SPELL_FADE
         of_hour *= WEATHER_FADE
         if k < len(forecast) and math.isfinite(forecast[k]):
@@ -116,18 +139,21 @@ def _expect(stored: Stored, first_hour: int, forecast: Floats, out: Floats) -> N
 
 
 @kernel
-def fill_unobserved(stored: Stored, first_hour: int, temperatures: Floats) -> None:
+def fill_unobserved(state: Record, first_hour: int, temperatures: Floats) -> None:
     """Replace each NaN by the normal temperature plus the fading departure of the last hour observed."""
-    state, departure = stored[0], 0.0
+    unobserved = 0
     for i in range(len(temperatures) if state.observations else 0):
-        if math.isnan(temperatures[i]):
-            departure *= WEATHER_FADE
-            temperatures[i] = normal(state, first_hour + i) + departure
-        elif i + 1 < len(temperatures) and math.isnan(temperatures[i + 1]):
-            departure = temperatures[i] - normal(state, first_hour + i)
-
-
-NO_FORECAST: Floats = np.empty(0)
+        unobserved += math.isnan(temperatures[i])
+    i = 0
+    while unobserved:
+        while not math.isnan(temperatures[i]):
+            i += 1
+        season = _season(first_hour + i - 1)
+        departure = temperatures[i - 1] - _normal_in(state, season, first_hour + i - 1) if i else 0.0
+        while i < len(temperatures) and math.isnan(temperatures[i]):
+            season, departure = _an_hour_on(season), departure * WEATHER_FADE
+            temperatures[i] = _normal_in(state, season, first_hour + i) + departure
+            i, unobserved = i + 1, unobserved - 1
 
 
 class Climate:
@@ -140,14 +166,6 @@ class Climate:
     def has_observed(self) -> bool:
         return bool(self.state["observations"].item())
 
-    def observe(self, hour: int, temperature: float) -> None:
-        if math.isfinite(temperature):
-            _observe(self.state, hour, float(temperature))
-
     def normals(self, first_hour: int, hours: int) -> Floats:
         """Normal temperatures in °C from `first_hour` on, past or future; NaN if none has been observed."""
         return _normals(self.state, first_hour, hours)
-
-    def expect(self, first_hour: int, forecast: Floats | None, out: Floats) -> None:
-        """Fill `out` with the forecast where it is finite, and elsewhere with the best guess."""
-        _expect(self.state, first_hour, NO_FORECAST if forecast is None else forecast, out)

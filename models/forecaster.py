@@ -6,20 +6,20 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from models.base import Model
-from models.blend import Blend
+from models.blend import Blend, advance_blend
+from models.borrowing import borrowing
 from models.holiday_peaks import HolidayPeaks
-from models.intervals import COLUMNS, Intervals
-from models.kernel import Floats, kernel
+from models.intervals import COLUMNS, Intervals, advance_intervals
+from models.kernel import Floats, Singles, Stored, kernel
 from models.naive import SeasonalNaive
-from models.peak import Peak
-from models.shifts import Shift, ShiftWatch
-from models.timeline import DAY, HORIZON, WEEK, Timeline
+from models.peak import Peak, Top, advance_peak
+from models.shifts import Shift, ShiftWatch, watch_level
+from models.timeline import DAY, HORIZON, WEEK, Holidays, Timeline
 
 # A young meter's window grows fast, so it is refitted at these ages as well as on each model's schedule.
-EARLY_FITS = tuple(days * DAY for days in (2, 3, 5, 7, 10, 14, 21, 28, 42))
+EARLY_FITS = frozenset(days * DAY for days in (2, 3, 5, 7, 10, 14, 21, 28, 42))
 WARMING_HOURS = 2 * WEEK
 # Of a longer gap, whole weeks are skipped, and the meter warms up again.
 LONGEST_GAP = 5 * WEEK
@@ -56,14 +56,51 @@ class Progress:
 
 
 @kernel
-def _sit_out_unsound(forecasts: Floats, limit: float, sound: NDArray[np.bool_]) -> None:
+def _sit_out_unsound(forecasts: Floats, largest_load: float) -> int:
+    """Blank the rows that are not sane throughout. Returns a bit for each of the others, from the lowest bit on."""
+    sound = 0
     for m in range(len(forecasts)):
-        sound[m] = True
-        for value in forecasts[m]:
-            # The last is the naive forecast, which has nothing to give way to.
-            sound[m] &= abs(value) <= (limit if m < len(forecasts) - 1 else np.inf)
-        if not sound[m]:
+        # The last is the naive forecast, which has nothing to give way to.
+        limit = ABSURD * largest_load + 1e-6 if m < len(forecasts) - 1 else np.inf
+        sane = 0
+        for k in range(HORIZON):
+            sane += abs(forecasts[m, k]) <= limit
+        if sane == HORIZON:
+            sound |= 1 << m
+        else:
             forecasts[m] = np.nan
+    return sound
+
+
+@borrowing
+@kernel
+def _combine(
+    blend: Stored,
+    intervals: Stored,
+    peak: Stored,
+    shift_watch: Stored,
+    ring: Singles,
+    holidays: Holidays,
+    hour: int,
+    largest_load: float,
+    is_warming: bool,
+    forecasts: Floats,
+    weights: Floats,
+    blended: Floats,
+    rows: Floats,
+) -> tuple[int, Top, float]:
+    """From the models' forecasts to `rows`. It is one kernel since a call from Python costs as much as a step.
+
+    Returns what `_sit_out_unsound`, `advance_peak` and `watch_level` do.
+    """
+    load, naive = np.float64(ring[(hour - 1) % len(ring)]), len(forecasts) - 1
+    sound = _sit_out_unsound(forecasts, largest_load)
+    advance_blend(blend, hour, load, forecasts, weights, blended)
+    is_falling_back = naive > 0 and sound & ~(1 << naive) == 0
+    advance_intervals(intervals, hour, load, forecasts[naive] if is_falling_back else blended, rows)
+    top = advance_peak(peak, ring, holidays, hour, rows)
+    before = np.nan if is_warming else watch_level(shift_watch, ring, hour - 1, rows, intervals[0].typical[:])
+    return sound, top, before
 
 
 class Forecaster:
@@ -92,8 +129,7 @@ class Forecaster:
         self.rows: Floats = np.full((HORIZON, len(COLUMNS)), np.nan)
         self.tomorrows_peak = math.nan
         self._blended: Floats = np.empty(HORIZON)
-        self._sound = np.zeros(len(self.models), np.bool_)
-        self._members = self.forecasts[: len(models)]
+        self._outs = list(self.forecasts)
 
     @property
     def is_warming(self) -> bool:
@@ -102,7 +138,10 @@ class Forecaster:
     @property
     def is_falling_back(self) -> bool:
         """Whether models other than the naive one were asked for, and none of them has a forecast."""
-        return len(self.models) > 1 and not any(self.progress.standings[m.name].ready for m in self.models[:-1])
+        for model in self.models[:-1]:
+            if self.progress.standings[model.name].ready:
+                return False
+        return len(self.models) > 1
 
     def start_at(self, hour: int) -> None:
         """Set the hour of the first reading."""
@@ -117,17 +156,30 @@ class Forecaster:
         is_read = not math.isnan(load)
         if is_read:
             progress.age += 1
-            progress.largest_load = max(progress.largest_load, abs(float(load)))
-        errors = self._run_models(is_read)
-        _sit_out_unsound(self.forecasts, ABSURD * progress.largest_load + 1e-6, self._sound)
-        findings = self._review_models(errors)
-        self.blend.advance(timeline.hour, timeline.latest, self._members, self._blended)
-        middle = self.forecasts[-1] if self.is_falling_back else self._blended
-        self.intervals.advance(timeline.hour, timeline.latest, middle, self.rows)
+            if abs(load) > progress.largest_load:
+                progress.largest_load = abs(float(load))
+        were_ready, errors = self._run_models(is_read)
+        sound, top, before = _combine(
+            self.blend.state,
+            self.intervals.state,
+            self.peak.state,
+            self.shift_watch.state,
+            timeline.load,
+            timeline.holidays,
+            timeline.hour,
+            progress.largest_load,
+            self.is_warming,
+            self.forecasts,
+            self.blend.weights,
+            self._blended,
+            self.rows,
+        )
+        findings = self._review_models(sound, errors) if errors or sound != were_ready else []
         if self.holiday_peaks:
             self.holiday_peaks.update(timeline)
-        self.tomorrows_peak = self.peak.advance(timeline, self.rows)
-        if not self.is_warming and (shift := self.shift_watch.observe(timeline, self.rows, self.intervals.errors)):
+        self.tomorrows_peak = self.peak.consult(timeline, *top) if self.peak.sources else top[0]
+        if not math.isnan(before):
+            shift = self.shift_watch.shift(before)
             self._follow(shift)
             findings.append(shift)
         return findings
@@ -158,11 +210,13 @@ class Forecaster:
         for standing in self.progress.standings.values():
             standing.fit_at = self.timeline.hour
 
-    def _run_models(self, is_read: bool) -> dict[str, str]:
-        timeline, errors = self.timeline, {}
+    def _run_models(self, is_read: bool) -> tuple[int, dict[str, str]]:
+        """Returns a bit for each model that was ready an hour ago, and the errors raised, by model."""
+        timeline, standings, were_ready, errors = self.timeline, self.progress.standings, 0, {}
         fits_early = is_read and self.progress.age in EARLY_FITS
-        for model, out in zip(self.models, self.forecasts, strict=True):
-            standing = self.progress.standings[model.name]
+        for m, model in enumerate(self.models):
+            standing, out = standings[model.name], self._outs[m]
+            were_ready |= standing.ready << m
             try:
                 if (is_read and timeline.hour >= standing.fit_at) or (fits_early and model.refit_hours):
                     standing.fit_at = self._next_fit(model)
@@ -174,21 +228,21 @@ class Forecaster:
             except Exception as error:
                 errors[model.name] = f"{type(error).__name__}: {error}"
                 out[:] = np.nan
-        return errors
+        return were_ready, errors
 
-    def _review_models(self, errors: dict[str, str]) -> list[Finding]:
+    def _review_models(self, sound: int, errors: dict[str, str]) -> list[Finding]:
         """Clear the models that failed, and have them refitted: at once, or in a day if they failed within one."""
         hour = self.timeline.hour
         failures: list[Finding] = []
-        for model, sound in zip(self.models, self._sound.tolist(), strict=True):
-            standing = self.progress.standings[model.name]
-            if not sound and (standing.ready or model.name in errors):
+        for m, model in enumerate(self.models):
+            standing, is_sound = self.progress.standings[model.name], bool(sound >> m & 1)
+            if not is_sound and (standing.ready or model.name in errors):
                 if hour - standing.failed_at > WEEK:
                     failures.append(Failure(model.name, errors.get(model.name, "its forecast was not a sane number")))
                 standing.fit_at = min(standing.fit_at, max(hour + 1, standing.failed_at + DAY))
                 standing.failed_at = hour
                 model.state.view(np.uint8)[:] = 0
-            standing.ready = sound
+            standing.ready = is_sound
         return failures
 
     def _next_fit(self, model: Model) -> int:

@@ -11,7 +11,8 @@ import math
 
 import numpy as np
 
-from models.kernel import Floats, Record, Singles, Stored, kernel, new_state
+from models.borrowing import allocating
+from models.kernel import Floats, Record, Singles, Stored, kernel, new_state, vector_kernel
 from models.leads import BELOW, LEAD_COUNT, LEADS, PENDING, SHARE_ABOVE, pending_slot
 from models.timeline import HORIZON
 
@@ -68,40 +69,56 @@ def _learn(state: Record, hour: int, load: float) -> None:
         state.typical[lead] += (size - state.typical[lead]) / state.scored[lead]
 
 
+@vector_kernel
+def _mean_size(forecast: Floats) -> float:
+    total = 0.0
+    for k in range(len(forecast)):
+        total += abs(forecast[k])
+    return total / len(forecast)
+
+
 @kernel
-def _scale(state: Record, lead: int, hour: int, level: float) -> float:
-    """The expected absolute error. The starting guess counts as a few hours, and is gone once `typical` is learned."""
+def _expected_error(state: Record, lead: int, level: float) -> float:
+    """Over all times of day. The starting guess counts as a few hours, and is gone once `typical` is learned."""
     guessed = max(1 - state.scored[lead] / 48, 0.0) ** 2
-    size = guessed * STARTING_ERROR * level + (1 - guessed) * state.typical[lead]
-    return float(size * state.by_hour[PATTERN_OF_LEAD[lead], hour % 24])
+    return float(guessed * STARTING_ERROR * level + (1 - guessed) * state.typical[lead])
 
 
 @kernel
-def _advance(stored: Stored, hour: int, load: float, forecast: Floats, rows: Floats) -> None:
+def _spread(state: Record, lead: int, lower: float, upper: float, quantile: int) -> float:
+    """From the forecast to a quantile, given the scales that `lead` and the one above it contribute."""
+    return float(lower * state.quantiles[lead, quantile] + upper * state.quantiles[lead + 1, quantile])
+
+
+@allocating
+@kernel
+def advance_intervals(stored: Stored, hour: int, load: float, forecast: Floats, rows: Floats) -> None:
+    """`Intervals.advance` for kernels."""
     state = stored[0]
     if math.isfinite(load):
         _learn(state, hour - 1, load)
     # After missing hours, the forecast is in truth from further back.
     state.unread = 0 if math.isfinite(load) else min(state.unread + 1, HORIZON)
-    level = 0.0
-    for value in forecast:
-        level += abs(value) / len(forecast)
-    floor = -np.inf if state.has_exported else 0.0
-    for k in range(len(forecast)):
-        below, share = BELOW[min(k + state.unread, HORIZON - 1)], SHARE_ABOVE[min(k + state.unread, HORIZON - 1)]
-        lower, upper = _scale(state, below, hour + k, level), _scale(state, below + 1, hour + k, level)
-        middle = rows[k, 0] = max(forecast[k], floor)
-        for i in range(4):
-            spread = (1 - share) * lower * state.quantiles[below, i] + share * upper * state.quantiles[below + 1, i]
-            rows[k, i + 1] = max(middle + spread, floor)
-        rows[k, 2] = min(rows[k, 2], middle)
-        rows[k, 1] = min(rows[k, 1], rows[k, 2])
-        rows[k, 3] = max(rows[k, 3], middle)
-        rows[k, 4] = max(rows[k, 4], rows[k, 3])
+    level, errors = _mean_size(forecast), np.empty(LEAD_COUNT)
     for lead in range(LEAD_COUNT):
-        target = hour + LEADS[lead] - 1
-        state.pending[pending_slot(lead, target)] = np.nan if state.unread else rows[LEADS[lead] - 1, 0]
-        state.pending_scale[pending_slot(lead, target)] = _scale(state, lead, target, level)
+        errors[lead] = _expected_error(state, lead, level)
+    floor, time_of_day = -np.inf if state.has_exported else 0.0, hour % 24
+    for k in range(len(forecast)):
+        step = min(k + state.unread, HORIZON - 1)
+        below, share = BELOW[step], SHARE_ABOVE[step]
+        lower = (1 - share) * errors[below] * state.by_hour[PATTERN_OF_LEAD[below], time_of_day]
+        upper = share * errors[below + 1] * state.by_hour[PATTERN_OF_LEAD[below + 1], time_of_day]
+        middle = max(forecast[k], floor)
+        p10 = min(max(middle + _spread(state, below, lower, upper, 1), floor), middle)
+        p05 = min(max(middle + _spread(state, below, lower, upper, 0), floor), p10)
+        p90 = max(middle + _spread(state, below, lower, upper, 2), middle)
+        p95 = max(middle + _spread(state, below, lower, upper, 3), p90)
+        rows[k, 0], rows[k, 1], rows[k, 2], rows[k, 3], rows[k, 4] = middle, p05, p10, p90, p95
+        time_of_day = time_of_day + 1 if time_of_day < 23 else 0
+    for lead in range(LEAD_COUNT):
+        slot, k = pending_slot(lead, hour - 1), LEADS[lead] - 1
+        state.pending[slot] = np.nan if state.unread else rows[k, 0]
+        state.pending_scale[slot] = errors[lead] * state.by_hour[PATTERN_OF_LEAD[lead], (hour + k) % 24]
 
 
 class Intervals:
@@ -123,7 +140,7 @@ class Intervals:
 
     def advance(self, hour: int, load: float, forecast: Floats, rows: Floats) -> None:
         """Learn from the load of `hour - 1`, and write a row of `COLUMNS` for each forecast from `hour` on."""
-        _advance(self.state, hour, load, forecast, rows)
+        advance_intervals(self.state, hour, load, forecast, rows)
 
     def rescale(self, factor: float) -> None:
         """Carry what has been learned over to a load that is `factor` times as large."""

@@ -13,7 +13,9 @@ from models.timeline import HORIZON
 LEADS = np.array([1, 2, 3, 6, 12, 18, 24, 36, 48])
 LEAD_COUNT = len(LEADS)
 PENDING = int(LEADS.sum())
-_RING_STARTS = np.cumsum(LEADS) - LEADS
+# Each lead has a ring as long as itself. Together they repeat after this many hours, so a table saves dividing.
+_CYCLE = int(np.lcm.reduce(LEADS))
+_SLOTS = (np.cumsum(LEADS) - LEADS + np.arange(_CYCLE)[:, None] % LEADS).astype(np.uint16)
 
 DAY_AHEAD = LEADS.tolist().index(24)
 
@@ -30,5 +32,8 @@ BELOW, SHARE_ABOVE = interpolation(LEADS)
 
 @kernel
 def pending_slot(lead_index: int, target_hour: int) -> int:
-    """Where the forecast for `target_hour` waits, in an array of length `PENDING`."""
-    return int(_RING_STARTS[lead_index] + target_hour % LEADS[lead_index])
+    """Where the forecast for `target_hour` waits, in an array of length `PENDING`.
+
+    The forecast that is made at the same lead once that hour is read takes its place.
+    """
+    return int(_SLOTS[target_hour % _CYCLE, lead_index])

@@ -10,13 +10,14 @@ import math
 import numpy as np
 
 from models.base import Model
+from models.borrowing import borrowing
 from models.days import day_group
-from models.kernel import Floats, Record, Singles, Stored, kernel
+from models.kernel import Floats, Record, Singles, Stored, kernel, new_state, vector_kernel
 from models.leads import interpolation
 from models.regression.frame import above, below, daily_mean, mean
 from models.scale import choose_scale, keep_in_range, still_suits, to_load, to_scale
-from models.timeline import DAY, HORIZON, WEEK, Holidays, Timeline
-from models.tracking import predict, put, track, width
+from models.timeline import DAY, HORIZON, WEEK, Holidays, Timeline, span_temperatures, unroll_into
+from models.tracking import put, track, width
 
 # Up to lead 24 the same hour of the day before is known, and from 25 on it is not.
 LEADS = np.array([1, 3, 10, 24, 25, 48])
@@ -29,6 +30,7 @@ ROBUST_PAST = 0.7
 PROFILE_DAYS = 21
 GROUP_DAYS = 20
 LEAST_READINGS = 24
+NO_HOURS: Floats = np.empty(0)
 
 LAYOUT = np.dtype(
     [
@@ -43,41 +45,66 @@ LAYOUT = np.dtype(
     ],
     align=True,
 )
+# What the equations read, worked out anew each hour. Index `t` is the hour `origin + t`.
+SERIES = np.dtype(
+    [
+        ("origin", "i8"),
+        ("loads", "f8", (PAST,)),
+        ("heat", "f8", (PAST + HORIZON,)),
+        # The loads on the working scale: as read, and with gaps filled.
+        ("read", "f8", (PAST,)),
+        ("z", "f8", (PAST,)),
+        ("usual", "f8", (PAST + HORIZON,)),
+        ("residual", "f8", (PAST,)),
+        ("inputs", "f4", (INPUTS,)),
+    ]
+)
 
 
 @kernel
-def _series(
-    state: Record, loads: Floats, origin: int, holidays: Holidays, level: float
-) -> tuple[Floats, Floats, Floats]:
-    """Loads on the working scale, the profile, and the residuals. A residual fades through a gap."""
-    z, usual, residual = np.empty(PAST), np.empty(PAST + HORIZON), np.empty(PAST)
-    to_scale(loads, state.unit * level, state.offset, z)
-    for first in range(-(origin % DAY), len(usual), DAY):
-        group = day_group(holidays, (origin + first) // DAY)
-        for hour in range(max(-first, 0), min(len(usual) - first, DAY)):
-            usual[first + hour] = state.profile[hour] + (state.days_off[group - 1, hour] if group else 0.0)
-    carried = 0.0
+def _decompose(state: Record, series: Record, holidays: Holidays) -> None:
+    """Split the loads into the profile and the residuals. A residual fades through a gap."""
+    for first in range(-(series.origin % DAY), PAST + HORIZON, DAY):
+        group, start = day_group(holidays, (series.origin + first) // DAY), max(-first, 0)
+        usual = series.usual[first + start : first + DAY]
+        profile, day_off = state.profile[start:], state.days_off[max(group - 1, 0), start:]
+        for i in range(len(usual)):
+            usual[i] = np.float64(profile[i]) + (day_off[i] if group else 0.0)
+    gaps = 0
     for t in range(PAST):
-        residual[t] = carried = z[t] - usual[t] if math.isfinite(z[t]) else 0.95 * carried
-        z[t] = usual[t] + carried
-    return z, usual, residual
+        series.z[t], series.residual[t] = series.read[t], series.read[t] - series.usual[t]
+        gaps += not math.isfinite(series.read[t])
+    for t in range(PAST if gaps else 0):
+        if not math.isfinite(series.read[t]):
+            series.residual[t] = 0.95 * series.residual[t - 1] if t else 0.0
+            series.z[t] = series.usual[t] + series.residual[t]
 
 
 @kernel
-def _issue_inputs(residual: Floats, last: int, x: Singles) -> None:
-    at = put(x, 0, (0.02, 0.5 * residual[last], 0.3 * residual[last - 1], 0.3 * mean(residual, last, 6)))
-    put(x, at, (0.3 * mean(residual, last, DAY), 0.3 * mean(residual, last, WEEK)))
+def _issue_inputs(series: Record, last: int) -> tuple[float, ...]:
+    residual = series.residual
+    hours, day, week = mean(residual, last, 6), mean(residual, last, DAY), mean(residual, last, WEEK)
+    return 0.02, 0.5 * residual[last], 0.3 * residual[last - 1], 0.3 * hours, 0.3 * day, 0.3 * week
 
 
 @kernel
-def _target_inputs(z: Floats, usual: Floats, residual: Floats, heat: Floats, last: int, t: int, x: Singles) -> None:
+def _target_inputs(series: Record, last: int, last_day: float, t: int) -> tuple[float, ...]:
+    """`last_day` is the mean of `z` over the day up to `last`."""
+    residual, usual, heat = series.residual, series.usual, series.heat
     back = DAY if t - last <= DAY else 2 * DAY
-    at = put(x, 6, (0.3 * residual[t - back], 0.3 * daily_mean(residual, t - back), 0.2 * residual[t - WEEK]))
     # Further out this swings with the time of day, and its coefficient could not be interpolated between leads.
-    to_last = z[last] - usual[t] if t - last < LEADS[2] else 0.0
-    at = put(x, at, (0.2 * residual[last - DAY], 0.2 * to_last, 0.1 * (mean(z, last, DAY) - usual[t])))
+    to_last = series.z[last] - usual[t] if t - last < LEADS[2] else 0.0
     now, then = heat[t], (heat[last] + heat[t - back]) / 2 if t - last > 3 else heat[last]
-    put(x, at, (0.01 * (below(now, 15.0) - below(then, 15.0)), 0.01 * (above(now, 18.0) - above(then, 18.0))))
+    return (
+        0.3 * residual[t - back],
+        0.3 * daily_mean(residual, t - back),
+        0.2 * residual[t - WEEK],
+        0.2 * residual[last - DAY],
+        0.2 * to_last,
+        0.1 * (last_day - usual[t]),
+        0.01 * (below(now, 15.0) - below(then, 15.0)),
+        0.01 * (above(now, 18.0) - above(then, 18.0)),
+    )
 
 
 @kernel
@@ -91,34 +118,83 @@ def _learn_profile(state: Record, hour: int, group: int, residual: float) -> Non
 
 
 @kernel
-def _learn(stored: Stored, loads: Floats, heat: Floats, origin: int, holidays: Holidays, level: float) -> None:
-    state, hour = stored[0], origin + LAST
-    z, usual, residual = _series(state, loads, origin, holidays, level)
-    x = np.empty(INPUTS, np.float32)
+def _learn(state: Record, series: Record, holidays: Holidays) -> None:
+    hour, x = series.origin + LAST, series.inputs[:]
+    _decompose(state, series, holidays)
     for lead in range(len(LEADS) if state.days[hour % DAY] > 1 else 0):
         last = LAST - LEADS[lead]
-        if math.isfinite(loads[last]):
-            _issue_inputs(residual, last, x)
-            _target_inputs(z, usual, residual, heat, last, LAST, x)
-            track(state.equations[lead], x, residual[LAST], MEMORY_HOURS, ROBUST_PAST, 0.0)
-    _learn_profile(state, hour % DAY, day_group(holidays, hour // DAY), residual[LAST])
+        if math.isfinite(series.loads[last]):
+            put(x, 0, _issue_inputs(series, last) + _target_inputs(series, last, mean(series.z, last, DAY), LAST))
+            track(state.equations[lead], x, series.residual[LAST], MEMORY_HOURS, ROBUST_PAST, 0.0)
+    _learn_profile(state, hour % DAY, day_group(holidays, hour // DAY), series.residual[LAST])
+
+
+@vector_kernel
+def _departure(state: Record, k: int, x: tuple[float, ...]) -> float:
+    """The residual expected `k + 1` hours ahead, between what the equations of the two nearest leads predict."""
+    lower = upper = 0.0
+    for i in range(INPUTS):
+        lower += state.equations[BELOW[k], i] * x[i]
+        upper += state.equations[BELOW[k] + 1, i] * x[i]
+    return float(lower + SHARE_ABOVE[k] * (upper - lower))
 
 
 @kernel
-def _forecast(
-    stored: Stored, loads: Floats, heat: Floats, origin: int, holidays: Holidays, level: float, out: Floats
+def _forecast(state: Record, series: Record, holidays: Holidays, level: float, out: Floats) -> None:
+    _decompose(state, series, holidays)
+    of_issue, last_day = _issue_inputs(series, LAST), mean(series.z, LAST, DAY)
+    for k in range(len(out)):
+        x = of_issue + _target_inputs(series, LAST, last_day, PAST + k)
+        out[k] = series.usual[PAST + k] + _departure(state, k, x)
+    keep_in_range(out, series.z[:])
+    unit, offset = state.unit * level, state.offset
+    for k in range(len(out)):
+        out[k] = to_load(out[k], unit, offset)
+
+
+@borrowing
+@kernel
+def _advance(
+    stored: Stored,
+    room: Stored,
+    loads: Singles,
+    temperatures: Singles,
+    climate: Stored,
+    expected_temperature: Floats,
+    holidays: Holidays,
+    hour: int,
+    level: float,
+    learns: bool,
+    out: Floats,
 ) -> None:
-    state = stored[0]
-    z, usual, residual = _series(state, loads, origin, holidays, level)
-    x = np.empty(INPUTS, np.float32)
-    _issue_inputs(residual, LAST, x)
-    for k in range(len(out)):
-        _target_inputs(z, usual, residual, heat, LAST, PAST + k, x)
-        lower, upper = predict(state.equations[BELOW[k]], x), predict(state.equations[BELOW[k] + 1], x)
-        out[k] = usual[PAST + k] + lower + SHARE_ABOVE[k] * (upper - lower)
-    keep_in_range(out, z)
-    for k in range(len(out)):
-        out[k] = to_load(out[k], state.unit * level, state.offset)
+    """Learn from the hour before `hour` if told to, and forecast as far as `out` goes."""
+    state, series = stored[0], room[0]
+    if not state.unit:
+        out[:] = np.nan
+        return
+    series.origin = hour - PAST
+    unroll_into(loads, hour, series.loads[:])
+    span_temperatures(temperatures, hour, climate, expected_temperature, series.heat[:])
+    to_scale(series.loads[:], state.unit * level, state.offset, series.read[:])
+    if learns and math.isfinite(series.loads[LAST]):
+        _learn(state, series, holidays)
+    if len(out):
+        _forecast(state, series, holidays, level, out)
+
+
+@kernel
+def _relearn(
+    stored: Stored, room: Stored, loads: Floats, heat: Floats, holidays: Holidays, hour: int, level: float
+) -> None:
+    """Learn from each of `loads` after the first `PAST`. They end before `hour`."""
+    state, series = stored[0], room[0]
+    for first in range(1, len(loads) - LAST):
+        if math.isfinite(loads[first + LAST]):
+            series.origin = hour - len(loads) + first
+            for t in range(PAST):
+                series.loads[t], series.heat[t] = loads[first + t], heat[first + t]
+            to_scale(series.loads[:], state.unit * level, state.offset, series.read[:])
+            _learn(state, series, holidays)
 
 
 class LightRegression(Model):
@@ -130,30 +206,39 @@ class LightRegression(Model):
 
     def __init__(self) -> None:
         super().__init__()
-        self._unit = self.state["unit"]
+        self._room = new_state(SERIES)
 
     def update(self, timeline: Timeline) -> None:
-        if self._unit[0] and math.isfinite(timeline.latest):
-            loads, heat = timeline.padded_loads(PAST), timeline.temperature_span(PAST)
-            _learn(self.state, loads, heat, timeline.hour - PAST, timeline.holidays, timeline.level)
+        self._step(timeline, True, NO_HOURS)
 
     def forecast(self, timeline: Timeline, out: Floats) -> None:
-        if self._unit[0]:
-            loads, heat = timeline.padded_loads(PAST), timeline.temperature_span(PAST)
-            _forecast(self.state, loads, heat, timeline.hour - PAST, timeline.holidays, timeline.level, out)
-        else:
-            out[:] = np.nan
+        self._step(timeline, False, out)
+
+    def advance(self, timeline: Timeline, out: Floats) -> None:
+        self._step(timeline, True, out)
 
     def fit(self, timeline: Timeline) -> None:
         state, loads = self.state[0], timeline.padded_loads(min(timeline.length, 8 * WEEK) + PAST)
-        known = np.flatnonzero(np.isfinite(loads[PAST:])) + PAST
         if state["unit"] and still_suits(loads, state["unit"] * timeline.level, state["offset"]):
             self.update(timeline)
-        elif len(known) >= LEAST_READINGS:
+        elif np.isfinite(loads[PAST:]).sum() >= LEAST_READINGS:
             self.state.view(np.uint8)[:] = 0
             unit, state["offset"] = choose_scale(loads)
             state["unit"] = unit / timeline.level
             heat = timeline.temperature_span(len(loads))
-            for first in (known + 1 - PAST).tolist():
-                origin, span = timeline.hour - len(loads) + first, slice(first, first + PAST)
-                _learn(self.state, loads[span], heat[span], origin, timeline.holidays, timeline.level)
+            _relearn(self.state, self._room, loads, heat, timeline.holidays, timeline.hour, timeline.level)
+
+    def _step(self, timeline: Timeline, learns: bool, out: Floats) -> None:
+        _advance(
+            self.state,
+            self._room,
+            timeline.load_ring(PAST),
+            timeline.temperature,
+            timeline.climate.state,
+            timeline.expected_temperature,
+            timeline.holidays,
+            timeline.hour,
+            timeline.level,
+            learns,
+            out,
+        )

@@ -5,19 +5,38 @@ import math
 import numpy as np
 
 from models.base import Model
-from models.kernel import Floats, Stored, kernel
+from models.borrowing import borrowing
+from models.kernel import Floats, Singles, Stored, kernel
 from models.timeline import DAY, WEEK, Timeline
+
+LAGS = (WEEK, 2 * WEEK, DAY, 2 * DAY, 3 * DAY, 4 * DAY, 5 * DAY, 6 * DAY)
+PAST = max(LAGS)
 
 
 @kernel
-def _forecast(stored: Stored, loads: Floats, out: Floats) -> None:
-    state = stored[0]
+def _update(stored: Stored, ring: Singles, hour: int) -> None:
+    state, load = stored[0], ring[(hour - 1) % len(ring)]
+    if math.isfinite(load):
+        state.last_load, state.has_load = load, True
+
+
+@kernel
+def _forecast(stored: Stored, ring: Singles, hour: int, out: Floats) -> None:
+    state, now = stored[0], hour % len(ring)
     for k in range(len(out)):
         out[k] = state.last_load if state.has_load else np.nan
-        for lag in (WEEK, 2 * WEEK, DAY, 2 * DAY, 3 * DAY, 4 * DAY, 5 * DAY, 6 * DAY):
-            if k < lag and math.isfinite(loads[k - lag]):
-                out[k] = loads[k - lag]
+        for lag in LAGS:
+            # A negative index wraps around the ring.
+            if 0 < lag - k <= len(ring) and math.isfinite(ring[now + k - lag]):
+                out[k] = ring[now + k - lag]
                 break
+
+
+@borrowing
+@kernel
+def _advance(stored: Stored, ring: Singles, hour: int, out: Floats) -> None:
+    _update(stored, ring, hour)
+    _forecast(stored, ring, hour, out)
 
 
 class SeasonalNaive(Model):
@@ -31,9 +50,10 @@ class SeasonalNaive(Model):
     layout = np.dtype([("last_load", "f8"), ("has_load", "?")], align=True)
 
     def update(self, timeline: Timeline) -> None:
-        if math.isfinite(load := timeline.latest):
-            self.state["last_load"] = load
-            self.state["has_load"] = True
+        _update(self.state, timeline.load_ring(PAST), timeline.hour)
 
     def forecast(self, timeline: Timeline, out: Floats) -> None:
-        _forecast(self.state, timeline.padded_loads(2 * WEEK), out)
+        _forecast(self.state, timeline.load_ring(PAST), timeline.hour, out)
+
+    def advance(self, timeline: Timeline, out: Floats) -> None:
+        _advance(self.state, timeline.load_ring(PAST), timeline.hour, out)

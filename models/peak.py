@@ -52,6 +52,8 @@ SOURCE_LAYOUT = np.dtype(
         ("pending", "f4", (2, PARTS, 3)),
     ]
 )
+# The uplifted top of tomorrow's curve, the top itself, and p90 − p10 there.
+Top = tuple[float, float, float]
 
 
 @kernel
@@ -77,8 +79,8 @@ def _learn(state: Record, day: int, kind: int, actual: float) -> None:
 
 
 @kernel
-def _advance(stored: Stored, ring: Singles, holidays: Holidays, hour: int, rows: Floats) -> tuple[float, float, float]:
-    """The uplifted top of tomorrow's curve, the top itself, and p90 − p10 there."""
+def advance_peak(stored: Stored, ring: Singles, holidays: Holidays, hour: int, rows: Floats) -> Top:
+    """Learn from a day that has just ended, and find the top of tomorrow's curve in `rows`."""
     state, day, part = stored[0], hour // DAY, hour % DAY // PART_HOURS
     if hour % DAY == 0:
         _learn(state, day - 1, int(holidays[day - 1] != 0), peak_of_day(ring, day - 1))
@@ -92,6 +94,25 @@ def _advance(stored: Stored, ring: Singles, holidays: Holidays, hour: int, rows:
     return peak, rows[top, 0], width
 
 
+@kernel
+def _learn_source(stored: Stored, day: int, kind: int, actual: float) -> None:
+    state = stored[0]
+    for part in range(PARTS):
+        pending, gain, squares = state.pending[day % 2, part], state.gain[kind, part], state.squares[kind, part]
+        peak, way, top = np.float64(pending[0]), np.float64(pending[1]), np.float64(pending[2])
+        pending[:] = np.nan
+        size = max(abs(actual), abs(peak), abs(way))
+        if not math.isfinite(actual + peak + way) or size == 0:
+            continue
+        best = -np.inf
+        for i, weight in enumerate(WEIGHTS):
+            gained = (abs(max(peak, top) - actual) - abs(max(peak + weight * way, top) - actual)) / size
+            gain[i] = total = MEMORY * gain[i] + gained
+            squares[i] = variance = MEMORY**2 * squares[i] + gained**2
+            if total - math.sqrt(variance) > best:
+                best, state.weight[kind, part] = total - math.sqrt(variance), weight
+
+
 class Source:
     """A forecast of tomorrow's peak made apart from the curve, and the weight that it has earned.
 
@@ -103,10 +124,11 @@ class Source:
         self.forecast = forecast
         self.state = new_state(SOURCE_LAYOUT)
         self.state["pending"] = np.nan
+        self._weights = self.state["weight"]
 
     def pull(self, timeline: Timeline, peak: float, top: float, width: float) -> float:
         tomorrow, part = timeline.hour // DAY + 1, timeline.hour % DAY // PART_HOURS
-        weight: float = self.state["weight"].item(0, int(timeline.holidays.item(tomorrow) != 0), part)
+        weight: float = self._weights.item(0, int(timeline.holidays.item(tomorrow) != 0), part)
         is_judged = timeline.hour % PART_HOURS == JUDGED_HOUR
         if not (weight or is_judged):
             return peak
@@ -123,16 +145,7 @@ class Source:
         return max(peak + weight * way, top)
 
     def learn(self, day: int, is_holiday: bool, actual: float) -> None:
-        state, kind = self.state[0], int(is_holiday)
-        for part, (peak, way, top) in enumerate(state["pending"][day % 2].tolist()):
-            if not math.isfinite(actual + peak + way) or not (size := max(abs(actual), abs(peak), abs(way))):
-                continue
-            errors = np.abs(np.maximum(peak + WEIGHTS * way, top) - actual) / size
-            gained = errors[0] - errors
-            gain = state["gain"][kind, part] = MEMORY * state["gain"][kind, part] + gained
-            squares = state["squares"][kind, part] = MEMORY**2 * state["squares"][kind, part] + gained**2
-            state["weight"][kind, part] = WEIGHTS[np.argmax(gain - np.sqrt(squares))]
-        state["pending"][day % 2] = np.nan
+        _learn_source(self.state, day, int(is_holiday), actual)
 
 
 class Peak:
@@ -146,7 +159,10 @@ class Peak:
 
     def advance(self, timeline: Timeline, rows: Floats) -> float:
         """Learn from a day that has just ended, and give tomorrow's peak for the forecast `rows`."""
-        peak, top, width = _advance(self.state, timeline.load, timeline.holidays, timeline.hour, rows)
+        return self.consult(timeline, *advance_peak(self.state, timeline.load, timeline.holidays, timeline.hour, rows))
+
+    def consult(self, timeline: Timeline, peak: float, top: float, width: float) -> float:
+        """The sources' part of `advance`, given the `Top`."""
         for source in self.sources.values():
             if timeline.hour % DAY == 0:
                 day = timeline.hour // DAY - 1

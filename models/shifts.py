@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.kernel import Floats, Record, Singles, Stored, kernel, new_state
+from models.kernel import Floats, Record, Singles, Stored, kernel, new_state, vector_kernel
 from models.leads import DAY_AHEAD
-from models.timeline import DAY, HORIZON, WEEK, Timeline
+from models.timeline import DAY, HORIZON, WEEK
 
 # The least change that counts, as a log ratio, and the least in usual errors.
 LEAST_SHIFT = 0.15
@@ -61,11 +61,17 @@ def _log_ratio(load: float, other: float) -> float:
     return math.log(load / other) if load > 0 and other > 0 else 0.0
 
 
+@vector_kernel
+def _mean_reference(state: Record) -> float:
+    total = 0.0
+    for k in range(HORIZON):
+        total += abs(state.reference[k])
+    return total / HORIZON
+
+
 @kernel
 def _open_case(state: Record, ring: Singles, hour: int, errors: Singles) -> bool:
-    level, load = 0.0, ring[hour % len(ring)]
-    for value in state.reference:
-        level += abs(value) / HORIZON
+    level, load = _mean_reference(state), ring[hour % len(ring)]
     jump = abs(_log_ratio(load, state.reference[0]))
     if not jump > max(LEAST_SHIFT / 2, JUMP_ERRORS * errors[0] / level):
         return False
@@ -107,8 +113,11 @@ def _follow_case(state: Record, ring: Singles, hour: int) -> None:
 
 
 @kernel
-def _observe(stored: Stored, ring: Singles, hour: int, rows: Floats, errors: Singles) -> float:
-    """Returns the log ratio that was applied until now if it has changed, and otherwise NaN."""
+def watch_level(stored: Stored, ring: Singles, hour: int, rows: Floats, errors: Singles) -> float:
+    """Judge the load of `hour`. `rows` is the forecast made since, and `errors` the usual ones by lead.
+
+    Returns the log ratio that was applied until now if it has changed, and otherwise NaN.
+    """
     state, before = stored[0], np.nan
     if state.hours or _open_case(state, ring, hour, errors):
         applied = state.applied
@@ -124,11 +133,8 @@ class ShiftWatch:
     def __init__(self) -> None:
         self.state = new_state(LAYOUT)
 
-    def observe(self, timeline: Timeline, rows: Floats, errors: Singles) -> Shift | None:
-        """Judge the latest load. `rows` is the forecast made since, and `errors` the usual ones by lead."""
-        before = _observe(self.state, timeline.load, timeline.hour - 1, rows, errors)
-        if math.isnan(before):
-            return None
+    def shift(self, before: float) -> Shift:
+        """The shift that `watch_level` has found, given the number it returned."""
         return Shift(self.state["start"].item(), math.exp(self.state["applied"].item()), math.exp(before))
 
     def forget_pending(self) -> None:

@@ -5,12 +5,14 @@ day, and seasons keep their phase through clock changes. The hour that spring sk
 that autumn repeats is read once.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from models.climate import Climate, fill_unobserved
+from models.borrowing import borrowing
+from models.climate import Climate, expect, fill_unobserved, observe
 from models.kernel import Floats, Singles, Stored, kernel
 
 # From midnight to the end of the next day.
@@ -24,6 +26,7 @@ SUNDAY = 6
 Holidays = NDArray[np.uint16]
 NO_HOLIDAYS: Holidays = np.zeros(CALENDAR_DAYS, np.uint16)
 NO_SUMMER_TIME = np.zeros(CALENDAR_DAYS, np.bool_)
+NO_FORECAST: Floats = np.empty(0)
 # Older level shifts than this many are worked into the stored loads.
 SHIFTS_KEPT = 8
 
@@ -44,12 +47,14 @@ def day_type(holidays: Holidays, day: int) -> int:
 def unroll(ring: Singles, end: int, hours: int) -> Floats:
     """The `hours` values before hour `end`, oldest first, and NaN where the ring does not reach."""
     out = np.empty(hours)
-    _unroll_into(ring, end, out)
+    unroll_into(ring, end, out)
     return out
 
 
+@borrowing
 @kernel
-def _unroll_into(ring: Singles, end: int, out: Floats) -> None:
+def unroll_into(ring: Singles, end: int, out: Floats) -> None:
+    """As `unroll`, for as many hours as `out` has."""
     done = max(len(out) - len(ring), 0)
     out[:done] = np.nan
     while done < len(out):
@@ -60,14 +65,34 @@ def _unroll_into(ring: Singles, end: int, out: Floats) -> None:
         done += count
 
 
+@borrowing
 @kernel
-def _temperature_span(ring: Singles, end: int, hours: int, climate: Stored, expected: Floats) -> Floats:
-    out = np.empty(hours + HORIZON)
-    _unroll_into(ring, end, out[:hours])
-    fill_unobserved(climate, end - hours, out[:hours])
+def span_temperatures(ring: Singles, end: int, climate: Stored, expected: Floats, out: Floats) -> None:
+    """Fill `out` as `Timeline.temperature_span` does."""
+    past, ahead = out[:-HORIZON], out[-HORIZON:]
+    unroll_into(ring, end, past)
+    fill_unobserved(climate[0], end - len(past), past)
     for k in range(HORIZON):
-        out[hours + k] = expected[k]
-    return out
+        ahead[k] = expected[k]
+
+
+@borrowing
+@kernel
+def _append(
+    loads: Singles,
+    temperatures: Singles,
+    climate: Stored,
+    hour: int,
+    load: float,
+    temperature: float,
+    forecast: Floats,
+    expected: Floats,
+) -> None:
+    at = hour % len(loads)
+    loads[at], temperatures[at] = load, temperature
+    if math.isfinite(temperature):
+        observe(climate[0], hour, temperature)
+    expect(climate[0], hour + 1, forecast, expected)
 
 
 class Timeline:
@@ -132,9 +157,18 @@ class Timeline:
                 loads[: hour - self.hour + hours] *= factor
         return loads
 
+    def load_ring(self, hours: int) -> Singles:
+        """A ring whose last `hours` loads are at today's level, for a kernel to read. Mostly it is `load` itself."""
+        for hour, _ in self.shifts:
+            if hour > self.hour - hours:
+                return np.roll(self.padded_loads(hours).astype(np.float32), self.hour)
+        return self.load
+
     def temperature_span(self, hours: int) -> Floats:
         """The last `hours` temperatures with gaps filled, then the expected ones. All NaN without weather."""
-        return _temperature_span(self.temperature, self.hour, hours, self.climate.state, self.expected_temperature)
+        span = np.empty(hours + HORIZON)
+        span_temperatures(self.temperature, self.hour, self.climate.state, self.expected_temperature, span)
+        return span
 
     def temperatures(self, hours: int) -> Floats:
         """The observed temperatures of the same hours as `loads`."""
@@ -142,12 +176,17 @@ class Timeline:
 
     def append(self, load: float, temperature: float = np.nan, forecast: Floats | None = None) -> None:
         """Add the hour `hour`. `forecast` is the weather forecast for the `HORIZON` hours after it, NaN where none."""
-        at = self.hour % len(self.load)
-        self.load[at] = load
-        self.temperature[at] = temperature
-        self.climate.observe(self.hour, temperature)
+        _append(
+            self.load,
+            self.temperature,
+            self.climate.state,
+            self.hour,
+            float(load),
+            float(temperature),
+            NO_FORECAST if forecast is None else forecast,
+            self.expected_temperature,
+        )
         self.hour += 1
-        self.climate.expect(self.hour, forecast, self.expected_temperature)
 
     def shift(self, hour: int, factor: float) -> None:
         """Note that from `hour` on the load is `factor` times what it was, in place of any earlier note for `hour`."""

@@ -59,6 +59,33 @@ def test_state_is_one_plain_record_that_forecasting_leaves_alone(name):
     np.testing.assert_allclose(shorter, forecasts[-1, :36], rtol=1e-6)
 
 
+def test_advancing_is_updating_and_then_forecasting(name):
+    loads, temperatures = city(HOURS), city(HOURS, seed=1) / 8
+    forecaster, _ = run(name, loads[:-DAY], temperatures[:-DAY])
+    timeline, at_once, in_turn = forecaster.timeline, forecaster.models[0], MODELS[name]()
+    in_turn.state[:] = at_once.state
+    forecasts = np.empty((2, HORIZON))
+    loads[-5] = np.nan
+    for load, temperature in zip(loads[-DAY:], temperatures[-DAY:], strict=True):
+        timeline.append(load, temperature)
+        at_once.advance(timeline, forecasts[0])
+        in_turn.update(timeline)
+        in_turn.forecast(timeline, forecasts[1])
+        np.testing.assert_array_equal(*forecasts)
+
+
+def test_one_instance_serves_two_meters_in_turn(name):
+    meters = [run(name, city(HOURS), city(HOURS, seed=1) / 8)[0], run(name, city(HOURS + 5, seed=2) - 95)[0]]
+    shared, forecasts = MODELS[name](), np.empty((2, HORIZON))
+    for forecaster in meters * DAY:
+        timeline, own = forecaster.timeline, forecaster.models[0]
+        timeline.append(timeline.loads(WEEK)[0])
+        shared.state[:] = own.state
+        shared.advance(timeline, forecasts[0])
+        own.advance(timeline, forecasts[1])
+        np.testing.assert_array_equal(*forecasts)
+
+
 def test_a_cleared_state_is_learned_again_from_the_timeline(name):
     loads = city(HOURS + WEEK + DAY)
     forecaster, _ = run(name, loads[:HOURS])

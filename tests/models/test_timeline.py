@@ -65,3 +65,13 @@ def test_a_partial_forecast_is_used_and_continued_without_a_jump():
 
 def test_a_meter_without_weather_expects_none():
     assert np.isnan(observed([np.nan] * 3).expected_temperature).all()
+
+
+def test_the_ring_for_kernels_shows_the_past_at_the_level_after_a_shift():
+    timeline = Timeline(1000, capacity=50)
+    for load in range(70):
+        timeline.append(load)
+    timeline.shift(1065, 2.0)
+    ring = timeline.load_ring(7)
+    assert [ring[hour % len(ring)] for hour in range(1063, 1070)] == [126, 128, 65, 66, 67, 68, 69]
+    assert timeline.load_ring(5) is timeline.load
