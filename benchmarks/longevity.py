@@ -52,8 +52,7 @@ def main() -> int:
             misses.append(abs(meter.forecaster.rows[0, 0] / load[t] - 1))
             findings = meter.close_hour(START + 3600 * t, load[t], heat[t])
             failures += sum(isinstance(finding, Failure) for finding in findings)
-        # Headers spell out a few numbers, whose length varies.
-        sizes.append(sum(len(part) for name, part in meter.parts().items() if name not in ("header", "position")))
+        sizes.append(len(meter.parts()["arrays"]))
         variances.append(least_variance(meter))
         print(f"{year + 1:4}  {sizes[-1]:11,}  {variances[-1]:14.2e}  {100 * np.nanmean(misses):17.3f}  {failures:14}")
     return 0 if len(set(sizes)) == 1 and all(variance > 0 for variance in variances) and not failures else 1

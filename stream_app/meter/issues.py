@@ -48,7 +48,10 @@ read_latest = msgspec.msgpack.Decoder(Forecast | None).decode
 
 def json_of(meter: str, forecast: Forecast) -> tuple[bytes, bytes]:
     """The next-hour and next-day messages, as they are published."""
-    span, rows = clock_of(forecast.timezone).span(forecast.issued_at), np.ndarray(_SHAPE, ROW_TYPE, forecast.packed_rows)
+    span, rows = (
+        clock_of(forecast.timezone).span(forecast.issued_at),
+        np.ndarray(_SHAPE, ROW_TYPE, forecast.packed_rows),
+    )
     text, (middle, p05, p10, p90, p95), top_at, top, energy = hours_as_json(rows, span.steps, span.text, span.midnight)
     hours: Any = msgspec.Raw(text.data)
     issued_at, status, unit = span.stamps[0], forecast.status, forecast.unit

@@ -50,7 +50,8 @@ class Notes(msgspec.Struct, array_like=True):
     """All of a meter's state but its arrays and its latest forecast."""
 
     position: Position
-    sampling: Sampling
+    # The quantity, interval and lag that the samples were taken to have.
+    meaning: tuple[str, int, int]
     samples: Samples
     screen: Screen
     header: Header
@@ -202,7 +203,7 @@ class Meter:
     def parts(self) -> dict[str, bytes]:
         """The state as named byte strings."""
         header, arrays = self._storage.dump(self.clock)
-        notes = Notes(self.position, self.sampling, self.samples, self.screen, header)
+        notes = Notes(self.position, self.sampling[:3], self.samples, self.screen, header)
         return {"notes": _encode(notes), "arrays": arrays, LATEST_PART: _encode(self.latest)}
 
     @classmethod
@@ -221,7 +222,7 @@ class Meter:
                 meter._configure(settings)
             meter.position, meter.screen, meter.latest = notes.position, notes.screen, read_latest(parts[LATEST_PART])
             # Samples that were taken to mean something else are of no use.
-            meter.samples = notes.samples if notes.sampling[:3] == meter.sampling[:3] else Samples()
+            meter.samples = notes.samples if notes.meaning == meter.sampling[:3] else Samples()
             meter._storage.restore(meter.clock, notes.header, parts["arrays"])
         except (KeyError, ValueError, msgspec.DecodeError) as error:
             raise StateError(f"the state of meter {id!r} is damaged: {error!r}") from error

@@ -46,8 +46,8 @@ class Header(msgspec.Struct, array_like=True):
     shifts: list[tuple[int, float]]
     level: float
     progress: Progress
-    # Left encoded, since it nearly always is today's.
-    contents: msgspec.Raw
+    # `Contents`, left encoded since it nearly always is today's.
+    contents: bytes
     # Through the first of a repeated hour the models stand still, and their forecast and peak are issued again.
     rows: bytes | None = None
 
@@ -64,7 +64,7 @@ class Storage:
         arrays: dict[str, NDArray[Any]] = {"journal": journal.entries, **_records(forecaster)}
         arrays |= {"load": timeline.load, "temperature": timeline.temperature}
         listed = [Array(name, _fingerprint(array.dtype), array.nbytes) for name, array in arrays.items()]
-        self._contents = msgspec.Raw(msgspec.msgpack.encode(Contents(_members(forecaster), listed)))
+        self._contents = msgspec.msgpack.encode(Contents(_members(forecaster), listed))
         self._views = [array.reshape(-1).view(np.uint8).data for array in arrays.values()]
         self._places = _places(listed)
 

@@ -46,22 +46,23 @@ class State:
 
 
 class Cache:
-    """Drops the least recently stored meters beyond a number of bytes. It is never ahead of the store."""
+    """The fields of the meters that were written last, up to a number of bytes.
+
+    A meter's fields are kept only from its second write within that reach. So a fleet too large for the cache, which
+    would never be found in it, takes up none.
+    """
 
     def __init__(self, most_bytes: int) -> None:
         self._room = most_bytes
-        self._states: OrderedDict[str, tuple[Fields, int]] = OrderedDict()
+        self._states: OrderedDict[str, tuple[Fields | None, int]] = OrderedDict()
 
-    def take(self, meter: str) -> Fields | None:
-        """Remove and return a meter's fields, if they are here."""
-        fields, size = self._states.pop(meter, (None, 0))
-        self._room += size
-        return fields
+    def get(self, meter: str) -> Fields | None:
+        return self._states.get(meter, (None,))[0]
 
-    def put(self, meter: str, fields: Fields, state_bytes: int) -> None:
-        """Keep a meter's fields, making room for them."""
-        self.take(meter)
-        self._states[meter] = fields, state_bytes + OVERHEAD_BYTES
-        self._room -= state_bytes + OVERHEAD_BYTES
+    def note(self, meter: str, before: Fields, change: Change) -> None:
+        """Take in a change that has been written."""
+        last, size = self._states.pop(meter, None), change.state_bytes + OVERHEAD_BYTES
+        self._states[meter] = change.applied_to(before) if last else None, size
+        self._room += (last[1] if last else 0) - size
         while self._room < 0:
             self._room += self._states.popitem(last=False)[1][1]

@@ -24,8 +24,8 @@ from stream_app.errors import LoadstreamError, StateError
 from stream_app.worker.records import Origin
 
 FORMAT = 1
-# With Redis's own string header, a page just fits an allocation of 4 KiB.
-PAGE_BYTES = 4080
+# With Redis's own string header, a page just fits an allocation of 12 KiB. It holds a light meter's arrays.
+PAGE_BYTES = 12_272
 MOST_PAGES = 10_000
 HEADING = (b"format", b"head", b"version")
 

@@ -80,7 +80,7 @@ class Store:
 
     async def load(self, meters: Iterable[str]) -> dict[str, State]:
         """Return each meter's current state. Cached fields count only if the store still has their version."""
-        found = {meter: self._cache.take(meter) for meter in meters}
+        found = {meter: self._cache.get(meter) for meter in meters}
         cached = {meter: fields for meter, fields in found.items() if fields}
         versions = await self._read([(b"HGET", self.key(meter), b"version") for meter in cached])
         pairs = zip(cached.items(), versions, strict=True)
@@ -153,7 +153,7 @@ class Store:
         overtaken = {meter.decode() for meter in answers[0]}
         for meter, state in states.items():
             if state.change and meter not in overtaken:
-                self._cache.put(meter, state.change.applied_to(state.fields), state.change.state_bytes)
+                self._cache.note(meter, state.fields, state.change)
         return overtaken
 
     async def overdue(self, partitions: Collection[int], now: float, most: int) -> dict[str, int]:

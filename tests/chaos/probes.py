@@ -25,8 +25,8 @@ def keep_tally():
     def with_tally(meter):
         return parts(meter) | {tally.PART: msgspec.msgpack.encode(getattr(meter, "tally", tally.EMPTY))}
 
-    def restored(name, settings, stored):
-        meter = restore(name, settings, stored)
+    def restored(name, settings, stored, *spare):
+        meter = restore(name, settings, stored, *spare)
         meter.tally = tally.of(stored)
         return meter
 
@@ -103,19 +103,19 @@ def write_before_publishing():
 
 
 def acknowledge_before_loading():
-    apply, take, in_hand = agent.Forecaster.apply, agent.Forecaster._take, []
+    apply, take, in_hand = agent.Agent.apply, agent.Agent._take, []
 
-    async def taking(forecaster, batch):
+    async def taking(worker, batch):
         in_hand[:] = batch
-        await take(forecaster, batch)
+        await take(worker, batch)
 
-    async def applying(forecaster, *arguments):
+    async def applying(worker, *arguments):
         for record in in_hand:
             record.handle.ack()
-        await forecaster.link.app.consumer.force_commit()
-        await apply(forecaster, *arguments)
+        await worker.link.app.consumer.force_commit()
+        await apply(worker, *arguments)
 
-    agent.Forecaster.apply, agent.Forecaster._take = applying, taking
+    agent.Agent.apply, agent.Agent._take = applying, taking
 
 
 def overlook_redelivery():

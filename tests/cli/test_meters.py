@@ -16,7 +16,7 @@ from stream_app.meter.report import model_reports
 from stream_app.worker import pages
 from stream_app.worker.exports import ExportWriter, read_export
 from tests.cli.invoking import invoke
-from tests.meter.feeding import feed, hourly, only, stored
+from tests.meter.feeding import feed, hourly, only
 from tests.running import embedded, eventually, on_kafka
 from tests.stored.making import HERE, SAMPLES, reading, stored_fields
 
@@ -61,7 +61,7 @@ def contents(path):
 def write_export(path, meter):
     with path.open("wb") as file:
         writer = ExportWriter(file)
-        writer.add(meter.id, stored(meter))
+        writer.add(meter.id, meter.parts())
         writer.finish()
     return path
 
@@ -180,7 +180,7 @@ def test_a_bad_file_or_an_unknown_id_changes_nothing(meters, tmp_path):
 
 def test_a_damaged_meter_is_named_and_the_rest_are_still_exported(meters, in_redis, redis_url, prefix, tmp_path):
     with redis.Redis.from_url(redis_url) as client:
-        client.hset(f"{prefix}:meter:{LIGHT}", "load:0", "damaged")
+        client.hset(f"{prefix}:meter:{LIGHT}", "arrays:0", "damaged")
     assert statuses(meters("list", "--json", *in_redis)) == {LIGHT: "damaged", FULL: "ok"}
     assert "part 'load'" in meters("show", LIGHT, *in_redis).out
     run = meters("export", tmp_path / "export", *in_redis)

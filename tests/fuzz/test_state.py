@@ -23,7 +23,7 @@ picks = st.integers(0, 9973)
 def stored_parts():
     meter = Meter("m", SETTINGS)
     list(step(meter, [(each, 2e9) for each in msgspec.convert(series("m", range(30), temperature=5), list[Reading])]))
-    return {name: bytes(part) for name, part in meter.parts().items()}
+    return meter.parts()
 
 
 def pick(names, number):
@@ -48,7 +48,7 @@ def test_damage_to_any_stored_field_is_noticed(number, changes):
 
 def opens_or_is_refused(parts):
     with contextlib.suppress(StateError):
-        assert Meter.restore("m", SETTINGS, parts).parts().keys() >= {"header", "load"}
+        assert Meter.restore("m", SETTINGS, parts).parts().keys() >= {"notes", "arrays"}
 
 
 @fuzz(100)
@@ -60,12 +60,12 @@ def test_parts_that_are_damaged_under_good_checksums_open_or_are_refused(number,
 
 
 @fuzz(100)
-@given(st.sampled_from(["header", "position"]), picks, values | st.integers(-(2**63), 2**63 - 1))
-def test_a_header_with_any_value_in_a_field_opens_or_is_refused(name, number, value):
-    header = msgspec.msgpack.decode(stored_parts()[name])
-    header[pick(header if isinstance(header, dict) else range(len(header)), number)] = value
+@given(st.sampled_from([0, -1]), picks, values | st.integers(-(2**63), 2**63 - 1))
+def test_a_position_or_header_with_any_value_in_a_field_opens_or_is_refused(place, number, value):
+    notes = msgspec.msgpack.decode(stored_parts()["notes"])
+    notes[place][number % len(notes[place])] = value
     try:
-        part = msgspec.msgpack.encode(header)
+        part = msgspec.msgpack.encode(notes)
     except OverflowError:
         reject()
-    opens_or_is_refused(stored_parts() | {name: part})
+    opens_or_is_refused(stored_parts() | {"notes": part})

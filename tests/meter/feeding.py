@@ -27,9 +27,5 @@ def feed(meter, readings, *weather):
     return list(step(meter, [(reading, reading.timestamp.timestamp() + 3600) for reading in readings], *weather))
 
 
-def stored(meter):
-    return {name: bytes(part) for name, part in meter.parts().items()}
-
-
 def only(kind, messages):
     return [message for message in messages if isinstance(message, kind)]

@@ -3,7 +3,7 @@ import pytest
 
 from stream_app.messages.outgoing import Alert, NextDay
 from stream_app.meter.meter import Meter
-from tests.meter.feeding import feed, hourly, new_meter, only, stored
+from tests.meter.feeding import feed, hourly, new_meter, only
 from tests.models.driving import city
 
 MOVED = 4 * 168 + 5
@@ -13,7 +13,7 @@ def run(loads, profile="full"):
     """Alerts, and each issue's relative error over its first 24 hours. The state is reopened in mid-shift."""
     meter, readings = new_meter(profile=profile), hourly(loads[:-24])
     messages = feed(meter, readings[: MOVED + 9])
-    messages += feed(Meter.restore("m", meter.settings, stored(meter)), readings[MOVED + 9 :])
+    messages += feed(Meter.restore("m", meter.settings, meter.parts()), readings[MOVED + 9 :])
     forecasts = np.array([[row.forecast for row in day.hours[:24]] for day in only(NextDay, messages)])
     actuals = np.lib.stride_tricks.sliding_window_view(loads[1:], 24)
     return only(Alert, messages), np.abs(forecasts / actuals - 1).mean(axis=1)

@@ -11,7 +11,7 @@ from stream_app.meter.clock import clock_of
 from stream_app.meter.hourly import Sampling, hourly_loads
 from stream_app.meter.meter import Meter
 from stream_app.meter.step import step
-from tests.meter.feeding import feed, hourly, new_meter, only, stored
+from tests.meter.feeding import feed, hourly, new_meter, only
 from tests.models.driving import city
 
 START = dt.datetime(2024, 1, 1, tzinfo=dt.UTC)
@@ -31,7 +31,7 @@ def run(readings, **settings):
     meter, messages = new_meter(model="naive", **settings), []
     for reading in readings:
         messages += feed(meter, [reading])
-        meter = Meter.restore("m", meter.settings, stored(meter))
+        meter = Meter.restore("m", meter.settings, meter.parts())
     return meter.forecaster.timeline.loads(10_000), messages
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from stream_app.messages.outgoing import Alert, NextDay
 from stream_app.meter.meter import Meter
-from tests.meter.feeding import feed, hourly, new_meter, only, stored
+from tests.meter.feeding import feed, hourly, new_meter, only
 from tests.models.driving import city
 
 LEARNED, AT = 4 * 168, 14
@@ -19,7 +19,7 @@ JITTER = np.random.default_rng(0).normal(0, 0.05, 30)
 def mature(profile):
     meter = new_meter(profile=profile)
     assert only(Alert, feed(meter, hourly(LOADS[:LEARNED]))) == []
-    return meter.settings, stored(meter)
+    return meter.settings, meter.parts()
 
 
 def run(readings, profile="full"):
@@ -76,9 +76,9 @@ def test_without_screening_a_dropout_does_harm():
 @pytest.mark.parametrize("fault", ["spike", "dropout", "flatline"])
 def test_faulty_readings_sent_again_stay_out(fault):
     meter, _, _ = run(FAULTS[fault][0], "light")
-    before = stored(meter)
+    before = meter.parts()
     assert feed(meter, FAULTS[fault][0]) == []
-    assert stored(meter) == before
+    assert meter.parts() == before
     assert np.isnan(meter.forecaster.timeline.loads(96)[AT])
 
 

@@ -6,7 +6,7 @@ from stream_app.meter.meter import Meter
 from stream_app.meter.silence import due_at, speak_for
 from stream_app.meter.step import step
 from stream_app.meter.weather import NO_WEATHER
-from tests.meter.feeding import feed, hourly, new_meter, only, stored
+from tests.meter.feeding import feed, hourly, new_meter, only
 from tests.models.driving import city
 
 READINGS = hourly(city(110))
@@ -28,7 +28,7 @@ def test_a_silent_meter_gets_one_alert_and_a_stale_forecast_each_hour():
     assert due_at(meter) == END + 3600 + 300
     for now in (END + 3800, END + 3900, END + 4000, END + 3 * 3600 + 400):
         messages += speak_for(meter, now, NO_WEATHER)
-        meter = Meter.restore("m", meter.settings, stored(meter))
+        meter = Meter.restore("m", meter.settings, meter.parts())
         assert due_at(meter) > now
     assert [(alert.kind, alert.timestamp.timestamp()) for alert in only(Alert, messages)] == [("silent-meter", END)]
     assert hours_after_end(messages) == [(1, "stale"), (2, "stale"), (3, "stale")]

@@ -10,7 +10,7 @@ from stream_app.messages.readings import Refusal
 from stream_app.meter.issues import LATEST_PART, latest_forecasts
 from stream_app.meter.meter import Meter
 from stream_app.meter.silence import stale_forecasts
-from tests.meter.feeding import feed, hourly, new_meter, only, stored
+from tests.meter.feeding import feed, hourly, new_meter, only
 from tests.models.driving import city
 
 
@@ -76,18 +76,18 @@ def test_storing_the_state_after_every_reading_changes_nothing(profile):
     whole, meter, messages = new_meter(**settings), new_meter(**settings), []
     for reading in readings:
         messages += feed(meter, [reading])
-        meter = Meter.restore("m", meter.settings, stored(meter))
+        meter = Meter.restore("m", meter.settings, meter.parts())
     assert messages == feed(whole, readings)
-    assert stored(meter) == stored(whole)
-    assert latest_forecasts("m", stored(meter)[LATEST_PART]) == tuple(messages[-2:])
+    assert meter.parts() == whole.parts()
+    assert latest_forecasts("m", meter.parts()[LATEST_PART]) == tuple(messages[-2:])
 
 
 def test_readings_sent_again_change_nothing():
     meter, readings = new_meter(timezone="Europe/Berlin"), hourly(city(100), "2024-10-25T00:00Z")
     feed(meter, readings)
-    before = stored(meter)
+    before = meter.parts()
     assert feed(meter, readings[::-1]) == []
-    assert stored(meter) == before
+    assert meter.parts() == before
 
 
 def test_history_is_learned_from_and_not_published():
@@ -106,14 +106,14 @@ def test_a_late_reading_mends_the_history():
 def test_stale_forecasts_move_on_hour_by_hour_and_leave_the_meter_alone():
     meter = new_meter()
     feed(meter, hourly(city(400)))
-    before, end = stored(meter), meter.position.closed_until
+    before, end = meter.parts(), meter.position.closed_until
     forecasts = [forecast for _, forecast in stale_forecasts(meter, end + 3 * 3600 + 5)]
     assert [(forecast.issued_at - end, forecast.status) for forecast in forecasts] == [
         (3600, "stale"),
         (7200, "stale"),
         (10800, "stale"),
     ]
-    assert stored(meter) == before
+    assert meter.parts() == before
 
 
 def test_a_gap_of_decades_is_skipped_and_the_meter_warms_up_again(monkeypatch):
@@ -131,9 +131,9 @@ def test_a_gap_of_decades_is_skipped_and_the_meter_warms_up_again(monkeypatch):
 def test_a_reading_that_cannot_be_placed_is_refused_with_the_cause(stamp, cause):
     meter = new_meter()
     feed(meter, hourly([1.0]))
-    before = stored(meter)
+    before = meter.parts()
     (refusal,) = feed(meter, hourly([7.5], stamp))
     assert isinstance(refusal, Refusal)
     assert cause in refusal.reason
     assert json.loads(refusal.payload)["load"] == 7.5
-    assert stored(meter) == before
+    assert meter.parts() == before

@@ -5,7 +5,7 @@ from stream_app.config.meter import MeterSettings
 from stream_app.errors import StateError
 from stream_app.messages.outgoing import NextHour
 from stream_app.meter.meter import Meter
-from tests.meter.feeding import feed, hourly, new_meter, only, stored
+from tests.meter.feeding import feed, hourly, new_meter, only
 from tests.models.driving import city
 
 READINGS = hourly(city(1000), temperatures=city(1000, seed=1) / 9)
@@ -25,7 +25,7 @@ READINGS = hourly(city(1000), temperatures=city(1000, seed=1) / 9)
 def test_changed_settings_keep_the_history(before, after):
     meter = new_meter(**before)
     feed(meter, READINGS[:950])
-    reopened = Meter.restore("m", MeterSettings(**after), stored(meter))
+    reopened = Meter.restore("m", MeterSettings(**after), meter.parts())
     for series in ("loads", "temperatures"):
         kept, original = (getattr(one.forecaster.timeline, series)(360) for one in (reopened, meter))
         np.testing.assert_array_equal(kept, original)
@@ -36,18 +36,48 @@ def test_changed_settings_keep_the_history(before, after):
     assert np.abs(errors).mean() < 2
 
 
+@pytest.mark.parametrize("profile", ["light", "full"])
+@pytest.mark.parametrize("has_temperatures", [True, False])
+def test_a_meter_opened_into_a_spare_keeps_nothing_of_it(profile, has_temperatures):
+    """The two take turns in one object, through refits, a gap and the hour that autumn repeats."""
+    settings = {
+        "a": MeterSettings(profile=profile, timezone="Europe/Berlin", holidays="DE", unit="MW"),
+        "b": MeterSettings(profile=profile, timezone="Europe/Berlin", capacity=1.0),
+    }
+    loads = {"a": city(400), "b": city(400, seed=2)[::-1] / 50}
+    heat = {"a": city(400, seed=1) / 9, "b": city(400, seed=3) / 7 if has_temperatures else None}
+    own = {name: Meter(name, settings[name]) for name in settings}
+    readings = {name: hourly(loads[name], "2024-10-12T00:00Z", name, heat[name]) for name in settings}
+    parts, spare = {name: meter.parts() for name, meter in own.items()}, Meter("spare", settings["a"])
+    for hour in [*range(300), *range(305, 400)]:
+        for name, meter in own.items():
+            assert Meter.restore(name, settings[name], parts[name], spare) is spare
+            assert feed(spare, readings[name][hour : hour + 1]) == feed(meter, readings[name][hour : hour + 1])
+            parts[name] = spare.parts()
+    assert parts == {name: meter.parts() for name, meter in own.items()}
+
+
+@pytest.mark.parametrize("other", [{"profile": "light"}, {"timezone": "Asia/Seoul"}, {"model": "dshw"}])
+def test_a_state_of_other_settings_is_not_opened_into_a_spare(other):
+    meter, spare = new_meter(**other), new_meter()
+    feed(meter, READINGS[:60])
+    feed(spare, READINGS[100:200])
+    reopened = Meter.restore("m", spare.settings, meter.parts(), spare)
+    assert reopened.parts() == Meter.restore("m", spare.settings, meter.parts()).parts()
+
+
 def test_the_state_does_not_grow_with_age():
     meter = new_meter()
     feed(meter, READINGS[:300])
-    young = sum(map(len, stored(meter).values()))
+    young = sum(map(len, meter.parts().values()))
     feed(meter, READINGS[300:])
-    assert abs(sum(map(len, stored(meter).values())) - young) < 32
+    assert abs(sum(map(len, meter.parts().values())) - young) < 32
 
 
-@pytest.mark.parametrize("part", ["position", "header", "intervals", "naive", "load"])
+@pytest.mark.parametrize("part", ["notes", "arrays", "latest"])
 def test_a_damaged_part_is_refused_by_name_of_the_meter(part):
     meter = new_meter()
     feed(meter, READINGS[:5])
-    parts = stored(meter)
+    parts = meter.parts()
     with pytest.raises(StateError, match="meter 'm'"):
         Meter.restore("m", meter.settings, {**parts, part: parts[part][:-3]})

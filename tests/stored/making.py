@@ -15,7 +15,7 @@ from stream_app.meter.meter import Meter
 from stream_app.worker import pages
 from stream_app.worker.exports import ExportWriter
 from stream_app.worker.records import Origin
-from tests.meter.feeding import feed, stored
+from tests.meter.feeding import feed
 
 HERE = Path(__file__).parent
 # Midnight before a Monday, in Seoul.
@@ -58,7 +58,7 @@ def main():
             meter = Meter(name, sample.settings)
             feed(meter, [reading(name, hour) for hour in range(sample.hours)])
             hashes[name] = pages.changes(pages.Head(), meter.parts(), MARKS).written
-            writer.add(name, stored(meter))
+            writer.add(name, meter.parts())
         writer.finish()
     (folder / "fields.msgpack.xz").write_bytes(lzma.compress(msgspec.msgpack.encode(hashes)))
 

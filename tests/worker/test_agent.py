@@ -14,15 +14,16 @@ import pytest
 from stream_app.errors import LoadstreamError
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.meter import Meter
-from stream_app.meter.step import step
+from stream_app.meter.step import take
 from stream_app.worker import pages, stepping
-from stream_app.worker.agent import ROUND_METERS
-from stream_app.worker.cache import OVERHEAD_BYTES
+from stream_app.worker.opening import MOST_SPARES
+from stream_app.worker.rounds import ROUND_METERS, ROUNDS_AT_ONCE
 from stream_app.worker.store import Store
 from tests.worker.series import latest_of, reading, series, stepped
 from tests.worker.weather import issue
 
 POISON = 666.0
+MANY = (ROUNDS_AT_ONCE + 1) * ROUND_METERS["full"] + 1
 
 
 async def fails(check):
@@ -38,14 +39,13 @@ async def passes(check):
 
 
 def test_a_reading_that_raises_is_undone_and_refused_and_hurts_nothing_else(play, monkeypatch):
-    def poisoned(meter, arrivals, weather):
-        for arrival in arrivals:
-            outputs = list(step(meter, [arrival], weather))
-            if arrival[0].load == POISON:
-                raise ZeroDivisionError("after changing the state")
-            yield from outputs
+    def poisoned(meter, reading, *rest):
+        outputs = list(take(meter, reading, *rest))
+        if reading.load == POISON:
+            raise ZeroDivisionError("after changing the state")
+        return outputs
 
-    monkeypatch.setattr(stepping, "step", poisoned)
+    monkeypatch.setattr(stepping, "take", poisoned)
     sound = series("sick", [*range(30), *range(32, 60)])
     bad = [reading("sick", 30, POISON), reading("sick", 31, POISON)]
 
@@ -66,7 +66,7 @@ def test_a_damaged_state_is_reported_and_kept_until_it_is_deleted(play):
     async def scenario(harness):
         key = "loadstream:meter:sick"
         await harness.submit([reading("sick", 0)])
-        harness.store.hset(key, "position:0", b"rotten")
+        harness.store.hset(key, "notes:0", b"rotten")
         damaged = harness.store.hgetall(key)
         [refusal] = await harness.submit([reading("sick", 1), reading("well", 1)])
         assert "damaged" in refusal.reason
@@ -100,7 +100,7 @@ def test_a_meter_written_by_somebody_else_meanwhile_is_stepped_again_from_their_
 
 
 def test_a_message_with_more_meters_than_a_round_holds_reaches_them_all(play):
-    readings = [reading(f"m{number}", 0, number + 1) for number in range(2 * ROUND_METERS + 1)]
+    readings = [reading(f"m{number}", 0, number + 1) for number in range(MANY)]
 
     async def scenario(harness):
         await harness.submit(readings)
@@ -113,12 +113,12 @@ def test_a_message_with_more_meters_than_a_round_holds_reaches_them_all(play):
 def test_a_step_that_blocks_leaves_the_loop_free_and_in_the_end_fails_the_health_check(play, monkeypatch):
     entered, release = threading.Event(), threading.Event()
 
-    def blocking(meter, arrivals, weather):
+    def blocking(*arguments):
         entered.set()
         release.wait()
-        return step(meter, arrivals, weather)
+        return take(*arguments)
 
-    monkeypatch.setattr(stepping, "step", blocking)
+    monkeypatch.setattr(stepping, "take", blocking)
 
     async def scenario(harness):
         submitting = asyncio.create_task(harness.submit([reading("m", 0)]))
@@ -194,12 +194,20 @@ def test_meters_beyond_the_limit_are_refused_and_known_ones_go_on(play):
     play(scenario, max_meters=2)
 
 
-def test_memory_does_not_grow_with_meters_beyond_the_cache(play):
+def test_rounds_that_overlap_do_not_admit_more_meters_than_the_limit(play):
+    async def scenario(harness):
+        refusals = await harness.submit([reading(f"m{number}", 0) for number in range(MANY)])
+        assert len(harness.store.keys("loadstream:meter:*")) == MANY - len(refusals) == MANY // 3
+
+    play(scenario, max_meters=MANY // 3)
+
+
+def test_memory_does_not_grow_with_the_meters(play):
     async def scenario(harness):
         await harness.submit([reading(f"m{number}", 0) for number in range(600)])
         gc.collect()
         held = sum(type(each) is Meter and each.id.startswith("m") for each in gc.get_objects())
-        assert 0 < held - before <= 10**6 // OVERHEAD_BYTES
+        assert 0 < held - before <= MOST_SPARES
         await harness.submit([reading("m0", 1)])
         assert await harness.latest("m0") == latest_of(series("m0", range(2)))
 

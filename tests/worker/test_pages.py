@@ -12,13 +12,9 @@ from stream_app.messages.readings import Refusal
 from stream_app.worker import commands, pages
 from stream_app.worker.exports import ExportWriter, read_export
 from stream_app.worker.records import Origin
-from tests.meter.feeding import feed, hourly, new_meter, stored
+from tests.meter.feeding import feed, hourly, new_meter
 
 MARKS = {0: Origin("topic", 0, 7), 5: Origin("topic", 5, 2, 1)}
-
-
-def after(fields, change):
-    return {name: value for name, value in fields.items() if name not in change.dropped} | change.written
 
 
 def opened(fields):
@@ -28,15 +24,15 @@ def opened(fields):
 def commanded(fields, action, state=b""):
     """The hash once a worker has applied the command, as it came off the topic."""
     command = commands.decode(commands.encode(commands.new_command(action, "m", state)))
-    head, meter = commands.apply(command, pages.salvage_head(fields), fields, new_meter(model="naive").settings)
-    return after(fields, pages.changes(head, meter.parts() if meter else {}, head.marks))
+    head, meter = commands.apply(command, pages.salvage_head(fields), new_meter(model="naive").settings)
+    return pages.changes(head, meter.parts() if meter else {}, head.marks, fields).applied_to(fields)
 
 
 @pytest.fixture(scope="module")
 def parts():
     meter = new_meter(model="naive")
     feed(meter, hourly(range(100, 130)))
-    return stored(meter)
+    return meter.parts()
 
 
 @pytest.fixture
@@ -67,7 +63,7 @@ def test_a_later_release_takes_each_state_through_the_steps_that_it_lacks(monkey
     monkeypatch.setitem(pages.MIGRATIONS, today + 1, lambda old: {"b": old["b"].upper()})
     assert opened(middle) == {"b": b"2"}
     assert opened(oldest) == commands.parts_after(command) == {"b": b"1 RENAMED"}
-    rewritten = after(oldest, pages.changes(pages.read_head(oldest), opened(oldest), MARKS))
+    rewritten = pages.changes(pages.read_head(oldest), opened(oldest), MARKS, oldest).applied_to(oldest)
     assert rewritten == pages.changes(pages.Head(), {"b": b"1 RENAMED"}, MARKS).written
     assert pages.format_of(rewritten) == today + 2
 
@@ -101,7 +97,7 @@ def test_a_removed_meter_returns_with_a_state_but_not_with_a_reset(fields, parts
     assert not pages.changes(pages.read_head(removed), parts, MARKS).head.removed
 
 
-@pytest.mark.parametrize("field", [b"head", b"load:1"])
+@pytest.mark.parametrize("field", [b"head", b"arrays:1"])
 def test_commands_replace_a_damaged_state_whole(fields, parts, field):
     fields[field] = b"damaged"
     assert opened(commanded(fields, "import", commands.pack(parts))) == parts
@@ -130,7 +126,7 @@ def test_an_export_that_is_changed_anywhere_is_refused(parts):
 
 def test_an_export_with_a_sound_checksum_is_refused_if_a_state_does_not_open_or_is_newer(parts, monkeypatch):
     with pytest.raises(InvalidInputError, match="damaged"):
-        read_export(io.BytesIO(export_of(parts | {"position": b"x"})))
+        read_export(io.BytesIO(export_of(parts | {"notes": b"x"})))
     with monkeypatch.context() as later:
         later.setattr(pages, "FORMAT", pages.FORMAT + 1)
         newer = export_of(parts)

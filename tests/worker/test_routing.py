@@ -1,6 +1,7 @@
 import json
 
-from stream_app.messages.decoding import USUAL, decode_readings
+from stream_app.config.settings import Settings
+from stream_app.messages.decoding import decode_readings
 from stream_app.worker.records import PIECE_BYTES, Origin, Record
 from stream_app.worker.routing import route
 from stream_app.worker.topics import home_partition
@@ -12,7 +13,7 @@ AWAY = 1 - home_partition("m", 2)
 def routed(readings, forwarded=False):
     record = Record("readings", Origin("id", AWAY, 7), forwarded, 123.0, None, json.dumps(readings).encode(), None)
     turns = {}
-    return list(route([record], 2, USUAL, turns)), turns
+    return list(route([record], 2, Settings(), turns)), turns
 
 
 def test_a_large_forward_is_split_into_pieces_whose_origins_rise():

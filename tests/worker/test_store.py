@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from stream_app.errors import LoadstreamError, StateError
 from stream_app.worker import pages
-from stream_app.worker.cache import OVERHEAD_BYTES, Cache, Due, State
+from stream_app.worker.cache import OVERHEAD_BYTES, Cache, Due
 from stream_app.worker.pages import PAGE_BYTES, Head
 from stream_app.worker.store import open_store
 
@@ -35,7 +35,7 @@ def with_stores(redis_url, prefix):
 async def changed(store, parts, meter="m"):
     states = await store.load([meter])
     state = states[meter]
-    state.change = pages.changes(pages.read_head(state.fields) if state.fields else state.head, parts, {})
+    state.change = pages.changes(pages.read_head(state.fields) if state.fields else state.head, parts, {}, state.fields)
     return states
 
 
@@ -47,7 +47,7 @@ def test_only_the_pages_that_changed_are_written():
     first = pages.changes(Head(), {"large": LARGE, "small": b"abc"}, {})
     edited = bytearray(LARGE)
     edited[3 * PAGE_BYTES] ^= 1
-    second = pages.changes(first.head, {"large": memoryview(edited), "small": b"abc"}, {})
+    second = pages.changes(first.head, {"large": bytes(edited), "small": b"abc"}, {}, first.written)
     assert set(second.written) == {b"large:3", *pages.HEADING}
 
 
@@ -61,10 +61,10 @@ some_parts = st.dictionaries(
 def test_any_run_of_changes_leaves_exactly_the_last_state(states):
     fields, head = {}, Head()
     for parts in states:
-        change = pages.changes(head, parts, {})
-        fields = {name: value for name, value in fields.items() if name not in change.dropped} | change.written
+        change = pages.changes(head, parts, {}, fields)
+        fields = change.applied_to(fields)
         head = pages.read_head(fields)
-        assert {name: pages.read_part(head, name, fields) for name in head.digests} == parts
+        assert {name: pages.read_part(head, name, fields) for name in head.parts} == parts
         assert fields == pages.changes(Head(), parts, {}).written
 
 
@@ -104,13 +104,37 @@ def test_a_write_that_is_sent_twice_succeeds_twice(with_stores):
     with_stores(scenario)
 
 
-def test_a_cached_state_is_used_only_while_it_is_current(with_stores):
+def test_a_cached_state_is_used_only_while_it_is_current(with_stores, server):
     async def scenario(one, other):
         await write(one, {"part": b"first"})
-        assert not (await one.load(["m"]))["m"].fields
         await write(one, {"part": b"second"})
+        server.hset(one.key("m"), "part:0", b"not fetched")
+        assert (await one.load(["m"]))["m"].fields[b"part:0"] == b"second"
         await write(other, {"part": b"third"})
         assert (await one.load(["m"]))["m"].fields[b"part:0"] == b"third"
+
+    with_stores(scenario)
+
+
+def test_a_key_that_is_not_a_hash_is_damage_that_a_write_replaces(with_stores, server):
+    async def scenario(one, _):
+        server.set(one.key("m"), "text")
+        states = await one.load(["m"])
+        with pytest.raises(StateError):
+            pages.read_head(states["m"].fields)
+        states["m"].change = pages.changes(Head(), {"part": b"new"}, {}, states["m"].fields)
+        assert not await one.save(states)
+        assert await one.read_part("m", "part") == b"new"
+
+    with_stores(scenario)
+
+
+def test_a_state_of_more_pages_than_one_command_takes_is_written_whole(with_stores, monkeypatch):
+    monkeypatch.setattr(pages, "PAGE_BYTES", 20)
+
+    async def scenario(one, other):
+        await write(one, {"large": LARGE})
+        assert await other.read_part("m", "large") == LARGE
 
     with_stores(scenario)
 
@@ -163,10 +187,11 @@ def test_a_write_that_is_overtaken_cannot_put_off_or_cancel_a_due_time(with_stor
     with_stores(scenario)
 
 
-def test_the_cache_keeps_the_latest_meters_that_fit():
-    cache = Cache(3 * (1000 + OVERHEAD_BYTES))
-    for meter in "abcdbb":
-        cache.put(meter, State(meter), 1000)
-    assert [meter for meter in "abcd" if cache.take(meter)] == ["b", "c", "d"]
-    cache.put("huge", State("huge"), 10**6)
-    assert cache.take("huge") is None
+@pytest.mark.parametrize(
+    ("writes", "kept"), [("aabbccddb", "bcd"), ("abcabc", "abc"), ("abcdabcdabcd", ""), ("ab", "")]
+)
+def test_the_cache_keeps_the_latest_meters_that_fit_and_have_come_back(writes, kept):
+    cache, change = Cache(3 * (1000 + OVERHEAD_BYTES)), pages.changes(Head(), {"part": bytes(1000)}, {})
+    for meter in writes:
+        cache.note(meter, {}, change)
+    assert "".join(meter for meter in "abcd" if cache.get(meter) == change.written) == kept
