@@ -68,7 +68,7 @@ async def check_server(url: str, options: Mapping[str, Any]) -> None:
     try:
         async with connect(url, options, retries=0) as probe:
             await probe.ping()
-            await _warn_of_eviction(probe)
+            await _check_setup(probe, url)
     except (AuthenticationError, NoPermissionError):
         cure = "check the user in --redis, and LOADSTREAM_REDIS_PASSWORD or --redis-password-file"
         raise SettingsError(f"Redis at {_shown(url)} refused the password; {cure}") from None
@@ -83,9 +83,11 @@ def _shown(url: str) -> str:
     return re.sub(r"(?<=//).*@|^[^/]*@|\?.*", "", url)
 
 
-async def _warn_of_eviction(redis: Redis) -> None:
+async def _check_setup(redis: Redis, url: str) -> None:
     # Some hosted servers do not let clients ask.
     with contextlib.suppress(ResponseError):
-        memory = await redis.info("memory")
-        if memory.get("maxmemory") and str(memory.get("maxmemory_policy")).startswith("allkeys"):
+        info = await redis.info()
+        if info.get("cluster_enabled"):
+            raise SettingsError(f"Redis at {_shown(url)} is in cluster mode; give --redis a server that is not")
+        if info.get("maxmemory") and str(info.get("maxmemory_policy")).startswith("allkeys"):
             log.warning("Redis may evict meters' states when it is full; set its maxmemory-policy to noeviction")

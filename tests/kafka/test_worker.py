@@ -7,11 +7,13 @@ import sys
 
 import pytest
 import redis
+from confluent_kafka import Producer
 from confluent_kafka.admin import ConfigResource
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
 from stream_app.worker import topics
+from stream_app.worker.bundles import BUNDLE_MESSAGES
 from stream_app.worker.topics import ensure_topics, home_partition
 from tests.kafka.cluster import PARTITIONS
 from tests.running import eventually
@@ -129,3 +131,20 @@ def test_each_worker_serves_all_meters_and_says_when_their_settings_disagree(clu
         for worker in (first, second):
             assert all(worker.latest(meter, "next-day") == latest_of([reading(meter, 0)]) for meter in meters)
         eventually(lambda: "disagrees on weather_days;" in first.stderr + second.stderr, "the warning")
+
+
+def test_a_backlog_of_many_bundles_with_transaction_markers_between_is_applied_and_committed(cluster):
+    """The forecasts go out compressed."""
+    ensure_topics(ServiceSettings(kafka=cluster.kafka, prefix=cluster.prefix, partitions=PARTITIONS))
+    readings = series("m", range(2 * BUNDLE_MESSAGES + 9))
+    producer = Producer({"bootstrap.servers": cluster.kafka, "transactional.id": cluster.prefix, "log_level": 0})
+    producer.init_transactions()
+    for some in (readings[:7], readings[7 : BUNDLE_MESSAGES + 1], readings[BUNDLE_MESSAGES + 1 : -1]):
+        producer.begin_transaction()
+        for each in some:
+            producer.produce(cluster.readings, json.dumps(each), partition=HOME)
+        producer.commit_transaction()
+    cluster.send(HOME, readings[-1])
+    with cluster.worker(*NAIVE, "--compression", "zstd"):
+        eventually(lambda: cluster.committed()[HOME] >= len(readings), "the backlog's commit")
+        assert cluster.published() == stepped(readings)

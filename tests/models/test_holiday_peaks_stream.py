@@ -71,10 +71,11 @@ def test_a_meter_restored_every_few_hours_publishes_the_same_peaks():
     assert pulled == 6 * DAY
     assert restored.parts() == steady.parts()
     moved = Meter.restore("m", MeterSettings(model="naive", timezone="Asia/Seoul"), steady.parts())
-    assert moved.parts()["holiday-peaks"] == steady.parts()["holiday-peaks"]
+    assert moved.forecaster.holiday_peaks.state.tobytes() == steady.forecaster.holiday_peaks.state.tobytes()
 
 
 def test_the_records_take_8_kb_in_the_full_profile_and_nothing_in_the_light_one():
-    full, light = (Meter("m", MeterSettings(profile=profile)).parts() for profile in ("full", "light"))
-    assert len(full["holiday-peaks"]) <= 8000
-    assert [name for name in light if "peak" in name] == ["peak"]
+    full, light = (Meter("m", MeterSettings(profile=profile)).forecaster for profile in ("full", "light"))
+    assert full.holiday_peaks.state.nbytes <= 8000
+    assert not light.holiday_peaks
+    assert not light.peak.sources

@@ -6,7 +6,9 @@ import redis
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_app.errors import LoadstreamError, StateError
+from deploy.local.server import free_port
+from deploy.local.valkey import Valkey
+from stream_app.errors import LoadstreamError, SettingsError, StateError
 from stream_app.worker import pages
 from stream_app.worker.cache import OVERHEAD_BYTES, Cache, Due
 from stream_app.worker.pages import PAGE_BYTES, Head
@@ -157,6 +159,16 @@ def test_a_newer_format_is_refused(with_stores, server):
             await one.load(["m"])
 
     with_stores(scenario)
+
+
+def test_a_server_in_cluster_mode_is_refused_at_the_start(tmp_path):
+    async def connect(url):
+        async with open_store(url, "loadstream", 0):
+            pass
+
+    arguments = ["--cluster-enabled", "yes", "--cluster-port", str(free_port())]
+    with Valkey(tmp_path, None, arguments) as server, pytest.raises(SettingsError, match="cluster mode"):
+        asyncio.run(connect(server.url))
 
 
 def test_meter_ids_are_paged_in_order(with_stores):
