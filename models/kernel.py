@@ -7,6 +7,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from models.kernel_cache import KernelCache
+
 Floats: TypeAlias = NDArray[np.float64]
 Singles: TypeAlias = NDArray[np.float32]
 # A structured array of one element. Python hands this to kernels, since a bare record takes ten times as long to pass.
@@ -20,11 +22,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def kernel(function: Function) -> Function:
     """Compile a function, and cache it on disk.
 
-    Dividing by zero gives NaN or infinity, as in NumPy. Two limits of Numba's cache shape the kernels:
-
-    - It notices a change only in the kernel's own file. After editing a kernel or a constant that other files'
-      kernels use, delete `models/**/__pycache__`.
-    - It can confuse two record types in one function, so a kernel is only ever called with one record layout.
+    Dividing by zero gives NaN or infinity, as in NumPy. Cached code can confuse two record types in one function, so a
+    kernel is only ever called with one record layout.
     """
     return _compiled(function, fastmath=False)
 
@@ -35,11 +34,11 @@ def vector_kernel(function: Function) -> Function:
 
 
 def _compiled(function: Function, fastmath: bool | set[str]) -> Function:
-    dispatcher = numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, fastmath=fastmath)(
-        function
-    )
-    # Left alone, Numba compiles a kernel once more for each constant that another kernel passes to it.
+    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, fastmath=fastmath)(function)
+    # With NUMBA_DISABLE_JIT, it is still the plain function.
     if resolve := getattr(dispatcher, "get_call_template", None):
+        dispatcher._cache = KernelCache(dispatcher)
+        # Left alone, Numba compiles a kernel once more for each constant that another kernel passes to it.
         dispatcher.get_call_template = lambda types, named: resolve(tuple(map(numba.types.unliteral, types)), named)
     return cast(Function, dispatcher)
 

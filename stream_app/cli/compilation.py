@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 
 from numba.core import event
 
+from models.kernel_cache import can_save
+
 
 class Compilation(event.Listener):  # type: ignore[misc]
     """Numba calls this before each pass of its compiler, and not when it finds a kernel in its cache."""
@@ -23,7 +25,8 @@ class Compilation(event.Listener):  # type: ignore[misc]
             raise asyncio.CancelledError
         if not self._told:
             self._told = True
-            self._tell("Compiling the models. That takes a minute or two, on the first run only.")
+            when = "on the first run only" if can_save() else "on every run until NUMBA_CACHE_DIR is a writable folder"
+            self._tell(f"Compiling the models. That takes a minute or two, {when}.")
 
     def on_end(self, _: object) -> None:
         """The forecasts that follow show that it is done."""

@@ -1,8 +1,10 @@
 """The entry point. A subcommand's module is imported only when it runs, which keeps `--help` quick."""
 
+import gc
 import importlib
 import os
 import sys
+from types import ModuleType
 
 import click
 
@@ -18,6 +20,7 @@ COMMANDS = {
     "convert": "Print a file as hourly timestamp,meter,load.",
     "outlook": "Forecast a quarterly or monthly table from its drivers, by GMDH.",
     "meters": "List, show, reset, remove, export and import stored meters.",
+    "warmup": "Compile the models ahead of their first use.",
 }
 
 
@@ -30,12 +33,24 @@ class LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        command: click.Command = importlib.import_module(f"stream_app.cli.{cmd_name}").command
+        command: click.Command = _imported(f"stream_app.cli.{cmd_name}").command
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
             formatter.write_dl(list(COMMANDS.items()))
+
+
+def _imported(name: str) -> ModuleType:
+    """What imports create stays for good, so the garbage collector need not search it, then or later."""
+    if name not in sys.modules:
+        gc.disable()
+        try:
+            importlib.import_module(name)
+            gc.freeze()
+        finally:
+            gc.enable()
+    return sys.modules[name]
 
 
 @click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
