@@ -14,6 +14,8 @@ from stream_app.messages.weather import WeatherIssue
 
 # Enough that the cost of a message does not count, and few enough that a worker is soon done with one.
 PARCEL_READINGS = 1000
+# History publishes nothing, so it goes in parcels that hold a year of a meter.
+HISTORY_READINGS = 10_000
 PARCEL_HOURS = 10_000
 REFUSALS_SHOWN = 5
 

@@ -9,9 +9,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import click
+import msgspec
 import numpy as np
 
-from stream_app.cli.feeding import Pace, RefusalReport, checked_speed, mark_history, parcels, weather_parcels
+from stream_app.cli import feeding
+from stream_app.cli.feeding import Pace, RefusalReport, checked_speed, parcels, weather_parcels
 from stream_app.cli.lines import counted
 from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.cli.progress import Progress
@@ -22,11 +24,15 @@ from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError, LoadstreamError
 from stream_app.files.reader import read_readings
 from stream_app.files.table import ReadingTable
+from stream_app.messages.limits import LARGEST_MESSAGE_BYTES
 from stream_app.messages.readings import Reading
 from stream_app.messages.weather import WeatherIssue
 from stream_app.web.client import ServiceClient
 from stream_app.web.tokens import Tokens
 from stream_app.worker.clients import KafkaSender
+
+# The most JSON that a reading from a file takes, apart from its meter's id.
+READING_BYTES = 170
 
 
 @click.command("replay")
@@ -56,7 +62,7 @@ def command(files: Sequence[Path], speed: float | None, history: bool, weather: 
     url = chosen_url(settings.service)
     table = read_readings(files, settings)
     if weather == "none":
-        table = dataclasses.replace(table, temperature=np.full(len(table), np.nan))
+        table = dataclasses.replace(table, temperature=np.broadcast_to(np.nan, len(table)))
     issues: Iterable[WeatherIssue] = ()
     if weather == "actual":
         if np.isnan(table.temperature).all():
@@ -121,12 +127,22 @@ def _perfect_forecasts(table: ReadingTable, settings: Settings) -> Iterator[Weat
 
 def _by_meter(table: ReadingTable, history: bool) -> Iterator[list[Reading]]:
     """One meter after another, which lets a worker load and store each meter's state the fewest times."""
-    series = (table.of_meter(meter) for meter in table.meters)
-    return parcels(itertools.chain.from_iterable(mark_history(list(own)) if history else own for own in series))
+    longest = READING_BYTES + max(len(msgspec.json.encode(meter)) for meter in table.meters)
+    most = min(feeding.HISTORY_READINGS if history else feeding.PARCEL_READINGS, LARGEST_MESSAGE_BYTES // longest or 1)
+    parcel: list[Reading] = []
+    for own in map(table.only, table.meters):
+        for first in range(0, len(own), most):
+            readings = own.readings(slice(first, first + most), history)
+            if len(parcel) + len(readings) > most:
+                yield parcel
+                parcel = []
+            parcel += readings
+        parcel[-1].history = False
+    yield parcel
 
 
 def _by_time(table: ReadingTable, history: bool) -> Iterator[list[Reading]]:
-    to_come = Counter(reading.meter for reading in table) if history else Counter[str]()
+    to_come = Counter(dict(zip(table.meters, np.bincount(table.meter_index).tolist(), strict=True)) if history else ())
     for _, simultaneous in itertools.groupby(table, lambda reading: reading.timestamp):
         for parcel in parcels(simultaneous):
             for reading in parcel:

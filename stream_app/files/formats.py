@@ -13,6 +13,7 @@ import msgspec
 
 from stream_app.config.files import FileSettings
 from stream_app.errors import InvalidInputError
+from stream_app.files.delimited import DelimitedText
 from stream_app.files.notes import Notes, listed
 from stream_app.files.source import head, likely_encoding, marked_encoding
 
@@ -30,6 +31,8 @@ class Rows(NamedTuple):
     delimiter: str = ""
     unit: str = "row"
     starts_with_header: bool = False
+    # The source of `numbered`, if it is delimited.
+    text: DelimitedText | None = None
 
 
 def rows_of(file: IO[bytes], name: str, settings: FileSettings, is_key: IsKey, notes: Notes) -> Rows:
@@ -50,8 +53,8 @@ def rows_of(file: IO[bytes], name: str, settings: FileSettings, is_key: IsKey, n
     delimiter = max(_DELIMITERS, key=lambda each: _fit(lines, each, is_key))
     if delimiter != ",":
         notes.add(f"{name}: cells are separated by {_DELIMITERS[delimiter]}")
-    reader = csv.reader(itertools.chain(lines, text), delimiter=delimiter, skipinitialspace=True)
-    return Rows(((reader.line_num, row) for row in reader), delimiter, "line")
+    delimited = DelimitedText(itertools.chain(lines, text), delimiter)
+    return Rows(delimited.rows(), delimiter, "line", text=delimited)
 
 
 def _fit(lines: list[str], delimiter: str, is_key: IsKey) -> tuple[bool, bool]:

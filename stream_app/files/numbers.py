@@ -57,7 +57,8 @@ def _numbers(texts: list[str], mark: str) -> Floats:
         texts = [text if text.casefold() in MISSING else text.translate(_SWAP_MARKS) for text in texts]
     try:
         if "_" not in "".join(texts):
-            return np.array([float(text or "nan") for text in texts])
+            filled = [text or "nan" for text in texts] if "" in texts else texts
+            return np.fromiter(map(float, filled), np.float64, len(texts))
     except ValueError:
         pass
     return np.array([_number(text) for text in texts])

@@ -43,10 +43,17 @@ def read_readings(paths: Sequence[Path], settings: Settings) -> ReadingTable:
     meters = sorted((meter for meter in hours if hours[meter].size), key=lambda meter: hours[meter][0, 0])
     if not meters:
         raise InvalidInputError(f"there are no usable readings in {', '.join(map(name_of, paths))}")
-    index = np.repeat(np.arange(len(meters), dtype=np.int32), [hours[meter].shape[1] for meter in meters])
-    seconds, load, temperature = np.concatenate([hours.pop(meter) for meter in meters], axis=1)
-    order = np.argsort(seconds, kind="stable")
-    return ReadingTable(meters, index[order], seconds[order], load[order], temperature[order])
+    return _in_time_order(meters, [hours.pop(meter) for meter in meters])
+
+
+def _in_time_order(meters: list[str], hours: list[Floats]) -> ReadingTable:
+    """A column at a time, and with no room for temperatures unless there are some, since the file may be large."""
+    order = np.argsort(np.concatenate([own[0] for own in hours]), kind="stable")
+    index = np.repeat(np.arange(len(meters), dtype=np.int32), [own.shape[1] for own in hours])[order]
+    seconds, load = (np.concatenate([own[row] for own in hours])[order] for row in (0, 1))
+    if all(np.isnan(own[2]).all() for own in hours):
+        return ReadingTable(meters, index, seconds, load, np.broadcast_to(np.nan, len(order)))
+    return ReadingTable(meters, index, seconds, load, np.concatenate([own[2] for own in hours])[order])
 
 
 def _add_file(found: dict[str, list[Samples]], path: Path, settings: Settings, notes: Notes) -> None:
@@ -189,7 +196,7 @@ def _pieces(samples: Samples, clock: Clock) -> Iterator[slice]:
 
 
 def _start_hours(begins: Floats, clock: Clock) -> bool:
-    days = np.unique(begins // DAY_SECONDS).astype(int).tolist()
+    days = np.unique(begins.astype(np.int64) // DAY_SECONDS).tolist()
     shifts = {clock.offset(day * DAY_SECONDS) % HOUR for day in (*days, days[-1] + 1)}
     if len(shifts) > 1:
         return all(clock.hour_start(begin) == begin for begin in begins.astype(int).tolist())

@@ -83,6 +83,7 @@ def read_series(path: Path, settings: Settings, notes: Notes) -> Iterator[Series
     if not form.is_own:
         notes.add(_described(sheet, times, roles, groups[0][0]))
     stamps, of_day, by_column = times.stamps, times.of_day, bool(times.day_columns)
+    has_temperatures = roles.temperature is not None
     # The text is the larger part of the memory, and is not needed while the caller works.
     del sheet, times, roles, loads
     for meter, rows, values in groups:
@@ -92,7 +93,9 @@ def read_series(path: Path, settings: Settings, notes: Notes) -> Iterator[Series
             yield Series(meter, form, stamps[rows].repeat(parts), np.tile(of_day, days), values[rows].ravel(), unknown)
         else:
             own = None if of_day is None else of_day[rows]
-            yield Series(meter, form, stamps[rows], own, values[rows], temperatures[rows])
+            loads_of_meter = values[rows]
+            degrees = temperatures[rows] if has_temperatures else temperatures[: len(loads_of_meter)]
+            yield Series(meter, form, stamps[rows], own, loads_of_meter, degrees)
 
 
 def rows_by_id(sheet: Sheet, column: Column, *, may_be_empty: bool = False) -> list[tuple[str, Rows]]:

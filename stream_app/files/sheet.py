@@ -3,8 +3,8 @@
 import csv
 import itertools
 import re
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from stream_app.config.files import FileSettings
 from stream_app.errors import InvalidInputError
+from stream_app.files.delimited import DelimitedText, Grid
 from stream_app.files.formats import HEAD_ROWS, IsKey, Row, Rows, rows_of
 from stream_app.files.names import TIME, has_word
 from stream_app.files.notes import Notes, listed
@@ -38,13 +39,14 @@ class Column:
         self.name = name
         self._blocks: list[tuple[str, NDArray[np.uint16]]] = []
 
-    def extend(self, cells: tuple[str, ...]) -> str:
+    def extend(self, cells: Sequence[str]) -> str:
         """Add a block, and return its distinct cells as they are kept."""
-        places = dict(zip(dict.fromkeys(cells), itertools.count()))
+        places: dict[str, int] = defaultdict(itertools.count().__next__)
+        codes = np.fromiter(map(places.__getitem__, cells), np.uint16, len(cells))
         joined = "\0".join(map(str.strip, places))
         if joined.count("\0") >= len(places):
             joined = "\0".join(cell.strip().replace("\0", "\ufffd") for cell in places)
-        self._blocks.append((joined, np.fromiter(map(places.__getitem__, cells), np.uint16, len(cells))))
+        self._blocks.append((joined, codes))
         return joined
 
     def parsed(self, parse: Callable[[list[str]], NDArray[Any]]) -> NDArray[Any]:
@@ -134,7 +136,12 @@ def _gather(source: Rows, name: str, is_key: IsKey, notes: Notes) -> Sheet:
     names = [" ".join(cell.replace("\ufeff", "").split()) for cell in header]
     columns = [Column(each or f"column {number}") for number, each in enumerate(names, 1)]
     lines = []
-    for block, is_last in _blocks(itertools.chain(top[first:], rows)):
+    for block, is_last in _blocks(top[first:], rows, source.text, header):
+        if isinstance(block, Grid):
+            for column, cells in zip(columns, block.columns, strict=True):
+                column.extend(cells)
+            lines.append(np.arange(block.first_line, block.first_line + BLOCK_ROWS, dtype=np.int32))
+            continue
         if is_last and key is not None:
             end = len(block)
             while end > max(len(block) - FOOTER_ROWS, 1) and _is_footer(block[end - 1][1], key, is_key):
@@ -186,13 +193,21 @@ def _is_footer(row: Row, key: int, is_key: IsKey) -> bool:
     return has_words and not is_key(cell) and not cell[:1].isdigit()
 
 
-def _blocks(rows: Iterator[tuple[int, Row]]) -> Iterator[tuple[Numbered, bool]]:
+def _blocks(
+    top: Numbered, rows: Iterator[tuple[int, Row]], text: DelimitedText | None, header: Row
+) -> Iterator[tuple[Numbered | Grid, bool]]:
     """Each with whether it is the last, which is long enough to hold any footer."""
-    block = list(itertools.islice(rows, BLOCK_ROWS))
-    while len(following := list(itertools.islice(rows, BLOCK_ROWS))) > FOOTER_ROWS:
+    block = top + list(itertools.islice(rows, max(BLOCK_ROWS - len(top), 0)))
+    while True:
+        while text and (grid := text.grid(BLOCK_ROWS, FOOTER_ROWS + 1, header)):
+            yield block, False
+            yield grid, False
+            block = []
+        if len(following := list(itertools.islice(rows, BLOCK_ROWS))) <= FOOTER_ROWS:
+            yield block + following, True
+            return
         yield block, False
         block = following
-    yield block + following, True
 
 
 def _store(block: Numbered, columns: list[Column], place: str, delimiter: str) -> None:

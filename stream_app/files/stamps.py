@@ -92,7 +92,7 @@ def _spaced(texts: list[str], tight: bool) -> list[str]:
 def _stamps(texts: list[str], order: str, zones: Zones, tight: bool) -> Stamps:
     if not tight and _ISO.fullmatch("\0".join([*texts, ""])):
         try:
-            return np.array([_iso(dt.datetime.fromisoformat(text)) for text in texts], STAMP)
+            return np.array(list(map(_iso, texts)), STAMP)
         except ValueError:
             pass
     if order == "iso":
@@ -101,7 +101,10 @@ def _stamps(texts: list[str], order: str, zones: Zones, tight: bool) -> Stamps:
     return np.array([parse_stamp(text, order, zones) for text in _spaced(texts, tight)], STAMP)
 
 
-def _iso(moment: dt.datetime) -> Stamp:
+# A file with one meter after another has the same stamps in block after block.
+@functools.lru_cache(2**16)
+def _iso(text: str) -> Stamp:
+    moment = dt.datetime.fromisoformat(text)
     if (offset := moment.utcoffset()) is None:
         return (moment - _MIDNIGHT).total_seconds(), math.nan, math.nan
     seconds = offset.total_seconds()

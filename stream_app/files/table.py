@@ -1,10 +1,11 @@
 """The readings of a file, held as columns."""
 
 import datetime as dt
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,12 @@ from stream_app.messages.readings import Reading
 
 Floats = NDArray[np.float64]
 CHUNK_ROWS = 10_000
+
+
+# The meters of a file mostly have the same hours.
+@lru_cache(2**16)
+def _instant(seconds: float) -> dt.datetime:
+    return dt.datetime.fromtimestamp(seconds, dt.UTC)
 
 
 @dataclass(frozen=True)
@@ -29,16 +36,17 @@ class ReadingTable:
         return len(self.load)
 
     def __iter__(self) -> Iterator[Reading]:
-        for first in range(0, len(self), CHUNK_ROWS):
-            columns = (self.meter_index, self.seconds, self.load, self.temperature)
-            chunks = (column[first : first + CHUNK_ROWS].tolist() for column in columns)
-            for index, seconds, load, temperature in zip(*chunks, strict=True):
-                stamp = dt.datetime.fromtimestamp(seconds, dt.UTC)
-                degrees = None if math.isnan(temperature) else temperature
-                yield Reading(self.meters[index], stamp, load, degrees, hourly=True)
+        chunks = (slice(first, first + CHUNK_ROWS) for first in range(0, len(self), CHUNK_ROWS))
+        return itertools.chain.from_iterable(map(self.readings, chunks))
 
-    def of_meter(self, meter: str) -> Iterator[Reading]:
-        return iter(self.only(meter))
+    def readings(self, rows: slice, history: bool = False) -> list[Reading]:
+        meters = map(self.meters.__getitem__, self.meter_index[rows].tolist())
+        stamps, temperatures = map(_instant, self.seconds[rows].tolist()), self.temperature[rows]
+        degrees: Iterable[float | None] = itertools.repeat(None)
+        if not np.isnan(temperatures).all():
+            degrees = [None if math.isnan(each) else each for each in temperatures.tolist()]
+        quality, is_history, is_hourly = itertools.repeat(None), itertools.repeat(history), itertools.repeat(True)
+        return list(map(Reading, meters, stamps, self.load[rows].tolist(), degrees, quality, is_history, is_hourly))
 
     def only(self, meter: str) -> "ReadingTable":
         rows = self._rows_by_meter[meter]

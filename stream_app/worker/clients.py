@@ -10,14 +10,23 @@ from typing import Self
 
 import msgspec
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Message, Producer, TopicPartition
+from confluent_kafka.admin import AdminClient
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
 from stream_app.messages.readings import Reading
 from stream_app.messages.weather import WeatherIssue
 from stream_app.worker.access import check_kafka_access
+from stream_app.worker.homes import settle_homes
 from stream_app.worker.records import weather_messages
-from stream_app.worker.topics import CONNECT_SECONDS, Topics, client_config, ensure_topics, home_partition
+from stream_app.worker.topics import (
+    CONNECT_SECONDS,
+    Topics,
+    client_config,
+    describe_topic,
+    ensure_topics,
+    home_partition,
+)
 
 DELIVERY_SECONDS = 60
 # librdkafka's calls block. Keeping them this short lets Ctrl-C through.
@@ -34,7 +43,7 @@ class KafkaSender:
         self._failure: KafkaError | None = None
         self._topics = Topics(service.prefix)
         self._topic = self._topics.readings
-        self._partitions = ensure_topics(service)
+        self._homes = _count_homes(service)
         self._producer = Producer(
             client_config(service)
             | {
@@ -42,7 +51,7 @@ class KafkaSender:
                 "partitioner": "murmur2_random",
                 "delivery.timeout.ms": round(delivery_seconds * 1000),
                 "queue.buffering.max.kbytes": 64 * 1024,
-                "compression.type": "gzip",
+                "compression.type": "zstd",
                 "compression.level": 1,
             }
         )
@@ -62,7 +71,7 @@ class KafkaSender:
             by_meter[reading.meter].append(reading)
         for meter, own in by_meter.items():
             array = msgspec.json.encode(own)
-            while not self._queue(meter.encode(), array, len(own), home_partition(meter, self._partitions)):
+            while not self._queue(meter.encode(), array, len(own), home_partition(meter, self._homes)):
                 await self._hear_back(POLL_SECONDS)
         await self._hear_back(0)
 
@@ -108,6 +117,13 @@ class KafkaSender:
     def _not_taken(self, error: KafkaError) -> LoadstreamError:
         what = "weather" if self._topic == self._topics.weather else "readings"
         return LoadstreamError(f"Kafka did not take {what} for {self._topic}: {error.str()}; check the brokers")
+
+
+def _count_homes(service: ServiceSettings) -> int:
+    ensure_topics(service)
+    return settle_homes(
+        service, describe_topic(AdminClient(client_config(service)), Topics(service.prefix).readings)
+    ).homes
 
 
 @contextlib.asynccontextmanager

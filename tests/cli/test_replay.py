@@ -71,6 +71,7 @@ def test_every_hour_gets_a_forecast(service, tmp_path):
 @pytest.mark.parametrize("pacing", [(), ("--speed", "1e6")])
 def test_history_publishes_only_each_meters_last_forecast(service, tmp_path, prefix, pacing, monkeypatch):
     monkeypatch.setattr(feeding, "PARCEL_READINGS", 7)
+    monkeypatch.setattr(feeding, "HISTORY_READINGS", 7)
     hours = {f"{prefix}-long": 30, f"{prefix}-short": 1}
     with service.events() as events:
         replay(write(tmp_path, hours), "--url", service.url, "--history", *pacing)

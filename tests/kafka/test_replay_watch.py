@@ -8,14 +8,14 @@ from collections import defaultdict
 import pytest
 from click.testing import CliRunner
 from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
-from confluent_kafka.admin import AdminClient, NewTopic
+from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic
 
 from stream_app.cli.main import loadstream
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
 from stream_app.worker.clients import follow_topics
-from stream_app.worker.topics import Topics, ensure_topics, home_partition
-from tests.running import on_kafka
+from stream_app.worker.topics import Topics, describe_topic, ensure_topics, home_partition
+from tests.running import eventually, on_kafka
 
 START = dt.datetime(2025, 3, 3, tzinfo=dt.UTC)
 
@@ -75,6 +75,18 @@ def test_replay_sends_each_meters_readings_home_in_order(run, kafka, prefix, tmp
         sent[key] += [(each["meter"], each["load"], each.get("history", False)) for each in json.loads(message.value())]
     assert sent == {meter: [(meter, hour, hour < 1199) for hour in range(1200)] for meter in meters}
     assert len(messages) < 12
+
+
+def test_replay_keeps_to_the_homes_after_the_topic_has_gained_partitions(run, kafka, prefix, tmp_path):
+    admin, topic = AdminClient({"bootstrap.servers": kafka}), Topics(prefix).readings
+    path = write(tmp_path, list("abcdefgh"), 2)
+    run("replay", path, "--partitions", 2)
+    admin.create_partitions([NewPartitions(topic, 5)])[topic].result()
+    eventually(lambda: describe_topic(admin, topic).partitions == 5, "the new partitions")
+    run("replay", path)
+    messages = read_all(kafka, topic, 5)
+    assert [each.partition() for each in messages] == [home_partition(each.key().decode(), 2) for each in messages]
+    assert len(messages) == 16
 
 
 def test_replay_fails_when_the_broker_refuses(run, kafka, prefix, tmp_path):
