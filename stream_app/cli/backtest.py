@@ -93,14 +93,14 @@ def command(
         _write(scored, out)
     has_temperatures = np.isfinite(table.temperature).any()
     weather_note = WEATHER_NOTES[weather] if has_temperatures else "the file has no temperatures"
+    if report:
+        _write_report(report_page(scored, [file.name for file in files], weather_note), report)
     click.echo(f"Weather: {weather_note}.")
     for result in scored if len(scored) <= METERS_SHOWN else ():
         _print_scores(terminal_text(result.meter), [result])
         _print_weights(result)
     if len(scored) > 1:
         _print_scores(f"All {len(scored):,} meters", scored)
-    if report:
-        _write_report(report_page(scored, [file.name for file in files], weather_note), report)
 
 
 def _backtest_meter(

@@ -17,7 +17,7 @@ from stream_app.messages.readings import Refusal
 
 Result = TypeVar("Result")
 # Below this, starting processes costs more than it saves.
-PARALLEL_ROWS = 20_000
+PARALLEL_ROWS = 8000
 NOTICES_SHOWN = 5
 
 

@@ -9,7 +9,8 @@ import pandas as pd
 
 from models.intervals import PROBABILITIES
 from models.kernel import Floats
-from stream_app.evaluate.backtest import PRODUCTS, Backtest
+from stream_app.evaluate.backtest import Backtest
+from stream_app.evaluate.recorder import PRODUCTS
 
 
 class Score(NamedTuple):

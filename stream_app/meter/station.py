@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from models.kernel import Floats
+from models.kernel import Floats, kernel
 from stream_app.messages.weather import WeatherHour, WeatherIssue
 from stream_app.meter.clock import HOUR, instant
 from stream_app.meter.weather import WEATHER_HOURS
@@ -21,8 +21,7 @@ DAY_SECONDS = 24 * HOUR
 LONGEST_STEP_SECONDS = 3 * HOUR
 QUANTITIES = ("temperature", "wind", "humidity")
 
-_STEPS = np.arange(WEATHER_HOURS, dtype=np.float64) * HOUR
-_NOTHING: Floats = np.empty((3, 0))
+_NOTHING: Floats = np.empty(0)
 
 
 class Series(NamedTuple):
@@ -118,7 +117,9 @@ class Station:
         if hours is None:
             first, last = start - LONGEST_STEP_SECONDS, start + (WEATHER_HOURS - 1) * HOUR + LONGEST_STEP_SECONDS
             days = [self._day(quantity, day) for day in range(first // DAY_SECONDS, last // DAY_SECONDS + 1)]
-            hours = self._memo.put(key, _as_known(np.concatenate(days, axis=1), start + _STEPS, issued_at))
+            table, hours = np.concatenate(days), np.empty(WEATHER_HOURS)
+            is_known = len(table) and _as_known(table, float(start), float(issued_at), hours)
+            hours = self._memo.put(key, hours if is_known else _NOTHING)
         # A copy, since the station's other meters get the same hours.
         return hours.copy() if hours.size else None
 
@@ -131,21 +132,33 @@ class Station:
 
 
 def _table(series: list[Series]) -> Floats:
-    """Rows of instants, issue times and values, sorted by the first two. The sort keeps corrections last."""
+    """Rows of (instant, issue time, value), sorted by the first two. The sort keeps corrections last."""
     seconds = [second for each in series for second in each.seconds]
     issued = [each.issued_at for each in series for _ in each.seconds]
-    table = np.array([seconds, issued, [value for each in series for value in each.values]], np.float64)
-    return table[:, np.lexsort((table[1], table[0]))]
+    columns = np.array([seconds, issued, [value for each in series for value in each.values]], np.float64)
+    return np.ascontiguousarray(columns.T[np.lexsort((columns[1], columns[0]))])
 
 
-def _as_known(table: Floats, wanted: Floats, issued_at: int) -> Floats:
-    """The values at the wanted instants, or an empty array if none is known."""
-    seconds, _, values = table[:, table[1] <= issued_at]
-    if not seconds.size:
-        return _NOTHING
-    is_latest = np.append(seconds[1:] != seconds[:-1], True)
-    seconds, values = seconds[is_latest], values[is_latest]
-    fenced = np.concatenate(([-np.inf], seconds, [np.inf]))
-    step = fenced[np.searchsorted(fenced, wanted, "left")] - fenced[np.searchsorted(fenced, wanted, "right") - 1]
-    known = step <= LONGEST_STEP_SECONDS
-    return np.where(known, np.interp(wanted, seconds, values), np.nan) if known.any() else _NOTHING
+@kernel
+def _as_known(table: Floats, start: float, issued_at: float, hours: Floats) -> bool:
+    """Fill in the hours from `start`, NaN where unknown, and say whether any is known. It overwrites the table."""
+    count = 0
+    for row in range(len(table)):
+        if table[row, 1] <= issued_at:
+            if count == 0 or table[count - 1, 0] != table[row, 0]:
+                count += 1
+            table[count - 1, 0], table[count - 1, 2] = table[row, 0], table[row, 2]
+    seconds, values = table[:count, 0], table[:count, 2]
+    after, is_known = 0, False
+    for k in range(len(hours)):
+        wanted = start + k * HOUR
+        while after < count and seconds[after] < wanted:
+            after += 1
+        if after < count and seconds[after] == wanted:
+            hours[k], is_known = values[after], True
+        elif 0 < after < count and seconds[after] - seconds[after - 1] <= LONGEST_STEP_SECONDS:
+            slope = (values[after] - values[after - 1]) / (seconds[after] - seconds[after - 1])
+            hours[k], is_known = slope * (wanted - seconds[after - 1]) + values[after - 1], True
+        else:
+            hours[k] = np.nan
+    return is_known

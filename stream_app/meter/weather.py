@@ -1,9 +1,11 @@
 """The weather that a meter may know at an issue time."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from models.kernel import Floats
 from models.timeline import DAY, HORIZON
@@ -53,14 +55,26 @@ def on_wall_clock(weather: Weather, clock: Clock, hour: int, issued_at: int) -> 
     """What is known of the wall-clock `hour` and those after it."""
     if weather is NO_WEATHER:
         return NOTHING_KNOWN
-    start = clock.start_of(hour)
+    start, steps = _hours_of_day(clock, hour // DAY)[hour % DAY]
     values = weather.temperatures(start, issued_at)
     if values is None:
         return NOTHING_KNOWN
-    if clock.offset(start) != clock.offset(start + WEATHER_HOURS * HOUR):
-        steps = [(clock.start_of(hour + k) - start) // HOUR for k in range(HORIZON + 1)]
-        values = values[np.clip(steps, 0, WEATHER_HOURS - 1)]
+    if steps is not None:
+        values = values[steps]
     return Known(values.item(0), values[1 : HORIZON + 1])
+
+
+@lru_cache(1024)
+def _hours_of_day(clock: Clock, day: int) -> list[tuple[int, NDArray[np.int64] | None]]:
+    """Each hour's start, and if the clock is about to change, how many hours later each coming one starts."""
+    hours: list[tuple[int, NDArray[np.int64] | None]] = []
+    for hour in range(day * DAY, (day + 1) * DAY):
+        start, steps = clock.start_of(hour), None
+        if clock.offset(start) != clock.offset(start + WEATHER_HOURS * HOUR):
+            later = [(clock.start_of(hour + k) - start) // HOUR for k in range(HORIZON + 1)]
+            steps = np.clip(later, 0, WEATHER_HOURS - 1)
+        hours.append((start, steps))
+    return hours
 
 
 def air_of_day(weather: Weather, clock: Clock, day: int, issued_at: int) -> tuple[float, float]:

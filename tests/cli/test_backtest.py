@@ -1,3 +1,5 @@
+import subprocess
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +8,7 @@ from stream_app.messages.outgoing import NextDay
 from tests.cli.invoking import invoke, write_csv
 from tests.meter.feeding import feed, hourly, new_meter, only
 from tests.models.driving import city
+from tests.running import COMMAND, ROOT
 
 ZONE = "Europe/Berlin"
 VALUES = ["forecast", "p05", "p10", "p90", "p95"]
@@ -108,3 +111,12 @@ def test_a_mistake_gets_one_line(capsys, tmp_path, flags, cause):
     assert run.out == ""
     assert cause in run.err.splitlines()[-1]
     assert "Traceback" not in run.err
+
+
+def test_the_files_are_written_even_if_nobody_reads_the_scores(tmp_path):
+    file, out, report = write_csv(tmp_path / "in.csv", october()), tmp_path / "out.csv", tmp_path / "report.html"
+    arguments = [*COMMAND, "backtest", file, "--model", "naive", "--out", out, "--report", report]
+    with subprocess.Popen(arguments, cwd=ROOT, stdout=subprocess.PIPE) as process:
+        process.stdout.close()
+    assert out.stat().st_size
+    assert report.read_text().rstrip().endswith("</html>")

@@ -7,7 +7,8 @@ import numpy as np
 from models.intervals import COLUMNS
 from models.kernel import Floats
 from models.timeline import WEEK
-from stream_app.evaluate.backtest import PRODUCTS, Backtest
+from stream_app.evaluate.backtest import Backtest
+from stream_app.evaluate.recorder import PRODUCTS
 from stream_app.evaluate.report.figures import Json, holidays_of, short, wall_times
 
 # The hours of all meters' charts together. They are most of the file's size.

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stream_app.evaluate.backtest import PRODUCTS, Backtest
+from stream_app.evaluate.backtest import Backtest
 from stream_app.evaluate.metrics import scores
+from stream_app.evaluate.recorder import PRODUCTS
 from stream_app.meter.calendar import calendar_of
 from stream_app.meter.clock import EPOCH_DATE
 

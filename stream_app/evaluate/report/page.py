@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from importlib.resources import files
 from string import Template
 
-from stream_app.evaluate.backtest import PRODUCTS, Backtest
+from stream_app.evaluate.backtest import Backtest
+from stream_app.evaluate.recorder import PRODUCTS
 from stream_app.evaluate.report.curves import curves
 from stream_app.evaluate.report.figures import Json, Sums, explain_worst_days, figures
 

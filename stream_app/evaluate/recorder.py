@@ -1,0 +1,107 @@
+"""Keeps what a backtest scores: both products, from the published forecast and from each model alone.
+
+The models fill the processor's caches, so anything done between two of their hours takes several times as long as it
+does in a loop. An hour's forecasts are therefore only set aside, and worked through a block at a time.
+"""
+
+import datetime as dt
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from models.intervals import COLUMNS, Intervals
+from models.kernel import Floats
+from models.timeline import DAY, HORIZON, WEEK
+from stream_app.evaluate.horizons import HorizonErrors
+from stream_app.meter.clock import HOUR
+from stream_app.meter.issues import Forecast, messages_of
+from stream_app.meter.journal import DAY_AHEAD_HOUR
+from stream_app.meter.meter import Meter
+
+PRODUCTS = ("next-hour", "day-ahead")
+# How long before the scored span each model's own intervals start to be calibrated.
+CALIBRATION_SECONDS = 8 * WEEK * HOUR
+BLOCK_HOURS = 128
+
+
+class _Issue(NamedTuple):
+    forecast: Forecast
+    hour: int
+    latest: float
+    by_model: Floats
+
+
+class Recorder:
+    """Call `flush` after the last `record`.
+
+    Each of `rows` is a product, an issue time and an hour's start. `values` has, in the same order, `COLUMNS` for each
+    of `models`. `actuals` has the load of each hour as the models took it.
+    """
+
+    def __init__(self, meter: Meter, score_from: int, detailed: bool) -> None:
+        self._id, self._clock, self._score_from = meter.id, meter.clock, score_from
+        models = meter.forecaster.models
+        self._compared = {i: Intervals() for i, model in enumerate(models) if model.name != meter.settings.model}
+        self.models = [meter.settings.model, *(models[i].name for i in self._compared)]
+        self.rows: list[tuple[str, int, int]] = []
+        self.actuals: dict[int, float] = {}
+        self.peaks: dict[dt.date, float] = {}
+        self.horizons = HorizonErrors(len(self.models)) if detailed else None
+        self._kept: list[Floats] = [np.empty((0, len(self.models), len(COLUMNS)))]
+        self._waiting: list[tuple[Forecast, int, float, Floats]] = []
+        self._last_hour = 0
+        self._last_values: Floats = np.full((len(self.models), HORIZON, len(COLUMNS)), np.nan)
+
+    @property
+    def values(self) -> Floats:
+        return np.concatenate(self._kept)
+
+    def record(self, issuer: Meter, forecast: Forecast) -> None:
+        if forecast.issued_at >= self._score_from - CALIBRATION_SECONDS:
+            timeline = issuer.forecaster.timeline
+            self._waiting.append((forecast, timeline.hour, timeline.latest, issuer.forecaster.forecasts.copy()))
+            if len(self._waiting) == BLOCK_HOURS:
+                self.flush()
+
+    def flush(self) -> None:
+        issues, self._waiting = list(map(_Issue._make, self._waiting)), []
+        values = self._with_intervals(issues)
+        picks: list[tuple[int, int]] = []
+        for at, issue in enumerate(issues):
+            picks += [(at, step) for step in self._note(issue.forecast, values[at])]
+        if picks:
+            places: NDArray[np.intp] = np.array(picks)
+            self._kept.append(values[places[:, 0], :, places[:, 1]])
+
+    def _with_intervals(self, issues: list[_Issue]) -> Floats:
+        """By issue, model, lead and column."""
+        values: Floats = np.empty((len(issues), *self._last_values.shape))
+        for (forecast, hour, latest, by_model), own in zip(issues, values, strict=True):
+            # The hour that autumn repeats, or a reading that comes after a stale forecast, teaches nothing new.
+            if hour == self._last_hour:
+                own[:] = self._last_values
+            else:
+                for place, (index, intervals) in enumerate(self._compared.items(), 1):
+                    intervals.advance(hour, latest, by_model[index], own[place])
+            own[0] = forecast.rows()
+            self._last_hour, self._last_values = hour, own
+        return values
+
+    def _note(self, forecast: Forecast, values: Floats) -> list[int]:
+        """Add an issue's rows, and return the lead of each."""
+        clock, issued_at = self._clock, forecast.issued_at
+        closed, hour = clock.hour_start(issued_at - 1), clock.wall_hour(issued_at)
+        self.actuals[closed] = forecast.load
+        if self.horizons:
+            if closed >= self._score_from and not math.isnan(forecast.load):
+                self.horizons.score(clock.wall_hour(closed), forecast.load)
+            self.horizons.issue(hour, values[:, :, 0])
+        self.rows.append(("next-hour", issued_at, issued_at))
+        if hour % DAY != DAY_AHEAD_HOUR:
+            return [0]
+        span = clock.span(issued_at)
+        self.rows += [("day-ahead", issued_at, start) for start in span.starts[span.midnight :]]
+        self.peaks[span.tomorrow] = messages_of(self._id, forecast)[1].tomorrow.peak
+        return [0, *span.steps[span.midnight :].tolist()]
