@@ -1,9 +1,11 @@
 """`loadstream backtest`."""
 
+import csv
 import datetime as dt
 import functools
+import io
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import click
@@ -129,16 +131,26 @@ def _warn_of_unscored(result: Backtest) -> None:
 def _write(results: Sequence[Backtest], path: Path) -> None:
     try:
         with path.open("w", encoding="utf-8", newline="") as file:
+            file.write(",".join(("meter", "product", "issued_at", "timestamp", *COLUMNS)) + "\n")
             for result in results:
-                rows = pd.DataFrame({"meter": csv_text(result.meter), "product": result.forecasts["product"]})
-                for column in ("issued_at", "timestamp"):
-                    moments = result.forecasts[column].to_numpy(np.int64).astype("datetime64[s]")
-                    rows[column] = np.datetime_as_string(moments, timezone="UTC")
-                rows[list(COLUMNS)] = result.values[:, 0]
-                rows = rows.sort_values(["product", "timestamp"], ascending=[False, True])
-                rows.to_csv(file, index=False, header=result is results[0], lineterminator="\n")
+                file.writelines(_csv_lines(result))
     except OSError as error:
         raise LoadstreamError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _csv_lines(result: Backtest) -> Iterator[str]:
+    """Only the meter's id can need quotes."""
+    frame, meter = result.forecasts, io.StringIO()
+    csv.writer(meter, lineterminator="\n").writerow([csv_text(result.meter)])
+    order = np.lexsort((frame.timestamp, frame["product"] == "day-ahead"))
+    moments = frame[["issued_at", "timestamp"]].to_numpy(np.int64)[order]
+    distinct, places = np.unique(moments, return_inverse=True)
+    stamps = np.datetime_as_string(distinct.astype("datetime64[s]"), timezone="UTC").astype(object)
+    issued, starts = stamps[places.reshape(-1, 2).T].tolist()
+    columns = (map(repr, column) for column in result.values[order, 0].T.tolist())
+    cells = zip(frame["product"].to_numpy()[order].tolist(), issued, starts, *columns, strict=True)
+    cell = meter.getvalue().removesuffix("\n")
+    return (f"{cell},{line}\n" for line in map(",".join, cells))
 
 
 def _write_report(page: str, path: Path) -> None:

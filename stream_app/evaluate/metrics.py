@@ -36,43 +36,62 @@ class Score(NamedTuple):
     peak_error: float
 
 
+class _Scored(NamedTuple):
+    """One product and model: a value for each scored hour, and a peak for each whole local day."""
+
+    actual: Floats
+    # `COLUMNS`.
+    values: Floats
+    naive: Floats
+    actual_peaks: Floats
+    peaks: Floats
+
+
 def scores(results: Sequence[Backtest]) -> Iterator[Score]:
     """Score one meter, or several pooled."""
     for product in PRODUCTS:
+        by_meter = [dict(_scored(result, product)) for result in results]
         for model in dict.fromkeys(model for result in results for model in result.models):
-            rows = pd.concat([_rows(result, product, model) for result in results if model in result.models])
-            if len(rows):
-                yield _score(product, model, rows)
+            parts = [own[model] for own in by_meter if model in own]
+            pooled = _Scored._make(map(np.concatenate, zip(*parts, strict=True)))
+            if len(pooled.actual):
+                yield _score(product, model, pooled)
 
 
-def _rows(result: Backtest, product: str, model: str) -> pd.DataFrame:
-    index = result.models.index(model)
-    rows = result.forecasts[["date", "actual"]].assign(meter=result.meter)
-    rows[["forecast", "p05", "p10", "p90", "p95"]] = result.values[:, index]
-    rows["naive"] = result.values[:, result.models.index("naive"), 0]
-    # The other models' peak is that of their curve.
-    rows["peak"] = rows.date.map(result.peaks) if index == 0 else rows.forecast
-    return rows[(result.forecasts["product"] == product) & rows.actual.notna() & rows.forecast.notna()]
+def _scored(result: Backtest, product: str) -> Iterator[tuple[str, _Scored]]:
+    frame = result.forecasts
+    rows = np.flatnonzero((frame["product"] == product) & frame.actual.notna())
+    actual, naive = frame.actual.to_numpy(np.float64)[rows], result.values[rows, result.models.index("naive"), 0]
+    days, dates = pd.factorize(frame.date.to_numpy()[rows])
+    for index, model in enumerate(result.models):
+        values = result.values[rows, index]
+        known = ~np.isnan(values[:, 0])
+        whole = np.bincount(days[known], minlength=len(dates)) >= (23 if product == "day-ahead" else math.inf)
+        actual_peaks, peaks = np.full((2, len(dates)), -np.inf)
+        np.maximum.at(actual_peaks, days[known], actual[known])
+        if index == 0:
+            peaks = np.array([result.peaks.get(date, math.nan) for date in dates])
+        else:
+            # The other models' peak is that of their curve.
+            np.maximum.at(peaks, days[known], values[known, 0])
+        yield model, _Scored(actual[known], values[known], naive[known], actual_peaks[whole], peaks[whole])
 
 
-def _score(product: str, model: str, rows: pd.DataFrame) -> Score:
-    actual = rows.actual.to_numpy()
-    error = rows.forecast.to_numpy() - actual
-    excess = actual[:, None] - rows[["p05", "p10", "p90", "p95"]].to_numpy()
-    days = rows.groupby(["meter", "date"]).agg(actual=("actual", "max"), peak=("peak", "max"), hours=("actual", "size"))
-    days = days[days.hours >= (23 if product == "day-ahead" else math.inf)]
+def _score(product: str, model: str, scored: _Scored) -> Score:
+    actual, quantiles = scored.actual, scored.values[:, 1:]
+    error, excess = scored.values[:, 0] - actual, actual[:, None] - quantiles
     return Score(
         product=product,
         model=model,
-        hours=len(rows),
+        hours=len(actual),
         mape=100 * float(np.mean(np.abs(error) / actual)) if (actual > 0).all() else math.nan,
         relative_error=100 * _ratio(error, actual),
-        against_naive=_ratio(error, rows.naive.to_numpy() - actual),
+        against_naive=_ratio(error, scored.naive - actual),
         rmse=float(np.sqrt(np.mean(error**2))),
         bias=float(np.mean(error)),
         pinball=float(np.mean(np.maximum(PROBABILITIES * excess, (PROBABILITIES - 1) * excess))),
-        coverage=100 * float(rows.actual.between(rows.p05, rows.p95).mean()),
-        peak_error=100 * _ratio((days.peak - days.actual).to_numpy(), days.actual.to_numpy()),
+        coverage=100 * float(np.mean((quantiles[:, 0] <= actual) & (actual <= quantiles[:, -1]))),
+        peak_error=100 * _ratio(scored.peaks - scored.actual_peaks, scored.actual_peaks),
     )
 
 
