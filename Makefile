@@ -18,7 +18,7 @@ help: ## List these targets
 
 demo: $(VENV)/.runtime ## Show rolling forecasts; ARGS go to `loadstream demo`
 	@echo "Compiling the models; the first time, that takes a minute or two" >&2
-	@$(BIN)/python -m models.warmup
+	@$(BIN)/python -m stream_app warmup
 	@$(BIN)/loadstream demo $(ARGS)
 
 install: $(VENV)/.tools ## Install Loadstream and the development tools
@@ -30,13 +30,13 @@ lint: $(VENV)/.tools ## Check style, types and the direction of imports
 	$(BIN)/lint-imports
 
 test: $(VENV)/.tools ## Lint, then run every test against real Kafka and Redis; ARGS go to pytest
-	@$(BIN)/python -m models.warmup & compiling=$$!; $(MAKE) --no-print-directory lint; linted=$$?; \
+	@$(BIN)/python -m stream_app warmup & compiling=$$!; $(MAKE) --no-print-directory lint; linted=$$?; \
 	wait $$compiling && exit $$linted
 	$(BIN)/python -m deploy.local run $(BIN)/python -m pytest --numprocesses $(WORKERS) \
 		--dist loadfile --no-loadscope-reorder $(ARGS)
 
 chaos: $(VENV)/.tools ## Inflict 200 random faults on real workers and verify the output; ARGS="--seed 2 --faults 50"
-	$(BIN)/python -m models.warmup
+	$(BIN)/python -m stream_app warmup
 	$(BIN)/python -m tests.chaos $(ARGS)
 
 services: $(VENV)/.runtime ## Start Kafka on 127.0.0.1:19092 and Redis on 127.0.0.1:16379

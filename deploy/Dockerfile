@@ -6,6 +6,8 @@ COPY models models
 COPY stream_app stream_app
 RUN python -m venv /opt/loadstream \
     && /opt/loadstream/bin/pip install --no-cache-dir --constraint constraints.txt .
+# Spares a worker the compilation on its first reading.
+RUN /opt/loadstream/bin/loadstream warmup --portable
 
 FROM python:3.13-slim
 RUN useradd --uid 10001 --create-home loadstream \
@@ -18,8 +20,6 @@ ENV PATH=/opt/loadstream/bin:$PATH \
     LOADSTREAM_DATA_DIR=/data
 USER 10001
 WORKDIR /data
-# Spares a worker the compilation on its first reading, if its processor is of the builder's kind.
-RUN python -m models.warmup
 EXPOSE 6066
 ENTRYPOINT ["loadstream"]
 CMD ["run"]

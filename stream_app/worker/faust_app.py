@@ -7,6 +7,8 @@ from typing import Any
 
 import faust
 import faust.app
+import faust.utils.venusian
+from faust.tables import TableManager
 from mode import CrashingSupervisor, Service
 from mode.threads import WorkerThread
 
@@ -34,6 +36,15 @@ for _name in ("", ".cluster", ".consumer.fetcher", ".consumer.group_coordinator"
     logging.getLogger(f"aiokafka{_name}").addFilter(_is_worth_logging)
 # It warns of every commit that takes longer than the time between two.
 logging.getLogger("mode.timers").setLevel(logging.ERROR)
+# Marking an agent for autodiscovery, which is not used, looks up the file of every imported module.
+faust.utils.venusian.attach = lambda *_, **__: None
+
+
+class _NoTables(TableManager):
+    async def on_start(self) -> None:
+        """Faust would first wait a second for tables to be declared."""
+        await self._update_channels()
+        await self.recovery.start()
 
 
 class BareApp(faust.App):
@@ -45,6 +56,7 @@ class BareApp(faust.App):
     def __init__(self, name: str, **settings: Any) -> None:
         super().__init__(
             name,
+            TableManager=_NoTables,
             agent_supervisor=CrashingSupervisor,
             env_prefix="LOADSTREAM_FAUST_",
             key_serializer="raw",

@@ -9,7 +9,7 @@ import time
 from typing import Any, NamedTuple
 
 import msgspec
-from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, Producer, TopicPartition
+from confluent_kafka import Consumer, KafkaError, Producer, TopicPartition
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
@@ -33,9 +33,11 @@ def settle_homes(service: ServiceSettings, readings: TopicLayout) -> HomePlan:
     """Read the count, writing it first if there is none. Of workers that write at once, the first decides."""
     topic, deadline = Topics(service.prefix).layout, time.monotonic() + CREATE_SECONDS
     own = {"group.id": topic, "enable.auto.commit": False, "enable.partition.eof": True, "fetch.wait.max.ms": 20}
+    own["auto.offset.reset"] = "earliest"
     was_recreated, has_written = False, False
     with contextlib.closing(Consumer(client_config(service) | own)) as consumer:
-        consumer.assign([TopicPartition(topic, 0, OFFSET_BEGINNING)])
+        # Looking up the beginning takes half a second, so that is left for a topic which has lost its first record.
+        consumer.assign([TopicPartition(topic, 0, 0)])
         while time.monotonic() < deadline:
             message: Any = consumer.poll(0.1)
             if message is None:
