@@ -33,10 +33,10 @@ def eventually(probe, what):
 class Service:
     """One `loadstream run` process on a free port. As a context manager, it is ready on entry and gone on exit."""
 
-    def __init__(self, *flags, command=COMMAND):
+    def __init__(self, *flags, command=COMMAND, cwd=ROOT, env=None):
         self._log = tempfile.NamedTemporaryFile(suffix=".log")  # noqa: SIM115
         arguments = [*command, "run", "--port", "0", *map(str, flags)]
-        self.process = subprocess.Popen(arguments, cwd=ROOT, stdin=subprocess.DEVNULL, stderr=self._log)
+        self.process = subprocess.Popen(arguments, cwd=cwd, env=env, stdin=subprocess.DEVNULL, stderr=self._log)
         self.url = None
 
     def __enter__(self):

@@ -12,7 +12,8 @@ from pathlib import Path
 import pandas as pd
 
 from benchmarks.speed.rows import Row
-from benchmarks.speed.series import COMMAND, YEAR_HOURS, with_temperatures
+from benchmarks.speed.series import YEAR_HOURS, with_temperatures
+from tests.running import COMMAND
 
 MOST_SECONDS = 30
 METERS_PER_CORE = 2
@@ -22,7 +23,6 @@ LEAST_UTILISATION = 0.8
 
 def measure(suite: Path) -> Iterator[Row]:
     rows, flags = next(with_temperatures(suite, years=4))
-    subprocess.run([*COMMAND, "warmup"], check=True)
     for weather in ("past", "actual"):
         wall, cpu = _backtest(rows, *flags, "--weather", weather)
         work = f"`backtest` of four years, default blend, `--weather {weather}`"

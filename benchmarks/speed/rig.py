@@ -60,8 +60,8 @@ class Deployment:
         for key in self.redis.scan_iter(f"{self.prefix}:*", count=10_000):
             self.redis.delete(key)
 
-    def worker(self) -> Service:
-        return on_kafka(self.servers.kafka, self.servers.redis, self.prefix, "--config", self._configuration)
+    def worker(self, *flags: str) -> Service:
+        return on_kafka(self.servers.kafka, self.servers.redis, self.prefix, "--config", self._configuration, *flags)
 
     def send(self, readings: Iterable[Reading]) -> None:
         """One reading a message."""

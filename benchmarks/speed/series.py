@@ -1,13 +1,11 @@
-"""Real series of the accuracy suite, chosen by their properties, and the command that is measured on them."""
+"""Real series of the accuracy suite, chosen by their properties."""
 
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 
-COMMAND = (sys.executable, "-m", "stream_app")
 YEAR_HOURS = 8760
 
 
