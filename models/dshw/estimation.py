@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import fmin_l_bfgs_b
 
+from models.descent import minimise
 from models.dshw.recursion import CORE, Gains, combine, smooth
 from models.kernel import Floats, Stored, kernel, new_state, vector_kernel
 
@@ -16,9 +16,11 @@ PARAMETERS = ("alpha", "beta", "gamma", "delta", "phi")
 DEFAULTS = (0.05, 0.0, 0.15, 0.15, 0.8)
 BOUNDS = ((0.0, 1.0), (0.0, 0.5), (0.0, 1.0), (0.0, 1.0), (0.0, 0.995))
 # The search is over the square roots of the gains, which spreads out the small values that matter.
-ROOT_BOUNDS = tuple((0.003, math.sqrt(high)) for _, high in BOUNDS)
+LEAST_ROOTS, GREATEST_ROOTS = np.full(len(BOUNDS), 0.003), np.sqrt([high for _, high in BOUNDS])
 DIFFERENCE_STEP = 1e-4
 MOST_EVALUATIONS = 40
+# A relative change in the errors too small to matter.
+TOLERANCE = 2e-5
 
 
 @dataclass(frozen=True)
@@ -133,9 +135,32 @@ def _loss(
         total = _total_error(
             gains, horizon, (levels[skip:], trends[skip:], errors[skip:]), indices, values[ahead:], squared
         )
-        # A diverging recursion gets a high but finite loss, which the line search can back away from.
+        # A diverging recursion gets a high but finite loss, which the search can back away from.
         loss += math.log(total + 1e-9 if total < 1e30 else 1e30)
     return loss / len(horizons)
+
+
+@kernel
+def _loss_and_slope(
+    core: Stored,
+    short: Floats,
+    long: Floats,
+    roots: Floats,
+    free: NDArray[np.int64],
+    values: Floats,
+    first_step: int,
+    skip: int,
+    horizons: NDArray[np.int64],
+    squared: bool,
+) -> tuple[float, Floats]:
+    """The loss, and its slope in the `free` roots. A `Seed` comes as its fields, which are quicker to hand over."""
+    start, slope = Seed(core, short, long), np.empty(len(free))
+    loss = _loss(start, roots, values, first_step, skip, horizons, squared)
+    for k in range(len(free)):
+        nearby = roots.copy()
+        nearby[free[k]] += DIFFERENCE_STEP
+        slope[k] = (_loss(start, nearby, values, first_step, skip, horizons, squared) - loss) / DIFFERENCE_STEP
+    return loss, slope
 
 
 class Objective:
@@ -151,7 +176,7 @@ class Objective:
         self._free = np.flatnonzero(free_parameters(periods, method))
 
     def __call__(self, parameters: Floats) -> float:
-        return _loss(self._start, np.sqrt(parameters), *self._data)
+        return _loss_and_slope(*self._start, np.sqrt(parameters), self._free[:0], *self._data)[0]
 
     def minimise(self, parameters: Floats) -> Floats:
         """Search from `parameters`, and return better ones."""
@@ -159,18 +184,12 @@ class Objective:
 
         def loss_and_slope(point: Floats) -> tuple[float, Floats]:
             roots[self._free] = point
-            loss, slope = _loss(self._start, roots, *self._data), np.empty(len(point))
-            for k, index in enumerate(self._free):
-                roots[index] += DIFFERENCE_STEP
-                slope[k] = (_loss(self._start, roots, *self._data) - loss) / DIFFERENCE_STEP
-                roots[index] = point[k]
-            return loss, slope
+            return _loss_and_slope(*self._start, roots, self._free, *self._data)
 
         # The slope in a root vanishes at zero, so a gain that starts there could never leave.
         begin = np.maximum(roots[self._free], 0.05)
-        bounds = [ROOT_BOUNDS[index] for index in self._free]
-        best = fmin_l_bfgs_b(loss_and_slope, begin, bounds=bounds, factr=2e10, maxfun=MOST_EVALUATIONS)[0]
-        roots[self._free] = best
+        bounds = LEAST_ROOTS[self._free], GREATEST_ROOTS[self._free]
+        roots[self._free] = minimise(loss_and_slope, begin, bounds, 0.2, TOLERANCE, MOST_EVALUATIONS)
         return roots**2
 
 

@@ -1,6 +1,7 @@
 """The hourly model."""
 
 from models.base import Model
+from models.borrowing import borrowing
 from models.dshw.estimation import Method
 from models.dshw.recursion import advance, project
 from models.dshw.smoother import Smoother, smoother_layout
@@ -8,16 +9,25 @@ from models.kernel import Floats, Stored, kernel
 from models.timeline import DAY, WEEK, Timeline
 
 
+@borrowing
 @kernel
 def _update(stored: Stored, hour: int, load: float) -> None:
     state = stored[0]
     advance(state.core, state.short, state.long, hour, load)
 
 
+@borrowing
 @kernel
 def _forecast(stored: Stored, hour: int, out: Floats) -> None:
     state = stored[0]
     project(state.core, state.short, state.long, hour, out)
+
+
+@borrowing
+@kernel
+def _advance(stored: Stored, hour: int, load: float, out: Floats) -> None:
+    _update(stored, hour - 1, load)
+    _forecast(stored, hour, out)
 
 
 class DSHW(Model):
@@ -45,6 +55,9 @@ class DSHW(Model):
 
     def forecast(self, timeline: Timeline, out: Floats) -> None:
         _forecast(self.state, timeline.hour, out)
+
+    def advance(self, timeline: Timeline, out: Floats) -> None:
+        _advance(self.state, timeline.hour, timeline.latest, out)
 
     def fit(self, timeline: Timeline) -> None:
         loads = timeline.loads(self.window_hours)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from models.borrowing import borrowing
 from models.kernel import Floats, Record, Stored, kernel
 
 CORE = np.dtype(
@@ -84,6 +85,7 @@ def _make_additive(core: Record, short: Floats, long: Floats) -> None:
     core.multiplicative = False
 
 
+@borrowing
 @kernel
 def advance(core: Record, short: Floats, long: Floats, step: int, value: float) -> None:
     """Take in the value of one step. One that the multiplicative form cannot take turns the smoother additive."""
@@ -100,6 +102,7 @@ def advance(core: Record, short: Floats, long: Floats, step: int, value: float) 
     )
 
 
+@borrowing
 @kernel
 def project(core: Record, short: Floats, long: Floats, step: int, out: Floats) -> None:
     """Fill `out` with the forecasts from `step` on, or with NaN before the first fit."""
@@ -115,12 +118,14 @@ def project(core: Record, short: Floats, long: Floats, step: int, out: Floats) -
         j = j + 1 if j + 1 < len(long) else 0
 
 
+@borrowing
 @kernel
 def run(cores: Stored, short: Floats, long: Floats, first_step: int, values: Floats) -> None:
     for t in range(len(values)):
         advance(cores[0], short, long, first_step + t, values[t])
 
 
+@borrowing
 @kernel
 def forecast(cores: Stored, short: Floats, long: Floats, step: int, out: Floats) -> None:
     project(cores[0], short, long, step, out)

@@ -94,8 +94,10 @@ class Ledger:
             if _is_midweek(before) and not self.holidays[before] and (peak := peaks(before)) > 0:
                 found.append(peak)
             if len(found) == REFERENCE_DAYS:
-                shares = np.array(found) / max(found)
-                return Reference(float(shares.mean()), float(shares.std()), max(found))
+                highest = max(found)
+                x = sum(found) / (REFERENCE_DAYS * highest)
+                variance = sum((peak / highest - x) ** 2 for peak in found) / REFERENCE_DAYS
+                return Reference(x, math.sqrt(variance), highest)
         return None
 
     def open(self, day: int, peaks: DailyPeaks) -> float:

@@ -39,10 +39,11 @@ class HolidayPeaks:
 
     def __init__(self) -> None:
         self.state = new_state(LAYOUT)
+        self._today, self._share = self.state["today"], self.state["share"]
 
     def update(self, timeline: Timeline) -> None:
         """Deal with the days that have begun since the last call. With a new state, those are all that are held."""
-        today, done = timeline.hour // DAY, self.state["today"].item()
+        today, done = timeline.hour // DAY, self._today.item()
         if today <= done:
             return
         ledger, peaks = self._ledger(timeline), partial(_daily_peak, timeline)
@@ -54,9 +55,9 @@ class HolidayPeaks:
 
     def peak(self, timeline: Timeline) -> float:
         """Tomorrow's peak, or NaN if the model sits out."""
-        share: float = self.state["share"].item()
+        share: float = self._share.item()
         today = timeline.hour // DAY
-        if not (share > 0 and self.state["today"].item() == today and timeline.holidays[today + 1]):
+        if not (share > 0 and self._today.item() == today and timeline.holidays[today + 1]):
             return math.nan
         # M is read anew, so that it follows a level shift or a corrected reading.
         reference = self._ledger(timeline).reference(today + 1, partial(_daily_peak, timeline))

@@ -11,6 +11,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from models.kernel import Floats
 
@@ -45,8 +46,8 @@ def fit_line(x: Floats, gamma: Floats, y: Floats, slopes: tuple[float, float] = 
     >>> round(line.a0, 6), round(line.a1, 6)
     (-0.1, 1.0)
     """
-    from scipy.optimize import linprog
-    from scipy.sparse import block_diag
+    from scipy.optimize import milp
+    from scipy.sparse import csc_array
 
     low, high = slopes
     sides = [(1, max(low, 0.0), high)] if high >= max(low, 0.0) else []
@@ -54,32 +55,42 @@ def fit_line(x: Floats, gamma: Floats, y: Floats, slopes: tuple[float, float] = 
     if not sides or not np.isfinite([x, gamma, y]).all():
         return None
     count = len(x)
-    blocks, bounds = [], []
-    for (sign, least, most), choice in itertools.product(sides, itertools.product(range(3), repeat=count)):
-        blocks.append(_constraints(x, sign * gamma, choice))
-        bounds += [FREE, (least, most), *[(0.0, math.inf)] * (count + 3)]
-    cost = np.zeros(SPREADS + count)
+    choices = np.array(list(itertools.product(range(3), repeat=count)))
+    blocks = np.concatenate([_constraints(x, sign * gamma, choices) for sign, _, _ in sides])
+    programmes, height, width = blocks.shape
+    lower, upper = np.zeros((programmes, width)), np.full((programmes, width), math.inf)
+    lower[:, A0] = -math.inf
+    lower[:, A1], upper[:, A1] = np.repeat([side[1:] for side in sides], len(choices), axis=0).T
+    cost = np.zeros(width)
     cost[SHORTFALL], cost[SPREADS:] = SHORTFALL_PRICE, 1.0
-    limits = np.concatenate([y, -y, np.zeros(3 * count)])
-    matrix = block_diag(blocks, format="csc")
-    matrix.eliminate_zeros()
-    result = linprog(np.tile(cost, len(blocks)), matrix, np.tile(limits, len(blocks)), bounds=bounds)
+    limits = np.tile(np.concatenate([y, -y, np.zeros(3 * count)]), programmes)
+    block, row, column = at = blocks.nonzero()
+    places = (block * height + row).astype(np.int32), (block * width + column).astype(np.int32)
+    matrix = csc_array((blocks[at], places), shape=(programmes * height, programmes * width))
+    # With no whole unknowns this is the solver behind `linprog`, without its slow checks and reports.
+    result = milp(
+        np.tile(cost, programmes), bounds=(lower.ravel(), upper.ravel()), constraints=(matrix, -math.inf, limits)
+    )
     if not result.success:
         return None
-    solutions = result.x.reshape(len(blocks), -1)
+    solutions = result.x.reshape(programmes, width)
     feasible = solutions[solutions[:, SHORTFALL] <= TOLERANCE]
     if not len(feasible):
         return None
     return FuzzyLine(*feasible[feasible[:, SPREADS:].sum(axis=1).argmin(), :SHORTFALL].tolist())
 
 
-def _constraints(x: Floats, signed_gamma: Floats, choice: tuple[int, ...]) -> Floats:
-    """Rows that are at most y, −y and 0: the chosen terms cover from below and above, and no term exceeds its s_i."""
+def _constraints(x: Floats, signed_gamma: Floats, choices: NDArray[np.int64]) -> Floats:
+    """For each choice of terms, the rows that are at most y, −y and 0.
+
+    The chosen terms cover from below and above, and no term exceeds its s_i.
+    """
     count = len(x)
     terms = np.zeros((3, count, SPREADS + count))
     terms[0, :, ALPHA0], terms[1, :, A1], terms[2, :, ALPHA1] = 1.0, signed_gamma, np.abs(x)
     centre = np.zeros((count, SPREADS + count))
     centre[:, A0], centre[:, A1] = 1.0, x
-    reach = terms[choice, range(count)] / 2
-    reach[:, SHORTFALL] = 1.0
-    return np.vstack([centre - reach, -centre - reach, *(terms - np.eye(count, SPREADS + count, SPREADS))])
+    reach = terms[choices, range(count)] / 2
+    reach[:, :, SHORTFALL] = 1.0
+    excess = np.tile(np.vstack(terms - np.eye(count, SPREADS + count, SPREADS)), (len(choices), 1, 1))
+    return np.concatenate([centre - reach, -centre - reach, excess], axis=1)

@@ -11,6 +11,7 @@ import math
 
 import numpy as np
 
+from models.borrowing import borrowing
 from models.climate import normal
 from models.kalman.state import FOURIER, INPUTS, ORDER, PERIODIC, STATES
 from models.kernel import Floats, Record, Singles, Stored, kernel, vector_kernel
@@ -38,6 +39,7 @@ def deviations(state: Record, hour: int, temperature: float, previous: Input) ->
     return heating, cooling
 
 
+@borrowing
 @vector_kernel
 def _expected_load(day: Record, x: Floats, hour: int, u: Input) -> float:
     load: float = x[PERIODIC] + day.b0[0] * u[0] + day.b0[1] * u[1]
@@ -47,6 +49,7 @@ def _expected_load(day: Record, x: Floats, hour: int, u: Input) -> float:
     return load
 
 
+@borrowing
 @vector_kernel
 def _load_variance(state: Record, covariance: Floats, hour: int, cross: Floats) -> float:
     """cᵀ P c + R, where c is the observation vector. Leaves P c in `cross`."""
@@ -62,6 +65,7 @@ def _load_variance(state: Record, covariance: Floats, hour: int, cross: Floats) 
     return variance
 
 
+@borrowing
 @kernel
 def _correct(x: Floats, covariance: Floats, innovation: float, variance: float, cross: Floats) -> None:
     """The measurement update. P loses the outer product of one vector with itself, so it stays exactly symmetric."""
@@ -75,6 +79,7 @@ def _correct(x: Floats, covariance: Floats, innovation: float, variance: float, 
             covariance[i, j] -= factor * cross[j]
 
 
+@borrowing
 @kernel
 def _predict_state(day: Record, x: Floats, u: Input) -> None:
     """x ← A x + B u."""
@@ -84,6 +89,7 @@ def _predict_state(day: Record, x: Floats, u: Input) -> None:
         x[PERIODIC + i] = day.a[i] * first + below + day.b[i, 0] * u[0] + day.b[i, 1] * u[1]
 
 
+@borrowing
 @kernel
 def _predict_covariance(state: Record, day: Record, covariance: Floats) -> None:
     """P ← A P Aᵀ + D Q Dᵀ + drift."""
@@ -107,39 +113,64 @@ def _predict_covariance(state: Record, day: Record, covariance: Floats) -> None:
 
 
 @kernel
+def unfolded(triangle: Floats) -> Floats:
+    """The covariance, from its lower triangle."""
+    covariance = np.empty((STATES, STATES))
+    for i in range(STATES):
+        row = triangle[i * (i + 1) // 2 :]
+        for j in range(i + 1):
+            covariance[i, j] = covariance[j, i] = row[j]
+    return covariance
+
+
+@borrowing
+@kernel
+def _fold(covariance: Floats, triangle: Floats) -> None:
+    for i in range(STATES):
+        row = triangle[i * (i + 1) // 2 :]
+        for j in range(i + 1):
+            row[j] = covariance[i, j]
+
+
+@borrowing
+@kernel
 def _step(
-    state: Record, holidays: Holidays, hour: int, load: float, temperature: float, cross: Floats
+    state: Record, covariance: Floats, holidays: Holidays, hour: int, load: float, temperature: float, cross: Floats
 ) -> tuple[float, float, float]:
     """Take in one hour. Return the innovation, NaN if the load is missing, its variance and the filtered residual."""
     day = state.days[day_type(holidays, hour // DAY)]
     u = deviations(state, hour, temperature, (state.last_input[0], state.last_input[1]))
     state.last_input[0], state.last_input[1] = u
     innovation = load - _expected_load(day, state.x, hour, u)
-    variance = _load_variance(state, state.covariance, hour, cross)
+    variance = _load_variance(state, covariance, hour, cross)
     if math.isfinite(innovation):
-        _correct(state.x, state.covariance, innovation, variance, cross)
+        _correct(state.x, covariance, innovation, variance, cross)
     residual = state.x[PERIODIC]
     _predict_state(day, state.x, u)
-    _predict_covariance(state, day, state.covariance)
+    _predict_covariance(state, day, covariance)
     return innovation, variance, residual
 
 
 @kernel
 def update(stored: Stored, holidays: Holidays, hour: int, loads: Singles, temperatures: Singles) -> None:
     """Take in one hour from a timeline's rings."""
-    if stored[0].ready:
-        at = hour % len(loads)
-        _step(stored[0], holidays, hour, np.float64(loads[at]), np.float64(temperatures[at]), np.empty(STATES))
+    state, at = stored[0], hour % len(loads)
+    if state.ready:
+        covariance = unfolded(state.covariance[:])
+        _step(state, covariance, holidays, hour, np.float64(loads[at]), np.float64(temperatures[at]), np.empty(STATES))
+        _fold(covariance, state.covariance[:])
 
 
 @kernel
 def run(stored: Stored, holidays: Holidays, first_hour: int, loads: Floats, temperatures: Floats) -> Floats:
     """Take in many hours. Return three rows: innovations, their variances, and filtered residuals."""
-    trace, cross = np.empty((3, len(loads))), np.empty(STATES)
+    state, trace, cross = stored[0], np.empty((3, len(loads))), np.empty(STATES)
+    covariance = unfolded(state.covariance[:])
     for t in range(len(loads)):
         trace[0, t], trace[1, t], trace[2, t] = _step(
-            stored[0], holidays, first_hour + t, loads[t], temperatures[t], cross
+            state, covariance, holidays, first_hour + t, loads[t], temperatures[t], cross
         )
+    _fold(covariance, state.covariance[:])
     return trace
 
 
@@ -166,9 +197,17 @@ def forecast(stored: Stored, holidays: Holidays, first_hour: int, temperatures: 
 
 
 @kernel
+def advance(
+    stored: Stored, holidays: Holidays, end: int, loads: Singles, temperatures: Singles, expected: Floats, out: Floats
+) -> None:
+    update(stored, holidays, end - 1, loads, temperatures)
+    forecast(stored, holidays, end, expected, out)
+
+
+@kernel
 def forecast_variance(stored: Stored, holidays: Holidays, first_hour: int, out: Floats) -> None:
     state = stored[0]
-    covariance, cross = state.covariance.copy(), np.empty(STATES)
+    covariance, cross = unfolded(state.covariance[:]), np.empty(STATES)
     for k in range(len(out)):
         hour = first_hour + k
         out[k] = _load_variance(state, covariance, hour, cross) if state.ready else np.nan

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from models.kalman.filter import inputs, run
 from models.kalman.profiles import day_profiles
 from models.kalman.spectrum import TYPICAL, fit_dynamics
-from models.kalman.state import DAY_TYPES, FOURIER, HARMONIC, INPUTS, ORDER
+from models.kalman.state import DAY_TYPES, FOURIER, HARMONIC, INPUTS, ORDER, STATES
 from models.kernel import Floats, Record, Stored
 from models.timeline import DAY, Timeline, day_type
 
@@ -24,6 +24,7 @@ RESOLUTION = 1e-7
 # The weight, in hours, that pulls a day type's Q, or its A, B and D, toward those of all days.
 POOLING_HOURS = 100.0
 FROM_CURVE = np.linalg.inv(FOURIER)
+LOWER_TRIANGLE = np.tril_indices(STATES)
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,8 @@ def identify(stored: Stored, timeline: Timeline, window_hours: int, structure: S
 
     def replay() -> Floats:
         state["x"], state["last_input"] = 0.0, 0.0
-        state["covariance"] = np.diag(UNKNOWN * np.r_[kept * structure.drifting / (1 + HARMONIC) ** 2, [1] * ORDER])
+        variances = UNKNOWN * np.r_[kept * structure.drifting / (1 + HARMONIC) ** 2, [1] * ORDER]
+        state["covariance"] = np.diag(variances)[LOWER_TRIANGLE]
         return run(stored, timeline.holidays, first_hour, loads, temperatures)
 
     trace = replay()

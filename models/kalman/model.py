@@ -1,7 +1,7 @@
 """The hourly model."""
 
 from models.base import Model
-from models.kalman.filter import forecast, forecast_variance, update
+from models.kalman.filter import advance, forecast, forecast_variance, update
 from models.kalman.identification import Structure, identify
 from models.kalman.state import LAYOUT
 from models.kernel import Floats
@@ -31,6 +31,10 @@ class KalmanPredictor(Model):
 
     def forecast(self, timeline: Timeline, out: Floats) -> None:
         forecast(self.state, timeline.holidays, timeline.hour, timeline.expected_temperature, out)
+
+    def advance(self, timeline: Timeline, out: Floats) -> None:
+        load, observed, expected = timeline.load, timeline.temperature, timeline.expected_temperature
+        advance(self.state, timeline.holidays, timeline.hour, load, observed, expected, out)
 
     def variance(self, timeline: Timeline, out: Floats) -> None:
         """Fill `out` with the variances of the errors of `forecast`, taking the expected temperatures as exact."""

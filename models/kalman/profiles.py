@@ -2,11 +2,11 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import cho_factor, cho_solve
 
 from models.kalman.state import DAY_TYPES
 from models.kernel import Floats, kernel
 from models.timeline import DAY
+from models.triangular import solve_factored
 
 CELLS = DAY_TYPES * DAY
 # The errors are taken to be AR(1) with this coefficient, so that a hot or cold spell does not bend the curves.
@@ -71,5 +71,5 @@ def day_profiles(loads: Floats, cells: NDArray[np.int64], inputs: Floats) -> tup
     gram[:CELLS, :CELLS] += PENALTY
     gram[CELLS:, CELLS:] += INPUT_RIDGE * np.eye(size - CELLS)
     freedom = float((evidence / gram.diagonal()[:CELLS]).sum())
-    solution = cho_solve(cho_factor(gram, check_finite=False), moment, check_finite=False)
-    return mean + solution[:CELLS].reshape(DAY_TYPES, DAY), freedom
+    solve_factored(np.linalg.cholesky(gram), moment)
+    return mean + moment[:CELLS].reshape(DAY_TYPES, DAY), freedom

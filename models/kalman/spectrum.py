@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import fmin_l_bfgs_b
 
+from models.descent import minimise
 from models.kalman.state import HARMONIC, INPUTS, ORDER
-from models.kernel import Floats, kernel
+from models.kernel import Floats, kernel, vector_kernel
+from models.partials import from_partials
 from models.timeline import DAY, WEEK
 
 # The drift of the Fourier coefficients is a mixture of three patterns: level, broad shape and fine shape.
@@ -29,6 +30,8 @@ SPREAD = np.array([0.7, 0.5, 0.3, 0.3, 0.3, 1.5, 2.0, 2.0])
 BOUNDS = [(-2.5, 2.5)] * (2 * ORDER - 1) + [(-12.0, 3.0)] * len(DRIFT_PATTERNS)
 DIFFERENCE_STEP = 1e-6
 MOST_EVALUATIONS = 25
+# A change in the log posterior too small to matter.
+TOLERANCE = 0.01
 # The prior precision of B and b₀, as information per unit of noise, in °C².
 INPUT_RIDGE = 5.0
 
@@ -70,13 +73,12 @@ def _grid(hours: int) -> Grid:
 
 @kernel
 def _polynomial(parameters: Floats) -> Floats:
-    """1, c₁, … c_ORDER, with all roots outside the unit circle, by the Durbin-Levinson recursion."""
-    c = np.zeros(ORDER + 1)
+    """1, c₁, … c_ORDER, with all roots outside the unit circle."""
+    c, partials = np.zeros(ORDER + 1), np.empty(len(parameters))
+    for k in range(len(parameters)):
+        partials[k] = -math.tanh(parameters[k])
     c[0] = 1.0
-    for k in range(1, len(parameters) + 1):
-        partial = math.tanh(parameters[k - 1])
-        for i in range(k // 2 + 1):
-            c[i], c[k - i] = c[i] - partial * c[k - i], c[k - i] - partial * c[i]
+    from_partials(partials, -1.0, c[1:])
     return c
 
 
@@ -99,7 +101,7 @@ def _spectrum(parameters: Floats, table: Floats, out: Floats) -> None:
         out[f] = table[3, f] * (moving / regressive + level * table[4, f] + broad * table[5, f] + fine * table[6, f])
 
 
-@kernel
+@vector_kernel
 def _deviance(parameters: Floats, table: Floats, power: Floats, share: float, slope: Floats) -> float:
     """Minus the log posterior, with Q concentrated out. Leaves its gradient in `slope`."""
     count = len(power)
@@ -107,7 +109,7 @@ def _deviance(parameters: Floats, table: Floats, power: Floats, share: float, sl
     _spectrum(parameters, table, spectrum)
     q, logs = 0.0, 0.0
     for f in range(count):
-        q += power[f] / spectrum[f] / count
+        q += power[f] / (spectrum[f] * count)
         logs += math.log(spectrum[f])
     deviance = share * (count * math.log(q) + logs)
     pull = np.empty(count)
@@ -134,9 +136,8 @@ def _fit_noise(start: Floats, grid: Grid, power: Floats, share: float, drifting:
         slope = np.empty(len(point))
         return _deviance(point * SPREAD, table, power, share, slope), slope * SPREAD
 
-    bounds = np.array(BOUNDS) / SPREAD[:, None]
-    best = fmin_l_bfgs_b(deviance, start / SPREAD, bounds=bounds, factr=1e10, maxfun=MOST_EVALUATIONS)[0]
-    return np.asarray(best * SPREAD, np.float64)
+    lower, upper = np.array(BOUNDS).T / SPREAD
+    return minimise(deviance, start / SPREAD, (lower, upper), 0.5, TOLERANCE, MOST_EVALUATIONS) * SPREAD
 
 
 def _fit_inputs(

@@ -42,16 +42,18 @@ LAYOUT = np.dtype(
         ("absolute_input", "?"),
         # The normals as of the last fit, so that the input keeps the meaning it was identified with.
         ("climate", climate.LAYOUT),
-        ("last_input", "f8", (INPUTS,)),
         # Where the next identification starts.
         ("noise_parameters", "f8", (NOISE_PARAMETERS,)),
         ("days", DAY_MODEL, (DAY_TYPES,)),
         # Variances added to each state every hour, beside D Q Dᵀ.
         ("drift", "f8", (STATES,)),
         ("measurement_noise", "f8"),
-        # The prediction of the state for the first hour that has not been read, and its error covariance.
+        # The rest changes every hour.
+        ("last_input", "f8", (INPUTS,)),
+        # The prediction of the state for the first hour that has not been read, and its error covariance's lower
+        # triangle, row by row.
         ("x", "f8", (STATES,)),
-        ("covariance", "f8", (STATES, STATES)),
+        ("covariance", "f8", (STATES * (STATES + 1) // 2,)),
     ],
     align=True,
 )

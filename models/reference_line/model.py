@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from models.base import Model
+from models.borrowing import borrowing
 from models.kernel import Floats, Stored, kernel
 from models.reference_line import line, shapes
 from models.reference_line.hour import carried_over, steadiest_hour
@@ -37,6 +38,7 @@ LAYOUT = np.dtype(
 )
 
 
+@borrowing
 @kernel
 def _follow(stored: Stored, hour: int, load: float, persistence: float) -> bool:
     """Note how far the load is from the curve. False, and no change, if the line has yet to take in a day."""
@@ -53,6 +55,7 @@ def _follow(stored: Stored, hour: int, load: float, persistence: float) -> bool:
     return True
 
 
+@borrowing
 @kernel
 def _forecast(stored: Stored, hour: int, persistence: float, out: Floats) -> None:
     state = stored[0]
@@ -61,6 +64,16 @@ def _forecast(stored: Stored, hour: int, persistence: float, out: Floats) -> Non
     for k in range(len(out)):
         error *= persistence
         out[k] = state.curve[start + k] + error if is_covered else np.nan
+
+
+@borrowing
+@kernel
+def _advance(stored: Stored, hour: int, load: float, persistence: float, out: Floats) -> bool:
+    """`_follow` and `_forecast`. False, and neither, if the line has yet to take in a day."""
+    is_followed = _follow(stored, hour - 1, load, persistence)
+    if is_followed:
+        _forecast(stored, hour, persistence, out)
+    return is_followed
 
 
 class ReferenceLine(Model):
@@ -108,6 +121,11 @@ class ReferenceLine(Model):
 
     def forecast(self, timeline: Timeline, out: Floats) -> None:
         _forecast(self.state, timeline.hour, self.persistence, out)
+
+    def advance(self, timeline: Timeline, out: Floats) -> None:
+        if not _advance(self.state, timeline.hour, timeline.latest, self.persistence, out):
+            self.update(timeline)
+            self.forecast(timeline, out)
 
     def fit(self, timeline: Timeline) -> None:
         if not self._refit(timeline):

@@ -6,6 +6,7 @@ the day that corrects it. Up to lead 24 the same hour of the day before is known
 
 import numpy as np
 
+from models.borrowing import borrowing
 from models.days import is_off
 from models.kernel import Floats, Singles, kernel
 from models.leads import interpolation
@@ -29,6 +30,7 @@ ROBUST_PAST = 0.7
 PART_SHARE = 0.35
 
 
+@borrowing
 @kernel
 def issue_inputs(frame: Frame, residual: Floats, last: int, x: Singles) -> float:
     """Fill the inputs that depend on the last hour read alone. Returns last week's rise over the last four."""
@@ -37,6 +39,7 @@ def issue_inputs(frame: Frame, residual: Floats, last: int, x: Singles) -> float
     return mean(frame.z, last, WEEK) - mean(frame.z, last, 4 * WEEK)
 
 
+@borrowing
 @kernel
 def target_inputs(
     frame: Frame,

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from models.borrowing import borrowing
 from models.kernel import Floats, kernel, vector_kernel
 from models.timeline import DAY, HORIZON, WEEK, Holidays
 
@@ -24,24 +25,27 @@ class Frame(NamedTuple):
     summer_time: NDArray[np.bool_]
 
 
+@borrowing
 @vector_kernel
 def mean(series: Floats, last: int, hours: int) -> float:
     """Over the `hours` up to and including `last`."""
-    total = 0.0
-    for value in series[last - hours + 1 : last + 1]:
-        total += value
+    span, total = series[last - hours + 1 :], 0.0
+    for i in range(hours):
+        total += span[i]
     return total / hours
 
 
+@borrowing
 @kernel
 def daily_mean(series: Floats, last: int) -> float:
     """Over the same hour of the seven days up to and including `last`."""
-    total = 0.0
-    for days in range(7):
-        total += series[last - DAY * days]
-    return total / 7
+    week, total = series[last - 6 * DAY :], 0.0
+    for day in range(7):
+        total += week[DAY * day]
+    return total * (1 / 7)
 
 
+@borrowing
 @kernel
 def weekly_median(series: Floats, t: int) -> float:
     """Over the same hour of the four weeks before `t`."""
@@ -49,30 +53,34 @@ def weekly_median(series: Floats, t: int) -> float:
     return float(a + b + c + d - max(a, b, c, d) - min(a, b, c, d)) / 2
 
 
+@borrowing
 @kernel
 def step(series: Floats, t: int) -> float:
     return float(series[t] - series[t - 1])
 
 
+@borrowing
 @kernel
 def daily_step(series: Floats, t: int) -> float:
     """The mean step into the same hour on the seven days before `t`."""
     return daily_mean(series, t - DAY) - daily_mean(series, t - DAY - 1)
 
 
+@borrowing
 @kernel
 def weekly_step(series: Floats, t: int) -> float:
     """The mean step into the same hour of the four weeks before `t`."""
-    total = 0.0
-    for weeks in range(1, 5):
-        total += step(series, t - WEEK * weeks)
+    month, total = series[t - 4 * WEEK - 1 :], 0.0
+    for week in range(4):
+        total += step(month, WEEK * week + 1)
     return total / 4
 
 
+@borrowing
 @vector_kernel
 def roughness(series: Floats, last: int, lag: int) -> float:
     """The mean absolute difference between a step and the one `lag` hours before, over the week up to `last`."""
-    now, then = series[last - WEEK : last + 1], series[last - WEEK - lag : last + 1 - lag]
+    now, then = series[last - WEEK :], series[last - WEEK - lag :]
     total = 0.0
     for i in range(WEEK):
         total += abs(now[i + 1] - now[i] - then[i + 1] + then[i])

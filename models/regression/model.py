@@ -34,7 +34,7 @@ class Regression(Model):
         self._unit = self._equations["unit"]
 
     def update(self, timeline: Timeline) -> None:
-        if self._unit[0]:
+        if self._unit.item():
             self._advance(timeline, timeline.hour, timeline.padded_loads(PAST), timeline.temperature_span(PAST))
 
     def forecast(self, timeline: Timeline, out: Floats) -> None:
@@ -70,8 +70,8 @@ class Regression(Model):
             self._advance(timeline, hour, loads[end - PAST : end], temperatures[end - PAST : end + HORIZON])
 
     def _advance(self, timeline: Timeline, hour: int, loads: Floats, temperatures: Floats) -> None:
-        frame = Frame(hour - PAST, np.empty(PAST + HORIZON), temperatures / 10, timeline.holidays, timeline.summer_time)
-        recursion.advance(self._equations, self._weights, frame, loads, timeline.level)
+        calendar = timeline.holidays, timeline.summer_time
+        recursion.advance(self._equations, self._weights, hour, loads, temperatures, *calendar, timeline.level)
 
     def _train(self, timeline: Timeline, hour: int, loads: Floats, temperatures: Floats) -> None:
         """Train the network on `loads`, which end before `hour`."""
@@ -82,6 +82,6 @@ class Regression(Model):
             z = np.empty(len(loads))
             to_scale(loads, state["unit"] * timeline.level, state["offset"], z)
             fill_gaps(z)
-            frame = Frame(hour - len(loads), z, temperatures / 10, timeline.holidays, timeline.summer_time)
+            frame = Frame(hour - len(loads), z, 0.1 * temperatures[: len(z)], timeline.holidays, timeline.summer_time)
             network.train(self.state["network"], frame, usable, min(hour - int(state["trained_at"]), 4 * WEEK))
             state["trained_at"] = hour

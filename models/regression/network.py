@@ -5,20 +5,22 @@ layers of rectified units and a linear bypass are trained on the absolute error 
 drawn from the meter's history. Forecasts use a running average of the weights.
 """
 
-import math
-
 import numpy as np
 from numpy.typing import NDArray
 
+from models.borrowing import borrowing
 from models.days import is_bridge, is_year_end
 from models.kernel import Singles, Stored, kernel, vector_kernel
+from models.regression.cycles import CLOCK, season
 from models.regression.frame import Frame, daily_mean, daily_step, departure, mean, roughness, step, weekly_step
-from models.regression.structure import season
 from models.timeline import DAY, WEEK, day_type
-from models.tracking import put
+from models.tracking import predict, put
 
 INPUTS, FIRST, SECOND = 71, 32, 16
-WEIGHTS = INPUTS * FIRST + FIRST * SECOND + 2 * SECOND + INPUTS
+# Where the weights that follow the two layers' start.
+BIASES = INPUTS * FIRST + FIRST * SECOND
+OUTPUT, BYPASS = BIASES + SECOND, BIASES + 2 * SECOND
+WEIGHTS = BYPASS + INPUTS
 LAYOUT = np.dtype(
     [
         ("weights", "f4", (WEIGHTS,)),
@@ -38,29 +40,25 @@ WEIGHT_DECAY = 0.02
 SMOOTH_BELOW = 0.6
 # Above 1, recent hours are drawn more often.
 RECENCY = 2.0
-_CLOCK = np.array(
-    [[wave(2 * math.pi * k * hour / DAY) for k in (1, 2) for wave in (math.cos, math.sin)] for hour in range(DAY)]
-)
+# Batches whose inputs are made at once, few enough to stay in the processor's cache.
+CHUNK = 9
+Layers = tuple[Singles, Singles, Singles, Singles, Singles]
 
 
 @kernel
-def _layers(weights: Singles) -> tuple[Singles, Singles, Singles, Singles, Singles]:
+def layers_of(weights: Singles) -> Layers:
     """First layer, second layer, its biases, output and bypass. The first layer's biases come with the hour's input."""
-    second, biases = INPUTS * FIRST, INPUTS * FIRST + FIRST * SECOND
-    return (
-        weights[:second].reshape(INPUTS, FIRST),
-        weights[second:biases].reshape(FIRST, SECOND),
-        weights[biases : biases + SECOND],
-        weights[biases + SECOND : biases + 2 * SECOND],
-        weights[biases + 2 * SECOND :],
-    )
+    first, second = weights[: INPUTS * FIRST].reshape(INPUTS, FIRST), weights[INPUTS * FIRST : BIASES]
+    return first, second.reshape(FIRST, SECOND), weights[BIASES:OUTPUT], weights[OUTPUT:BYPASS], weights[BYPASS:]
 
 
+@borrowing
 @kernel
 def _usual(z: NDArray[np.float64], t: int) -> float:
     return (daily_step(z, t) + weekly_step(z, t)) / 2
 
 
+@borrowing
 @kernel
 def _inputs(frame: Frame, t: int, x: Singles) -> tuple[float, float]:
     """Fill `x` for the step into `t`. Returns the usual step, and the scale of the departures from it."""
@@ -86,6 +84,7 @@ def _inputs(frame: Frame, t: int, x: Singles) -> tuple[float, float]:
     return usual, scale
 
 
+@borrowing
 @kernel
 def _weather_inputs(heat: NDArray[np.float64], t: int, x: Singles, at: int) -> int:
     change, usual = step(heat, t), daily_step(heat, t)
@@ -97,9 +96,10 @@ def _weather_inputs(heat: NDArray[np.float64], t: int, x: Singles, at: int) -> i
     return put(x, at, (10 * departure(step(heat, t - 1), daily_step(heat, t - 1)),))
 
 
+@borrowing
 @kernel
 def _calendar_inputs(frame: Frame, hour: int, x: Singles, at: int) -> None:
-    holidays, day, clock = frame.holidays, hour // DAY, _CLOCK[hour % DAY]
+    holidays, day, clock = frame.holidays, hour // DAY, CLOCK[hour % DAY]
     kind = day_type(holidays, day)
     cos, sin = season(day)
     at = put(x, at, (1.0 * (kind == 0), 1.0 * (kind == 4), 1.0 * (kind == 5), 1.0 * (kind == 6), 1.0 * (kind > 4)))
@@ -107,57 +107,107 @@ def _calendar_inputs(frame: Frame, hour: int, x: Singles, at: int) -> None:
     between = is_bridge(holidays, day) or is_year_end(day) or holidays[day + 1] != 0
     at = put(x, at, (1.0 * between, frame.summer_time[day] - 0.5, cos, sin, cos * cos - sin * sin, 2 * cos * sin))
     at = put(x, at, (clock[0], clock[1], clock[2], clock[3]))
-    x[at:] = 0
-    x[at + hour % DAY] = 1.5
+    hours = x[at:]
+    for other in range(DAY):
+        hours[other] = 0
+    hours[hour % DAY] = 1.5
 
 
+@borrowing
 @vector_kernel
-def _rectified(inputs: Singles, weights: Singles, sums: Singles) -> Singles:
-    for i in range(len(inputs)):
-        if inputs[i] != 0:
-            row = weights[i]
-            for j in range(len(sums)):
-                sums[j] += inputs[i] * row[j]
+def _add_products(inputs: Singles, weights: Singles, sums: Singles) -> None:
+    """sums += inputs · weights. Four rows at a time, so that a sum is loaded and stored less often."""
+    whole = len(inputs) // 4 * 4
+    for i in range(0, whole, 4):
+        (a, b, c, d), rows = (inputs[i], inputs[i + 1], inputs[i + 2], inputs[i + 3]), weights[i:]
+        for j in range(len(sums)):
+            sums[j] += a * rows[0, j] + b * rows[1, j] + c * rows[2, j] + d * rows[3, j]
+    for i in range(whole, len(inputs)):
+        a, row = inputs[i], weights[i]
+        for j in range(len(sums)):
+            sums[j] += a * row[j]
+
+
+@borrowing
+@kernel
+def _gate(values: Singles, sums: Singles) -> None:
+    """Zero the values of the units whose sums are not positive."""
+    for j in range(len(values)):
+        values[j] = values[j] if sums[j] > 0 else np.float32(0)
+
+
+@borrowing
+@kernel
+def _rectify(sums: Singles) -> None:
     for j in range(len(sums)):
         sums[j] = max(sums[j], np.float32(0))
-    return sums
 
 
 @kernel
 def learned_step(weights: Singles, frame: Frame, t: int) -> float:
     """The network's step into `t`; the usual step while all weights are zero."""
-    x = np.empty(INPUTS, np.float32)
+    x, hidden = np.empty(INPUTS, np.float32), np.zeros(FIRST, np.float32)
     usual, scale = _inputs(frame, t, x)
-    first, second, biases, output, bypass = _layers(weights)
-    hidden = _rectified(_rectified(x, first, np.zeros(FIRST, np.float32)), second, biases.copy())
-    total = 0.0
-    for j in range(SECOND):
-        total += hidden[j] * output[j]
-    for i in range(INPUTS):
-        total += x[i] * bypass[i]
-    return usual + scale * total
+    first, second, biases, output, bypass = layers_of(weights)
+    top = biases.copy()
+    _add_products(x, first, hidden)
+    _rectify(hidden)
+    _add_products(hidden, second, top)
+    _rectify(top)
+    return usual + scale * (predict(output, top) + predict(bypass, x))
 
 
+@borrowing
 @kernel
 def _examples(frame: Frame, hours: NDArray[np.int64], inputs: Singles, targets: Singles) -> None:
-    for row, t in enumerate(hours):
+    for row in range(len(hours)):
+        t = hours[row]
         usual, scale = _inputs(frame, t, inputs[row])
         targets[row] = (step(frame.z, t) - usual) / scale
 
 
-def gradient_of(weights: Singles, inputs: Singles, targets: Singles) -> Singles:
-    """Of the mean smoothed absolute error over a batch."""
-    first, second, biases, output, bypass = _layers(weights)
-    hidden = np.maximum(inputs @ first, 0)
-    top = np.maximum(hidden @ second + biases, 0)
-    errors = top @ output + inputs @ bypass - targets
-    pull = errors / (np.maximum(np.abs(errors), SMOOTH_BELOW) * len(errors))
-    on_top = (top > 0) * pull[:, None] * output
-    on_hidden = (hidden > 0) * (on_top @ second.T)
-    parts = (inputs.T @ on_hidden, hidden.T @ on_top, on_top.sum(axis=0), pull @ top, pull @ inputs)
-    return np.concatenate(parts, axis=None)
+@borrowing
+@vector_kernel
+def _pull_back(weights: Singles, inputs: Singles, targets: Singles, top: Singles, gradient: Singles) -> None:
+    """Fill the gradient of the biases, output and bypass, and turn the second layer's sums into their gradient."""
+    biases, output, bypass = weights[BIASES:], weights[OUTPUT:], weights[BYPASS:]
+    by_bias, by_output, by_bypass = gradient[BIASES:], gradient[OUTPUT:], gradient[BYPASS:]
+    by_bias[:] = 0
+    for row in range(len(targets)):
+        x, units = inputs[row], top[row]
+        for j in range(SECOND):
+            units[j] = max(units[j] + biases[j], np.float32(0))
+        error = predict(output, units) + predict(bypass, x) - targets[row]
+        pull = np.float32(error / (max(abs(error), SMOOTH_BELOW) * len(targets)))
+        for i in range(INPUTS):
+            by_bypass[i] += pull * x[i]
+        for j in range(len(units)):
+            by_output[j] += pull * units[j]
+            units[j] = pull * output[j] * np.float32(units[j] > 0)
+            by_bias[j] += units[j]
 
 
+class Gradient:
+    """Of the mean smoothed absolute error over a batch. It follows changes to `weights`, and reuses its result."""
+
+    def __init__(self, weights: Singles) -> None:
+        self._weights, self._gradient = weights, np.empty(WEIGHTS, np.float32)
+        self._first, self._second, *_ = layers_of(weights)
+        self._by_first, self._by_second, *_ = layers_of(self._gradient)
+
+    def __call__(self, inputs: Singles, targets: Singles) -> Singles:
+        hidden = inputs.dot(self._first)
+        _rectify(hidden.ravel())
+        on_top = hidden.dot(self._second)
+        _pull_back(self._weights, inputs, targets, on_top, self._gradient)
+        on_hidden = on_top.dot(self._second.T.copy())
+        _gate(on_hidden.ravel(), hidden.ravel())
+        np.matmul(hidden.T, on_top, self._by_second)
+        np.matmul(inputs.T, on_hidden, self._by_first)
+        return self._gradient
+
+
+@borrowing
 @vector_kernel
 def _descend(
     weights: Singles,
@@ -186,18 +236,20 @@ def train(stored: Stored, frame: Frame, usable: NDArray[np.int64], hours_since: 
     state, random = stored[0], np.random.default_rng(frame.origin + int(usable[-1]))
     weights, averaged, squares = state["weights"], state["averaged"], state["gradient_size"].astype(np.float32) ** 2
     if state["batches"] == 0:
-        first, second, _, output, _ = _layers(weights)
+        first, second, _, output, _ = layers_of(weights)
         first[:] = random.normal(0, INPUTS**-0.5, first.shape)
         second[:] = random.normal(0, FIRST**-0.5, second.shape)
         output[:] = random.normal(0, 0.02, SECOND)
     # The less history there is, the harder the weights are pulled toward zero.
     decay = WEIGHT_DECAY * min(8766 / len(usable), 30)
-    velocity = np.zeros(WEIGHTS, np.float32)
-    inputs, targets = np.empty((BATCH, INPUTS), np.float32), np.empty(BATCH, np.float32)
-    ages = random.random((hours_since * SAMPLES_PER_HOUR // BATCH, BATCH)) ** RECENCY
-    batches = int(state["batches"])
-    for drawn in usable[-1 - (ages * len(usable)).astype(np.int64)]:
-        _examples(frame, drawn, inputs, targets)
+    velocity, gradient = np.zeros(WEIGHTS, np.float32), Gradient(weights)
+    inputs, targets = np.empty((CHUNK * BATCH, INPUTS), np.float32), np.empty(CHUNK * BATCH, np.float32)
+    ages = random.random(hours_since * SAMPLES_PER_HOUR // BATCH * BATCH) ** RECENCY
+    drawn, batches = usable[-1 - (ages * len(usable)).astype(np.int64)], int(state["batches"])
+    for done in range(0, len(drawn), BATCH):
+        if (at := done % len(targets)) == 0:
+            _examples(frame, drawn[done : done + len(targets)], inputs, targets)
         batches += 1
-        _descend(weights, averaged, squares, velocity, gradient_of(weights, inputs, targets), batches, decay)
+        slope = gradient(inputs[at : at + BATCH], targets[at : at + BATCH])
+        _descend(weights, averaged, squares, velocity, slope, batches, decay)
     state["batches"], state["gradient_size"] = batches, np.sqrt(squares)

@@ -9,8 +9,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from models.borrowing import borrowing
 from models.days import from_new_year
 from models.kernel import Floats, Singles, kernel
+from models.regression.cycles import CLOCK
 from models.timeline import DAY, SUNDAY, WEEK, Holidays, weekday
 from models.tracking import correct, factors, predict, put
 
@@ -23,6 +25,7 @@ INFLATION = 1.2
 _AFTER, _BEFORE, _BY_DATE = 1 << 16, 2 << 16, 3 << 16
 
 
+@borrowing
 @kernel
 def occasion_of(holidays: Holidays, day: int) -> int:
     """A number that is the same each year for the same occasion, or 0 for an ordinary day."""
@@ -35,6 +38,7 @@ def occasion_of(holidays: Holidays, day: int) -> int:
     return _BEFORE + int(holidays[day + 1]) if holidays[day + 1] else 0
 
 
+@borrowing
 @kernel
 def slot_of(occasions: NDArray[np.int32], occasion: int) -> int:
     """-1 for an ordinary day, or an occasion that has not been seen."""
@@ -44,6 +48,7 @@ def slot_of(occasions: NDArray[np.int32], occasion: int) -> int:
     return -1
 
 
+@borrowing
 @kernel
 def _inputs(z: Floats, t: int, hour: int, x: Singles) -> None:
     day, to_sunday = weekday(hour // DAY), 0.0
@@ -51,14 +56,14 @@ def _inputs(z: Floats, t: int, hour: int, x: Singles) -> None:
         # Yesterday may not be known yet.
         sunday = t - DAY * (day + 1) - WEEK * (weeks + (day == 0))
         to_sunday += (z[sunday] - z[t - WEEK * (weeks + 1)]) / 3
-    angle = 2 * math.pi * (hour % DAY) / DAY
-    at = put(x, 0, (0.5 * to_sunday, 0.03, 0.015 * math.cos(angle), 0.015 * math.sin(angle)))
-    put(x, at, (0.008 * math.cos(2 * angle), 0.008 * math.sin(2 * angle)))
+    clock = CLOCK[hour % DAY]
+    put(x, 0, (0.5 * to_sunday, 0.03, 0.015 * clock[0], 0.015 * clock[1], 0.008 * clock[2], 0.008 * clock[3]))
 
 
+@borrowing
 @kernel
-def effect(equation: Singles, z: Floats, t: int, hour: int) -> float:
-    x = np.empty(INPUTS, np.float32)
+def effect(equation: Singles, z: Floats, t: int, hour: int, x: Singles) -> float:
+    """`x` is room for the inputs."""
     _inputs(z, t, hour, x)
     return predict(equation, x)
 

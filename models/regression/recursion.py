@@ -3,14 +3,18 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
+from models.borrowing import borrowing
 from models.days import is_off
 from models.kernel import Floats, Record, Singles, Stored, kernel
 from models.regression import ahead, occasions, steps, structure
+from models.regression.cycles import season
 from models.regression.frame import PAST, RECENT, Frame, roughness, step
 from models.regression.network import learned_step
+from models.regression.packing import packed_fields, track_packed
 from models.scale import fill_gaps, keep_in_range, to_load, to_scale
-from models.timeline import DAY, HORIZON
+from models.timeline import DAY, HORIZON, Holidays
 from models.tracking import predict, track, width
 
 # How many hours the second stage goes on from its own forecasts.
@@ -19,6 +23,10 @@ STEPPED_HOURS = 4
 LAST = PAST - 1
 PARTS = DAY // ahead.PART_HOURS
 
+# The first two stages' equations for one hour of the day. They change together, so they are stored together.
+OF_HOUR = np.dtype(
+    packed_fields("structure", structure.INPUTS) + packed_fields("step", steps.HOURLY_INPUTS), align=True
+)
 LAYOUT = np.dtype(
     [
         ("unit", "f8"),
@@ -44,8 +52,7 @@ LAYOUT = np.dtype(
         ("step_pooled", "f4", (width(steps.POOLED_INPUTS),)),
         ("ahead_pooled", "f4", (ahead.LEAD_COUNT, width(ahead.INPUTS))),
         ("ahead_by_part", "f4", (PARTS, ahead.LEAD_COUNT, width(ahead.INPUTS))),
-        ("step_by_hour", "f4", (DAY, width(steps.HOURLY_INPUTS))),
-        ("structure", "f4", (DAY, width(structure.INPUTS))),
+        ("by_hour", OF_HOUR, (DAY,)),
         ("occasion", "i4", (occasions.SLOTS,)),
         ("occasion_day", "i4", (occasions.SLOTS,)),
         ("occasion_effect", "f4", (occasions.SLOTS, width(occasions.INPUTS))),
@@ -54,12 +61,20 @@ LAYOUT = np.dtype(
 )
 
 
+@borrowing
 @kernel
 def _expect(
-    state: Record, frame: Frame, smoothed: Floats, first: int, end: int, expected: Floats, effects: Floats
-) -> Singles:
-    """The first stage for the indices from `first` up to `end`. Returns the inputs of the last."""
-    x = np.empty(structure.INPUTS, np.float32)
+    state: Record,
+    frame: Frame,
+    smoothed: Floats,
+    first: int,
+    end: int,
+    expected: Floats,
+    effects: Floats,
+    room: Singles,
+) -> None:
+    """The first stage for the indices from `first` up to `end`. Leaves the last one's inputs at the start of `room`."""
+    x, of_occasion = room[: structure.INPUTS], room[structure.INPUTS :]
     slot, off, cos, sin = -1, False, 0.0, 0.0
     for t in range(first, end):
         hour = frame.origin + t
@@ -68,22 +83,24 @@ def _expect(
             structure.calendar_inputs(frame, day, x)
             slot = occasions.slot_of(state.occasion, occasions.occasion_of(frame.holidays, day))
             off = is_off(frame.holidays, day)
-            cos, sin = structure.season(day)
+            cos, sin = season(day)
         structure.weather_inputs(frame.temperature[t], smoothed[:, t], off, cos, sin, x)
-        effects[t] = occasions.effect(state.occasion_effect[slot], frame.z, t, hour) if slot >= 0 else 0.0
-        expected[t] = predict(state.structure[hour % DAY], x) + effects[t]
-    return x
+        effects[t] = occasions.effect(state.occasion_effect[slot], frame.z, t, hour, of_occasion) if slot >= 0 else 0.0
+        expected[t] = predict(state.by_hour[hour % DAY].structure[:], x) + effects[t]
 
 
+@borrowing
 @kernel
 def _copy(source: Singles, target: Singles) -> None:
     for i in range(len(source)):
         target[i] = source[i]
 
 
+@borrowing
 @kernel
 def _remember(recent: Singles, value: float) -> None:
-    _copy(recent[1:], recent[:])
+    for i in range(RECENT - 1):
+        recent[i] = recent[i + 1]
     recent[RECENT - 1] = value
 
 
@@ -134,10 +151,18 @@ def _learn_ahead(state: Record, frame: Frame, residual: Floats, effects: Floats)
 
 
 @kernel
+def _learn_structure(state: Record, hour: int, x: Singles, target: float) -> None:
+    own = state.by_hour[hour % DAY]
+    equation = own.structure[:], own.structure_high[:], own.structure_low[:]
+    track_packed(equation, x, target, structure.MEMORY_DAYS, structure.ROBUST_PAST, structure.LEVEL_DRIFT)
+
+
+@kernel
 def _learn_step(state: Record, hour: int, target: float) -> None:
     track(state.step_pooled[:], state.pooled_inputs[:], target, steps.POOLED_MEMORY_HOURS, steps.ROBUST_PAST, 0.0)
-    equation, remainder = state.step_by_hour[hour % DAY], target - state.pooled_step
-    track(equation, state.hourly_inputs[:], remainder, steps.HOURLY_MEMORY_DAYS, steps.ROBUST_PAST, 0.0)
+    own, remainder = state.by_hour[hour % DAY], target - state.pooled_step
+    equation = own.step[:], own.step_high[:], own.step_low[:]
+    track_packed(equation, state.hourly_inputs[:], remainder, steps.HOURLY_MEMORY_DAYS, steps.ROBUST_PAST, 0.0)
 
 
 @kernel
@@ -151,7 +176,7 @@ def _step_on(
         steps.pooled_inputs(frame, expected, residual, t, learned_step(weights, frame, t), rough, pooled)
         guess = predict(state.step_pooled[:], pooled)
         steps.hourly_inputs(frame, residual, smoothed, t, pooled, guess, hourly)
-        frame.z[t] = frame.z[t - 1] + guess + predict(state.step_by_hour[(frame.origin + t) % DAY], hourly)
+        frame.z[t] = frame.z[t - 1] + guess + predict(state.by_hour[(frame.origin + t) % DAY].step[:], hourly)
         residual[t] = frame.z[t] - expected[t]
         if t == PAST:
             state.pooled_step = guess
@@ -159,10 +184,12 @@ def _step_on(
             _copy(hourly, state.hourly_inputs[:])
 
 
+@borrowing
 @kernel
-def _forecast(state: Record, frame: Frame, expected: Floats, residual: Floats, effects: Floats, is_read: bool) -> None:
+def _forecast(
+    state: Record, frame: Frame, expected: Floats, residual: Floats, effects: Floats, is_read: bool, x: Singles
+) -> None:
     """The third stage, on the working scale. A forecast made from a missing hour is not learned from."""
-    x = np.empty(ahead.INPUTS, np.float32)
     rise = ahead.issue_inputs(frame, residual, LAST, x)
     state.forecast[0] = frame.z[PAST]
     for k in range(1, HORIZON):
@@ -181,9 +208,21 @@ def _forecast(state: Record, frame: Frame, expected: Floats, residual: Floats, e
 
 
 @kernel
-def advance(stored: Stored, weights: Singles, frame: Frame, loads: Floats, level: float) -> None:
-    """Take in the last of `PAST` loads. The frame's series are `HORIZON` longer, and its `z` is filled here."""
-    state, z, hour = stored[0], frame.z, frame.origin + LAST
+def advance(
+    stored: Stored,
+    weights: Singles,
+    end: int,
+    loads: Floats,
+    temperatures: Floats,
+    holidays: Holidays,
+    summer_time: NDArray[np.bool_],
+    level: float,
+) -> None:
+    """Take in the last of the `PAST` loads before hour `end`. The temperatures, in °C, go on for `HORIZON` hours."""
+    state, z, tens, hour = stored[0], np.empty(PAST + HORIZON), np.empty(PAST + HORIZON), end - 1
+    for t in range(PAST - RECENT, len(tens)):
+        tens[t] = 0.1 * temperatures[t]
+    frame = Frame(end - PAST, z, tens, holidays, summer_time)
     is_read = math.isfinite(loads[LAST])
     to_scale(loads, state.unit * level, state.offset, z)
     _remember(state.foreseen, state.forecast[0])
@@ -194,7 +233,8 @@ def advance(stored: Stored, weights: Singles, frame: Frame, loads: Floats, level
 
     smoothed = structure.smooth_temperatures(frame.temperature, PAST)
     expected, residual, effects = np.zeros(len(z)), np.zeros(len(z)), np.zeros(len(z))
-    x = _expect(state, frame, smoothed, LAST, PAST, expected, effects)
+    room = np.empty(structure.INPUTS + occasions.INPUTS, np.float32)
+    _expect(state, frame, smoothed, LAST, PAST, expected, effects, room)
     _remember(state.expected, expected[LAST])
     _remember(state.effects, effects[LAST])
     for i in range(RECENT):
@@ -203,20 +243,19 @@ def advance(stored: Stored, weights: Singles, frame: Frame, loads: Floats, level
         residual[t], effects[t] = z[t] - expected[t], state.effects[i]
 
     if is_read:
-        track(
-            state.structure[hour % DAY], x, z[LAST], structure.MEMORY_DAYS, structure.ROBUST_PAST, structure.LEVEL_DRIFT
-        )
+        _learn_structure(state, hour, room[: structure.INPUTS], z[LAST])
         _learn_ahead(state, frame, residual, effects)
         if math.isfinite(loads[LAST - 1]) and math.isfinite(state.foreseen[RECENT - 1]):
             _learn_step(state, hour, step(z, LAST))
     _learn_occasion(state, frame, loads, residual)
 
-    _expect(state, frame, smoothed, PAST, PAST + HORIZON, expected, effects)
+    _expect(state, frame, smoothed, PAST, PAST + HORIZON, expected, effects, room)
     _step_on(state, weights, frame, smoothed, expected, residual)
-    _forecast(state, frame, expected, residual, effects, is_read)
+    _forecast(state, frame, expected, residual, effects, is_read, room[: ahead.INPUTS])
     keep_in_range(state.forecast[:], z[:PAST])
 
 
+@borrowing
 @kernel
 def forecast_loads(stored: Stored, level: float, out: Floats) -> None:
     state = stored[0]

@@ -3,10 +3,11 @@
 One equation for all hours adapts within weeks. One for each hour of the day corrects it over years.
 """
 
+from models.borrowing import borrowing
 from models.days import day_group, is_off
 from models.kernel import Floats, Singles, kernel
+from models.regression.cycles import season
 from models.regression.frame import Frame, above, below, daily_mean, daily_step, departure, mean, step, weekly_step
-from models.regression.structure import season
 from models.timeline import DAY, WEEK, day_type
 from models.tracking import put
 
@@ -21,6 +22,7 @@ ROBUST_PAST = 1.3
 HOURLY_SHARE = 0.25
 
 
+@borrowing
 @kernel
 def _step_on_like_days(frame: Frame, t: int) -> float:
     """The step into this hour on the last five days of the same group, the latest counting most."""
@@ -39,6 +41,7 @@ def _clip(value: float, limit: float) -> float:
     return min(max(value, -limit), limit)
 
 
+@borrowing
 @kernel
 def pooled_inputs(
     frame: Frame, expected: Floats, residual: Floats, t: int, learned: float, rough: float, x: Singles
@@ -63,6 +66,7 @@ def pooled_inputs(
     put(x, at, (0.1 * mean(residual, t - 1, 6),))
 
 
+@borrowing
 @kernel
 def hourly_inputs(
     frame: Frame, residual: Floats, smoothed: Floats, t: int, pooled: Singles, guess: float, x: Singles

@@ -1,14 +1,13 @@
 """The first stage: the load that calendar and weather lead one to expect, with an equation for each hour of the day."""
 
-import math
-
 import numpy as np
 
-from models.climate import YEAR
+from models.borrowing import borrowing
 from models.days import is_bridge, is_off, is_weekday_holiday, is_year_end
-from models.kernel import Floats, Singles, kernel
+from models.kernel import Floats, Singles, kernel, vector_kernel
+from models.regression.cycles import season
 from models.regression.frame import RECENT, Frame, above, below, departure
-from models.timeline import DAY, day_type
+from models.timeline import day_type
 from models.tracking import put
 
 CALENDAR_INPUTS = 23
@@ -20,25 +19,20 @@ LEVEL_DRIFT = 0.007
 SMOOTHING_HOURS = (3.0, 14.0, 60.0)
 
 
-@kernel
+@vector_kernel
 def smooth_temperatures(temperature: Floats, now: int) -> Floats:
     """A row for each of `SMOOTHING_HOURS`, filled from `RECENT` hours before `now` on."""
     smoothed = np.empty((3, len(temperature)))
     hours = days = spell = temperature[now - RECENT]
     for t in range(now - RECENT, len(temperature)):
-        hours += (temperature[t] - hours) * (1 / SMOOTHING_HOURS[0])
-        days += (temperature[t] - days) * (1 / SMOOTHING_HOURS[1])
-        spell += (temperature[t] - spell) * (1 / SMOOTHING_HOURS[2])
+        hours = (1 - 1 / SMOOTHING_HOURS[0]) * hours + temperature[t] * (1 / SMOOTHING_HOURS[0])
+        days = (1 - 1 / SMOOTHING_HOURS[1]) * days + temperature[t] * (1 / SMOOTHING_HOURS[1])
+        spell = (1 - 1 / SMOOTHING_HOURS[2]) * spell + temperature[t] * (1 / SMOOTHING_HOURS[2])
         smoothed[0, t], smoothed[1, t], smoothed[2, t] = hours, days, spell
     return smoothed
 
 
-@kernel
-def season(day: int) -> tuple[float, float]:
-    angle = 2 * math.pi * day * DAY / YEAR
-    return math.cos(angle), math.sin(angle)
-
-
+@borrowing
 @kernel
 def calendar_inputs(frame: Frame, day: int, x: Singles) -> None:
     """Fill the first `CALENDAR_INPUTS`, which hold for the whole day."""
@@ -57,6 +51,7 @@ def calendar_inputs(frame: Frame, day: int, x: Singles) -> None:
     put(x, at, (0.012 * (cos2 * cos - sin2 * sin), 0.012 * (sin2 * cos + cos2 * sin)))
 
 
+@borrowing
 @kernel
 def weather_inputs(now: float, smoothed: Floats, off: bool, cos: float, sin: float, x: Singles) -> None:
     """Fill the rest: a broken line in the temperature and in each of its smoothings."""

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from models.borrowing import borrowing
 from models.kernel import Floats, Record, Singles, Stored, kernel, vector_kernel
 from models.takagi_sugeno.inputs import Past, curve_inputs, day_class, peak_inputs, read_day
 from models.takagi_sugeno.premises import weigh
@@ -17,19 +18,24 @@ PEAK_WEIGHTS, PEAK_OUTPUTS = DAYS, DAYS + 1
 REPORT_SHAPE = DAYS + 2, RULES
 
 
+@borrowing
 @vector_kernel
-def _combine(state: Record, index: int, x: Floats, weights: Floats, curve: Floats) -> None:
-    """Add Σ θ (A x + B) to `curve`."""
+def _combine(state: Record, index: int, x: Floats, weights: Floats, weighted: Floats, curve: Floats) -> None:
+    """Add Σ θ (A x + B) to `curve`. `weighted` is room for every rule's θ x, so that an hour is one long product."""
     matrices, intercepts, steps = state.matrices[index], state.intercepts[index], state.steps[index]
     for rule in range(LAGGED):
-        if weights[rule] > 0:
-            for hour in range(DAY):
-                total = 0.0
-                for source in range(DAY):
-                    total += matrices[rule, hour, source] * x[rule, source]
-                curve[hour] += weights[rule] * (steps[rule] * total + intercepts[rule, hour])
+        weight = weights[rule]
+        for hour in range(len(curve)):
+            weighted[rule * DAY + hour] = weight * steps[rule] * x[rule, hour] if weight > 0 else 0.0
+            curve[hour] += weight * intercepts[rule, hour]
+    for hour in range(DAY):
+        row, total = matrices[hour], 0.0
+        for source in range(len(weighted)):
+            total += np.int32(row[source]) * weighted[source]
+        curve[hour] += total
 
 
+@borrowing
 @kernel
 def _complete(state: Record, readings: Floats, curve: Floats) -> None:
     """Put today's readings into its curve, and carry each one's surprise over to the later hours."""
@@ -37,10 +43,12 @@ def _complete(state: Record, readings: Floats, curve: Floats) -> None:
     for hour in range(DAY):
         surprise = readings[hour] - curve[hour]
         if math.isfinite(surprise):
-            for later in range(DAY):
-                curve[later] += GAIN_STEP * surprise * gains[hour, later]
+            row, step = gains[hour], GAIN_STEP * surprise
+            for later in range(hour, DAY):
+                curve[later] += step * row[later]
 
 
+@borrowing
 @kernel
 def _limits(state: Record, readings: Floats, z: Floats) -> tuple[float, float]:
     """The range of the loads seen, widened either way by its own size or the load's, but not across zero."""
@@ -84,14 +92,14 @@ def infer(
     """Fill `out` with the loads from hour `end` on. Returns tomorrow's peak if `heat` is given, and otherwise NaN."""
     state, past, today, now = stored[0], Past(ring, shifts, first_day, end, unit), end // DAY, end % DAY
     ahead, x, z = np.empty(DAYS * DAY), np.empty((LAGGED + 1, DAY)), np.empty((LAGGED, CURVE_PREMISES))
-    low = high = peak = np.nan
+    weighted, low, high, peak = np.empty(LAGGED * DAY), np.nan, np.nan, np.nan
     for k in range(max((now + len(out) - 1) // DAY + 1, 2)):
         index, curve = day_class(holidays, today + k, state.published), ahead[k * DAY : (k + 1) * DAY]
         latest = curve_inputs(past, ahead, holidays, today + k, state.published, x, z)
         has_rules = weigh(state.curve_premises[index], z, report[k, :LAGGED])
         for hour in range(DAY):
             curve[hour] = 0.0 if has_rules else state.usual[hour]
-        _combine(state, index, x, report[k], curve)
+        _combine(state, index, x, report[k], weighted, curve)
         if k == 0:
             read_day(past, today, x[LAGGED])
             _complete(state, x[LAGGED], curve)

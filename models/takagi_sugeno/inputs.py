@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from models.borrowing import borrowing
 from models.days import SATURDAY
 from models.kernel import Floats, Record, Singles, Stored, kernel, vector_kernel
 from models.takagi_sugeno.state import AIR_DAYS, AIR_STEPS, CURVE_PREMISES, LAGGED, RULES
@@ -54,21 +55,29 @@ def day_class(holidays: Holidays, day: int, published: bool) -> int:
     return (kind > 0) + (kind >= SATURDAY) + (kind == SUNDAY)
 
 
+@borrowing
 @kernel
 def read_day(past: Past, day: int, out: Floats) -> int:
     """Fill `out` with a day's loads at today's level, NaN where there are none, and count the others."""
     ring, first, count = past.ring, day * DAY, 0
-    at = first % len(ring)
-    for hour in range(DAY):
-        out[hour] = ring[at] / past.unit if past.end - len(ring) <= first + hour < past.end else np.nan
+    at, inverse = first % len(ring), 1 / past.unit
+    if past.end - len(ring) <= first <= past.end - DAY and at + DAY <= len(ring):
+        loads = ring[at:]
+        for hour in range(len(out)):
+            out[hour] = loads[hour] * inverse
+    else:
+        for hour in range(DAY):
+            out[hour] = ring[at] * inverse if past.end - len(ring) <= first + hour < past.end else np.nan
+            at = at + 1 if at + 1 < len(ring) else 0
+    for hour in range(len(out)):
         count += math.isfinite(out[hour])
-        at = at + 1 if at + 1 < len(ring) else 0
     for shift in range(len(past.shifts)):
         for hour in range(min(int(past.shifts[shift, 0]) - first, DAY)):
             out[hour] *= past.shifts[shift, 1]
     return count
 
 
+@borrowing
 @kernel
 def _whole_day(past: Past, day: int, out: Floats) -> bool:
     """As `read_day`, with lines drawn through the gaps. False if too little of the day was read."""
@@ -85,6 +94,7 @@ def _whole_day(past: Past, day: int, out: Floats) -> bool:
     return count >= LEAST_HOURS
 
 
+@borrowing
 @kernel
 def _same_holiday(holidays: Holidays, day: int) -> int:
     """Last year's day of this holiday, at the same place in a run of days if possible, or `NO_DAY`."""
@@ -98,6 +108,7 @@ def _same_holiday(holidays: Holidays, day: int) -> int:
     return best
 
 
+@borrowing
 @kernel
 def _source(past: Past, ahead: Floats, holidays: Holidays, day: int, rule: int, published: bool, out: Floats) -> int:
     """Fill `out` with the day that a rule reads for `day`, and return which that is, or `NO_DAY`."""
@@ -122,6 +133,7 @@ def _source(past: Past, ahead: Floats, holidays: Holidays, day: int, rule: int, 
     return NO_DAY
 
 
+@borrowing
 @vector_kernel
 def _mean(values: Floats, start: int) -> float:
     total = 0.0
@@ -130,6 +142,7 @@ def _mean(values: Floats, start: int) -> float:
     return total / DAY
 
 
+@borrowing
 @kernel
 def curve_inputs(past: Past, ahead: Floats, holidays: Holidays, day: int, published: bool, x: Floats, z: Floats) -> int:
     """Fill `x` with each rule's curve, and `z` with its mean, minimum and maximum, or with NaN if there is none.
@@ -158,6 +171,7 @@ def curve_inputs(past: Past, ahead: Floats, holidays: Holidays, day: int, publis
     return latest
 
 
+@borrowing
 @kernel
 def _weather(state: Record, heat: Floats, today: int, day: int, quantity: int) -> float:
     """A day's mean temperature (0), wind (1) or humidity (2)."""
@@ -174,6 +188,7 @@ def _degrees(temperature: float) -> float:
     return HEATING_BELOW - temperature if temperature < HEATING_BELOW else max(temperature - COOLING_ABOVE, 0.0)
 
 
+@borrowing
 @kernel
 def peak_inputs(state: Record, heat: Floats, today: int, day: int, latest: int, z: Floats, out: Floats) -> None:
     """Fill the rows of `out` with each rule's premise, base and input: its peak is base + slope × input + intercept.
@@ -195,6 +210,7 @@ def peak_inputs(state: Record, heat: Floats, today: int, day: int, latest: int, 
         out[1, rule], out[2, rule] = base, value
 
 
+@borrowing
 @kernel
 def _fill(stored: Stored, past: Past, heat: Floats, holidays: Holidays, rows: Examples) -> None:
     state, today = stored[0], past.end // DAY

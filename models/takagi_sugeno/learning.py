@@ -43,8 +43,8 @@ def _learn_curve(state: Record, index: int, days: Examples, recency: Floats) -> 
         x, y = days.curve_inputs[rows, rule], days.curves[rows]
         fit = fit_bound(x, y) if state["published"] else fit_curve(x, y, recency[rows])
         errors[rows, rule] = fit.errors
-        at = index, rule
-        state["matrices"][at], state["steps"][at], state["intercepts"][at] = packed(fit, x.mean(0))
+        matrix, state["steps"][index, rule], state["intercepts"][index, rule] = packed(fit, x.mean(0))
+        state["matrices"][index, :, rule * DAY : (rule + 1) * DAY] = matrix
     state["curve_premises"][index], weights = train(z, errors, recency, state["published"])
     combined: Floats = np.einsum("dr,drh->dh", weights, errors)[weights.any(1)]
     return combined

@@ -61,13 +61,13 @@ class TakagiSugeno(Model):
             self._air_day[0] = tomorrow
 
     def forecast(self, timeline: Timeline, out: Floats) -> None:
-        if self._unit[0]:
+        if self._unit.item():
             self._infer(timeline, NOTHING, out)
         else:
             out[:] = np.nan
 
     def peak(self, timeline: Timeline) -> float:
-        if not self._unit[0]:
+        if not self._unit.item():
             return math.nan
         has_weather = math.isfinite(timeline.expected_temperature.item(0))
         heat = timeline.temperature_span(WEEK + timeline.hour % DAY) if has_weather else NO_HEAT

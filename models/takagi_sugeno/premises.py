@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from models.borrowing import borrowing
 from models.kernel import Floats, kernel
 
 # Widths are in standard deviations of the premise.
@@ -25,6 +26,7 @@ RATE = 30.0
 TINY = 1e-12
 
 
+@borrowing
 @kernel
 def weigh(premises: Floats, z: Floats, weights: Floats) -> bool:
     """Fill `weights` with θ, which is 0 for a rule out of use or without input. False if that is every rule."""
@@ -47,6 +49,7 @@ def weigh(premises: Floats, z: Floats, weights: Floats) -> bool:
     return total > 0
 
 
+@borrowing
 @kernel
 def cost(premises: Floats, z: Floats, products: Floats, bend: float, weights: Floats, gradient: Floats) -> float:
     """J = Σ s / (1 + √(1 + bend s)) over the days. Fills their `weights`, and adds J's derivatives to `gradient`.

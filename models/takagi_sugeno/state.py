@@ -37,7 +37,8 @@ LAYOUT = np.dtype(
         ("usual", "f4", (DAY,)),
         # The latest day in `air`.
         ("air_day", "i4"),
-        ("matrices", "i1", (len(CLASSES), LAGGED, DAY, DAY)),
+        # For each hour, the rules' rows of A side by side.
+        ("matrices", "i1", (len(CLASSES), DAY, LAGGED * DAY)),
         # How much of the surprise at one hour (row) carries over to a later one (column), in `GAIN_STEP`s.
         ("gains", "i1", (DAY, DAY)),
         # A ring of daily mean wind and humidity: 0 if unknown, or 1 + the value in `AIR_STEPS`.

@@ -8,19 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from models.kernel import Floats, Record, Stored, kernel
+from models.partials import from_partials
 from models.tbats.state import ALPHA, AR, BETA, GAMMA1, GAMMA2, MA, MAX_ORDER, PHI
-
-
-@kernel
-def _from_partials(partials: Floats, first: int, sign: float, out: Floats) -> None:
-    """Durbin-Levinson: partial autocorrelations within ±1 give a polynomial with no root inside the unit circle."""
-    for order in range(MAX_ORDER):
-        partial = -sign * partials[first + order]
-        for i in range((order + 1) // 2):
-            near, far = out[i], out[order - 1 - i]
-            out[i] = near + partial * far
-            out[order - 1 - i] = far + partial * near
-        out[order] = partials[first + order]
 
 
 @kernel
@@ -62,8 +51,8 @@ def set_gains(stored: Stored, parameters: Floats, season_of: NDArray[np.int64]) 
     state.alpha = parameters[ALPHA]
     state.beta = parameters[BETA] if state.trend else 0.0
     state.phi = parameters[PHI] if state.trend else 0.0
-    _from_partials(parameters, AR, 1.0, state.ar)
-    _from_partials(parameters, MA, -1.0, state.ma)
+    from_partials(parameters[AR : AR + MAX_ORDER], 1.0, state.ar[:])
+    from_partials(parameters[MA : MA + MAX_ORDER], -1.0, state.ma[:])
     radii = np.empty(state.harmonics)
     for j in range(state.harmonics):
         state.gamma1[j] = parameters[GAMMA1 + season_of[j]]

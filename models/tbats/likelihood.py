@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
 from models.kernel import Floats, Stored, new_state
 from models.tbats.gains import set_gains, spectral_radius
 from models.tbats.recursion import run, transform_all
 from models.tbats.seeds import SEASONS, plant, regressors
 from models.tbats.state import ALPHA, AR, BETA, GAMMA1, GAMMA2, LAYOUT, MA, PARAMETERS, PHI, POWER, Structure
+from models.triangular import solve_factored
 
 # Holds at zero the seeds that the readings leave open, such as the shape of hours that are always missing.
 RIDGE = 1e-4
@@ -143,12 +143,15 @@ class Likelihood:
         design = rows[:, :-1]
         gram = design.T @ design
         gram.flat[:: seeds + 1] = gram.diagonal() * (1 + 1e-10) + RIDGE
-        factor, seed, failed = dposv(gram.T, unseeded @ design, lower=True, overwrite_a=True)
-        if failed:
+        try:
+            factor = np.linalg.cholesky(gram)
+        except np.linalg.LinAlgError:
             return None
+        seed = unseeded @ design
+        solve_factored(factor, seed)
         errors = unseeded - design @ seed
         cost = self.deviance(errors * self.seed_weight(parameters))
-        return Estimate(parameters, seed, errors, design, np.tril(factor), cost) if math.isfinite(cost) else None
+        return Estimate(parameters, seed, errors, design, factor, cost) if math.isfinite(cost) else None
 
     def deviance(self, errors: Floats) -> float:
         """The paper's L* = n log Σe² − 2(ω − 1) Σ log y, in the units of the loads."""

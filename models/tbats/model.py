@@ -3,7 +3,7 @@
 from models.base import Model
 from models.kernel import Floats
 from models.tbats.fitting import Fitter
-from models.tbats.recursion import catch_up, project
+from models.tbats.recursion import advance, catch_up, project
 from models.tbats.state import LAYOUT
 from models.timeline import DAY, WEEK, Timeline
 
@@ -39,6 +39,9 @@ class TBATS(Model):
 
     def forecast(self, timeline: Timeline, out: Floats) -> None:
         project(self.state, out)
+
+    def advance(self, timeline: Timeline, out: Floats) -> None:
+        advance(self.state, timeline.load, timeline.hour, out)
 
     def fit(self, timeline: Timeline) -> None:
         if not self.fitter.fit(self.state, timeline.loads(timeline.length), timeline.hour):

@@ -14,6 +14,7 @@ import math
 
 import numpy as np
 
+from models.borrowing import borrowing
 from models.kernel import Floats, Record, Singles, Stored, kernel, vector_kernel
 from models.tbats.state import MAX_ORDER
 
@@ -58,6 +59,7 @@ def transform_all(stored: Stored, loads: Floats) -> Floats:
     return z
 
 
+@borrowing
 @vector_kernel
 def run(stored: Stored, z: Floats, predicted: Floats) -> None:
     """Advance through `z`, in which NaN is missing, and note each value's one-step prediction."""
@@ -154,3 +156,9 @@ def project(stored: Stored, out: Floats) -> None:
     low = state.lowest - span if state.lowest < 0 else max(state.lowest - span, 0.0)
     for k in range(len(out)):
         out[k] = min(max(untransform(state, out[k]), low), state.highest + span)
+
+
+@kernel
+def advance(stored: Stored, ring: Singles, end: int, out: Floats) -> None:
+    catch_up(stored, ring, end)
+    project(stored, out)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from models.borrowing import borrowing
 from models.kernel import Floats, Stored, kernel, vector_kernel
 from models.tbats.state import MAX_ORDER
 
@@ -11,6 +12,7 @@ from models.tbats.state import MAX_ORDER
 LEVEL, SLOPE, LONG_SLOPE, SEASONS = range(4)
 
 
+@borrowing
 @kernel
 def plant(stored: Stored, seed: Floats) -> None:
     """Put the states at the start of the window. The ARMA errors start from zero."""
@@ -23,6 +25,7 @@ def plant(stored: Stored, seed: Floats) -> None:
         state.past_d[i] = state.past_e[i] = 0.0
 
 
+@borrowing
 @vector_kernel
 def _subtract(rows: Floats, t: int, weight: float, earlier: int) -> None:
     row, other = rows[t], rows[earlier]
@@ -30,6 +33,7 @@ def _subtract(rows: Floats, t: int, weight: float, earlier: int) -> None:
         row[c] -= weight * other[c]
 
 
+@borrowing
 @vector_kernel
 def _seed_effects(stored: Stored, rows: Floats) -> None:
     """Row t is wᵀDᵗ, the seed's effect on d_t. Its last entry is the effect of the first reading on d_t."""

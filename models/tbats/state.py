@@ -20,17 +20,12 @@ AR = GAMMA2 + MAX_PERIODS
 MA = AR + MAX_ORDER
 PARAMETERS = MA + MAX_ORDER
 
-_PER_HARMONIC = ("cos", "sin", "gamma1", "gamma2", "season", "season_star")
-
 LAYOUT = np.dtype(
     [
-        # The equations' coefficients and states.
-        *((name, "f8", MAX_HARMONICS) for name in _PER_HARMONIC),
-        *((name, "f8", MAX_ORDER) for name in ("ar", "ma", "past_d", "past_e")),
-        *((name, "f8") for name in ("alpha", "beta", "phi", "level", "slope", "long_slope")),
-        ("harmonics", "i8"),
-        # The transform.
-        *((name, "f8") for name in ("power", "centre", "scale", "floor", "ceiling", "z_floor", "z_ceiling")),
+        # What changes with each reading comes first: the equations' states.
+        *((name, "f8", MAX_HARMONICS) for name in ("season", "season_star")),
+        *((name, "f8", MAX_ORDER) for name in ("past_d", "past_e")),
+        *((name, "f8") for name in ("level", "slope", "long_slope")),
         # The range of the loads since the window began, the step to be read next, and the missing steps before it.
         ("lowest", "f8"),
         ("highest", "f8"),
@@ -39,6 +34,13 @@ LAYOUT = np.dtype(
         # The length of the latest unbroken run of readings, and the standard deviation of e in the window.
         ("streak", "i8"),
         ("sigma", "f8"),
+        # The equations' coefficients.
+        *((name, "f8", MAX_HARMONICS) for name in ("cos", "sin", "gamma1", "gamma2")),
+        *((name, "f8", MAX_ORDER) for name in ("ar", "ma")),
+        *((name, "f8") for name in ("alpha", "beta", "phi")),
+        ("harmonics", "i8"),
+        # The transform.
+        *((name, "f8") for name in ("power", "centre", "scale", "floor", "ceiling", "z_floor", "z_ceiling")),
         # Where the next fit starts from.
         ("parameters", "f8", PARAMETERS),
         ("periods", "f8", MAX_PERIODS),

@@ -110,7 +110,7 @@ def test_the_networks_gradient_matches_finite_differences():
     inputs, targets = rng.normal(size=(8, network.INPUTS)).astype(np.float32), rng.normal(size=8).astype(np.float32)
 
     def loss(flat):
-        first, second, biases, output, bypass = network._layers.py_func(flat)
+        first, second, biases, output, bypass = network.layers_of.py_func(flat)
         error = np.abs(
             np.maximum(np.maximum(inputs @ first, 0) @ second + biases, 0) @ output + inputs @ bypass - targets
         )
@@ -120,7 +120,7 @@ def test_the_networks_gradient_matches_finite_differences():
     picked = np.r_[0 : network.WEIGHTS : 23, network.WEIGHTS - 110 : network.WEIGHTS]
     nudges = 1e-6 * np.eye(network.WEIGHTS)[picked]
     expected = [(loss(weights + nudge) - loss(weights - nudge)) / 2e-6 for nudge in nudges]
-    np.testing.assert_allclose(network.gradient_of(weights, inputs, targets)[picked], expected, atol=1e-4)
+    np.testing.assert_allclose(network.Gradient(weights)(inputs, targets)[picked], expected, atol=1e-4)
 
 
 def test_the_network_learns_a_step_that_no_linear_equation_could():

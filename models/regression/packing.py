@@ -1,0 +1,56 @@
+"""Tracked equations that learn once a day, kept in three quarters of the room.
+
+The coefficients, which every forecast reads, stay whole. The rest of the row loses the last of each number's four
+bytes. That leaves 16 significant bits, against daily changes of a part in 2,000 or more.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from models.borrowing import borrowing
+from models.kernel import Singles, kernel
+from models.tracking import track, width
+
+
+def packed_fields(name: str, inputs: int) -> list[tuple[str, str, tuple[int]]]:
+    """The fields of a record that hold one equation."""
+    rest = (width(inputs) - inputs,)
+    return [(name, "f4", (inputs,)), (f"{name}_high", "u2", rest), (f"{name}_low", "u1", rest)]
+
+
+# The coefficients; then the first two bytes, and the third, of each of the other numbers.
+Packed = tuple[Singles, NDArray[np.uint16], NDArray[np.uint8]]
+
+
+@borrowing
+@kernel
+def unpack(packed: Packed, equation: Singles) -> None:
+    coefficients, high, low = packed
+    rest = equation[len(coefficients) :].view(np.uint32)
+    for i in range(len(coefficients)):
+        equation[i] = coefficients[i]
+    for i in range(len(high)):
+        rest[i] = np.uint32(high[i]) << 16 | np.uint32(low[i]) << 8
+
+
+@borrowing
+@kernel
+def pack(equation: Singles, packed: Packed) -> None:
+    coefficients, high, low = packed
+    rest = equation[len(coefficients) :].view(np.uint32)
+    for i in range(len(coefficients)):
+        coefficients[i] = equation[i]
+    for i in range(len(high)):
+        rounded = np.uint32(rest[i] + 0x80)
+        high[i], low[i] = rounded >> 16, rounded >> 8 & 0xFF
+
+
+@kernel
+def track_packed(
+    packed: Packed, inputs: Singles, target: float, memory: float, robust_past: float, drift: float
+) -> None:
+    """As `track`."""
+    equation = np.empty(len(packed[0]) + len(packed[1]), np.float32)
+    unpack(packed, equation)
+    track(equation, inputs, target, memory, robust_past, drift)
+    pack(equation, packed)
