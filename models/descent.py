@@ -8,8 +8,8 @@ from models.kernel import Floats, kernel
 
 
 @kernel
-def _newton(curvature: Floats, slope: Floats, is_loose: Floats, move: Floats) -> None:
-    """Solve for the loose parameters' moves with the others' as they are, by Gauss-Jordan elimination."""
+def _newton(curvature: Floats, slope: Floats, is_loose: Floats, move: Floats, out: Floats) -> None:
+    """Newton's move for the loose parameters, with the others held at `move`, by Gauss-Jordan elimination."""
     count = len(move)
     rows = np.empty((count, count + 1))
     for i in range(count):
@@ -22,22 +22,43 @@ def _newton(curvature: Floats, slope: Floats, is_loose: Floats, move: Floats) ->
             for j in range(count + 1):
                 rows[i, j] -= share * rows[pivot, j]
     for i in range(count):
-        move[i] = rows[i, count] / rows[i, i]
+        out[i] = rows[i, count] / rows[i, i]
+
+
+@kernel
+def _release(curvature: Floats, slope: Floats, down: Floats, up: Floats, is_loose: Floats, move: Floats) -> bool:
+    """Loosen a parameter that is held at a bound and would leave it. False if there is none."""
+    for i in range(len(move)):
+        pull = -slope[i]
+        for j in range(len(move)):
+            pull -= curvature[i, j] * move[j]
+        if not is_loose[i] and ((pull > 0 and move[i] < up[i]) or (pull < 0 and move[i] > down[i])):
+            is_loose[i] = True
+            return True
+    return False
 
 
 @kernel
 def bounded_move(curvature: Floats, slope: Floats, down: Floats, up: Floats) -> Floats:
-    """Newton's move. A parameter that would cross a bound stops there, and the rest are solved for again."""
-    move, is_loose = np.empty(len(slope)), np.empty(len(slope))
-    for i in range(len(slope)):
-        move[i], is_loose[i] = 0.0, not ((down[i] >= 0 and slope[i] > 0) or (up[i] <= 0 and slope[i] < 0))
-    has_crossed = True
-    while has_crossed:
-        _newton(curvature, slope, is_loose, move)
-        has_crossed = False
-        for i in range(len(slope)):
-            if is_loose[i] and (move[i] < down[i] or move[i] > up[i]):
-                move[i], is_loose[i], has_crossed = min(max(move[i], down[i]), up[i]), False, True
+    """The move from `down` to `up` that minimises the quadratic, by the active set method."""
+    count = len(slope)
+    move, aim, is_loose = np.empty(count), np.empty(count), np.empty(count)
+    for i in range(count):
+        move[i], is_loose[i] = 0.0, down[i] < 0 < up[i]
+    # Rounding could otherwise hold and release one parameter for ever.
+    for _ in range(4 * count):
+        _newton(curvature, slope, is_loose, move, aim)
+        share, blocked = 1.0, -1
+        for i in range(count):
+            inside = min(max(aim[i], down[i]), up[i])
+            if is_loose[i] and inside != aim[i] and (inside - move[i]) / (aim[i] - move[i]) < share:
+                share, blocked = (inside - move[i]) / (aim[i] - move[i]), i
+        for i in range(count):
+            move[i] += is_loose[i] * share * (aim[i] - move[i])
+        if blocked >= 0:
+            move[blocked], is_loose[blocked] = min(max(aim[blocked], down[blocked]), up[blocked]), False
+        elif not _release(curvature, slope, down, up, is_loose, move):
+            break
     return move
 
 
