@@ -120,6 +120,12 @@ def project(core: Record, short: Floats, long: Floats, step: int, out: Floats) -
 
 @borrowing
 @kernel
+def take(cores: Stored, short: Floats, long: Floats, step: int, value: float) -> None:
+    advance(cores[0], short, long, step, value)
+
+
+@borrowing
+@kernel
 def run(cores: Stored, short: Floats, long: Floats, first_step: int, values: Floats) -> None:
     for t in range(len(values)):
         advance(cores[0], short, long, first_step + t, values[t])

@@ -52,6 +52,10 @@ class Smoother:
         for name, value in zip(PARAMETERS, values, strict=True):
             self.core[name] = value
 
+    def take(self, value: float, step: int) -> None:
+        """Take in the value that follows the last one taken."""
+        recursion.take(self.core, self.short, self.long, step, float(value))
+
     def filter(self, values: Floats, first_step: int) -> None:
         """Take in the values that follow the last one taken."""
         recursion.run(self.core, self.short, self.long, first_step, np.ascontiguousarray(values, np.float64))

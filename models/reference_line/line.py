@@ -109,7 +109,7 @@ class DailyLine:
         # The week after a lunar holiday is still to come, so for now each model's own forecast stands in for it.
         value = math.nan if is_replaced(holidays, day) else load
         tbats.observe(self._tbats, value)
-        self._smoother.filter(np.array([value]), day)
+        self._smoother.take(value, day)
         self._day[0] = day + 1
 
     def forecast(self, days: int) -> Floats:
