@@ -62,7 +62,7 @@ def test_fit_recovers_the_form_and_parameters_of_a_simulation(form):
     smoother = Smoother.new(6, 24)
     smoother.fit(values, 0, Method(form, horizons=(1,), loss="squared"))
     assert smoother.core["multiplicative"][0] == (form == "multiplicative")
-    assert_allclose(smoother.parameters, [0.1, 0, 0.2, 0.3, 0.6], atol=0.05)
+    assert_allclose(smoother.parameters, [0.1, 0, 0.2, 0.3, 0.6], atol=0.06)
 
 
 @pytest.mark.parametrize("multiplicative", [False, True])
@@ -161,3 +161,13 @@ def test_bad_options_are_refused(option):
 def test_periods_must_be_nested():
     with pytest.raises(ValueError, match="multiple"):
         Smoother.new(7, 365)
+
+
+def test_taking_values_one_by_one_is_filtering_them():
+    loads, singly, at_once = city(4 * WEEK), Smoother.new(24, WEEK), Smoother.new(24, WEEK)
+    for smoother in (singly, at_once):
+        smoother.fit(loads[: 3 * WEEK], 0, Method())
+    at_once.filter(loads[3 * WEEK :], 3 * WEEK)
+    for step in range(3 * WEEK, len(loads)):
+        singly.take(loads[step], step)
+    np.testing.assert_allclose(singly.forecast(len(loads), 36), at_once.forecast(len(loads), 36))

@@ -8,8 +8,10 @@ from models.forecaster import Forecaster
 from models.light_regression import LightRegression
 from models.regression import Regression, network
 from models.regression.frame import Frame
+from models.regression.packing import packed_fields, track_packed
 from models.scale import LINEAR, to_load, to_scale
 from models.timeline import DAY, HORIZON, NO_HOLIDAYS, NO_SUMMER_TIME, WEEK, Timeline
+from models.tracking import track, width
 from tests.models.driving import MONDAY, city, drive
 
 FIRST_DAY = MONDAY // DAY
@@ -134,3 +136,16 @@ def test_the_network_learns_a_step_that_no_linear_equation_could():
     learned = [network.learned_step(state["averaged"][0], frame, t) for t in held_out.tolist()]
     linear = np.polyval(np.polyfit(steps[held_out - 1], steps[held_out], 1), steps[held_out - 1])
     assert np.abs(learned - steps[held_out]).mean() < 0.7 * np.abs(linear - steps[held_out]).mean()
+
+
+def test_a_packed_equation_follows_a_whole_one_for_thirty_years():
+    rng, count = np.random.default_rng(0), 12
+    record, whole = np.zeros(1, packed_fields("own", count))[0], np.zeros(width(count), np.float32)
+    packed, truth = (record["own"], record["own_high"], record["own_low"]), rng.normal(size=count)
+    alike = (rng.normal(size=(30 * 365, 1)) + 0.1 * rng.normal(size=(30 * 365, count))).astype(np.float32)
+    for inputs in alike:
+        truth += rng.normal(0, 0.001, count)
+        target = inputs @ truth + rng.normal(0, 0.05)
+        track(whole, inputs, target, 2000.0, 1.5, 0.007)
+        track_packed(packed, inputs, target, 2000.0, 1.5, 0.007)
+    np.testing.assert_allclose(record["own"], whole[:count], atol=2e-3)
