@@ -5,6 +5,8 @@ import sys
 import numpy as np
 
 from models.forecaster import Failure
+from models.kalman.filter import unfolded
+from models.regression.packing import unpack
 from models.tracking import factors, width
 from stream_app.config.meter import MeterSettings
 from stream_app.meter.meter import Meter
@@ -12,7 +14,7 @@ from stream_app.meter.meter import Meter
 YEARS, YEAR = 20, 8766
 START = 946_684_800
 INPUTS_OF_WIDTH = {width(inputs): inputs for inputs in range(1, 100)}
-EQUATIONS = ("structure", "step_pooled", "step_by_hour", "ahead_pooled", "ahead_by_part", "occasion_effect")
+EQUATIONS = ("step_pooled", "ahead_pooled", "ahead_by_part", "occasion_effect")
 
 
 def simulate() -> tuple[np.ndarray, np.ndarray]:
@@ -29,11 +31,19 @@ def simulate() -> tuple[np.ndarray, np.ndarray]:
     return load, heat
 
 
+def unpacked(records: np.ndarray, name: str) -> np.ndarray:
+    equations = np.empty((len(records), width(records[name].shape[1])), np.float32)
+    for record, equation in zip(records, equations, strict=True):
+        unpack((record[name], record[f"{name}_high"], record[f"{name}_low"]), equation)
+    return equations
+
+
 def least_variance(meter: Meter) -> float:
     """The least pivot or eigenvalue of any covariance in use; positive if and only if all are positive definite."""
     states = {model.name: model.state[0] for model in meter.forecaster.models}
     sets = [states["regression"]["equations"][name] for name in EQUATIONS] + [states["light-regression"]["equations"]]
-    least = [np.linalg.eigvalsh(states["kalman"]["covariance"]).min()]
+    sets += [unpacked(states["regression"]["equations"]["by_hour"], name) for name in ("structure", "step")]
+    least = [np.linalg.eigvalsh(unfolded(states["kalman"]["covariance"])).min()]
     for equations in sets:
         for equation in equations.reshape(-1, equations.shape[-1]):
             if equation.any():

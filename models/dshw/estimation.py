@@ -176,7 +176,11 @@ class Objective:
         self._free = np.flatnonzero(free_parameters(periods, method))
 
     def __call__(self, parameters: Floats) -> float:
-        return _loss_and_slope(*self._start, np.sqrt(parameters), self._free[:0], *self._data)[0]
+        return self._at(np.sqrt(parameters), self._free[:0])[0]
+
+    def _at(self, roots: Floats, free: NDArray[np.int64]) -> tuple[float, Floats]:
+        core, short, long = self._start
+        return _loss_and_slope(core, short, long, roots, free, *self._data)
 
     def minimise(self, parameters: Floats) -> Floats:
         """Search from `parameters`, and return better ones."""
@@ -184,7 +188,7 @@ class Objective:
 
         def loss_and_slope(point: Floats) -> tuple[float, Floats]:
             roots[self._free] = point
-            return _loss_and_slope(*self._start, roots, self._free, *self._data)
+            return self._at(roots, self._free)
 
         # The slope in a root vanishes at zero, so a gain that starts there could never leave.
         begin = np.maximum(roots[self._free], 0.05)

@@ -92,5 +92,5 @@ def _constraints(x: Floats, signed_gamma: Floats, choices: NDArray[np.int64]) ->
     centre[:, A0], centre[:, A1] = 1.0, x
     reach = terms[choices, range(count)] / 2
     reach[:, :, SHORTFALL] = 1.0
-    excess = np.tile(np.vstack(terms - np.eye(count, SPREADS + count, SPREADS)), (len(choices), 1, 1))
+    excess = np.tile((terms - np.eye(count, SPREADS + count, SPREADS)).reshape(3 * count, -1), (len(choices), 1, 1))
     return np.concatenate([centre - reach, -centre - reach, excess], axis=1)

@@ -137,7 +137,8 @@ def _fit_noise(start: Floats, grid: Grid, power: Floats, share: float, drifting:
         return _deviance(point * SPREAD, table, power, share, slope), slope * SPREAD
 
     lower, upper = np.array(BOUNDS).T / SPREAD
-    return minimise(deviance, start / SPREAD, (lower, upper), 0.5, TOLERANCE, MOST_EVALUATIONS) * SPREAD
+    best = minimise(deviance, start / SPREAD, (lower, upper), 0.5, TOLERANCE, MOST_EVALUATIONS)
+    return np.asarray(best * SPREAD, np.float64)
 
 
 def _fit_inputs(

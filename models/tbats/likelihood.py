@@ -144,7 +144,7 @@ class Likelihood:
         gram = design.T @ design
         gram.flat[:: seeds + 1] = gram.diagonal() * (1 + 1e-10) + RIDGE
         try:
-            factor = np.linalg.cholesky(gram)
+            factor = np.asarray(np.linalg.cholesky(gram), np.float64)
         except np.linalg.LinAlgError:
             return None
         seed = unseeded @ design
