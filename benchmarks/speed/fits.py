@@ -42,7 +42,7 @@ REPEATS = 5
 ONE_FORM = {"use_boxcox": True, "use_trend": False, "use_damped_trend": False}
 R_DSHW = f"""
 suppressMessages(library(forecast))
-loads <- scan(file("stdin"), quiet = TRUE)
+loads <- scan("stdin", quiet = TRUE)
 spent <- system.time(dshw(loads, {DAY}, {WEEK}))
 cat(spent[["user.self"]] + spent[["sys.self"]])
 """
