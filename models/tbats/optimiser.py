@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from models.descent import bounded_move
 from models.kernel import Floats
 from models.tbats.likelihood import Estimate, Likelihood
 from models.tbats.state import ALPHA, AR, BETA, GAMMA1
@@ -58,7 +57,9 @@ def _step(likelihood: Likelihood, at: Estimate, damping: float) -> tuple[Estimat
     ridge = np.diag(np.abs(curvature.diagonal()) + 1e-3 * (at.errors @ at.errors) + 1e-12)
     for _ in range(ATTEMPTS):
         trial = at.parameters.copy()
-        trial[free] = np.clip(trial[free] + bounded_move(curvature + damping * ridge, gradient, down, up), lower, upper)
+        trial[free] = np.clip(
+            trial[free] + _bounded_move(curvature + damping * ridge, gradient, down, up), lower, upper
+        )
         estimate = likelihood.estimate(trial)
         if estimate is None:
             # Shared gains have left the forecastable region: rein them in, and let the other parameters move.
@@ -71,3 +72,18 @@ def _step(likelihood: Likelihood, at: Estimate, damping: float) -> tuple[Estimat
             break
         damping = max(damping * 8, 0.01)
     return at, damping
+
+
+def _bounded_move(curvature: Floats, gradient: Floats, down: Floats, up: Floats) -> Floats:
+    """The Gauss-Newton move. A parameter that would cross a bound stops there, and the rest are solved for again."""
+    move = np.zeros(len(gradient))
+    loose = ~(((down >= 0) & (gradient > 0)) | ((up <= 0) & (gradient < 0)))
+    while loose.any():
+        move[loose] = 0.0
+        move[loose] = -np.linalg.solve(curvature[loose][:, loose], (gradient + curvature @ move)[loose])
+        crossed = (move < down) | (move > up)
+        if not crossed.any():
+            break
+        move = np.clip(move, down, up)
+        loose &= ~crossed
+    return move
