@@ -12,7 +12,6 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from models.borrowing import allocating
 from models.kernel import Floats, Stored, kernel
 from models.leads import BELOW, LEAD_COUNT, LEADS, PENDING, SHARE_ABOVE, pending_slot
 
@@ -68,7 +67,6 @@ def _learn(members: Stored, hour: int, load: float, issued: Floats, weights: Flo
                 member.error[lead] += (abs(load - issued[m]) - member.error[lead]) / member.scored[lead]
 
 
-@allocating
 @kernel
 def advance_blend(members: Stored, hour: int, load: float, forecasts: Floats, weights: Floats, out: Floats) -> None:
     """`Blend.advance` for kernels. Rows of `forecasts` beyond the members' are ignored."""

@@ -9,10 +9,9 @@ import numpy as np
 
 from models.base import Model
 from models.blend import Blend, advance_blend
-from models.borrowing import borrowing
 from models.holiday_peaks import HolidayPeaks
 from models.intervals import COLUMNS, Intervals, advance_intervals
-from models.kernel import Floats, Singles, Stored, kernel
+from models.kernel import Floats, Singles, Stored, borrowing, kernel
 from models.naive import SeasonalNaive
 from models.peak import Peak, Top, advance_peak
 from models.shifts import Shift, ShiftWatch, watch_level

@@ -11,7 +11,6 @@ import math
 
 import numpy as np
 
-from models.borrowing import allocating
 from models.kernel import Floats, Record, Singles, Stored, kernel, new_state, vector_kernel
 from models.leads import BELOW, LEAD_COUNT, LEADS, PENDING, SHARE_ABOVE, pending_slot
 from models.timeline import HORIZON
@@ -90,7 +89,6 @@ def _spread(state: Record, lead: int, lower: float, upper: float, quantile: int)
     return float(lower * state.quantiles[lead, quantile] + upper * state.quantiles[lead + 1, quantile])
 
 
-@allocating
 @kernel
 def advance_intervals(stored: Stored, hour: int, load: float, forecast: Floats, rows: Floats) -> None:
     """`Intervals.advance` for kernels."""

@@ -10,9 +10,8 @@ import math
 import numpy as np
 
 from models.base import Model
-from models.borrowing import borrowing
 from models.days import day_group
-from models.kernel import Floats, Record, Singles, Stored, kernel, new_state, vector_kernel
+from models.kernel import Floats, Record, Singles, Stored, borrowing, kernel, new_state, vector_kernel
 from models.leads import interpolation
 from models.regression.frame import above, below, daily_mean, mean
 from models.scale import choose_scale, keep_in_range, still_suits, to_load, to_scale

@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from models.base import Model
-from models.borrowing import borrowing
-from models.kernel import Floats, Singles, Stored, kernel
+from models.kernel import Floats, Singles, Stored, borrowing, kernel
 from models.timeline import DAY, WEEK, Timeline
 
 LAGS = (WEEK, 2 * WEEK, DAY, 2 * DAY, 3 * DAY, 4 * DAY, 5 * DAY, 6 * DAY)

@@ -11,9 +11,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from models.borrowing import borrowing
 from models.climate import Climate, expect, fill_unobserved, observe
-from models.kernel import Floats, Singles, Stored, kernel
+from models.kernel import Floats, Singles, Stored, borrowing, kernel
 
 # From midnight to the end of the next day.
 HORIZON = 48

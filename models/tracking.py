@@ -14,7 +14,6 @@ An equation is one row of `width(inputs)` numbers, all zero to begin with; `fact
 
 import numpy as np
 
-from models.borrowing import allocating
 from models.kernel import Singles, kernel, vector_kernel
 
 # The typical error is never taken to be smaller, so that a constant series cannot make the filter certain.
@@ -41,7 +40,6 @@ def predict(equation: Singles, inputs: Singles) -> float:
     return float(total)
 
 
-@allocating
 @kernel
 def track(equation: Singles, inputs: Singles, target: float, memory: float, robust_past: float, drift: float) -> None:
     """Learn from one observation.

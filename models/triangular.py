@@ -1,7 +1,6 @@
 """Equations with a Cholesky factor. NumPy has no solver for them, and SciPy takes half a second to import."""
 
-from models.borrowing import borrowing
-from models.kernel import Floats, vector_kernel
+from models.kernel import Floats, borrowing, vector_kernel
 
 
 @borrowing

@@ -1,11 +1,10 @@
 """The hourly model."""
 
 from models.base import Model
-from models.borrowing import borrowing
 from models.dshw.estimation import Method
 from models.dshw.recursion import advance, project
 from models.dshw.smoother import Smoother, smoother_layout
-from models.kernel import Floats, Stored, kernel
+from models.kernel import Floats, Stored, borrowing, kernel
 from models.timeline import DAY, WEEK, Timeline
 
 

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.borrowing import borrowing
-from models.kernel import Floats, Record, Stored, kernel
+from models.kernel import Floats, Record, Stored, borrowing, kernel
 
 CORE = np.dtype(
     [

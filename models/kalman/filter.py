@@ -11,10 +11,9 @@ import math
 
 import numpy as np
 
-from models.borrowing import borrowing
 from models.climate import normal
 from models.kalman.state import FOURIER, INPUTS, ORDER, PERIODIC, STATES
-from models.kernel import Floats, Record, Singles, Stored, kernel, vector_kernel
+from models.kernel import Floats, Record, Singles, Stored, borrowing, kernel, vector_kernel
 from models.timeline import DAY, Holidays, day_type
 
 # In °C.

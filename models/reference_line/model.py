@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from models.base import Model
-from models.borrowing import borrowing
-from models.kernel import Floats, Stored, kernel
+from models.kernel import Floats, Stored, borrowing, kernel
 from models.reference_line import line, shapes
 from models.reference_line.hour import carried_over, steadiest_hour
 from models.reference_line.line import WINDOW, DailyLine

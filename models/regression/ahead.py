@@ -6,9 +6,8 @@ the day that corrects it. Up to lead 24 the same hour of the day before is known
 
 import numpy as np
 
-from models.borrowing import borrowing
 from models.days import is_off
-from models.kernel import Floats, Singles, kernel
+from models.kernel import Floats, Singles, borrowing, kernel
 from models.leads import interpolation
 from models.regression.frame import Frame, daily_mean, mean, weekly_median
 from models.regression.occasions import occasion_of

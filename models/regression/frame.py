@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from models.borrowing import borrowing
-from models.kernel import Floats, kernel, vector_kernel
+from models.kernel import Floats, borrowing, kernel, vector_kernel
 from models.timeline import DAY, HORIZON, WEEK, Holidays
 
 # Hours of load, and of residuals and temperature, that the inputs reach back to.

@@ -8,9 +8,8 @@ drawn from the meter's history. Forecasts use a running average of the weights.
 import numpy as np
 from numpy.typing import NDArray
 
-from models.borrowing import borrowing
 from models.days import is_bridge, is_year_end
-from models.kernel import Singles, Stored, kernel, vector_kernel
+from models.kernel import Singles, Stored, borrowing, kernel, vector_kernel
 from models.regression.cycles import CLOCK, season
 from models.regression.frame import Frame, daily_mean, daily_step, departure, mean, roughness, step, weekly_step
 from models.timeline import DAY, WEEK, day_type

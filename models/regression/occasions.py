@@ -9,9 +9,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from models.borrowing import borrowing
 from models.days import from_new_year
-from models.kernel import Floats, Singles, kernel
+from models.kernel import Floats, Singles, borrowing, kernel
 from models.regression.cycles import CLOCK
 from models.timeline import DAY, SUNDAY, WEEK, Holidays, weekday
 from models.tracking import correct, factors, predict, put

@@ -7,8 +7,7 @@ bytes. That leaves 16 significant bits, against daily changes of a part in 2,000
 import numpy as np
 from numpy.typing import NDArray
 
-from models.borrowing import borrowing
-from models.kernel import Singles, kernel
+from models.kernel import Singles, borrowing, kernel
 from models.tracking import track, width
 
 

@@ -5,9 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from models.borrowing import borrowing
 from models.days import is_off
-from models.kernel import Floats, Record, Singles, Stored, kernel
+from models.kernel import Floats, Record, Singles, Stored, borrowing, kernel
 from models.regression import ahead, occasions, steps, structure
 from models.regression.cycles import season
 from models.regression.frame import PAST, RECENT, Frame, roughness, step

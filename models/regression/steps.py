@@ -3,9 +3,8 @@
 One equation for all hours adapts within weeks. One for each hour of the day corrects it over years.
 """
 
-from models.borrowing import borrowing
 from models.days import day_group, is_off
-from models.kernel import Floats, Singles, kernel
+from models.kernel import Floats, Singles, borrowing, kernel
 from models.regression.cycles import season
 from models.regression.frame import Frame, above, below, daily_mean, daily_step, departure, mean, step, weekly_step
 from models.timeline import DAY, WEEK, day_type

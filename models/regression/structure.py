@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from models.borrowing import borrowing
 from models.days import is_bridge, is_off, is_weekday_holiday, is_year_end
-from models.kernel import Floats, Singles, kernel, vector_kernel
+from models.kernel import Floats, Singles, borrowing, kernel, vector_kernel
 from models.regression.cycles import season
 from models.regression.frame import RECENT, Frame, above, below, departure
 from models.timeline import day_type

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from models.borrowing import borrowing
-from models.kernel import Floats, Record, Singles, Stored, kernel, vector_kernel
+from models.kernel import Floats, Record, Singles, Stored, borrowing, kernel, vector_kernel
 from models.takagi_sugeno.inputs import Past, curve_inputs, day_class, peak_inputs, read_day
 from models.takagi_sugeno.premises import weigh
 from models.takagi_sugeno.state import CURVE_PREMISES, GAIN_STEP, LAGGED, RULES

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from models.borrowing import borrowing
 from models.days import SATURDAY
-from models.kernel import Floats, Record, Singles, Stored, kernel, vector_kernel
+from models.kernel import Floats, Record, Singles, Stored, borrowing, kernel, vector_kernel
 from models.takagi_sugeno.state import AIR_DAYS, AIR_STEPS, CURVE_PREMISES, LAGGED, RULES
 from models.timeline import DAY, HORIZON, SUNDAY, Holidays, Timeline, day_type, weekday
 

@@ -9,8 +9,7 @@ import math
 
 import numpy as np
 
-from models.borrowing import borrowing
-from models.kernel import Floats, kernel
+from models.kernel import Floats, borrowing, kernel
 
 # Widths are in standard deviations of the premise.
 STARTING_WIDTH = 2.0

@@ -14,8 +14,7 @@ import math
 
 import numpy as np
 
-from models.borrowing import borrowing
-from models.kernel import Floats, Record, Singles, Stored, kernel, vector_kernel
+from models.kernel import Floats, Record, Singles, Stored, borrowing, kernel, vector_kernel
 from models.tbats.state import MAX_ORDER
 
 # After this many missing readings in a row, the long-run trend is no longer extrapolated.

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from models.borrowing import borrowing
-from models.kernel import Floats, Stored, kernel, vector_kernel
+from models.kernel import Floats, Stored, borrowing, kernel, vector_kernel
 from models.tbats.state import MAX_ORDER
 
 # The columns of X: l, b, b̄, then each harmonic's s, then each s*.
