@@ -59,9 +59,7 @@ def _compiled(function: Function, fastmath: bool | set[str]) -> Function:
     return cast(Function, dispatcher)
 
 
-def _keep_callees_private(
-    library: Any, optimise: Callable[[Any], None] = CPUCodeLibrary._optimize_final_module
-) -> None:
+def _keep_callees_private(library: Any) -> None:
     """Bind a kernel to its own copies of those that it calls.
 
     Numba would share whichever copy was loaded first. Copies round differently, and refits magnify that, so a process
@@ -70,9 +68,10 @@ def _keep_callees_private(
     for function in library._final_module.functions:
         if function.linkage.name == "linkonce_odr" and function.name.startswith(_OUR_SYMBOLS):
             function.linkage = "internal"
-    optimise(library)
+    _optimise(library)
 
 
+_optimise = CPUCodeLibrary._optimize_final_module
 CPUCodeLibrary._optimize_final_module = _keep_callees_private
 
 

@@ -43,7 +43,7 @@ def originals(suite: Path, profile: str) -> list[Original]:
     for case in pd.read_csv(suite / "cases.csv").itertuples():
         settings = MeterSettings(timezone=case.timezone, holidays=case.holidays, profile=profile)
         table = read_readings([suite / "data" / f"{case.case}.csv"], Settings(meter=settings))
-        readings = [reading for reading in table.of_meter(table.meters[0]) if reading.temperature is not None]
+        readings = [reading for reading in table.only(table.meters[0]) if reading.temperature is not None]
         if len(readings) > hours + 2 * WEEK:
             found.append(_learn(Meter(case.case, settings), readings[: hours + 2 * WEEK]))
         if len(found) == ORIGINALS:
