@@ -102,7 +102,7 @@ class Agent:
         # 4. Write the states, each checked against the version that was loaded.
         async with work.storing:
             await self.recovery.vet(states, work.entry)
-            overtaken = await self.store.save(states, work.entry.sign())
+            overtaken = await self.store.save(states, work.entry.sign)
             work.admitted -= admitted
         note_stored(turns, states, overtaken)
         for meter, state in states.items():

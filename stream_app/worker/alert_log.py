@@ -27,8 +27,8 @@ async def keep_alerts(store: Store, alerts: Iterable[Alert]) -> None:
     for alert in alerts:
         name = alert.timestamp.isoformat().encode() + _SEPARATOR + alert.id.encode()
         member = name + _SEPARATOR + msgspec.json.encode(alert)
-        lists[store.alerts_key(), FLEET_ALERTS][name] = member
-        lists[store.alerts_key(alert.meter), METER_ALERTS][name] = member
+        lists[store.keys.alerts(), FLEET_ALERTS][name] = member
+        lists[store.keys.alerts(alert.meter), METER_ALERTS][name] = member
     pipeline: Any = store.redis.pipeline(transaction=True)
     with reported():
         for (key, most), members in lists.items():
@@ -46,6 +46,6 @@ async def recent_alerts(store: Store, meters: Sequence[str | None], most: int) -
     pipeline = store.redis.pipeline(transaction=False)
     with reported():
         for meter in meters:
-            pipeline.zrevrangebylex(store.alerts_key(meter), "+", "-", start=0, num=most)
+            pipeline.zrevrangebylex(store.keys.alerts(meter), "+", "-", start=0, num=most)
         answers = await pipeline.execute()
     return [[_alert.decode(member.rpartition(_SEPARATOR)[2]) for member in members] for members in answers]

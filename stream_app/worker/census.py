@@ -110,7 +110,9 @@ class Census:
         versions = [known[meter].version if meter in known else b"" for meter in meters]
         changed: dict[str, pages.Fields] = {}
         with reported():
-            answer: Any = await self._changed([self._store.key(meter) for meter in meters], [*versions, *_FIELDS])
+            answer: Any = await self._changed(
+                [self._store.keys.meter(meter) for meter in meters], [*versions, *_FIELDS]
+            )
             for number, values in answer:
                 meter = meters[number - 1]
                 fields = {name: value for name, value in zip(_FIELDS, values, strict=False) if isinstance(value, bytes)}

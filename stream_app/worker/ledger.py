@@ -18,7 +18,7 @@ from typing import Any
 from redis.asyncio import Redis
 from redis.asyncio.client import Pipeline
 
-from stream_app.worker.redis_client import Command
+from stream_app.worker.bulk import Command
 from stream_app.worker.store import reported
 
 # By partition.
@@ -63,7 +63,7 @@ class Entry:
         """Raise `SetBackError` unless the store has kept all it had at the opening, and every write signed since."""
 
     def sign(self) -> list[Command]:
-        """What to send after a write, on its connection: a sign that is lost if the write is."""
+        """What to send with a write: a sign that is lost if the write is."""
         return []
 
     async def close(self, stops: Offsets) -> None:

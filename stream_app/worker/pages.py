@@ -94,8 +94,9 @@ def changes(old: Head, parts: Mapping[str, bytes], marks: dict[int, Origin], fie
             continue
         has_same_pages &= before is not None and before.pages == paging.pages
         for field, start in zip(page_names(name, len(starts)), starts, strict=True):
-            if (page := data[start : start + PAGE_BYTES]) != fields.get(field):
-                written[field] = page
+            stored = fields.get(field, b"")
+            if len(stored) != min(len(data) - start, PAGE_BYTES) or not data.startswith(stored, start):
+                written[field] = data[start : start + PAGE_BYTES]
     encoded = _encode(head)
     version = xxh3_128_digest(encoded)
     written[b"format"], written[b"head"], written[b"version"] = b"%d" % FORMAT, encoded, version

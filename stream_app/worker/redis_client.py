@@ -1,19 +1,15 @@
 """Connections to Redis or Valkey."""
 
-import asyncio
 import contextlib
 import logging
-import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
-import hiredis
 from redis.asyncio import BlockingConnectionPool, Redis
 from redis.asyncio.retry import Retry
 from redis.backoff import ExponentialBackoff
 from redis.exceptions import AuthenticationError, NoPermissionError, RedisError, ResponseError
-from redis.exceptions import TimeoutError as RedisTimeoutError
 
 from stream_app.errors import LoadstreamError, SettingsError
 
@@ -24,8 +20,6 @@ RETRIES = 28
 BACKOFF = ExponentialBackoff(cap=1, base=0.025)
 TIMEOUTS: Mapping[str, Any] = {"socket_connect_timeout": 5, "socket_timeout": 60, "timeout": None}
 
-Command = tuple[Any, ...]
-
 
 def connect(url: str, options: Mapping[str, Any], retries: int = RETRIES) -> Redis:
     """A client that connects when it is first used, and rides out a short outage."""
@@ -34,33 +28,6 @@ def connect(url: str, options: Mapping[str, Any], retries: int = RETRIES) -> Red
     except ValueError:
         raise SettingsError(f"{_shown(url)} is not a Redis address; write --redis redis://HOST:PORT") from None
     return Redis.from_pool(pool)
-
-
-async def exchange(redis: Redis, commands: Sequence[Command]) -> list[Any]:
-    """Send commands together, and return the raw answers, errors among them. A pipeline takes four times as long."""
-    packed = b"".join(map(hiredis.pack_command, commands))
-    pool: Any = redis.connection_pool
-    connection = await pool.get_connection()
-
-    async def answer() -> Any:
-        try:
-            return await connection.read_response(timeout=math.inf)
-        except ResponseError as error:
-            return error
-
-    async def attempt() -> list[Any]:
-        try:
-            async with asyncio.timeout(TIMEOUTS["socket_timeout"]):
-                await connection.send_packed_command(packed)
-                return [await answer() for _ in commands]
-        except TimeoutError:
-            raise RedisTimeoutError("no answer in time") from None
-
-    try:
-        answers: list[Any] = await connection.retry.call_with_retry(attempt, lambda _: connection.disconnect())
-    finally:
-        await pool.release(connection)
-    return answers
 
 
 async def check_server(url: str, options: Mapping[str, Any]) -> None:

@@ -18,6 +18,7 @@ from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.issues import LATEST_PART, latest_forecasts
 from stream_app.worker.access import redis_options
 from stream_app.worker.agent import Agent
+from stream_app.worker.bulk import open_bulk
 from stream_app.worker.embedded import EmbeddedDoor
 from stream_app.worker.fleet import Fleet
 from stream_app.worker.health import Pulse
@@ -170,7 +171,8 @@ async def open_worker(settings: Settings) -> AsyncIterator[Worker]:
     async with contextlib.AsyncExitStack() as stack:
         url = service.redis or await stack.enter_async_context(run_valkey(Path(service.data_dir)))
         redis = await stack.enter_async_context(connect(url, redis_options(service)))
-        store = Store(redis, service.prefix, service.cache_mb * 10**6)
+        bulk = stack.enter_context(open_bulk(url, redis_options(service)))
+        store = Store(redis, bulk, service.prefix, service.cache_mb * 10**6)
         weather = stack.enter_context(open_weather_store(url, service))
         door: Door = KafkaDoor(service, weather) if service.kafka else EmbeddedDoor(service.prefix, weather)
         stack.push_async_callback(door.close)

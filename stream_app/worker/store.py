@@ -2,8 +2,8 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from itertools import chain
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 from redis.asyncio import Redis
@@ -12,46 +12,16 @@ from redis.exceptions import RedisError, ResponseError
 
 from stream_app.errors import LoadstreamError
 from stream_app.worker import pages
+from stream_app.worker.bulk import Bulk, Command, open_bulk
 from stream_app.worker.cache import Cache, State
-from stream_app.worker.redis_client import Command, check_server, connect, exchange
+from stream_app.worker.keys import Keys
+from stream_app.worker.redis_client import check_server, connect
+from stream_app.worker.writing import write
 
 ANSWER_SECONDS = 3
 BLANKS_AT_ONCE = 1000
 # What a key that is not a hash is read as. It fails the checks, like any other damage.
 _NOT_A_HASH = {b"head": b""}
-
-# KEYS: the index, and for each meter its hash, its partition's due times and its alerts.
-# ARGV, for each meter: its id, the version loaded, the new one or '' for no change, its due time or 'never' or '',
-# whether it is removed, and the counts and then the lists of fields to drop, and of fields and their values to set.
-# Finding the new version in place means that this very write is being sent again after a lost answer.
-_WRITE = """
-local overtaken, at = {}, 1
-for first = 2, #KEYS, 3 do
-    local meter, loaded, version, due, removed = unpack(ARGV, at, at + 4)
-    local drops, sets = at + 7, at + 7 + ARGV[at + 5]
-    at = sets + ARGV[at + 6]
-    local stored = redis.pcall('HGET', KEYS[first], 'version') or ''
-    if stored == loaded or (type(stored) == 'table' and loaded == '') then
-        if version ~= '' then
-            if removed == '0' then redis.call('ZADD', KEYS[1], 0, meter) end
-            if type(stored) == 'table' then redis.call('DEL', KEYS[first]) end
-            for i = sets, at - 1, 1000 do
-                redis.call('HSET', KEYS[first], unpack(ARGV, i, math.min(i + 1000, at) - 1))
-            end
-            for i = drops, sets - 1 do redis.call('HDEL', KEYS[first], ARGV[i]) end
-            if removed == '1' then
-                redis.call('ZREM', KEYS[1], meter)
-                redis.call('DEL', KEYS[first + 2])
-            end
-        end
-        if due == 'never' then redis.call('ZREM', KEYS[first + 1], meter)
-        elseif due ~= '' then redis.call('ZADD', KEYS[first + 1], due, meter) end
-    elseif version == '' or stored ~= version then
-        overtaken[#overtaken + 1] = meter
-    end
-end
-return overtaken
-"""
 
 
 class StoreError(LoadstreamError):
@@ -65,33 +35,24 @@ class NewerStateError(LoadstreamError):
 class Store:
     """Loads and saves states through a cache. Use `open_store` to get one."""
 
-    def __init__(self, redis: Redis, prefix: str, cache_bytes: int) -> None:
-        self.redis = redis
-        self._prefix, self._index = prefix, f"{prefix}:meters"
-        self._cache = Cache(cache_bytes)
-
-    def key(self, meter: str) -> str:
-        """The key of a meter's hash."""
-        return f"{self._prefix}:meter:{meter}"
-
-    def alerts_key(self, meter: str | None = None) -> str:
-        """The key of a meter's recent alerts, or else of the fleet's."""
-        return f"{self._prefix}:alerts" if meter is None else f"{self._prefix}:alerts:{meter}"
+    def __init__(self, redis: Redis, bulk: Bulk, prefix: str, cache_bytes: int) -> None:
+        self.redis, self.keys = redis, Keys(prefix)
+        self._bulk, self._cache = bulk, Cache(cache_bytes)
 
     async def load(self, meters: Iterable[str]) -> dict[str, State]:
         """Return each meter's current state. Cached fields count only if the store still has their version."""
         found = {meter: self._cache.get(meter) for meter in meters}
         cached = {meter: fields for meter, fields in found.items() if fields}
-        versions = await self._read([(b"HGET", self.key(meter), b"version") for meter in cached])
+        versions = await self._read([(b"HGET", self.keys.meter(meter), b"version") for meter in cached])
         pairs = zip(cached.items(), versions, strict=True)
         current = {meter: fields for (meter, fields), version in pairs if version == fields[b"version"]}
         missing = [meter for meter in found if meter not in current]
         current.update(zip(missing, map(_refusing_newer, await self._read_hashes(missing)), strict=True))
-        return {meter: State(self.key(meter), current[meter]) for meter in found}
+        return {meter: State(self.keys.meter(meter), current[meter]) for meter in found}
 
     async def heads(self, meters: Collection[str]) -> dict[str, pages.Head]:
         """Each meter's head alone, or an empty one where it is absent or damaged."""
-        answers = await self._read([(b"HMGET", self.key(meter), *pages.HEADING) for meter in meters])
+        answers = await self._read([(b"HMGET", self.keys.meter(meter), *pages.HEADING) for meter in meters])
         headings = ({name: it for name, it in zip(pages.HEADING, each or (), strict=False) if it} for each in answers)
         return dict(zip(meters, (pages.salvage_head(_refusing_newer(each)) for each in headings), strict=True))
 
@@ -109,7 +70,7 @@ class Store:
     async def listed(self, meters: list[str]) -> list[str]:
         """Those of the meters that the index knows."""
         with reported():
-            scores: Any = await self.redis.zmscore(self._index, meters) if meters else []
+            scores: Any = await self.redis.zmscore(self.keys.index, meters) if meters else []
         return [meter for meter, score in zip(meters, scores, strict=True) if score is not None]
 
     async def absent(self, meters: list[str]) -> list[str]:
@@ -117,7 +78,7 @@ class Store:
         pipeline = self.redis.pipeline(transaction=False)
         with reported():
             for meter in meters:
-                pipeline.exists(self.key(meter))
+                pipeline.exists(self.keys.meter(meter))
             return [meter for meter, exists in zip(meters, await pipeline.execute(), strict=True) if not exists]
 
     async def blank(self, meters: Collection[str], rewind: Callable[[Pipeline], None]) -> None:
@@ -129,28 +90,20 @@ class Store:
             with reported():
                 rewind(pipeline)
                 for meter in names[first : first + BLANKS_AT_ONCE]:
-                    pipeline.delete(self.key(meter))
-                    pipeline.hset(self.key(meter), mapping=fields)
+                    pipeline.delete(self.keys.meter(meter))
+                    pipeline.hset(self.keys.meter(meter), mapping=fields)
                 rewind(pipeline)
                 await pipeline.execute()
 
-    async def save(self, states: Mapping[str, State], sign: Sequence[Command] = ()) -> set[str]:
+    async def save(self, states: Mapping[str, State], sign: Callable[[], list[Command]] = list) -> set[str]:
         """Write the changes and due times, and return the meters that somebody else has written since their loading.
 
-        The commands of `sign` follow the write on the same connection.
+        The commands that `sign` gives are part of the same transaction.
         """
-        keys: list[str] = [self._index]
-        arguments: list[Any] = []
-        for meter, state in states.items():
-            if state.change or state.due:
-                keys += state.key, self._due_key(state.due.home if state.due else 0), self.alerts_key(meter)
-                arguments += _write_arguments(meter, state)
+        if not (states := {meter: state for meter, state in states.items() if state.change or state.due}):
+            return set()
         with reported():
-            answers = await exchange(self.redis, [("EVAL", _WRITE, len(keys), *keys, *arguments), *sign])
-            for answer in answers:
-                if isinstance(answer, ResponseError):
-                    raise answer
-        overtaken = {meter.decode() for meter in answers[0]}
+            overtaken = await self._bulk.converse(partial(write, self.keys, states, sign()))
         for meter, state in states.items():
             if state.change and meter not in overtaken:
                 self._cache.note(meter, state.fields, state.change)
@@ -161,7 +114,7 @@ class Store:
         pipeline = self.redis.pipeline(transaction=False)
         with reported():
             for number in partitions:
-                pipeline.zrangebyscore(self._due_key(number), "-inf", now, start=0, num=most, withscores=True)
+                pipeline.zrangebyscore(self.keys.due(number), "-inf", now, start=0, num=most, withscores=True)
             answers = zip(partitions, await pipeline.execute(), strict=True)
         found = sorted((at, meter, number) for number, listed in answers for meter, at in listed)
         return {meter.decode(): number for _, meter, number in found[:most]}
@@ -171,19 +124,19 @@ class Store:
         pipeline = self.redis.pipeline(transaction=False)
         with reported():
             for meter, (old, new) in moves.items():
-                pipeline.zadd(self._due_key(new), {meter: at}, lt=True)
-                pipeline.zrem(self._due_key(old), meter)
+                pipeline.zadd(self.keys.due(new), {meter: at}, lt=True)
+                pipeline.zrem(self.keys.due(old), meter)
             await pipeline.execute()
 
     async def meter_count(self) -> int:
         """How many meters the index knows."""
         with reported():
-            return await self.redis.zcard(self._index)
+            return await self.redis.zcard(self.keys.index)
 
     async def meter_ids(self, after: str = "", most: int = 1000) -> list[str]:
         """A page of all meters' ids, in the order of their UTF-8 bytes. Pass its last id to get the next page."""
         with reported():
-            ids: Any = await self.redis.zrangebylex(self._index, f"({after}", "+", start=0, num=most)
+            ids: Any = await self.redis.zrangebylex(self.keys.index, f"({after}", "+", start=0, num=most)
         return [each.decode() for each in ids]
 
     async def read_fields(self, meter: str) -> dict[bytes, bytes]:
@@ -196,7 +149,7 @@ class Store:
         while True:
             names = [*pages.HEADING, *pages.page_names(part, count)]
             with reported():
-                values: list[Any] = await self.redis.hmget(self.key(meter), names)
+                values: list[Any] = await self.redis.hmget(self.keys.meter(meter), names)
             fields = {name: value for name, value in zip(names, values, strict=True) if value is not None}
             if not fields:
                 return None
@@ -212,16 +165,16 @@ class Store:
         with reported():
             await self.redis.ping()
 
-    def _due_key(self, partition: int) -> str:
-        return f"{self._prefix}:due:{partition}"
-
     async def _read_hashes(self, meters: list[str]) -> list[dict[bytes, bytes]]:
-        return [_as_fields(answer) for answer in await self._read([(b"HGETALL", self.key(meter)) for meter in meters])]
+        return [
+            _as_fields(answer)
+            for answer in await self._read([(b"HGETALL", self.keys.meter(meter)) for meter in meters])
+        ]
 
     async def _read(self, commands: list[Command]) -> list[Any]:
         """The answers, with None for each key that is not a hash."""
         with reported():
-            answers = await exchange(self.redis, commands) if commands else []
+            answers = await self._bulk.send(commands)
             for number, answer in enumerate(answers):
                 if isinstance(answer, ResponseError):
                     if "WRONGTYPE" not in str(answer):
@@ -237,17 +190,8 @@ async def open_store(
     """Connect with `redis_options`, failing at once if the server is not there. Later outages are retried a while."""
     await check_server(url, options or {})
     async with connect(url, options or {}) as redis:
-        yield Store(redis, prefix, cache_bytes)
-
-
-def _write_arguments(meter: str, state: State) -> list[Any]:
-    change = state.change
-    due = b"" if not state.due else b"never" if state.due.at is None else b"%a" % state.due.at
-    if not change:
-        return [meter, state.version, b"", due, b"0", b"0", b"0"]
-    numbers = b"%d %d %d" % (change.head.removed, len(change.dropped), 2 * len(change.written))
-    fields = chain(change.dropped, chain.from_iterable(change.written.items()))
-    return [meter, state.version, change.version, due, *numbers.split(), *fields]
+        with open_bulk(url, options or {}) as bulk:
+            yield Store(redis, bulk, prefix, cache_bytes)
 
 
 def _as_fields(answer: dict[bytes, bytes] | list[bytes] | None) -> dict[bytes, bytes]:

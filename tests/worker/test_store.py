@@ -110,7 +110,7 @@ def test_a_cached_state_is_used_only_while_it_is_current(with_stores, server):
     async def scenario(one, other):
         await write(one, {"part": b"first"})
         await write(one, {"part": b"second"})
-        server.hset(one.key("m"), "part:0", b"not fetched")
+        server.hset(one.keys.meter("m"), "part:0", b"not fetched")
         assert (await one.load(["m"]))["m"].fields[b"part:0"] == b"second"
         await write(other, {"part": b"third"})
         assert (await one.load(["m"]))["m"].fields[b"part:0"] == b"third"
@@ -120,7 +120,7 @@ def test_a_cached_state_is_used_only_while_it_is_current(with_stores, server):
 
 def test_a_key_that_is_not_a_hash_is_damage_that_a_write_replaces(with_stores, server):
     async def scenario(one, _):
-        server.set(one.key("m"), "text")
+        server.set(one.keys.meter("m"), "text")
         states = await one.load(["m"])
         with pytest.raises(StateError):
             pages.read_head(states["m"].fields)
@@ -145,7 +145,7 @@ def test_a_state_of_more_pages_than_one_command_takes_is_written_whole(with_stor
 def test_damage_to_any_field_is_noticed(with_stores, server, field):
     async def scenario(one, _):
         await write(one, {"part": b"sound"})
-        server.hset(one.key("m"), field, b"rotten")
+        server.hset(one.keys.meter("m"), field, b"rotten")
         with pytest.raises(StateError, match="damaged"):
             await one.read_part("m", "part")
 
@@ -154,7 +154,7 @@ def test_damage_to_any_field_is_noticed(with_stores, server, field):
 
 def test_a_newer_format_is_refused(with_stores, server):
     async def scenario(one, _):
-        server.hset(one.key("m"), "format", pages.FORMAT + 1)
+        server.hset(one.keys.meter("m"), "format", pages.FORMAT + 1)
         with pytest.raises(LoadstreamError, match="upgrade"):
             await one.load(["m"])
 
