@@ -10,6 +10,7 @@ from models.regression.packing import unpack
 from models.tracking import factors, width
 from stream_app.config.meter import MeterSettings
 from stream_app.meter.meter import Meter
+from stream_app.meter.paging import joined
 
 YEARS, YEAR = 20, 8766
 START = 946_684_800
@@ -62,7 +63,7 @@ def main() -> int:
             misses.append(abs(meter.forecaster.rows[0, 0] / load[t] - 1))
             findings = meter.close_hour(START + 3600 * t, load[t], heat[t])
             failures += sum(isinstance(finding, Failure) for finding in findings)
-        sizes.append(len(meter.parts()["arrays"]))
+        sizes.append(len(joined(meter.parts())))
         variances.append(least_variance(meter))
         print(f"{year + 1:4}  {sizes[-1]:11,}  {variances[-1]:14.2e}  {100 * np.nanmean(misses):17.3f}  {failures:14}")
     return 0 if len(set(sizes)) == 1 and all(variance > 0 for variance in variances) and not failures else 1

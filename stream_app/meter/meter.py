@@ -202,9 +202,14 @@ class Meter:
 
     def parts(self) -> dict[str, bytes]:
         """The state as named byte strings."""
-        header, arrays = self._storage.dump(self.clock)
-        notes = Notes(self.position, self.sampling[:3], self.samples, self.screen, header)
-        return {"notes": _encode(notes), "arrays": arrays, LATEST_PART: _encode(self.latest)}
+        return {name: bytes(part) for name, part in self.borrow_parts().items()}
+
+    def borrow_parts(self) -> dict[str, bytes | memoryview]:
+        """As `parts`, but some are views, which hold only until the meter next changes."""
+        header, parts = self._storage.dump(self.clock)
+        parts["notes"] = _encode(Notes(self.position, self.sampling[:3], self.samples, self.screen, header))
+        parts[LATEST_PART] = _encode(self.latest)
+        return parts
 
     @classmethod
     def restore(
@@ -223,7 +228,7 @@ class Meter:
             meter.position, meter.screen, meter.latest = notes.position, notes.screen, read_latest(parts[LATEST_PART])
             # Samples that were taken to mean something else are of no use.
             meter.samples = notes.samples if notes.meaning == meter.sampling[:3] else Samples()
-            meter._storage.restore(meter.clock, notes.header, parts["arrays"])
+            meter._storage.restore(meter.clock, notes.header, parts)
         except (KeyError, ValueError, msgspec.DecodeError) as error:
             raise StateError(f"the state of meter {id!r} is damaged: {error!r}") from error
         return meter

@@ -1,4 +1,4 @@
-"""A forecaster as it is stored: its plain little-endian arrays end to end, and a header that describes them.
+"""A forecaster as it is stored: its plain little-endian arrays in pages, and a header that describes them.
 
 The history is the record, and the models' states can be learned again from it. So a model whose stored layout is not
 today's, or that has no stored state, is fitted afresh at the next reading.
@@ -6,8 +6,8 @@ today's, or that has no stored state, is fitted afresh at the next reading.
 
 import math
 import zlib
-from functools import cache
-from itertools import accumulate
+from collections.abc import Mapping
+from functools import cache, cached_property
 from typing import Annotated, Any, NamedTuple
 
 import msgspec
@@ -20,6 +20,7 @@ from models.kernel import Stored
 from models.timeline import CALENDAR_DAYS, DAY, WEEK, Timeline, unroll
 from stream_app.meter.clock import Clock, clock_of
 from stream_app.meter.journal import Journal
+from stream_app.meter.paging import PAGE_BYTES, Paging, joined
 
 # The records that still hold after a change of time zone.
 KEPT_ON_ANY_CLOCK = ("climate", "naive", HolidayPeaks.name)
@@ -33,10 +34,11 @@ class Array(NamedTuple):
 
 
 class Contents(msgspec.Struct, array_like=True):
-    """The models in the blend, and the arrays in their order. The last, the temperatures, may be left out."""
+    """The models in the blend, and the arrays in their order. Without temperatures, their array is left out."""
 
     members: list[str]
     arrays: list[Array]
+    page_bytes: int
 
 
 class Header(msgspec.Struct, array_like=True):
@@ -55,37 +57,50 @@ class Header(msgspec.Struct, array_like=True):
         return msgspec.msgpack.decode(self.contents, type=Contents)
 
 
+class _Form:
+    """One way to store some arrays. Most meters use only one of their two, so each is worked out when it is needed."""
+
+    def __init__(self, members: list[str], arrays: dict[str, NDArray[Any]]) -> None:
+        self._members, self._arrays = members, arrays
+
+    @cached_property
+    def contents(self) -> bytes:
+        listed = [Array(name, _fingerprint(array.dtype), array.nbytes) for name, array in self._arrays.items()]
+        return msgspec.msgpack.encode(Contents(self._members, listed, PAGE_BYTES))
+
+    @cached_property
+    def paging(self) -> Paging:
+        return Paging([array.reshape(-1).view(np.uint8).data for array in self._arrays.values()])
+
+
 class Storage:
     """Copies the arrays of one forecaster and its journal out and in."""
 
     def __init__(self, forecaster: Forecaster, journal: Journal) -> None:
         self._forecaster, self._journal = forecaster, journal
         timeline = forecaster.timeline
-        arrays: dict[str, NDArray[Any]] = {"journal": journal.entries, **_records(forecaster)}
-        arrays |= {"load": timeline.load, "temperature": timeline.temperature}
-        listed = [Array(name, _fingerprint(array.dtype), array.nbytes) for name, array in arrays.items()]
-        self._contents = msgspec.msgpack.encode(Contents(_members(forecaster), listed))
-        self._views = [array.reshape(-1).view(np.uint8).data for array in arrays.values()]
-        self._places = _places(listed)
+        arrays: dict[str, NDArray[Any]] = {"journal": journal.entries, **_records(forecaster), "load": timeline.load}
+        self._dry = _Form(_members(forecaster), arrays)
+        self._with_weather = _Form(_members(forecaster), arrays | {"temperature": timeline.temperature})
 
-    def dump(self, clock: Clock) -> tuple[Header, bytes]:
+    def dump(self, clock: Clock) -> tuple[Header, dict[str, bytes | memoryview]]:
         forecaster = self._forecaster
         timeline, rows = forecaster.timeline, None
         if timeline.hour and clock.is_repeated(timeline.hour):
             rows = np.append(forecaster.rows, forecaster.tomorrows_peak).tobytes()
         past = timeline.first_hour, timeline.hour, timeline.shifts, timeline.level
-        header = Header(clock.zone.key, *past, forecaster.progress, self._contents, rows)
-        return header, b"".join(self._views if timeline.climate.has_observed else self._views[:-1])
+        form = self._with_weather if timeline.climate.has_observed else self._dry
+        return Header(clock.zone.key, *past, forecaster.progress, form.contents, rows), form.paging.pages()
 
     def fits(self, clock: Clock, header: Header) -> bool:
         """Whether what was stored replaces all that the forecaster holds, so that it need not be a new one."""
         return (
-            header.contents == self._contents
+            header.contents in (self._with_weather.contents, self._dry.contents)
             and header.timezone == clock.zone.key
             and header.progress.standings.keys() == self._forecaster.progress.standings.keys()
         )
 
-    def restore(self, clock: Clock, header: Header, arrays: bytes) -> None:
+    def restore(self, clock: Clock, header: Header, pages: Mapping[str, bytes]) -> None:
         """Raises `ValueError` or `KeyError` if the two do not make sense."""
         if not 0 <= header.first_hour <= header.hour < CALENDAR_DAYS * DAY - 53 * WEEK:
             raise ValueError(f"its history runs from hour {header.first_hour} to {header.hour}")
@@ -98,27 +113,24 @@ class Storage:
         else:
             values = np.frombuffer(header.rows)
             forecaster.rows[:], forecaster.tomorrows_peak = values[:-1].reshape(forecaster.rows.shape), values.item(-1)
-        if self.fits(clock, header):
+        if not self.fits(clock, header):
+            self._convert(clock, header, memoryview(joined(pages)))
+        elif header.contents == self._dry.contents:
             forecaster.progress = header.progress
-            self._copy_in(memoryview(arrays))
+            self._dry.paging.fill(pages)
+            timeline.temperature.fill(math.nan)
         else:
-            self._convert(clock, header, memoryview(arrays))
-
-    def _copy_in(self, arrays: memoryview) -> None:
-        views = self._views
-        if len(arrays) == self._places[-1].start:
-            views = views[:-1]
-            self._forecaster.timeline.temperature.fill(math.nan)
-        for view, place in zip(views, self._places, strict=False):
-            view[:] = arrays[place]
+            forecaster.progress = header.progress
+            self._with_weather.paging.fill(pages)
 
     def _convert(self, clock: Clock, header: Header, arrays: memoryview) -> None:
         """Take over what still holds of a state from other settings or another release."""
         forecaster, contents = self._forecaster, header.read_contents()
-        places = _places(contents.arrays)
-        if not places or len(arrays) not in (places[-1].start, places[-1].stop):
+        stored = {}
+        for name, _, size in contents.arrays:
+            stored[name], arrays = arrays[:size], arrays[size:]
+        if arrays or any(len(stored[name]) != size for name, _, size in contents.arrays):
             raise ValueError("its arrays do not have the sizes that its header gives")
-        stored = {array.name: arrays[place] for array, place in zip(contents.arrays, places, strict=True)}
         layouts, standings = {array.name: array.layout for array in contents.arrays}, forecaster.progress.standings
         _restore_history(forecaster.timeline, clock, header, stored)
         self._journal.restore(stored.get("journal"))
@@ -142,11 +154,6 @@ class Storage:
 @cache
 def _fingerprint(layout: np.dtype[Any]) -> int:
     return zlib.crc32(repr(layout.descr).encode())
-
-
-def _places(arrays: list[Array]) -> list[slice]:
-    ends = accumulate(array.size for array in arrays)
-    return [slice(end - array.size, end) for array, end in zip(arrays, ends, strict=True)]
 
 
 def _records(forecaster: Forecaster) -> dict[str, Stored]:
@@ -178,8 +185,9 @@ def _restore_history(timeline: Timeline, clock: Clock, header: Header, arrays: d
     if len(arrays["load"]) < timeline.load.nbytes:
         timeline.first_hour = max(timeline.first_hour, timeline.hour - len(arrays["load"]) // timeline.load.itemsize)
     for name, ring in (("load", timeline.load), ("temperature", timeline.temperature)):
-        if not len(stored := np.frombuffer(arrays[name], "<f4")):
+        if name == "temperature" and name not in arrays:
             continue
+        stored = np.frombuffer(arrays[name], "<f4")
         if stored_clock is clock and len(stored) == len(ring):
             ring[:] = stored
             continue

@@ -22,7 +22,7 @@ REST_SECONDS_PER_METER = 0.0005
 # After this, a request makes do with the count before.
 PATIENCE_SECONDS = 2
 
-_FIELDS = (*pages.HEADING, *pages.page_names(LATEST_PART, 1))
+_FIELDS = (*pages.HEADING, LATEST_PART.encode())
 # KEYS: meters. ARGV: the version known of each, then the fields to fetch of those that have another.
 _CHANGED = """
 local changed = {}
@@ -114,12 +114,8 @@ class Census:
                 [self._store.keys.meter(meter) for meter in meters], [*versions, *_FIELDS]
             )
             for number, values in answer:
-                meter = meters[number - 1]
-                fields = {name: value for name, value in zip(_FIELDS, values, strict=False) if isinstance(value, bytes)}
-                # The part fills its first page only if the meter's unit is very long.
-                if len(fields.get(_FIELDS[-1], b"")) == pages.PAGE_BYTES:
-                    fields = await self._store.read_fields(meter)
-                changed[meter] = fields
+                pairs = zip(_FIELDS, values, strict=False)
+                changed[meters[number - 1]] = {name: value for name, value in pairs if isinstance(value, bytes)}
         return changed
 
 
@@ -152,7 +148,7 @@ def _entry_of(meter: str, fields: pages.Fields) -> _Entry | None:
         return None
     with contextlib.suppress(StateError, msgspec.DecodeError):
         head = pages.read_head(fields)
-        forecast = read_latest(pages.read_part(head, LATEST_PART, fields)) if LATEST_PART in head.parts else None
+        forecast = read_latest(pages.read_part(head, LATEST_PART, fields)) if LATEST_PART in head.digests else None
         return None if head.removed else _Entry(fields[b"version"], meter.casefold(), row_of(meter, forecast))
     return _Entry(b"", meter.casefold(), MeterRow(meter=meter, status="stale"))
 

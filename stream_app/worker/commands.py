@@ -90,7 +90,7 @@ def apply(command: Command, head: pages.Head, settings: MeterSettings) -> tuple[
 
 
 def head_after(command: Command, head: pages.Head) -> pages.Head:
-    """A head that keeps the marks and vouches for no stored part, so that each page is compared, or dropped."""
+    """A head that keeps the marks and vouches for no stored part, so that each is written again or dropped."""
     return pages.Head({}, head.marks, head.removed or command.action == "remove", command.id)
 
 

@@ -40,7 +40,7 @@ def read_head(state: State) -> pages.Head:
 
 def open_meter(name: str, state: State, settings: MeterSettings) -> Meter | None:
     """None if the meter is new, reset or removed."""
-    if not state.head.parts:
+    if not state.head.digests:
         return None
     try:
         parts = pages.read_parts(state.head, state.fields)
@@ -54,6 +54,6 @@ def open_meter(name: str, state: State, settings: MeterSettings) -> Meter | None
 def close_meter(meter: Meter | None, state: State, home: int, marks: dict[int, Origin]) -> None:
     """Leave what is to be written in the state. The meter may not be used again."""
     state.due = Due(home, due_at(meter) if meter else None)
-    state.change = pages.changes(state.head, meter.parts() if meter else {}, marks, state.fields)
+    state.change = pages.changes(state.head, meter.borrow_parts() if meter else {}, marks, state.fields)
     if meter:
         _spares.meters[_kind_of(meter.settings)].append(meter)

@@ -5,17 +5,15 @@
 | `format` | `FORMAT`, in decimal |
 | `head` | A `Head`, in MessagePack |
 | `version` | The checksum of `head`, and so of everything |
-| `PART:N` | Page N of the part named PART |
+| Any other | The part of that name |
 
 A meter that was reset or removed has a head and no parts. docs/state.md says when and how the format changes.
 """
 
 import contextlib
 from collections.abc import Callable, Mapping
-from functools import lru_cache
-from itertools import repeat
 from types import MappingProxyType
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import msgspec
 from xxhash import xxh3_64_digest, xxh3_128_digest
@@ -24,9 +22,6 @@ from stream_app.errors import LoadstreamError, StateError
 from stream_app.worker.records import Origin
 
 FORMAT = 1
-# With Redis's own string header, a page just fits an allocation of 12 KiB. It holds a light meter's arrays.
-PAGE_BYTES = 12_272
-MOST_PAGES = 10_000
 HEADING = (b"format", b"head", b"version")
 
 Fields = Mapping[bytes, bytes]
@@ -37,17 +32,11 @@ NO_FIELDS: Fields = MappingProxyType({})
 MIGRATIONS: dict[int, Callable[[Parts], Parts]] = {}
 
 
-class Paging(msgspec.Struct, array_like=True, gc=False):
-    """How many pages a part has, and its checksum."""
-
-    pages: Annotated[int, msgspec.Meta(ge=0, le=MOST_PAGES)]
-    digest: bytes
-
-
 class Head(msgspec.Struct, gc=False, omit_defaults=True):
     """The same in every format, but for new fields with defaults."""
 
-    parts: dict[str, Paging] = {}
+    # Each part's checksum.
+    digests: dict[str, bytes] = {}
     # The last origin applied, by partition.
     marks: dict[int, Origin] = {}
     # From a removal until the meter has parts again.
@@ -76,36 +65,19 @@ _head = msgspec.msgpack.Decoder(Head)
 _encode = msgspec.msgpack.Encoder().encode
 
 
-@lru_cache(256)
-def page_names(part: str, count: int) -> tuple[bytes, ...]:
-    """The fields that hold a part's first pages."""
-    return tuple(f"{part}:{page}".encode() for page in range(count))
-
-
-def changes(old: Head, parts: Mapping[str, bytes], marks: dict[int, Origin], fields: Fields = NO_FIELDS) -> Change:
-    """Copy out the pages that differ from the stored `fields`, and name those that are left over."""
-    head, written, state_bytes = Head({}, marks, old.removed and not parts, old.command), {}, 0
-    has_same_pages = 0 < len(parts) == len(old.parts)
-    for name, data in parts.items():
-        state_bytes += len(data)
-        starts, before = range(0, len(data), PAGE_BYTES), old.parts.get(name)
-        head.parts[name] = paging = Paging(len(starts), xxh3_64_digest(data))
-        if paging == before:
-            continue
-        has_same_pages &= before is not None and before.pages == paging.pages
-        for field, start in zip(page_names(name, len(starts)), starts, strict=True):
-            stored = fields.get(field, b"")
-            if len(stored) != min(len(data) - start, PAGE_BYTES) or not data.startswith(stored, start):
-                written[field] = data[start : start + PAGE_BYTES]
+def changes(
+    old: Head, parts: Mapping[str, bytes | memoryview], marks: dict[int, Origin], fields: Fields = NO_FIELDS
+) -> Change:
+    """Copy out the parts whose checksums differ from the stored ones, and name the `fields` that are left over."""
+    digests, before = dict(zip(parts, map(xxh3_64_digest, parts.values()), strict=True)), old.digests
+    head = Head(digests, marks, old.removed and not parts, old.command)
+    written = {name.encode(): bytes(parts[name]) for name, digest in digests.items() if digest != before.get(name)}
     encoded = _encode(head)
     version = xxh3_128_digest(encoded)
     written[b"format"], written[b"head"], written[b"version"] = b"%d" % FORMAT, encoded, version
-    return Change(head, version, written, [] if has_same_pages else _left_over(head, fields), state_bytes)
-
-
-def _left_over(head: Head, fields: Fields) -> list[bytes]:
-    kept = set(HEADING).union(*(page_names(name, paging.pages) for name, paging in head.parts.items()))
-    return [field for field in fields if field not in kept]
+    has_same_parts = before and before.keys() == digests.keys()
+    dropped = [] if has_same_parts else list(fields.keys() - {*HEADING, *map(str.encode, parts)})
+    return Change(head, version, written, dropped, sum(map(len, parts.values())))
 
 
 def format_of(fields: Fields) -> int:
@@ -140,17 +112,16 @@ def salvage_head(fields: Fields) -> Head:
 
 
 def read_part(head: Head, name: str, fields: Fields) -> bytes:
-    """Join and check a part's pages."""
-    paging = head.parts[name]
-    data = b"".join(map(fields.get, page_names(name, paging.pages), repeat(b"")))
-    if xxh3_64_digest(data) != paging.digest:
+    """Check one part."""
+    part = fields.get(name.encode())
+    if part is None or xxh3_64_digest(part) != head.digests[name]:
         raise StateError(f"part {name!r} of the stored state is damaged")
-    return data
+    return part
 
 
 def read_parts(head: Head, fields: Fields) -> Parts:
-    """Join and check every part, and bring them to today's format. This is how a stored meter is opened."""
-    return migrate(format_of(fields), {name: read_part(head, name, fields) for name in head.parts})
+    """Check every part, and bring them to today's format. This is how a stored meter is opened."""
+    return migrate(format_of(fields), {name: read_part(head, name, fields) for name in head.digests})
 
 
 def migrate(stored_format: int, parts: Parts) -> Parts:

@@ -145,20 +145,13 @@ class Store:
 
     async def read_part(self, meter: str, part: str) -> bytes | None:
         """Fetch one part alone. The head comes in the same command, so a write cannot fall between them."""
-        count = 4
-        while True:
-            names = [*pages.HEADING, *pages.page_names(part, count)]
-            with reported():
-                values: list[Any] = await self.redis.hmget(self.keys.meter(meter), names)
-            fields = {name: value for name, value in zip(names, values, strict=True) if value is not None}
-            if not fields:
-                return None
-            head = pages.read_head(fields)
-            if part not in head.parts:
-                return None
-            if head.parts[part].pages <= count:
-                return pages.read_part(head, part, fields)
-            count = head.parts[part].pages
+        names = [*pages.HEADING, part.encode()]
+        with reported():
+            values: list[Any] = await self.redis.hmget(self.keys.meter(meter), names)
+        if not (fields := {name: value for name, value in zip(names, values, strict=True) if value is not None}):
+            return None
+        head = pages.read_head(fields)
+        return pages.read_part(head, part, fields) if part in head.digests else None
 
     async def ping(self) -> None:
         """Raise unless the server answers."""

@@ -53,7 +53,7 @@ def _commands(keys: Keys, states: Mapping[str, State]) -> list[Command]:
                 commands.append(("HDEL", state.key, *change.dropped))
             if change.head.removed:
                 commands += ("ZREM", keys.index, meter), ("DEL", keys.alerts(meter))
-            elif not state.head.parts:
+            elif not state.head.digests:
                 additions[keys.index] += b"0", meter
         if state.due and state.due.at is not None:
             additions[keys.due(state.due.home)] += state.due.at, meter

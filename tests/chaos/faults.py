@@ -107,14 +107,14 @@ def lose_meters(rig, random, point=None):
 
 def corrupt_state(rig, random, field=None):
     key = f"{rig.prefix}:meter:{random.choice(feed.METERS)}"
-    field = field or random.choice(["version", "head", "load:0", "whole key"])
+    field = field or random.choice(["version", "head", "arrays:0", "whole key"])
     with rig.logging("missing or damaged"), rebuilding(rig, random, "idle"):
         if field == "whole key":
             rig.store.set(key, "rotten")
         else:
             rig.store.hset(key, field, "rotten")
         # A worker that has the meter in its cache reads only the version.
-        for pid in list(rig.workers) if field in ("head", "load:0") else ():
+        for pid in list(rig.workers) if field in ("head", "arrays:0") else ():
             rig.end_worker(pid, signal.SIGTERM)
     return field
 

@@ -16,7 +16,7 @@ from tests.chaos import tally
 
 
 def keep_tally():
-    take, parts, restore = step.take, Meter.parts, Meter.restore
+    take, parts, restore = step.take, Meter.borrow_parts, Meter.restore
 
     def counted(meter, reading, *rest):
         meter.tally = tally.added(getattr(meter, "tally", tally.EMPTY), reading)
@@ -31,7 +31,7 @@ def keep_tally():
         return meter
 
     step.take = stepping.take = counted
-    Meter.parts, Meter.restore = with_tally, restored
+    Meter.borrow_parts, Meter.restore = with_tally, restored
 
 
 def lay_tripwires(directory):

@@ -48,7 +48,7 @@ def test_damage_to_any_stored_field_is_noticed(number, changes):
 
 def opens_or_is_refused(parts):
     with contextlib.suppress(StateError):
-        assert Meter.restore("m", SETTINGS, parts).parts().keys() >= {"notes", "arrays"}
+        assert Meter.restore("m", SETTINGS, parts).parts().keys() >= {"notes", "arrays:0"}
 
 
 @fuzz(100)

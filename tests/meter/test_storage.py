@@ -74,7 +74,7 @@ def test_the_state_does_not_grow_with_age():
     assert abs(sum(map(len, meter.parts().values())) - young) < 32
 
 
-@pytest.mark.parametrize("part", ["notes", "arrays", "latest"])
+@pytest.mark.parametrize("part", ["notes", "arrays:0", "arrays:2", "latest"])
 def test_a_damaged_part_is_refused_by_name_of_the_meter(part):
     meter = new_meter()
     feed(meter, READINGS[:5])

@@ -66,7 +66,7 @@ def test_a_damaged_state_is_reported_and_kept_until_it_is_deleted(play):
     async def scenario(harness):
         key = "loadstream:meter:sick"
         await harness.submit([reading("sick", 0)])
-        harness.store.hset(key, "notes:0", b"rotten")
+        harness.store.hset(key, "notes", b"rotten")
         damaged = harness.store.hgetall(key)
         [refusal] = await harness.submit([reading("sick", 1), reading("well", 1)])
         assert "damaged" in refusal.reason

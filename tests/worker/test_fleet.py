@@ -34,7 +34,7 @@ def test_a_fleet_of_several_pages_is_listed_despite_damage_and_then_left_alone(p
     async def scenario(harness):
         fleet = harness.worker.fleet
         await harness.submit([reading(meter, 0) for meter in "abcdef"] + [reading("e", 1, -9999)])
-        harness.store.hset("loadstream:meter:b", "latest:0", b"x")
+        harness.store.hset("loadstream:meter:b", "latest", b"x")
         harness.store.set("loadstream:meter:c", b"x")
         harness.store.delete("loadstream:meter:d")
         async with open_admin(ServiceSettings(data_dir=str(tmp_path))) as admin:

@@ -106,7 +106,7 @@ def test_a_real_forecast_that_another_worker_made_meanwhile_is_published_again(p
 def test_a_damaged_meter_is_reported_once_and_does_not_hold_up_the_others(play):
     async def scenario(harness):
         await harness.submit([overdue("sick", 2), overdue("well", 1)])
-        harness.store.hset("loadstream:meter:sick", "notes:0", b"rotten")
+        harness.store.hset("loadstream:meter:sick", "notes", b"rotten")
         await harness.worker.session.silence.look()
         assert harness.alerts() == [("sick", "meter-failure"), ("well", "silent-meter")]
         assert harness.store.zrange(DUE, 0, -1) == [b"well"]

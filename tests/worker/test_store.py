@@ -11,10 +11,12 @@ from deploy.local.valkey import Valkey
 from stream_app.errors import LoadstreamError, SettingsError, StateError
 from stream_app.worker import pages
 from stream_app.worker.cache import OVERHEAD_BYTES, Cache, Due
-from stream_app.worker.pages import PAGE_BYTES, Head
+from stream_app.worker.pages import Head
 from stream_app.worker.store import open_store
+from tests.meter.feeding import feed, hourly, new_meter
+from tests.models.driving import city
 
-LARGE = random.Random(0).randbytes(10 * PAGE_BYTES + 17)
+LARGE = random.Random(0).randbytes(600_000)
 
 
 @pytest.fixture
@@ -45,18 +47,17 @@ async def write(store, parts, meter="m"):
     assert not await store.save(await changed(store, parts, meter))
 
 
-def test_only_the_pages_that_changed_are_written():
-    first = pages.changes(Head(), {"large": LARGE, "small": b"abc"}, {})
-    edited = bytearray(LARGE)
-    edited[3 * PAGE_BYTES] ^= 1
-    second = pages.changes(first.head, {"large": bytes(edited), "small": b"abc"}, {}, first.written)
-    assert set(second.written) == {b"large:3", *pages.HEADING}
+def test_an_hour_of_a_full_meter_writes_few_of_its_pages():
+    meter, readings = new_meter(), hourly(city(101), temperatures=city(101) / 9)
+    feed(meter, readings[:100])
+    first = pages.changes(Head(), meter.borrow_parts(), {})
+    feed(meter, readings[100:])
+    second = pages.changes(first.head, meter.borrow_parts(), {}, first.written)
+    assert sum(map(len, second.written.values())) < second.state_bytes / 2.5
+    assert pages.read_parts(second.head, second.applied_to(first.written)) == meter.parts()
 
 
-lengths = st.sampled_from([0, 1, PAGE_BYTES - 1, PAGE_BYTES, PAGE_BYTES + 1, 3 * PAGE_BYTES])
-some_parts = st.dictionaries(
-    st.sampled_from(["a", "a:1", "head"]), st.builds(lambda skip, size: LARGE[skip:size], st.integers(0, 1), lengths)
-)
+some_parts = st.dictionaries(st.sampled_from(["a", "a:1", "b"]), st.binary(max_size=2))
 
 
 @given(st.lists(some_parts, min_size=1))
@@ -66,7 +67,7 @@ def test_any_run_of_changes_leaves_exactly_the_last_state(states):
         change = pages.changes(head, parts, {}, fields)
         fields = change.applied_to(fields)
         head = pages.read_head(fields)
-        assert {name: pages.read_part(head, name, fields) for name in head.parts} == parts
+        assert {name: pages.read_part(head, name, fields) for name in head.digests} == parts
         assert fields == pages.changes(Head(), parts, {}).written
 
 
@@ -80,7 +81,7 @@ def test_a_state_that_shrinks_leaves_nothing_behind(with_stores, server, prefix,
         assert await other.read_part(meter, "gone") is None
 
     with_stores(scenario)
-    assert set(server.hkeys(f"{prefix}:meter:{meter}")) == {b"large:0", *pages.HEADING}
+    assert set(server.hkeys(f"{prefix}:meter:{meter}")) == {b"large", *pages.HEADING}
 
 
 @pytest.mark.parametrize("exists", [False, True])
@@ -110,10 +111,10 @@ def test_a_cached_state_is_used_only_while_it_is_current(with_stores, server):
     async def scenario(one, other):
         await write(one, {"part": b"first"})
         await write(one, {"part": b"second"})
-        server.hset(one.keys.meter("m"), "part:0", b"not fetched")
-        assert (await one.load(["m"]))["m"].fields[b"part:0"] == b"second"
+        server.hset(one.keys.meter("m"), "part", b"not fetched")
+        assert (await one.load(["m"]))["m"].fields[b"part"] == b"second"
         await write(other, {"part": b"third"})
-        assert (await one.load(["m"]))["m"].fields[b"part:0"] == b"third"
+        assert (await one.load(["m"]))["m"].fields[b"part"] == b"third"
 
     with_stores(scenario)
 
@@ -131,17 +132,7 @@ def test_a_key_that_is_not_a_hash_is_damage_that_a_write_replaces(with_stores, s
     with_stores(scenario)
 
 
-def test_a_state_of_more_pages_than_one_command_takes_is_written_whole(with_stores, monkeypatch):
-    monkeypatch.setattr(pages, "PAGE_BYTES", 20)
-
-    async def scenario(one, other):
-        await write(one, {"large": LARGE})
-        assert await other.read_part("m", "large") == LARGE
-
-    with_stores(scenario)
-
-
-@pytest.mark.parametrize("field", ["part:0", "head", "version", "format"])
+@pytest.mark.parametrize("field", ["part", "head", "version", "format"])
 def test_damage_to_any_field_is_noticed(with_stores, server, field):
     async def scenario(one, _):
         await write(one, {"part": b"sound"})
