@@ -16,7 +16,7 @@ from stream_app.worker.topics import Topics, client_config, home_partition
 
 ORIGIN_HEADER = "loadstream-origin"
 ANY_PARTITION = -1
-SHORTEST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.001, 0.05
+SHORTEST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.002, 0.02
 
 
 class Receipt:
@@ -40,7 +40,7 @@ class Receipt:
         self._poll()
         while self._awaited and not self._failure:
             await asyncio.sleep(pause)
-            pause = min(1.2 * pause, LONGEST_PAUSE_SECONDS)
+            pause = min(2 * pause, LONGEST_PAUSE_SECONDS)
             self._poll()
         if self._failure:
             raise LoadstreamError(self._failure)

@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 # `advance` yields at least this often, so that history, which publishes nothing, shows progress and can be stopped.
 STRIDE_READINGS = 500
-TOGETHER = int(__import__("os").environ.get("K", 16))
+TOGETHER = 16
 
 OVER_LIMIT = "the service has as many meters as it may; remove some, or raise --max-meters"
 
