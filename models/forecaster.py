@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
 from models.base import Model
@@ -35,8 +35,7 @@ class Failure(NamedTuple):
 Finding = Failure | Shift
 
 
-@dataclass
-class Standing:
+class Standing(msgspec.Struct, array_like=True, gc=False):
     """When a model is next fitted, whether it gave a forecast last hour, and when it last failed."""
 
     fit_at: int
@@ -44,8 +43,7 @@ class Standing:
     failed_at: int = -NEVER
 
 
-@dataclass
-class Progress:
+class Progress(msgspec.Struct, array_like=True):
     """What the forecaster itself remembers."""
 
     # Hours with a load since the meter started or came back from a long gap.

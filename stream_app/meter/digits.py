@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from models.intervals import COLUMNS
-from models.kernel import Floats, Singles, kernel
+from models.kernel import Floats, Singles, borrowing, kernel
 
 SIGNIFICANT_DIGITS = 6
 # As many as double precision holds.
@@ -49,6 +49,7 @@ def rounded(rows: Singles) -> Floats:
     return out
 
 
+@borrowing
 @kernel
 def _write_digits(out: Text, at: int, number: int, least: int) -> int:
     count, rest = 0, np.uint64(number)
@@ -59,6 +60,7 @@ def _write_digits(out: Text, at: int, number: int, least: int) -> int:
     return at + count
 
 
+@borrowing
 @kernel
 def _write_number(out: Text, at: int, units: int, decimals: int) -> int:
     """Write `units` × 10^−`decimals`, with a point or an exponent so that every reader takes it for a float."""

@@ -1,5 +1,8 @@
 """What was forecast for a meter's recent hours, and the loads that screening kept out of them."""
 
+import math
+from typing import Any
+
 import numpy as np
 
 from models.kernel import Floats
@@ -17,12 +20,15 @@ class Journal:
     def __init__(self, past_hours: int) -> None:
         self.past_hours = past_hours
         self.entries = np.full((past_hours + HORIZON, 3), np.nan, "<f4")
+        # The same numbers, quicker to set one by one.
+        self._cells: Any = self.entries.reshape(-1).data
 
     def record(self, hour: int, rows: Floats) -> None:
         """Keep the forecast issued at `hour`. Call it for every hour in turn, or `clear` first."""
-        size = len(self.entries)
-        self.entries[(hour + HORIZON - 1) % size] = np.nan
-        self.entries[hour % size, NEXT_HOUR] = rows.item(0)
+        size, cells = self.past_hours + HORIZON, self._cells
+        last = 3 * ((hour + HORIZON - 1) % size)
+        cells[last] = cells[last + 1] = cells[last + 2] = math.nan
+        cells[3 * (hour % size) + NEXT_HOUR] = rows.item(0)
         if hour % DAY == DAY_AHEAD_HOUR:
             steps = np.arange(DAY) + DAY - DAY_AHEAD_HOUR
             self.entries[(hour + steps) % size, DAY_AHEAD] = rows[steps, 0]

@@ -1,7 +1,6 @@
 """The samples of a meter's open hours, and of a few closed ones so that late samples can still be averaged in."""
 
 import math
-from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -18,7 +17,7 @@ KEPT_HOURS, KEPT_OF_HOURLY = 48, 2
 Sample = tuple[float | None, float | None]
 
 
-class Hour(NamedTuple):
+class Hour(msgspec.Struct, frozen=True, gc=False):
     start: int
     load: float
     temperature: float

@@ -35,7 +35,7 @@ RARELY_ZERO = 0.005
 LONGEST_FAULT = 168
 # Spikes that come back at the same hour within this many levels of each other are a routine.
 ROUTINE_LEVELS = 0.3
-MEMORY_HOURS = 672
+MEMORY_HOURS, ERROR_HOURS = 672, 336
 # Records halve in four weeks.
 FADE = 0.5 ** (1 / MEMORY_HOURS)
 
@@ -50,7 +50,7 @@ class Episode(msgspec.Struct, array_like=True):
     high: float
 
 
-class Outlook(NamedTuple):
+class Outlook(msgspec.Struct, frozen=True):
     """What was expected of an hour: its forecast, half the 90% interval, and the range of loads at that time of day."""
 
     expected: float
@@ -96,9 +96,9 @@ class Screen(msgspec.Struct, array_like=True):
 
     def judge(self, start: int, load: float, outlook: Outlook, may_repeat: bool) -> Verdict:
         """Judge the hour at `start`. A feed that reports on change `may_repeat` itself."""
-        is_repeat = (load == self.last and not may_repeat) or max(abs(load), abs(self.last)) < NEAR_ZERO * self.level
-        if not is_repeat and not self.faulty:
-            self.record_repeats = max(self.record_repeats, self.repeats)
+        is_repeat = (load == self.last and not may_repeat) or abs(load) < NEAR_ZERO * self.level > abs(self.last)
+        if not is_repeat and not self.faulty and self.repeats > self.record_repeats:
+            self.record_repeats = self.repeats
         self.repeats, self.last = self.repeats + 1 if is_repeat else 0, load
         surprise = abs(load - outlook.expected) if self.hours else 0.0
         fault = self._dead(load, surprise, outlook.spread) or self._spike(start, load, surprise, outlook)
@@ -113,7 +113,7 @@ class Screen(msgspec.Struct, array_like=True):
             self.episodes = [episode for episode in self.episodes if episode.end <= self.held[0][0]]
             self.new_level = ratio, start + 2 * DAY
             verdict = Verdict(None, tuple(hour[:2] for hour in self.held[:-1]))
-        self._learn(load, min(surprise, self.level) if not self.faulty else self.error)
+        self._learn(load, self.error if self.faulty else self.level if surprise > self.level else surprise)
         return verdict
 
     def _dead(self, load: float, surprise: float, spread: float) -> str | None:
@@ -166,12 +166,18 @@ class Screen(msgspec.Struct, array_like=True):
         return False
 
     def _learn(self, load: float, surprise: float) -> None:
-        self.hours = min(self.hours + 1, MEMORY_HOURS)
-        self.level += (abs(load) - self.level) / self.hours
-        self.error += (surprise - self.error) / min(self.hours, MEMORY_HOURS / 2)
-        self.near_zero += ((abs(load) <= NEAR_ZERO * self.level) - self.near_zero) / self.hours
-        self.record_load = max(self.record_load * FADE, abs(load))
-        self.record_repeats = max(self.record_repeats * FADE, self.repeats if self.hours <= LEARNING_HOURS else 0)
+        if self.hours < MEMORY_HOURS:
+            self.hours += 1
+        size, hours = abs(load), self.hours
+        self.level += (size - self.level) / hours
+        self.error += (surprise - self.error) / (hours if hours < ERROR_HOURS else ERROR_HOURS)
+        self.near_zero += ((size <= NEAR_ZERO * self.level) - self.near_zero) / hours
+        self.record_load *= FADE
+        self.record_repeats *= FADE
+        if size > self.record_load:
+            self.record_load = size
+        if hours <= LEARNING_HOURS and self.repeats > self.record_repeats:
+            self.record_repeats = self.repeats
         self.has_exported |= load < -NEAR_ZERO * self.level
         self.faulty, self.held = 0, []
 

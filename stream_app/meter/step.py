@@ -47,7 +47,7 @@ def take(meter: Meter, reading: Reading, received: float, weather: Weather) -> I
     """Advance the meter by one reading."""
     try:
         begin = begin_of(meter, reading, received)
-        if begin >= max(meter.samples.newest + 1, meter.position.closed_until or 0):
+        if begin > meter.samples.newest and begin >= (meter.position.closed_until or 0):
             meter.position.is_live = not reading.history and received - begin <= LIVE_SECONDS
         for result in _take_sample(meter, reading, begin, weather):
             if not reading.history:
@@ -60,7 +60,8 @@ def _take_sample(meter: Meter, reading: Reading, begin: int, weather: Weather) -
     samples, sampling, clock = meter.samples, meter.sampling, meter.clock
     start, flag = clock.hour_start(begin), _flag(meter, reading)
     sample = (None if flag else reading.load, reading.temperature)
-    samples.closed_until = max(samples.closed_until, meter.position.closed_until or 0)
+    if (closed_until := meter.position.closed_until or 0) > samples.closed_until:
+        samples.closed_until = closed_until
     is_late = start < samples.closed_until
     if flag and not is_late:
         yield from fault_alerts(meter, flag, start, reading.load if flag == "sentinel" else math.nan)

@@ -1,8 +1,8 @@
 """A meter's state on its way through a round, and the states that are kept between rounds."""
 
 from collections import OrderedDict
-from dataclasses import dataclass, field
-from typing import NamedTuple
+
+import msgspec
 
 from stream_app.worker.pages import Change, Fields, Head
 
@@ -10,15 +10,14 @@ from stream_app.worker.pages import Change, Fields, Head
 OVERHEAD_BYTES = 2048
 
 
-class Due(NamedTuple):
+class Due(msgspec.Struct, frozen=True, gc=False):
     """When a meter needs attention unless a reading comes first, in epoch seconds; None for never."""
 
     home: int
     at: float | None
 
 
-@dataclass(slots=True)
-class State:
+class State(msgspec.Struct):
     """A meter as it was loaded. A new one has no `fields`.
 
     `is_over_limit` marks a new meter that there is no room for. Stepping sets `head` once it has read it, `change`
@@ -28,7 +27,7 @@ class State:
 
     key: str
     fields: Fields
-    head: Head = field(default_factory=Head)
+    head: Head = msgspec.field(default_factory=Head)
     change: Change | None = None
     due: Due | None = None
     failed: bool = False

@@ -13,7 +13,6 @@ A meter that was reset or removed has a head and no parts. docs/state.md says wh
 import contextlib
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
-from typing import NamedTuple
 
 import msgspec
 from xxhash import xxh3_64_digest, xxh3_128_digest
@@ -45,7 +44,7 @@ class Head(msgspec.Struct, gc=False, omit_defaults=True):
     command: str = ""
 
 
-class Change(NamedTuple):
+class Change(msgspec.Struct, frozen=True):
     """What turns one stored state into the next."""
 
     head: Head

@@ -32,7 +32,7 @@ class Origin(NamedTuple):
     piece: int = 0
 
 
-class Record(NamedTuple):
+class Record(msgspec.Struct, frozen=True):
     """One message, undecoded. `handle` is whatever its link needs to acknowledge it.
 
     `partition` and `offset` say where it was read, which for a forward is not its origin.
@@ -50,7 +50,7 @@ class Record(NamedTuple):
     is_command: bool = False
 
 
-class Outgoing(NamedTuple):
+class Outgoing(msgspec.Struct, frozen=True, gc=False):
     """An encoded message. Forwarded readings keep their origin and the time they were received."""
 
     kind: Kind

@@ -1,7 +1,8 @@
 """Decode a batch, and sort its readings into those of our meters, those to forward and those to reject."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+
+import msgspec
 
 from stream_app.config.meter import MeterSettings
 from stream_app.config.service import ServiceSettings
@@ -16,15 +17,14 @@ from stream_app.worker.topics import home_partition
 Delivery = tuple[Record, list[Reading] | commands.Command]
 
 
-@dataclass(slots=True)
-class Turn:
+class Turn(msgspec.Struct):
     """One meter's share of a batch. `quiet` is for a rebuild, and `careful` is set once stepping it has raised."""
 
     meter: str
     home: int
     settings: MeterSettings
     quiet: bool = False
-    deliveries: list[Delivery] = field(default_factory=list)
+    deliveries: list[Delivery] = []
     careful: bool = False
 
 
