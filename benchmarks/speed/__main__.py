@@ -8,11 +8,13 @@ import os
 import platform
 import subprocess
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from benchmarks.speed import backtest, burst, fits, history, latency, rig, start
+from benchmarks.speed.rows import Row
 from tests.running import COMMAND
 
 ALONE = {"fits": fits.measure, "backtest": backtest.measure}
@@ -41,11 +43,12 @@ def main() -> int:
     return is_short
 
 
-def _rows(part: str, suite: Path) -> list:
+def _rows(part: str, suite: Path) -> Iterator[Row]:
     if part in ALONE:
-        return list(ALONE[part](suite))
-    with rig.servers() as servers:
-        return list(ON_SERVERS[part](suite, servers))
+        yield from ALONE[part](suite)
+    else:
+        with rig.servers() as servers:
+            yield from ON_SERVERS[part](suite, servers)
 
 
 if __name__ == "__main__":

@@ -44,7 +44,7 @@ def advance(turns: Sequence[Turn], states: Mapping[str, State], weather: Weather
     """Step each meter and leave the outcome in its state. Yields messages, and None as a sign of progress.
 
     A few meters at a time go through each stage of their turns together, which keeps that stage's code in the
-    processor's caches.
+    processor's caches. A turn yields None at the end of each stage.
     """
     names = [turn.settings.station or turn.meter for turn in turns]
     stations = weather.stations(set(names))
@@ -55,9 +55,10 @@ def advance(turns: Sequence[Turn], states: Mapping[str, State], weather: Weather
     while together := deque(islice(waiting, TOGETHER)):
         while together:
             for output in (stages := together.popleft()):
-                together.append(stages)
                 yield output
-                break
+                if output is None:
+                    together.append(stages)
+                    break
 
 
 def _guarded(turn: Turn, state: State, weather: Weather) -> Iterator[Outgoing | None]:

@@ -182,7 +182,7 @@ def test_a_damaged_meter_is_named_and_the_rest_are_still_exported(meters, in_red
     with redis.Redis.from_url(redis_url) as client:
         client.hset(f"{prefix}:meter:{LIGHT}", "arrays:0", "damaged")
     assert statuses(meters("list", "--json", *in_redis)) == {LIGHT: "damaged", FULL: "ok"}
-    assert "part 'load'" in meters("show", LIGHT, *in_redis).out
+    assert "part 'arrays:0'" in meters("show", LIGHT, *in_redis).out
     run = meters("export", tmp_path / "export", *in_redis)
     assert run.code == 1
     assert f"leaves out '{LIGHT}'" in run.err
