@@ -13,7 +13,7 @@ from stream_app.worker import pages
 from stream_app.worker.cache import Due, State
 from stream_app.worker.records import Origin
 
-MOST_SPARES = 32
+MOST_SPARES = 16
 
 
 class _Spares(threading.local):
@@ -24,7 +24,7 @@ class _Spares(threading.local):
 
 
 _spares = _Spares()
-_kind_of = attrgetter("profile", "model", "timezone")
+_kind_of = attrgetter("profile", "model")
 
 
 def read_head(state: State) -> pages.Head:
