@@ -42,7 +42,7 @@ def test_a_meter_opened_into_a_spare_keeps_nothing_of_it(profile, has_temperatur
     """The two take turns in one object, through refits, a gap and the hour that autumn repeats."""
     settings = {
         "a": MeterSettings(profile=profile, timezone="Europe/Berlin", holidays="DE", unit="MW"),
-        "b": MeterSettings(profile=profile, timezone="Europe/Berlin", capacity=1.0),
+        "b": MeterSettings(profile=profile, timezone="Asia/Kolkata", capacity=1.0),
     }
     loads = {"a": city(400), "b": city(400, seed=2)[::-1] / 50}
     heat = {"a": city(400, seed=1) / 9, "b": city(400, seed=3) / 7 if has_temperatures else None}
