@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.speed.fleet import configuration, originals, store_copies
+from benchmarks.speed.fleet import configuration, originals, repeats, store_copies
 from benchmarks.speed.rig import Deployment, Servers, peak_megabytes, wait_until
 from benchmarks.speed.rows import Row
 from stream_app.messages.readings import Reading
@@ -18,6 +18,8 @@ from stream_app.messages.readings import Reading
 # By profile: the meters, the least share of the bare agent's rate, and the most kilobytes in Redis.
 TARGETS = {"full": (10_000, 0.10, 500), "light": (100_000, 0.35, 16)}
 BARE_MESSAGES = 100_000
+# A shared machine's speed changes from minute to minute, so the median counts.
+TRIALS = 3
 # Further meters that report first, untimed, so that the workers have joined their group and loaded their kernels.
 EARLY_METERS = 300
 
@@ -31,6 +33,16 @@ class Burst(NamedTuple):
     output_bytes: float
 
 
+class Trial(NamedTuple):
+    burst: Burst
+    # The mean of the rates just before and just after.
+    bare_rate: float
+
+    @property
+    def share(self) -> float:
+        return self.burst.rate / self.bare_rate
+
+
 def bare_rate(servers: Servers) -> float:
     stamp = dt.datetime.now(dt.UTC)
     with Deployment(servers) as site:
@@ -39,17 +51,20 @@ def bare_rate(servers: Servers) -> float:
         return float(subprocess.check_output([sys.executable, "-m", module, *arguments], timeout=300))
 
 
-def burst(suite: Path, servers: Servers, profile: str, meters: int, workers: int = 1) -> Burst:
-    """Timed from the first reading's sending until every forecast is acknowledged and every state is written."""
-    models = originals(suite, profile)
+def burst(suite: Path, servers: Servers, profile: str, meters: int, workers: int = 1, cache_mb: int = 0) -> Burst:
+    """Timed from the first reading's sending until every forecast is acknowledged and every state is written.
+
+    With `cache_mb`, the worker has met the fleet before, as it has from its third hour on.
+    """
+    models, flags = originals(suite, profile), ("--cache-mb", str(cache_mb)) if cache_mb else ()
     with Deployment(servers, configuration(models)) as site, contextlib.ExitStack() as stack:
         readings = store_copies(site.redis, site.prefix, models, EARLY_METERS + meters)
-        services = [stack.enter_context(site.worker()) for _ in range(workers)]
-        site.send(readings[:EARLY_METERS])
-        wait_until(lambda: site.stored_messages() == EARLY_METERS)
+        services = [stack.enter_context(site.worker(*flags)) for _ in range(workers)]
+        for _ in range(2 if cache_mb else 0):
+            _deliver(site, repeats(models, readings))
+        _deliver(site, readings[:EARLY_METERS])
         began = time.perf_counter()
-        site.send(readings[EARLY_METERS:])
-        wait_until(lambda: site.stored_messages() == len(readings))
+        _deliver(site, readings[EARLY_METERS:])
         rate, topics = meters / (time.perf_counter() - began), (site.topics.next_hour, site.topics.next_day)
         if {site.messages_in(topic) for topic in topics} != {len(readings)}:
             raise RuntimeError("the workers did not publish both forecasts once for each reading")
@@ -62,20 +77,32 @@ def burst(suite: Path, servers: Servers, profile: str, meters: int, workers: int
         )
 
 
+def _deliver(site: Deployment, readings: list[Reading]) -> None:
+    total = site.stored_messages() + len(readings)
+    site.send(readings)
+    wait_until(lambda: site.stored_messages() == total)
+
+
+def _trials(suite: Path, servers: Servers, profile: str, meters: int) -> Iterator[Trial]:
+    after = bare_rate(servers)
+    for _ in range(TRIALS):
+        before, measured, after = after, burst(suite, servers, profile, meters), bare_rate(servers)
+        yield Trial(measured, statistics.mean([before, after]))
+
+
 def measure(suite: Path, servers: Servers) -> Iterator[Row]:
     for profile, (meters, share, kilobytes) in TARGETS.items():
         originals(suite, profile)
-        before, whole = bare_rate(servers), burst(suite, servers, profile, meters)
-        bare = statistics.mean([before, bare_rate(servers)])
-        ratio = f"{whole.rate / bare:.2f} of a bare agent's {bare:,.0f}/s"
-        yield Row(
-            f"Burst, {meters:,} {profile} meters",
-            f"{ratio}: {_cost(whole)}",
-            f"{share:.2f}",
-            whole.rate >= share * bare,
-        )
+        trials = sorted(_trials(suite, servers, profile, meters), key=lambda each: each.share)
+        median = trials[len(trials) // 2]
+        whole, spread = median.burst, f"{trials[0].share:.3f} to {trials[-1].share:.3f}"
+        measured = f"{median.share:.3f} ({spread}) of a bare agent's {median.bare_rate:,.0f}/s: {_cost(whole)}"
+        yield Row(f"Burst, {meters:,} {profile} meters", measured, f"{share:.2f}", median.share >= share)
         yield Row("  a tenth of them", _cost(burst(suite, servers, profile, meters // 10)))
         yield Row("  two workers", _cost(burst(suite, servers, profile, meters, workers=2)))
+        cache_mb = meters * (kilobytes + 2) // 1000
+        cached = burst(suite, servers, profile, meters, cache_mb=cache_mb)
+        yield Row(f"  all in a cache of {cache_mb:,} MB", _cost(cached))
         yield Row("  added to topics", f"{whole.input_bytes:.0f} B a reading, {whole.output_bytes:,.0f} B of forecasts")
         size = whole.state_bytes / 1000
         yield Row(f"State in Redis, {profile}", f"{size:.1f} kB", f"{kilobytes} kB", size <= kilobytes)

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import functools
+import itertools
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -34,6 +35,7 @@ class Original(NamedTuple):
 
     meter: Meter
     reading: Reading
+    last_learned: Reading
 
 
 @functools.cache
@@ -58,7 +60,9 @@ def _learn(meter: Meter, readings: list[Reading]) -> Original:
     shift = dt.timedelta(seconds=ages[last])
     moved = [Reading(meter.id, it.timestamp + shift, it.load, it.temperature) for it in readings[: last + 1]]
     deque(step(meter, [(reading, reading.timestamp.timestamp() + HOUR) for reading in moved[:-1]]), maxlen=0)
-    return Original(meter, moved[-1])
+    # Or else a copy that is written before its reading comes would be taken for silent.
+    meter.position.is_live = False
+    return Original(meter, moved[-1], moved[-2])
 
 
 def configuration(originals: list[Original]) -> str:
@@ -66,7 +70,7 @@ def configuration(originals: list[Original]) -> str:
     return "".join(
         f'[meters."{meter.id}-*"]\n'
         + "".join(f'{name} = "{getattr(meter.settings, name)}"\n' for name in ("profile", "timezone", "holidays"))
-        for meter, _ in originals
+        for meter, *_ in originals
     )
 
 
@@ -83,11 +87,17 @@ def store_copies(client: redis.Redis, prefix: str, originals: list[Original], co
     return readings
 
 
+def repeats(originals: list[Original], readings: list[Reading]) -> list[Reading]:
+    """Each copy's last reading once more. It teaches nothing, but has the state fetched and its head written."""
+    pairs = zip(itertools.cycle(originals), readings)
+    return [msgspec.structs.replace(original.last_learned, meter=reading.meter) for original, reading in pairs]
+
+
 def _copies(originals: list[Original], count: int) -> Iterator[tuple[Reading, dict]]:
     """Refits are spread over the copies as they are over a fleet, so any one hour has its usual share of them."""
     generator = np.random.default_rng(0)
     for number in range(count):
-        meter, reading = originals[number % len(originals)]
+        meter, reading, _ = originals[number % len(originals)]
         forecaster, stagger = meter.forecaster, int(generator.integers(2**32))
         for model in forecaster.models:
             if model.refit_hours:

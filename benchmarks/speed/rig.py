@@ -46,7 +46,8 @@ class Deployment:
         self.topics, self.redis = Topics(self.prefix), redis.Redis.from_url(servers.redis)
         self.partitions = ensure_topics(ServiceSettings(kafka=servers.kafka, prefix=self.prefix))
         self.client_config = {"bootstrap.servers": servers.kafka, "log_level": 0, "socket.nagle.disable": True}
-        self._producer = Producer(self.client_config | {"partitioner": "murmur2_random", "linger.ms": 0})
+        sending = {"partitioner": "murmur2_random", "linger.ms": 0, "queue.buffering.max.messages": 0}
+        self._producer = Producer(self.client_config | sending)
         self._configuration = servers.directory / f"{self.prefix}.toml"
         self._configuration.write_text(configuration)
 
