@@ -1,15 +1,9 @@
 """TBATS and Holt-Winters beside their peers: statsforecast, R's forecast and River.
 
 Each side is timed in processor seconds on the same loads. Imports, R's start and loading kernels are left out.
-
-AutoTBATS's default search fits six forms, each with and without ARMA errors, and can take many minutes on one series.
-So the table's run holds it to one form, which understates its time and may overstate its AIC.
-`python -m benchmarks.speed.fits SUITE --every-form` lets it try them all.
 """
 
-import argparse
 import importlib
-import os
 import shutil
 import subprocess
 import time
@@ -19,8 +13,6 @@ from pathlib import Path
 from statistics import fmean, median
 from types import ModuleType
 from typing import Any, NamedTuple
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 import pandas as pd
@@ -39,7 +31,6 @@ STEPS_AHEAD = 36
 UPDATES = 20 * HOURS
 # Of work that takes a fraction of a second, the median of so many runs counts.
 REPEATS = 5
-ONE_FORM = {"use_boxcox": True, "use_trend": False, "use_damped_trend": False}
 R_DSHW = f"""
 suppressMessages(library(forecast))
 loads <- scan("stdin", quiet = TRUE)
@@ -112,24 +103,24 @@ def our_tbats(loads: Floats) -> Fit:
     return Fit(best.estimate.errors * state["scale"] ** power, power, len(best.likelihood.free) + seeds)
 
 
-def their_tbats(statsforecast: ModuleType, loads: Floats, every_form: bool) -> Fit:
-    model = statsforecast.AutoTBATS([DAY, WEEK], **({} if every_form else ONE_FORM)).fit(loads).model_
+def their_tbats(statsforecast: ModuleType, loads: Floats) -> Fit:
+    model = statsforecast.AutoTBATS([DAY, WEEK]).fit(loads).model_
     power = 1.0 if model["BoxCox_lambda"] is None else model["BoxCox_lambda"]
     return Fit(model["errors"].ravel(), power, len(model["optim_params"]) + len(model["seed_states"]))
 
 
-def tbats_row(series: list[Floats], statsforecast: ModuleType, every_form: bool) -> Row:
+def tbats_row(series: list[Floats], statsforecast: ModuleType) -> Row:
     our_tbats(series[0])
     ours, theirs, margins = [], [], []
     for loads in series:
         our_seconds, our_fit = timed(partial(our_tbats, loads))
-        their_seconds, their_fit = timed(partial(their_tbats, statsforecast, loads, every_form), repeats=1)
+        their_seconds, their_fit = timed(partial(their_tbats, statsforecast, loads), repeats=1)
         ours.append(our_seconds)
         theirs.append(their_seconds)
         margins.append(our_fit.aic(loads) - their_fit.aic(loads))
     speeds, least = _compared(ours, theirs)
     return Row(
-        f"TBATS selection and fit on {HOURS:,} hours" + ("" if every_form else ", the peer held to one form of six"),
+        f"TBATS selection and fit on {HOURS:,} hours",
         f"{speeds}; AIC less theirs {', '.join(f'{margin:+,.0f}' for margin in margins)}",
         "20 times as fast as statsforecast's AutoTBATS, with an AIC no worse",
         least >= 20 and max(margins) <= 0,
@@ -187,23 +178,10 @@ def _compared(ours: list[float], theirs: list[float]) -> tuple[str, float]:
     return f"{min(ratios):,.0f} to {max(ratios):,.0f} times on {len(ratios)} series ({means})", min(ratios)
 
 
-def measure(suite: Path, every_form: bool = False) -> Iterator[Row]:
+def measure(suite: Path) -> Iterator[Row]:
     statsforecast, river = python_peer("statsforecast.models"), python_peer("river.time_series")
     require_r()
     series = windows(suite)
-    yield tbats_row(series, statsforecast, every_form)
+    yield tbats_row(series, statsforecast)
     yield dshw_row(series)
     yield update_row(series[0], river)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suite", type=Path)
-    parser.add_argument("--every-form", action="store_true", help="run AutoTBATS's whole default search")
-    arguments = parser.parse_args()
-    for row in measure(arguments.suite, arguments.every_form):
-        print(f"{row.work}: {row.measured}. Target {'met' if row.is_met else 'missed'}: {row.target}", flush=True)
-
-
-if __name__ == "__main__":
-    main()
