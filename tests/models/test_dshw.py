@@ -58,11 +58,12 @@ def test_additive_worked_example():
 
 @pytest.mark.parametrize("form", ["additive", "multiplicative"])
 def test_fit_recovers_the_form_and_parameters_of_a_simulation(form):
-    values = simulate(0.1, 0.2, 0.3, 0.6, form == "multiplicative", 8000)
+    """The seed's error biases the estimates, less so the longer the series is."""
+    values = simulate(0.1, 0.2, 0.3, 0.6, form == "multiplicative", 64_000)
     smoother = Smoother.new(6, 24)
     smoother.fit(values, 0, Method(form, horizons=(1,), loss="squared"))
     assert smoother.core["multiplicative"][0] == (form == "multiplicative")
-    assert_allclose(smoother.parameters, [0.1, 0, 0.2, 0.3, 0.6], atol=0.06)
+    assert_allclose(smoother.parameters, [0.1, 0, 0.2, 0.3, 0.6], atol=0.02)
 
 
 @pytest.mark.parametrize("multiplicative", [False, True])
