@@ -15,16 +15,15 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 import pandas as pd
 
-from models.blend import Blend
+from models.ensemble.blend import Blend
 from models.timeline import DAY, HORIZON
 from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import Settings
-from stream_app.evaluate.backtest import issues, without_temperatures
+from stream_app.evaluate.backtest import issues
+from stream_app.evaluate.tables import with_weather
 from stream_app.files.reader import read_readings
 from stream_app.files.table import ReadingTable
 from stream_app.meter.meter import Meter
-from stream_app.meter.station import Station, perfect_forecast
-from stream_app.meter.weather import NO_WEATHER
 
 PRODUCTS = ("next_hour", "day_ahead")
 WEATHERS = ("actual", "past", "none")
@@ -36,9 +35,7 @@ SMALL_METERS = ("feeders", "homes")
 def run_meter(table: ReadingTable, settings: MeterSettings, weather: str) -> tuple[Meter, dict[int, tuple]]:
     """For each wall-clock hour: the load before it, and the published rows, models' forecasts and peak issued at it."""
     meter, issued = Meter(table.meters[0], settings), {}
-    known = Station.of(perfect_forecast("", table.seconds, table.temperature))
-    known = known if weather == "actual" and np.isfinite(table.temperature).any() else NO_WEATHER
-    for result in issues(meter, without_temperatures(table) if weather == "none" else table, known):
+    for result in issues(meter, *with_weather(table, weather)):
         if type(result) is tuple:
             forecaster = result[0].forecaster
             kept = forecaster.rows[:, [0, 1, 4]], forecaster.forecasts.copy(), forecaster.tomorrows_peak

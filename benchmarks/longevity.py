@@ -4,13 +4,13 @@ import sys
 
 import numpy as np
 
-from models.forecaster import Failure
+from models.ensemble.forecaster import Failure
 from models.kalman.filter import unfolded
+from models.numerics.tracking import factors, width
 from models.regression.packing import unpack
-from models.tracking import factors, width
 from stream_app.config.meter import MeterSettings
+from stream_app.meter.array_pages import joined
 from stream_app.meter.meter import Meter
-from stream_app.meter.paging import joined
 
 YEARS, YEAR = 20, 8766
 START = 946_684_800

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from models.kernel import Floats, Stored, new_state
+from models.arrays import Floats, Stored, new_state
 from models.timeline import Timeline
 
 

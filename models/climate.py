@@ -9,9 +9,12 @@ import math
 
 import numpy as np
 
-from models.kernel import Floats, Record, Stored, kernel, new_state
+from models.arrays import Floats, Record, Stored, new_state
+from models.jit.kernel import kernel
+from models.periods import YEAR
 
-YEAR = 8766.0
+# In °C: where buildings are taken to start heating, and cooling.
+HEATING_BELOW, COOLING_ABOVE = 15.0, 18.0
 HOUR_COS, HOUR_SIN = math.cos(2 * math.pi / YEAR), math.sin(2 * math.pi / YEAR)
 # Per hour. The annual terms remember about four years, the daily shape a fortnight.
 ANNUAL_MEMORY = 1 - 1 / (4 * YEAR)
@@ -65,15 +68,6 @@ def _normal_in(state: Record, season: Season, hour: int) -> float:
 def normal(state: Record, hour: int) -> float:
     """The normal temperature of one hour, or NaN if none has been observed."""
     return _normal_in(state, _season(hour), hour) if state.observations else np.nan
-
-
-@kernel
-def _normals(stored: Stored, first_hour: int, hours: int) -> Floats:
-    state, season, out = stored[0], _season(first_hour), np.full(hours, np.nan)
-    for i in range(hours if state.observations else 0):
-        out[i] = _normal_in(state, season, first_hour + i)
-        season = _an_hour_on(season)
-    return out
 
 
 @kernel
@@ -165,7 +159,3 @@ class Climate:
     @property
     def has_observed(self) -> bool:
         return bool(self.state["observations"].item())
-
-    def normals(self, first_hour: int, hours: int) -> Floats:
-        """Normal temperatures in °C from `first_hour` on, past or future; NaN if none has been observed."""
-        return _normals(self.state, first_hour, hours)

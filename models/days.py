@@ -1,9 +1,21 @@
-"""What kind of day a day number is. Days are numbered `hour // 24`."""
+"""What kind of day a day number is. Days are numbered `hour // 24`, from Thursday, 1 January 1970."""
 
-from models.kernel import kernel
-from models.timeline import SUNDAY, Holidays, day_type, weekday
+from models.jit.kernel import kernel
+from models.timeline import Holidays
 
-SATURDAY = 5
+MONDAY, TUESDAY, WEDNESDAY, THURSDAY, FRIDAY, SATURDAY, SUNDAY = range(7)
+
+
+@kernel
+def weekday(day: int) -> int:
+    """From `MONDAY` to `SUNDAY`."""
+    return (day + THURSDAY) % 7
+
+
+@kernel
+def day_type(holidays: Holidays, day: int) -> int:
+    """The weekday, with a holiday counted as a Sunday."""
+    return SUNDAY if holidays[day] else weekday(day)
 
 
 @kernel

@@ -6,7 +6,8 @@ Keeping every forecast would take 1,176 numbers for each model; these leads take
 import numpy as np
 from numpy.typing import NDArray
 
-from models.kernel import Floats, kernel
+from models.arrays import Floats
+from models.jit.kernel import kernel
 from models.timeline import HORIZON
 
 # Lead 1 is the next hour.

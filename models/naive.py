@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from models.arrays import Floats, Singles, Stored
 from models.base import Model
-from models.kernel import Floats, Singles, Stored, borrowing, kernel
+from models.jit.kernel import borrowing, kernel
 from models.timeline import DAY, WEEK, Timeline
 
 LAGS = (WEEK, 2 * WEEK, DAY, 2 * DAY, 3 * DAY, 4 * DAY, 5 * DAY, 6 * DAY)

@@ -5,10 +5,9 @@ from typing import NamedTuple
 from models.base import Model
 from models.dshw import DSHW
 from models.kalman import KalmanPredictor
-from models.light_regression import LightRegression
 from models.naive import SeasonalNaive
 from models.reference_line import ReferenceLine
-from models.regression import Regression
+from models.regression import LightRegression, Regression
 from models.takagi_sugeno import TakagiSugeno
 from models.tbats import TBATS
 from models.timeline import DAY, WEEK

@@ -2,7 +2,7 @@
 
 Hours are numbered on the wall clock, from 1970-01-01 00:00. So every day has 24 of them, `hour % 24` is the time of
 day, and seasons keep their phase through clock changes. The hour that spring skips is a missing reading, and the hour
-that autumn repeats is read once.
+that autumn repeats is read once. `DAY`, `WEEK` and `HORIZON` may be imported from here, along with the timeline.
 """
 
 import math
@@ -11,16 +11,13 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from models.arrays import Floats, Singles, Stored
 from models.climate import Climate, expect, fill_unobserved, observe
-from models.kernel import Floats, Singles, Stored, borrowing, kernel
-
-# From midnight to the end of the next day.
-HORIZON = 48
-DAY = 24
-WEEK = 168
-# Days in the calendar, 1970 to 2200.
-CALENDAR_DAYS = 84_371
-SUNDAY = 6
+from models.jit.kernel import borrowing, kernel
+from models.periods import CALENDAR_DAYS
+from models.periods import DAY as DAY
+from models.periods import HORIZON as HORIZON
+from models.periods import WEEK as WEEK
 
 Holidays = NDArray[np.uint16]
 NO_HOLIDAYS: Holidays = np.zeros(CALENDAR_DAYS, np.uint16)
@@ -28,18 +25,8 @@ NO_SUMMER_TIME = np.zeros(CALENDAR_DAYS, np.bool_)
 NO_FORECAST: Floats = np.empty(0)
 # Older level shifts than this many are worked into the stored loads.
 SHIFTS_KEPT = 8
-
-
-@kernel
-def weekday(day: int) -> int:
-    """Monday is 0 and Sunday 6, for the day number `hour // 24`."""
-    return (day + 3) % 7
-
-
-@kernel
-def day_type(holidays: Holidays, day: int) -> int:
-    """The weekday, with a holiday counted as a Sunday."""
-    return SUNDAY if holidays[day] else weekday(day)
+# A day with fewer readings has no known peak.
+LEAST_PEAK_HOURS = 22
 
 
 @kernel
@@ -62,6 +49,16 @@ def unroll_into(ring: Singles, end: int, out: Floats) -> None:
         for i in range(count):
             target[i] = source[i]
         done += count
+
+
+@kernel
+def peak_of_day(ring: Singles, day: int) -> float:
+    """The highest load of a day that the ring holds, or NaN if too many hours are missing."""
+    peak, hours = -np.inf, 0
+    for hour in range(day * DAY, (day + 1) * DAY):
+        if math.isfinite(ring[hour % len(ring)]):
+            peak, hours = max(peak, ring[hour % len(ring)]), hours + 1
+    return peak if hours >= LEAST_PEAK_HOURS else np.nan
 
 
 @borrowing

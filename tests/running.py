@@ -30,29 +30,19 @@ def eventually(probe, what):
     return result
 
 
-class Service:
-    """One `loadstream run` process on a free port. As a context manager, it is ready on entry and gone on exit."""
+class Process:
+    """As a context manager, it is gone on exit. `with_stdout` adds its standard output to `stderr`."""
 
-    def __init__(self, *flags, command=COMMAND, cwd=ROOT, env=None):
+    def __init__(self, command, *, with_stdout=False, **options):
         self._log = tempfile.NamedTemporaryFile(suffix=".log")  # noqa: SIM115
-        arguments = [*command, "run", "--port", "0", *map(str, flags)]
-        self.process = subprocess.Popen(arguments, cwd=cwd, env=env, stdin=subprocess.DEVNULL, stderr=self._log)
-        self.url = None
+        stdout = self._log if with_stdout else None
+        self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=stdout, stderr=self._log, **options)
 
     def __enter__(self):
-        try:
-            self.await_address()
-            eventually(self._is_ready, "the service to be ready")
-        except BaseException:
-            self.close()
-            raise
         return self
 
     def __exit__(self, *error):
         self.close()
-
-    def await_address(self):
-        self.url = eventually(self._address, "the service's address")
 
     def close(self):
         try:
@@ -75,6 +65,26 @@ class Service:
     def wait(self):
         """Return the exit code, once the process has ended."""
         return self.process.wait(PATIENCE_SECONDS)
+
+
+class Service(Process):
+    """One `loadstream run` process on a free port. As a context manager, it is ready on entry and gone on exit."""
+
+    def __init__(self, *flags, command=COMMAND, cwd=ROOT, env=None):
+        super().__init__([*command, "run", "--port", "0", *map(str, flags)], cwd=cwd, env=env)
+        self.url = None
+
+    def __enter__(self):
+        try:
+            self.await_address()
+            eventually(self._is_ready, "the service to be ready")
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def await_address(self):
+        self.url = eventually(self._address, "the service's address")
 
     def request(self, path, body=None):
         """GET the path, or POST a body of bytes or of data to send as JSON. Returns the status and the answer."""

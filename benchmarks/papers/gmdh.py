@@ -5,12 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
+from models.arrays import Floats
 from models.gmdh import History
 from models.gmdh.forms import Levels
-from models.gmdh.network import Floats, grow
+from models.gmdh.network import grow
 from models.gmdh.outlook import mape, walk_forward
 from models.gmdh.studies import FEWEST_CHECKS, PUBLISHED_WINDOW, Design, Studies
-from stream_app.files.periods import read_periods
+from stream_app.files.outlook_table import read_periods
 
 TABLE = Path(__file__).parents[2] / "examples" / "korea-quarterly.csv"
 PUBLISHED_MAPE, TARGET_MAPE = 0.96, 2.0

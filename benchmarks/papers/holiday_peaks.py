@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from models.arrays import Floats
+from models.days import weekday
+from models.ensemble.peak import Peak
 from models.holiday_peaks import Ledger, Method
 from models.holiday_peaks.ledger import is_covered
-from models.kernel import Floats
-from models.peak import Peak
-from models.timeline import DAY, Holidays, weekday
+from models.timeline import DAY, Holidays
 from stream_app.config.meter import MeterSettings, SpecialDay
 from stream_app.meter.calendar import calendar_of
 from stream_app.meter.clock import EPOCH_DATE

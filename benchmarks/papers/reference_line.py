@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.kernel import Floats
+from models.arrays import Floats
 from models.reference_line import DailyLine
 from models.reference_line.hour import steadiest_hour
-from models.reference_line.line import WINDOW, YEAR
+from models.reference_line.line import WINDOW_DAYS, YEAR_DAYS
 from models.reference_line.lunar import replaced
 from models.timeline import DAY, Holidays
 from stream_app.meter.calendar import calendar_of
@@ -36,7 +36,7 @@ STUDIES = (
 
 def read_days(path: Path, start: dt.date) -> Floats:
     """A row of 24 loads for each day of the first window and the test year."""
-    days = np.full((WINDOW + YEAR, DAY), np.nan)
+    days = np.full((WINDOW_DAYS + YEAR_DAYS, DAY), np.nan)
     with path.open(newline="") as file:
         for row in csv.DictReader(file):
             time = dt.datetime.fromisoformat(row["timestamp"])
@@ -48,8 +48,8 @@ def read_days(path: Path, start: dt.date) -> Floats:
 def walk_forward(loads: Floats, first_day: int, holidays: Holidays, refit_days: int) -> Floats:
     """For each day after the first window, the forecasts of TBATS and DSHW from the days before it."""
     line, forecasts = DailyLine.new(), []
-    for k in range(WINDOW, len(loads)):
-        if (k - WINDOW) % refit_days == 0:
+    for k in range(WINDOW_DAYS, len(loads)):
+        if (k - WINDOW_DAYS) % refit_days == 0:
             line.fit(loads[:k], first_day + k, holidays)
         forecasts.append(line.forecast(1)[:, 0])
         line.take(first_day + k, float(loads[k]), holidays)
@@ -65,7 +65,7 @@ def mape(forecasts: Floats, actual: Floats) -> Floats:
 def repeat(study: Study, data: Path) -> bool:
     calendar, first_day = calendar_of("KR"), (study.start - EPOCH_DATE).days
     days = read_days(data / study.file, study.start)
-    hour = steadiest_hour(days[:WINDOW])
+    hour = steadiest_hour(days[:WINDOW_DAYS])
     loads = days[:, hour]
     names = [calendar.names.get(study.start + dt.timedelta(k), "") for k in range(len(days))]
     festivals = [k for k, name in enumerate(names) if "Korean New Year" in name or "Chuseok" in name]
@@ -74,12 +74,14 @@ def repeat(study: Study, data: Path) -> bool:
     # The paper scores against its series with these two festivals replaced. No forecast sees that series.
     answers = {"as the paper": replaced(loads, festivals), "other days": ordinary, "as read": loads}
 
-    print(f"\n{study.file}: {YEAR} days from {study.start + dt.timedelta(WINDOW)}, steadiest hour {hour:02}:00")
+    print(
+        f"\n{study.file}: {YEAR_DAYS} days from {study.start + dt.timedelta(WINDOW_DAYS)}, steadiest hour {hour:02}:00"
+    )
     print(f"{'MAPE, TBATS / DSHW':<24}" + "".join(f"{name:>18}" for name in answers))
     is_met = True
     for refit_days in REFIT_DAYS:
         forecasts = walk_forward(loads, first_day, calendar.codes, refit_days)
-        errors = [mape(forecasts, actual[WINDOW:]) for actual in answers.values()]
+        errors = [mape(forecasts, actual[WINDOW_DAYS:]) for actual in answers.values()]
         label = "refit daily" if refit_days == 1 else f"refit every {refit_days} days"
         print(f"{label:<24}" + "".join(f"{tbats:.3f}% / {dshw:.3f}%".rjust(18) for tbats, dshw in errors))
         is_met &= study.targets is None or bool((errors[0] <= study.targets).all())

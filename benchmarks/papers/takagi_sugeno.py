@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from models.kernel import Floats
+from models.arrays import Floats
 from models.takagi_sugeno import TakagiSugeno
 from models.takagi_sugeno.inputs import day_class
 from models.takagi_sugeno.state import CLASSES, CURVE_PREMISES, CURVE_RULES, LAGGED, PEAK_RULES

@@ -14,6 +14,7 @@ from benchmarks.speed.fleet import configuration, originals, repeats, store_copi
 from benchmarks.speed.rig import Deployment, Servers, peak_megabytes, wait_until
 from benchmarks.speed.rows import Row
 from stream_app.messages.readings import Reading
+from stream_app.worker.store.cache import OVERHEAD_BYTES
 
 # By profile: the meters, the least share of the bare agent's rate, and the most kilobytes in Redis.
 TARGETS = {"full": (10_000, 0.10, 500), "light": (100_000, 0.35, 16)}
@@ -100,7 +101,7 @@ def measure(suite: Path, servers: Servers) -> Iterator[Row]:
         yield Row(f"Burst, {meters:,} {profile} meters", measured, f"{share:.2f}", median.share >= share)
         yield Row("  a tenth of them", _cost(burst(suite, servers, profile, meters // 10)))
         yield Row("  two workers", _cost(burst(suite, servers, profile, meters, workers=2)))
-        cache_mb = meters * (kilobytes + 2) // 1000
+        cache_mb = meters * (1000 * kilobytes + OVERHEAD_BYTES) // 10**6
         cached = burst(suite, servers, profile, meters, cache_mb=cache_mb)
         yield Row(f"  all in a cache of {cache_mb:,} MB", _cost(cached))
         yield Row("  added to topics", f"{whole.input_bytes:.0f} B a reading, {whole.output_bytes:,.0f} B of forecasts")

@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.speed.rows import Row
+from models.arrays import Floats
 from models.dshw import Method, Smoother
-from models.kernel import Floats
 from models.tbats.likelihood import Window
 from models.tbats.selection import select
 from models.tbats.state import POWER

@@ -23,7 +23,7 @@ from stream_app.messages.readings import Reading
 from stream_app.meter.clock import HOUR
 from stream_app.meter.meter import Meter
 from stream_app.meter.step import step
-from stream_app.worker import pages
+from stream_app.worker.store import codec
 
 ORIGINALS = 3
 # Past the early refits, and with all the history that the profile keeps.
@@ -78,7 +78,7 @@ def store_copies(client: redis.Redis, prefix: str, originals: list[Original], co
     """Write the states, and return each copy's next reading."""
     readings, pipeline = [], client.pipeline(transaction=False)
     for reading, parts in _copies(originals, count):
-        pipeline.hset(f"{prefix}:meter:{reading.meter}", mapping=pages.changes(pages.Head(), parts, {}).written)
+        pipeline.hset(f"{prefix}:meter:{reading.meter}", mapping=codec.changes(codec.Head(), parts, {}).written)
         pipeline.zadd(f"{prefix}:meters", {reading.meter: 0})
         readings.append(reading)
         if len(pipeline) >= 200:

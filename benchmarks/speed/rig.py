@@ -17,7 +17,7 @@ from deploy.local.kafka import Kafka
 from deploy.local.valkey import Valkey
 from stream_app.config.service import ServiceSettings
 from stream_app.messages.readings import Reading
-from stream_app.worker.topics import Topics, ensure_topics
+from stream_app.worker.kafka.topics import Topics, ensure_topics
 from tests.running import Service, on_kafka
 
 PATIENCE_SECONDS = 1800

@@ -7,9 +7,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from models.descent import minimise
+from models.arrays import Floats, Stored, new_state
 from models.dshw.recursion import CORE, Gains, combine, smooth
-from models.kernel import Floats, Stored, kernel, new_state, vector_kernel
+from models.jit.kernel import kernel, vector_kernel
+from models.numerics.descent import minimise
 
 PARAMETERS = ("alpha", "beta", "gamma", "delta", "phi")
 # Where a cold fit starts, and what is used until there are values to score.

@@ -1,18 +1,22 @@
-"""The hourly model."""
+"""Double seasonal Holt-Winters on a meter's hourly timeline."""
 
+from models.arrays import Floats, Stored
 from models.base import Model
 from models.dshw.estimation import Method
-from models.dshw.recursion import advance, project
+from models.dshw.recursion import observe, project
 from models.dshw.smoother import Smoother, smoother_layout
-from models.kernel import Floats, Stored, borrowing, kernel
+from models.jit.kernel import borrowing, kernel
 from models.timeline import DAY, WEEK, Timeline
+
+# `Smoother.fit` needs one and a half days.
+LEAST_WINDOW_HOURS = 3 * DAY // 2
 
 
 @borrowing
 @kernel
 def _update(stored: Stored, hour: int, load: float) -> None:
     state = stored[0]
-    advance(state.core, state.short, state.long, hour, load)
+    observe(state.core, state.short, state.long, hour, load)
 
 
 @borrowing
@@ -44,6 +48,8 @@ class DSHW(Model):
     def __init__(
         self, refit_hours: int | None = 3 * WEEK, window_hours: int = 8 * WEEK, method: Method | None = None
     ) -> None:
+        if window_hours < LEAST_WINDOW_HOURS:
+            raise ValueError(f"window_hours must be at least {LEAST_WINDOW_HOURS}, not {window_hours}")
         super().__init__()
         self.refit_hours = refit_hours
         self.window_hours = window_hours

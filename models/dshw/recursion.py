@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.kernel import Floats, Record, Stored, borrowing, kernel
+from models.arrays import Floats, Record, Stored
+from models.jit.kernel import borrowing, kernel
 
 CORE = np.dtype(
     [
@@ -86,7 +87,7 @@ def _make_additive(core: Record, short: Floats, long: Floats) -> None:
 
 @borrowing
 @kernel
-def advance(core: Record, short: Floats, long: Floats, step: int, value: float) -> None:
+def observe(core: Record, short: Floats, long: Floats, step: int, value: float) -> None:
     """Take in the value of one step. One that the multiplicative form cannot take turns the smoother additive."""
     if not core.ready:
         return
@@ -120,14 +121,14 @@ def project(core: Record, short: Floats, long: Floats, step: int, out: Floats) -
 @borrowing
 @kernel
 def take(cores: Stored, short: Floats, long: Floats, step: int, value: float) -> None:
-    advance(cores[0], short, long, step, value)
+    observe(cores[0], short, long, step, value)
 
 
 @borrowing
 @kernel
 def run(cores: Stored, short: Floats, long: Floats, first_step: int, values: Floats) -> None:
     for t in range(len(values)):
-        advance(cores[0], short, long, first_step + t, values[t])
+        observe(cores[0], short, long, first_step + t, values[t])
 
 
 @borrowing

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from models.arrays import Floats, Stored, new_state
 from models.dshw import recursion
 from models.dshw.estimation import DEFAULTS, PARAMETERS, Method, Objective, free_parameters, seed
-from models.kernel import Floats, Stored, new_state
 
 # The multiplicative form needs every value to be above this share of the mean.
 LEAST_SHARE = 0.1

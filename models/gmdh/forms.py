@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.gmdh.network import Floats
+from models.arrays import Floats
 
 # The weight of a year in the usual step, against the year after it.
 MEMORY = 0.6

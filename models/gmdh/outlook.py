@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from models.arrays import Floats
 from models.gmdh.forms import History
-from models.gmdh.network import FitError, Floats
+from models.gmdh.network import FitError
 from models.gmdh.studies import FEWEST_CHECKS, Design, Fit, Studies, Trial
 
 SCORED_PERIODS = 9

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from models.arrays import Floats
 from models.gmdh.forms import History, Input, Levels, Surprises
-from models.gmdh.network import FitError, Floats, Network, grow
+from models.gmdh.network import FitError, Network, grow
 
 FEWEST_ROWS = 8
 FEWEST_CHECKS = 4

@@ -17,11 +17,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from models.arrays import Stored
+from models.days import FRIDAY, TUESDAY, weekday
 from models.holiday_peaks.regression import FREE, fit_line
-from models.kernel import Stored
-from models.timeline import Holidays, weekday
+from models.timeline import Holidays
 
-TUESDAY, FRIDAY = 1, 4
 REFERENCE_DAYS = 4
 # How far back the reference days are looked for.
 REACH_DAYS = 28

@@ -5,10 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from models.arrays import new_state
 from models.holiday_peaks.ledger import CAPACITY, RECORD, Ledger, is_covered
-from models.kernel import new_state
-from models.peak import peak_of_day
-from models.timeline import DAY, WEEK, Timeline
+from models.timeline import DAY, WEEK, Timeline, peak_of_day
 
 LAYOUT = np.dtype(
     [

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from models.kernel import Floats
+from models.arrays import Floats
 
 FREE = (-math.inf, math.inf)
 # The unknowns of one programme. The spreads s_i follow them.

@@ -11,14 +11,13 @@ import math
 
 import numpy as np
 
-from models.climate import normal
+from models.arrays import Floats, Record, Singles, Stored
+from models.climate import COOLING_ABOVE, HEATING_BELOW, normal
+from models.days import day_type
+from models.jit.kernel import borrowing, kernel, vector_kernel
 from models.kalman.state import FOURIER, INPUTS, ORDER, PERIODIC, STATES
-from models.kernel import Floats, Record, Singles, Stored, borrowing, kernel, vector_kernel
-from models.timeline import DAY, Holidays, day_type
+from models.timeline import DAY, Holidays
 
-# In °C.
-HEATING_BELOW = 15.0
-COOLING_ABOVE = 18.0
 # Per hour without a temperature.
 INPUT_FADE = 0.97
 

@@ -6,12 +6,13 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from models.arrays import Floats, Record, Stored
+from models.days import day_type
 from models.kalman.filter import inputs, run
 from models.kalman.profiles import day_profiles
 from models.kalman.spectrum import TYPICAL, fit_dynamics
 from models.kalman.state import DAY_TYPES, FOURIER, HARMONIC, INPUTS, ORDER, STATES
-from models.kernel import Floats, Record, Stored
-from models.timeline import DAY, Timeline, day_type
+from models.timeline import DAY, Timeline
 
 FEWEST_READINGS = 36
 # Shares of Q. They keep the covariance clear of singular, whatever A and D are.

@@ -1,16 +1,20 @@
-"""The hourly model."""
+"""The filter-predictor on a meter's hourly timeline."""
 
+from models.arrays import Floats
 from models.base import Model
 from models.kalman.filter import advance, forecast, forecast_variance, update
-from models.kalman.identification import Structure, identify
+from models.kalman.identification import FEWEST_READINGS, Structure, identify
 from models.kalman.state import LAYOUT
-from models.kernel import Floats
 from models.timeline import WEEK, Timeline
 
 
 class KalmanPredictor(Model):
     """Load as a drifting Fourier series for each day type, plus an ARMAX residual driven by temperature.
 
+        load(t) = φ(t)ᵀ (f + x_p(t)) + Cᵀ x(t) + b₀ᵀ u(t) + v(t)
+        x(t+1) = A x(t) + B u(t) + D z(t)
+
+    where x_p is a random walk, and u the heating and cooling degrees beyond the normal ones.
     See Ko (1973), "Study on a Probabilistic Load Forecasting Formula and Its Algorithm".
     `KalmanPredictor(structure=Structure.published())` is the paper's form.
     """
@@ -21,6 +25,8 @@ class KalmanPredictor(Model):
     def __init__(
         self, refit_hours: int | None = 3 * WEEK, window_hours: int = 8 * WEEK, structure: Structure | None = None
     ) -> None:
+        if window_hours < FEWEST_READINGS:
+            raise ValueError(f"window_hours must be at least {FEWEST_READINGS}, not {window_hours}")
         super().__init__()
         self.refit_hours = refit_hours
         self.window_hours = window_hours

@@ -3,16 +3,17 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from models.arrays import Floats
+from models.jit.kernel import kernel
 from models.kalman.state import DAY_TYPES
-from models.kernel import Floats, kernel
+from models.numerics.triangular import solve_factored
 from models.timeline import DAY
-from models.triangular import solve_factored
 
 CELLS = DAY_TYPES * DAY
 # The errors are taken to be AR(1) with this coefficient, so that a hot or cold spell does not bend the curves.
 PERSISTENCE = 0.95
 # Temperature also enters through running means with these time constants, in hours.
-LAGS = (1.0, 6.0, 24.0)
+LAG_HOURS = (1.0, 6.0, 24.0)
 # Day types that resemble each other, and the weight in days that pulls them together.
 KIN = (((1, 2, 3), 4.0), ((0, 1, 2, 3, 4), 0.5), ((5, 6), 0.1), (tuple(range(DAY_TYPES)), 0.02))
 # Holds the effects of temperature at zero where it has hardly varied, in °C².
@@ -41,7 +42,7 @@ def _normal_equations(loads: Floats, cells: NDArray[np.int64], inputs: Floats, g
     then, carried = 0, 0.0
     for t in range(len(loads)):
         for k in range(width):
-            means[k] += (inputs[t, k // len(LAGS)] - means[k]) / LAGS[k % len(LAGS)]
+            means[k] += (inputs[t, k // len(LAG_HOURS)] - means[k]) / LAG_HOURS[k % len(LAG_HOURS)]
         carried *= PERSISTENCE
         if not np.isfinite(loads[t]):
             continue
@@ -64,7 +65,7 @@ def day_profiles(loads: Floats, cells: NDArray[np.int64], inputs: Floats) -> tup
 
     `cells` is 24 × day type + hour of day.
     """
-    size = CELLS + len(LAGS) * inputs.shape[1]
+    size = CELLS + len(LAG_HOURS) * inputs.shape[1]
     gram, moment, mean = np.zeros((size, size)), np.zeros(size), np.nanmean(loads)
     _normal_equations(loads - mean, cells, inputs, gram, moment)
     evidence = gram.diagonal()[:CELLS].copy()

@@ -14,10 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from models.descent import minimise
+from models.arrays import Floats
+from models.jit.kernel import kernel, vector_kernel
 from models.kalman.state import HARMONIC, INPUTS, ORDER
-from models.kernel import Floats, kernel, vector_kernel
-from models.partials import from_partials
+from models.numerics.descent import minimise
+from models.numerics.partials import from_partials
 from models.timeline import DAY, WEEK
 
 # The drift of the Fourier coefficients is a mixture of three patterns: level, broad shape and fine shape.

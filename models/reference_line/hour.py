@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from models.kernel import Floats
+from models.arrays import Floats
 
 # Another hour takes over only if its error is below this share of the present one's.
 TAKEOVER = 0.8
 # Days on which two hours are compared, to carry the series of one over to the other.
-OVERLAP = 364
+OVERLAP_DAYS = 364
 
 
 def _column_means(values: Floats) -> Floats:
@@ -40,7 +40,7 @@ def carried_over(old: Floats, new: Floats) -> Floats:
 
     Unless both are positive there, their difference serves. A weekday that they never share is NaN.
     """
-    shared = np.flatnonzero(np.isfinite(old + new))[:OVERLAP]
+    shared = np.flatnonzero(np.isfinite(old + new))[:OVERLAP_DAYS]
     out = np.full(len(old), np.nan)
     for offset in range(7):
         if len(at := shared[shared % 7 == offset]):

@@ -5,29 +5,29 @@ import math
 import numpy as np
 
 from models import tbats
+from models.arrays import Floats, Stored, new_state
 from models.dshw import Method, Smoother, smoother_layout
-from models.kernel import Floats, Stored, new_state
 from models.reference_line.lunar import is_replaced, replaced, replaced_positions
 from models.timeline import Holidays
 
-YEAR = 364
-WINDOW = 3 * YEAR
+YEAR_DAYS = 364
+WINDOW_DAYS = 3 * YEAR_DAYS
 # Holt-Winters has an index for each day of the year. Growth, and the errors of the last days seeded, leave a step in
 # those indices where the years are cut. So it is fitted on two whole years that end some weeks ago, and the step is
 # behind it by the time it forecasts.
-SEEDED, UNSEEDED = 2 * YEAR, 28
+SEEDED_DAYS, UNSEEDED_DAYS = 2 * YEAR_DAYS, 28
 # The share of those years' days that must have been read. With fewer, it has the weekly season only.
 ANNUAL_SHARE = 0.8
-FITTER = tbats.Fitter(periods=(7, YEAR), window=WINDOW, reselect_after=WINDOW)
+FITTER = tbats.Fitter(periods=(7, YEAR_DAYS), window=WINDOW_DAYS, reselect_after=WINDOW_DAYS)
 METHOD = Method(horizons=(1,))
 
 LAYOUT = np.dtype(
     [
         ("tbats", tbats.LAYOUT),
         ("weekly", smoother_layout(1, 7)),
-        ("annual", smoother_layout(7, YEAR)),
-        # The loads as read, holidays included, in a ring indexed by `day % WINDOW`.
-        ("loads", "f4", (WINDOW,)),
+        ("annual", smoother_layout(7, YEAR_DAYS)),
+        # The loads as read, holidays included, in a ring indexed by `day % WINDOW_DAYS`.
+        ("loads", "f4", (WINDOW_DAYS,)),
         # The first day that has not been taken in.
         ("day", "i8"),
         ("is_annual", "?"),
@@ -75,29 +75,31 @@ class DailyLine:
         return self._annual if self._is_annual.item() else self._weekly
 
     def window(self, end: int) -> Floats:
-        """The loads of the `WINDOW` days before `end`, oldest first."""
-        days = np.arange(end - WINDOW, end)
-        held = (days < self.day) & (days >= self.day - WINDOW) & (self.day > 0)
-        return np.where(held, self._loads[days % WINDOW], np.nan).astype(np.float64)
+        """The loads of the `WINDOW_DAYS` days before `end`, oldest first."""
+        days = np.arange(end - WINDOW_DAYS, end)
+        held = (days < self.day) & (days >= self.day - WINDOW_DAYS) & (self.day > 0)
+        return np.where(held, self._loads[days % WINDOW_DAYS], np.nan).astype(np.float64)
 
     def fit(self, loads: Floats, end: int, holidays: Holidays) -> bool:
         """Make the loads before day `end` the window, and fit it. With too few, change nothing and return False."""
-        loads = loads[-WINDOW:]
+        loads = loads[-WINDOW_DAYS:]
         first = end - len(loads)
         series = replaced(loads, replaced_positions(holidays, first, end))
-        years = series[-SEEDED - UNSEEDED : -UNSEEDED]
-        is_annual = len(years) == SEEDED and np.isfinite(years[:7]).any() and np.isfinite(years).mean() >= ANNUAL_SHARE
+        years = series[-SEEDED_DAYS - UNSEEDED_DAYS : -UNSEEDED_DAYS]
+        is_annual = (
+            len(years) == SEEDED_DAYS and np.isfinite(years[:7]).any() and np.isfinite(years).mean() >= ANNUAL_SHARE
+        )
         if is_annual:
-            self._annual.fit(years, end - UNSEEDED - SEEDED, METHOD)
+            self._annual.fit(years, end - UNSEEDED_DAYS - SEEDED_DAYS, METHOD)
             self._annual.long[:] = _smoothed(self._annual.long)
-            self._annual.filter(series[-UNSEEDED:], end - UNSEEDED)
+            self._annual.filter(series[-UNSEEDED_DAYS:], end - UNSEEDED_DAYS)
         elif not self._weekly.fit(series, first, METHOD):
             return False
         if not FITTER.fit(self._tbats, series, end):
             # What it knew may be of another hour or level, so Holt-Winters carries on alone.
             self._tbats["fitted"] = False
         self._loads[:] = np.nan
-        self._loads[np.arange(first, end) % WINDOW] = loads
+        self._loads[np.arange(first, end) % WINDOW_DAYS] = loads
         self._day[0], self._is_annual[0] = end, is_annual
         return True
 
@@ -105,7 +107,7 @@ class DailyLine:
         """Take in a day after the last one. Those in between are missing."""
         if day > self.day:
             self._pass(day - self.day)
-        self._loads[day % WINDOW] = load
+        self._loads[day % WINDOW_DAYS] = load
         # The week after a lunar holiday is still to come, so for now each model's own forecast stands in for it.
         value = math.nan if is_replaced(holidays, day) else load
         tbats.observe(self._tbats, value)
@@ -120,9 +122,9 @@ class DailyLine:
         return out
 
     def _pass(self, days: int) -> None:
-        self._loads[(self.day + np.arange(min(days, WINDOW))) % WINDOW] = np.nan
+        self._loads[(self.day + np.arange(min(days, WINDOW_DAYS))) % WINDOW_DAYS] = np.nan
         # Leaving out whole years bounds the cost, and keeps the phase of both seasons.
-        steps = min(days, YEAR + days % YEAR)
+        steps = min(days, YEAR_DAYS + days % YEAR_DAYS)
         for _ in range(steps):
             tbats.observe(self._tbats, math.nan)
         self._smoother.filter(np.full(steps, np.nan), self.day)

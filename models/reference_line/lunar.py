@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from models.kernel import Floats
+from models.arrays import Floats
 from models.timeline import Holidays
 
 # A holiday tied to a weekday moves by up to six days from year to year, and a lunar one by eight or more.
-LEEWAY = 6
+LEEWAY_DAYS = 6
 
 
 def is_lunar(holidays: Holidays, day: int) -> bool:
     """Whether it is a holiday that falls near this date neither a year before nor a year after."""
     code = holidays.item(day)
     return code != 0 and not any(
-        code in holidays[max(other - LEEWAY, 0) : max(other + LEEWAY + 1, 0)].tolist()
+        code in holidays[max(other - LEEWAY_DAYS, 0) : max(other + LEEWAY_DAYS + 1, 0)].tolist()
         for other in (day - 365, day + 365)
     )
 

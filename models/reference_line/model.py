@@ -1,14 +1,15 @@
-"""The hourly model."""
+"""The reference line on a meter's hourly timeline."""
 
 import math
 
 import numpy as np
 
+from models.arrays import Floats, Stored
 from models.base import Model
-from models.kernel import Floats, Stored, borrowing, kernel
+from models.jit.kernel import borrowing, kernel
 from models.reference_line import line, shapes
 from models.reference_line.hour import carried_over, steadiest_hour
-from models.reference_line.line import WINDOW, DailyLine
+from models.reference_line.line import WINDOW_DAYS, DailyLine
 from models.reference_line.lunar import is_replaced
 from models.timeline import DAY, HORIZON, WEEK, Timeline
 
@@ -154,12 +155,12 @@ class ReferenceLine(Model):
 
     def _window(self, timeline: Timeline, hour: int, end: int) -> Floats:
         """The loads at `hour` on the days before `end`: the timeline's as far as it reaches, and then the line's."""
-        loads = timeline.padded_loads(timeline.hour - (end - WINDOW) * DAY - hour)[::DAY].copy()
+        loads = timeline.padded_loads(timeline.hour - (end - WINDOW_DAYS) * DAY - hour)[::DAY].copy()
         if self.line.day:
             kept = self.line.window(end) * (timeline.level / self.state["level"].item())
             if hour != self.hour:
                 kept = carried_over(kept, loads)
-            older = (end - WINDOW + np.arange(WINDOW)) * DAY + hour < timeline.hour - timeline.length
+            older = (end - WINDOW_DAYS + np.arange(WINDOW_DAYS)) * DAY + hour < timeline.hour - timeline.length
             loads[older] = kept[older]
         return loads
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from models.kernel import Floats, Stored
+from models.arrays import Floats, Stored
+from models.days import SUNDAY, weekday
 from models.reference_line.lunar import is_replaced, replaced, replaced_positions
-from models.timeline import DAY, SUNDAY, Holidays, weekday
+from models.timeline import DAY, Holidays
 
 # The day types are the seven weekdays and these three.
 HOLIDAY, LUNAR, AFTER_LUNAR = 7, 8, 9

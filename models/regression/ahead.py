@@ -6,13 +6,14 @@ the day that corrects it. Up to lead 24 the same hour of the day before is known
 
 import numpy as np
 
+from models.arrays import Floats, Singles
 from models.days import is_off
-from models.kernel import Floats, Singles, borrowing, kernel
+from models.jit.kernel import borrowing, kernel
 from models.leads import interpolation
+from models.numerics.tracking import put
 from models.regression.frame import Frame, daily_mean, mean, weekly_median
 from models.regression.occasions import occasion_of
 from models.timeline import DAY, WEEK
-from models.tracking import put
 
 LEADS = np.array([2, 4, 8, 15, 24, 25, 35, 48])
 LEAD_COUNT = len(LEADS)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from models.climate import YEAR
-from models.kernel import kernel
+from models.jit.kernel import kernel
+from models.periods import YEAR
 from models.timeline import DAY
 
 # For each hour of the day: the cosine and sine of the first harmonic, and of the second.

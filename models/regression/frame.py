@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from models.kernel import Floats, borrowing, kernel, vector_kernel
+from models.arrays import Floats
+from models.jit.kernel import borrowing, kernel, vector_kernel
 from models.timeline import DAY, HORIZON, WEEK, Holidays
 
 # Hours of load, and of residuals and temperature, that the inputs reach back to.

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from models.arrays import Floats
 from models.base import Model
-from models.kernel import Floats
 from models.regression import network, recursion
 from models.regression.frame import PAST, Frame
-from models.scale import choose_scale, fill_gaps, still_suits, to_scale
+from models.regression.scale import choose_scale, fill_gaps, still_suits, to_scale
 from models.timeline import DAY, HORIZON, WEEK, Timeline
 
 LEAST_READINGS = 36
@@ -17,8 +17,17 @@ SCALE_WEEKS = 8
 class Regression(Model):
     """Three stages of tracked equations: the expected load, the next steps, and the departure at each lead.
 
+        expected(t) = equation of calendar and weather + occasion        `structure`, `occasions`
+        z(t + 1) = z(t) + equation of recent steps                       `steps`, `network`
+        z(t + h) = expected(t + h) + equation of recent residuals        `ahead`
+
+    where z is the load on the working `scale`.
+
     Every reading updates the equations. `fit` trains the network, and checks that the working scale still suits the
     meter; where it does not, or the state is new, everything is learned again from the timeline.
+
+    After de Vilmarest and Goude, "State-Space Models for Online Post-Covid Electricity Load Forecasting Competition",
+    and Clements, Hurn and Li, "Forecasting day-ahead electricity load using a multiple equation time series approach".
     """
 
     name = "regression"

@@ -8,12 +8,14 @@ drawn from the meter's history. Forecasts use a running average of the weights.
 import numpy as np
 from numpy.typing import NDArray
 
-from models.days import is_bridge, is_year_end
-from models.kernel import Singles, Stored, borrowing, kernel, vector_kernel
+from models.arrays import Singles, Stored
+from models.days import FRIDAY, MONDAY, SATURDAY, SUNDAY, day_type, is_bridge, is_year_end
+from models.jit.kernel import borrowing, kernel, vector_kernel
+from models.numerics.tracking import predict, put
+from models.periods import YEAR
 from models.regression.cycles import CLOCK, season
 from models.regression.frame import Frame, daily_mean, daily_step, departure, mean, roughness, step, weekly_step
-from models.timeline import DAY, WEEK, day_type
-from models.tracking import predict, put
+from models.timeline import DAY, WEEK
 
 INPUTS, FIRST, SECOND = 71, 32, 16
 # Where the weights that follow the two layers' start.
@@ -85,14 +87,13 @@ def _inputs(frame: Frame, t: int, x: Singles) -> tuple[float, float]:
 
 @borrowing
 @kernel
-def _weather_inputs(heat: NDArray[np.float64], t: int, x: Singles, at: int) -> int:
-    change, usual = step(heat, t), daily_step(heat, t)
-    at = put(x, at, (1.4 * departure(heat[t], 1.4), 1.4 * departure(mean(heat, t, DAY), 1.4)))
-    at = put(x, at, (1.4 * departure(daily_mean(heat, t - DAY), 1.4), 2.5 * departure(heat[t], heat[t - DAY])))
-    at = put(
-        x, at, (7 * departure(change, 0.0), 10 * departure(change, usual), 3 * departure(heat[t - 2], heat[t - 5]))
-    )
-    return put(x, at, (10 * departure(step(heat, t - 1), daily_step(heat, t - 1)),))
+def _weather_inputs(temperature: NDArray[np.float64], t: int, x: Singles, at: int) -> int:
+    now, change, usual = temperature[t], step(temperature, t), daily_step(temperature, t)
+    at = put(x, at, (1.4 * departure(now, 1.4), 1.4 * departure(mean(temperature, t, DAY), 1.4)))
+    at = put(x, at, (1.4 * departure(daily_mean(temperature, t - DAY), 1.4),))
+    at = put(x, at, (2.5 * departure(now, temperature[t - DAY]), 7 * departure(change, 0.0)))
+    at = put(x, at, (10 * departure(change, usual), 3 * departure(temperature[t - 2], temperature[t - 5])))
+    return put(x, at, (10 * departure(step(temperature, t - 1), daily_step(temperature, t - 1)),))
 
 
 @borrowing
@@ -101,7 +102,8 @@ def _calendar_inputs(frame: Frame, hour: int, x: Singles, at: int) -> None:
     holidays, day, clock = frame.holidays, hour // DAY, CLOCK[hour % DAY]
     kind = day_type(holidays, day)
     cos, sin = season(day)
-    at = put(x, at, (1.0 * (kind == 0), 1.0 * (kind == 4), 1.0 * (kind == 5), 1.0 * (kind == 6), 1.0 * (kind > 4)))
+    at = put(x, at, (1.0 * (kind == MONDAY), 1.0 * (kind == FRIDAY), 1.0 * (kind == SATURDAY)))
+    at = put(x, at, (1.0 * (kind == SUNDAY), 1.0 * (kind >= SATURDAY)))
     at = put(x, at, (1.0 * (holidays[day] != 0), 1.0 * (holidays[day - 1] != 0), 1.0 * (holidays[day - 7] != 0)))
     between = is_bridge(holidays, day) or is_year_end(day) or holidays[day + 1] != 0
     at = put(x, at, (1.0 * between, frame.summer_time[day] - 0.5, cos, sin, cos * cos - sin * sin, 2 * cos * sin))
@@ -240,7 +242,7 @@ def train(stored: Stored, frame: Frame, usable: NDArray[np.int64], hours_since: 
         second[:] = random.normal(0, FIRST**-0.5, second.shape)
         output[:] = random.normal(0, 0.02, SECOND)
     # The less history there is, the harder the weights are pulled toward zero.
-    decay = WEIGHT_DECAY * min(8766 / len(usable), 30)
+    decay = WEIGHT_DECAY * min(YEAR / len(usable), 30)
     velocity, gradient = np.zeros(WEIGHTS, np.float32), Gradient(weights)
     inputs, targets = np.empty((CHUNK * BATCH, INPUTS), np.float32), np.empty(CHUNK * BATCH, np.float32)
     ages = random.random(hours_since * SAMPLES_PER_HOUR // BATCH * BATCH) ** RECENCY

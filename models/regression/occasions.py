@@ -9,11 +9,12 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from models.days import from_new_year
-from models.kernel import Floats, Singles, borrowing, kernel
+from models.arrays import Floats, Singles
+from models.days import MONDAY, SUNDAY, from_new_year, weekday
+from models.jit.kernel import borrowing, kernel
+from models.numerics.tracking import correct, factors, predict, put
 from models.regression.cycles import CLOCK
-from models.timeline import DAY, SUNDAY, WEEK, Holidays, weekday
-from models.tracking import correct, factors, predict, put
+from models.timeline import DAY, WEEK, Holidays
 
 SLOTS = 72
 INPUTS = 6
@@ -53,7 +54,7 @@ def _inputs(z: Floats, t: int, hour: int, x: Singles) -> None:
     day, to_sunday = weekday(hour // DAY), 0.0
     for weeks in range(0 if day == SUNDAY else 3):
         # Yesterday may not be known yet.
-        sunday = t - DAY * (day + 1) - WEEK * (weeks + (day == 0))
+        sunday = t - DAY * (day + 1) - WEEK * (weeks + (day == MONDAY))
         to_sunday += (z[sunday] - z[t - WEEK * (weeks + 1)]) / 3
     clock = CLOCK[hour % DAY]
     put(x, 0, (0.5 * to_sunday, 0.03, 0.015 * clock[0], 0.015 * clock[1], 0.008 * clock[2], 0.008 * clock[3]))

@@ -7,8 +7,9 @@ bytes. That leaves 16 significant bits, against daily changes of a part in 2,000
 import numpy as np
 from numpy.typing import NDArray
 
-from models.kernel import Singles, borrowing, kernel
-from models.tracking import track, width
+from models.arrays import Singles
+from models.jit.kernel import borrowing, kernel
+from models.numerics.tracking import track, width
 
 
 def packed_fields(name: str, inputs: int) -> list[tuple[str, str, tuple[int]]]:

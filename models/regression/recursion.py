@@ -5,16 +5,17 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from models.arrays import Floats, Record, Singles, Stored
 from models.days import is_off
-from models.kernel import Floats, Record, Singles, Stored, borrowing, kernel
+from models.jit.kernel import borrowing, kernel
+from models.numerics.tracking import predict, track, width
 from models.regression import ahead, occasions, steps, structure
 from models.regression.cycles import season
 from models.regression.frame import PAST, RECENT, Frame, roughness, step
 from models.regression.network import learned_step
 from models.regression.packing import packed_fields, track_packed
-from models.scale import fill_gaps, keep_in_range, to_load, to_scale
+from models.regression.scale import fill_gaps, keep_in_range, to_load, to_scale
 from models.timeline import DAY, HORIZON, Holidays
-from models.tracking import predict, track, width
 
 # How many hours the second stage goes on from its own forecasts.
 STEPPED_HOURS = 4

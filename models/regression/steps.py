@@ -3,12 +3,13 @@
 One equation for all hours adapts within weeks. One for each hour of the day corrects it over years.
 """
 
-from models.days import day_group, is_off
-from models.kernel import Floats, Singles, borrowing, kernel
+from models.arrays import Floats, Singles
+from models.days import FRIDAY, SATURDAY, SUNDAY, day_group, day_type, is_off
+from models.jit.kernel import borrowing, kernel
+from models.numerics.tracking import put
 from models.regression.cycles import season
 from models.regression.frame import Frame, above, below, daily_mean, daily_step, departure, mean, step, weekly_step
-from models.timeline import DAY, WEEK, day_type
-from models.tracking import put
+from models.timeline import DAY, WEEK
 
 # The inputs that both equations have come first.
 COMMON_INPUTS = 19
@@ -77,9 +78,8 @@ def hourly_inputs(
     kind, off, was_off = day_type(frame.holidays, day), is_off(frame.holidays, day), is_off(frame.holidays, day - 1)
     cos, sin = season(day)
     surprise, yesterday = step(residual, t - 1), step(residual, t - DAY)
-    at = put(
-        x, COMMON_INPUTS, (0.1 * guess, 0.006 * was_off, 0.006 * (kind == 4), 0.006 * (kind == 5), 0.006 * (kind == 6))
-    )
+    at = put(x, COMMON_INPUTS, (0.1 * guess, 0.006 * was_off))
+    at = put(x, at, (0.006 * (kind == FRIDAY), 0.006 * (kind == SATURDAY), 0.006 * (kind == SUNDAY)))
     at = put(x, at, (0.003 * cos, 0.003 * sin, 0.06 * cos * surprise, 0.06 * sin * surprise))
     at = put(x, at, (0.06 * off * surprise, 0.06 * (off != was_off) * yesterday))
     now, before, earlier = frame.temperature[t], frame.temperature[t - 1], frame.temperature[t - 2]

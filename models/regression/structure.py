@@ -2,12 +2,24 @@
 
 import numpy as np
 
-from models.days import is_bridge, is_off, is_weekday_holiday, is_year_end
-from models.kernel import Floats, Singles, borrowing, kernel, vector_kernel
+from models.arrays import Floats, Singles
+from models.days import (
+    FRIDAY,
+    MONDAY,
+    SATURDAY,
+    SUNDAY,
+    THURSDAY,
+    TUESDAY,
+    day_type,
+    is_bridge,
+    is_off,
+    is_weekday_holiday,
+    is_year_end,
+)
+from models.jit.kernel import borrowing, kernel, vector_kernel
+from models.numerics.tracking import put
 from models.regression.cycles import season
 from models.regression.frame import RECENT, Frame, above, below, departure
-from models.timeline import day_type
-from models.tracking import put
 
 CALENDAR_INPUTS = 23
 INPUTS = CALENDAR_INPUTS + 20
@@ -39,8 +51,9 @@ def calendar_inputs(frame: Frame, day: int, x: Singles) -> None:
     kind, off = day_type(holidays, day), is_off(holidays, day)
     cos, sin = season(day)
     cos2, sin2 = cos * cos - sin * sin, 2 * cos * sin
-    at = put(x, 0, (1.0, 0.1 * (kind == 0), 0.02 * (kind == 1), 0.02 * (kind == 3), 0.1 * (kind == 4)))
-    at = put(x, at, (0.1 * (kind == 5), 0.1 * (kind == 6), 0.03 * (frame.summer_time[day] - 0.5)))
+    at = put(x, 0, (1.0, 0.1 * (kind == MONDAY), 0.02 * (kind == TUESDAY)))
+    at = put(x, at, (0.02 * (kind == THURSDAY), 0.1 * (kind == FRIDAY)))
+    at = put(x, at, (0.1 * (kind == SATURDAY), 0.1 * (kind == SUNDAY), 0.03 * (frame.summer_time[day] - 0.5)))
     on_weekday = is_weekday_holiday(holidays, day)
     at = put(x, at, (0.1 * on_weekday, 0.05 * (holidays[day] != 0 and not on_weekday), 0.05 * is_bridge(holidays, day)))
     at = put(x, at, (0.03 * (not off and holidays[day + 1] != 0), 0.03 * (not off and holidays[day - 1] != 0)))

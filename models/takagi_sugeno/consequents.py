@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.kernel import Floats
+from models.arrays import Floats
 
 # Ridge penalties to choose from, in days' worth of one hour's variance.
 PENALTIES = np.array([0.3, 3.0, 30.0, 300.0, 1e5])

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from models.kernel import Floats, Record, Singles, Stored, borrowing, kernel, vector_kernel
-from models.takagi_sugeno.inputs import Past, curve_inputs, day_class, peak_inputs, read_day
+from models.arrays import Floats, Record, Singles, Stored
+from models.jit.kernel import borrowing, kernel, vector_kernel
+from models.takagi_sugeno.inputs import BASE, INPUT, PREMISE, Past, curve_inputs, day_class, peak_inputs, read_day
 from models.takagi_sugeno.premises import weigh
-from models.takagi_sugeno.state import CURVE_PREMISES, GAIN_STEP, LAGGED, RULES
+from models.takagi_sugeno.state import CURVE_PREMISES, GAIN_STEP, HIGHEST, LAGGED, LOWEST, MEAN, RULES
 from models.timeline import DAY, Holidays
 
 # The horizon reaches into the day after tomorrow.
@@ -55,8 +56,8 @@ def _limits(state: Record, readings: Floats, z: Floats) -> tuple[float, float]:
     for hour in range(DAY):
         if math.isfinite(readings[hour]):
             low, high = min(low, readings[hour]), max(high, readings[hour])
-    if math.isfinite(z[0, 0]):
-        low, high = min(low, z[0, 1]), max(high, z[0, 2])
+    if math.isfinite(z[0, MEAN]):
+        low, high = min(low, z[0, LOWEST]), max(high, z[0, HIGHEST])
     margin = max(high - low, max(high, -low))
     return 0.0 if low >= 0 else low - margin, high + margin
 
@@ -65,12 +66,12 @@ def _limits(state: Record, readings: Floats, z: Floats) -> tuple[float, float]:
 def _peak(state: Record, index: int, inputs: Floats, report: Floats) -> float:
     z, lines, peak = np.empty((RULES, 1)), state.peak_lines[index], 0.0
     for rule in range(RULES):
-        z[rule, 0] = inputs[0, rule]
+        z[rule, 0] = inputs[PREMISE, rule]
     has_rules = weigh(state.peak_premises[index], z, report[PEAK_WEIGHTS])
     for rule in range(RULES):
         report[PEAK_OUTPUTS, rule] = np.nan
         if state.peak_premises[index, rule, 1] > 0 and math.isfinite(z[rule, 0]):
-            report[PEAK_OUTPUTS, rule] = inputs[1, rule] + lines[rule, 0] * inputs[2, rule] + lines[rule, 1]
+            report[PEAK_OUTPUTS, rule] = inputs[BASE, rule] + lines[rule, 0] * inputs[INPUT, rule] + lines[rule, 1]
             peak += report[PEAK_WEIGHTS, rule] * report[PEAK_OUTPUTS, rule]
     return peak if has_rules else np.nan
 
@@ -83,12 +84,12 @@ def infer(
     first_day: int,
     end: int,
     unit: float,
-    heat: Floats,
+    temperatures: Floats,
     holidays: Holidays,
     out: Floats,
     report: Floats,
 ) -> float:
-    """Fill `out` with the loads from hour `end` on. Returns tomorrow's peak if `heat` is given, and otherwise NaN."""
+    """Fill `out` with the loads from hour `end` on. Returns tomorrow's peak, or NaN if `temperatures` is empty."""
     state, past, today, now = stored[0], Past(ring, shifts, first_day, end, unit), end // DAY, end % DAY
     ahead, x, z = np.empty(DAYS * DAY), np.empty((LAGGED + 1, DAY)), np.empty((LAGGED, CURVE_PREMISES))
     weighted, low, high, peak = np.empty(LAGGED * DAY), np.nan, np.nan, np.nan
@@ -107,9 +108,9 @@ def infer(
         for hour in range(DAY):
             curve[hour] = min(max(curve[hour], low), high)
             top = max(top, curve[hour])
-        if k == 1 and len(heat):
+        if k == 1 and len(temperatures):
             inputs = np.empty((3, RULES))
-            peak_inputs(state, heat, today, today + 1, latest, z, inputs)
+            peak_inputs(state, temperatures, today, today + 1, latest, z, inputs)
             peak = _peak(state, index, inputs, report)
             peak = min(max(peak, low), high) if math.isfinite(peak) else top
     for k in range(len(out)):

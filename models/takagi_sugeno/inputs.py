@@ -1,4 +1,4 @@
-"""What each rule reads. `heat` is a `Timeline.temperature_span` that starts at a midnight."""
+"""What each rule reads. `temperatures` is a `Timeline.temperature_span` that starts at a midnight."""
 
 import math
 from typing import NamedTuple
@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from models.days import SATURDAY
-from models.kernel import Floats, Record, Singles, Stored, borrowing, kernel, vector_kernel
-from models.takagi_sugeno.state import AIR_DAYS, AIR_STEPS, CURVE_PREMISES, LAGGED, RULES
-from models.timeline import DAY, HORIZON, SUNDAY, Holidays, Timeline, day_type, weekday
+from models.arrays import Floats, Record, Singles, Stored
+from models.climate import COOLING_ABOVE, HEATING_BELOW
+from models.days import MONDAY, SATURDAY, SUNDAY, day_type, weekday
+from models.jit.kernel import borrowing, kernel, vector_kernel
+from models.takagi_sugeno.state import AIR_DAYS, AIR_STEPS, CURVE_PREMISES, HIGHEST, LAGGED, LOWEST, MEAN, RULES
+from models.timeline import DAY, HORIZON, Holidays, Timeline
 
 LAGS = (1, 7, 364)
 PUBLISHED_LAGS = (1, 7, 365)
@@ -21,8 +23,9 @@ HOLIDAY_DRIFT_DAYS = 22
 CLOSING_HOURS = 3
 # A day with fewer readings is neither read by a rule nor learned from.
 LEAST_HOURS = 18
-HEATING_BELOW, COOLING_ABOVE = 15.0, 18.0
 NO_DAY = -1
+# The rows of what `peak_inputs` gives.
+PREMISE, BASE, INPUT = range(3)
 NO_SHIFTS: Floats = np.empty((0, 2))
 
 
@@ -51,7 +54,7 @@ class Examples(NamedTuple):
 def day_class(holidays: Holidays, day: int, published: bool) -> int:
     """The index into `CLASSES`."""
     kind = weekday(day) if published else day_type(holidays, day)
-    return (kind > 0) + (kind >= SATURDAY) + (kind == SUNDAY)
+    return (kind > MONDAY) + (kind >= SATURDAY) + (kind == SUNDAY)
 
 
 @borrowing
@@ -120,7 +123,7 @@ def _source(past: Past, ahead: Floats, holidays: Holidays, day: int, rule: int, 
     for source in range(first, max(first - (0 if published else SEARCH_DAYS), past.first_day) - 1, -1):
         # It must be the kind of day that the rule reads in a week without holidays.
         found = day_type(holidays, source)
-        is_eve = found < SATURDAY if 0 < kind < SUNDAY else found == (kind - 1) % 7
+        is_eve = found < SATURDAY if MONDAY < kind < SUNDAY else found == (kind - 1) % 7
         if not (published or (found == kind if rule else is_eve)):
             continue
         if source >= today:
@@ -153,7 +156,7 @@ def curve_inputs(past: Past, ahead: Floats, holidays: Holidays, day: int, publis
     for rule in range(LAGGED):
         curve = x[rule]
         source = _source(past, ahead, holidays, day, rule, published, curve)
-        z[rule, 0] = z[rule, 1] = z[rule, 2] = np.nan
+        z[rule, MEAN] = z[rule, LOWEST] = z[rule, HIGHEST] = np.nan
         if source == NO_DAY:
             continue
         # An older day is raised by as much as the latest day closed above that day's own eve.
@@ -166,19 +169,19 @@ def curve_inputs(past: Past, ahead: Floats, holidays: Holidays, day: int, publis
         for hour in range(DAY):
             curve[hour] += rise
             low, high = min(low, curve[hour]), max(high, curve[hour])
-        z[rule, 0], z[rule, 1], z[rule, 2] = _mean(curve, 0), low, high
+        z[rule, MEAN], z[rule, LOWEST], z[rule, HIGHEST] = _mean(curve, 0), low, high
     return latest
 
 
 @borrowing
 @kernel
-def _weather(state: Record, heat: Floats, today: int, day: int, quantity: int) -> float:
+def _weather(state: Record, temperatures: Floats, today: int, day: int, quantity: int) -> float:
     """A day's mean temperature (0), wind (1) or humidity (2)."""
     if quantity:
         code = state.air[day % AIR_DAYS, quantity - 1] if 0 <= state.air_day - day < AIR_DAYS else 0
         return (code - 1.0) * AIR_STEPS[quantity - 1] if code else np.nan
-    start = ((len(heat) - HORIZON) // DAY + day - today) * DAY
-    return _mean(heat, start) if start >= 0 else np.nan
+    start = ((len(temperatures) - HORIZON) // DAY + day - today) * DAY
+    return _mean(temperatures, start) if start >= 0 else np.nan
 
 
 @kernel
@@ -189,36 +192,36 @@ def _degrees(temperature: float) -> float:
 
 @borrowing
 @kernel
-def peak_inputs(state: Record, heat: Floats, today: int, day: int, latest: int, z: Floats, out: Floats) -> None:
+def peak_inputs(state: Record, temperatures: Floats, today: int, day: int, latest: int, z: Floats, out: Floats) -> None:
     """Fill the rows of `out` with each rule's premise, base and input: its peak is base + slope × input + intercept.
 
     `latest` and `z` are from `curve_inputs`. The premise is NaN for a rule that lacks anything.
     """
     for rule in range(RULES):
         if rule < LAGGED:
-            premise = base = value = z[rule, 2]
+            premise = base = value = z[rule, HIGHEST]
         else:
-            premise = value = _weather(state, heat, today, day, rule - LAGGED)
+            premise = value = _weather(state, temperatures, today, day, rule - LAGGED)
             base = 0.0
             if not state.published:
-                base, before = z[0, 2], _weather(state, heat, today, latest, rule - LAGGED)
+                base, before = z[0, HIGHEST], _weather(state, temperatures, today, latest, rule - LAGGED)
                 value = value - before
                 if rule == LAGGED and math.isfinite(value):
                     value = _degrees(premise) - _degrees(before)
-        out[0, rule] = premise if math.isfinite(base + value) else np.nan
-        out[1, rule], out[2, rule] = base, value
+        out[PREMISE, rule] = premise if math.isfinite(base + value) else np.nan
+        out[BASE, rule], out[INPUT, rule] = base, value
 
 
 @borrowing
 @kernel
-def _fill(stored: Stored, past: Past, heat: Floats, holidays: Holidays, rows: Examples) -> None:
+def _fill(stored: Stored, past: Past, temperatures: Floats, holidays: Holidays, rows: Examples) -> None:
     state, today = stored[0], past.end // DAY
     for row, day in enumerate(range(past.first_day, today)):
         if _whole_day(past, day, rows.curves[row]):
             rows.classes[row] = day_class(holidays, day, state.published)
             x, z = rows.curve_inputs[row], rows.curve_premises[row]
-            latest = curve_inputs(past, heat[:0], holidays, day, state.published, x, z)
-            peak_inputs(state, heat, today, day, latest, z, rows.peak_inputs[row])
+            latest = curve_inputs(past, temperatures[:0], holidays, day, state.published, x, z)
+            peak_inputs(state, temperatures, today, day, latest, z, rows.peak_inputs[row])
 
 
 def past_of(timeline: Timeline, unit: float) -> tuple[Singles, Floats, int, int, float]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from models.kernel import Floats, Record
+from models.arrays import Floats, Record
 from models.takagi_sugeno.consequents import TINY, Linear, fit_bound, fit_curve, fit_line, tempered
 from models.takagi_sugeno.inputs import Examples
 from models.takagi_sugeno.premises import train

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from models.arrays import Floats
 from models.base import Model
-from models.kernel import Floats
 from models.takagi_sugeno.inference import PEAK_OUTPUTS, PEAK_WEIGHTS, REPORT_SHAPE, infer
 from models.takagi_sugeno.inputs import LEAST_HOURS, day_class, examples, past_of
 from models.takagi_sugeno.learning import learn
@@ -22,7 +22,7 @@ from models.timeline import DAY, HORIZON, WEEK, Timeline
 # How often a station is asked for wind and humidity while it gives neither.
 ASKING_HOURS = 6
 NOTHING: Floats = np.empty(0)
-NO_HEAT: Floats = np.full(DAY + HORIZON, np.nan)
+NO_TEMPERATURES: Floats = np.full(DAY + HORIZON, np.nan)
 
 
 class TakagiSugeno(Model):
@@ -70,8 +70,8 @@ class TakagiSugeno(Model):
         if not self._unit.item():
             return math.nan
         has_weather = math.isfinite(timeline.expected_temperature.item(0))
-        heat = timeline.temperature_span(WEEK + timeline.hour % DAY) if has_weather else NO_HEAT
-        return self._infer(timeline, heat, NOTHING)
+        temperatures = timeline.temperature_span(WEEK + timeline.hour % DAY) if has_weather else NO_TEMPERATURES
+        return self._infer(timeline, temperatures, NOTHING)
 
     def fit(self, timeline: Timeline) -> None:
         self.update(timeline)
@@ -109,8 +109,10 @@ class TakagiSugeno(Model):
         }
         return {"ready": True, "published": published, "today": today, "tomorrow": tomorrow | peaks}
 
-    def _infer(self, timeline: Timeline, heat: Floats, out: Floats) -> float:
-        return infer(self.state, *past_of(timeline, self._unit.item()), heat, timeline.holidays, out, self._report)
+    def _infer(self, timeline: Timeline, temperatures: Floats, out: Floats) -> float:
+        return infer(
+            self.state, *past_of(timeline, self._unit.item()), temperatures, timeline.holidays, out, self._report
+        )
 
 
 def _coded(value: float, step: float) -> int:

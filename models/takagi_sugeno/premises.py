@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from models.kernel import Floats, borrowing, kernel
+from models.arrays import Floats
+from models.jit.kernel import borrowing, kernel
 
 # Widths are in standard deviations of the premise.
 STARTING_WIDTH = 2.0

@@ -11,6 +11,7 @@ LAGGED = len(CURVE_RULES)
 RULES = len(PEAK_RULES)
 # A day's mean, minimum and maximum.
 CURVE_PREMISES = 3
+MEAN, LOWEST, HIGHEST = range(CURVE_PREMISES)
 GAIN_STEP = 1 / 64
 AIR_DAYS = 256
 # Of wind in m/s, and of humidity in percent.

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from models.kernel import Floats, Stored
+from models.arrays import Floats, Stored
 from models.tbats.likelihood import CYCLES, Window
 from models.tbats.selection import Candidate, calibrate, select
 from models.tbats.state import MAX_PERIODS, Structure
@@ -18,7 +18,7 @@ class Fitter:
     """How to fit. Periods, `window` and `reselect_after` are in steps of the series.
 
     >>> import numpy as np
-    >>> from models.kernel import new_state
+    >>> from models.arrays import new_state
     >>> from models.tbats import LAYOUT, observe, project
     >>> stored, out = new_state(LAYOUT), np.empty(3)
     >>> Fitter(periods=(7,), window=70, reselect_after=364).fit(stored, np.tile([5.0, 5, 5, 5, 5, 3, 2], 10), end=70)

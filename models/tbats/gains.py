@@ -7,8 +7,9 @@ eigenvalues are the MA roots and the zeros of 1 + wᵀ(zI − F)⁻¹g for the l
 import numpy as np
 from numpy.typing import NDArray
 
-from models.kernel import Floats, Record, Stored, kernel
-from models.partials import from_partials
+from models.arrays import Floats, Record, Stored
+from models.jit.kernel import kernel
+from models.numerics.partials import from_partials
 from models.tbats.state import ALPHA, AR, BETA, GAMMA1, GAMMA2, MA, MAX_ORDER, PHI
 
 

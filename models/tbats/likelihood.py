@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from models.kernel import Floats, Stored, new_state
+from models.arrays import Floats, Stored, new_state
+from models.numerics.triangular import solve_factored
 from models.tbats.gains import set_gains, spectral_radius
 from models.tbats.recursion import run, transform_all
 from models.tbats.seeds import SEASONS, plant, regressors
 from models.tbats.state import ALPHA, AR, BETA, GAMMA1, GAMMA2, LAYOUT, MA, PARAMETERS, PHI, POWER, Structure
-from models.triangular import solve_factored
 
 # Holds at zero the seeds that the readings leave open, such as the shape of hours that are always missing.
 RIDGE = 1e-4

@@ -1,18 +1,20 @@
 """TBATS on a meter's hourly timeline."""
 
+from models.arrays import Floats
 from models.base import Model
-from models.kernel import Floats
+from models.periods import YEAR
 from models.tbats.fitting import Fitter
 from models.tbats.recursion import advance, catch_up, project
 from models.tbats.state import LAYOUT
 from models.timeline import DAY, WEEK, Timeline
 
-YEAR = 8766
-
 
 class TBATS(Model):
     """Trigonometric seasons, Box-Cox transform, ARMA errors and damped trend, refitted on a sliding window.
 
+        BoxCox(load) = level + φ slope + Σ harmonics + ARMA error
+
+    `recursion` has the equations in full.
     `shared_gains` gives all harmonics of a period the same γ₁ and γ₂, as published.
 
     De Livera, Hyndman and Snyder (2011), "Forecasting time series with complex seasonal patterns using exponential

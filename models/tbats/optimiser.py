@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from models.kernel import Floats
+from models.arrays import Floats
+from models.numerics.triangular import solve_lower
 from models.tbats.likelihood import Estimate, Likelihood
 from models.tbats.state import ALPHA, AR, BETA, GAMMA1
-from models.triangular import solve_lower
 
 NUDGE = 1e-7
 # A gain in −2 log likelihood too small to matter to AIC.

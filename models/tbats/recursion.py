@@ -14,7 +14,8 @@ import math
 
 import numpy as np
 
-from models.kernel import Floats, Record, Singles, Stored, borrowing, kernel, vector_kernel
+from models.arrays import Floats, Record, Singles, Stored
+from models.jit.kernel import borrowing, kernel, vector_kernel
 from models.tbats.state import MAX_ORDER
 
 # After this many missing readings in a row, the long-run trend is no longer extrapolated.

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from models.kernel import Floats, Stored, borrowing, kernel, vector_kernel
+from models.arrays import Floats, Stored
+from models.jit.kernel import borrowing, kernel, vector_kernel
 from models.tbats.state import MAX_ORDER
 
 # The columns of X: l, b, b̄, then each harmonic's s, then each s*.

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from models.kernel import Floats
+from models.arrays import Floats
 from models.tbats.likelihood import RESOLUTION, Estimate, Likelihood, Window
 from models.tbats.optimiser import maximise
 from models.tbats.recursion import transform_all

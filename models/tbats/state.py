@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from models.kernel import Floats, Stored
+from models.arrays import Floats, Stored
 
 MAX_PERIODS = 3
 MAX_HARMONICS = 72

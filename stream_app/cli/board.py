@@ -15,9 +15,9 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from stream_app.cli.lines import figure, interval, unit_of
-from stream_app.files.text import terminal_text
 from stream_app.messages.outgoing import NextDay, NextHour
 from stream_app.messages.readings import Reading
+from stream_app.messages.text import terminal_text
 
 CHART_HOURS = 24
 BARS = "▁▂▃▄▅▆▇█"

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 from numba.core import event
 
-from models.kernel_cache import can_save
+from models.jit.cache import can_save
 
 
 class Compilation(event.Listener):  # type: ignore[misc]

@@ -1,8 +1,6 @@
 """`loadstream convert`."""
 
-import csv
 import functools
-import io
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,9 +11,9 @@ import numpy as np
 
 from stream_app.cli.options import FILE, with_settings
 from stream_app.config.settings import Settings
+from stream_app.files.delimited import csv_cell
 from stream_app.files.reader import read_readings
 from stream_app.files.table import CHUNK_ROWS
-from stream_app.files.text import csv_text
 from stream_app.meter.clock import clock_of, instant
 
 
@@ -29,7 +27,7 @@ def command(files: Sequence[Path], settings: Settings) -> None:
     """
     table = read_readings(files, settings)
     has_temperatures = bool(np.isfinite(table.temperature).any())
-    ids = [_cell(meter) for meter in table.meters]
+    ids = [csv_cell(meter) for meter in table.meters]
     zones = [clock_of(settings.for_meter(meter).timezone).zone for meter in table.meters]
     click.echo("timestamp,meter,load" + ",temperature" * has_temperatures)
     for first in range(0, len(table), CHUNK_ROWS):
@@ -46,9 +44,3 @@ def command(files: Sequence[Path], settings: Settings) -> None:
 @functools.lru_cache(64)
 def _stamp(seconds: float, zone: ZoneInfo) -> str:
     return instant(seconds).astimezone(zone).isoformat()
-
-
-def _cell(meter: str) -> str:
-    line = io.StringIO()
-    csv.writer(line).writerow([csv_text(meter)])
-    return line.getvalue().removesuffix("\r\n")

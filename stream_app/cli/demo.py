@@ -17,7 +17,7 @@ from msgspec.structs import replace
 
 from stream_app.cli.board import Board
 from stream_app.cli.compilation import watch_compilation
-from stream_app.cli.feeding import Pace, RefusalReport, checked_speed, mark_history, parcels, weather_parcels
+from stream_app.cli.feeding import HOUR, Courier, Pace, RefusalReport, mark_history, speed_option
 from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.cli.run import serve
 from stream_app.config.service import ServiceSettings
@@ -25,14 +25,13 @@ from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
 from stream_app.files import simulated
 from stream_app.files.reader import read_readings
-from stream_app.files.text import terminal_text
 from stream_app.messages.readings import Reading
+from stream_app.messages.text import terminal_text
 from stream_app.messages.weather import WeatherIssue
 from stream_app.web.client import ServiceClient
 from stream_app.web.tokens import Tokens
 
 HISTORY = dt.timedelta(weeks=6)
-HOUR = dt.timedelta(hours=1)
 METERS_SHOWN = 3
 
 
@@ -51,15 +50,7 @@ class _Finished(Exception):
 
 @click.command("demo")
 @click.argument("file", required=False, type=click.Path(path_type=Path, allow_dash=True))
-@click.option(
-    "--speed",
-    type=float,
-    default=1,
-    show_default=True,
-    metavar="HOURS",
-    callback=checked_speed,
-    help="Hours of readings to send each second.",
-)
+@speed_option(1, "Hours of readings to send each second.")
 @click.option("--hours", type=click.IntRange(min=1), metavar="N", help="Stop after N hours of readings.")
 @with_settings("host", "port", "read_token_file", "write_token_file", "allow_anonymous", "allowed_hosts", *FILE, *METER)
 def command(file: Path | None, speed: float, hours: int | None, settings: Settings) -> None:
@@ -69,7 +60,7 @@ def command(file: Path | None, speed: float, hours: int | None, settings: Settin
     by hour. Without FILE, it runs on three simulated meters, with simulated weather, holidays and faults.
     """
     # The demo keeps its own time, so by the wall clock no reading is early and no meter is silent.
-    settings = dataclasses.replace(settings, meter=replace(settings.meter, future="36500d", stale_for="0s"))
+    settings = dataclasses.replace(settings, meter=replace(settings.meter, max_ahead="36500d", stale_for="0s"))
     if file:
         feed = _from_file(file, settings)
     else:
@@ -116,20 +107,11 @@ def _from_file(file: Path, settings: Settings) -> Feed:
 async def _play(url: str, feed: Feed, settings: Settings, pace: Pace, hours: int | None) -> None:
     board = Board({meter: settings.for_meter(meter).timezone for meter in feed.meters[:METERS_SHOWN]})
     history, later = _split(feed)
-    weather = iter(feed.weather)
-    upcoming = next(weather, None)
     async with ServiceClient(url, RefusalReport(_tell), tokens=Tokens.of(settings.service)) as client:
+        courier = Courier(client, feed.weather)
 
         async def send(readings: list[Reading]) -> None:
-            nonlocal upcoming
-            due = []
-            while upcoming and upcoming.issued_at <= readings[-1].timestamp + HOUR:
-                due.append(upcoming)
-                upcoming = next(weather, None)
-            for issues in weather_parcels(due):
-                await client.send_weather(issues)
-            for parcel in parcels(readings):
-                await client.send(parcel)
+            await courier.send(readings)
             board.advance(readings, {meter: await client.latest(meter) for meter in board.panels})
 
         _tell(f"Learning from {len(history):,} readings of history. Ctrl-C stops.")

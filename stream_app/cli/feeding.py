@@ -1,15 +1,17 @@
-"""Hand a file's readings over in parcels, at a pace, and tell of those that were refused."""
+"""Hand readings over in parcels, at a pace, and tell of those that were refused."""
 
 import asyncio
 import datetime as dt
 import itertools
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Protocol
 
 import click
 
-from stream_app.files.text import terminal_text
+from stream_app.cli.options import Callback
 from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.text import terminal_text
 from stream_app.messages.weather import WeatherIssue
 
 # Enough that the cost of a message does not count, and few enough that a worker is soon done with one.
@@ -18,6 +20,31 @@ PARCEL_READINGS = 1000
 HISTORY_READINGS = 10_000
 PARCEL_HOURS = 10_000
 REFUSALS_SHOWN = 5
+HOUR = dt.timedelta(hours=1)
+
+
+class Sender(Protocol):
+    async def send(self, readings: Sequence[Reading]) -> None: ...
+
+    async def send_weather(self, issues: Sequence[WeatherIssue]) -> None: ...
+
+
+class Courier:
+    """Sends readings in time order, each after the weather that was issued by the end of its hour."""
+
+    def __init__(self, sender: Sender, weather: Iterable[WeatherIssue]) -> None:
+        self._sender, self._weather = sender, iter(weather)
+        self._upcoming = next(self._weather, None)
+
+    async def send(self, readings: Sequence[Reading]) -> None:
+        due = []
+        while self._upcoming and self._upcoming.issued_at <= readings[-1].timestamp + HOUR:
+            due.append(self._upcoming)
+            self._upcoming = next(self._weather, None)
+        for issues in weather_parcels(due):
+            await self._sender.send_weather(issues)
+        for parcel in parcels(readings):
+            await self._sender.send(parcel)
 
 
 def parcels(readings: Iterable[Reading]) -> Iterator[list[Reading]]:
@@ -47,7 +74,13 @@ def mark_history(readings: list[Reading]) -> list[Reading]:
     return readings
 
 
-def checked_speed(_: click.Context, __: click.Parameter, speed: float | None) -> float | None:
+def speed_option(default: float | None, help: str) -> Callable[[Callback], Callback]:
+    return click.option(
+        "--speed", type=float, default=default, show_default=True, metavar="HOURS", callback=_checked_speed, help=help
+    )
+
+
+def _checked_speed(_: click.Context, __: click.Parameter, speed: float | None) -> float | None:
     if speed is not None and not speed > 0:
         raise click.BadParameter("give the hours of readings to send each second, a number above 0.")
     return speed

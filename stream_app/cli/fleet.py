@@ -3,7 +3,7 @@
 import multiprocessing
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import TypeVar
 
@@ -11,14 +11,12 @@ import click
 
 from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import Settings
+from stream_app.evaluate.learning import Notice, notice_lines
 from stream_app.files.table import ReadingTable
-from stream_app.messages.outgoing import Alert
-from stream_app.messages.readings import Refusal
 
 Result = TypeVar("Result")
 # Below this, starting processes costs more than it saves.
 PARALLEL_ROWS = 8000
-NOTICES_SHOWN = 5
 
 
 def for_each_meter(
@@ -35,15 +33,7 @@ def for_each_meter(
         yield from pool.map(job, *arguments)
 
 
-def report_notices(meter: str, notices: Iterable[Alert | Refusal]) -> None:
+def report_notices(meter: str, notices: Sequence[Notice]) -> None:
     """Tell on stderr what the live service would have sent to the alerts and rejected topics."""
-    lines = [
-        f"{notice.timestamp:%Y-%m-%d %H:%M} UTC, {notice.kind}: {notice.message}"
-        if isinstance(notice, Alert)
-        else f"not used: {notice.reason}: {notice.payload}"
-        for notice in notices
-    ]
-    for line in lines[:NOTICES_SHOWN]:
-        click.echo(f"{meter!r}: {line}", err=True)
-    if len(lines) > NOTICES_SHOWN:
-        click.echo(f"{meter!r}: and {len(lines) - NOTICES_SHOWN:,} more alerts or unused readings", err=True)
+    for line in notice_lines(meter, notices):
+        click.echo(line, err=True)

@@ -3,35 +3,29 @@
 import csv
 import functools
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import click
 import msgspec
-import numpy as np
 
-from models.intervals import COLUMNS
+from models.ensemble.intervals import COLUMNS
 from stream_app.cli.fleet import for_each_meter, report_notices
 from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
-from stream_app.files.coming_weather import ANY_STATION, read_coming_weather
+from stream_app.evaluate.learning import Notice, learn
+from stream_app.files.coming_weather import Coming, check_coming_weather, read_coming_weather, weather_after
 from stream_app.files.reader import read_readings
 from stream_app.files.table import ReadingTable
-from stream_app.files.text import csv_text, terminal_text
-from stream_app.messages.outgoing import Alert, NextDay, NextHour
-from stream_app.messages.readings import Refusal
-from stream_app.messages.weather import WeatherHour, WeatherIssue
-from stream_app.meter.clock import HOUR, clock_of, instant
-from stream_app.meter.issues import Forecast, messages_of
+from stream_app.messages.outgoing import NextDay, NextHour
+from stream_app.messages.text import csv_text, terminal_text
+from stream_app.meter.clock import clock_of
+from stream_app.meter.forecast import messages_of
 from stream_app.meter.meter import Meter
-from stream_app.meter.station import Station
-from stream_app.meter.step import take
-from stream_app.meter.weather import NO_WEATHER, Weather
 
-Outcome = tuple[tuple[NextHour, NextDay] | None, list[Alert | Refusal]]
-Coming = Mapping[str, list[WeatherHour]]
+Outcome = tuple[tuple[NextHour, NextDay] | None, list[Notice]]
 
 
 @click.command("forecast")
@@ -49,10 +43,11 @@ def command(files: Sequence[Path], as_json: bool, weather_forecast: Path | None,
     table = read_readings(files, settings)
     coming = read_coming_weather(weather_forecast, settings) if weather_forecast else {}
     if weather_forecast:
-        _check_coming(table, settings, coming)
-    learn = functools.partial(_learn, coming=coming)
+        for problem in check_coming_weather(map(table.only, table.meters), settings, coming):
+            click.echo(problem, err=True)
+    job = functools.partial(_learn, coming=coming)
     forecasts = []
-    for meter, (messages, notices) in zip(table.meters, for_each_meter(learn, table, settings), strict=True):
+    for meter, (messages, notices) in zip(table.meters, for_each_meter(job, table, settings), strict=True):
         report_notices(meter, notices)
         if messages:
             forecasts.append(messages)
@@ -72,41 +67,9 @@ def command(files: Sequence[Path], as_json: bool, weather_forecast: Path | None,
             writer.writerow((stamp.astimezone(zone).isoformat(), csv_text(day.meter), *values, day.status))
 
 
-def _coming_weather(table: ReadingTable, settings: MeterSettings, coming: Coming) -> Weather:
-    """Issued within the meter's last hour, so that only the last forecast knows of it."""
-    station, last = settings.station or table.meters[0], int(table.seconds[-1])
-    hours = coming.get(station) or coming.get(ANY_STATION)
-    if not hours:
-        return NO_WEATHER
-    return Station.of([WeatherIssue(station, instant(last + 1), hours)])
-
-
-def _check_coming(table: ReadingTable, settings: Settings, coming: Coming) -> None:
-    """Name the meters that the weather forecast can do nothing for, and refuse one that is of use to none."""
-    problems = []
-    for meter in table.meters:
-        own = table.only(meter)
-        end = int(own.seconds[-1]) + HOUR
-        if np.isnan(own.temperature).all():
-            problems.append(f"{meter!r} has no temperatures to learn from; add a temperature column to its readings")
-        elif _coming_weather(own, settings.for_meter(meter), coming).temperatures(end, end) is None:
-            problems.append(
-                f"the weather forecast has nothing for station {settings.station_of(meter)!r} in the two days after"
-                f" the last reading of {meter!r}; check its timestamps and --station"
-            )
-    if len(problems) == len(table.meters):
-        raise InvalidInputError(problems[0])
-    for problem in problems:
-        click.echo(problem, err=True)
-
-
 def _learn(table: ReadingTable, settings: MeterSettings, coming: Coming) -> Outcome:
-    weather = _coming_weather(table, settings, coming)
     meter = Meter(table.meters[0], settings)
-    results = (
-        result for reading in table for result in take(meter, reading, reading.timestamp.timestamp() + HOUR, weather)
-    )
-    notices = [result for result in results if not isinstance(result, Forecast)]
+    notices = learn(meter, table, weather_after(table, settings, coming))
     return messages_of(meter.id, meter.latest) if meter.latest else None, notices
 
 

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 import click
 import msgspec
 
-from stream_app.files.text import terminal_text
 from stream_app.messages.outgoing import Alert, MeterMessage, NextDay, NextHour
+from stream_app.messages.text import terminal_text
 
 SIGNIFICANT_DIGITS = 4
 

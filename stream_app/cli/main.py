@@ -14,6 +14,7 @@ COMMANDS = {
     "demo": "Run the embedded service on a file or on simulated meters.",
     "run": "Run the service, embedded or on Kafka and Redis.",
     "replay": "Send a file's readings to a running service.",
+    "simulate": "Send simulated meters to a running service, in real time.",
     "watch": "Follow forecasts in the terminal.",
     "forecast": "Learn from a file and print the coming forecasts.",
     "backtest": "Score the forecasts that would have been published for a file.",

@@ -1,29 +1,24 @@
 """`loadstream meters`: look at, retire, back up and restore stored meters."""
 
 import asyncio
-import contextlib
-import os
-import shutil
-import sys
-import tempfile
-from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 from typing import IO
 
 import click
 import msgspec
 
+from stream_app.cli.export_files import open_to_read, open_to_write
 from stream_app.cli.lines import counted, figure, json_line, notify, print_table
 from stream_app.cli.options import with_settings
 from stream_app.config.service import ServiceSettings
 from stream_app.config.settings import Settings
-from stream_app.errors import LoadstreamError, SettingsError, StateError
-from stream_app.meter.report import AtLead
-from stream_app.worker import pages
-from stream_app.worker.admin import Outcome, open_admin
+from stream_app.errors import SettingsError, StateError
+from stream_app.meter.inspection import AtLead
+from stream_app.worker.admin.exports import ExportWriter, read_export
+from stream_app.worker.admin.meters import Outcome, open_admin
+from stream_app.worker.admin.summary import Summary, summarise
 from stream_app.worker.commands import Action, Command, new_command
-from stream_app.worker.exports import ExportWriter, read_export
-from stream_app.worker.summary import Summary, summarise
+from stream_app.worker.store import codec
 
 ACCESS = tuple(name for name in ServiceSettings.__struct_fields__ if name.startswith(("kafka_", "redis_")))
 DONE = {"reset": "Reset", "remove": "Removed", "import": "Imported"}
@@ -114,7 +109,7 @@ def remove(meters: Sequence[str], wait: float, settings: Settings) -> None:
 @located
 def export(file: str, meters: Sequence[str], settings: Settings) -> None:
     """Write meters' states to FILE, or with - to standard output."""
-    with _written(file) as output:
+    with open_to_write(file) as output:
         count, damaged = asyncio.run(_export(_chosen(settings), list(dict.fromkeys(meters)), output))
     notify(f"Exported {counted(count, 'meter')} to {'standard output' if file == '-' else file}.")
     if damaged:
@@ -129,7 +124,7 @@ def export(file: str, meters: Sequence[str], settings: Settings) -> None:
 def import_meters(file: str, meters: Sequence[str], wait: float, settings: Settings) -> None:
     """Restore meters from FILE, or with - from standard input, in place of those with the same ids."""
     service = _chosen(settings)
-    with _seekable(file) as source:
+    with open_to_read(file) as source:
         entries = read_export(source, set(meters))
         orders = (entry.command() for entry in entries)
         _report("import", asyncio.run(_import(service, orders, wait)))
@@ -168,7 +163,7 @@ async def _export(service: ServiceSettings, meters: Sequence[str], output: IO[by
         writer = ExportWriter(output)
         async for meter, fields in admin.states(meters):
             try:
-                if parts := pages.read_parts(pages.read_head(fields), fields):
+                if parts := codec.read_parts(codec.read_head(fields), fields):
                     writer.add(meter, parts)
                     count += 1
             except StateError:
@@ -177,47 +172,6 @@ async def _export(service: ServiceSettings, meters: Sequence[str], output: IO[by
             raise StateError(f"there is no state to export under the prefix {service.prefix}; check --prefix")
         writer.finish()
     return count, damaged
-
-
-@contextlib.contextmanager
-def _written(file: str) -> Iterator[IO[bytes]]:
-    """A regular file is replaced only by a whole export, which only its owner can read."""
-    path = Path(file)
-    try:
-        if file == "-":
-            if sys.stdout.isatty():
-                raise SettingsError("an export is not text; name a file, or redirect standard output")
-            yield sys.stdout.buffer
-        elif path.exists() and not path.is_file():
-            with path.open("wb") as device:
-                yield device
-        else:
-            path = path.resolve()
-            with tempfile.TemporaryDirectory(dir=path.parent, prefix=".loadstream-") as beside:
-                draft = Path(beside, "export")
-                draft.touch(0o600)
-                with draft.open("wb") as output:
-                    yield output
-                    os.fsync(output.fileno())
-                draft.replace(path)
-    except OSError as error:
-        raise LoadstreamError(f"cannot write {file!r}: {error.strerror}; choose another file") from None
-
-
-@contextlib.contextmanager
-def _seekable(file: str) -> Iterator[IO[bytes]]:
-    """An import reads its file more than once, so a pipe is copied first."""
-    with contextlib.ExitStack() as stack:
-        if file == "-" and sys.stdin.isatty():
-            raise SettingsError("an export is not text; name a file, or redirect standard input")
-        try:
-            source: IO[bytes] = sys.stdin.buffer if file == "-" else stack.enter_context(Path(file).open("rb"))
-            if not source.seekable():
-                pipe, source = source, stack.enter_context(tempfile.TemporaryFile())
-                shutil.copyfileobj(pipe, source)
-        except OSError as error:
-            raise LoadstreamError(f"cannot read {file!r}: {error.strerror}; give the path of an export") from None
-        yield source
 
 
 def _report(action: Action, outcome: Outcome) -> None:

@@ -7,15 +7,12 @@ from typing import Any
 
 import click
 
-from models.gmdh import FitError, Outlook, outlook
-from models.gmdh.outlook import SCORED_PERIODS, mape
-from models.gmdh.polynomial import equations
-from models.gmdh.studies import Design
+from models.gmdh.outlook import SCORED_PERIODS
 from stream_app.cli.options import with_settings
 from stream_app.config.settings import Settings
-from stream_app.errors import InvalidInputError
-from stream_app.files.periods import PeriodTable, read_periods
-from stream_app.files.text import terminal_text
+from stream_app.evaluate.outlook import doubts_of, outlook_report
+from stream_app.files.outlook_table import read_periods
+from stream_app.messages.text import terminal_text
 
 
 @click.command("outlook")
@@ -39,48 +36,10 @@ def command(file: Path, target: str | None, walk: int, published: bool, as_json:
     period to forecast, with its drivers filled in and its target empty.
     """
     table = read_periods(file, target, settings.files)
-    try:
-        result = outlook(table.history, scored=walk, published=published)
-    except FitError as error:
-        raise InvalidInputError(str(error)) from None
-    report = _report(table, result, published, digits=17 if as_json else 4)
-    if report["drivers_assumed"]:
-        assumed = "repeat last year's" if published else "take their usual seasonal step"
-        period = report["forecast"][0]["period"]
-        click.echo(f"The drivers of {period} are assumed to {assumed}; give them in a row with no target", err=True)
-    if report["walk_forward"]["mape"] > report["walk_forward"]["baseline_mape"] + 0.005:
-        click.echo("The baseline did better on this table's latest periods; treat the forecast with care", err=True)
+    report = outlook_report(table, walk, published, digits=17 if as_json else 4)
+    for doubt in doubts_of(report):
+        click.echo(doubt, err=True)
     click.echo(json.dumps(report, indent=2) if as_json else "\n".join(map(terminal_text, _lines(report))))
-
-
-def _report(table: PeriodTable, result: Outlook, published: bool, digits: int) -> dict[str, Any]:
-    def described(design: Design) -> dict[str, Any]:
-        return {"window": design.window, "age": design.age, "drivers": [table.drivers[i] for i in design.drivers]}
-
-    fit, walk, known = result.fit, result.walk, len(table.history.demand)
-    return {
-        "schema": 1,
-        "target": table.target,
-        "form": "published" if published else "default",
-        "forecast": [{"period": table.label(at), "forecast": value} for at, value in enumerate(fit.forecasts, known)],
-        "drivers_assumed": bool(table.drivers) and len(table.history.drivers) == known,
-        "walk_forward": {
-            "mape": mape(walk.forecast, walk.actual),
-            "baseline_mape": mape(walk.baseline, walk.actual),
-            "periods": [
-                {"period": table.label(at), "actual": actual, "forecast": forecast, "baseline": baseline}
-                for at, actual, forecast, baseline in zip(
-                    walk.periods, walk.actual, walk.forecast, walk.baseline, strict=True
-                )
-            ],
-        },
-        **described(result.design),
-        "drivers_dropped": [name for i, name in enumerate(table.drivers) if i not in result.design.drivers],
-        "drivers_used": [table.drivers[i] for i in fit.drivers_used()],
-        "fitted_on": [table.label(fit.periods[0]), table.label(fit.periods[-1])],
-        "studies": [{"study": one.study, **described(one.design), "mape": one.mape} for one in result.trials],
-        "polynomial": equations(fit, table.target, table.drivers, digits),
-    }
 
 
 def _lines(report: dict[str, Any]) -> Iterator[str]:

@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 
 from stream_app.cli import feeding
-from stream_app.cli.feeding import Pace, RefusalReport, checked_speed, parcels, weather_parcels
+from stream_app.cli.feeding import Pace, RefusalReport, parcels, speed_option, weather_parcels
 from stream_app.cli.lines import counted
 from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.cli.progress import Progress
@@ -29,7 +29,7 @@ from stream_app.messages.readings import Reading
 from stream_app.messages.weather import WeatherIssue
 from stream_app.web.client import ServiceClient
 from stream_app.web.tokens import Tokens
-from stream_app.worker.clients import KafkaSender
+from stream_app.worker.kafka.sender import KafkaSender
 
 # The most JSON that a reading from a file takes, apart from its meter's id.
 READING_BYTES = 170
@@ -37,12 +37,8 @@ READING_BYTES = 170
 
 @click.command("replay")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path, allow_dash=True))
-@click.option(
-    "--speed",
-    type=float,
-    metavar="HOURS",
-    callback=checked_speed,
-    help="Hours of readings to send each second: 24 is a day a second.  [default: as fast as they are taken]",
+@speed_option(
+    None, "Hours of readings to send each second: 24 is a day a second.  [default: as fast as they are taken]"
 )
 @click.option("--history", is_flag=True, help="Learn from the readings, and publish only each meter's last forecast.")
 @click.option(

@@ -1,13 +1,18 @@
 """`loadstream warmup`."""
 
 import math
+import multiprocessing
+import os
+from collections.abc import Iterable
+from concurrent.futures import ProcessPoolExecutor
 
 import click
 import numpy as np
 
-from models.kernel_cache import can_save
-from models.timeline import DAY
-from models.warmup import compile_all
+from models.ensemble.forecaster import Failure, Forecaster
+from models.jit.cache import PORTABLE_CPU, PORTABLE_FEATURES, can_save
+from models.registry import MODELS
+from models.timeline import DAY, NO_HOLIDAYS, WEEK, Timeline
 from stream_app.config.meter import MeterSettings
 from stream_app.errors import LoadstreamError
 from stream_app.evaluate.backtest import backtest
@@ -17,7 +22,10 @@ from stream_app.meter.meter import Meter
 from stream_app.meter.station import Station, perfect_forecast
 from stream_app.meter.step import step
 
-START = 480_000 * HOUR
+# Models that share kernels stay in one process, so that none is compiled twice.
+REGRESSIONS = ("regression", "light-regression")
+FIRST_HOUR = 480_000
+START = FIRST_HOUR * HOUR
 
 
 @click.command("warmup")
@@ -30,7 +38,36 @@ def command(portable: bool) -> None:
     """Compile the models ahead of their first use, into the install if it is writable."""
     if not can_save():
         raise LoadstreamError("no folder takes the compiled models; set NUMBA_CACHE_DIR to a writable one")
-    compile_all(portable, finish=warm_up_meters)
+    compile_all(portable)
+
+
+def compile_all(portable: bool) -> None:
+    """Compile on two cores, and in new processes, since Numba settles on a processor when it is imported."""
+    target = {"NUMBA_CPU_NAME": PORTABLE_CPU, "NUMBA_CPU_FEATURES": PORTABLE_FEATURES} if portable else {}
+    before = dict(os.environ)
+    os.environ.update(target, OPENBLAS_NUM_THREADS="1")
+    try:
+        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+            pool.submit(warm_up_models, ["naive"]).result()
+            list(pool.map(warm_up_models, [REGRESSIONS, [name for name in MODELS if name not in REGRESSIONS]]))
+            pool.submit(warm_up_meters).result()
+    finally:
+        os.environ.clear()
+        os.environ.update(before)
+
+
+def warm_up_models(names: Iterable[str]) -> None:
+    """Run the models over a few made-up weeks with holidays, a gap and a level shift, which calls each kernel."""
+    holidays = NO_HOLIDAYS.copy()
+    holidays[FIRST_HOUR // DAY :: 11] = 1
+    forecaster = Forecaster(Timeline(FIRST_HOUR, 60 * WEEK, holidays), [MODELS[name]() for name in names])
+    hours = np.arange(7 * WEEK)
+    cycle = np.sin(2 * np.pi * hours / DAY) + np.random.default_rng(0).normal(0, 0.1, len(hours))
+    loads = np.where(hours < 6 * WEEK + 2 * DAY, 1, 3) * (100 + 20 * cycle)
+    loads[3 * WEEK : 3 * WEEK + 5] = math.nan
+    for load, swing in zip(loads.tolist(), cycle.tolist(), strict=True):
+        if failures := [each for each in forecaster.advance(load, 15 + 5 * swing) if isinstance(each, Failure)]:
+            raise RuntimeError(f"the models stumbled on a plain series: {failures}")
 
 
 def warm_up_meters() -> None:

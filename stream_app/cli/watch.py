@@ -17,7 +17,7 @@ from stream_app.errors import SettingsError
 from stream_app.messages.outgoing import Alert, MeterMessage, NextDay, NextHour
 from stream_app.web.client import ServiceClient
 from stream_app.web.tokens import Tokens
-from stream_app.worker.clients import follow_topics
+from stream_app.worker.kafka.subscriber import follow_topics
 
 KINDS: dict[str, type[MeterMessage]] = {"next-hour": NextHour, "next-day": NextDay, "alert": Alert}
 

@@ -10,7 +10,7 @@ class FileSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
 
     column: Annotated[str | None, Meta(description="Column of the load, or a glob for a column per meter.")] = None
     meter_column: Annotated[str | None, Meta(description="Column of the meter ids, or none.")] = None
-    meter: Annotated[str | None, Meta(description="Id for a file that names no meter; {file} is its name.")] = None
+    meter: Annotated[str | None, Meta(description="Id where a file names none; may hold {file}, {sheet}.")] = None
     time_column: Annotated[str | None, Meta(description="Column of the stamps or dates.")] = None
     temperature_column: Annotated[str | None, Meta(description="Column of the temperature, or none.")] = None
     temperature_unit: Annotated[Literal["C", "F"] | None, Meta(description="Unit of the temperatures.")] = None
@@ -19,7 +19,7 @@ class FileSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
     date_order: Annotated[Literal["dmy", "mdy", "ymd"] | None, Meta(description="How to read 01/02/03.")] = None
     decimal: Annotated[Literal["point", "comma"] | None, Meta(description="The decimal mark.")] = None
     encoding: Annotated[str | None, Meta(description="Encoding of a text file, such as cp949.")] = None
-    sheet: Annotated[str | None, Meta(description="Name of the sheet to read from a workbook.")] = None
+    sheet: Annotated[str | None, Meta(description="Sheet to read from a workbook, or a glob for several.")] = None
 
     def __post_init__(self) -> None:
         try:

@@ -57,11 +57,11 @@ class MeterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     screening: Annotated[bool, Meta(description="Keep spikes, dropouts and flatlines from the models.")] = True
     capacity: Annotated[float | None, Meta(description="Raise an alert when a forecast goes above this load.")] = None
     # The share of an hour that readings must cover for it to count.
-    coverage: Annotated[float, Meta(gt=0, le=1)] = 0.5
+    min_coverage: Annotated[float, Meta(gt=0, le=1)] = 0.5
     # How long after its end an hour waits for readings.
     grace: str = "5m"
     # How far a stamp may lie after the time at which it is received.
-    future: str = "2h"
+    max_ahead: str = "2h"
     # How long a silent meter keeps getting stale forecasts.
     stale_for: str = "7d"
     # Where a register wraps around. By default, at a power of ten or two that it was close to.
@@ -79,7 +79,7 @@ class MeterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
             raise ValueError(f"unknown time zone {self.timezone!r}; use an IANA name such as Asia/Seoul") from None
         if self.station is not None and not 1 <= len(self.station) <= 256:
             raise ValueError("a station's id has 1 to 256 characters; leave it unset to use the meter's own")
-        for duration in (self.hold or "0s", self.grace, self.future, self.stale_for):
+        for duration in (self.hold or "0s", self.grace, self.max_ahead, self.stale_for):
             seconds_of(duration)
         if self.interval and (not seconds_of(self.interval) or 3600 % seconds_of(self.interval)):
             raise ValueError(f"the interval {self.interval} does not divide an hour; use one such as 10s, 5m or 1h")
@@ -112,12 +112,13 @@ def _check_region(region: str) -> None:
 
 
 def _check_models(published: str, options: dict[str, dict[str, Any]]) -> None:
+    from models.options import configured
     from models.registry import MODELS
 
     for name in [*options] if published == "blend" else [published, *options]:
         if name not in MODELS:
             raise ValueError(f"unknown model {name!r}; the models are {', '.join(MODELS)}, and blend combines them")
         try:
-            MODELS[name](**options.get(name, {}))
+            configured(MODELS[name], options.get(name, {}))
         except (TypeError, ValueError) as error:
             raise ValueError(f"options of model {name}: {error}") from None

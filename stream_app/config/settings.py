@@ -4,7 +4,7 @@ import difflib
 import os
 import re
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase, translate
 from functools import cached_property
@@ -48,7 +48,7 @@ class Settings:
         if tables not in self._merged:
             values = msgspec.structs.asdict(self.meter)
             for table in tables:
-                values.update(self.overrides[table])
+                values = _overridden(values, self.overrides[table])
             self._merged[tables] = _convert(values, MeterSettings, f"settings of meter {meter!r}")
         return self._merged[tables]
 
@@ -71,7 +71,7 @@ def load_settings(
     values = _read_file(config) if config else {}
     overrides = values.pop("meters", {})
     names = [name for group in GROUPS for name in group.__struct_fields__]
-    _refuse_unknown(values, names, str(config))
+    refuse_unknown(values, names, str(config))
     values |= {name: value for name in names if (value := environment.get(f"LOADSTREAM_{name.upper()}"))}
     values |= {name: value for name, value in flags.items() if value is not None}
 
@@ -83,9 +83,17 @@ def load_settings(
     overrides = {glob: _underscored(table) for glob, table in overrides.items()}
     settings = Settings(pick(ServiceSettings), pick(MeterSettings), overrides, pick(FileSettings), frozenset(values))
     for glob, table in overrides.items():
-        _refuse_unknown(table, list(MeterSettings.__struct_fields__), f"{config}, table {glob!r}")
+        refuse_unknown(table, list(MeterSettings.__struct_fields__), f"{config}, table {glob!r}")
         settings.for_meter(glob)
     return settings
+
+
+def _overridden(values: Mapping[str, Any], table: Mapping[str, Any]) -> dict[str, Any]:
+    """Each model's options are a setting of their own, so a table that gives one model's leaves the others'."""
+    merged = {**values, **table}
+    if isinstance(values["models"], dict) and isinstance(merged["models"], dict):
+        merged["models"] = values["models"] | merged["models"]
+    return merged
 
 
 def _read_file(path: Path) -> dict[str, Any]:
@@ -101,7 +109,8 @@ def _underscored(table: Mapping[str, Any]) -> dict[str, Any]:
     return {key.replace("-", "_"): value for key, value in table.items()}
 
 
-def _refuse_unknown(table: Mapping[str, Any], names: list[str], place: str) -> None:
+def refuse_unknown(table: Mapping[str, Any], names: Sequence[str], place: str) -> None:
+    """Raise `SettingsError` for a key that is none of the names, and suggest the nearest."""
     for key in table:
         if key not in names:
             close = difflib.get_close_matches(key, names, n=1)

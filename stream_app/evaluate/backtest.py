@@ -9,18 +9,19 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from models.kernel import Floats
+from models.arrays import Floats
 from stream_app.config.meter import MeterSettings
 from stream_app.evaluate.horizons import HorizonErrors
+from stream_app.evaluate.learning import Notice
 from stream_app.evaluate.prefetch import Prefetched
 from stream_app.evaluate.recorder import Recorder
-from stream_app.messages.outgoing import Alert
-from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.readings import Reading
 from stream_app.meter.clock import HOUR
-from stream_app.meter.issues import Forecast
+from stream_app.meter.forecast import Forecast
+from stream_app.meter.inspection import ModelReport, model_reports
 from stream_app.meter.meter import Meter
-from stream_app.meter.report import ModelReport, model_reports
 from stream_app.meter.silence import stale_forecasts
 from stream_app.meter.step import take
 from stream_app.meter.weather import NO_WEATHER, Weather
@@ -43,7 +44,7 @@ class Backtest:
     forecasts: pd.DataFrame
     values: Floats
     peaks: dict[dt.date, float]
-    notices: list[Alert | Refusal]
+    notices: list[Notice]
     # The blend at the end of the file.
     reports: list[ModelReport]
     settings: MeterSettings
@@ -54,10 +55,12 @@ class Backtest:
     def screened_hours(self) -> int:
         return int(self.forecasts.timestamp[self.forecasts.screened.notna()].nunique())
 
+    def by_product(self) -> NDArray[np.intp]:
+        """The order of the rows in which each product's hours follow one another."""
+        return np.lexsort((self.forecasts.timestamp, self.forecasts["product"] == "day-ahead"))
 
-def issues(
-    meter: Meter, readings: Iterable[Reading], weather: Weather
-) -> Iterator[tuple[Meter, Forecast] | Alert | Refusal]:
+
+def issues(meter: Meter, readings: Iterable[Reading], weather: Weather) -> Iterator[tuple[Meter, Forecast] | Notice]:
     """What a live service would publish if each reading came on time, stale forecasts through gaps included."""
     weather = weather if weather is NO_WEATHER else Prefetched(weather)
     for reading in readings:
@@ -90,7 +93,7 @@ def backtest(
             yield block
 
     for result in issues(meter, itertools.chain.from_iterable(noted(iter(readings))), weather):
-        if isinstance(result, (Alert, Refusal)):
+        if isinstance(result, Notice):
             notices.append(result)
         else:
             recorder.record(*result)

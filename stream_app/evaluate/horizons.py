@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from models.kernel import Floats
+from models.arrays import Floats
 from models.timeline import HORIZON
 
 STEPS = np.arange(HORIZON)

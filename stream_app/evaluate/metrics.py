@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from models.intervals import PROBABILITIES
-from models.kernel import Floats
+from models.arrays import Floats
+from models.ensemble.intervals import PROBABILITIES
 from stream_app.evaluate.backtest import Backtest
 from stream_app.evaluate.recorder import PRODUCTS
 

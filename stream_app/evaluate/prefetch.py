@@ -1,6 +1,6 @@
 """Weather for a run through the hours in order."""
 
-from models.kernel import Floats
+from models.arrays import Floats
 from models.timeline import WEEK
 from stream_app.meter.clock import HOUR
 from stream_app.meter.weather import Weather

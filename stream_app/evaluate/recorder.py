@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from models.intervals import COLUMNS, Intervals
-from models.kernel import Floats
+from models.arrays import Floats
+from models.ensemble.intervals import COLUMNS, Intervals
 from models.timeline import DAY, HORIZON, WEEK
 from stream_app.evaluate.horizons import HorizonErrors
 from stream_app.meter.clock import HOUR
-from stream_app.meter.issues import Forecast, messages_of
-from stream_app.meter.journal import DAY_AHEAD_HOUR
+from stream_app.meter.forecast import Forecast, messages_of
 from stream_app.meter.meter import Meter
+from stream_app.meter.track_record import DAY_AHEAD_HOUR
 
 PRODUCTS = ("next-hour", "day-ahead")
 # How long before the scored span each model's own intervals start to be calibrated.

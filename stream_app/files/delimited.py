@@ -1,12 +1,23 @@
 """Delimited text, row by row through `csv`, or several times as fast by whole blocks where nothing is quoted."""
 
 import csv
+import io
 import itertools
 from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from stream_app.files.vocabulary import TOTAL
+from stream_app.messages.text import csv_text
+
 LINES_AHEAD = 1000
+
+
+def csv_cell(text: str) -> str:
+    """A user's text as one cell of CSV, for lines that are otherwise joined without a writer."""
+    line = io.StringIO()
+    csv.writer(line).writerow([csv_text(text)])
+    return line.getvalue().removesuffix("\r\n")
 
 
 class Grid(NamedTuple):
@@ -30,13 +41,15 @@ class DelimitedText:
         return ((self._reader.line_num + self._lines_in_grids, row) for row in self._reader)
 
     def grid(self, count: int, spare: int, header: list[str]) -> Grid | None:
-        """The next `count` lines, if they and `spare` more are plain rows: unquoted, of the header's width, and with a
-        first cell that is neither empty nor the header's.
+        """The next `count` lines, if they and `spare` more are plain rows: unquoted, of the header's width, with a
+        first cell that is neither empty nor the header's, and with no word of a total.
         """
         ahead, wanted, stride = self._ahead, count + spare, len(header) + 1
         ahead.extend(itertools.islice(self._lines, max(wanted - len(ahead), 0)))
         lines = list(itertools.islice(ahead, wanted))
         if len(lines) < wanted or '"' in (text := "".join(lines)) or max(map(len, lines)) > csv.field_size_limit():
+            return None
+        if any(map(text.casefold().__contains__, TOTAL)):
             return None
         # Each line's end becomes a cell, which shows whether all lines have as many.
         cells = text.replace("\n", f"{self._delimiter}\n{self._delimiter}").split(self._delimiter)[:-1]

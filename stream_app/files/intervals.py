@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_app.files.table import Floats
+from models.arrays import Floats
 from stream_app.meter.clock import HOUR
 
 Intervals = NDArray[np.int16]

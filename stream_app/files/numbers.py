@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from models.arrays import Floats
 from stream_app.files.notes import Notes
 from stream_app.files.sheet import Column, Sheet, is_numeral
-from stream_app.files.table import Floats
 
 MISSING = frozenset(("", "na", "n/a", "#n/a", "n/e", "n.a.", "nan", "null", "none", "\\n", "-", "--", "–", "—", "?"))
 # What a cell that is no number is read as.
@@ -20,7 +20,7 @@ _SWAP_MARKS = str.maketrans(".,", ",.")
 
 def is_numeric(column: Column) -> bool:
     cells = [cell for cell in column.sample if cell.casefold() not in MISSING]
-    return 2 * sum(map(is_numeral, cells)) >= len(cells) > 0
+    return 2 * sum(map(is_numeral, cells)) >= len(cells) if cells else column.is_for_numbers
 
 
 def read_numbers(sheet: Sheet, columns: Sequence[Column], decimal: str | None, notes: Notes) -> list[Floats]:
@@ -38,7 +38,7 @@ def read_numbers(sheet: Sheet, columns: Sequence[Column], decimal: str | None, n
     if not decimal and (faults(values) or not trusts_points):
         others = read("comma")
         if faults(others) < faults(values):
-            notes.add(f"{sheet.name}: numbers have a decimal comma")
+            notes.add(f"{sheet.name}: numbers have a decimal comma", routine=True)
             values = others
         elif not faults(others):
             for column, one, other in zip(columns, values, others, strict=True):

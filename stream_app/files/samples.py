@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from models.arrays import Floats
 from stream_app.config.durations import seconds_of
 from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
 from stream_app.files.intervals import Intervals, commonest, infer_intervals, nominal, spelled
-from stream_app.files.local import Placed, counted_offsets, place, wall_text
 from stream_app.files.notes import Notes
+from stream_app.files.placement import instants_of
 from stream_app.files.series import Series
-from stream_app.files.spellings import DAY_SECONDS
-from stream_app.files.table import Floats
-from stream_app.meter.clock import HOUR, clock_of
+from stream_app.files.wall_clock import wall_text
+from stream_app.meter.clock import DAY_SECONDS, HOUR
 from stream_app.meter.hourly import Sampling, snapped
 
 # With fewer rows than this, wide gaps may be chance.
@@ -60,45 +60,6 @@ def samples_of(series: Series, settings: Settings, notes: Notes, fallback: int =
     return Samples(columns[0], columns[1], columns[2], intervals, quantity, form.name, form.names_meters)
 
 
-def instants_of(series: Series, wall: Floats, lags: Intervals | None, settings: Settings, notes: Notes) -> Floats:
-    """The instant of each stamp, NaN if there is none. With `lags`, stamps end intervals of those lengths."""
-    form, timezone = series.form, settings.for_meter(series.meter).timezone
-    zone, offsets, values = clock_of(timezone).zone, series.stamps["offset"], series.values
-    if np.isfinite(offsets).all():
-        return place(wall, offsets, values, zone).instants
-    cure = "" if settings.gives("timezone", series.meter) else "; if that is wrong, give --timezone"
-    notes.add(f"{form.name}: stamps without an offset are read in {timezone}{cure}")
-    if form.slot and series.of_day is not None:
-        starts = series.of_day - (0 if lags is None else form.slot)
-        counted = counted_offsets(series.stamps["wall"], starts, values, form.slot, form.counted, zone)
-        offsets = np.where(np.isfinite(offsets), offsets, counted)
-        # A 25th hour that the day does not have would fall on the next day's first.
-        if (beyond := (starts >= DAY_SECONDS) & np.isnan(offsets)).any() and np.isfinite(values[beyond]).any():
-            day = wall_text(series.stamps["wall"][beyond & np.isfinite(values)][0])[:10]
-            raise InvalidInputError(
-                f"{form.name}: {day} has 25 hours, but not in {timezone}; give the right --timezone"
-            )
-    placed = place(wall, offsets, values, zone)
-    if lags is not None:
-        # At a clock change, an interval's end is written either by the clock it began on or by the new one.
-        by_start = place(wall - lags, offsets, values, zone)
-        placed = min(
-            by_start._replace(instants=by_start.instants + lags), placed, key=lambda one: _clashes(one, values)
-        )
-    for what, rows in (
-        (f"Readings left out at a time that {timezone} skips; check --timezone", np.isnan(placed.instants)),
-        ("Readings of a repeated hour whose pass is not clear, taken in the file's order", placed.guessed),
-    ):
-        if len(stamps := wall[rows][np.isfinite(values[rows])]):
-            notes.count(what, len(stamps), f"{series.meter!r} at {wall_text(stamps[0])}")
-    return placed.instants
-
-
-def _clashes(placed: Placed, values: Floats) -> int:
-    instants = placed.instants[np.isfinite(values)]
-    return len(instants) - len(np.unique(instants[np.isfinite(instants)]))
-
-
 def _with_ends(series: Series, wall: Floats, settings: Settings, notes: Notes) -> tuple[Floats, bool]:
     """Whether stamps end their intervals. A range or a numbered part of the day leaves no choice."""
     ends = series.form.ends
@@ -139,7 +100,8 @@ def _intervals(series: Series, wall: Floats, ends: bool, settings: Settings, not
         intervals[intervals == 0] = fallback
     if not own.interval and not (form.is_own and (intervals == HOUR).all()):
         rates = " and ".join(map(spelled, np.flatnonzero(np.bincount(intervals)).tolist()))
-        notes.count(f"Meters with an interval of {rates}, unless --interval says otherwise", 1, repr(series.meter))
+        what = f"Meters with an interval of {rates}, unless --interval says otherwise"
+        notes.count(what, 1, repr(series.meter), routine=rates == "1h")
     return intervals
 
 

@@ -1,24 +1,28 @@
 """A file as one series for each meter, still on the file's own clock and at its own rate."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from models.arrays import Floats
+from stream_app.config.files import FileSettings
 from stream_app.config.settings import Settings
-from stream_app.files import names
+from stream_app.files import vocabulary
 from stream_app.files.notes import Notes, listed
 from stream_app.files.numbers import read_numbers
-from stream_app.files.roles import PLAIN_LOAD, Roles, badly_flagged, find_roles, in_celsius
-from stream_app.files.sheet import Column, Sheet, read_sheet
+from stream_app.files.quality import badly_flagged
+from stream_app.files.roles import PLAIN_LOAD, Roles, find_roles, may_be_meter
+from stream_app.files.sheet import Column, Sheet
 from stream_app.files.spellings import is_stamp
-from stream_app.files.stamps import Stamps
-from stream_app.files.table import Floats
-from stream_app.files.text import from_csv_text
-from stream_app.files.times import Times, read_times
+from stream_app.files.stamp_columns import Stamps
+from stream_app.files.temperatures import in_celsius
+from stream_app.files.time_forms import Times, read_times
+from stream_app.files.trimming import read_sheets
+from stream_app.messages.text import from_csv_text
 
 OWN_COLUMNS = {"timestamp", "meter", "load", "temperature", "quality"}
 Rows = NDArray[np.intp] | slice
@@ -35,6 +39,8 @@ class Form:
     is_own: bool = False
     names_meters: bool = True
     is_energy: bool = False
+    # The names of the columns in each role. None if further rows might lead to another reading of these ones.
+    layout: tuple[tuple[str, ...], ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -49,9 +55,18 @@ class Series:
     temperatures: Floats
 
 
-def read_series(path: Path, settings: Settings, notes: Notes) -> Iterator[Series]:
+def read_series(paths: Iterable[Path], settings: Settings, notes: Notes) -> Iterator[Iterator[Series]]:
+    """Those of each sheet of each file in turn."""
+    for path in paths:
+        stem = re.sub(r"(\.\w+)?(\.gz|\.zip)?$", "", path.name, count=1)
+        sheets = read_sheets(path, settings.files, is_stamp, notes)
+        while sheets:
+            yield series_of(sheets.pop(0), stem, settings, notes)
+
+
+def series_of(sheet: Sheet, stem: str, settings: Settings, notes: Notes) -> Iterator[Series]:
+    """`stem` is what `{file}` stands for in a meter's id."""
     files = settings.files
-    sheet = read_sheet(path, files, is_stamp, notes)
     times = read_times(sheet, settings, notes)
     roles = find_roles(sheet, times, files)
     loads = read_numbers(sheet, [*roles.loads, *filter(None, [roles.temperature])], files.decimal, notes)
@@ -67,21 +82,24 @@ def read_series(path: Path, settings: Settings, notes: Notes) -> Iterator[Series
         times.slot,
         times.counted,
         times.ends,
-        is_own=OWN_COLUMNS.issuperset(column.name for column in sheet.columns) and roles.meter is not None,
+        is_own=OWN_COLUMNS.issuperset(column.heading for column in sheet.columns) and roles.meter is not None,
         names_meters=bool(roles.meter or is_wide or files.meter),
-        is_energy=all(names.has_word(column.name, names.ENERGY_UNITS) for column in roles.loads),
+        is_energy=all(vocabulary.has_word(column.heading, vocabulary.ENERGY_UNITS) for column in roles.loads),
+        layout=_layout(sheet, times, roles, files),
     )
+    names = {"file": stem, "sheet": sheet.title or stem}
     groups: list[tuple[str, Rows, Floats]]
     if is_wide:
         groups = [(column.name, slice(None), each) for column, each in zip(roles.loads, loads, strict=True)]
     else:
         values = np.stack(loads, 1) if times.day_columns else loads[0]
         meters = (
-            rows_by_id(sheet, roles.meter) if roles.meter else [(_sole_id(path, times, roles, settings), slice(None))]
+            rows_by_id(sheet, roles.meter) if roles.meter else [(_sole_id(names, times, roles, settings), slice(None))]
         )
         groups = [(meter, rows, values) for meter, rows in meters]
     if not form.is_own:
-        notes.add(_described(sheet, times, roles, groups[0][0]))
+        is_clear = bool(files.column) or not _unused(sheet, times, roles)
+        notes.add(_described(sheet, times, roles, groups[0][0]), routine=is_clear)
     stamps, of_day, by_column = times.stamps, times.of_day, bool(times.day_columns)
     has_temperatures = roles.temperature is not None
     # The text is the larger part of the memory, and is not needed while the caller works.
@@ -117,12 +135,28 @@ def _blank_the_flagged(sheet: Sheet, roles: Roles, loads: list[Floats], good: st
             values[bad] = np.nan
 
 
-def _sole_id(path: Path, times: Times, roles: Roles, settings: Settings) -> str:
+def _sole_id(names: dict[str, str], times: Times, roles: Roles, settings: Settings) -> str:
     if settings.files.meter:
-        return settings.files.meter.replace("{file}", re.sub(r"(\.\w+)?(\.gz|\.zip)?$", "", path.name, count=1))
+        return re.sub(r"\{(file|sheet)\}", lambda found: names[found[1]], settings.files.meter)
     name = roles.loads[0].name
-    is_plain = times.day_columns or names.is_only(name, PLAIN_LOAD) or re.fullmatch(r"column \d+", name)
+    is_plain = times.day_columns or vocabulary.is_only(name, PLAIN_LOAD) or re.fullmatch(r"column \d+", name)
     return "load" if is_plain else name
+
+
+def _unused(sheet: Sheet, times: Times, roles: Roles) -> list[Column]:
+    used = {*times.used, *roles.loads, roles.meter, roles.temperature, roles.quality}
+    return [column for column in sheet.columns if column not in used]
+
+
+def _layout(sheet: Sheet, times: Times, roles: Roles, files: FileSettings) -> tuple[tuple[str, ...], ...] | None:
+    """Which column has the meters, how the day is numbered and what a comma means are told from all rows together."""
+    knows_meter = files.meter_column or (roles.meter and roles.meter.name.casefold() == "meter")
+    if not knows_meter and any(map(may_be_meter, _unused(sheet, times, roles))):
+        return None
+    if times.of_day is not None or any(column and column.contains(",") for column in (*roles.loads, roles.temperature)):
+        return None
+    by_role = times.used, roles.loads, [roles.meter], [roles.temperature], [roles.quality]
+    return tuple(tuple(column.name for column in columns if column) for columns in by_role)
 
 
 def _described(sheet: Sheet, times: Times, roles: Roles, first_id: str) -> str:
@@ -137,7 +171,6 @@ def _described(sheet: Sheet, times: Times, roles: Roles, first_id: str) -> str:
     parts += [f"{role} from {column.name!r}" for role, column in others.items() if column]
     if not roles.meter and (times.day_columns or len(roles.loads) == 1):
         parts.append(f"the meter is called {first_id!r} (--meter)")
-    used = {*times.used, *roles.loads, *others.values()}
-    if unused := [column.name for column in sheet.columns if column not in used]:
-        parts.append(f"not used: {listed(unused)}")
+    if unused := _unused(sheet, times, roles):
+        parts.append(f"not used: {listed(column.name for column in unused)}")
     return f"{sheet.name}: {'; '.join(parts)}"

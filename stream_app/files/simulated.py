@@ -1,4 +1,4 @@
-"""Made-up meters for the demo: a city, an industrial site and a feeder with rooftop solar, in megawatts."""
+"""Made-up meters: a city, an industrial site and a feeder with rooftop solar, in megawatts."""
 
 import calendar
 import datetime as dt
@@ -13,7 +13,8 @@ from stream_app.config.meter import SpecialDay
 from stream_app.messages.readings import Reading
 from stream_app.messages.weather import WeatherHour, WeatherIssue
 
-# The dashboard labels ids that start with `simulated-`.
+# The dashboard labels ids that start with this.
+LABEL = "simulated-"
 METERS = ("simulated-city", "simulated-factory", "simulated-solar-feeder")
 UNIT = "MW"
 STATION = "simulated-station"

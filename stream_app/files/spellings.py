@@ -6,7 +6,8 @@ import re
 from collections.abc import Mapping
 from functools import lru_cache
 
-DAY_SECONDS = 86_400
+from stream_app.meter.clock import DAY_SECONDS, EPOCH_DATE
+
 # In place of an offset: the stamp is marked `DST` or `*`, which tells the two passes of a repeated hour apart.
 MARKED = math.inf
 # Hours east of UTC, for the abbreviations that mean one thing only.
@@ -21,7 +22,7 @@ Zones = Mapping[str, float]
 Stamp = tuple[float, float, float]
 NO_STAMP = math.nan, math.nan, math.nan
 
-_EPOCH = dt.date(1970, 1, 1).toordinal()
+_EPOCH = EPOCH_DATE.toordinal()
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:size]: at for at, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)}
 _DATE = (
@@ -116,7 +117,9 @@ def _midnight(date: str, order: str) -> float:
     year, month, day = (parts[order.index(field)] for field in "ymd")
     try:
         century = 0 if len(year) == 4 else 1900 if int(year) >= 70 else 2000
-        return (dt.date(century + int(year), _MONTHS.get(month) or int(month), int(day)).toordinal() - _EPOCH) * 86_400
+        return (
+            dt.date(century + int(year), _MONTHS.get(month) or int(month), int(day)).toordinal() - _EPOCH
+        ) * DAY_SECONDS
     except ValueError:
         return math.nan
 

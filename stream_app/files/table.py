@@ -1,6 +1,5 @@
 """The readings of a file, held as columns."""
 
-import datetime as dt
 import itertools
 import math
 from collections.abc import Iterable, Iterator
@@ -10,16 +9,13 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from models.arrays import Floats
 from stream_app.messages.readings import Reading
+from stream_app.meter.clock import instant
 
-Floats = NDArray[np.float64]
 CHUNK_ROWS = 10_000
-
-
 # The meters of a file mostly have the same hours.
-@lru_cache(2**16)
-def _instant(seconds: float) -> dt.datetime:
-    return dt.datetime.fromtimestamp(seconds, dt.UTC)
+_instant = lru_cache(2**16)(instant)
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,12 @@ from typing import Any
 import msgspec
 
 from stream_app.messages import limits
+from stream_app.messages.dialect import Dialect, reading_of
 from stream_app.messages.limits import refusal
 from stream_app.messages.line_protocol import read_line
-from stream_app.messages.metrics import Dialect, Metric, reading_of, reading_of_metric
 from stream_app.messages.quality import GOOD, read_quality
 from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.telegraf import Metric, reading_of_metric
 
 USUAL = Dialect()
 

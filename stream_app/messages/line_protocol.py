@@ -2,7 +2,7 @@
 
 import re
 
-from stream_app.messages.metrics import Metric
+from stream_app.messages.telegraf import Metric
 
 # Each character can match in one way only, so a line that fails does so in linear time.
 _KEY = r"(?:[^\\, =]|\\.)+"

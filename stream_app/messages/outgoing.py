@@ -9,7 +9,7 @@ Instant = Annotated[dt.datetime, Meta(tz=True)]
 Status = Literal["ok", "warming", "stale", "fallback"]
 
 
-class Issue(Struct, kw_only=True, gc=False):
+class ForecastMessage(Struct, kw_only=True, gc=False):
     """What both forecast products carry. A later message with the same `id` replaces an earlier one."""
 
     schema: Literal[1] = 1
@@ -20,7 +20,7 @@ class Issue(Struct, kw_only=True, gc=False):
     unit: str | None
 
 
-class NextHour(Issue, kw_only=True):
+class NextHour(ForecastMessage, kw_only=True):
     """The mean power over the hour that starts at `timestamp`, with its quantiles."""
 
     timestamp: Instant
@@ -52,7 +52,7 @@ class Tomorrow(Struct, kw_only=True, gc=False):
     energy: float
 
 
-class NextDay(Issue, kw_only=True):
+class NextDay(ForecastMessage, kw_only=True):
     """Every hour from `issued_at` to the end of the next local day."""
 
     hours: list[HourRow]

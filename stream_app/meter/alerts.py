@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterable, Iterator
 
-from models.forecaster import Failure, Finding
+from models.ensemble.forecaster import Failure, Finding
+from models.ensemble.intervals import FORECAST
 from stream_app.messages.outgoing import Alert
 from stream_app.meter.clock import instant, rfc3339
-from stream_app.meter.issues import Forecast
+from stream_app.meter.forecast import Forecast
 from stream_app.meter.meter import Meter
 
 
@@ -45,7 +46,7 @@ def is_news(meter: Meter, kind: str, holds: bool) -> bool:
 
 def capacity_alerts(meter: Meter, forecast: Forecast, capacity: float) -> Iterator[Alert]:
     span = meter.clock.span(forecast.issued_at)
-    loads = forecast.rows()[span.steps, 0]
+    loads = forecast.rows()[span.steps, FORECAST]
     if is_news(meter, "over-capacity", loads.max() > capacity):
         message = f"The forecast for {rfc3339(span.starts[loads.argmax()])} is {loads.max():g}, above {capacity:g}"
         yield alert(meter.id, "over-capacity", forecast.issued_at, message)

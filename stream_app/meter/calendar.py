@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.timeline import CALENDAR_DAYS, Holidays
+from models.periods import CALENDAR_DAYS
+from models.timeline import Holidays
 from stream_app.config.meter import SpecialDay, split_region
 from stream_app.meter.clock import EPOCH_DATE
 
-YEARS = range(1970, 2101)
+HOLIDAY_YEARS = range(1970, 2101)
 
 
 class Calendar(NamedTuple):
@@ -24,10 +25,10 @@ class Calendar(NamedTuple):
 def calendar_of(region: str | None, special_days: tuple[SpecialDay, ...] = ()) -> Calendar:
     """The holidays of a region such as `AU-VIC`, lunar and substitute days included, and the special days."""
     names = _public_holidays(region) if region else {}
-    names |= {date: day.name for day in special_days for date in day.dates(YEARS)}
+    names |= {date: day.name for day in special_days for date in day.dates(HOLIDAY_YEARS)}
     codes = np.zeros(CALENDAR_DAYS, np.uint16)
     for date, name in names.items():
-        if date.year in YEARS:
+        if date.year in HOLIDAY_YEARS:
             codes[(date - EPOCH_DATE).days] = 1 + zlib.crc32(name.split("; ")[0].encode()) % 0xFFFF
     return Calendar(names, codes)
 
@@ -42,5 +43,5 @@ def _public_holidays(region: str) -> dict[dt.date, str]:
     with warnings.catch_warnings():
         # Some lunar calendars warn of years that they do not reach.
         warnings.simplefilter("ignore")
-        days = holidays.country_holidays(country, subdivision, years=YEARS, language=language)
+        days = holidays.country_holidays(country, subdivision, years=HOLIDAY_YEARS, language=language)
     return {date: name.replace(" (estimated)", "").replace(", estimated", "") for date, name in days.items()}

@@ -8,9 +8,11 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-# As in `models.timeline`, which would bring in the compiler for commands that only read files.
-DAY, HORIZON, CALENDAR_DAYS = 24, 48, 84_371
+from models.periods import CALENDAR_DAYS, DAY, HORIZON
+
+# In seconds, whereas `DAY` and the models' other spans are in hours.
 HOUR = 3600
+DAY_SECONDS = DAY * HOUR
 # Over a year, so that meters whose histories are replayed one after the other share the answers.
 REMEMBERED_HOURS = 10_000
 EPOCH_DATE = dt.date(1970, 1, 1)
@@ -58,7 +60,7 @@ class Clock:
     @cached_property
     def summer_time(self) -> NDArray[np.bool_]:
         """By day number, whether the clock at noon is ahead of the same year's winter time."""
-        weekly = [self._offset(day * DAY * HOUR) for day in range(0, CALENDAR_DAYS + 14, 7)]
+        weekly = [self._offset(day * DAY_SECONDS) for day in range(0, CALENDAR_DAYS + 14, 7)]
         offsets = np.repeat(weekly, 7)
         for week in np.flatnonzero(np.diff(weekly)).tolist():
             for day in range(7 * week - 1, 7 * week + 8):

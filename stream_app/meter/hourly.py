@@ -5,12 +5,12 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from models.arrays import Floats
 from stream_app.config.durations import seconds_of
 from stream_app.config.meter import MeterSettings
 from stream_app.meter.clock import HOUR, Clock
 from stream_app.meter.registers import register_energy
 
-Floats = NDArray[np.float64]
 Instants = NDArray[np.int64]
 # A stamp this close to a multiple of the interval, as a share of it, is taken to be on it.
 JITTER = 0.02
@@ -26,8 +26,13 @@ class Sampling(NamedTuple):
     # How long a sample stands at most; for a register, the longest stretch that its difference is spread over.
     reach: int = HOUR
     scale: float = 1.0
-    coverage: float = 0.5
+    min_coverage: float = 0.5
     rollover: float | None = None
+
+    @property
+    def meaning(self) -> tuple[str, int, int]:
+        """What must stay the same for samples that were kept to be of use."""
+        return self.quantity, self.interval, self.lag
 
     @property
     def is_hourly(self) -> bool:
@@ -46,7 +51,7 @@ class Sampling(NamedTuple):
         hold = max(seconds_of(settings.hold or "0s"), interval)
         reach = {"power": hold, "energy": interval, "register": max(hold, 3 * interval, HOUR)}[settings.quantity]
         lag = interval if settings.stamps == "end" and settings.quantity != "register" else 0
-        return cls(settings.quantity, interval, lag, reach, settings.scale, settings.coverage, settings.rollover)
+        return cls(settings.quantity, interval, lag, reach, settings.scale, settings.min_coverage, settings.rollover)
 
 
 class Hours(NamedTuple):
@@ -77,7 +82,7 @@ def hourly_loads(begins: Floats, values: Floats, temperatures: Floats, sampling:
     starts, stops = _hours_touched(begins, ends, clock)
     load, covered = _time_mean(since, until, power * sampling.scale, starts, stops)
     temperature = _time_mean(begins, ends, temperatures, starts, stops)[0]
-    return Hours(starts, np.where(covered >= sampling.coverage - 1e-9, load, np.nan), temperature, covered)
+    return Hours(starts, np.where(covered >= sampling.min_coverage - 1e-9, load, np.nan), temperature, covered)
 
 
 def _hours_touched(begins: Floats, ends: Floats, clock: Clock) -> tuple[Instants, Instants]:

@@ -8,7 +8,8 @@ from functools import partial
 import msgspec
 import numpy as np
 
-from models.forecaster import Finding, Forecaster
+from models.ensemble.forecaster import Finding, Forecaster
+from models.options import configured
 from models.registry import MODELS, PROFILES
 from models.timeline import DAY, Timeline
 from stream_app.config.meter import MeterSettings
@@ -16,12 +17,12 @@ from stream_app.errors import StateError
 from stream_app.messages.outgoing import Status
 from stream_app.meter.calendar import calendar_of
 from stream_app.meter.clock import clock_of, date_of
+from stream_app.meter.forecast import LATEST_PART, ROW_TYPE, Forecast, read_latest
 from stream_app.meter.hourly import Sampling
-from stream_app.meter.issues import LATEST_PART, ROW_TYPE, Forecast, read_latest
-from stream_app.meter.journal import PAST_HOURS, Journal
 from stream_app.meter.samples import Samples
-from stream_app.meter.screening import HELD_HOURS, Outlook, Screen
+from stream_app.meter.screening import HELD_HOURS, Expectation, Screen
 from stream_app.meter.storage import Header, Storage
+from stream_app.meter.track_record import PAST_HOURS, TrackRecord
 from stream_app.meter.weather import NO_WEATHER, Weather, air_of_day, on_wall_clock
 
 # How far back screening looks for the loads that are usual at a time of day.
@@ -50,7 +51,7 @@ class Notes(msgspec.Struct, array_like=True):
     """All of a meter's state but its arrays and its latest forecast."""
 
     position: Position
-    # The quantity, interval and lag that the samples were taken to have.
+    # The `Sampling.meaning` that the samples were taken to have.
     meaning: tuple[str, int, int]
     samples: Samples
     screen: Screen
@@ -62,18 +63,20 @@ read_notes = msgspec.msgpack.Decoder(Notes).decode
 
 
 class Meter:
+    """Its models, open samples and screening record. `step` drives it, and `parts` and `restore` store it."""
+
     def __init__(self, id: str, settings: MeterSettings) -> None:
         profile = PROFILES[settings.profile]
         names = profile.models if settings.model == "blend" else (settings.model,)
-        models = [MODELS[name](**settings.models.get(name, {})) for name in names]
+        models = [configured(MODELS[name], settings.models.get(name, {})) for name in names]
         self.forecaster = Forecaster(Timeline(0, profile.history_hours), models)
         self.position = Position()
         self.samples = Samples()
         self.screen = Screen()
-        self.journal = Journal(PAST_HOURS[settings.profile])
+        self.track_record = TrackRecord(PAST_HOURS[settings.profile])
         # The last forecast that was published.
         self.latest: Forecast | None = None
-        self._storage = Storage(self.forecaster, self.journal)
+        self._storage = Storage(self.forecaster, self.track_record)
         self._name(id)
         self._configure(settings)
 
@@ -118,7 +121,7 @@ class Meter:
         hour, findings = self.clock.wall_hour(until), []
         if self.forecaster.timeline.hour < hour and self.position.closed_until is not None:
             if self.forecaster.skip_long_gap(hour):
-                self.journal.clear()
+                self.track_record.clear()
             while self.forecaster.timeline.hour < hour:
                 findings += self._advance_unread(weather, until)
         return findings
@@ -139,7 +142,7 @@ class Meter:
                 findings = self.forecaster.advance(load, known.observed(temperature), known.ahead)
             finally:
                 timeline.tomorrows_air = None
-        self.journal.record(timeline.hour, self.forecaster.rows)
+        self.track_record.add(timeline.hour, self.forecaster.rows)
         self.position.expected, low, _, _, high = self.forecaster.rows[0].tolist()
         self.position.spread = (high - low) / 2
         return findings
@@ -150,9 +153,9 @@ class Meter:
         is_superseded = self.clock.start_of(hour) != start
         return is_superseded or self.forecaster.mend(hour, load, temperature)
 
-    def outlook(self) -> Outlook:
+    def expectation(self) -> Expectation:
         """What is expected of the next hour."""
-        return Outlook(self.position.expected, self.position.spread, self._usual_range)
+        return Expectation(self.position.expected, self.position.spread, self._usual_range)
 
     def _usual_range(self) -> tuple[float, float]:
         loads = self.forecaster.timeline.padded_loads(USUAL_DAYS * DAY).reshape(USUAL_DAYS, DAY)[:, 0]
@@ -197,7 +200,7 @@ class Meter:
         return (
             bool(held)
             and self.screen.faulty <= HELD_HOURS
-            and self.clock.hour_end(held[-1][0]) == self.position.closed_until
+            and self.clock.hour_end(held[-1].start) == self.position.closed_until
         )
 
     def parts(self) -> dict[str, bytes]:
@@ -207,7 +210,7 @@ class Meter:
     def borrow_parts(self) -> dict[str, bytes | memoryview]:
         """As `parts`, but some are views, which hold only until the meter next changes."""
         header, parts = self._storage.dump(self.clock)
-        parts["notes"] = _encode(Notes(self.position, self.sampling[:3], self.samples, self.screen, header))
+        parts["notes"] = _encode(Notes(self.position, self.sampling.meaning, self.samples, self.screen, header))
         parts[LATEST_PART] = _encode(self.latest)
         return parts
 
@@ -227,7 +230,7 @@ class Meter:
                 meter._configure(settings)
             meter.position, meter.screen, meter.latest = notes.position, notes.screen, read_latest(parts[LATEST_PART])
             # Samples that were taken to mean something else are of no use.
-            meter.samples = notes.samples if notes.meaning == meter.sampling[:3] else Samples()
+            meter.samples = notes.samples if notes.meaning == meter.sampling.meaning else Samples()
             meter._storage.restore(meter.clock, notes.header, parts)
         except (KeyError, ValueError, msgspec.DecodeError) as error:
             raise StateError(f"the state of meter {id!r} is damaged: {error!r}") from error

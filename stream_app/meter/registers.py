@@ -5,7 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from models.arrays import Floats
+
 # A difference is judged against this many before it, and is plausible up to this many times the largest.
 NEIGHBOURS = 24
 PLAUSIBLE = 3.0

@@ -76,7 +76,7 @@ class Samples(msgspec.Struct, array_like=True):
         if max(overdue, complete) <= self.closed_until:
             return []
         hours = self.hours(self.closed_until or min(self.buckets), max(overdue, complete), sampling, clock)
-        least = WHOLE if sampling.quantity == "register" else sampling.coverage - 1e-9
+        least = WHOLE if sampling.quantity == "register" else sampling.min_coverage - 1e-9
         waits = bool(hours) and hours[-1].start >= overdue and hours[-1].covered < least and not sampling.is_hourly
         # Its other samples may be on their way.
         until = max(hours.pop().start, overdue) if waits else max(overdue, complete)

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import msgspec
 
-from stream_app.meter.clock import HOUR
+from stream_app.meter.clock import DAY_SECONDS, HOUR
 
-DAY, WEEK = 24 * HOUR, 168 * HOUR
 # Until a meter has this many hours, only a load of this many times its level is a spike.
 LEARNING_HOURS, ABSURD_LEVELS = 48, 100.0
 # A spike misses its forecast by this many half-widths of the 90% interval, or by one while faults are about,
@@ -26,13 +25,13 @@ ERRATIC_RECORDS = 3.0
 # A run of spikes is a new level if its ratios to the forecast are steady, within one factor of each other, and near,
 # within another of 1. It is accepted after a few hours if they are both, and after a day if either.
 STEADY, FAR_RATIO = 1.25, 6.0
-HELD_HOURS, LONGEST_HELD = 3, 24
+HELD_HOURS, LONGEST_HELD_HOURS = 3, 24
 # As a share of the level.
 NEAR_ZERO = 0.02
 # A meter that is near zero less often than this drops out when it gets there.
 RARELY_ZERO = 0.005
 # After this many hours, any fault is how the meter is now.
-LONGEST_FAULT = 168
+LONGEST_FAULT_HOURS = 168
 # Spikes that come back at the same hour within this many levels of each other are a routine.
 ROUTINE_LEVELS = 0.3
 MEMORY_HOURS, ERROR_HOURS = 672, 336
@@ -50,12 +49,27 @@ class Episode(msgspec.Struct, array_like=True):
     high: float
 
 
-class Outlook(msgspec.Struct, frozen=True):
+class Expectation(msgspec.Struct, frozen=True):
     """What was expected of an hour: its forecast, half the 90% interval, and the range of loads at that time of day."""
 
-    expected: float
+    load: float
     spread: float
     usual_range: Callable[[], tuple[float, float]]
+
+
+class Held(NamedTuple):
+    """An hour that was kept out as a spike, and may yet prove to be the start of a new level."""
+
+    start: int
+    load: float
+    ratio_to_forecast: float
+
+
+class NewLevel(NamedTuple):
+    """Its ratio to the old level, and until when the history may still show the old."""
+
+    ratio: float
+    until: int
 
 
 class Verdict(NamedTuple):
@@ -85,34 +99,33 @@ class Screen(msgspec.Struct, array_like=True):
     repeats: int = 0
     # Hours in a row that have been kept out.
     faulty: int = 0
-    # The latest of them, if they may be the start of a new level: start, load, and ratio to the forecast.
-    held: list[tuple[int, float, float]] = []
-    # A new level's ratio to the old, and until when the history may still show the old.
-    new_level: tuple[float, int] = (1.0, 0)
+    # The latest of them, if they are spikes.
+    held: list[Held] = []
+    new_level: NewLevel = NewLevel(1.0, 0)
 
     @property
     def is_erratic(self) -> bool:
         return self.error > ERRATIC * self.level
 
-    def judge(self, start: int, load: float, outlook: Outlook, may_repeat: bool) -> Verdict:
+    def judge(self, start: int, load: float, expectation: Expectation, may_repeat: bool) -> Verdict:
         """Judge the hour at `start`. A feed that reports on change `may_repeat` itself."""
         is_repeat = (load == self.last and not may_repeat) or abs(load) < NEAR_ZERO * self.level > abs(self.last)
         if not is_repeat and not self.faulty and self.repeats > self.record_repeats:
             self.record_repeats = self.repeats
         self.repeats, self.last = self.repeats + 1 if is_repeat else 0, load
-        surprise = abs(load - outlook.expected) if self.hours else 0.0
-        fault = self._dead(load, surprise, outlook.spread) or self._spike(start, load, surprise, outlook)
+        surprise = abs(load - expectation.load) if self.hours else 0.0
+        fault = self._dead(load, surprise, expectation.spread) or self._spike(start, load, surprise, expectation)
         verdict = SOUND
-        if fault and max(self.faulty, self.repeats) < LONGEST_FAULT and not self._recurs(fault, start, load):
-            ratio = load / outlook.expected if outlook.expected else math.inf
-            self.held = [*self.held[-HELD_HOURS:], (start, load, ratio)] if fault == "spike" else []
+        if fault and max(self.faulty, self.repeats) < LONGEST_FAULT_HOURS and not self._recurs(fault, start, load):
+            ratio = load / expectation.load if expectation.load else math.inf
+            self.held = [*self.held[-HELD_HOURS:], Held(start, load, ratio)] if fault == "spike" else []
             if not self._is_new_level():
                 stuck = range(self.faulty + 1, self.repeats) if fault == "flatline" else ()
                 self.faulty += 1
                 return Verdict(fault, tuple((start - HOUR * back, math.nan) for back in stuck))
-            self.episodes = [episode for episode in self.episodes if episode.end <= self.held[0][0]]
-            self.new_level = ratio, start + 2 * DAY
-            verdict = Verdict(None, tuple(hour[:2] for hour in self.held[:-1]))
+            self.episodes = [episode for episode in self.episodes if episode.end <= self.held[0].start]
+            self.new_level = NewLevel(ratio, start + 2 * DAY_SECONDS)
+            verdict = Verdict(None, tuple((hour.start, hour.load) for hour in self.held[:-1]))
         self._learn(load, self.error if self.faulty else self.level if surprise > self.level else surprise)
         return verdict
 
@@ -130,14 +143,14 @@ class Screen(msgspec.Struct, array_like=True):
     def _is_unusual_zero(self, load: float) -> bool:
         return abs(load) < NEAR_ZERO * self.level and self.near_zero < RARELY_ZERO
 
-    def _spike(self, start: int, load: float, surprise: float, outlook: Outlook) -> str | None:
+    def _spike(self, start: int, load: float, surprise: float, expectation: Expectation) -> str | None:
         if self.hours < LEARNING_HOURS or self.is_erratic or self.near_zero > RARELY_ZERO:
             return "spike" if self._is_gross(load) else None
         is_wary = bool(self.episodes) and start - self.episodes[-1].end < WARY_HOURS * HOUR
-        if not surprise > outlook.spread * (1 if is_wary else SPIKE_SPREADS):
+        if not surprise > expectation.spread * (1 if is_wary else SPIKE_SPREADS):
             return None
-        low, high = outlook.usual_range()
-        ratios = (1.0, self.new_level[0]) if start < self.new_level[1] else (1.0,)
+        low, high = expectation.usual_range()
+        ratios = (1.0, self.new_level.ratio) if start < self.new_level.until else (1.0,)
         outside = min(max(low - load / ratio, load / ratio - high) for ratio in ratios if ratio)
         return "spike" if outside > SPIKE_LEVELS * self.level > 0 else None
 
@@ -150,16 +163,16 @@ class Screen(msgspec.Struct, array_like=True):
         # A real load does not come out the same twice; a sentinel does.
         if len(self.held) <= HELD_HOURS or self.repeats:
             return False
-        ratios = [ratio for _, _, ratio in self.held]
+        ratios = [hour.ratio_to_forecast for hour in self.held]
         is_steady, is_near = max(ratios) < STEADY * min(ratios), 1 / FAR_RATIO < min(ratios) <= max(ratios) < FAR_RATIO
         if self.is_erratic or self.hours < LEARNING_HOURS:
             return True
-        return (is_steady or is_near) if self.faulty >= LONGEST_HELD else (is_steady and is_near)
+        return (is_steady or is_near) if self.faulty >= LONGEST_HELD_HOURS else (is_steady and is_near)
 
     def _recurs(self, fault: str, start: int, load: float) -> bool:
         """Whether this hour was like this in two short episodes, a day or a week apart: a routine, then."""
         slack = ROUTINE_LEVELS * self.level if fault == "spike" else 0.0
-        for period in (DAY, WEEK) if not self._is_gross(load) else ():
+        for period in (DAY_SECONDS, 7 * DAY_SECONDS) if not self._is_gross(load) else ():
             earlier = [self.episode_of(start - period * times, load, slack) for times in (1, 2)]
             if all(each and each.kind == fault and each.end - each.start < 0.75 * period for each in earlier):
                 return True

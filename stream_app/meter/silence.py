@@ -10,7 +10,7 @@ from stream_app.config.durations import seconds_of
 from stream_app.messages.outgoing import MeterMessage
 from stream_app.meter.alerts import alert
 from stream_app.meter.clock import rfc3339
-from stream_app.meter.issues import Forecast, messages_of
+from stream_app.meter.forecast import Forecast, messages_of
 from stream_app.meter.meter import Meter
 from stream_app.meter.samples import Hour
 from stream_app.meter.step import close

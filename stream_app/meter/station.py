@@ -11,15 +11,17 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from models.kernel import Floats, kernel
+from models.arrays import Floats
+from models.jit.kernel import kernel
 from stream_app.messages.weather import WeatherHour, WeatherIssue
-from stream_app.meter.clock import HOUR, instant
+from stream_app.meter.clock import DAY_SECONDS, HOUR, instant
 from stream_app.meter.weather import WEATHER_HOURS
 
-DAY_SECONDS = 24 * HOUR
 # Values that are further apart than this are not joined by a line.
 LONGEST_STEP_SECONDS = 3 * HOUR
 QUANTITIES = ("temperature", "wind", "humidity")
+# The columns of a day's table.
+INSTANT, ISSUED_AT, VALUE = range(3)
 
 _NOTHING: Floats = np.empty(0)
 
@@ -132,11 +134,11 @@ class Station:
 
 
 def _table(series: list[Series]) -> Floats:
-    """Rows of (instant, issue time, value), sorted by the first two. The sort keeps corrections last."""
+    """A row for each value, sorted by instant and then by issue time. The sort keeps corrections last."""
     seconds = [second for each in series for second in each.seconds]
     issued = [each.issued_at for each in series for _ in each.seconds]
     columns = np.array([seconds, issued, [value for each in series for value in each.values]], np.float64)
-    return np.ascontiguousarray(columns.T[np.lexsort((columns[1], columns[0]))])
+    return np.ascontiguousarray(columns.T[np.lexsort((columns[ISSUED_AT], columns[INSTANT]))])
 
 
 @kernel
@@ -144,11 +146,11 @@ def _as_known(table: Floats, start: float, issued_at: float, hours: Floats) -> b
     """Fill in the hours from `start`, NaN where unknown, and say whether any is known. It overwrites the table."""
     count = 0
     for row in range(len(table)):
-        if table[row, 1] <= issued_at:
-            if count == 0 or table[count - 1, 0] != table[row, 0]:
+        if table[row, ISSUED_AT] <= issued_at:
+            if count == 0 or table[count - 1, INSTANT] != table[row, INSTANT]:
                 count += 1
-            table[count - 1, 0], table[count - 1, 2] = table[row, 0], table[row, 2]
-    seconds, values = table[:count, 0], table[:count, 2]
+            table[count - 1, INSTANT], table[count - 1, VALUE] = table[row, INSTANT], table[row, VALUE]
+    seconds, values = table[:count, INSTANT], table[:count, VALUE]
     after, is_known = 0, False
     for k in range(len(hours)):
         wanted = start + k * HOUR

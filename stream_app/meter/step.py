@@ -1,6 +1,7 @@
 """The step function. The worker, the embedded service, `backtest` and `forecast` all go through it.
 
 A reading goes: stamp -> samples -> closed hour -> screening -> models -> forecast. A late one mends the history.
+`take` follows that way, and gives each forecast as it is stored. `step` turns those into messages.
 """
 
 import math
@@ -13,16 +14,16 @@ from stream_app.errors import InvalidInputError
 from stream_app.messages.outgoing import Alert, MeterMessage
 from stream_app.messages.readings import Reading, Refusal
 from stream_app.meter.alerts import alert, alerts_of, capacity_alerts, fault_alerts, is_news
-from stream_app.meter.clock import HOUR
+from stream_app.meter.clock import DAY_SECONDS, HOUR
+from stream_app.meter.forecast import Forecast, messages_of
 from stream_app.meter.hourly import Sampling
-from stream_app.meter.issues import Forecast, messages_of
 from stream_app.meter.late import mend, mend_from_samples
 from stream_app.meter.meter import Meter
+from stream_app.meter.placement import begin_of
 from stream_app.meter.samples import Hour, whole_hour
-from stream_app.meter.stamps import begin_of
 from stream_app.meter.weather import NO_WEATHER, Weather
 
-LIVE_SECONDS = 24 * HOUR
+LIVE_SECONDS = DAY_SECONDS
 # Of closed hours.
 SAMPLES_KEPT = {"full": 600, "light": 36}
 AS_GIVEN = Sampling()
@@ -73,10 +74,10 @@ def _take_sample(meter: Meter, reading: Reading, begin: int, weather: Weather) -
         return
     bucket = samples.add(start, begin, sample)
     if len(bucket.samples) > 2 * HOUR / sampling.interval and is_news(
-        meter, "sampling", not sampling.is_held and sampling.quantity != "register"
+        meter, "interval-mismatch", not sampling.is_held and sampling.quantity != "register"
     ):
         message = f"Readings come more often than every {sampling.interval} s, so hours close early; set the interval"
-        yield alert(meter.id, "sampling", start, message)
+        yield alert(meter.id, "interval-mismatch", start, message)
     hours = samples.close(start, begin, seconds_of(meter.settings.grace), sampling, clock)
     if is_late or (hours and sampling.quantity == "register"):
         yield from mend_from_samples(meter, begin, hours[0].start if hours else samples.closed_until)
@@ -103,13 +104,13 @@ def close(meter: Meter, hour: Hour, weather: Weather, quietly: bool = False) -> 
         ):
             yield from fault_alerts(meter, "incomplete", start)
     elif meter.settings.screening:
-        verdict = meter.screen.judge(start, load, meter.outlook(), meter.sampling.is_held)
+        verdict = meter.screen.judge(start, load, meter.expectation(), meter.sampling.is_held)
         for earlier, value in verdict.mends:
             meter.mend_hour(earlier, value, math.nan)
         if verdict.fault:
             for faulty in (*sorted(earlier for earlier, _ in verdict.mends), start):
                 yield from fault_alerts(meter, verdict.fault, faulty, load)
-            meter.journal.keep_screened(meter.clock.wall_hour(start), load)
+            meter.track_record.keep_screened(meter.clock.wall_hour(start), load)
             load = math.nan
     findings += meter.close_hour(start, load, hour.temperature, weather)
     if not quietly and position.closed_until is not None:

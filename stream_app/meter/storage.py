@@ -14,14 +14,17 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from models.forecaster import Forecaster, Progress
+from models.arrays import Stored
+from models.ensemble.forecaster import Forecaster, Progress
 from models.holiday_peaks import HolidayPeaks
-from models.kernel import Stored
-from models.timeline import CALENDAR_DAYS, DAY, WEEK, Timeline, unroll
+from models.periods import CALENDAR_DAYS
+from models.timeline import DAY, WEEK, Timeline, unroll
+from stream_app.meter.array_pages import PAGE_BYTES, ArrayPages, joined
 from stream_app.meter.clock import Clock, clock_of
-from stream_app.meter.journal import Journal
-from stream_app.meter.paging import PAGE_BYTES, Paging, joined
+from stream_app.meter.track_record import TrackRecord
 
+# The name under which the track record is stored.
+TRACK_RECORD = "journal"
 # The records that still hold after a change of time zone.
 KEPT_ON_ANY_CLOCK = ("climate", "naive", HolidayPeaks.name)
 
@@ -69,17 +72,21 @@ class _Form:
         return msgspec.msgpack.encode(Contents(self._members, listed, PAGE_BYTES))
 
     @cached_property
-    def paging(self) -> Paging:
-        return Paging([array.reshape(-1).view(np.uint8).data for array in self._arrays.values()])
+    def paged(self) -> ArrayPages:
+        return ArrayPages([array.reshape(-1).view(np.uint8).data for array in self._arrays.values()])
 
 
 class Storage:
-    """Copies the arrays of one forecaster and its journal out and in."""
+    """Copies the arrays of one forecaster and its track record out and in."""
 
-    def __init__(self, forecaster: Forecaster, journal: Journal) -> None:
-        self._forecaster, self._journal = forecaster, journal
+    def __init__(self, forecaster: Forecaster, track_record: TrackRecord) -> None:
+        self._forecaster, self._track_record = forecaster, track_record
         timeline = forecaster.timeline
-        arrays: dict[str, NDArray[Any]] = {"journal": journal.entries, **_records(forecaster), "load": timeline.load}
+        arrays: dict[str, NDArray[Any]] = {
+            TRACK_RECORD: track_record.entries,
+            **_records(forecaster),
+            "load": timeline.load,
+        }
         self._dry = _Form(_members(forecaster), arrays)
         self._with_weather = _Form(_members(forecaster), arrays | {"temperature": timeline.temperature})
 
@@ -90,7 +97,7 @@ class Storage:
             rows = np.append(forecaster.rows, forecaster.tomorrows_peak).tobytes()
         past = timeline.first_hour, timeline.hour, timeline.shifts, timeline.level
         form = self._with_weather if timeline.climate.has_observed else self._dry
-        return Header(clock.zone.key, *past, forecaster.progress, form.contents, rows), form.paging.pages()
+        return Header(clock.zone.key, *past, forecaster.progress, form.contents, rows), form.paged.pages()
 
     def fits(self, clock: Clock, header: Header) -> bool:
         """Whether what was stored replaces all that the forecaster holds, so that it need not be a new one."""
@@ -117,11 +124,11 @@ class Storage:
             self._convert(clock, header, memoryview(joined(pages)))
         elif header.contents == self._dry.contents:
             forecaster.progress = header.progress
-            self._dry.paging.fill(pages)
+            self._dry.paged.fill(pages)
             timeline.temperature.fill(math.nan)
         else:
             forecaster.progress = header.progress
-            self._with_weather.paging.fill(pages)
+            self._with_weather.paged.fill(pages)
 
     def _convert(self, clock: Clock, header: Header, arrays: memoryview) -> None:
         """Take over what still holds of a state from other settings or another release."""
@@ -133,7 +140,7 @@ class Storage:
             raise ValueError("its arrays do not have the sizes that its header gives")
         layouts, standings = {array.name: array.layout for array in contents.arrays}, forecaster.progress.standings
         _restore_history(forecaster.timeline, clock, header, stored)
-        self._journal.restore(stored.get("journal"))
+        self._track_record.restore(stored.get(TRACK_RECORD))
         forecaster.progress.age, forecaster.progress.largest_load = header.progress.age, header.progress.largest_load
         for standing in standings.values():
             standing.fit_at = 0

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from models.kernel import Floats
+from models.arrays import Floats
 from models.timeline import DAY, HORIZON
 from stream_app.meter.clock import HOUR, Clock
 

@@ -6,9 +6,9 @@ from typing import Protocol
 
 from aiohttp import web
 
+from stream_app.messages.dialect import Dialect
 from stream_app.messages.events import Feed
 from stream_app.messages.fleet import FleetPage, FleetQuery, MeterRow
-from stream_app.messages.metrics import Dialect
 from stream_app.messages.outgoing import Alert, NextDay, NextHour
 from stream_app.messages.readings import Reading, Refusal
 from stream_app.messages.weather import WeatherIssue

@@ -9,13 +9,12 @@ from aiohttp import web
 from msgspec import structs
 
 from stream_app.messages.outgoing import HourRow
-from stream_app.meter.issues import messages_of
+from stream_app.messages.text import csv_text
+from stream_app.meter.forecast import messages_of
+from stream_app.meter.inspection import PastHour
 from stream_app.meter.meter import Meter
-from stream_app.meter.report import PastHour
 
 COLUMNS = ("meter", "timestamp", "local_time", "unit", *PastHour.__struct_fields__[1:], *HourRow.__struct_fields__[1:])
-
-_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@]")
 
 
 def csv_download(meter: Meter, past: list[PastHour]) -> web.Response:
@@ -33,12 +32,7 @@ def csv_download(meter: Meter, past: list[PastHour]) -> web.Response:
             "unit": meter.settings.unit,
             "holiday": meter.calendar.names.get(local.date()),
         }
-        writer.writerow({name: _inert(cell) for name, cell in cells.items()})
+        writer.writerow({name: csv_text(cell) if isinstance(cell, str) else cell for name, cell in cells.items()})
     name = re.sub(r"[^A-Za-z0-9]+", "-", meter.id)[:100].strip("-") or "meter"
     headers = {"Content-Disposition": f'attachment; filename="{name}.csv"', "X-Content-Type-Options": "nosniff"}
     return web.Response(text=text.getvalue(), content_type="text/csv", headers=headers)
-
-
-def _inert(cell: object) -> object:
-    """An apostrophe keeps a spreadsheet from running text as a formula."""
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell

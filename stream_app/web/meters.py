@@ -8,8 +8,8 @@ from msgspec import Meta, Struct, structs
 
 from stream_app.messages.fleet import METER_ALERTS, AlertList, AlertQuery, FleetQuery, MeterRow
 from stream_app.messages.outgoing import Alert
+from stream_app.meter.inspection import ModelReport, PastHour, model_reports, recent_hours
 from stream_app.meter.meter import Meter
-from stream_app.meter.report import ModelReport, PastHour, model_reports, recent_hours
 from stream_app.web import answers
 from stream_app.web.answers import RefusedError
 from stream_app.web.backend import BACKEND

@@ -12,31 +12,19 @@ from typing import Any
 import faust
 
 from stream_app.config.settings import Settings
-from stream_app.worker.batching import batches
-from stream_app.worker.health import Pulse
-from stream_app.worker.ledger import Entry, SetBackError
+from stream_app.worker.batch.counting import note_batch, note_published, note_stored
+from stream_app.worker.batch.gathering import batches
+from stream_app.worker.batch.rounds import Work, in_rounds
+from stream_app.worker.batch.routing import Turn, route
+from stream_app.worker.batch.slicing import slices
+from stream_app.worker.batch.stepping import advance
 from stream_app.worker.link import Link
-from stream_app.worker.monitor import note_batch, note_published, note_stored
+from stream_app.worker.monitoring.health import Health
 from stream_app.worker.records import Outgoing, Record, starts_of, stops_of
 from stream_app.worker.recovery import Recovery
-from stream_app.worker.rounds import in_rounds
-from stream_app.worker.routing import Turn, route
-from stream_app.worker.slicing import slices
-from stream_app.worker.stepping import advance
-from stream_app.worker.store import Store
-from stream_app.worker.weather_store import WeatherStore
-
-
-@dataclass
-class _Work:
-    """What the rounds of a batch share. `admitted` counts the new meters that are not yet written."""
-
-    waiting: dict[str, Turn]
-    entry: Entry
-    admitted: int = 0
-    stepping: asyncio.Lock = field(default_factory=asyncio.Lock)
-    # The entry's token changes with each write, so it cannot be checked during one.
-    storing: asyncio.Lock = field(default_factory=asyncio.Lock)
+from stream_app.worker.store.ledger import Entry, SetBackError
+from stream_app.worker.store.meters import Store
+from stream_app.worker.store.weather import WeatherStore
 
 
 @dataclass
@@ -49,16 +37,16 @@ class Agent:
     weather: WeatherStore
     thread: Executor
     recovery: Recovery
-    pulse: Pulse
+    health: Health
     # Held for a batch, a rebuild or a round of silent meters. It is granted in the order of asking.
-    floor: asyncio.Lock = field(default_factory=asyncio.Lock)
+    busy: asyncio.Lock = field(default_factory=asyncio.Lock)
 
     async def run(self, stream: faust.StreamT[Any]) -> None:
         """Apply every reading exactly once, and publish every forecast at least once."""
         link = self.link
         async with aclosing(batches(link.records(stream))) as gathered:
             async for records in gathered:
-                async with self.floor:
+                async with self.busy:
                     while batch := link.claim(records):
                         try:
                             await self._take(batch)
@@ -67,7 +55,7 @@ class Agent:
                         else:
                             # 5. Acknowledge the input.
                             await link.acknowledge(stream, batch)
-                            self.pulse.note_done()
+                            self.health.note_done()
                             break
 
     async def _take(self, batch: list[Record]) -> None:
@@ -84,11 +72,11 @@ class Agent:
     async def apply(self, waiting: dict[str, Turn], entry: Entry) -> None:
         """Take the meters through their turns. Raises `SetBackError` if the store turns out to have lost something."""
         if waiting:
-            await self.link.await_weather(self.pulse.note_work)
+            await self.link.await_weather(self.health.note_work)
         while waiting:
-            await in_rounds(waiting.values(), partial(self._round, _Work(waiting, entry)))
+            await in_rounds(waiting.values(), partial(self._round, Work(waiting, entry)))
 
-    async def _round(self, work: _Work, turns: list[Turn]) -> None:
+    async def _round(self, work: Work, turns: list[Turn]) -> None:
         # 1. Load the states.
         states = await self.store.load(turn.meter for turn in turns)
         async with work.storing:
@@ -114,4 +102,4 @@ class Agent:
         async for ready in slices(messages, self.thread):
             await note_published(self.store, ready)
             await self.link.send(ready)
-            self.pulse.note_work()
+            self.health.note_work()

@@ -5,19 +5,9 @@ A command is keyed by its meter, goes to that meter's home partition and carries
 The embedded service has no topic: `loadstream meters` writes the outcome to its store, checked against the version.
 It finds a running service's store by the URL that `run_valkey` keeps in the file `address` of the data directory.
 
-What the agent does with one:
-
-1. It gives a record that has the header to `decode`, and rejects a `Refusal`. A command found outside its home
-   partition is forwarded like a reading, whole and with the header.
-2. It takes the command in its place among the meter's deliveries, and moves the marks for it as for a reading. One
-   that the marks already cover is skipped. The marks are never cleared, so older readings that come again stay skipped.
-3. It replaces the state's head and meter with what `apply` returns. The old meter is not opened, so a damaged state
-   can be replaced; `pages.salvage_head` gives the marks of one.
-4. It writes the meter's parts, or none. Without a meter nothing is due, and there are no forecasts for the routes to
-   serve. An imported meter is due as usual. A command publishes nothing.
-5. The same write takes a meter whose head is `removed` out of the index, and puts any other in.
-6. It opens stored states with `pages.read_parts`, which migrates them. One without parts opens as a new meter when a
-   reading comes, and the watch over silent meters skips it.
+A command is forwarded and marked like a reading, and publishes nothing. It never clears the marks, so older readings
+that come again stay skipped. The old meter is not opened, so that a damaged state can be replaced. A state without
+parts is never due, and opens as a new meter when a reading comes.
 """
 
 import uuid
@@ -31,7 +21,7 @@ from stream_app.config.meter import MeterSettings
 from stream_app.errors import StateError
 from stream_app.messages.readings import Refusal
 from stream_app.meter.meter import Meter
-from stream_app.worker import pages
+from stream_app.worker.store import codec
 
 COMMAND_HEADER = "loadstream-command"
 # Many times the largest state. It bounds what a few compressed bytes can be made to take.
@@ -57,7 +47,7 @@ _parts = msgspec.msgpack.Decoder(dict[str, bytes])
 
 def new_command(action: Action, meter: str, state: bytes = b"") -> Command:
     """A command of this release, under an id of its own."""
-    return Command(action, meter, uuid.uuid4().hex, pages.FORMAT, state)
+    return Command(action, meter, uuid.uuid4().hex, codec.FORMAT, state)
 
 
 def is_command(headers: Iterable[tuple[str, object]] | None) -> bool:
@@ -83,20 +73,20 @@ def decode(value: bytes) -> Command | Refusal:
     return command
 
 
-def apply(command: Command, head: pages.Head, settings: MeterSettings) -> tuple[pages.Head, Meter | None]:
+def apply(command: Command, head: codec.Head, settings: MeterSettings) -> tuple[codec.Head, Meter | None]:
     """The head to write against and the meter, if any, after a command. Raises `StateError` for a bad import."""
     parts = parts_after(command)
     return head_after(command, head), Meter.restore(command.meter, settings, parts) if parts else None
 
 
-def head_after(command: Command, head: pages.Head) -> pages.Head:
+def head_after(command: Command, head: codec.Head) -> codec.Head:
     """A head that keeps the marks and vouches for no stored part, so that each is written again or dropped."""
-    return pages.Head({}, head.marks, head.removed or command.action == "remove", command.id)
+    return codec.Head({}, head.marks, head.removed or command.action == "remove", command.id)
 
 
 def parts_after(command: Command) -> dict[str, bytes]:
     """The parts that a command leaves its meter with, in today's format."""
-    return pages.migrate(command.format, unpack(command.state)) if command.action == "import" else {}
+    return codec.migrate(command.format, unpack(command.state)) if command.action == "import" else {}
 
 
 def pack(parts: Mapping[str, bytes]) -> bytes:

@@ -82,7 +82,7 @@ class Link(Protocol):
         """Let go of everything, whether or not the app could be stopped in good order."""
 
 
-class Door(Protocol):
+class Gateway(Protocol):
     """The side that HTTP sees, which outlasts the sessions."""
 
     async def connect(self) -> Link:

@@ -2,9 +2,9 @@
 
 from collections.abc import Awaitable, Callable, Collection, Mapping
 
-from stream_app.worker.cache import State
-from stream_app.worker.ledger import Entry, Offsets
-from stream_app.worker.routing import Turn
+from stream_app.worker.batch.routing import Turn
+from stream_app.worker.store.ledger import Entry, Offsets
+from stream_app.worker.store.state import State
 
 # Takes meters through their turns, as for a batch.
 Apply = Callable[[dict[str, Turn], Entry], Awaitable[None]]

@@ -15,29 +15,29 @@ from stream_app.messages.events import Feed
 from stream_app.messages.outgoing import NextDay, NextHour
 from stream_app.messages.readings import Reading, Refusal
 from stream_app.messages.weather import WeatherIssue
-from stream_app.meter.issues import LATEST_PART, latest_forecasts
-from stream_app.worker.access import redis_options
+from stream_app.meter.forecast import LATEST_PART, latest_forecasts
 from stream_app.worker.agent import Agent
-from stream_app.worker.bulk import open_bulk
-from stream_app.worker.embedded import EmbeddedDoor
-from stream_app.worker.fleet import Fleet
-from stream_app.worker.health import Pulse
-from stream_app.worker.kafka import KafkaLink
-from stream_app.worker.kafka_door import KafkaDoor
-from stream_app.worker.ledger import Ledger
-from stream_app.worker.link import Door, Listener
-from stream_app.worker.memory import tune_memory
-from stream_app.worker.monitor import Monitor
-from stream_app.worker.peers import compare_settings
-from stream_app.worker.rebuild import Rebuild
+from stream_app.worker.allocator import tune_memory
+from stream_app.worker.batch.routing import dialect_of
+from stream_app.worker.embedded.gateway import EmbeddedGateway
+from stream_app.worker.embedded.valkey import run_valkey
+from stream_app.worker.kafka.gateway import KafkaGateway
+from stream_app.worker.kafka.link import KafkaLink
+from stream_app.worker.kafka.rebuild import Rebuild
+from stream_app.worker.kafka.topics import Topics
+from stream_app.worker.link import Gateway, Listener
+from stream_app.worker.monitoring.health import Health
+from stream_app.worker.monitoring.monitor import Monitor
+from stream_app.worker.monitoring.peers import compare_settings
 from stream_app.worker.recovery import Recovery
-from stream_app.worker.redis_client import check_server, connect
-from stream_app.worker.routing import dialect_of
 from stream_app.worker.session import Session
-from stream_app.worker.store import NewerStateError, Store, promptly
-from stream_app.worker.topics import Topics
-from stream_app.worker.valkey import run_valkey
-from stream_app.worker.weather_store import WeatherStore, open_weather_store
+from stream_app.worker.store.bulk import open_bulk
+from stream_app.worker.store.connection import check_server, connect, redis_options
+from stream_app.worker.store.errors import NewerStateError, promptly
+from stream_app.worker.store.fleet import Fleet
+from stream_app.worker.store.ledger import Ledger
+from stream_app.worker.store.meters import Store
+from stream_app.worker.store.weather import WeatherStore, open_weather_store
 
 log = logging.getLogger(__name__)
 
@@ -48,14 +48,17 @@ LONGEST_PAUSE_SECONDS = 15
 class Worker:
     """Use `open_worker` to get one."""
 
-    def __init__(self, settings: Settings, door: Door, store: Store, weather: WeatherStore, thread: Executor) -> None:
-        self._settings, self._door, self._store, self._weather, self._thread = settings, door, store, weather, thread
-        self._pulse = Pulse()
+    def __init__(
+        self, settings: Settings, gateway: Gateway, store: Store, weather: WeatherStore, thread: Executor
+    ) -> None:
+        self._settings, self._gateway, self._thread = settings, gateway, thread
+        self._store, self._weather = store, weather
+        self._health = Health()
         self._running: asyncio.Task[None] | None = None
         self._peers: asyncio.Task[None] | None = None
         self.dialect = dialect_of(settings.service)
         self.fleet = Fleet(settings, store)
-        self.monitor = Monitor(store, self.fleet.census, self._pulse, self._lag)
+        self.monitor = Monitor(store, self.fleet.census, self._health, self._lag)
         self.topics = Topics(settings.service.prefix).by_payload()
         self.session: Session | None = None
         self.ready = asyncio.Event()
@@ -88,11 +91,11 @@ class Worker:
 
     async def submit(self, readings: list[Reading]) -> list[Refusal]:
         """Take readings in, and return once they are durable, with those found unusable by then."""
-        return await self._door.submit(readings)
+        return await self._gateway.submit(readings)
 
     async def submit_weather(self, issues: list[WeatherIssue]) -> None:
         """Take weather in, and return once it is durable."""
-        await self._door.submit_weather(issues)
+        await self._gateway.submit_weather(issues)
 
     async def latest(self, meter: str) -> tuple[NextHour, NextDay] | None:
         """A meter's latest forecasts, whichever worker made them."""
@@ -102,22 +105,22 @@ class Worker:
 
     def follow(self, listener: Listener) -> contextlib.AbstractAsyncContextManager[Feed]:
         """Pass on every forecast and alert that is published from entry to exit."""
-        return self._door.follow(listener)
+        return self._gateway.follow(listener)
 
     async def check_health(self) -> None:
         """Raise if readings are waiting, or may be, and none has been got through for a long time."""
         most = self._settings.service.stall_seconds
-        if self._pulse.stalled_seconds() > most:
-            cause = self._pulse.trouble or "check Kafka and Redis"
+        if self._health.stalled_seconds() > most:
+            cause = self._health.trouble or "check Kafka and Redis"
             raise LoadstreamError(f"the worker has made no progress for {most:g} seconds: {cause}")
 
     async def check_readiness(self) -> None:
         """Raise unless the worker is consuming and its store answers and is whole."""
         await self.check_health()
         if not self.ready.is_set():
-            raise LoadstreamError(f"the worker is not consuming yet: {self._pulse.trouble or 'try again shortly'}")
-        if self._pulse.rebuilding:
-            raise LoadstreamError(f"the worker is {self._pulse.rebuilding}")
+            raise LoadstreamError(f"the worker is not consuming yet: {self._health.trouble or 'try again shortly'}")
+        if self._health.rebuilding:
+            raise LoadstreamError(f"the worker is {self._health.rebuilding}")
         async with promptly():
             await self._store.ping()
 
@@ -134,12 +137,12 @@ class Worker:
             # Once the settings have worked, a refusal is the servers' doing, and may pass.
             if not has_started and (isinstance(outcome, SettingsError) or time.monotonic() > start_by):
                 raise outcome
-            pause = min(2 * pause, LONGEST_PAUSE_SECONDS) if self._pulse.trouble else FIRST_PAUSE_SECONDS
+            pause = min(2 * pause, LONGEST_PAUSE_SECONDS) if self._health.trouble else FIRST_PAUSE_SECONDS
             is_known = isinstance(outcome, LoadstreamError)
             trouble = str(outcome) if is_known else repr(outcome)
-            if trouble != self._pulse.trouble:
+            if trouble != self._health.trouble:
                 log.warning("%s. Trying again", trouble, exc_info=None if is_known else outcome)
-            self._pulse.trouble = trouble
+            self._health.trouble = trouble
             await asyncio.sleep(pause * random.uniform(0.5, 1))
             try:
                 session = await self._connect()
@@ -151,12 +154,12 @@ class Worker:
         settings, service, store = self._settings, self._settings.service, self._store
         if service.redis:
             await check_server(service.redis, redis_options(service))
-        link, recovery = await self._door.connect(), Recovery()
+        link, recovery = await self._gateway.connect(), Recovery()
         if isinstance(link, KafkaLink):
             ledger = Ledger(store.redis, service.prefix, link.layout.id)
-            recovery = Rebuild(settings, link, store, self._weather, self._thread, ledger, self._pulse)
+            recovery = Rebuild(settings, link, store, self._weather, self._thread, ledger, self._health)
             self._peers = self._peers or asyncio.create_task(compare_settings(store.redis, settings))
-        agent = Agent(settings, link, store, self._weather, self._thread, recovery, self._pulse)
+        agent = Agent(settings, link, store, self._weather, self._thread, recovery, self._health)
         self.session = Session(agent, self.ready)
         return self.session
 
@@ -174,11 +177,11 @@ async def open_worker(settings: Settings) -> AsyncIterator[Worker]:
         bulk = stack.enter_context(open_bulk(url, redis_options(service)))
         store = Store(redis, bulk, service.prefix, service.cache_mb * 10**6)
         weather = stack.enter_context(open_weather_store(url, service))
-        door: Door = KafkaDoor(service, weather) if service.kafka else EmbeddedDoor(service.prefix, weather)
-        stack.push_async_callback(door.close)
+        gateway: Gateway = KafkaGateway(service, weather) if service.kafka else EmbeddedGateway(service.prefix, weather)
+        stack.push_async_callback(gateway.close)
         thread = ThreadPoolExecutor(1, "step")
         stack.callback(thread.shutdown, wait=False)
-        worker = Worker(settings, door, store, weather, thread)
+        worker = Worker(settings, gateway, store, weather, thread)
         stack.push_async_callback(worker.stop)
         await worker.start()
         yield worker

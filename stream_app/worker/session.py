@@ -23,7 +23,7 @@ LOOK_SECONDS = 1.0
 
 class Session:
     def __init__(self, agent: Agent, ready: asyncio.Event) -> None:
-        self._agent, self._link, self._pulse = agent, agent.link, agent.pulse
+        self._agent, self._link, self._health = agent, agent.link, agent.health
         self._ready = ready
         self.silence = SilenceWatch(agent)
         self._failure: asyncio.Future[Exception] = asyncio.Future()
@@ -96,7 +96,7 @@ class Session:
         link, agent = self._link, self._agent
         stops = await link.committed(tenure.partitions)
         if await agent.recovery.is_short_of(stops):
-            async with agent.floor:
+            async with agent.busy:
                 await agent.recovery.catch_up(stops, agent.apply, lambda: link.tenure() == tenure)
 
     async def _watch_progress(self) -> None:
@@ -104,12 +104,12 @@ class Session:
         most, began = self._agent.settings.service.stall_seconds, time.monotonic()
         while True:
             await asyncio.sleep(min(most / 10, LOOK_SECONDS))
-            if self._ready.is_set() and (self._pulse.trouble or self._pulse.stalled_seconds() > most / 10):
+            if self._ready.is_set() and (self._health.trouble or self._health.stalled_seconds() > most / 10):
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(most / 2):
-                        if not self._agent.floor.locked() and await self._link.is_level():
-                            self._pulse.note_done()
-            if min(self._pulse.stalled_seconds(), time.monotonic() - began) > most:
+                        if not self._agent.busy.locked() and await self._link.is_level():
+                            self._health.note_done()
+            if min(self._health.stalled_seconds(), time.monotonic() - began) > most:
                 raise LoadstreamError(f"there has been no progress for {most:g} seconds; check Kafka and Redis")
 
     async def _run_agent(self, stream: faust.StreamT[Any]) -> None:

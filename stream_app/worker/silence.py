@@ -9,20 +9,20 @@ from collections.abc import Iterator, Mapping
 
 from stream_app.meter.alerts import alert
 from stream_app.meter.clock import HOUR
-from stream_app.meter.issues import LATEST_PART, latest_forecasts
+from stream_app.meter.forecast import LATEST_PART, latest_forecasts
 from stream_app.meter.silence import speak_for
 from stream_app.meter.weather import NO_WEATHER
 from stream_app.worker.agent import Agent
-from stream_app.worker.cache import Due, State
-from stream_app.worker.ledger import Entry, SetBackError
+from stream_app.worker.batch.counting import note_published
+from stream_app.worker.batch.homes import home_partition
+from stream_app.worker.batch.opening import close_meter, open_meter, read_head
+from stream_app.worker.batch.slicing import slices
+from stream_app.worker.batch.stepping import describe
 from stream_app.worker.link import Tenure
-from stream_app.worker.monitor import note_published
-from stream_app.worker.opening import close_meter, open_meter, read_head
 from stream_app.worker.records import Outgoing, published
-from stream_app.worker.slicing import slices
-from stream_app.worker.stepping import describe
-from stream_app.worker.store import StoreError
-from stream_app.worker.topics import home_partition
+from stream_app.worker.store.errors import StoreError
+from stream_app.worker.store.ledger import Entry, SetBackError
+from stream_app.worker.store.state import Due, State
 
 log = logging.getLogger(__name__)
 
@@ -33,11 +33,11 @@ ROUND_SECONDS = 0.25
 
 
 class SilenceWatch:
-    """Rounds and batches take the agent's floor in turns, so neither starves the other."""
+    """Rounds and batches hold the agent's lock in turns, so neither starves the other."""
 
     def __init__(self, agent: Agent) -> None:
         self.settings, self.link, self.store, self.weather = agent.settings, agent.link, agent.store, agent.weather
-        self.thread, self.recovery, self.floor, self.pulse = agent.thread, agent.recovery, agent.floor, agent.pulse
+        self.thread, self.recovery, self.busy, self.health = agent.thread, agent.recovery, agent.busy, agent.health
 
     async def run(self) -> None:
         """Run for ever, from when the link has started."""
@@ -61,12 +61,12 @@ class SilenceWatch:
         await link.await_weather(lambda: None)
         applied = await link.committed(tenure.partitions)
         while link.tenure() == tenure:
-            async with self.floor:
+            async with self.busy:
                 listed = await self.store.overdue(tenure.partitions, now, ROUND_METERS)
                 if not listed:
                     return
                 await self._round(listed, now, tenure, await self.recovery.open(applied))
-                self.pulse.note_work()
+                self.health.note_work()
 
     async def _round(self, listed: dict[str, int], now: float, tenure: Tenure, entry: Entry) -> None:
         """Load, step, publish and save, as for a batch. A round that is cut short leaves its meters due."""

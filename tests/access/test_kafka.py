@@ -8,7 +8,7 @@ from faust.transport.drivers.aiokafka import credentials_to_aiokafka_auth
 
 from stream_app.config.access import AccessSettings
 from stream_app.errors import SettingsError
-from stream_app.worker.access import check_kafka_access, confluent_options, faust_credentials
+from stream_app.worker.kafka.access import check_kafka_access, confluent_options, faust_credentials
 from tests.access.accounts import KAFKA_PASSWORD, USER, WRONG
 
 

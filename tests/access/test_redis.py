@@ -8,8 +8,8 @@ import pytest
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError, SettingsError
-from stream_app.worker.access import redis_options
-from stream_app.worker.store import open_store
+from stream_app.worker.store.connection import redis_options
+from stream_app.worker.store.meters import open_store
 from tests.access.accounts import REDIS_PASSWORD, WRONG
 from tests.web.serving import in_loop
 
@@ -23,6 +23,8 @@ async def ping(url, **given):
 async def behind_tls(valkey, pki):
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=pki / "ca.crt")
     context.verify_mode = ssl.CERT_REQUIRED
+    # Python 3.13 sets this, and a Redis server does not.
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
     context.load_cert_chain(pki / "server.crt", pki / "server.key")
 
     async def copy(reader, writer):

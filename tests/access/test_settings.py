@@ -3,7 +3,7 @@ import pytest
 from stream_app.config.access import AccessSettings
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import SettingsError
-from stream_app.worker.access import confluent_options, faust_credentials
+from stream_app.worker.kafka.access import confluent_options, faust_credentials
 from tests.access.accounts import KAFKA_PASSWORD, USER, WRONG
 
 

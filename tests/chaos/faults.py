@@ -9,7 +9,8 @@ from functools import partial
 
 from confluent_kafka.admin import NewPartitions, NewTopic
 
-from stream_app.worker import commands, pages
+from stream_app.worker import commands
+from stream_app.worker.store import codec
 from tests.chaos import feed
 from tests.chaos.rig import HOMES
 
@@ -180,7 +181,7 @@ def recreate_topic(rig, random):
     rig.settle()
     for meter in feed.METERS:
         fields = rig.store.hgetall(f"{rig.prefix}:meter:{meter}")
-        parts = pages.read_parts(pages.read_head(fields), fields)
+        parts = codec.read_parts(codec.read_head(fields), fields)
         rig.command(commands.new_command("import", meter, commands.pack(parts)))
 
 

@@ -8,10 +8,11 @@ import msgspec
 
 from stream_app.meter import step
 from stream_app.meter.meter import Meter
-from stream_app.worker import agent, stepping
-from stream_app.worker.kafka import KafkaLink
-from stream_app.worker.replay import Replay
-from stream_app.worker.store import Store
+from stream_app.worker import agent
+from stream_app.worker.batch import stepping
+from stream_app.worker.kafka.link import KafkaLink
+from stream_app.worker.kafka.replay import Replay
+from stream_app.worker.store.meters import Store
 from tests.chaos import tally
 
 

@@ -23,7 +23,7 @@ from confluent_kafka.admin import AdminClient, OffsetSpec
 
 from deploy.local.valkey import Valkey
 from stream_app.worker import commands
-from stream_app.worker.topics import home_partition
+from stream_app.worker.batch.homes import home_partition
 from tests.chaos import feed
 from tests.chaos.verifier import PASSED
 from tests.running import ROOT

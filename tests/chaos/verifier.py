@@ -19,7 +19,7 @@ from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.meter import Meter
 from stream_app.meter.station import Memo, Station, by_day
 from stream_app.meter.step import step
-from stream_app.worker import pages
+from stream_app.worker.store import codec
 from tests.chaos import feed, tally
 from tests.worker.series import stamp
 
@@ -88,7 +88,7 @@ def judge_states(record, meters):
         for name, (meter, (count, checksum)) in meters.items():
             fields = store.hgetall(f"{record['prefix']}:meter:{name}")
             try:
-                parts = pages.read_parts(pages.read_head(fields), fields)
+                parts = codec.read_parts(codec.read_head(fields), fields)
             except StateError:
                 yield "state missing or damaged", name
                 continue

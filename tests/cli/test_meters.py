@@ -11,10 +11,10 @@ import redis
 
 from stream_app.config.meter import MeterSettings
 from stream_app.messages.outgoing import NextDay
+from stream_app.meter.inspection import model_reports
 from stream_app.meter.meter import Meter
-from stream_app.meter.report import model_reports
-from stream_app.worker import pages
-from stream_app.worker.exports import ExportWriter, read_export
+from stream_app.worker.admin.exports import ExportWriter, read_export
+from stream_app.worker.store import codec
 from tests.cli.invoking import invoke
 from tests.meter.feeding import feed, hourly, only
 from tests.running import embedded, eventually, on_kafka
@@ -106,10 +106,10 @@ def test_commands_wait_on_the_topic_for_a_worker_and_a_rebuild_repeats_them(mete
         assert_a_running_service_follows_commands(meters, service, where)
         assert client.zrange(f"{prefix}:meters", 0, -1) == [LIGHT.encode()]
         before = service.latest(LIGHT, "next-day")
-        last_commands = {name: pages.read_head(client.hgetall(f"{prefix}:meter:{name}")).command for name in SAMPLES}
+        last_commands = {name: codec.read_head(client.hgetall(f"{prefix}:meter:{name}")).command for name in SAMPLES}
 
         def is_rebuilt():
-            heads = {name: pages.salvage_head(client.hgetall(f"{prefix}:meter:{name}")) for name in SAMPLES}
+            heads = {name: codec.salvage_head(client.hgetall(f"{prefix}:meter:{name}")) for name in SAMPLES}
             return {name: head.command for name, head in heads.items()} == last_commands
 
         client.delete(*client.scan_iter(f"{prefix}:*", count=10_000))

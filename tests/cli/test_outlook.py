@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from stream_app.files.periods import read_periods
+from stream_app.files.outlook_table import read_periods
 from tests.cli.invoking import invoke
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "korea-quarterly.csv"

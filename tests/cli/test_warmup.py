@@ -6,11 +6,11 @@ from numba.core.dispatcher import Dispatcher
 
 import models
 import stream_app
-from models.kernel_cache import folders_for
+from models.jit.cache import folders_for
 from stream_app.cli.warmup import command
 
-# For users of `models` as a library. No command calls them.
-UNUSED = {"models.climate._normals", "models.kalman.filter.forecast_variance"}
+# For users of `models` as a library. No command calls it.
+UNUSED = {"models.kalman.filter.forecast_variance"}
 
 
 def kernels():

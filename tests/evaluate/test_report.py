@@ -16,7 +16,7 @@ from stream_app.config.meter import MeterSettings
 from stream_app.evaluate.backtest import backtest
 from stream_app.evaluate.report import curves
 from stream_app.evaluate.report.page import report_page
-from stream_app.meter.issues import Forecast
+from stream_app.meter.forecast import Forecast
 from stream_app.meter.step import take
 from stream_app.meter.weather import NO_WEATHER
 from tests.browsing import chromium

@@ -5,7 +5,7 @@ import pytest
 
 from stream_app.config.files import FileSettings
 from stream_app.errors import InvalidInputError
-from stream_app.files import sheet
+from stream_app.files import trimming
 from stream_app.files.delimited import DelimitedText
 from stream_app.files.notes import Notes
 from stream_app.files.spellings import is_stamp
@@ -16,7 +16,7 @@ STAMPS = np.datetime_as_string(np.datetime64("2025-01-01T00:00") + np.arange(600
 
 def outcome(path):
     try:
-        read = sheet.read_sheet(path, FileSettings(), is_stamp, Notes())
+        read = trimming.read_sheet(path, FileSettings(), is_stamp, Notes())
     except InvalidInputError as error:
         return str(error)
     return read.lines.tolist(), [column.parsed(np.array).tolist() for column in read.columns]
@@ -39,7 +39,7 @@ def outcome(path):
 def test_an_odd_line_is_read_alike(tmp_path, monkeypatch, at, odd):
     lines = [f"{stamp},a,{number}" for number, stamp in enumerate(STAMPS)]
     (path := tmp_path / "load.csv").write_text("\r\n".join([HEADER, *lines[:at], odd, *lines[at:]]))
-    monkeypatch.setattr(sheet, "BLOCK_ROWS", 50)
+    monkeypatch.setattr(trimming, "BLOCK_ROWS", 50)
     grids, grid = [], DelimitedText.grid
     monkeypatch.setattr(DelimitedText, "grid", lambda *arguments: grids.append(grid(*arguments)) or grids[-1])
     by_blocks = outcome(path)

@@ -6,10 +6,8 @@ import itertools
 import numpy as np
 import pytest
 
-from models import timeline
 from stream_app.errors import InvalidInputError
-from stream_app.files import reader
-from stream_app.meter import clock
+from stream_app.files import averaging
 from tests.files.reading import hours, lines, read
 
 START = dt.datetime(2024, 5, 20, tzinfo=dt.UTC)
@@ -41,10 +39,10 @@ FEEDS = {
 }
 
 
-@pytest.mark.parametrize("piece", [50, reader.PIECE_ROWS])
+@pytest.mark.parametrize("piece", [50, averaging.PIECE_ROWS])
 @pytest.mark.parametrize("feed", FEEDS)
 def test_feeds_of_one_series_give_the_same_hours(tmp_path, capsys, monkeypatch, feed, piece):
-    monkeypatch.setattr(reader, "PIECE_ROWS", piece)
+    monkeypatch.setattr(averaging, "PIECE_ROWS", piece)
     content, flags = FEEDS[feed]
     table = read(tmp_path, content, **flags)
     assert table.load == pytest.approx(LOADS)
@@ -102,7 +100,3 @@ def test_a_stray_year_stops_it_and_a_long_gap_does_not(tmp_path):
 def test_hours_follow_a_half_hour_zone(tmp_path):
     table = read(tmp_path, series(30, [1, 3, 5, 7], first=1), timezone="Asia/Kolkata")
     assert hours(table) == [("05-20 00:30", 2), ("05-20 01:30", 6)]
-
-
-def test_the_clock_and_the_models_share_their_constants():
-    assert (clock.DAY, clock.HORIZON, clock.CALENDAR_DAYS) == (timeline.DAY, timeline.HORIZON, timeline.CALENDAR_DAYS)

@@ -7,14 +7,14 @@ import json
 import sys
 import zipfile
 
-import openpyxl
 import pyarrow
 import pyarrow.parquet
 import pytest
 
 from stream_app.errors import InvalidInputError
-from stream_app.files import sheet
+from stream_app.files import trimming
 from tests.files.reading import lines, read
+from tests.spreadsheet import workbook
 
 STAMPS = [dt.datetime(2024, 3, 25, 11 + hour, tzinfo=dt.UTC) for hour in range(3)]
 LOADS = [1234.5, 987.25, -12.0]
@@ -25,17 +25,12 @@ def text(stamp="%Y-%m-%d %H:%M", numbers=LOADS, separator=",", meter="007", head
     return lines(header.replace(",", separator), *rows)
 
 
-def workbook(*sheets):
-    book, file = openpyxl.Workbook(), io.BytesIO()
-    book.active.append(["Notes on the data"])
-    for name in sheets:
-        page = book.create_sheet(name)
-        for row in (["Site report"], [], ["date", "time", "meter", "load"]):
-            page.append(row)
-        for when, load in zip(STAMPS, LOADS, strict=True):
-            page.append([when.date(), when.time(), name, load])
-    book.save(file)
-    return file.getvalue()
+def site_reports(*sites):
+    def report(site):
+        rows = ([when.date(), when.time(), site, load] for when, load in zip(STAMPS, LOADS, strict=True))
+        return [["Site report"], [], ["date", "time", "meter", "load"], *rows]
+
+    return workbook(Sheet=[["Notes on the data"]], **{site: report(site) for site in sites})
 
 
 def parquet():
@@ -60,7 +55,7 @@ WAYS = {
     "cr": text().replace("\n", "\r"),
     "gzip": gzip.compress(text().encode()),
     "zip": zipped(text()),
-    "xlsx": workbook("007"),
+    "xlsx": site_reports("007"),
     "parquet": parquet(),
     "json lines": lines(*map(json.dumps, RECORDS)),
     "json array": json.dumps(RECORDS, indent=1),
@@ -114,8 +109,8 @@ def test_a_given_encoding_wins(tmp_path):
 
 def test_one_of_several_sheets_must_be_chosen(tmp_path):
     with pytest.raises(InvalidInputError, match="--sheet"):
-        read(tmp_path, workbook("north", "south"))
-    assert read(tmp_path, workbook("north", "south"), sheet="South").meters == ["south"]
+        read(tmp_path, site_reports("north", "south"))
+    assert read(tmp_path, site_reports("north", "south"), sheet="South").meters == ["south"]
 
 
 def test_parquet_without_its_extra_names_it(tmp_path, monkeypatch):
@@ -125,7 +120,7 @@ def test_parquet_without_its_extra_names_it(tmp_path, monkeypatch):
 
 
 def test_evidence_in_the_last_block_settles_the_whole_column(tmp_path, monkeypatch):
-    monkeypatch.setattr(sheet, "BLOCK_ROWS", 25)
+    monkeypatch.setattr(trimming, "BLOCK_ROWS", 25)
     rows = [f"{day:02}/01/2024 {hour}:00;1.{day:03}" for day in range(1, 13) for hour in range(24)]
     table = read(tmp_path, lines("time;load", *rows, "13/01/2024 0:00;1.013,5"))
     assert (len(table), table.load[0], table.seconds[-1] - table.seconds[0]) == (289, 1001, 12 * 86_400)

@@ -1,9 +1,7 @@
 import gzip
-import io
 import json
 
 import numpy as np
-import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,6 +10,7 @@ from stream_app.config.settings import Settings
 from stream_app.errors import LoadstreamError
 from stream_app.files.reader import read_readings
 from tests.fuzz.inputs import WORDS, damaged, fuzz
+from tests.spreadsheet import workbook
 from tests.worker.series import series
 
 READINGS = series("a", range(4), temperature=3.5) + series("b", range(4), temperature=4)
@@ -20,14 +19,6 @@ ROWS = [list(READINGS[0]), *([str(value) for value in each.values()] for each in
 
 def csv(rows):
     return "\n".join(map(",".join, rows)).encode()
-
-
-def workbook():
-    book, file = openpyxl.Workbook(), io.BytesIO()
-    for row in ROWS:
-        book.active.append(row)
-    book.save(file)
-    return file.getvalue()
 
 
 def with_cells(cells):
@@ -42,7 +33,7 @@ SAMPLES = [
     ("days.csv", csv([["date", *map(str, range(1, 25))], *([f"2024-01-1{day}", *["7"] * 24] for day in range(3))])),
     ("lines.jsonl", "\n".join(map(json.dumps, READINGS))),
     ("array.json", json.dumps(READINGS)),
-    ("book.xlsx", workbook()),
+    ("book.xlsx", workbook(Sheet=ROWS)),
 ]
 SAMPLES = [(name, data.encode() if isinstance(data, str) else data) for name, data in SAMPLES]
 cells = st.dictionaries(st.tuples(st.integers(0, 8), st.integers(0, 3)), st.sampled_from(WORDS), max_size=3)

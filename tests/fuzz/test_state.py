@@ -11,7 +11,7 @@ from stream_app.errors import LoadstreamError, StateError
 from stream_app.messages.readings import Reading
 from stream_app.meter.meter import Meter
 from stream_app.meter.step import step
-from stream_app.worker import pages
+from stream_app.worker.store import codec
 from tests.fuzz.inputs import edits, fuzz, spliced, values
 from tests.worker.series import series
 
@@ -33,17 +33,17 @@ def pick(names, number):
 @fuzz(100)
 @given(picks, st.none() | edits)
 def test_damage_to_any_stored_field_is_noticed(number, changes):
-    whole = pages.changes(pages.Head(), stored_parts(), {}).written
-    name = pick(pages.HEADING if number % 2 else whole, number // 2)
+    whole = codec.changes(codec.Head(), stored_parts(), {}).written
+    name = pick(codec.HEADING if number % 2 else whole, number // 2)
     fields = whole | {name: spliced(whole[name], changes or [])}
     if changes is None:
         del fields[name]
     # Padded with zeros, the format is still the same number.
-    if fields == whole or (name == b"format" and pages.format_of(fields) == pages.FORMAT):
-        assert pages.read_parts(pages.read_head(fields), fields) == stored_parts()
+    if fields == whole or (name == b"format" and codec.format_of(fields) == codec.FORMAT):
+        assert codec.read_parts(codec.read_head(fields), fields) == stored_parts()
     else:
         with pytest.raises(LoadstreamError):
-            pages.read_parts(pages.read_head(fields), fields)
+            codec.read_parts(codec.read_head(fields), fields)
 
 
 def opens_or_is_refused(parts):

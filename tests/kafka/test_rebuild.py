@@ -4,7 +4,7 @@ import redis
 from confluent_kafka import TopicPartition
 
 from stream_app.worker import commands
-from stream_app.worker.topics import home_partition
+from stream_app.worker.batch.homes import home_partition
 from tests.kafka.cluster import PARTITIONS
 from tests.running import eventually
 from tests.worker.series import GRACE, NAIVE, latest_of, overdue, reading, series

@@ -13,8 +13,9 @@ from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic
 from stream_app.cli.main import loadstream
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
-from stream_app.worker.clients import follow_topics
-from stream_app.worker.topics import Topics, describe_topic, ensure_topics, home_partition
+from stream_app.worker.batch.homes import home_partition
+from stream_app.worker.kafka.subscriber import follow_topics
+from stream_app.worker.kafka.topics import Topics, describe_topic, ensure_topics
 from tests.running import eventually, on_kafka
 
 START = dt.datetime(2025, 3, 3, tzinfo=dt.UTC)

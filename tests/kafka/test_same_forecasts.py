@@ -8,7 +8,7 @@ from itertools import pairwise
 import pytest
 
 from stream_app.config.meter import MeterSettings
-from stream_app.worker.topics import home_partition
+from stream_app.worker.batch.homes import home_partition
 from tests.kafka.cluster import PARTITIONS
 from tests.running import COMMAND, embedded
 from tests.worker.series import series, stepped

@@ -10,10 +10,11 @@ from stream_app.messages.readings import Reading
 from stream_app.meter.meter import Meter
 from stream_app.meter.silence import due_at
 from stream_app.meter.step import step
-from stream_app.worker import pages
-from stream_app.worker.cache import Due
-from stream_app.worker.store import open_store
-from stream_app.worker.topics import ensure_topics, home_partition
+from stream_app.worker.batch.homes import home_partition
+from stream_app.worker.kafka.topics import ensure_topics
+from stream_app.worker.store import codec
+from stream_app.worker.store.meters import open_store
+from stream_app.worker.store.state import Due
 from tests.kafka.cluster import PARTITIONS
 from tests.running import eventually
 from tests.worker.series import GRACE, NAIVE, NAIVE_SETTINGS, overdue, series
@@ -27,7 +28,7 @@ async def left_behind(cluster, name, partition):
     list(step(meter, [(msgspec.convert(overdue(name, 2), Reading), time.time())]))
     async with open_store(cluster.redis_url, cluster.prefix, 0) as store:
         states = await store.load([name])
-        states[name].change = pages.changes(pages.Head(), meter.parts(), {})
+        states[name].change = codec.changes(codec.Head(), meter.parts(), {})
         states[name].due = Due(partition, due_at(meter))
         await store.save(states)
 

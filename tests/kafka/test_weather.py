@@ -6,7 +6,7 @@ import json
 import pytest
 import redis
 
-from stream_app.worker.topics import home_partition
+from stream_app.worker.batch.homes import home_partition
 from tests.cli.invoking import invoke
 from tests.kafka.cluster import PARTITIONS
 from tests.running import embedded, eventually

@@ -12,9 +12,10 @@ from confluent_kafka.admin import ConfigResource
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
-from stream_app.worker import topics
-from stream_app.worker.bundles import BUNDLE_MESSAGES
-from stream_app.worker.topics import ensure_topics, home_partition
+from stream_app.worker.batch.homes import home_partition
+from stream_app.worker.kafka import topics
+from stream_app.worker.kafka.bundles import BUNDLE_MESSAGES
+from stream_app.worker.kafka.topics import ensure_topics
 from tests.kafka.cluster import PARTITIONS
 from tests.running import eventually
 from tests.worker.series import NAIVE, latest_of, reading, series, stepped
@@ -26,7 +27,7 @@ AWAY = (HOME + 1) % PARTITIONS
 LOST_DELIVERIES = """
 import confluent_kafka
 from stream_app.cli.main import main
-from stream_app.worker import producer
+from stream_app.worker.kafka import producer
 report = producer.Receipt.report
 producer.Receipt.report = lambda self, _, message: report(self, confluent_kafka.KafkaError(-192), message)
 main()

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stream_app.messages.decoding import USUAL, decode_readings
+from stream_app.messages.dialect import Dialect
 from stream_app.messages.limits import LARGEST_MESSAGE_BYTES, MOST_REFUSALS
-from stream_app.messages.metrics import Dialect
 from stream_app.messages.readings import Reading
 
 SECONDS = 1_767_571_200

@@ -130,7 +130,7 @@ def test_a_lone_correction_to_an_hour_whose_samples_are_gone_is_reported():
 def test_samples_faster_than_the_interval_are_told_once_and_still_averaged():
     loads, messages = run(sampled(POWER, 5))
     np.testing.assert_allclose(loads[:12], HOURS, rtol=1e-6)
-    assert kinds(messages) == ["sampling"]
+    assert kinds(messages) == ["interval-mismatch"]
 
 
 @pytest.mark.parametrize("minutes", [15, 60])

@@ -7,7 +7,7 @@ import pytest
 
 from stream_app.messages.outgoing import NextDay, NextHour
 from stream_app.messages.readings import Refusal
-from stream_app.meter.issues import LATEST_PART, latest_forecasts
+from stream_app.meter.forecast import LATEST_PART, latest_forecasts
 from stream_app.meter.meter import Meter
 from stream_app.meter.silence import stale_forecasts
 from tests.meter.feeding import feed, hourly, new_meter, only

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from models.climate import normal
 from models.timeline import HORIZON, NO_HOLIDAYS, Timeline
 
 # Monday 2024-01-01 00:00.
@@ -15,6 +16,11 @@ def city(hours, seed=0, noise=0.01):
     drift = np.convolve(shocks, 0.8 ** np.arange(40))[:hours]
     daily = 18 * np.sin(2 * np.pi * (t - 9) / 24) + 6 * np.sin(4 * np.pi * (t - 5) / 24)
     return 100 + daily + 7 * np.cos(2 * np.pi * (t - 55) / 168) + drift
+
+
+def normals(timeline, hours):
+    """The normal temperatures of the coming hours."""
+    return np.array([normal(timeline.climate.state[0], timeline.hour + k) for k in range(hours)])
 
 
 def drive(model, loads, temperatures=None, fit_at=(), timeline=None, holidays=NO_HOLIDAYS):

@@ -1,6 +1,6 @@
 import numpy as np
 
-from models.blend import Blend
+from models.ensemble.blend import Blend
 from models.leads import LEADS
 from models.timeline import HORIZON
 from tests.models.driving import MONDAY, city

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from models.forecaster import Forecaster
+from models.ensemble.forecaster import Forecaster
 from models.registry import MODELS
 from models.timeline import DAY, HORIZON, WEEK, Timeline
 from stream_app.config.meter import MeterSettings

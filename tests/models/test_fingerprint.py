@@ -5,8 +5,8 @@ import numba
 import numpy as np
 import pytest
 
-from models.fingerprint import fingerprint
-from models.kernel import kernel, vector_kernel
+from models.jit.fingerprint import fingerprint
+from models.jit.kernel import kernel, vector_kernel
 
 
 def of(source, decorator=kernel, **names):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from models.base import Model
-from models.forecaster import EARLY_FITS, Forecaster
+from models.ensemble.forecaster import EARLY_FITS, Forecaster
 from models.naive import SeasonalNaive
 from models.timeline import DAY, WEEK, Timeline
 from tests.models.driving import MONDAY, city
@@ -43,6 +43,19 @@ def test_the_first_reading_gives_a_forecast_with_intervals():
     assert (forecast == 40).all()
     assert ((p05 < p10) & (p10 < forecast) & (forecast < p90) & (p90 < p95)).all()
     assert forecaster.is_warming
+
+
+def test_a_model_that_builds_on_the_naive_one_takes_part():
+    class Doubled(SeasonalNaive):
+        name = "doubled"
+
+        def advance(self, timeline, out):
+            super().advance(timeline, out)
+            out *= 2
+
+    forecaster = forecaster_of(Doubled())
+    forecaster.advance(40.0)
+    assert (forecaster.rows[:, 0] == 80).all()
 
 
 @pytest.mark.parametrize("stagger", [0, 77])

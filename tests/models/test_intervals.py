@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from models.intervals import PROBABILITIES, Intervals
+from models.ensemble.intervals import PROBABILITIES, Intervals
 from models.timeline import HORIZON
 from tests.models.driving import MONDAY
 

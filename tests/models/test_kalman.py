@@ -10,7 +10,7 @@ from models.kalman.filter import run, unfolded
 from models.kalman.spectrum import DRIFT_PATTERNS
 from models.kalman.state import FOURIER
 from models.timeline import HORIZON, NO_HOLIDAYS, WEEK, Timeline
-from tests.models.driving import MONDAY, city, drive
+from tests.models.driving import MONDAY, city, drive, normals
 
 
 def weather(hours, seed=1):
@@ -60,10 +60,10 @@ def test_filter_forecast_and_variance_agree_with_statsmodels(structure):
     holidays[MONDAY // 24 + np.array([30, 37])] = 1
     model, timeline = fitted(loads[:known], temperatures, holidays, structure=structure)
 
-    hours, normals = np.arange(known, len(loads)), timeline.climate.normals(timeline.hour, read + HORIZON)
-    u = degrees(temperatures[known:]) - degrees(normals)
+    hours, usual = np.arange(known, len(loads)), normals(timeline, read + HORIZON)
+    u = degrees(temperatures[known:]) - degrees(usual)
     if structure.temperature == "absolute":
-        u = np.abs(temperatures[known:] - normals)[:, None] * [1, 0]
+        u = np.abs(temperatures[known:] - usual)[:, None] * [1, 0]
     types = np.where(np.isin(hours // 24, [30, 37]), 6, hours // 24 % 7)
     oracle = statsmodels_filter(model.state.copy()[0], hours, types, loads[known:], u)
 

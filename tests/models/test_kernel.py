@@ -3,7 +3,7 @@ import re
 import numba
 import numpy as np
 
-from models import tracking
+from models.numerics import tracking
 
 
 def test_a_kernel_shares_no_callee_with_others():

@@ -1,7 +1,7 @@
 import numpy as np
 
-from models.logarithm import log
-from models.scale import to_scale
+from models.numerics.logarithm import log
+from models.regression.scale import to_scale
 
 
 def test_agrees_with_numpy_to_the_last_few_bits():

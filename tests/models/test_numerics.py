@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.linalg import solve_triangular
 from scipy.optimize import lsq_linear, rosen, rosen_der
 
-from models.descent import bounded_move, minimise
-from models.triangular import solve_factored, solve_lower
+from models.numerics.descent import bounded_move, minimise
+from models.numerics.triangular import solve_factored, solve_lower
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -46,6 +46,6 @@ def test_triangular_solutions_agree_with_scipy():
 
 def test_importing_the_models_loads_none_of_scipys_solvers():
     # Numba imports the bare package, to check its version.
-    code = "import sys, models.forecaster, models.registry; print(*sys.modules)"
+    code = "import sys, models.ensemble.forecaster, models.registry; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"scipy.linalg", "scipy.optimize", "scipy.sparse"} & set(loaded)

@@ -3,9 +3,9 @@ import math
 import numpy as np
 import pytest
 
-from models.forecaster import Forecaster
+from models.ensemble.forecaster import Forecaster
+from models.ensemble.peak import Peak
 from models.naive import SeasonalNaive
-from models.peak import Peak
 from models.timeline import DAY, HORIZON, NO_HOLIDAYS, Timeline
 from tests.models.driving import MONDAY
 

@@ -5,11 +5,11 @@ import datetime as dt
 import numpy as np
 import pytest
 
-from models.forecaster import EARLY_FITS, Forecaster
-from models.kernel import new_state
+from models.arrays import new_state
+from models.ensemble.forecaster import EARLY_FITS, Forecaster
 from models.reference_line import DailyLine, ReferenceLine, shapes
 from models.reference_line.hour import carried_over, one_step_errors, steadiest_hour
-from models.reference_line.line import WINDOW
+from models.reference_line.line import WINDOW_DAYS
 from models.reference_line.lunar import is_lunar, replaced, replaced_positions
 from models.timeline import DAY, NO_HOLIDAYS, WEEK, Timeline
 from stream_app.meter.calendar import calendar_of
@@ -92,23 +92,23 @@ def test_one_hour_is_carried_over_to_another(scale, offset):
 
 
 def test_the_line_learns_the_annual_season():
-    t = np.arange(WINDOW + 91)
+    t = np.arange(WINDOW_DAYS + 91)
     loads = (
         np.resize(WEEKLY, len(t)) + 20 * np.sin(2 * np.pi * t / 364) + np.random.default_rng(0).normal(0, 0.2, len(t))
     )
     line = DailyLine.new()
-    assert line.fit(loads[:WINDOW], FIRST_DAY, NO_HOLIDAYS)
+    assert line.fit(loads[:WINDOW_DAYS], FIRST_DAY, NO_HOLIDAYS)
     # The season rises by 20 over these days.
-    assert np.abs(line.forecast(91) - loads[WINDOW:]).mean(axis=1).max() < 1.5
+    assert np.abs(line.forecast(91) - loads[WINDOW_DAYS:]).mean(axis=1).max() < 1.5
 
 
 def test_growth_leaves_no_step_after_a_refit():
-    t = np.arange(WINDOW + 3)
+    t = np.arange(WINDOW_DAYS + 3)
     loads = np.resize(WEEKLY, len(t)) + 10 * t / 364 + np.random.default_rng(0).normal(0, 0.2, len(t))
     line = DailyLine.new()
-    line.fit(loads[:WINDOW], FIRST_DAY, NO_HOLIDAYS)
+    line.fit(loads[:WINDOW_DAYS], FIRST_DAY, NO_HOLIDAYS)
     # Annual indices cut at the present would be off by a year's growth, 10.
-    assert np.abs(line.forecast(3) - loads[WINDOW:]).max() < 2
+    assert np.abs(line.forecast(3) - loads[WINDOW_DAYS:]).max() < 2
 
 
 def test_a_festival_does_not_drag_the_line_down():

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from models.days import from_new_year
-from models.forecaster import Forecaster
-from models.light_regression import LightRegression
+from models.ensemble.forecaster import Forecaster
+from models.numerics.tracking import track, width
 from models.regression import Regression, network
 from models.regression.frame import Frame
+from models.regression.light import LightRegression
 from models.regression.packing import packed_fields, track_packed
-from models.scale import LINEAR, to_load, to_scale
+from models.regression.scale import LINEAR, to_load, to_scale
 from models.timeline import DAY, HORIZON, NO_HOLIDAYS, NO_SUMMER_TIME, WEEK, Timeline
-from models.tracking import track, width
 from tests.models.driving import MONDAY, city, drive
 
 FIRST_DAY = MONDAY // DAY

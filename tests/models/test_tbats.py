@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from models.kernel import new_state
+from models.arrays import new_state
 from models.tbats import LAYOUT, TBATS, Fitter, observe, project
 from models.tbats.gains import spectral_radius
 from models.tbats.likelihood import Window

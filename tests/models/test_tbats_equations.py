@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from models.kernel import new_state
+from models.arrays import new_state
 from models.tbats import LAYOUT, observe, project
 from models.tbats.gains import discount_matrix
 from models.tbats.likelihood import Likelihood, Window

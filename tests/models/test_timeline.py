@@ -4,7 +4,7 @@ import numpy as np
 
 import models.timeline
 from models.timeline import HORIZON, Timeline
-from tests.models.driving import MONDAY
+from tests.models.driving import MONDAY, normals
 
 
 def seasons(hours):
@@ -44,7 +44,7 @@ def test_learns_the_normal_temperatures_of_the_year_and_the_day():
     hours = np.arange(2 * 8766)
     timeline = observed(seasons(hours) + np.random.default_rng(0).normal(0, 1, len(hours)))
     ahead = np.arange(len(hours), len(hours) + 8766)
-    assert np.abs(timeline.climate.normals(timeline.hour, 8766) - seasons(ahead)).mean() < 0.4
+    assert np.abs(normals(timeline, 8766) - seasons(ahead)).mean() < 0.4
 
 
 def test_without_a_forecast_a_warm_spell_fades_to_normal():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from models.tracking import correct, factors, predict, track, width
+from models.numerics.tracking import correct, factors, predict, track, width
 
 
 def covariance(equation, inputs):

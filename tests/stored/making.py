@@ -12,9 +12,9 @@ import msgspec
 from stream_app.config.meter import MeterSettings
 from stream_app.messages.readings import Reading
 from stream_app.meter.meter import Meter
-from stream_app.worker import pages
-from stream_app.worker.exports import ExportWriter
+from stream_app.worker.admin.exports import ExportWriter
 from stream_app.worker.records import Origin
+from stream_app.worker.store import codec
 from tests.meter.feeding import feed
 
 HERE = Path(__file__).parent
@@ -50,14 +50,14 @@ def stored_fields(version):
 
 
 def main():
-    folder, hashes = HERE / f"v{pages.FORMAT}", {}
+    folder, hashes = HERE / f"v{codec.FORMAT}", {}
     folder.mkdir()
     with (folder / "meters.export").open("wb") as file:
         writer = ExportWriter(file)
         for name, sample in SAMPLES.items():
             meter = Meter(name, sample.settings)
             feed(meter, [reading(name, hour) for hour in range(sample.hours)])
-            hashes[name] = pages.changes(pages.Head(), meter.parts(), MARKS).written
+            hashes[name] = codec.changes(codec.Head(), meter.parts(), MARKS).written
             writer.add(name, meter.parts())
         writer.finish()
     (folder / "fields.msgpack.xz").write_bytes(lzma.compress(msgspec.msgpack.encode(hashes)))

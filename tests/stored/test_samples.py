@@ -5,20 +5,20 @@ import pytest
 
 from stream_app.messages.outgoing import Alert, NextHour
 from stream_app.meter import storage
-from stream_app.meter.issues import LATEST_PART, latest_forecasts
+from stream_app.meter.forecast import LATEST_PART, latest_forecasts
 from stream_app.meter.meter import Meter
-from stream_app.worker import pages
-from stream_app.worker.exports import read_export
+from stream_app.worker.admin.exports import read_export
+from stream_app.worker.store import codec
 from tests.meter.feeding import feed, only
 from tests.stored.making import HERE, MARKS, SAMPLES, reading, stored_fields
 
-each_format = pytest.mark.parametrize("version", range(1, pages.FORMAT + 1))
+each_format = pytest.mark.parametrize("version", range(1, codec.FORMAT + 1))
 each_sample = pytest.mark.parametrize("name", SAMPLES)
 
 
 def parts_of(version, name):
     fields = stored_fields(version)[name]
-    return pages.read_parts(pages.read_head(fields), fields)
+    return codec.read_parts(codec.read_head(fields), fields)
 
 
 def assert_forecasts_sensibly(meter):
@@ -42,7 +42,7 @@ def test_a_stored_meter_opens_with_its_history_marks_and_last_forecast(version, 
     past = [reading(name, hour) for hour in range(max(0, hours - 14 * 24), hours)]
     kept = [meter.load_of(int(each.timestamp.timestamp())) for each in past]
     assert kept == pytest.approx([each.load for each in past])
-    assert pages.read_head(stored_fields(version)[name]).marks == MARKS
+    assert codec.read_head(stored_fields(version)[name]).marks == MARKS
     last, _ = latest_forecasts(name, parts[LATEST_PART])
     assert (last.timestamp, last.status, last.unit) == (reading(name, hours).timestamp, "ok", "kW")
     assert last.forecast == pytest.approx(reading(name, hours).load, rel=0.05)

@@ -8,9 +8,9 @@ import socket
 import aiohttp
 
 from stream_app.config.access import AccessSettings
-from stream_app.messages.metrics import Dialect
+from stream_app.messages.dialect import Dialect
 from stream_app.web.server import listen
-from stream_app.worker.recent_events import RecentEvents
+from stream_app.worker.embedded.recent_events import RecentEvents
 
 LINE = b"power,meter=m load=1 1767571200"
 

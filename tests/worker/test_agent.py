@@ -15,10 +15,11 @@ from stream_app.errors import LoadstreamError
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.meter import Meter
 from stream_app.meter.step import take
-from stream_app.worker import pages, stepping
-from stream_app.worker.opening import MOST_SPARES
-from stream_app.worker.rounds import ROUND_METERS, ROUNDS_AT_ONCE
-from stream_app.worker.store import Store
+from stream_app.worker.batch import stepping
+from stream_app.worker.batch.opening import MOST_SPARES
+from stream_app.worker.batch.rounds import ROUND_METERS, ROUNDS_AT_ONCE
+from stream_app.worker.store import codec
+from stream_app.worker.store.meters import Store
 from tests.worker.series import latest_of, reading, series, stepped
 from tests.worker.weather import issue
 
@@ -174,7 +175,7 @@ def test_a_store_that_is_killed_is_started_again(play):
 
 def test_a_state_of_a_newer_format_ends_the_worker(play):
     async def scenario(harness):
-        harness.store.hset("loadstream:meter:m", "format", pages.FORMAT + 1)
+        harness.store.hset("loadstream:meter:m", "format", codec.FORMAT + 1)
         assert not await harness.takes([reading("m", 0)])
         with pytest.raises(LoadstreamError, match="upgrade"):
             await harness.worker.wait_for_failure()

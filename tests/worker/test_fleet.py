@@ -6,10 +6,12 @@ from stream_app.config.service import ServiceSettings
 from stream_app.messages.events import GapError
 from stream_app.messages.fleet import FLEET_ALERTS, METER_ALERTS, FleetQuery
 from stream_app.meter.alerts import alert
-from stream_app.worker import census, commands, recent_events
-from stream_app.worker.admin import open_admin
-from stream_app.worker.alert_log import keep_alerts, recent_alerts
-from stream_app.worker.store import open_store
+from stream_app.worker import commands
+from stream_app.worker.admin.meters import open_admin
+from stream_app.worker.embedded import recent_events
+from stream_app.worker.store import census
+from stream_app.worker.store.alert_log import keep_alerts, recent_alerts
+from stream_app.worker.store.meters import open_store
 from tests.worker.series import overdue, reading
 
 

@@ -2,9 +2,9 @@ import json
 
 from stream_app.config.settings import Settings
 from stream_app.messages.decoding import decode_readings
+from stream_app.worker.batch.homes import home_partition
+from stream_app.worker.batch.routing import route
 from stream_app.worker.records import PIECE_BYTES, Origin, Record
-from stream_app.worker.routing import route
-from stream_app.worker.topics import home_partition
 from tests.worker.series import reading, series
 
 AWAY = 1 - home_partition("m", 2)

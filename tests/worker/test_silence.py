@@ -6,7 +6,7 @@ import time
 import pytest
 
 from stream_app.worker import silence
-from stream_app.worker.store import Store
+from stream_app.worker.store.meters import Store
 from tests.worker.series import overdue, series
 
 DUE = "loadstream:due:0"

@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from deploy.local.server import free_port
 from deploy.local.valkey import Valkey
 from stream_app.errors import LoadstreamError, SettingsError, StateError
-from stream_app.worker import pages
-from stream_app.worker.cache import OVERHEAD_BYTES, Cache, Due
-from stream_app.worker.pages import Head
-from stream_app.worker.store import open_store
+from stream_app.worker.store import codec
+from stream_app.worker.store.cache import OVERHEAD_BYTES, Cache
+from stream_app.worker.store.codec import Head
+from stream_app.worker.store.meters import open_store
+from stream_app.worker.store.state import Due
 from tests.meter.feeding import feed, hourly, new_meter
 from tests.models.driving import city
 
@@ -39,7 +40,7 @@ def with_stores(redis_url, prefix):
 async def changed(store, parts, meter="m"):
     states = await store.load([meter])
     state = states[meter]
-    state.change = pages.changes(pages.read_head(state.fields) if state.fields else state.head, parts, {}, state.fields)
+    state.change = codec.changes(codec.read_head(state.fields) if state.fields else state.head, parts, {}, state.fields)
     return states
 
 
@@ -50,11 +51,11 @@ async def write(store, parts, meter="m"):
 def test_an_hour_of_a_full_meter_writes_few_of_its_pages():
     meter, readings = new_meter(), hourly(city(101), temperatures=city(101) / 9)
     feed(meter, readings[:100])
-    first = pages.changes(Head(), meter.borrow_parts(), {})
+    first = codec.changes(Head(), meter.borrow_parts(), {})
     feed(meter, readings[100:])
-    second = pages.changes(first.head, meter.borrow_parts(), {}, first.written)
+    second = codec.changes(first.head, meter.borrow_parts(), {}, first.written)
     assert sum(map(len, second.written.values())) < second.state_bytes / 2.5
-    assert pages.read_parts(second.head, second.applied_to(first.written)) == meter.parts()
+    assert codec.read_parts(second.head, second.applied_to(first.written)) == meter.parts()
 
 
 some_parts = st.dictionaries(st.sampled_from(["a", "a:1", "b"]), st.binary(max_size=2))
@@ -64,11 +65,11 @@ some_parts = st.dictionaries(st.sampled_from(["a", "a:1", "b"]), st.binary(max_s
 def test_any_run_of_changes_leaves_exactly_the_last_state(states):
     fields, head = {}, Head()
     for parts in states:
-        change = pages.changes(head, parts, {}, fields)
+        change = codec.changes(head, parts, {}, fields)
         fields = change.applied_to(fields)
-        head = pages.read_head(fields)
-        assert {name: pages.read_part(head, name, fields) for name in head.digests} == parts
-        assert fields == pages.changes(Head(), parts, {}).written
+        head = codec.read_head(fields)
+        assert {name: codec.read_part(head, name, fields) for name in head.digests} == parts
+        assert fields == codec.changes(Head(), parts, {}).written
 
 
 @pytest.mark.parametrize("meter", ["m", "{a}:b*\r\n/é "])
@@ -81,7 +82,7 @@ def test_a_state_that_shrinks_leaves_nothing_behind(with_stores, server, prefix,
         assert await other.read_part(meter, "gone") is None
 
     with_stores(scenario)
-    assert set(server.hkeys(f"{prefix}:meter:{meter}")) == {b"large", *pages.HEADING}
+    assert set(server.hkeys(f"{prefix}:meter:{meter}")) == {b"large", *codec.HEADING}
 
 
 @pytest.mark.parametrize("exists", [False, True])
@@ -124,8 +125,8 @@ def test_a_key_that_is_not_a_hash_is_damage_that_a_write_replaces(with_stores, s
         server.set(one.keys.meter("m"), "text")
         states = await one.load(["m"])
         with pytest.raises(StateError):
-            pages.read_head(states["m"].fields)
-        states["m"].change = pages.changes(Head(), {"part": b"new"}, {}, states["m"].fields)
+            codec.read_head(states["m"].fields)
+        states["m"].change = codec.changes(Head(), {"part": b"new"}, {}, states["m"].fields)
         assert not await one.save(states)
         assert await one.read_part("m", "part") == b"new"
 
@@ -145,7 +146,7 @@ def test_damage_to_any_field_is_noticed(with_stores, server, field):
 
 def test_a_newer_format_is_refused(with_stores, server):
     async def scenario(one, _):
-        server.hset(one.keys.meter("m"), "format", pages.FORMAT + 1)
+        server.hset(one.keys.meter("m"), "format", codec.FORMAT + 1)
         with pytest.raises(LoadstreamError, match="upgrade"):
             await one.load(["m"])
 
@@ -194,7 +195,7 @@ def test_a_write_that_is_overtaken_cannot_put_off_or_cancel_a_due_time(with_stor
     ("writes", "kept"), [("aabbccddb", "bcd"), ("abcabc", "abc"), ("abcdabcdabcd", ""), ("ab", "")]
 )
 def test_the_cache_keeps_the_latest_meters_that_fit_and_have_come_back(writes, kept):
-    cache, change = Cache(3 * (1000 + OVERHEAD_BYTES)), pages.changes(Head(), {"part": bytes(1000)}, {})
+    cache, change = Cache(3 * (1000 + OVERHEAD_BYTES)), codec.changes(Head(), {"part": bytes(1000)}, {})
     for meter in writes:
         cache.note(meter, {}, change)
     assert "".join(meter for meter in "abcd" if cache.get(meter) == change.written) == kept

@@ -2,7 +2,7 @@ import confluent_kafka
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_app.worker.topics import home_partition
+from stream_app.worker.batch.homes import home_partition
 
 
 @given(st.text(min_size=1), st.integers(1, 10_000))

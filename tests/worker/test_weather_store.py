@@ -8,7 +8,7 @@ import redis
 
 from stream_app.config.service import ServiceSettings
 from stream_app.messages.weather import WeatherIssue
-from stream_app.worker.weather_store import Arrival, open_weather_store
+from stream_app.worker.store.weather import Arrival, open_weather_store
 from tests.worker.series import START
 from tests.worker.weather import issue
 

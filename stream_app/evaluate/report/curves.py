@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from models.intervals import COLUMNS
-from models.kernel import Floats
+from models.arrays import Floats
+from models.ensemble.intervals import COLUMNS
 from models.timeline import WEEK
 from stream_app.evaluate.backtest import Backtest
 from stream_app.evaluate.recorder import PRODUCTS

@@ -1,0 +1,113 @@
+"""How well the forecasts would have done."""
+
+from __future__ import annotations
+
+import datetime as dt
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from loadstream._blas import one_thread
+from loadstream._feed import Feed
+from loadstream._results import alerts_frame, local_times
+from loadstream._telling import keyword_errors, warn
+from models.ensemble.intervals import COLUMNS
+from stream_app.errors import InvalidInputError, SettingsError
+from stream_app.evaluate.backtest import Backtest as MeterBacktest
+from stream_app.evaluate.learning import notice_lines
+from stream_app.evaluate.metrics import Score, scores
+from stream_app.evaluate.tables import WEATHER_NOTES, backtest_table, only_scored, screened_line, unscored_lines
+from stream_app.files.notes import Notes
+
+# Named here, so that they stay when the fields of `Score` change.
+SCORES = ("hours", "mape", "relative_error", "against_naive", "rmse", "bias", "pinball", "coverage", "peak_error")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Backtest:
+    """What `backtest` returns."""
+
+    # meter, product, issued_at, timestamp, forecast, p05, p10, p90, p95, and actual, which is NaN if not scored.
+    forecasts: pd.DataFrame
+    # A row for each meter, product and model.
+    scores: pd.DataFrame
+    # A row for each product and model, over all meters.
+    pooled_scores: pd.DataFrame
+    # timestamp, meter, kind, message.
+    alerts: pd.DataFrame
+
+
+def backtest(
+    data: pd.DataFrame | pd.Series[Any],
+    *,
+    start: str | dt.date | None = None,
+    weather: Literal["past", "actual", "none"] = "past",
+    **settings: Any,
+) -> Backtest:
+    """Score the next-hour and day-ahead forecasts that the service would have published for `data`.
+
+    `start` is the first local day to score, by default a third of the way in. With `weather="actual"`, recorded
+    temperatures stand in for a perfect weather forecast, so live errors will be higher.
+
+    >>> hours = pd.date_range("2026-01-05", periods=120, freq="h", tz="Asia/Seoul")
+    >>> result = backtest(pd.Series(100.0 + hours.hour, hours), start="2026-01-08", model="naive")
+    >>> result.scores[["product", "hours", "mape"]].to_numpy().tolist()
+    [['next-hour', 48, 0.0], ['day-ahead', 48, 0.0]]
+    """
+    if weather not in WEATHER_NOTES:
+        raise SettingsError(f'weather is "past", "actual" or "none", not {weather!r}')
+    notes = Notes()
+    with keyword_errors(), one_thread():
+        feed = Feed.of(settings).plus(data, notes)
+        warn(notes.lines(routine=False))
+        if not (tables := list(feed.tables.values())):
+            raise InvalidInputError("there is no usable hour of readings to score")
+        timezone = feed.settings.meter.timezone
+        first_day = None if start is None else _local_day(start, timezone)
+        results = [backtest_table(table, feed.settings.meter, first_day, weather) for table in tables]
+        scored = only_scored(results, max(tables, key=lambda table: table.seconds[-1]))
+    if weather == "actual" and all(np.isnan(table.temperature).all() for table in tables):
+        warn(['weather="actual" does nothing, since data has no temperatures'])
+    warn(line for result in results for line in notice_lines(result.meter, result.notices))
+    warn(filter(None, [*unscored_lines(results), screened_line(scored)]))
+    return Backtest(
+        forecasts=pd.concat([_forecasts(result) for result in scored], ignore_index=True),
+        scores=pd.DataFrame([{"meter": each.meter, **_row(score)} for each in scored for score in scores([each])]),
+        pooled_scores=pd.DataFrame(list(map(_row, scores(scored)))),
+        alerts=alerts_frame({result.meter: result.notices for result in results}, timezone),
+    )
+
+
+def _local_day(start: object, timezone: str) -> dt.date:
+    """Text must be ISO 8601, since pandas would guess the order of 01/02/2026."""
+    try:
+        moment = dt.datetime.fromisoformat(start) if isinstance(start, str) else start
+    except ValueError:
+        moment = None
+    if not isinstance(moment, dt.date | np.datetime64) or pd.isna(moment):
+        raise SettingsError(f'start must be a day, such as "2026-01-05", not {start!r}')
+    local = pd.Timestamp(moment)
+    local = local.tz_convert(timezone) if local.tz else local
+    if local.time() != dt.time():
+        raise SettingsError(f'start must be a whole day in {timezone}, such as "{local.date()}", not {local}')
+    return local.date()
+
+
+def _forecasts(result: MeterBacktest) -> pd.DataFrame:
+    order = result.by_product()
+    rows = result.forecasts.iloc[order]
+    return pd.DataFrame(
+        {
+            "meter": result.meter,
+            "product": rows["product"].tolist(),
+            **{name: local_times(rows[name], result.settings.timezone) for name in ("issued_at", "timestamp")},
+            **dict(zip(COLUMNS, result.values[order, 0].T, strict=True)),
+            "actual": rows.actual.to_numpy(),
+        }
+    )
+
+
+def _row(score: Score) -> dict[str, Any]:
+    return {name: getattr(score, name) for name in ("product", "model", *SCORES)}

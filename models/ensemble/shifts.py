@@ -1,0 +1,145 @@
+"""Notice when a meter's whole load jumps to a new level, as it does when load is moved between feeders.
+
+A jump far beyond the usual next-hour error opens a case, and freezes the forecast made just before it. If the loads
+then keep a steady ratio to that forecast, well beyond the usual day-ahead error, the ratio is taken as a shift: the
+timeline shows the past at the new level, so every model carries on with what it knows. The ratio is measured again as
+the case goes on, and the shift is withdrawn if the load comes back.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from models.arrays import Floats, Record, Singles, Stored, new_state
+from models.ensemble.intervals import FORECAST
+from models.jit.kernel import kernel, vector_kernel
+from models.leads import DAY_AHEAD
+from models.timeline import DAY, HORIZON, WEEK
+
+# The least change that counts, as a log ratio, and the least in usual errors.
+LEAST_SHIFT = 0.15
+JUMP_ERRORS = 6.0
+SHIFT_ERRORS = 4.0
+# Ratios may scatter around their mean by this share of it.
+STEADINESS = 0.3
+# Hours into a case at which the ratio is measured. The last closes it.
+VERDICTS = (6, 12, 24, HORIZON)
+# The load is back once this many hours in a row are nearer the old level than the new.
+RETURN_HOURS = 3
+# Readings that screening held back may have been mended in since, so a jump can lie this far before its case.
+HELD_HOURS = 6
+
+LAYOUT = np.dtype(
+    [
+        # The latest forecast, or during a case the frozen one.
+        ("reference", "f4", (HORIZON,)),
+        ("start", "i8"),
+        ("hours", "i4"),
+        ("readings", "i4"),
+        ("hours_back", "i4"),
+        ("threshold", "f4"),
+        ("ratio_sum", "f8"),
+        ("square_sum", "f8"),
+        # The same against the loads of the day and the week before: the load must have moved, not just the forecast.
+        ("moved_sums", "f8", (2,)),
+        # The log ratio that the timeline has been given for this case.
+        ("applied", "f8"),
+    ],
+    align=True,
+)
+
+
+class Shift(NamedTuple):
+    """From `hour` on the load is `factor` times what it was; 1 withdraws a shift. `before` is the factor until now."""
+
+    hour: int
+    factor: float
+    before: float
+
+
+@kernel
+def _log_ratio(load: float, other: float) -> float:
+    return math.log(load / other) if load > 0 and other > 0 else 0.0
+
+
+@vector_kernel
+def _mean_reference(state: Record) -> float:
+    total = 0.0
+    for k in range(HORIZON):
+        total += abs(state.reference[k])
+    return total / HORIZON
+
+
+@kernel
+def _open_case(state: Record, ring: Singles, hour: int, errors: Singles) -> bool:
+    level, load = _mean_reference(state), ring[hour % len(ring)]
+    jump = abs(_log_ratio(load, state.reference[0]))
+    if not jump > max(LEAST_SHIFT / 2, JUMP_ERRORS * errors[0] / level):
+        return False
+    state.start = hour
+    while hour - state.start < HELD_HOURS and abs(math.log(ring[(state.start - 1) % len(ring)] / load)) < jump / 3:
+        state.start -= 1
+    if hour - state.start == HELD_HOURS:
+        state.start = hour
+    state.readings = state.hours_back = 0
+    state.ratio_sum = state.square_sum = state.applied = 0.0
+    state.moved_sums[:] = 0.0
+    state.threshold = max(LEAST_SHIFT, SHIFT_ERRORS * errors[DAY_AHEAD] / level)
+    return True
+
+
+@kernel
+def _follow_case(state: Record, ring: Singles, hour: int) -> None:
+    load = ring[hour % len(ring)]
+    if math.isfinite(load):
+        ratio = _log_ratio(load, state.reference[state.hours])
+        is_back = abs(ratio) < max(abs(state.applied), state.threshold) / 2
+        state.hours_back = state.hours_back + 1 if is_back else 0
+        state.readings += 1
+        state.ratio_sum += ratio
+        state.square_sum += ratio * ratio
+        for i, lag in enumerate((DAY * ((hour - state.start) // DAY + 1), WEEK)):
+            state.moved_sums[i] += _log_ratio(load, ring[(hour - lag) % len(ring)])
+    state.hours += 1
+    if state.hours_back >= RETURN_HOURS:
+        state.applied, state.hours = 0.0, 0
+    elif state.hours in VERDICTS and state.readings >= VERDICTS[0] - 1:
+        mean = state.ratio_sum / state.readings
+        scatter = math.sqrt(max(state.square_sum / state.readings - mean * mean, 0.0))
+        # An early verdict takes a larger ratio: a thunderstorm can hold a load down for half a day.
+        needed = state.threshold * max(math.sqrt(DAY / state.hours), 1.0)
+        has_moved = max(state.moved_sums[0] / state.ratio_sum, state.moved_sums[1] / state.ratio_sum) > 0.6
+        state.applied = mean if has_moved and abs(mean) > needed and scatter < STEADINESS * abs(mean) else 0.0
+    state.hours %= HORIZON
+
+
+@kernel
+def watch_level(stored: Stored, ring: Singles, hour: int, rows: Floats, errors: Singles) -> float:
+    """Judge the load of `hour`. `rows` is the forecast made since, and `errors` the usual ones by lead.
+
+    Returns the log ratio that was applied until now if it has changed, and otherwise NaN.
+    """
+    state, before = stored[0], np.nan
+    if state.hours or _open_case(state, ring, hour, errors):
+        applied = state.applied
+        _follow_case(state, ring, hour)
+        before = applied if applied != state.applied else np.nan
+    if state.hours == 0:
+        for k in range(HORIZON):
+            state.reference[k] = rows[k, FORECAST]
+    return before
+
+
+class ShiftWatch:
+    """Holds the state of `watch_level`."""
+
+    def __init__(self) -> None:
+        self.state = new_state(LAYOUT)
+
+    def shift(self, before: float) -> Shift:
+        """The shift that `watch_level` has found, given the number it returned."""
+        return Shift(self.state["start"].item(), math.exp(self.state["applied"].item()), math.exp(before))
+
+    def forget_pending(self) -> None:
+        self.state.view(np.uint8)[:] = 0

@@ -1,0 +1,1 @@
+"""Numba, as the models use it. They need only the decorators in `kernel`."""

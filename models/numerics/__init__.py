@@ -1,0 +1,1 @@
+"""Solvers and filters that know nothing of load."""

@@ -1,0 +1,32 @@
+"""Recorded readings through the step function, and what it has to say of them."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from stream_app.messages.outgoing import Alert
+from stream_app.messages.readings import Reading, Refusal
+from stream_app.meter.clock import HOUR
+from stream_app.meter.forecast import Forecast
+from stream_app.meter.meter import Meter
+from stream_app.meter.step import take
+from stream_app.meter.weather import NO_WEATHER, Weather
+
+# What the live service would have sent to the alerts and rejected topics.
+Notice = Alert | Refusal
+NOTICES_SHOWN = 5
+
+
+def learn(meter: Meter, readings: Iterable[Reading], weather: Weather = NO_WEATHER) -> list[Notice]:
+    """Advance the meter by hourly readings, each received as its hour ends."""
+    results = (each for one in readings for each in take(meter, one, one.timestamp.timestamp() + HOUR, weather))
+    return [result for result in results if not isinstance(result, Forecast)]
+
+
+def notice_lines(meter: str, notices: Sequence[Notice]) -> Iterator[str]:
+    """The first few, and a count of the rest."""
+    for notice in notices[:NOTICES_SHOWN]:
+        if isinstance(notice, Alert):
+            yield f"{meter!r}: {notice.timestamp:%Y-%m-%d %H:%M} UTC, {notice.kind}: {notice.message}"
+        else:
+            yield f"{meter!r}: not used: {notice.reason}: {notice.payload}"
+    if len(notices) > NOTICES_SHOWN:
+        yield f"{meter!r}: and {len(notices) - NOTICES_SHOWN:,} more alerts or unused readings"

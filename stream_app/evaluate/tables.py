@@ -1,0 +1,84 @@
+"""Backtest a user's table: which span and weather a meter gets, and what the user must know of the unscored hours."""
+
+import datetime as dt
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from models.arrays import Floats
+from stream_app.config.meter import MeterSettings
+from stream_app.errors import InvalidInputError
+from stream_app.evaluate.backtest import Backtest, backtest, without_temperatures
+from stream_app.messages.readings import Reading
+from stream_app.meter.clock import clock_of, instant
+from stream_app.meter.station import Station, perfect_forecast
+from stream_app.meter.weather import NO_WEATHER, Weather
+
+WEATHER_NOTES = {
+    "actual": "recorded temperatures stand in for a perfect weather forecast, so live errors will be higher",
+    "past": "only temperatures recorded by each issue time are used",
+    "none": "no temperatures are used",
+}
+SHORTEST_HISTORY, LONGEST_HISTORY = dt.timedelta(days=2), dt.timedelta(days=366)
+
+
+class Table(Protocol):
+    """Hourly readings in time order, which are at hand as columns too."""
+
+    @property
+    def meters(self) -> list[str]: ...
+
+    @property
+    def seconds(self) -> Floats: ...
+
+    @property
+    def temperature(self) -> Floats: ...
+
+    def __iter__(self) -> Iterator[Reading]: ...
+
+
+def backtest_table(
+    table: Table, settings: MeterSettings, first_day: dt.date | None, weather: str, detailed: bool = False
+) -> Backtest:
+    """Score one meter's table from a local day on, by default a third of the way in."""
+    zone, first, last = clock_of(settings.timezone).zone, int(table.seconds[0]), int(table.seconds[-1])
+    if first_day is None:
+        history = min(max(dt.timedelta(seconds=last - first) / 3, SHORTEST_HISTORY), LONGEST_HISTORY)
+        first_day = (dt.datetime.fromtimestamp(first, zone) + history).date()
+    score_from = int(dt.datetime.combine(first_day, dt.time(), zone).timestamp())
+    return backtest(table.meters[0], settings, *with_weather(table, weather), score_from, detailed)
+
+
+def with_weather(table: Table, weather: str) -> tuple[Iterator[Reading], Weather]:
+    """One meter's readings, and what it knows of the weather to come, under a key of `WEATHER_NOTES`."""
+    known: Weather = NO_WEATHER
+    if weather == "actual" and np.isfinite(table.temperature).any():
+        known = Station.of(perfect_forecast(table.meters[0], table.seconds, table.temperature))
+    return without_temperatures(table) if weather == "none" else iter(table), known
+
+
+def only_scored(results: Sequence[Backtest], table: Table) -> list[Backtest]:
+    """Those with a scored hour, of which there must be one."""
+    if scored := [result for result in results if result.forecasts.actual.notna().any()]:
+        return scored
+    last = instant(table.seconds[-1])
+    raise InvalidInputError(f"nothing to score: the readings end on {last:%Y-%m-%d}; give an earlier --from")
+
+
+def unscored_lines(results: Sequence[Backtest]) -> Iterator[str]:
+    for result in results:
+        hours = result.forecasts["product"].value_counts()
+        if hours.empty:
+            yield f"{result.meter!r} has no readings in the scored span"
+        elif missing := hours["next-hour"] - hours.get("day-ahead", 0):
+            yield f"{result.meter!r}: {missing} hours come too soon after its first reading for day-ahead"
+
+
+def screened_line(results: Sequence[Backtest]) -> str | None:
+    if not (screened := sum(result.screened_hours for result in results)):
+        return None
+    return (
+        f"Not scored: {screened:,} {'hour' if screened == 1 else 'hours'} that screening kept from the models. "
+        "If the load was real, these scores flatter; --no-screening scores every reading."
+    )

@@ -1,0 +1,41 @@
+"""How a feed names and types its values, and the reading that they make."""
+
+import contextlib
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import msgspec
+
+from stream_app.messages.quality import read_quality
+from stream_app.messages.readings import Reading
+from stream_app.messages.timestamps import read_stamp
+
+
+class Dialect(NamedTuple):
+    """Which tag or field of a metric holds what, and which quality flags are good if not the usual ones."""
+
+    meter_tag: str = "meter"
+    load_field: str = "load"
+    temperature_field: str = "temperature"
+    quality_field: str = "quality"
+    good_quality: frozenset[str] = frozenset()
+
+
+def reading_of(loose: Mapping[str, Any], dialect: Dialect) -> Reading:
+    """Take a reading's own fields in any of the types that feeds give them. Raises `ValueError`."""
+    values = dict(loose, quality=read_quality(loose.get("quality"), dialect.good_quality))
+    if type(values.get("meter")) is int:
+        values["meter"] = str(values["meter"])
+    if "timestamp" in values:
+        values["timestamp"] = read_stamp(values["timestamp"])
+    for name in ("load", "temperature"):
+        if isinstance(text := values.get(name), str):
+            with contextlib.suppress(ValueError):
+                values[name] = float(text)
+    load, temperature = values.get("load"), values.get("temperature")
+    if isinstance(load, float) and not math.isfinite(load):
+        raise ValueError(f"the load is {load}; send a finite number, or leave the reading out")
+    if isinstance(temperature, float) and math.isnan(temperature):
+        del values["temperature"]
+    return msgspec.convert(values, Reading)

@@ -1,0 +1,1 @@
+"""What `loadstream meters` does to stored meters, from outside the service."""

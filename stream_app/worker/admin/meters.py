@@ -1,0 +1,126 @@
+"""Stored meters from outside the service: reading them, and having them reset, removed or imported."""
+
+import asyncio
+import contextlib
+import fcntl
+import time
+from collections.abc import AsyncIterator, Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from stream_app.config.service import ServiceSettings
+from stream_app.errors import InvalidInputError, LoadstreamError, SettingsError
+from stream_app.worker import commands
+from stream_app.worker.embedded.valkey import run_valkey
+from stream_app.worker.kafka.dispatch import dispatch, may_have_workers
+from stream_app.worker.store import codec
+from stream_app.worker.store.connection import redis_options
+from stream_app.worker.store.meters import Store, open_store
+from stream_app.worker.store.state import Due
+
+ROUND_METERS = 50
+POLL_SECONDS = 0.1
+
+
+class Outcome(NamedTuple):
+    """The meters whose commands have taken effect, and those whose commands are still on the topic."""
+
+    applied: list[str]
+    queued: list[str]
+
+
+class Admin:
+    """Use `open_admin` to get one."""
+
+    def __init__(self, service: ServiceSettings, store: Store) -> None:
+        self._service, self._store = service, store
+
+    async def states(self, meters: Sequence[str] = ()) -> AsyncIterator[tuple[str, codec.Fields]]:
+        """The fields of the named meters, each of which must exist, or else of all, in the order of their ids."""
+        for meter in meters:
+            # An argument that is not UTF-8 can be no meter's id.
+            fields = await self._fields(meter) if meter == meter.encode(errors="replace").decode() else {}
+            if not _exists(fields):
+                where = f"under the prefix {self._service.prefix}"
+                raise InvalidInputError(f"there is no meter {meter!r} {where}; see `loadstream meters list`")
+            yield meter, fields
+        after = ""
+        while not meters and (page := await self._store.meter_ids(after, ROUND_METERS)):
+            states, after = await self._store.load(page), page[-1]
+            for meter in page:
+                if _exists(states[meter].fields):
+                    yield meter, states[meter].fields
+
+    async def carry_out(self, orders: Iterable[commands.Command], patience_seconds: float) -> Outcome:
+        """With Kafka, wait for the workers until they have applied no further command for `patience_seconds`."""
+        if not self._service.redis:
+            return Outcome([await self._write(command) for command in orders], [])
+        if not self._service.kafka:
+            raise SettingsError("changes go through the readings topic; give --kafka HOST:PORT as well as --redis")
+        sent = dispatch(self._service, orders)
+        if patience_seconds and not may_have_workers(self._service):
+            patience_seconds = 0
+        outcome, deadline = Outcome([], []), time.monotonic() + patience_seconds
+        for meter, command_id in sent.items():
+            is_applied = await self._await_command(meter, command_id, deadline)
+            if is_applied and not outcome.queued:
+                deadline = time.monotonic() + patience_seconds
+            (outcome.applied if is_applied else outcome.queued).append(meter)
+        return outcome
+
+    async def _fields(self, meter: str) -> codec.Fields:
+        return (await self._store.load([meter]))[meter].fields
+
+    async def _await_command(self, meter: str, command_id: str, deadline: float) -> bool:
+        while (await self._store.heads([meter]))[meter].command != command_id:
+            if time.monotonic() >= deadline:
+                return False
+            await asyncio.sleep(POLL_SECONDS)
+        return True
+
+    async def _write(self, command: commands.Command) -> str:
+        """Change the embedded store as a worker would, so that a running service sees a version it does not have."""
+        meter, parts = command.meter, commands.parts_after(command)
+        while True:
+            state = (await self._store.load([meter]))[meter]
+            state.head = commands.head_after(command, codec.salvage_head(state.fields))
+            state.change = codec.changes(state.head, parts, state.head.marks, state.fields)
+            # The true time depends on the service's settings. It corrects one that is too early.
+            state.due = Due(0, time.time() if parts else None)
+            if not await self._store.save({meter: state}):
+                return meter
+
+
+def _exists(fields: codec.Fields) -> bool:
+    return bool(fields) and not codec.salvage_head(fields).removed
+
+
+@contextlib.asynccontextmanager
+async def open_admin(service: ServiceSettings, *, may_create: bool = False) -> AsyncIterator[Admin]:
+    """Connect to Redis or to a running embedded service's store, or start the store of one that is stopped."""
+    if service.kafka and not service.redis:
+        raise SettingsError("the meters are kept in Redis; give --redis URL as well as --kafka")
+    async with contextlib.AsyncExitStack() as stack:
+        data_dir = Path(service.data_dir)
+        url = service.redis or _running_store(data_dir, may_create)
+        url = url or await stack.enter_async_context(run_valkey(data_dir))
+        store = await stack.enter_async_context(open_store(url, service.prefix, 0, redis_options(service)))
+        yield Admin(service, store)
+
+
+def _running_store(data_dir: Path, may_create: bool) -> str | None:
+    """Only the lock tells whether the address holds: a killed service leaves one, and so does copying a directory."""
+    try:
+        with (data_dir / "lock").open() as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        try:
+            return (data_dir / "address").read_text().strip()
+        except OSError:
+            raise LoadstreamError(f"the service in {data_dir} is starting or stopping; try again shortly") from None
+    except (FileNotFoundError, NotADirectoryError):
+        if not may_create and not (data_dir / "appendonlydir").is_dir():
+            raise SettingsError(f"{data_dir} holds no state; correct --data-dir, or give --kafka and --redis") from None
+    except OSError as error:
+        raise LoadstreamError(f"cannot read {data_dir}: {error.strerror}; run this as the service's user") from None
+    return None

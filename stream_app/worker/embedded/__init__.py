@@ -1,0 +1,1 @@
+"""What stands in for Kafka and Redis when the service runs by itself."""

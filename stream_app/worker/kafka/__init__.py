@@ -1,0 +1,1 @@
+"""Where records come from and messages go with Kafka, and how lost states are rebuilt from its topics."""

@@ -1,0 +1,100 @@
+"""An idempotent Kafka producer whose deliveries can be awaited."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import confluent_kafka
+import msgspec
+
+from stream_app.config.service import ServiceSettings
+from stream_app.errors import LoadstreamError
+from stream_app.worker.batch.homes import home_partition
+from stream_app.worker.commands import COMMAND_HEADER
+from stream_app.worker.kafka.access import client_config
+from stream_app.worker.kafka.topics import Topics
+from stream_app.worker.records import Outgoing
+
+ORIGIN_HEADER = "loadstream-origin"
+# This leaves the choice to the partitioner, which goes by the key.
+ANY_PARTITION = -1
+SHORTEST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.002, 0.02
+
+
+class Receipt:
+    """Counts the brokers' answers to a list of messages."""
+
+    def __init__(self, count: int, poll: Callable[[], None]) -> None:
+        self._awaited, self._poll = count, poll
+        self._failure: str | None = None
+
+    def report(self, error: confluent_kafka.KafkaError | None, message: confluent_kafka.Message) -> None:
+        self._awaited -= 1
+        if error and not self._failure:
+            self._failure = f"Kafka did not take a message for {message.topic()} ({error.str()}); check the brokers"
+
+    async def wait(self) -> None:
+        """Return once every in-sync replica has every message, or raise.
+
+        A thread that took the answers as they came would fight the stepping one for the interpreter's lock over each.
+        """
+        pause = SHORTEST_PAUSE_SECONDS
+        self._poll()
+        while self._awaited and not self._failure:
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, LONGEST_PAUSE_SECONDS)
+            self._poll()
+        if self._failure:
+            raise LoadstreamError(self._failure)
+
+
+class Producer:
+    """Sends each message to the topic of its kind, partitioned as Kafka's Java client would."""
+
+    def __init__(self, service: ServiceSettings, homes: int, config: dict[str, Any]) -> None:
+        self._topics = Topics(service.prefix).by_payload()
+        self._homes = homes
+        own = {"enable.idempotence": True, "partitioner": "murmur2_random", "linger.ms": 2}
+        own["compression.type"] = service.compression
+        self._producer = confluent_kafka.Producer(client_config(service) | own | config)
+        # After a fatal error, only a new producer can send again.
+        self.is_broken = False
+
+    def send(self, messages: Sequence[Outgoing]) -> Receipt:
+        """Queue the messages, in order."""
+        receipt = Receipt(len(messages), self.poll)
+        produce, report, topics = self._producer.produce, receipt.report, self._topics
+        try:
+            for message in messages:
+                if message.kind == "readings" or message.origin:
+                    produce(topics[message.kind], message.value, message.key, callback=report, **self._extras(message))
+                else:
+                    produce(topics[message.kind], message.value, message.key, ANY_PARTITION, report)
+        except (confluent_kafka.KafkaException, BufferError) as error:
+            raise LoadstreamError(f"cannot send to Kafka ({error}); check the brokers") from None
+        return receipt
+
+    def poll(self) -> None:
+        """Take the answers that have come."""
+        try:
+            self._producer.poll(0)
+        except (confluent_kafka.KafkaException, SystemError):
+            # A fatal error also fails every queued message, and those reports are still to be served.
+            self.is_broken = True
+
+    def close(self) -> None:
+        """Stop. Nobody has been told that a message still queued is safe, so it fails."""
+        self._producer.purge()
+        with contextlib.suppress(confluent_kafka.KafkaException, SystemError):
+            self._producer.flush(0.1)
+
+    def _extras(self, message: Outgoing) -> dict[str, Any]:
+        extras: dict[str, Any] = {}
+        if message.kind == "readings" and message.key:
+            extras["partition"] = home_partition(message.key.decode(), self._homes)
+        if message.origin and message.received:
+            extras["headers"] = [(ORIGIN_HEADER, msgspec.json.encode(message.origin))]
+            extras["headers"] += [(COMMAND_HEADER, b"")] * message.is_command
+            extras["timestamp"] = round(message.received * 1000)
+        return extras

@@ -1,0 +1,1 @@
+"""How a worker is doing: health, Prometheus metrics, and whether its peers agree with it."""

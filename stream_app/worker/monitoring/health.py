@@ -1,0 +1,26 @@
+"""Whether a worker is getting anywhere."""
+
+import time
+
+
+class Health:
+    """Outlasts the worker's sessions, so that one which fails again and again does not look healthy."""
+
+    def __init__(self) -> None:
+        self._progressed_at = time.monotonic()
+        # What ended the last session, until a later one has got something done.
+        self.trouble: str | None = None
+        # How far a rebuild is, while there is one.
+        self.rebuilding: str | None = None
+
+    def note_done(self) -> None:
+        """Readings have been stored, or none is waiting."""
+        self._progressed_at, self.trouble = time.monotonic(), None
+
+    def note_work(self) -> None:
+        """A long batch has got further. That does not count while it may be the work that keeps failing."""
+        if not self.trouble:
+            self._progressed_at = time.monotonic()
+
+    def stalled_seconds(self) -> float:
+        return time.monotonic() - self._progressed_at
