@@ -10,7 +10,7 @@ WORKERS ?= 3
 unexport PYTHONDONTWRITEBYTECODE
 BYTE_COMPILE := $(BIN)/python -c 'from stream_app.cli import backtest, demo, forecast, meters, replay, watch'
 
-.PHONY: help demo install lint test chaos services services-stop constraints
+.PHONY: help demo install lint test chaos release-check services services-stop constraints
 .NOTPARALLEL:
 
 help: ## List these targets
@@ -30,7 +30,8 @@ lint: $(VENV)/.tools ## Check style, types and the direction of imports
 	$(BIN)/lint-imports
 
 test: $(VENV)/.tools ## Lint, then run every test against real Kafka and Redis; ARGS go to pytest
-	@$(BIN)/python -m stream_app warmup & compiling=$$!; $(MAKE) --no-print-directory lint; linted=$$?; \
+	@$(BIN)/python -m stream_app warmup & compiling=$$!; \
+	tests/install_tools.sh $(BIN) && $(MAKE) --no-print-directory lint; linted=$$?; \
 	wait $$compiling && exit $$linted
 	$(BIN)/python -m deploy.local run $(BIN)/python -m pytest --numprocesses $(WORKERS) \
 		--dist loadfile --no-loadscope-reorder $(ARGS)
@@ -38,6 +39,9 @@ test: $(VENV)/.tools ## Lint, then run every test against real Kafka and Redis; 
 chaos: $(VENV)/.tools ## Inflict 200 random faults on real workers and verify the output; ARGS="--seed 2 --faults 50"
 	$(BIN)/python -m stream_app warmup
 	$(BIN)/python -m tests.chaos $(ARGS)
+
+release-check: $(VENV)/.tools ## Install the wheel, the last commit and the image's recipe from nothing, and use them
+	$(BIN)/python -m deploy.local run $(BIN)/python -m pytest --verbose tests/release $(ARGS)
 
 services: $(VENV)/.runtime ## Start Kafka on 127.0.0.1:19092 and Redis on 127.0.0.1:16379
 	@$(BIN)/python -m deploy.local start
@@ -49,7 +53,7 @@ constraints: ## Pin the newest releases that pyproject.toml allows; give PYTHON=
 	@set -e; scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; \
 	$(PYTHON) -m venv "$$scratch"; \
 	"$$scratch/bin/pip" install --quiet --disable-pip-version-check --editable '.[dev]'; \
-	{ head -n 1 constraints.txt; "$$scratch/bin/pip" freeze --exclude-editable; } > "$$scratch/pins"; \
+	{ head -n 1 constraints.txt; "$$scratch/bin/pip" freeze --all --exclude pip --exclude-editable; } > "$$scratch/pins"; \
 	cp "$$scratch/pins" constraints.txt
 
 $(BIN)/pip:

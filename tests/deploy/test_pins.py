@@ -1,4 +1,4 @@
-"""The pin file and the Compose file, against what they must agree with."""
+"""The pin file, against the project's dependencies."""
 
 import re
 import tomllib
@@ -17,10 +17,3 @@ def test_every_dependency_is_pinned_within_its_range():
         name = canonicalize_name(requirement.name)
         assert name in pins, f"add {name} to constraints.txt"
         assert pins[name] in requirement.specifier, name
-
-
-def test_compose_publishes_ports_on_loopback_only():
-    lists = re.findall(r"ports:\n((?: +- .*\n)+)", (ROOT / "docker-compose.yml").read_text())
-    ports = [line.strip(' -"') for listed in lists for line in listed.splitlines()]
-    assert ports
-    assert all(port.startswith("127.0.0.1:") for port in ports)

@@ -1,0 +1,46 @@
+#!/usr/bin/env bash
+# Installs the system tools that the tests lack, as root on Debian, and otherwise names them. promtool may go into $1.
+set -euo pipefail
+bin=$(cd "$1" && pwd)
+PATH=$bin:$PATH
+
+missing=()
+command -v chromium chromium-browser google-chrome > /dev/null || missing+=(chromium)
+command -v curl > /dev/null || missing+=(curl)
+command -v kubectl > /dev/null || missing+=(kubernetes-client)
+command -v openssl > /dev/null || missing+=(openssl)
+command -v promtool > /dev/null || missing+=(promtool)
+command -v systemd-analyze > /dev/null || missing+=(systemd)
+if [[ -z ${LOADSTREAM_TEST_KAFKA:-} ]]; then
+    command -v java > /dev/null || missing+=(default-jre-headless)
+    command -v mvn > /dev/null || missing+=(maven)
+fi
+(( ${#missing[@]} )) || exit 0
+
+if (( EUID != 0 )) || ! command -v apt-get > /dev/null; then
+    echo "Some tests will fail without these Debian packages, or their equivalents: ${missing[*]}" >&2
+    exit 0
+fi
+
+# Debian 12 has it only in the package `prometheus`, and installing that would start a server.
+unpack_promtool() (
+    folder=$(mktemp -d)
+    trap 'rm -r "$folder"' EXIT
+    chown _apt "$folder"
+    cd "$folder"
+    apt-get download --quiet prometheus
+    dpkg-deb --extract prometheus_*.deb .
+    install usr/bin/promtool "$bin"
+)
+
+echo "Installing for the tests: ${missing[*]}" >&2
+apt-get update --quiet
+packages=()
+for name in "${missing[@]}"; do
+    if [[ $name == promtool && -z $(apt-cache search --names-only '^promtool$') ]]; then
+        unpack_promtool
+    else
+        packages+=("$name")
+    fi
+done
+DEBIAN_FRONTEND=noninteractive apt-get install --quiet --yes --no-install-recommends "${packages[@]}"
