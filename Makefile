@@ -10,7 +10,7 @@ WORKERS ?= 3
 unexport PYTHONDONTWRITEBYTECODE
 BYTE_COMPILE := $(BIN)/python -c 'from stream_app.cli import backtest, demo, forecast, meters, replay, watch'
 
-.PHONY: help demo install lint test chaos release-check services services-stop constraints
+.PHONY: help demo install lint test bounds-check chaos release-check services services-stop constraints
 .NOTPARALLEL:
 
 help: ## List these targets
@@ -35,6 +35,14 @@ test: $(VENV)/.tools ## Lint, then run every test against real Kafka and Redis; 
 	wait $$compiling && exit $$linted
 	$(BIN)/python -m deploy.local run $(BIN)/python -m pytest --numprocesses $(WORKERS) \
 		--dist loadfile --no-loadscope-reorder $(ARGS)
+	$(if $(ARGS),,@$(MAKE) --no-print-directory bounds-check)
+
+# These kernels have a folder of their own, since a folder keeps only one build of each kernel.
+bounds-check: export NUMBA_BOUNDSCHECK = 1
+bounds-check: export NUMBA_CACHE_DIR = $(abspath $(VENV))/bounds-checked-kernels
+bounds-check: $(VENV)/.tools ## Run the kernels' tests with every array index checked; ARGS go to pytest
+	$(BIN)/python -m stream_app warmup
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile tests/models tests/meter $(ARGS)
 
 chaos: $(VENV)/.tools ## Inflict 200 random faults on real workers and verify the output; ARGS="--seed 2 --faults 50"
 	$(BIN)/python -m stream_app warmup
