@@ -86,6 +86,16 @@ def _solve_annual(state: Record) -> None:
 
 
 @kernel
+def _learn_annual(state: Record, season: Season, temperature: float) -> None:
+    terms = (1.0, season[0], season[1])
+    for i in range(3):
+        state.moment[i] = ANNUAL_MEMORY * state.moment[i] + terms[i] * temperature
+        for j in range(3):
+            state.gram[i, j] = ANNUAL_MEMORY * state.gram[i, j] + terms[i] * terms[j]
+    _solve_annual(state)
+
+
+@kernel
 def observe(state: Record, hour: int, temperature: float) -> None:
     """Learn from a finite temperature."""
     state.observations += 1
@@ -98,16 +108,25 @@ def observe(state: Record, hour: int, temperature: float) -> None:
             state.shape_of_day[other] -= change / 24
         state.shape_of_day[hour % 24] += change
     season = _season(hour)
-    terms = (1.0, season[0], season[1])
-    for i in range(3):
-        state.moment[i] = ANNUAL_MEMORY * state.moment[i] + terms[i] * temperature
-        for j in range(3):
-            state.gram[i, j] = ANNUAL_MEMORY * state.gram[i, j] + terms[i] * terms[j]
-    _solve_annual(state)
+    _learn_annual(state, season, temperature)
     state.spell_departure *= SPELL_FADE ** max(hour - state.observed_hour - 1, 0)
     state.hour_departure = temperature - _normal_in(state, season, hour)
     state.spell_departure += (state.hour_departure - state.spell_departure) / SPELL_HOURS
     state.observed_hour = hour
+
+
+@kernel
+def observe_late(stored: Stored, hour: int, temperature: float) -> None:
+    """Learn from a temperature for a past hour that had none.
+
+    The daily shape and the departures are running means, which need their hours in order. So a temperature from
+    before the latest one counts only towards the annual terms.
+    """
+    state = stored[0]
+    if state.observations == 0 or hour > state.observed_hour:
+        observe(state, hour, temperature)
+    else:
+        _learn_annual(state, _season(hour), temperature)
 
 
 @kernel

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from models.arrays import Floats, Singles, Stored
-from models.climate import Climate, expect, fill_unobserved, observe
+from models.climate import Climate, expect, fill_unobserved, observe, observe_late
 from models.jit.kernel import borrowing, kernel
 from models.periods import CALENDAR_DAYS
 from models.periods import DAY as DAY
@@ -207,5 +207,7 @@ class Timeline:
         self.first_hour = min(self.first_hour, hour)
         self.load[hour % self.capacity] = load
         if not np.isnan(temperature):
+            if np.isnan(self.temperature[hour % self.capacity]):
+                observe_late(self.climate.state, hour, float(temperature))
             self.temperature[hour % self.capacity] = temperature
         return True

@@ -1,20 +1,48 @@
 """One series through the step function, a backtest, the embedded service and Kafka, with the default models."""
 
 import csv
+import math
 import random
 import subprocess
 from itertools import pairwise
 
+import msgspec
 import pytest
 
 from stream_app.config.meter import MeterSettings
+from stream_app.evaluate.backtest import backtest
+from stream_app.messages.readings import Reading
+from stream_app.meter.clock import rfc3339
+from stream_app.meter.weather import NO_WEATHER
 from stream_app.worker.batch.homes import home_partition
 from tests.kafka.cluster import PARTITIONS
 from tests.running import COMMAND, embedded
-from tests.worker.series import series, stepped
+from tests.worker.series import START, reading, series, stepped
+
+METER = "feeder/7"
+COLUMNS = ("forecast", "p05", "p10", "p90", "p95")
+
+
+def with_temperatures(hours):
+    return [
+        reading(METER, hour, temperature=round(8 + 5 * math.sin(hour / 4) + 4 * math.sin(hour / 50), 1))
+        for hour in hours
+    ]
+
 
 # Long enough for every model to be fitted before the restart, and with a gap after it.
-READINGS = series("feeder/7", [*range(850), *range(855, 1050)])
+IN_ORDER = with_temperatures([*range(850), *range(855, 1050)])
+READINGS = [
+    *series(METER, range(400)),
+    # The meter's first temperatures come late, some of them newest first, and days before any comes on time.
+    *with_temperatures([*range(360, 390), *range(359, 340, -1)]),
+    *series(METER, range(400, 500)),
+    *with_temperatures([*range(500, 850), *range(855, 900)]),
+    # A part of the gap is filled, and an hour is corrected.
+    *with_temperatures(range(851, 854)),
+    reading(METER, 880, load=90),
+    *with_temperatures(range(900, 1050)),
+]
 RESTART = 777
 
 
@@ -26,13 +54,36 @@ def expected():
 
 
 def uneven_batches(readings, seed):
-    cuts = sorted({0, 1, 2, len(readings), *random.Random(seed).sample(range(len(readings)), 12)})
+    """The cuts at 100 to 460 make a service save the meter between its late temperatures and its next hour."""
+    cuts = sorted(
+        {
+            0,
+            1,
+            2,
+            *range(100, min(len(readings), 461), 20),
+            len(readings),
+            *random.Random(seed).sample(range(len(readings)), 12),
+        }
+    )
     return [readings[start:stop] for start, stop in pairwise(cuts)]
 
 
-def test_a_backtest_scores_what_the_step_function_publishes(expected, tmp_path):
+def test_a_backtest_scores_what_the_step_function_publishes(expected):
+    readings, score_from = msgspec.convert(READINGS, list[Reading]), int(START.timestamp()) + 380 * 3600
+    result = backtest(METER, MeterSettings(), readings, NO_WEATHER, score_from)
+    is_next_hour = (result.forecasts["product"] == "next-hour").to_numpy()
+    scored = zip(result.forecasts.issued_at[is_next_hour], result.values[is_next_hour, 0].tolist(), strict=True)
+    # A backtest also scores the stale forecasts of a gap, which the step function alone does not publish.
+    scored = {name: row for at, row in scored if (name := f"{METER}/next-hour/{rfc3339(at)}") in expected}
+    assert len(scored) == 665
+    assert scored == {name: [expected[name][column] for column in COLUMNS] for name in scored}
+
+
+def test_so_does_the_backtest_of_a_file(tmp_path):
+    expected = stepped(IN_ORDER, MeterSettings())
     source, out = tmp_path / "readings.csv", tmp_path / "scored.csv"
-    source.write_text("timestamp,meter,load\n" + "".join("{timestamp},{meter},{load}\n".format(**r) for r in READINGS))
+    lines = ["{timestamp},{meter},{load},{temperature}\n".format(**each) for each in IN_ORDER]
+    source.write_text("timestamp,meter,load,temperature\n" + "".join(lines))
     subprocess.run([*COMMAND, "backtest", source, "--from", "2024-02-07", "--out", out], check=True)
     rows = list(csv.DictReader(out.read_text().splitlines()))
     assert {row["product"] for row in rows} == {"next-hour", "day-ahead"}
@@ -42,7 +93,7 @@ def test_a_backtest_scores_what_the_step_function_publishes(expected, tmp_path):
         else:
             hours = expected[f"feeder/7/next-day/{row['issued_at']}"]["hours"]
             [published] = [hour for hour in hours if hour["timestamp"] == row["timestamp"]]
-        for column in ("forecast", "p05", "p10", "p90", "p95"):
+        for column in COLUMNS:
             assert float(row[column]) == published[column]
 
 
@@ -70,4 +121,4 @@ def test_kafka_workers_publish_the_same_across_a_restart(expected, cluster):
     with cluster.worker():
         cluster.settle()
     assert cluster.published() == expected
-    assert len(cluster.records("forecasts.next-day")) == len(READINGS)
+    assert len(cluster.records("forecasts.next-day")) == len(IN_ORDER)
