@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from models.ensemble.blend import Blend
-from models.timeline import DAY, HORIZON
+from models.timeline import HORIZON, HOURS_PER_DAY
 from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import Settings
 from stream_app.evaluate.backtest import issues
@@ -37,9 +37,9 @@ def run_meter(table: ReadingTable, settings: MeterSettings, weather: str) -> tup
     meter, issued = Meter(table.meters[0], settings), {}
     for result in issues(meter, *with_weather(table, weather)):
         if type(result) is tuple:
-            forecaster = result[0].forecaster
-            kept = forecaster.rows[:, [0, 1, 4]], forecaster.forecasts.copy(), forecaster.tomorrows_peak
-            issued[forecaster.timeline.hour] = forecaster.timeline.latest, *kept
+            ensemble = result[0].ensemble
+            kept = ensemble.rows[:, [0, 1, 4]], ensemble.forecasts.copy(), ensemble.tomorrows_peak
+            issued[ensemble.timeline.hour] = ensemble.timeline.latest, *kept
     return meter, issued
 
 
@@ -62,17 +62,19 @@ def measure(suite: Path, case: pd.Series, weather: str, profile: str) -> Counter
         hours = np.array(list(issued))
         loads, bands, members, peaks = map(np.array, zip(*issued.values(), strict=True))
         walls = np.array([meter.clock.wall_hour(int(second)) for second in rows.seconds])
-        first = (dt.date.fromisoformat(case.score_from) - dt.date(1970, 1, 1)).days * DAY
+        first = (dt.date.fromisoformat(case.score_from) - dt.date(1970, 1, 1)).days * HOURS_PER_DAY
         scored = (walls >= first) & ~(rows.load < case.low) & ~(rows.load > case.high)
         series = np.full(hours[-1] + HORIZON - walls[0], np.nan)
         series[walls[scored] - walls[0]] = rows.load[scored]
         actual = series[hours[:, None] + np.arange(HORIZON) - walls[0]]
-        at_ten = hours % DAY == 10
+        at_ten = hours % HOURS_PER_DAY == 10
         parts = {"next_hour": np.s_[:, 0], "day_ahead": np.s_[at_ten, 14:38]}
-        parts |= {(hour, lead): np.s_[hours % DAY == hour, lead - 1] for hour in ISSUE_HOURS for lead in LEADS}
+        parts |= {
+            (hour, lead): np.s_[hours % HOURS_PER_DAY == hour, lead - 1] for hour in ISSUE_HOURS for lead in LEADS
+        }
         terms = {"load": np.abs(actual), "error": np.abs(bands[..., 0] - actual), "hours": actual * 0 + 1}
         terms["inside"] = actual * 0 + ((bands[..., 1] <= actual) & (actual <= bands[..., 2]))
-        for index, model in enumerate(meter.forecaster.models if (weather, profile) == ("actual", "full") else ()):
+        for index, model in enumerate(meter.ensemble.models if (weather, profile) == ("actual", "full") else ()):
             terms["alone", model.name] = np.abs(members[:, index] - actual)
             terms["without", model.name] = np.abs(reblend(hours, loads, np.delete(members, index, axis=1)) - actual)
         sums.update({(term, part): np.nansum(terms[term][parts[part]]) for term in terms for part in parts})

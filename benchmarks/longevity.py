@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 
-from models.ensemble.forecaster import Failure
+from models.ensemble.ensemble import Failure
 from models.kalman.filter import unfolded
 from models.numerics.tracking import factors, width
 from models.regression.packing import unpack
@@ -41,7 +41,7 @@ def unpacked(records: np.ndarray, name: str) -> np.ndarray:
 
 def least_variance(meter: Meter) -> float:
     """The least pivot or eigenvalue of any covariance in use; positive if and only if all are positive definite."""
-    states = {model.name: model.state[0] for model in meter.forecaster.models}
+    states = {model.name: model.state[0] for model in meter.ensemble.models}
     sets = [states["regression"]["equations"][name] for name in EQUATIONS] + [states["light-regression"]["equations"]]
     sets += [unpacked(states["regression"]["equations"]["by_hour"], name) for name in ("structure", "step")]
     least = [np.linalg.eigvalsh(unfolded(states["kalman"]["covariance"])).min()]
@@ -60,7 +60,7 @@ def main() -> int:
     for year in range(YEARS):
         hours, misses = range(year * YEAR, (year + 1) * YEAR), []
         for t in hours:
-            misses.append(abs(meter.forecaster.rows[0, 0] / load[t] - 1))
+            misses.append(abs(meter.ensemble.rows[0, 0] / load[t] - 1))
             findings = meter.close_hour(START + 3600 * t, load[t], heat[t])
             failures += sum(isinstance(finding, Failure) for finding in findings)
         sizes.append(len(joined(meter.parts())))

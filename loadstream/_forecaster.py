@@ -144,7 +144,7 @@ class Forecaster:
 
 
 def _details(meter: Meter) -> Iterator[tuple[str, dict[str, Any]]]:
-    states = {model.name: model.state for model in meter.forecaster.models}
+    states = {model.name: model.state for model in meter.ensemble.models}
     for report in model_reports(meter):
         state = states[report.name].copy()
         yield report.name, {**report.details, "state": {field: state[field][0] for field in state.dtype.names or ()}}

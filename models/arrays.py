@@ -10,7 +10,7 @@ Singles: TypeAlias = NDArray[np.float32]
 # A structured array of one element. Python hands this to kernels, since a bare record takes ten times as long to pass.
 Stored: TypeAlias = NDArray[Any]
 # That element, `state = stored[0]`: `state.level` in a kernel, `state["level"]` outside.
-Record: TypeAlias = Any
+State: TypeAlias = Any
 
 
 def new_state(layout: np.dtype[np.void]) -> Stored:

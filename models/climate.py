@@ -9,15 +9,15 @@ import math
 
 import numpy as np
 
-from models.arrays import Floats, Record, Stored, new_state
+from models.arrays import Floats, State, Stored, new_state
 from models.jit.kernel import kernel
-from models.periods import YEAR
+from models.periods import HOURS_PER_YEAR
 
 # In °C: where buildings are taken to start heating, and cooling.
 HEATING_BELOW, COOLING_ABOVE = 15.0, 18.0
-HOUR_COS, HOUR_SIN = math.cos(2 * math.pi / YEAR), math.sin(2 * math.pi / YEAR)
+HOUR_COS, HOUR_SIN = math.cos(2 * math.pi / HOURS_PER_YEAR), math.sin(2 * math.pi / HOURS_PER_YEAR)
 # Per hour. The annual terms remember about four years, the daily shape a fortnight.
-ANNUAL_MEMORY = 1 - 1 / (4 * YEAR)
+ANNUAL_MEMORY = 1 - 1 / (4 * HOURS_PER_YEAR)
 SHAPE_DAYS = 14
 # Weight, in hours of observations, that holds the annual harmonic at zero until the seasons have been seen.
 HARMONIC_PRIOR = 30.0
@@ -48,7 +48,7 @@ Season = tuple[float, float]
 
 @kernel
 def _season(hour: int) -> Season:
-    angle = 2 * math.pi * hour / YEAR
+    angle = 2 * math.pi * hour / HOURS_PER_YEAR
     return math.cos(angle), math.sin(angle)
 
 
@@ -59,19 +59,19 @@ def _an_hour_on(season: Season) -> Season:
 
 
 @kernel
-def _normal_in(state: Record, season: Season, hour: int) -> float:
+def _normal_in(state: State, season: Season, hour: int) -> float:
     seasonal = state.annual[0] + state.annual[1] * season[0] + state.annual[2] * season[1]
     return float(seasonal + state.shape_of_day[hour % 24])
 
 
 @kernel
-def normal(state: Record, hour: int) -> float:
+def normal(state: State, hour: int) -> float:
     """The normal temperature of one hour, or NaN if none has been observed."""
     return _normal_in(state, _season(hour), hour) if state.observations else np.nan
 
 
 @kernel
-def _solve_annual(state: Record) -> None:
+def _solve_annual(state: State) -> None:
     """Solve the ridge regression on (1, cos, sin), with the mean eliminated first."""
     gram, moment = state.gram, state.moment
     cos_mean, sin_mean, mean = gram[0, 1] / gram[0, 0], gram[0, 2] / gram[0, 0], moment[0] / gram[0, 0]
@@ -86,7 +86,7 @@ def _solve_annual(state: Record) -> None:
 
 
 @kernel
-def _learn_annual(state: Record, season: Season, temperature: float) -> None:
+def _learn_annual(state: State, season: Season, temperature: float) -> None:
     terms = (1.0, season[0], season[1])
     for i in range(3):
         state.moment[i] = ANNUAL_MEMORY * state.moment[i] + terms[i] * temperature
@@ -96,7 +96,7 @@ def _learn_annual(state: Record, season: Season, temperature: float) -> None:
 
 
 @kernel
-def observe(state: Record, hour: int, temperature: float) -> None:
+def observe(state: State, hour: int, temperature: float) -> None:
     """Learn from a finite temperature."""
     state.observations += 1
     day_gain = 1 / min(state.observations, 24)
@@ -130,7 +130,7 @@ def observe_late(stored: Stored, hour: int, temperature: float) -> None:
 
 
 @kernel
-def expect(state: Record, first_hour: int, forecast: Floats, out: Floats) -> None:
+def expect(state: State, first_hour: int, forecast: Floats, out: Floats) -> None:
     """Fill `out` with the forecast where it is finite, and elsewhere with the best guess."""
     if state.observations == 0:
         out[:] = np.nan
@@ -152,7 +152,7 @@ def expect(state: Record, first_hour: int, forecast: Floats, out: Floats) -> Non
 
 
 @kernel
-def fill_unobserved(state: Record, first_hour: int, temperatures: Floats) -> None:
+def fill_unobserved(state: State, first_hour: int, temperatures: Floats) -> None:
     """Replace each NaN by the normal temperature plus the fading departure of the last hour observed."""
     unobserved = 0
     for i in range(len(temperatures) if state.observations else 0):

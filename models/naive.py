@@ -7,9 +7,18 @@ import numpy as np
 from models.arrays import Floats, Singles, Stored
 from models.base import Model
 from models.jit.kernel import borrowing, kernel
-from models.timeline import DAY, WEEK, Timeline
+from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK, Timeline
 
-LAGS = (WEEK, 2 * WEEK, DAY, 2 * DAY, 3 * DAY, 4 * DAY, 5 * DAY, 6 * DAY)
+LAGS = (
+    HOURS_PER_WEEK,
+    2 * HOURS_PER_WEEK,
+    HOURS_PER_DAY,
+    2 * HOURS_PER_DAY,
+    3 * HOURS_PER_DAY,
+    4 * HOURS_PER_DAY,
+    5 * HOURS_PER_DAY,
+    6 * HOURS_PER_DAY,
+)
 PAST = max(LAGS)
 
 

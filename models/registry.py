@@ -10,7 +10,7 @@ from models.reference_line import ReferenceLine
 from models.regression import LightRegression, Regression
 from models.takagi_sugeno import TakagiSugeno
 from models.tbats import TBATS
-from models.timeline import DAY, WEEK
+from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK
 
 MODELS: dict[str, type[Model]] = {
     model.name: model
@@ -24,6 +24,6 @@ class Profile(NamedTuple):
 
 
 PROFILES = {
-    "full": Profile(tuple(MODELS), 106 * WEEK),
-    "light": Profile(("light-regression", "naive"), 15 * DAY),
+    "full": Profile(tuple(MODELS), 106 * HOURS_PER_WEEK),
+    "light": Profile(("light-regression", "naive"), 15 * HOURS_PER_DAY),
 }

@@ -2,7 +2,7 @@
 
 Hours are numbered on the wall clock, from 1970-01-01 00:00. So every day has 24 of them, `hour % 24` is the time of
 day, and seasons keep their phase through clock changes. The hour that spring skips is a missing reading, and the hour
-that autumn repeats is read once. `DAY`, `WEEK` and `HORIZON` may be imported from here, along with the timeline.
+that autumn repeats is read once.
 """
 
 import math
@@ -15,9 +15,12 @@ from models.arrays import Floats, Singles, Stored
 from models.climate import Climate, expect, fill_unobserved, observe, observe_late
 from models.jit.kernel import borrowing, kernel
 from models.periods import CALENDAR_DAYS
-from models.periods import DAY as DAY
 from models.periods import HORIZON as HORIZON
-from models.periods import WEEK as WEEK
+from models.periods import HOURS_PER_DAY as HOURS_PER_DAY
+from models.periods import HOURS_PER_WEEK as HOURS_PER_WEEK
+
+# The names that release 0.1 taught.
+DAY, WEEK = HOURS_PER_DAY, HOURS_PER_WEEK
 
 Holidays = NDArray[np.uint16]
 NO_HOLIDAYS: Holidays = np.zeros(CALENDAR_DAYS, np.uint16)
@@ -55,7 +58,7 @@ def unroll_into(ring: Singles, end: int, out: Floats) -> None:
 def peak_of_day(ring: Singles, day: int) -> float:
     """The highest load of a day that the ring holds, or NaN if too many hours are missing."""
     peak, hours = -np.inf, 0
-    for hour in range(day * DAY, (day + 1) * DAY):
+    for hour in range(day * HOURS_PER_DAY, (day + 1) * HOURS_PER_DAY):
         if math.isfinite(ring[hour % len(ring)]):
             peak, hours = max(peak, ring[hour % len(ring)]), hours + 1
     return peak if hours >= LEAST_PEAK_HOURS else np.nan
@@ -103,7 +106,7 @@ class Timeline:
     def __init__(
         self,
         hour: int,
-        capacity: int = 8 * WEEK,
+        capacity: int = 8 * HOURS_PER_WEEK,
         holidays: Holidays = NO_HOLIDAYS,
         summer_time: NDArray[np.bool_] = NO_SUMMER_TIME,
     ) -> None:

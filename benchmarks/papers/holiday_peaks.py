@@ -12,7 +12,7 @@ from models.days import weekday
 from models.ensemble.peak import Peak
 from models.holiday_peaks import Ledger, Method
 from models.holiday_peaks.ledger import is_covered
-from models.timeline import DAY, Holidays
+from models.timeline import HOURS_PER_DAY, Holidays
 from stream_app.config.meter import MeterSettings, SpecialDay
 from stream_app.meter.calendar import calendar_of
 from stream_app.meter.clock import EPOCH_DATE
@@ -83,18 +83,18 @@ def _daily_study(path: Path) -> bool:
 
 def _issued_peaks(path: Path, meter: Meter) -> tuple[list[int], Floats]:
     """The days from 2017 on, and for each: its peak, the curve's top, that uplifted, and `tomorrow.peak`."""
-    forecaster, alone = meter.forecaster, Peak()
+    ensemble, alone = meter.ensemble, Peak()
     issued, actual = {}, dict[int, list[float]]()
     with path.open(newline="") as file:
         for row in csv.DictReader(file):
             start = int(dt.datetime.fromisoformat(row["timestamp"]).timestamp())
             load = float(row["load"] or "nan")
             meter.close_hour(start, load, float(row["temperature"] or "nan"))
-            hour, uplifted = forecaster.timeline.hour, alone.advance(forecaster.timeline, forecaster.rows)
-            actual.setdefault((hour - 1) // DAY, []).append(load)
-            if hour % DAY == ISSUE_HOUR:
-                top = forecaster.rows[DAY - ISSUE_HOUR : 2 * DAY - ISSUE_HOUR, 0].max()
-                issued[hour // DAY + 1] = (top, uplifted, forecaster.tomorrows_peak)
+            hour, uplifted = ensemble.timeline.hour, alone.advance(ensemble.timeline, ensemble.rows)
+            actual.setdefault((hour - 1) // HOURS_PER_DAY, []).append(load)
+            if hour % HOURS_PER_DAY == ISSUE_HOUR:
+                top = ensemble.rows[HOURS_PER_DAY - ISSUE_HOUR : 2 * HOURS_PER_DAY - ISSUE_HOUR, 0].max()
+                issued[hour // HOURS_PER_DAY + 1] = (top, uplifted, ensemble.tomorrows_peak)
     days = [day for day in issued if day in actual and _date(day).year >= 2017]
     return days, np.array([(np.nanmax(actual[day]), *issued[day]) for day in days])
 

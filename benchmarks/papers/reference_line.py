@@ -12,7 +12,7 @@ from models.reference_line import DailyLine
 from models.reference_line.hour import steadiest_hour
 from models.reference_line.line import WINDOW_DAYS, YEAR_DAYS
 from models.reference_line.lunar import replaced
-from models.timeline import DAY, Holidays
+from models.timeline import HOURS_PER_DAY, Holidays
 from stream_app.meter.calendar import calendar_of
 from stream_app.meter.clock import EPOCH_DATE
 
@@ -36,7 +36,7 @@ STUDIES = (
 
 def read_days(path: Path, start: dt.date) -> Floats:
     """A row of 24 loads for each day of the first window and the test year."""
-    days = np.full((WINDOW_DAYS + YEAR_DAYS, DAY), np.nan)
+    days = np.full((WINDOW_DAYS + YEAR_DAYS, HOURS_PER_DAY), np.nan)
     with path.open(newline="") as file:
         for row in csv.DictReader(file):
             time = dt.datetime.fromisoformat(row["timestamp"])

@@ -15,12 +15,12 @@ from models.arrays import Floats
 from models.takagi_sugeno import TakagiSugeno
 from models.takagi_sugeno.inputs import day_class
 from models.takagi_sugeno.state import CLASSES, CURVE_PREMISES, CURVE_RULES, LAGGED, PEAK_RULES
-from models.timeline import DAY, HORIZON, WEEK, Timeline
+from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, Timeline
 from stream_app.meter.calendar import calendar_of
 from stream_app.meter.clock import EPOCH_DATE
 
 FIRST, LAST = ((dt.date(2017, month, day) - EPOCH_DATE).days for month, day in ((1, 1), (12, 31)))
-HISTORY_HOURS = 106 * WEEK
+HISTORY_HOURS = 106 * HOURS_PER_WEEK
 REFIT_DAYS = 28
 # The data has no wind or humidity.
 PEAK_RULES_SHOWN = PEAK_RULES[: LAGGED + 1]
@@ -28,11 +28,11 @@ PEAK_RULES_SHOWN = PEAK_RULES[: LAGGED + 1]
 
 def _read(path: Path) -> tuple[Floats, Floats]:
     """Loads and temperatures, from `HISTORY_HOURS` before the first test day."""
-    series = np.full((2, HISTORY_HOURS + (LAST - FIRST + 1) * DAY + HORIZON), np.nan)
+    series = np.full((2, HISTORY_HOURS + (LAST - FIRST + 1) * HOURS_PER_DAY + HORIZON), np.nan)
     with path.open() as file:
         for row in csv.DictReader(file):
             moment = dt.datetime.fromisoformat(row["timestamp"])
-            at = ((moment.date() - EPOCH_DATE).days - FIRST) * DAY + moment.hour + HISTORY_HOURS
+            at = ((moment.date() - EPOCH_DATE).days - FIRST) * HOURS_PER_DAY + moment.hour + HISTORY_HOURS
             if 0 <= at < series.shape[1]:
                 series[:, at] = float(row["load"] or "nan"), float(row["temperature"] or "nan")
     return series[0], series[1]
@@ -40,7 +40,7 @@ def _read(path: Path) -> tuple[Floats, Floats]:
 
 def _curves(model: TakagiSugeno, timeline: Timeline) -> Floats:
     """Today by each rule alone, then by all."""
-    curves, alone = np.empty((LAGGED + 1, DAY)), TakagiSugeno()
+    curves, alone = np.empty((LAGGED + 1, HOURS_PER_DAY)), TakagiSugeno()
     for rule in range(LAGGED):
         alone.state[:] = model.state
         alone.state["curve_premises"][0, :, np.arange(LAGGED) != rule, CURVE_PREMISES] = 0
@@ -52,17 +52,17 @@ def _curves(model: TakagiSugeno, timeline: Timeline) -> Floats:
 def _walk(model: TakagiSugeno, timeline: Timeline, loads: Floats, heat: Floats) -> tuple[Floats, Floats]:
     """Each day's percentage errors, of the curve and of the peak."""
     curve_errors, peak_errors = [], []
-    for at in range(HISTORY_HOURS + (LAST - FIRST) * DAY):
+    for at in range(HISTORY_HOURS + (LAST - FIRST) * HOURS_PER_DAY):
         timeline.append(loads[at], heat[at], heat[at + 1 : at + 1 + HORIZON])
-        hours = timeline.hour - FIRST * DAY
-        if hours >= -1 and hours % DAY == DAY - 1:
-            if (hours + 1) % (REFIT_DAYS * DAY) == 0:
+        hours = timeline.hour - FIRST * HOURS_PER_DAY
+        if hours >= -1 and hours % HOURS_PER_DAY == HOURS_PER_DAY - 1:
+            if (hours + 1) % (REFIT_DAYS * HOURS_PER_DAY) == 0:
                 model.fit(timeline)
             tomorrow = model.details(timeline)["tomorrow"]
             peaks = np.array([*(tomorrow["peak_by_rule"][rule] for rule in PEAK_RULES_SHOWN), tomorrow["peak"]], float)
-            peak_errors.append(np.abs(peaks / loads[at + 2 : at + 2 + DAY].max() - 1))
-        elif hours >= 0 and hours % DAY == 0:
-            curve_errors.append(np.abs(_curves(model, timeline) / loads[at + 1 : at + 1 + DAY] - 1).mean(1))
+            peak_errors.append(np.abs(peaks / loads[at + 2 : at + 2 + HOURS_PER_DAY].max() - 1))
+        elif hours >= 0 and hours % HOURS_PER_DAY == 0:
+            curve_errors.append(np.abs(_curves(model, timeline) / loads[at + 1 : at + 1 + HOURS_PER_DAY] - 1).mean(1))
     return 100 * np.array(curve_errors), 100 * np.array(peak_errors)
 
 
@@ -96,7 +96,10 @@ def run(data: Path) -> bool:
     loads, heat = _read(data / "korea-2013-2024.csv")
     holidays, met = calendar_of("KR").codes, True
     for form, published in (("default", False), ("published", True)):
-        model, timeline = TakagiSugeno(published), Timeline(FIRST * DAY - HISTORY_HOURS, HISTORY_HOURS, holidays)
+        model, timeline = (
+            TakagiSugeno(published),
+            Timeline(FIRST * HOURS_PER_DAY - HISTORY_HOURS, HISTORY_HOURS, holidays),
+        )
         curves, peaks = _walk(model, timeline, loads, heat)
         classes = [day_class(holidays, day, published) for day in range(FIRST, LAST + 1)]
         beats = _table(f"Curve MAPE, {form}", CURVE_RULES, curves, classes)

@@ -23,9 +23,9 @@ from models.dshw import Method, Smoother
 from models.tbats.likelihood import Window
 from models.tbats.selection import select
 from models.tbats.state import POWER
-from models.timeline import DAY, WEEK
+from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK
 
-HOURS = 8 * WEEK
+HOURS = 8 * HOURS_PER_WEEK
 SERIES = 3
 STEPS_AHEAD = 36
 UPDATES = 20 * HOURS
@@ -34,7 +34,7 @@ REPEATS = 5
 R_DSHW = f"""
 suppressMessages(library(forecast))
 loads <- scan("stdin", quiet = TRUE)
-spent <- system.time(dshw(loads, {DAY}, {WEEK}))
+spent <- system.time(dshw(loads, {HOURS_PER_DAY}, {HOURS_PER_WEEK}))
 cat(spent[["user.self"]] + spent[["sys.self"]])
 """
 
@@ -95,7 +95,7 @@ def timed(work: Callable[[], Any], repeats: int = REPEATS) -> tuple[float, Any]:
 
 
 def our_tbats(loads: Floats) -> Fit:
-    best = select(Window(loads, HOURS), (DAY, WEEK))
+    best = select(Window(loads, HOURS), (HOURS_PER_DAY, HOURS_PER_WEEK))
     structure, state = best.structure, best.likelihood.final_state(best.estimate)[0]
     power = best.estimate.parameters[POWER] if structure.box_cox else 1.0
     # A trend has two seeds here, the slope and its long-run value.
@@ -104,7 +104,7 @@ def our_tbats(loads: Floats) -> Fit:
 
 
 def their_tbats(statsforecast: ModuleType, loads: Floats) -> Fit:
-    model = statsforecast.AutoTBATS([DAY, WEEK]).fit(loads).model_
+    model = statsforecast.AutoTBATS([HOURS_PER_DAY, HOURS_PER_WEEK]).fit(loads).model_
     power = 1.0 if model["BoxCox_lambda"] is None else model["BoxCox_lambda"]
     return Fit(model["errors"].ravel(), power, len(model["optim_params"]) + len(model["seed_states"]))
 
@@ -128,7 +128,7 @@ def tbats_row(series: list[Floats], statsforecast: ModuleType) -> Row:
 
 
 def our_dshw(loads: Floats) -> Smoother:
-    smoother = Smoother.new(DAY, WEEK)
+    smoother = Smoother.new(HOURS_PER_DAY, HOURS_PER_WEEK)
     smoother.fit(loads, 0, Method())
     return smoother
 
@@ -158,7 +158,7 @@ def update_row(loads: Floats, river: ModuleType) -> Row:
             model.learn_one(value)
             model.forecast(STEPS_AHEAD)
 
-    model = river.HoltWinters(alpha=0.3, beta=0.01, gamma=0.1, seasonality=DAY)
+    model = river.HoltWinters(alpha=0.3, beta=0.01, gamma=0.1, seasonality=HOURS_PER_DAY)
     for value in values[:HOURS]:
         model.learn_one(value)
     ours = UPDATES / timed(partial(our_updates, our_dshw(loads)))[0]

@@ -15,19 +15,19 @@ import pandas as pd
 import redis
 
 from models.registry import PROFILES
-from models.timeline import WEEK
+from models.timeline import HOURS_PER_WEEK
 from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import Settings
 from stream_app.files.reader import read_readings
 from stream_app.messages.readings import Reading
-from stream_app.meter.clock import HOUR
+from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.meter import Meter
 from stream_app.meter.step import step
 from stream_app.worker.store import codec
 
 ORIGINALS = 3
 # Past the early refits, and with all the history that the profile keeps.
-LEAST_HOURS = 12 * WEEK
+LEAST_HOURS = 12 * HOURS_PER_WEEK
 
 
 class Original(NamedTuple):
@@ -41,25 +41,27 @@ class Original(NamedTuple):
 @functools.cache
 def originals(suite: Path, profile: str) -> list[Original]:
     """Of the suite's series with temperatures, which make the largest states, the first that are long enough."""
-    hours, found = max(PROFILES[profile].history_hours + WEEK, LEAST_HOURS), []
+    hours, found = max(PROFILES[profile].history_hours + HOURS_PER_WEEK, LEAST_HOURS), []
     for case in pd.read_csv(suite / "cases.csv").itertuples():
         settings = MeterSettings(timezone=case.timezone, holidays=case.holidays, profile=profile)
         table = read_readings([suite / "data" / f"{case.case}.csv"], Settings(meter=settings))
         readings = [reading for reading in table.only(table.meters[0]) if reading.temperature is not None]
-        if len(readings) > hours + 2 * WEEK:
-            found.append(_learn(Meter(case.case, settings), readings[: hours + 2 * WEEK]))
+        if len(readings) > hours + 2 * HOURS_PER_WEEK:
+            found.append(_learn(Meter(case.case, settings), readings[: hours + 2 * HOURS_PER_WEEK]))
         if len(found) == ORIGINALS:
             return found
     raise SystemExit(f"{suite} has fewer than {ORIGINALS} series with {hours:,} hours of loads and temperatures")
 
 
 def _learn(meter: Meter, readings: list[Reading]) -> Original:
-    last_hour = meter.clock.hour_start(int(time.time()) - HOUR)
+    last_hour = meter.clock.hour_start(int(time.time()) - SECONDS_PER_HOUR)
     ages = np.array([last_hour - reading.timestamp.timestamp() for reading in readings])
-    last = np.flatnonzero(ages % (WEEK * HOUR) == 0)[-1]
+    last = np.flatnonzero(ages % (HOURS_PER_WEEK * SECONDS_PER_HOUR) == 0)[-1]
     shift = dt.timedelta(seconds=ages[last])
     moved = [Reading(meter.id, it.timestamp + shift, it.load, it.temperature) for it in readings[: last + 1]]
-    deque(step(meter, [(reading, reading.timestamp.timestamp() + HOUR) for reading in moved[:-1]]), maxlen=0)
+    deque(
+        step(meter, [(reading, reading.timestamp.timestamp() + SECONDS_PER_HOUR) for reading in moved[:-1]]), maxlen=0
+    )
     # Or else a copy that is written before its reading comes would be taken for silent.
     meter.position.is_live = False
     return Original(meter, moved[-1], moved[-2])
@@ -98,11 +100,11 @@ def _copies(originals: list[Original], count: int) -> Iterator[tuple[Reading, di
     generator = np.random.default_rng(0)
     for number in range(count):
         meter, reading, _ = originals[number % len(originals)]
-        forecaster, stagger = meter.forecaster, int(generator.integers(2**32))
-        for model in forecaster.models:
+        ensemble, stagger = meter.ensemble, int(generator.integers(2**32))
+        for model in ensemble.models:
             if model.refit_hours:
-                forecaster.progress.standings[model.name].fit_at = (
-                    forecaster.timeline.hour + 1 + stagger % model.refit_hours
+                ensemble.progress.standings[model.name].fit_at = (
+                    ensemble.timeline.hour + 1 + stagger % model.refit_hours
                 )
         load = round(reading.load * generator.normal(1, 0.003), 3)
         yield msgspec.structs.replace(reading, meter=f"{meter.id}-{number}", load=load), meter.parts()

@@ -6,10 +6,10 @@ from models.dshw.estimation import Method
 from models.dshw.recursion import observe, project
 from models.dshw.smoother import Smoother, smoother_layout
 from models.jit.kernel import borrowing, kernel
-from models.timeline import DAY, WEEK, Timeline
+from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK, Timeline
 
 # `Smoother.fit` needs one and a half days.
-LEAST_WINDOW_HOURS = 3 * DAY // 2
+LEAST_WINDOW_HOURS = 3 * HOURS_PER_DAY // 2
 
 
 @borrowing
@@ -43,10 +43,13 @@ class DSHW(Model):
     """
 
     name = "dshw"
-    layout = smoother_layout(DAY, WEEK)
+    layout = smoother_layout(HOURS_PER_DAY, HOURS_PER_WEEK)
 
     def __init__(
-        self, refit_hours: int | None = 3 * WEEK, window_hours: int = 8 * WEEK, method: Method | None = None
+        self,
+        refit_hours: int | None = 3 * HOURS_PER_WEEK,
+        window_hours: int = 8 * HOURS_PER_WEEK,
+        method: Method | None = None,
     ) -> None:
         if window_hours < LEAST_WINDOW_HOURS:
             raise ValueError(f"window_hours must be at least {LEAST_WINDOW_HOURS}, not {window_hours}")

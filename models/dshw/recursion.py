@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Floats, Record, Stored
+from models.arrays import Floats, State, Stored
 from models.jit.kernel import borrowing, kernel
 
 CORE = np.dtype(
@@ -76,7 +76,7 @@ def smooth(
 
 
 @kernel
-def _make_additive(core: Record, short: Floats, long: Floats) -> None:
+def _make_additive(core: State, short: Floats, long: Floats) -> None:
     """Change form, keeping the seasonal curve at the present level."""
     for j in range(len(long)):
         long[j] = core.level * short[j % len(short)] * (long[j] - 1)
@@ -87,7 +87,7 @@ def _make_additive(core: Record, short: Floats, long: Floats) -> None:
 
 @borrowing
 @kernel
-def observe(core: Record, short: Floats, long: Floats, step: int, value: float) -> None:
+def observe(core: State, short: Floats, long: Floats, step: int, value: float) -> None:
     """Take in the value of one step. One that the multiplicative form cannot take turns the smoother additive."""
     if not core.ready:
         return
@@ -104,7 +104,7 @@ def observe(core: Record, short: Floats, long: Floats, step: int, value: float) 
 
 @borrowing
 @kernel
-def project(core: Record, short: Floats, long: Floats, step: int, out: Floats) -> None:
+def project(core: State, short: Floats, long: Floats, step: int, out: Floats) -> None:
     """Fill `out` with the forecasts from `step` on, or with NaN before the first fit."""
     i, j = step % len(short), step % len(long)
     base, trend, error = core.level if core.ready else np.nan, core.trend, core.error

@@ -1,1 +1,1 @@
-"""From many models' forecasts to one, with its intervals and tomorrow's peak. Start at `forecaster`."""
+"""From many models' forecasts to one, with its intervals and tomorrow's peak. Start at `ensemble`."""

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from models.arrays import Floats, Record, Singles, Stored, new_state
+from models.arrays import Floats, Singles, State, Stored, new_state
 from models.jit.kernel import kernel, vector_kernel
 from models.leads import BELOW, LEAD_COUNT, LEADS, PENDING, SHARE_ABOVE, pending_slot
 from models.timeline import HORIZON
@@ -48,7 +48,7 @@ LAYOUT = np.dtype(
 
 
 @kernel
-def _learn(state: Record, hour: int, load: float) -> None:
+def _learn(state: State, hour: int, load: float) -> None:
     state.has_exported |= load < 0
     for lead in range(LEAD_COUNT):
         slot = pending_slot(lead, hour)
@@ -79,14 +79,14 @@ def _mean_size(forecast: Floats) -> float:
 
 
 @kernel
-def _expected_error(state: Record, lead: int, level: float) -> float:
+def _expected_error(state: State, lead: int, level: float) -> float:
     """Over all times of day. The starting guess counts as a few hours, and is gone once `typical` is learned."""
     guessed = max(1 - state.scored[lead] / 48, 0.0) ** 2
     return float(guessed * STARTING_ERROR * level + (1 - guessed) * state.typical[lead])
 
 
 @kernel
-def _spread(state: Record, lead: int, lower: float, upper: float, quantile: int) -> float:
+def _spread(state: State, lead: int, lower: float, upper: float, quantile: int) -> float:
     """From the forecast to a quantile, given the scales that `lead` and the one above it contribute."""
     return float(lower * state.quantiles[lead, quantile] + upper * state.quantiles[lead + 1, quantile])
 

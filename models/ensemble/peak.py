@@ -14,15 +14,15 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from models.arrays import Floats, Record, Singles, Stored, new_state
+from models.arrays import Floats, Singles, State, Stored, new_state
 from models.ensemble.intervals import FORECAST, P10, P90
 from models.jit.kernel import kernel
-from models.timeline import DAY, Holidays, Timeline, peak_of_day
+from models.timeline import HOURS_PER_DAY, Holidays, Timeline, peak_of_day
 
 # Each part of the day is judged by the issue at its third hour: 02:00, 10:00 and 18:00.
 PART_HOURS = 8
 JUDGED_HOUR = 2
-PARTS = DAY // PART_HOURS
+PARTS = HOURS_PER_DAY // PART_HOURS
 STARTING_UPLIFT = 0.1
 LEAST_GAIN = 0.01
 WEIGHTS = np.linspace(0, 1, 11)
@@ -57,7 +57,7 @@ Top = tuple[float, float, float]
 
 
 @kernel
-def _learn(state: Record, day: int, kind: int, actual: float) -> None:
+def _learn(state: State, day: int, kind: int, actual: float) -> None:
     uplift, days = state.uplift[kind], state.days[kind]
     for part in range(PARTS):
         error = actual - state.pending[day % 2, part]
@@ -71,11 +71,11 @@ def _learn(state: Record, day: int, kind: int, actual: float) -> None:
 @kernel
 def advance_peak(stored: Stored, ring: Singles, holidays: Holidays, hour: int, rows: Floats) -> Top:
     """Learn from a day that has just ended, and find the top of tomorrow's curve in `rows`."""
-    state, day, part = stored[0], hour // DAY, hour % DAY // PART_HOURS
-    if hour % DAY == 0:
+    state, day, part = stored[0], hour // HOURS_PER_DAY, hour % HOURS_PER_DAY // PART_HOURS
+    if hour % HOURS_PER_DAY == 0:
         _learn(state, day - 1, int(holidays[day - 1] != 0), peak_of_day(ring, day - 1))
-    top = midnight = DAY - hour % DAY
-    for k in range(midnight, midnight + DAY):
+    top = midnight = HOURS_PER_DAY - hour % HOURS_PER_DAY
+    for k in range(midnight, midnight + HOURS_PER_DAY):
         top = k if rows[k, FORECAST] > rows[top, FORECAST] else top
     width = rows[top, P90] - rows[top, P10]
     peak = rows[top, FORECAST] + state.uplift[int(holidays[day + 1] != 0), part] * width
@@ -117,7 +117,7 @@ class Source:
         self._weights = self.state["weight"]
 
     def pull(self, timeline: Timeline, peak: float, top: float, width: float) -> float:
-        tomorrow, part = timeline.hour // DAY + 1, timeline.hour % DAY // PART_HOURS
+        tomorrow, part = timeline.hour // HOURS_PER_DAY + 1, timeline.hour % HOURS_PER_DAY // PART_HOURS
         weight: float = self._weights.item(0, int(timeline.holidays.item(tomorrow) != 0), part)
         is_judged = timeline.hour % PART_HOURS == JUDGED_HOUR
         if not (weight or is_judged):
@@ -154,8 +154,8 @@ class Peak:
     def consult(self, timeline: Timeline, peak: float, top: float, width: float) -> float:
         """The sources' part of `advance`, given the `Top`."""
         for source in self.sources.values():
-            if timeline.hour % DAY == 0:
-                day = timeline.hour // DAY - 1
+            if timeline.hour % HOURS_PER_DAY == 0:
+                day = timeline.hour // HOURS_PER_DAY - 1
                 source.learn(day, bool(timeline.holidays[day]), peak_of_day(timeline.load, day))
             peak = source.pull(timeline, peak, top, width)
         return peak

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Floats, Record, Singles, Stored, new_state
+from models.arrays import Floats, Singles, State, Stored, new_state
 from models.ensemble.intervals import FORECAST
 from models.jit.kernel import kernel, vector_kernel
 from models.leads import DAY_AHEAD
-from models.timeline import DAY, HORIZON, WEEK
+from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK
 
 # The least change that counts, as a log ratio, and the least in usual errors.
 LEAST_SHIFT = 0.15
@@ -64,7 +64,7 @@ def _log_ratio(load: float, other: float) -> float:
 
 
 @vector_kernel
-def _mean_reference(state: Record) -> float:
+def _mean_reference(state: State) -> float:
     total = 0.0
     for k in range(HORIZON):
         total += abs(state.reference[k])
@@ -72,7 +72,7 @@ def _mean_reference(state: Record) -> float:
 
 
 @kernel
-def _open_case(state: Record, ring: Singles, hour: int, errors: Singles) -> bool:
+def _open_case(state: State, ring: Singles, hour: int, errors: Singles) -> bool:
     level, load = _mean_reference(state), ring[hour % len(ring)]
     jump = abs(_log_ratio(load, state.reference[0]))
     if not jump > max(LEAST_SHIFT / 2, JUMP_ERRORS * errors[0] / level):
@@ -90,7 +90,7 @@ def _open_case(state: Record, ring: Singles, hour: int, errors: Singles) -> bool
 
 
 @kernel
-def _follow_case(state: Record, ring: Singles, hour: int) -> None:
+def _follow_case(state: State, ring: Singles, hour: int) -> None:
     load = ring[hour % len(ring)]
     if math.isfinite(load):
         ratio = _log_ratio(load, state.reference[state.hours])
@@ -99,7 +99,7 @@ def _follow_case(state: Record, ring: Singles, hour: int) -> None:
         state.readings += 1
         state.ratio_sum += ratio
         state.square_sum += ratio * ratio
-        for i, lag in enumerate((DAY * ((hour - state.start) // DAY + 1), WEEK)):
+        for i, lag in enumerate((HOURS_PER_DAY * ((hour - state.start) // HOURS_PER_DAY + 1), HOURS_PER_WEEK)):
             state.moved_sums[i] += _log_ratio(load, ring[(hour - lag) % len(ring)])
     state.hours += 1
     if state.hours_back >= RETURN_HOURS:
@@ -108,7 +108,7 @@ def _follow_case(state: Record, ring: Singles, hour: int) -> None:
         mean = state.ratio_sum / state.readings
         scatter = math.sqrt(max(state.square_sum / state.readings - mean * mean, 0.0))
         # An early verdict takes a larger ratio: a thunderstorm can hold a load down for half a day.
-        needed = state.threshold * max(math.sqrt(DAY / state.hours), 1.0)
+        needed = state.threshold * max(math.sqrt(HOURS_PER_DAY / state.hours), 1.0)
         has_moved = max(state.moved_sums[0] / state.ratio_sum, state.moved_sums[1] / state.ratio_sum) > 0.6
         state.applied = mean if has_moved and abs(mean) > needed and scatter < STEADINESS * abs(mean) else 0.0
     state.hours %= HORIZON

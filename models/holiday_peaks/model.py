@@ -7,7 +7,7 @@ import numpy as np
 
 from models.arrays import new_state
 from models.holiday_peaks.ledger import CAPACITY, RECORD, Ledger, is_covered
-from models.timeline import DAY, WEEK, Timeline, peak_of_day
+from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK, Timeline, peak_of_day
 
 LAYOUT = np.dtype(
     [
@@ -21,12 +21,12 @@ LAYOUT = np.dtype(
 
 def _daily_peak(timeline: Timeline, day: int) -> float:
     """The peak of a day that is over, at today's level, or NaN if it is not known."""
-    start = day * DAY
-    if not timeline.hour - timeline.length <= start <= timeline.hour - DAY:
+    start = day * HOURS_PER_DAY
+    if not timeline.hour - timeline.length <= start <= timeline.hour - HOURS_PER_DAY:
         return math.nan
     if not timeline.shifts:
         return float(peak_of_day(timeline.load, day))
-    return float(peak_of_day(timeline.padded_loads(timeline.hour - start)[:DAY].astype(np.float32), 0))
+    return float(peak_of_day(timeline.padded_loads(timeline.hour - start)[:HOURS_PER_DAY].astype(np.float32), 0))
 
 
 class HolidayPeaks:
@@ -34,7 +34,7 @@ class HolidayPeaks:
 
     name = "holiday-peaks"
     # A meter that keeps less history than this is meant to be small, and has no room for the records.
-    least_capacity = 52 * WEEK
+    least_capacity = 52 * HOURS_PER_WEEK
 
     def __init__(self) -> None:
         self.state = new_state(LAYOUT)
@@ -42,11 +42,11 @@ class HolidayPeaks:
 
     def update(self, timeline: Timeline) -> None:
         """Deal with the days that have begun since the last call. With a new state, those are all that are held."""
-        today, done = timeline.hour // DAY, self._today.item()
+        today, done = timeline.hour // HOURS_PER_DAY, self._today.item()
         if today <= done:
             return
         ledger, peaks = self._ledger(timeline), partial(_daily_peak, timeline)
-        for day in range(max(done + 1, (timeline.hour - timeline.length) // DAY), today + 1):
+        for day in range(max(done + 1, (timeline.hour - timeline.length) // HOURS_PER_DAY), today + 1):
             if is_covered(timeline.holidays, day - 1):
                 ledger.close(day - 1, peaks)
             self.state["share"] = ledger.open(day + 1, peaks) if is_covered(timeline.holidays, day + 1) else 0.0
@@ -55,7 +55,7 @@ class HolidayPeaks:
     def peak(self, timeline: Timeline) -> float:
         """Tomorrow's peak, or NaN if the model sits out."""
         share: float = self._share.item()
-        today = timeline.hour // DAY
+        today = timeline.hour // HOURS_PER_DAY
         if not (share > 0 and self._today.item() == today and timeline.holidays[today + 1]):
             return math.nan
         # M is read anew, so that it follows a level shift or a corrected reading.

@@ -11,12 +11,12 @@ import math
 
 import numpy as np
 
-from models.arrays import Floats, Record, Singles, Stored
+from models.arrays import Floats, Singles, State, Stored
 from models.climate import COOLING_ABOVE, HEATING_BELOW, normal
 from models.days import day_type
 from models.jit.kernel import borrowing, kernel, vector_kernel
 from models.kalman.state import FOURIER, INPUTS, ORDER, PERIODIC, STATES
-from models.timeline import DAY, Holidays
+from models.timeline import HOURS_PER_DAY, Holidays
 
 # Per hour without a temperature.
 INPUT_FADE = 0.97
@@ -25,7 +25,7 @@ Input = tuple[float, float]
 
 
 @kernel
-def deviations(state: Record, hour: int, temperature: float, previous: Input) -> Input:
+def deviations(state: State, hour: int, temperature: float, previous: Input) -> Input:
     """u: how many more degrees of heating and of cooling this hour has than is normal."""
     usual = normal(state.climate, hour) if math.isfinite(temperature) else np.nan
     if math.isnan(usual):
@@ -39,9 +39,9 @@ def deviations(state: Record, hour: int, temperature: float, previous: Input) ->
 
 @borrowing
 @vector_kernel
-def _expected_load(day: Record, x: Floats, hour: int, u: Input) -> float:
+def _expected_load(day: State, x: Floats, hour: int, u: Input) -> float:
     load: float = x[PERIODIC] + day.b0[0] * u[0] + day.b0[1] * u[1]
-    fourier, at = day.fourier, hour % DAY
+    fourier, at = day.fourier, hour % HOURS_PER_DAY
     for i in range(len(x) - ORDER):
         load += FOURIER[at, i] * (fourier[i] + x[i])
     return load
@@ -49,9 +49,9 @@ def _expected_load(day: Record, x: Floats, hour: int, u: Input) -> float:
 
 @borrowing
 @vector_kernel
-def _load_variance(state: Record, covariance: Floats, hour: int, cross: Floats) -> float:
+def _load_variance(state: State, covariance: Floats, hour: int, cross: Floats) -> float:
     """cᵀ P c + R, where c is the observation vector. Leaves P c in `cross`."""
-    at = hour % DAY
+    at = hour % HOURS_PER_DAY
     for i in range(len(cross)):
         total = covariance[i, PERIODIC]
         for j in range(len(cross) - ORDER):
@@ -79,7 +79,7 @@ def _correct(x: Floats, covariance: Floats, innovation: float, variance: float, 
 
 @borrowing
 @kernel
-def _predict_state(day: Record, x: Floats, u: Input) -> None:
+def _predict_state(day: State, x: Floats, u: Input) -> None:
     """x ← A x + B u."""
     first = x[PERIODIC]
     for i in range(ORDER):
@@ -89,7 +89,7 @@ def _predict_state(day: Record, x: Floats, u: Input) -> None:
 
 @borrowing
 @kernel
-def _predict_covariance(state: Record, day: Record, covariance: Floats) -> None:
+def _predict_covariance(state: State, day: State, covariance: Floats) -> None:
     """P ← A P Aᵀ + D Q Dᵀ + drift."""
     a, d = day.a, day.d
     for j in range(STATES):
@@ -133,10 +133,10 @@ def _fold(covariance: Floats, triangle: Floats) -> None:
 @borrowing
 @kernel
 def _step(
-    state: Record, covariance: Floats, holidays: Holidays, hour: int, load: float, temperature: float, cross: Floats
+    state: State, covariance: Floats, holidays: Holidays, hour: int, load: float, temperature: float, cross: Floats
 ) -> tuple[float, float, float]:
     """Take in one hour. Return the innovation, NaN if the load is missing, its variance and the filtered residual."""
-    day = state.days[day_type(holidays, hour // DAY)]
+    day = state.days[day_type(holidays, hour // HOURS_PER_DAY)]
     u = deviations(state, hour, temperature, (state.last_input[0], state.last_input[1]))
     state.last_input[0], state.last_input[1] = u
     innovation = load - _expected_load(day, state.x, hour, u)
@@ -188,7 +188,7 @@ def forecast(stored: Stored, holidays: Holidays, first_hour: int, temperatures: 
     x, u = state.x.copy(), (state.last_input[0], state.last_input[1])
     for k in range(len(out)):
         hour = first_hour + k
-        day = state.days[day_type(holidays, hour // DAY)]
+        day = state.days[day_type(holidays, hour // HOURS_PER_DAY)]
         u = deviations(state, hour, temperatures[k] if k < len(temperatures) else np.nan, u)
         out[k] = _expected_load(day, x, hour, u) if state.ready else np.nan
         _predict_state(day, x, u)
@@ -209,4 +209,4 @@ def forecast_variance(stored: Stored, holidays: Holidays, first_hour: int, out: 
     for k in range(len(out)):
         hour = first_hour + k
         out[k] = _load_variance(state, covariance, hour, cross) if state.ready else np.nan
-        _predict_covariance(state, state.days[day_type(holidays, hour // DAY)], covariance)
+        _predict_covariance(state, state.days[day_type(holidays, hour // HOURS_PER_DAY)], covariance)

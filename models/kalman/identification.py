@@ -6,13 +6,13 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from models.arrays import Floats, Record, Stored
+from models.arrays import Floats, State, Stored
 from models.days import day_type
 from models.kalman.filter import inputs, run
 from models.kalman.profiles import day_profiles
 from models.kalman.spectrum import TYPICAL, fit_dynamics
 from models.kalman.state import DAY_TYPES, FOURIER, HARMONIC, INPUTS, ORDER, STATES
-from models.timeline import DAY, Timeline
+from models.timeline import HOURS_PER_DAY, Timeline
 
 FEWEST_READINGS = 36
 # Shares of Q. They keep the covariance clear of singular, whatever A and D are.
@@ -43,8 +43,8 @@ class Structure:
     measurement_noise: bool = True
 
     def __post_init__(self) -> None:
-        if not 0 <= self.harmonics <= DAY // 2:
-            raise ValueError(f"harmonics must be from 0 to {DAY // 2}")
+        if not 0 <= self.harmonics <= HOURS_PER_DAY // 2:
+            raise ValueError(f"harmonics must be from 0 to {HOURS_PER_DAY // 2}")
         if self.temperature not in ("heating-cooling", "absolute"):
             raise ValueError(f"temperature must be heating-cooling or absolute, not {self.temperature!r}")
 
@@ -63,10 +63,10 @@ def identify(stored: Stored, timeline: Timeline, window_hours: int, structure: S
     loads, temperatures = loads[present[0] :], timeline.temperatures(window_hours)[present[0] :]
     loads[np.isinf(loads)] = np.nan
     hours = np.arange(timeline.hour - len(loads), timeline.hour)
-    first_hour, first_day = int(hours[0]), int(hours[0]) // DAY
-    calendar = [day_type(timeline.holidays, day) for day in range(first_day, hours[-1] // DAY + 1)]
-    types = np.array(calendar)[hours // DAY - first_day]
-    cells = DAY * types + hours % DAY
+    first_hour, first_day = int(hours[0]), int(hours[0]) // HOURS_PER_DAY
+    calendar = [day_type(timeline.holidays, day) for day in range(first_day, hours[-1] // HOURS_PER_DAY + 1)]
+    types = np.array(calendar)[hours // HOURS_PER_DAY - first_day]
+    cells = HOURS_PER_DAY * types + hours % HOURS_PER_DAY
 
     state, days = stored[0], stored["days"][0]
     state["absolute_input"] = structure.temperature == "absolute"
@@ -124,7 +124,7 @@ def _separate_days(days: Stored, types: NDArray[np.int64], u: Floats, trace: Flo
             days["d"][kind, 1:] += change[:-1, -1]
 
 
-def _scale_noise(state: Record, types: NDArray[np.int64], squares: Floats, freedom: float, least: float) -> None:
+def _scale_noise(state: State, types: NDArray[np.int64], squares: Floats, freedom: float, least: float) -> None:
     """Set Q from the squares of the standardised innovations, allowing for what the day profiles have absorbed."""
     read = np.isfinite(squares)
     types, squares = types[read], squares[read]

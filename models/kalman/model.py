@@ -5,7 +5,7 @@ from models.base import Model
 from models.kalman.filter import advance, forecast, forecast_variance, update
 from models.kalman.identification import FEWEST_READINGS, Structure, identify
 from models.kalman.state import LAYOUT
-from models.timeline import WEEK, Timeline
+from models.timeline import HOURS_PER_WEEK, Timeline
 
 
 class KalmanPredictor(Model):
@@ -23,7 +23,10 @@ class KalmanPredictor(Model):
     layout = LAYOUT
 
     def __init__(
-        self, refit_hours: int | None = 3 * WEEK, window_hours: int = 8 * WEEK, structure: Structure | None = None
+        self,
+        refit_hours: int | None = 3 * HOURS_PER_WEEK,
+        window_hours: int = 8 * HOURS_PER_WEEK,
+        structure: Structure | None = None,
     ) -> None:
         if window_hours < FEWEST_READINGS:
             raise ValueError(f"window_hours must be at least {FEWEST_READINGS}, not {window_hours}")

@@ -7,9 +7,9 @@ from models.arrays import Floats
 from models.jit.kernel import kernel
 from models.kalman.state import DAY_TYPES
 from models.numerics.triangular import solve_factored
-from models.timeline import DAY
+from models.timeline import HOURS_PER_DAY
 
-CELLS = DAY_TYPES * DAY
+CELLS = DAY_TYPES * HOURS_PER_DAY
 # The errors are taken to be AR(1) with this coefficient, so that a hot or cold spell does not bend the curves.
 PERSISTENCE = 0.95
 # Temperature also enters through running means with these time constants, in hours.
@@ -25,7 +25,7 @@ def _penalty() -> Floats:
     between_days = np.zeros((DAY_TYPES, DAY_TYPES))
     for days, weight in KIN:
         between_days[np.ix_(days, days)] += weight * (np.eye(len(days)) - 1 / len(days))
-    whiten = np.eye(DAY) - PERSISTENCE * np.eye(DAY, k=-1)
+    whiten = np.eye(HOURS_PER_DAY) - PERSISTENCE * np.eye(HOURS_PER_DAY, k=-1)
     whiten[0, 0] = np.sqrt(1 - PERSISTENCE**2)
     return np.asarray(np.kron(between_days + 1e-6 * np.eye(DAY_TYPES), whiten.T @ whiten), np.float64)
 
@@ -73,4 +73,4 @@ def day_profiles(loads: Floats, cells: NDArray[np.int64], inputs: Floats) -> tup
     gram[CELLS:, CELLS:] += INPUT_RIDGE * np.eye(size - CELLS)
     freedom = float((evidence / gram.diagonal()[:CELLS]).sum())
     solve_factored(np.linalg.cholesky(gram), moment)
-    return mean + moment[:CELLS].reshape(DAY_TYPES, DAY), freedom
+    return mean + moment[:CELLS].reshape(DAY_TYPES, HOURS_PER_DAY), freedom

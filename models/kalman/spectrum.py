@@ -19,7 +19,7 @@ from models.jit.kernel import kernel, vector_kernel
 from models.kalman.state import HARMONIC, INPUTS, ORDER
 from models.numerics.descent import minimise
 from models.numerics.partials import from_partials
-from models.timeline import DAY, WEEK
+from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK
 
 # The drift of the Fourier coefficients is a mixture of three patterns: level, broad shape and fine shape.
 _K = np.maximum(HARMONIC, 1.0)
@@ -61,9 +61,9 @@ class Grid(NamedTuple):
 def _grid(hours: int) -> Grid:
     bins = np.arange(1, hours // 2)
     # The day profiles have taken out whatever repeats each day, or each week.
-    bins = bins[bins * (WEEK if hours >= 3 * WEEK else DAY) % hours != 0]
+    bins = bins[bins * (HOURS_PER_WEEK if hours >= 3 * HOURS_PER_WEEK else HOURS_PER_DAY) % hours != 0]
     omega = 2 * np.pi * bins / hours
-    centres = 2 * np.pi / DAY * HARMONIC[:, None]
+    centres = 2 * np.pi / HOURS_PER_DAY * HARMONIC[:, None]
     walks = (1 / (2 - 2 * np.cos(omega - centres)) + 1 / (2 - 2 * np.cos(omega + centres))) / 2
     # A cosine and a sine share one spectrum. A walk's loose end doubles its periodogram, except for the level's,
     # which is differenced away.
@@ -164,7 +164,11 @@ def fit_dynamics(residual: Floats, inputs: Floats, start: Floats, drifting: bool
     """Identify the residual's model. Gaps are bridged by straight lines."""
     present = np.flatnonzero(np.isfinite(residual))
     span = int(present[-1] - present[0]) + 1
-    hours = span if span < 2 * DAY else span - span % (WEEK if span >= 3 * WEEK else DAY)
+    hours = (
+        span
+        if span < 2 * HOURS_PER_DAY
+        else span - span % (HOURS_PER_WEEK if span >= 3 * HOURS_PER_WEEK else HOURS_PER_DAY)
+    )
     at = np.arange(present[-1] - hours, present[-1] + 1)
     series = np.column_stack([np.interp(at, present, column[present]) for column in (residual, *inputs.T)])
     if not drifting:

@@ -3,13 +3,13 @@
 import numpy as np
 
 from models import climate
-from models.timeline import DAY
+from models.timeline import HOURS_PER_DAY
 
 DAY_TYPES = 7
 # A constant, then the cosine and sine of harmonics 1 to 11, then the cosine of the 12th, whose sine is always zero.
-PERIODIC = DAY
+PERIODIC = HOURS_PER_DAY
 HARMONIC = (np.arange(PERIODIC) + 1) // 2
-_ANGLES = 2 * np.pi / DAY * np.outer(np.arange(DAY), HARMONIC)
+_ANGLES = 2 * np.pi / HOURS_PER_DAY * np.outer(np.arange(HOURS_PER_DAY), HARMONIC)
 # Row h is φ(h).
 FOURIER = np.where((np.arange(PERIODIC) % 2 == 1) | (HARMONIC == 0), np.cos(_ANGLES), np.sin(_ANGLES))
 # Of the ARMAX residual, whose states follow the periodic ones.

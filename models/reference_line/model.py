@@ -11,10 +11,10 @@ from models.reference_line import line, shapes
 from models.reference_line.hour import carried_over, steadiest_hour
 from models.reference_line.line import WINDOW_DAYS, DailyLine
 from models.reference_line.lunar import is_replaced
-from models.timeline import DAY, HORIZON, WEEK, Timeline
+from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, Timeline
 
 # From the midnight before one reference hour to the end of the last forecast made before the next.
-CURVE_DAYS = 2 + HORIZON // DAY
+CURVE_DAYS = 2 + HORIZON // HOURS_PER_DAY
 # In usual errors: the most that is carried into a forecast, and how far off a lone reading is left out of the line.
 CARRIED, STRAY = 4.0, 12.0
 USUAL_HOURS = 72
@@ -24,7 +24,7 @@ LAYOUT = np.dtype(
         ("line", line.LAYOUT),
         ("shapes", shapes.LAYOUT),
         # The hourly loads expected from the start of the last day that the line has taken in.
-        ("curve", "f8", (CURVE_DAYS * DAY,)),
+        ("curve", "f8", (CURVE_DAYS * HOURS_PER_DAY,)),
         # How far the last reading was from the curve, faded since, and the running mean of that distance.
         ("error", "f8"),
         ("usual_error", "f8"),
@@ -43,8 +43,8 @@ LAYOUT = np.dtype(
 def _follow(stored: Stored, hour: int, load: float, persistence: float) -> bool:
     """Note how far the load is from the curve. False, and no change, if the line has yet to take in a day."""
     state = stored[0]
-    at = hour - (state.line.day - 1) * DAY
-    if not state.line.day or not 0 <= at < DAY + state.hour:
+    at = hour - (state.line.day - 1) * HOURS_PER_DAY
+    if not state.line.day or not 0 <= at < HOURS_PER_DAY + state.hour:
         return False
     error = load - state.curve[at]
     if math.isnan(error):
@@ -59,7 +59,7 @@ def _follow(stored: Stored, hour: int, load: float, persistence: float) -> bool:
 @kernel
 def _forecast(stored: Stored, hour: int, persistence: float, out: Floats) -> None:
     state = stored[0]
-    start, error = hour - (state.line.day - 1) * DAY, state.error
+    start, error = hour - (state.line.day - 1) * HOURS_PER_DAY, state.error
     is_covered = state.line.day != 0 and 0 <= start <= len(state.curve) - len(out)
     for k in range(len(out)):
         error *= persistence
@@ -90,10 +90,12 @@ class ReferenceLine(Model):
     name = "reference-line"
     layout = LAYOUT
 
-    def __init__(self, refit_hours: int = 8 * WEEK, hour: int | None = None, persistence: float = 0.9) -> None:
+    def __init__(
+        self, refit_hours: int = 8 * HOURS_PER_WEEK, hour: int | None = None, persistence: float = 0.9
+    ) -> None:
         if refit_hours < 1:
             raise ValueError(f"refit_hours must be positive, not {refit_hours}")
-        if hour is not None and not 0 <= hour < DAY:
+        if hour is not None and not 0 <= hour < HOURS_PER_DAY:
             raise ValueError(f"hour must be from 0 to 23, not {hour}")
         if not 0 <= persistence <= 1:
             raise ValueError(f"persistence must be from 0 to 1, not {persistence}")
@@ -116,7 +118,7 @@ class ReferenceLine(Model):
             return
         if self.line.day:
             self._take_day(timeline)
-        elif timeline.hour % DAY == 0 and not math.isnan(timeline.latest):
+        elif timeline.hour % HOURS_PER_DAY == 0 and not math.isnan(timeline.latest):
             self._refit(timeline)
 
     def forecast(self, timeline: Timeline, out: Floats) -> None:
@@ -132,7 +134,7 @@ class ReferenceLine(Model):
             self.update(timeline)
 
     def _take_day(self, timeline: Timeline) -> None:
-        day, since = divmod(timeline.hour - 1 - self._hour.item(), DAY)
+        day, since = divmod(timeline.hour - 1 - self._hour.item(), HOURS_PER_DAY)
         # After skipped hours, the reference hour is among the missing.
         is_read = since == 0 and not (day == self.line.day and self._is_stray(timeline))
         load = timeline.latest if is_read else math.nan
@@ -144,7 +146,7 @@ class ReferenceLine(Model):
     def _refit(self, timeline: Timeline) -> bool:
         days = _days(timeline)
         hour = steadiest_hour(days, self.hour) if self.fixed_hour is None else self.fixed_hour
-        end = (timeline.hour - 1 - hour) // DAY + 1
+        end = (timeline.hour - 1 - hour) // HOURS_PER_DAY + 1
         loads = self._window(timeline, hour, end)
         if not self.line.fit(loads, end, timeline.holidays):
             return False
@@ -155,18 +157,22 @@ class ReferenceLine(Model):
 
     def _window(self, timeline: Timeline, hour: int, end: int) -> Floats:
         """The loads at `hour` on the days before `end`: the timeline's as far as it reaches, and then the line's."""
-        loads = timeline.padded_loads(timeline.hour - (end - WINDOW_DAYS) * DAY - hour)[::DAY].copy()
+        loads = timeline.padded_loads(timeline.hour - (end - WINDOW_DAYS) * HOURS_PER_DAY - hour)[
+            ::HOURS_PER_DAY
+        ].copy()
         if self.line.day:
             kept = self.line.window(end) * (timeline.level / self.state["level"].item())
             if hour != self.hour:
                 kept = carried_over(kept, loads)
-            older = (end - WINDOW_DAYS + np.arange(WINDOW_DAYS)) * DAY + hour < timeline.hour - timeline.length
+            older = (
+                end - WINDOW_DAYS + np.arange(WINDOW_DAYS)
+            ) * HOURS_PER_DAY + hour < timeline.hour - timeline.length
             loads[older] = kept[older]
         return loads
 
     def _estimate_shapes(self, timeline: Timeline, days: Floats) -> None:
         self.state["shaped_on"] = self.line.day
-        first_day = (timeline.hour - 1) // DAY + 1 - len(days)
+        first_day = (timeline.hour - 1) // HOURS_PER_DAY + 1 - len(days)
         shapes.estimate(self.state["shapes"], days, first_day, self._hour.item(), timeline.holidays)
 
     def _draw_curve(self, timeline: Timeline, read: float) -> None:
@@ -183,12 +189,14 @@ class ReferenceLine(Model):
     def _is_stray(self, timeline: Timeline) -> bool:
         """Whether the reference hour's reading is far from the curve, although the hour before it was near."""
         usual = self._usual_error.item()
-        error = timeline.latest - self._curve.item(DAY + self._hour.item())
+        error = timeline.latest - self._curve.item(HOURS_PER_DAY + self._hour.item())
         return bool(abs(error) > STRAY * usual and abs(self._error.item()) < CARRIED * usual)
 
 
 def _days(timeline: Timeline) -> Floats:
     """The loads held, as a row for each day up to that of the last one."""
-    unread = -timeline.hour % DAY
-    count = -(-(timeline.length + unread) // DAY)
-    return np.concatenate([timeline.padded_loads(count * DAY - unread), np.full(unread, np.nan)]).reshape(count, DAY)
+    unread = -timeline.hour % HOURS_PER_DAY
+    count = -(-(timeline.length + unread) // HOURS_PER_DAY)
+    return np.concatenate([timeline.padded_loads(count * HOURS_PER_DAY - unread), np.full(unread, np.nan)]).reshape(
+        count, HOURS_PER_DAY
+    )

@@ -5,7 +5,7 @@ import numpy as np
 from models.arrays import Floats, Stored
 from models.days import SUNDAY, weekday
 from models.reference_line.lunar import is_replaced, replaced, replaced_positions
-from models.timeline import DAY, Holidays
+from models.timeline import HOURS_PER_DAY, Holidays
 
 # The day types are the seven weekdays and these three.
 HOLIDAY, LUNAR, AFTER_LUNAR = 7, 8, 9
@@ -23,7 +23,7 @@ BORROWED = 0.02
 # Shapes are ratios only if the reference level is above this share of every hour's mean load.
 LEAST_SHARE = 0.125
 
-LAYOUT = np.dtype([("shape", "f4", (TYPES, DAY)), ("is_ratio", "?")], align=True)
+LAYOUT = np.dtype([("shape", "f4", (TYPES, HOURS_PER_DAY)), ("is_ratio", "?")], align=True)
 
 
 def type_of(holidays: Holidays, day: int) -> int:
@@ -57,7 +57,9 @@ def estimate(stored: Stored, days: Floats, first_day: int, hour: int, holidays: 
     is_ratio = bool((load > 0).all() and (level > LEAST_SHARE * load).all())
     shapes = load / level if is_ratio else load - level
     if not read.all():
-        shapes = np.array([np.interp(np.arange(DAY), np.flatnonzero(read), shape, period=DAY) for shape in shapes])
+        shapes = np.array(
+            [np.interp(np.arange(HOURS_PER_DAY), np.flatnonzero(read), shape, period=HOURS_PER_DAY) for shape in shapes]
+        )
     stored["shape"], stored["is_ratio"] = shapes, is_ratio
 
 

@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 
 from models.arrays import Floats
 from models.jit.kernel import borrowing, kernel, vector_kernel
-from models.timeline import DAY, HORIZON, WEEK, Holidays
+from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, Holidays
 
 # Hours of load, and of residuals and temperature, that the inputs reach back to.
-PAST = 4 * WEEK + HORIZON + 2
-RECENT = 10 * DAY
+PAST = 4 * HOURS_PER_WEEK + HORIZON + 2
+RECENT = 10 * HOURS_PER_DAY
 
 
 class Frame(NamedTuple):
@@ -39,9 +39,9 @@ def mean(series: Floats, last: int, hours: int) -> float:
 @kernel
 def daily_mean(series: Floats, last: int) -> float:
     """Over the same hour of the seven days up to and including `last`."""
-    week, total = series[last - 6 * DAY :], 0.0
+    week, total = series[last - 6 * HOURS_PER_DAY :], 0.0
     for day in range(7):
-        total += week[DAY * day]
+        total += week[HOURS_PER_DAY * day]
     return total * (1 / 7)
 
 
@@ -49,7 +49,12 @@ def daily_mean(series: Floats, last: int) -> float:
 @kernel
 def weekly_median(series: Floats, t: int) -> float:
     """Over the same hour of the four weeks before `t`."""
-    a, b, c, d = series[t - WEEK], series[t - 2 * WEEK], series[t - 3 * WEEK], series[t - 4 * WEEK]
+    a, b, c, d = (
+        series[t - HOURS_PER_WEEK],
+        series[t - 2 * HOURS_PER_WEEK],
+        series[t - 3 * HOURS_PER_WEEK],
+        series[t - 4 * HOURS_PER_WEEK],
+    )
     return float(a + b + c + d - max(a, b, c, d) - min(a, b, c, d)) / 2
 
 
@@ -63,16 +68,16 @@ def step(series: Floats, t: int) -> float:
 @kernel
 def daily_step(series: Floats, t: int) -> float:
     """The mean step into the same hour on the seven days before `t`."""
-    return daily_mean(series, t - DAY) - daily_mean(series, t - DAY - 1)
+    return daily_mean(series, t - HOURS_PER_DAY) - daily_mean(series, t - HOURS_PER_DAY - 1)
 
 
 @borrowing
 @kernel
 def weekly_step(series: Floats, t: int) -> float:
     """The mean step into the same hour of the four weeks before `t`."""
-    month, total = series[t - 4 * WEEK - 1 :], 0.0
+    month, total = series[t - 4 * HOURS_PER_WEEK - 1 :], 0.0
     for week in range(4):
-        total += step(month, WEEK * week + 1)
+        total += step(month, HOURS_PER_WEEK * week + 1)
     return total / 4
 
 
@@ -80,11 +85,11 @@ def weekly_step(series: Floats, t: int) -> float:
 @vector_kernel
 def roughness(series: Floats, last: int, lag: int) -> float:
     """The mean absolute difference between a step and the one `lag` hours before, over the week up to `last`."""
-    now, then = series[last - WEEK :], series[last - WEEK - lag :]
+    now, then = series[last - HOURS_PER_WEEK :], series[last - HOURS_PER_WEEK - lag :]
     total = 0.0
-    for i in range(WEEK):
+    for i in range(HOURS_PER_WEEK):
         total += abs(now[i + 1] - now[i] - then[i + 1] + then[i])
-    return total / WEEK
+    return total / HOURS_PER_WEEK
 
 
 @kernel

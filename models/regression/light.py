@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from models.arrays import Floats, Record, Singles, Stored, new_state
+from models.arrays import Floats, Singles, State, Stored, new_state
 from models.base import Model
 from models.climate import COOLING_ABOVE, HEATING_BELOW
 from models.days import day_group
@@ -18,13 +18,13 @@ from models.leads import interpolation
 from models.numerics.tracking import put, track, width
 from models.regression.frame import above, below, daily_mean, mean
 from models.regression.scale import choose_scale, keep_in_range, still_suits, to_load, to_scale
-from models.timeline import DAY, HORIZON, WEEK, Holidays, Timeline, span_temperatures, unroll_into
+from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, Holidays, Timeline, span_temperatures, unroll_into
 
 # Up to lead 24 the same hour of the day before is known, and from 25 on it is not.
 LEADS = np.array([1, 3, 10, 24, 25, 48])
 BELOW, SHARE_ABOVE = interpolation(LEADS)
 INPUTS = 14
-PAST = WEEK + HORIZON + 2
+PAST = HOURS_PER_WEEK + HORIZON + 2
 LAST = PAST - 1
 MEMORY_HOURS = 1500.0
 ROBUST_PAST = 0.7
@@ -38,10 +38,10 @@ LAYOUT = np.dtype(
         ("unit", "f8"),
         ("offset", "f8"),
         ("scatter", "f4"),
-        ("days", "u1", (DAY,)),
-        ("profile", "f4", (DAY,)),
+        ("days", "u1", (HOURS_PER_DAY,)),
+        ("profile", "f4", (HOURS_PER_DAY,)),
         # What Saturdays, and Sundays and holidays, add.
-        ("days_off", "f4", (2, DAY)),
+        ("days_off", "f4", (2, HOURS_PER_DAY)),
         ("equations", "f4", (len(LEADS), width(INPUTS))),
     ],
     align=True,
@@ -63,11 +63,11 @@ SERIES = np.dtype(
 
 
 @kernel
-def _decompose(state: Record, series: Record, holidays: Holidays) -> None:
+def _decompose(state: State, series: State, holidays: Holidays) -> None:
     """Split the loads into the profile and the residuals. A residual fades through a gap."""
-    for first in range(-(series.origin % DAY), PAST + HORIZON, DAY):
-        group, start = day_group(holidays, (series.origin + first) // DAY), max(-first, 0)
-        usual = series.usual[first + start : first + DAY]
+    for first in range(-(series.origin % HOURS_PER_DAY), PAST + HORIZON, HOURS_PER_DAY):
+        group, start = day_group(holidays, (series.origin + first) // HOURS_PER_DAY), max(-first, 0)
+        usual = series.usual[first + start : first + HOURS_PER_DAY]
         profile, day_off = state.profile[start:], state.days_off[max(group - 1, 0), start:]
         for i in range(len(usual)):
             usual[i] = np.float64(profile[i]) + (day_off[i] if group else 0.0)
@@ -82,17 +82,21 @@ def _decompose(state: Record, series: Record, holidays: Holidays) -> None:
 
 
 @kernel
-def _issue_inputs(series: Record, last: int) -> tuple[float, ...]:
+def _issue_inputs(series: State, last: int) -> tuple[float, ...]:
     residual = series.residual
-    hours, day, week = mean(residual, last, 6), mean(residual, last, DAY), mean(residual, last, WEEK)
+    hours, day, week = (
+        mean(residual, last, 6),
+        mean(residual, last, HOURS_PER_DAY),
+        mean(residual, last, HOURS_PER_WEEK),
+    )
     return 0.02, 0.5 * residual[last], 0.3 * residual[last - 1], 0.3 * hours, 0.3 * day, 0.3 * week
 
 
 @kernel
-def _target_inputs(series: Record, last: int, last_day: float, t: int) -> tuple[float, ...]:
+def _target_inputs(series: State, last: int, last_day: float, t: int) -> tuple[float, ...]:
     """`last_day` is the mean of `z` over the day up to `last`."""
     residual, usual, temperatures = series.residual, series.usual, series.temperatures
-    back = DAY if t - last <= DAY else 2 * DAY
+    back = HOURS_PER_DAY if t - last <= HOURS_PER_DAY else 2 * HOURS_PER_DAY
     # Further out this swings with the time of day, and its coefficient could not be interpolated between leads.
     to_last = series.z[last] - usual[t] if t - last < LEADS[2] else 0.0
     now = temperatures[t]
@@ -100,8 +104,8 @@ def _target_inputs(series: Record, last: int, last_day: float, t: int) -> tuple[
     return (
         0.3 * residual[t - back],
         0.3 * daily_mean(residual, t - back),
-        0.2 * residual[t - WEEK],
-        0.2 * residual[last - DAY],
+        0.2 * residual[t - HOURS_PER_WEEK],
+        0.2 * residual[last - HOURS_PER_DAY],
         0.2 * to_last,
         0.1 * (last_day - usual[t]),
         0.01 * (below(now, HEATING_BELOW) - below(then, HEATING_BELOW)),
@@ -110,9 +114,9 @@ def _target_inputs(series: Record, last: int, last_day: float, t: int) -> tuple[
 
 
 @kernel
-def _learn_profile(state: Record, hour: int, group: int, residual: float) -> None:
+def _learn_profile(state: State, hour: int, group: int, residual: float) -> None:
     state.days[hour] = min(state.days[hour] + 1, PROFILE_DAYS)
-    state.scatter += (abs(residual) - state.scatter) / (DAY * state.days[hour])
+    state.scatter += (abs(residual) - state.scatter) / (HOURS_PER_DAY * state.days[hour])
     change = residual if state.days[hour] == 1 else min(max(residual, -2 * state.scatter), 2 * state.scatter)
     state.profile[hour] += change / state.days[hour]
     if group and state.days[hour] > 1:
@@ -120,19 +124,23 @@ def _learn_profile(state: Record, hour: int, group: int, residual: float) -> Non
 
 
 @kernel
-def _learn(state: Record, series: Record, holidays: Holidays) -> None:
+def _learn(state: State, series: State, holidays: Holidays) -> None:
     hour, x = series.origin + LAST, series.inputs[:]
     _decompose(state, series, holidays)
-    for lead in range(len(LEADS) if state.days[hour % DAY] > 1 else 0):
+    for lead in range(len(LEADS) if state.days[hour % HOURS_PER_DAY] > 1 else 0):
         last = LAST - LEADS[lead]
         if math.isfinite(series.loads[last]):
-            put(x, 0, _issue_inputs(series, last) + _target_inputs(series, last, mean(series.z, last, DAY), LAST))
+            put(
+                x,
+                0,
+                _issue_inputs(series, last) + _target_inputs(series, last, mean(series.z, last, HOURS_PER_DAY), LAST),
+            )
             track(state.equations[lead], x, series.residual[LAST], MEMORY_HOURS, ROBUST_PAST, 0.0)
-    _learn_profile(state, hour % DAY, day_group(holidays, hour // DAY), series.residual[LAST])
+    _learn_profile(state, hour % HOURS_PER_DAY, day_group(holidays, hour // HOURS_PER_DAY), series.residual[LAST])
 
 
 @vector_kernel
-def _departure(state: Record, k: int, x: tuple[float, ...]) -> float:
+def _departure(state: State, k: int, x: tuple[float, ...]) -> float:
     """The residual expected `k + 1` hours ahead, between what the equations of the two nearest leads predict."""
     lower = upper = 0.0
     for i in range(INPUTS):
@@ -142,9 +150,9 @@ def _departure(state: Record, k: int, x: tuple[float, ...]) -> float:
 
 
 @kernel
-def _forecast(state: Record, series: Record, holidays: Holidays, level: float, out: Floats) -> None:
+def _forecast(state: State, series: State, holidays: Holidays, level: float, out: Floats) -> None:
     _decompose(state, series, holidays)
-    of_issue, last_day = _issue_inputs(series, LAST), mean(series.z, LAST, DAY)
+    of_issue, last_day = _issue_inputs(series, LAST), mean(series.z, LAST, HOURS_PER_DAY)
     for k in range(len(out)):
         x = of_issue + _target_inputs(series, LAST, last_day, PAST + k)
         out[k] = series.usual[PAST + k] + _departure(state, k, x)
@@ -207,7 +215,7 @@ class LightRegression(Model):
 
     name = "light-regression"
     layout = LAYOUT
-    refit_hours = WEEK
+    refit_hours = HOURS_PER_WEEK
 
     def __init__(self) -> None:
         super().__init__()
@@ -223,7 +231,7 @@ class LightRegression(Model):
         self._step(timeline, True, out)
 
     def fit(self, timeline: Timeline) -> None:
-        state, loads = self.state[0], timeline.padded_loads(min(timeline.length, 8 * WEEK) + PAST)
+        state, loads = self.state[0], timeline.padded_loads(min(timeline.length, 8 * HOURS_PER_WEEK) + PAST)
         if state["unit"] and still_suits(loads, state["unit"] * timeline.level, state["offset"]):
             self.update(timeline)
         elif np.isfinite(loads[PAST:]).sum() >= LEAST_READINGS:

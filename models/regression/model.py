@@ -7,7 +7,7 @@ from models.base import Model
 from models.regression import network, recursion
 from models.regression.frame import PAST, Frame
 from models.regression.scale import choose_scale, fill_gaps, still_suits, to_scale
-from models.timeline import DAY, HORIZON, WEEK, Timeline
+from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, Timeline
 
 LEAST_READINGS = 36
 # Weeks of recent loads that the working scale has to suit.
@@ -33,7 +33,7 @@ class Regression(Model):
     name = "regression"
     layout = np.dtype([("equations", recursion.LAYOUT), ("network", network.LAYOUT)], align=True)
 
-    def __init__(self, refit_hours: int = 3 * DAY) -> None:
+    def __init__(self, refit_hours: int = 3 * HOURS_PER_DAY) -> None:
         if refit_hours < 2:
             raise ValueError("refit_hours must be at least 2")
         super().__init__()
@@ -52,8 +52,8 @@ class Regression(Model):
     def fit(self, timeline: Timeline) -> None:
         state, loads = self._equations[0], timeline.padded_loads(timeline.length + PAST)
         temperatures = timeline.temperature_span(len(loads))
-        recent = loads[np.isfinite(loads)][-SCALE_WEEKS * WEEK :]
-        has_more_past = timeline.first_hour < state["first_hour"] - WEEK
+        recent = loads[np.isfinite(loads)][-SCALE_WEEKS * HOURS_PER_WEEK :]
+        has_more_past = timeline.first_hour < state["first_hour"] - HOURS_PER_WEEK
         if state["unit"] and not has_more_past and still_suits(recent, state["unit"] * timeline.level, state["offset"]):
             self._train(timeline, timeline.hour, loads, temperatures)
             self.update(timeline)
@@ -74,7 +74,7 @@ class Regression(Model):
         """Go through the history as if live, with recorded temperatures for the weather forecast."""
         for end in range(int(np.isfinite(loads).argmax()) + 1, len(loads) + 1):
             hour = timeline.hour - len(loads) + end
-            if (len(loads) - end) % (2 * WEEK) == 0:
+            if (len(loads) - end) % (2 * HOURS_PER_WEEK) == 0:
                 self._train(timeline, hour, loads[:end], temperatures)
             self._advance(timeline, hour, loads[end - PAST : end], temperatures[end - PAST : end + HORIZON])
 
@@ -86,11 +86,13 @@ class Regression(Model):
         """Train the network on `loads`, which end before `hour`."""
         state, known = self._equations[0], np.isfinite(loads)
         usable = np.flatnonzero(known[2:] & known[1:-1] & known[:-2]) + 2
-        usable = usable[usable >= known.argmax() + WEEK]
-        if len(usable) >= WEEK:
+        usable = usable[usable >= known.argmax() + HOURS_PER_WEEK]
+        if len(usable) >= HOURS_PER_WEEK:
             z = np.empty(len(loads))
             to_scale(loads, state["unit"] * timeline.level, state["offset"], z)
             fill_gaps(z)
             frame = Frame(hour - len(loads), z, 0.1 * temperatures[: len(z)], timeline.holidays, timeline.summer_time)
-            network.train(self.state["network"], frame, usable, min(hour - int(state["trained_at"]), 4 * WEEK))
+            network.train(
+                self.state["network"], frame, usable, min(hour - int(state["trained_at"]), 4 * HOURS_PER_WEEK)
+            )
             state["trained_at"] = hour

@@ -12,10 +12,10 @@ from models.arrays import Singles, Stored
 from models.days import FRIDAY, MONDAY, SATURDAY, SUNDAY, day_type, is_bridge, is_year_end
 from models.jit.kernel import borrowing, kernel, vector_kernel
 from models.numerics.tracking import predict, put
-from models.periods import YEAR
+from models.periods import HOURS_PER_YEAR
 from models.regression.cycles import CLOCK, season
 from models.regression.frame import Frame, daily_mean, daily_step, departure, mean, roughness, step, weekly_step
-from models.timeline import DAY, WEEK
+from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK
 
 INPUTS, FIRST, SECOND = 71, 32, 16
 # Where the weights that follow the two layers' start.
@@ -65,19 +65,19 @@ def _inputs(frame: Frame, t: int, x: Singles) -> tuple[float, float]:
     """Fill `x` for the step into `t`. Returns the usual step, and the scale of the departures from it."""
     z, last = frame.z, frame.z[t - 1]
     usual, before = _usual(z, t), _usual(z, t - 1)
-    scale = 1.2 * roughness(z, t - 1, DAY) + 1e-4
+    scale = 1.2 * roughness(z, t - 1, HOURS_PER_DAY) + 1e-4
     fine, coarse = 1 / scale, 1 / (1.5 * roughness(z, t - 1, 7) + scale)
-    after = _usual(z, t - DAY + 1)
+    after = _usual(z, t - HOURS_PER_DAY + 1)
     at = put(x, 0, (fine * (step(z, t - 1) - before), fine * (step(z, t - 2) - _usual(z, t - 2))))
-    at = put(x, at, (fine * (step(z, t - 3) - _usual(z, t - 3)), fine * (step(z, t - DAY + 1) - after)))
-    at = put(x, at, (fine * (step(z, t - DAY) - usual), fine * (step(z, t - DAY - 1) - before)))
-    at = put(x, at, (fine * (step(z, t - 2 * DAY) - usual), fine * (step(z, t - WEEK) - usual)))
-    at = put(x, at, (fine * (step(z, t - WEEK - 1) - before), fine * (daily_step(z, t) - usual)))
+    at = put(x, at, (fine * (step(z, t - 3) - _usual(z, t - 3)), fine * (step(z, t - HOURS_PER_DAY + 1) - after)))
+    at = put(x, at, (fine * (step(z, t - HOURS_PER_DAY) - usual), fine * (step(z, t - HOURS_PER_DAY - 1) - before)))
+    at = put(x, at, (fine * (step(z, t - 2 * HOURS_PER_DAY) - usual), fine * (step(z, t - HOURS_PER_WEEK) - usual)))
+    at = put(x, at, (fine * (step(z, t - HOURS_PER_WEEK - 1) - before), fine * (daily_step(z, t) - usual)))
     at = put(x, at, (fine * (daily_step(z, t - 1) - before), 2 * coarse * usual, 2 * coarse * after))
     at = put(x, at, (2 * coarse * step(z, t - 1), 2 * coarse * step(z, t - 2), coarse * (last - mean(z, t - 1, 6))))
-    at = put(x, at, (coarse * (last - mean(z, t - 1, DAY)), coarse * (last - mean(z, t - 1, WEEK))))
-    at = put(x, at, (coarse * (last - z[t - DAY - 1]), coarse * (last - z[t - WEEK - 1])))
-    at = put(x, at, (coarse * (last - daily_mean(z, t - DAY)),))
+    at = put(x, at, (coarse * (last - mean(z, t - 1, HOURS_PER_DAY)), coarse * (last - mean(z, t - 1, HOURS_PER_WEEK))))
+    at = put(x, at, (coarse * (last - z[t - HOURS_PER_DAY - 1]), coarse * (last - z[t - HOURS_PER_WEEK - 1])))
+    at = put(x, at, (coarse * (last - daily_mean(z, t - HOURS_PER_DAY)),))
     at = _weather_inputs(frame.temperature, t, x, at)
     _calendar_inputs(frame, frame.origin + t, x, at)
     for i in range(INPUTS):
@@ -89,9 +89,9 @@ def _inputs(frame: Frame, t: int, x: Singles) -> tuple[float, float]:
 @kernel
 def _weather_inputs(temperature: NDArray[np.float64], t: int, x: Singles, at: int) -> int:
     now, change, usual = temperature[t], step(temperature, t), daily_step(temperature, t)
-    at = put(x, at, (1.4 * departure(now, 1.4), 1.4 * departure(mean(temperature, t, DAY), 1.4)))
-    at = put(x, at, (1.4 * departure(daily_mean(temperature, t - DAY), 1.4),))
-    at = put(x, at, (2.5 * departure(now, temperature[t - DAY]), 7 * departure(change, 0.0)))
+    at = put(x, at, (1.4 * departure(now, 1.4), 1.4 * departure(mean(temperature, t, HOURS_PER_DAY), 1.4)))
+    at = put(x, at, (1.4 * departure(daily_mean(temperature, t - HOURS_PER_DAY), 1.4),))
+    at = put(x, at, (2.5 * departure(now, temperature[t - HOURS_PER_DAY]), 7 * departure(change, 0.0)))
     at = put(x, at, (10 * departure(change, usual), 3 * departure(temperature[t - 2], temperature[t - 5])))
     return put(x, at, (10 * departure(step(temperature, t - 1), daily_step(temperature, t - 1)),))
 
@@ -99,7 +99,7 @@ def _weather_inputs(temperature: NDArray[np.float64], t: int, x: Singles, at: in
 @borrowing
 @kernel
 def _calendar_inputs(frame: Frame, hour: int, x: Singles, at: int) -> None:
-    holidays, day, clock = frame.holidays, hour // DAY, CLOCK[hour % DAY]
+    holidays, day, clock = frame.holidays, hour // HOURS_PER_DAY, CLOCK[hour % HOURS_PER_DAY]
     kind = day_type(holidays, day)
     cos, sin = season(day)
     at = put(x, at, (1.0 * (kind == MONDAY), 1.0 * (kind == FRIDAY), 1.0 * (kind == SATURDAY)))
@@ -109,9 +109,9 @@ def _calendar_inputs(frame: Frame, hour: int, x: Singles, at: int) -> None:
     at = put(x, at, (1.0 * between, frame.summer_time[day] - 0.5, cos, sin, cos * cos - sin * sin, 2 * cos * sin))
     at = put(x, at, (clock[0], clock[1], clock[2], clock[3]))
     hours = x[at:]
-    for other in range(DAY):
+    for other in range(HOURS_PER_DAY):
         hours[other] = 0
-    hours[hour % DAY] = 1.5
+    hours[hour % HOURS_PER_DAY] = 1.5
 
 
 @borrowing
@@ -242,7 +242,7 @@ def train(stored: Stored, frame: Frame, usable: NDArray[np.int64], hours_since: 
         second[:] = random.normal(0, FIRST**-0.5, second.shape)
         output[:] = random.normal(0, 0.02, SECOND)
     # The less history there is, the harder the weights are pulled toward zero.
-    decay = WEIGHT_DECAY * min(YEAR / len(usable), 30)
+    decay = WEIGHT_DECAY * min(HOURS_PER_YEAR / len(usable), 30)
     velocity, gradient = np.zeros(WEIGHTS, np.float32), Gradient(weights)
     inputs, targets = np.empty((CHUNK * BATCH, INPUTS), np.float32), np.empty(CHUNK * BATCH, np.float32)
     ages = random.random(hours_since * SAMPLES_PER_HOUR // BATCH * BATCH) ** RECENCY

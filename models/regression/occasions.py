@@ -14,7 +14,7 @@ from models.days import MONDAY, SUNDAY, from_new_year, weekday
 from models.jit.kernel import borrowing, kernel
 from models.numerics.tracking import correct, factors, predict, put
 from models.regression.cycles import CLOCK
-from models.timeline import DAY, WEEK, Holidays
+from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK, Holidays
 
 SLOTS = 72
 INPUTS = 6
@@ -51,12 +51,12 @@ def slot_of(occasions: NDArray[np.int32], occasion: int) -> int:
 @borrowing
 @kernel
 def _inputs(z: Floats, t: int, hour: int, x: Singles) -> None:
-    day, to_sunday = weekday(hour // DAY), 0.0
+    day, to_sunday = weekday(hour // HOURS_PER_DAY), 0.0
     for weeks in range(0 if day == SUNDAY else 3):
         # Yesterday may not be known yet.
-        sunday = t - DAY * (day + 1) - WEEK * (weeks + (day == MONDAY))
-        to_sunday += (z[sunday] - z[t - WEEK * (weeks + 1)]) / 3
-    clock = CLOCK[hour % DAY]
+        sunday = t - HOURS_PER_DAY * (day + 1) - HOURS_PER_WEEK * (weeks + (day == MONDAY))
+        to_sunday += (z[sunday] - z[t - HOURS_PER_WEEK * (weeks + 1)]) / 3
+    clock = CLOCK[hour % HOURS_PER_DAY]
     put(x, 0, (0.5 * to_sunday, 0.03, 0.015 * clock[0], 0.015 * clock[1], 0.008 * clock[2], 0.008 * clock[3]))
 
 
@@ -75,8 +75,8 @@ def learn_day(equation: Singles, z: Floats, first: int, surprises: Floats, day: 
     diagonal = factors(equation, INPUTS)[1]
     for j in range(INPUTS):
         diagonal[j] = min(diagonal[j] * INFLATION, 1.0) if diagonal[j] else 1.0
-    for k in range(DAY):
+    for k in range(HOURS_PER_DAY):
         if math.isfinite(surprises[k]):
-            _inputs(z, first + k, day * DAY + k, x)
+            _inputs(z, first + k, day * HOURS_PER_DAY + k, x)
             error = surprises[k] + predict(before, x) - predict(equation, x)
             correct(equation, x, error, HOURS_PER_OBSERVATION * typical_error**2)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from models.arrays import Floats, Record, Singles, Stored
+from models.arrays import Floats, Singles, State, Stored
 from models.days import is_off
 from models.jit.kernel import borrowing, kernel
 from models.numerics.tracking import predict, track, width
@@ -15,13 +15,13 @@ from models.regression.frame import PAST, RECENT, Frame, roughness, step
 from models.regression.network import learned_step
 from models.regression.packing import packed_fields, track_packed
 from models.regression.scale import fill_gaps, keep_in_range, to_load, to_scale
-from models.timeline import DAY, HORIZON, Holidays
+from models.timeline import HORIZON, HOURS_PER_DAY, Holidays
 
 # How many hours the second stage goes on from its own forecasts.
 STEPPED_HOURS = 4
 # The frame's index of the hour just read.
 LAST = PAST - 1
-PARTS = DAY // ahead.PART_HOURS
+PARTS = HOURS_PER_DAY // ahead.PART_HOURS
 
 # The first two stages' equations for one hour of the day. They change together, so they are stored together.
 OF_HOUR = np.dtype(
@@ -52,7 +52,7 @@ LAYOUT = np.dtype(
         ("step_pooled", "f4", (width(steps.POOLED_INPUTS),)),
         ("ahead_pooled", "f4", (ahead.LEAD_COUNT, width(ahead.INPUTS))),
         ("ahead_by_part", "f4", (PARTS, ahead.LEAD_COUNT, width(ahead.INPUTS))),
-        ("by_hour", OF_HOUR, (DAY,)),
+        ("by_hour", OF_HOUR, (HOURS_PER_DAY,)),
         ("occasion", "i4", (occasions.SLOTS,)),
         ("occasion_day", "i4", (occasions.SLOTS,)),
         ("occasion_effect", "f4", (occasions.SLOTS, width(occasions.INPUTS))),
@@ -64,7 +64,7 @@ LAYOUT = np.dtype(
 @borrowing
 @kernel
 def _expect(
-    state: Record,
+    state: State,
     frame: Frame,
     smoothed: Floats,
     first: int,
@@ -78,15 +78,15 @@ def _expect(
     slot, off, cos, sin = -1, False, 0.0, 0.0
     for t in range(first, end):
         hour = frame.origin + t
-        if t == first or hour % DAY == 0:
-            day = hour // DAY
+        if t == first or hour % HOURS_PER_DAY == 0:
+            day = hour // HOURS_PER_DAY
             structure.calendar_inputs(frame, day, x)
             slot = occasions.slot_of(state.occasion, occasions.occasion_of(frame.holidays, day))
             off = is_off(frame.holidays, day)
             cos, sin = season(day)
         structure.weather_inputs(frame.temperature[t], smoothed[:, t], off, cos, sin, x)
         effects[t] = occasions.effect(state.occasion_effect[slot], frame.z, t, hour, of_occasion) if slot >= 0 else 0.0
-        expected[t] = predict(state.by_hour[hour % DAY].structure[:], x) + effects[t]
+        expected[t] = predict(state.by_hour[hour % HOURS_PER_DAY].structure[:], x) + effects[t]
 
 
 @borrowing
@@ -105,14 +105,14 @@ def _remember(recent: Singles, value: float) -> None:
 
 
 @kernel
-def _learn_occasion(state: Record, frame: Frame, loads: Floats, residual: Floats) -> None:
-    day = (frame.origin + LAST) // DAY
+def _learn_occasion(state: State, frame: Frame, loads: Floats, residual: Floats) -> None:
+    day = (frame.origin + LAST) // HOURS_PER_DAY
     occasion = occasions.occasion_of(frame.holidays, day)
     if occasion == 0 and math.isfinite(loads[LAST]):
         surprise = residual[LAST] - state.ordinary_level
         state.ordinary_error += (abs(surprise) - state.ordinary_error) / 500
         state.ordinary_level += surprise / 72
-    if occasion == 0 or (frame.origin + LAST) % DAY != DAY - 1:
+    if occasion == 0 or (frame.origin + LAST) % HOURS_PER_DAY != HOURS_PER_DAY - 1:
         return
     slot = occasions.slot_of(state.occasion, occasion)
     if slot < 0:
@@ -121,18 +121,20 @@ def _learn_occasion(state: Record, frame: Frame, loads: Floats, residual: Floats
             slot = other if state.occasion_day[other] < state.occasion_day[slot] else slot
         state.occasion_effect[slot] = 0
     state.occasion[slot], state.occasion_day[slot] = occasion, day
-    surprises = np.empty(DAY)
-    for k in range(DAY):
+    surprises = np.empty(HOURS_PER_DAY)
+    for k in range(HOURS_PER_DAY):
         surprises[k] = (
-            residual[PAST - DAY + k] - state.ordinary_level if math.isfinite(loads[PAST - DAY + k]) else np.nan
+            residual[PAST - HOURS_PER_DAY + k] - state.ordinary_level
+            if math.isfinite(loads[PAST - HOURS_PER_DAY + k])
+            else np.nan
         )
     occasions.learn_day(
-        state.occasion_effect[slot], frame.z, PAST - DAY, surprises, day, max(state.ordinary_error, 1e-3)
+        state.occasion_effect[slot], frame.z, PAST - HOURS_PER_DAY, surprises, day, max(state.ordinary_error, 1e-3)
     )
 
 
 @kernel
-def _learn_ahead(state: Record, frame: Frame, residual: Floats, effects: Floats) -> None:
+def _learn_ahead(state: State, frame: Frame, residual: Floats, effects: Floats) -> None:
     hour = frame.origin + LAST
     x, of_part = np.empty(ahead.INPUTS, np.float32), np.empty(ahead.INPUTS, np.float32)
     for lead in range(ahead.LEAD_COUNT):
@@ -146,37 +148,37 @@ def _learn_ahead(state: Record, frame: Frame, residual: Floats, effects: Floats)
             track(state.ahead_pooled[lead], x, target, ahead.POOLED_MEMORY_HOURS, ahead.ROBUST_PAST, 0.0)
             for i in range(ahead.INPUTS):
                 of_part[i] = ahead.PART_SHARE * x[i]
-            equation = state.ahead_by_part[hour % DAY // ahead.PART_HOURS, lead]
+            equation = state.ahead_by_part[hour % HOURS_PER_DAY // ahead.PART_HOURS, lead]
             track(equation, of_part, target - guess, ahead.PART_MEMORY_HOURS, ahead.ROBUST_PAST, 0.0)
 
 
 @kernel
-def _learn_structure(state: Record, hour: int, x: Singles, target: float) -> None:
-    own = state.by_hour[hour % DAY]
+def _learn_structure(state: State, hour: int, x: Singles, target: float) -> None:
+    own = state.by_hour[hour % HOURS_PER_DAY]
     equation = own.structure[:], own.structure_high[:], own.structure_low[:]
     track_packed(equation, x, target, structure.MEMORY_DAYS, structure.ROBUST_PAST, structure.LEVEL_DRIFT)
 
 
 @kernel
-def _learn_step(state: Record, hour: int, target: float) -> None:
+def _learn_step(state: State, hour: int, target: float) -> None:
     track(state.step_pooled[:], state.pooled_inputs[:], target, steps.POOLED_MEMORY_HOURS, steps.ROBUST_PAST, 0.0)
-    own, remainder = state.by_hour[hour % DAY], target - state.pooled_step
+    own, remainder = state.by_hour[hour % HOURS_PER_DAY], target - state.pooled_step
     equation = own.step[:], own.step_high[:], own.step_low[:]
     track_packed(equation, state.hourly_inputs[:], remainder, steps.HOURLY_MEMORY_DAYS, steps.ROBUST_PAST, 0.0)
 
 
 @kernel
 def _step_on(
-    state: Record, weights: Singles, frame: Frame, smoothed: Floats, expected: Floats, residual: Floats
+    state: State, weights: Singles, frame: Frame, smoothed: Floats, expected: Floats, residual: Floats
 ) -> None:
     """The second stage: extend the loads and residuals by `STEPPED_HOURS`. The first step's inputs are kept."""
     pooled, hourly = np.empty(steps.POOLED_INPUTS, np.float32), np.empty(steps.HOURLY_INPUTS, np.float32)
-    rough = 0.7 * roughness(residual, LAST, DAY)
+    rough = 0.7 * roughness(residual, LAST, HOURS_PER_DAY)
     for t in range(PAST, PAST + STEPPED_HOURS):
         steps.pooled_inputs(frame, expected, residual, t, learned_step(weights, frame, t), rough, pooled)
         guess = predict(state.step_pooled[:], pooled)
         steps.hourly_inputs(frame, residual, smoothed, t, pooled, guess, hourly)
-        frame.z[t] = frame.z[t - 1] + guess + predict(state.by_hour[(frame.origin + t) % DAY].step[:], hourly)
+        frame.z[t] = frame.z[t - 1] + guess + predict(state.by_hour[(frame.origin + t) % HOURS_PER_DAY].step[:], hourly)
         residual[t] = frame.z[t] - expected[t]
         if t == PAST:
             state.pooled_step = guess
@@ -187,7 +189,7 @@ def _step_on(
 @borrowing
 @kernel
 def _forecast(
-    state: Record, frame: Frame, expected: Floats, residual: Floats, effects: Floats, is_read: bool, x: Singles
+    state: State, frame: Frame, expected: Floats, residual: Floats, effects: Floats, is_read: bool, x: Singles
 ) -> None:
     """The third stage, on the working scale. A forecast made from a missing hour is not learned from."""
     rise = ahead.issue_inputs(frame, residual, LAST, x)
@@ -195,7 +197,7 @@ def _forecast(
     for k in range(1, HORIZON):
         t, stepped = PAST + k, residual[PAST + min(k, STEPPED_HOURS - 1)]
         ahead.target_inputs(frame, residual, effects, LAST, t, rise, expected[t], stepped, x)
-        by_part = state.ahead_by_part[(frame.origin + t) % DAY // ahead.PART_HOURS]
+        by_part = state.ahead_by_part[(frame.origin + t) % HOURS_PER_DAY // ahead.PART_HOURS]
         state.forecast[k] = expected[t]
         for lead, share in ((ahead.BELOW[k], 1 - ahead.SHARE_ABOVE[k]), (ahead.BELOW[k] + 1, ahead.SHARE_ABOVE[k])):
             state.forecast[k] += share * (

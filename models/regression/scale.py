@@ -13,7 +13,7 @@ import numpy as np
 from models.arrays import Floats
 from models.jit.kernel import kernel, vector_kernel
 from models.numerics.logarithm import log
-from models.timeline import DAY, WEEK
+from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK
 
 KNEE = 0.1
 NEAR_ZERO_OFFSET = 0.5
@@ -89,12 +89,22 @@ def fill_gaps(z: Floats) -> None:
     if not gaps:
         return
     for i in range(len(z)):
-        if math.isnan(z[i]) and i >= DAY:
-            z[i] = z[i - WEEK] if i >= WEEK and not math.isnan(z[i - WEEK]) else z[i - DAY]
+        if math.isnan(z[i]) and i >= HOURS_PER_DAY:
+            z[i] = (
+                z[i - HOURS_PER_WEEK]
+                if i >= HOURS_PER_WEEK and not math.isnan(z[i - HOURS_PER_WEEK])
+                else z[i - HOURS_PER_DAY]
+            )
     later = np.nan
     for i in range(len(z) - 1, -1, -1):
         if math.isnan(z[i]):
-            z[i] = z[i + WEEK] if i + WEEK < len(z) else z[i + DAY] if i + DAY < len(z) else later
+            z[i] = (
+                z[i + HOURS_PER_WEEK]
+                if i + HOURS_PER_WEEK < len(z)
+                else z[i + HOURS_PER_DAY]
+                if i + HOURS_PER_DAY < len(z)
+                else later
+            )
         later = z[i]
     for i in range(len(z)):
         if math.isnan(z[i]):

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from models.arrays import Floats, Record, Singles, Stored
+from models.arrays import Floats, Singles, State, Stored
 from models.jit.kernel import borrowing, kernel, vector_kernel
 from models.takagi_sugeno.inputs import BASE, INPUT, PREMISE, Past, curve_inputs, day_class, peak_inputs, read_day
 from models.takagi_sugeno.premises import weigh
 from models.takagi_sugeno.state import CURVE_PREMISES, GAIN_STEP, HIGHEST, LAGGED, LOWEST, MEAN, RULES
-from models.timeline import DAY, Holidays
+from models.timeline import HOURS_PER_DAY, Holidays
 
 # The horizon reaches into the day after tomorrow.
 DAYS = 3
@@ -20,15 +20,15 @@ REPORT_SHAPE = DAYS + 2, RULES
 
 @borrowing
 @vector_kernel
-def _combine(state: Record, index: int, x: Floats, weights: Floats, weighted: Floats, curve: Floats) -> None:
+def _combine(state: State, index: int, x: Floats, weights: Floats, weighted: Floats, curve: Floats) -> None:
     """Add Σ θ (A x + B) to `curve`. `weighted` is room for every rule's θ x, so that an hour is one long product."""
     matrices, intercepts, steps = state.matrices[index], state.intercepts[index], state.steps[index]
     for rule in range(LAGGED):
         weight = weights[rule]
         for hour in range(len(curve)):
-            weighted[rule * DAY + hour] = weight * steps[rule] * x[rule, hour] if weight > 0 else 0.0
+            weighted[rule * HOURS_PER_DAY + hour] = weight * steps[rule] * x[rule, hour] if weight > 0 else 0.0
             curve[hour] += weight * intercepts[rule, hour]
-    for hour in range(DAY):
+    for hour in range(HOURS_PER_DAY):
         row, total = matrices[hour], 0.0
         for source in range(len(weighted)):
             total += np.int32(row[source]) * weighted[source]
@@ -37,23 +37,23 @@ def _combine(state: Record, index: int, x: Floats, weights: Floats, weighted: Fl
 
 @borrowing
 @kernel
-def _complete(state: Record, readings: Floats, curve: Floats) -> None:
+def _complete(state: State, readings: Floats, curve: Floats) -> None:
     """Put today's readings into its curve, and carry each one's surprise over to the later hours."""
     gains = state.gains
-    for hour in range(DAY):
+    for hour in range(HOURS_PER_DAY):
         surprise = readings[hour] - curve[hour]
         if math.isfinite(surprise):
             row, step = gains[hour], GAIN_STEP * surprise
-            for later in range(hour, DAY):
+            for later in range(hour, HOURS_PER_DAY):
                 curve[later] += step * row[later]
 
 
 @borrowing
 @kernel
-def _limits(state: Record, readings: Floats, z: Floats) -> tuple[float, float]:
+def _limits(state: State, readings: Floats, z: Floats) -> tuple[float, float]:
     """The range of the loads seen, widened either way by its own size or the load's, but not across zero."""
     low, high = float(state.lowest), float(state.highest)
-    for hour in range(DAY):
+    for hour in range(HOURS_PER_DAY):
         if math.isfinite(readings[hour]):
             low, high = min(low, readings[hour]), max(high, readings[hour])
     if math.isfinite(z[0, MEAN]):
@@ -63,7 +63,7 @@ def _limits(state: Record, readings: Floats, z: Floats) -> tuple[float, float]:
 
 
 @kernel
-def _peak(state: Record, index: int, inputs: Floats, report: Floats) -> float:
+def _peak(state: State, index: int, inputs: Floats, report: Floats) -> float:
     z, lines, peak = np.empty((RULES, 1)), state.peak_lines[index], 0.0
     for rule in range(RULES):
         z[rule, 0] = inputs[PREMISE, rule]
@@ -90,14 +90,26 @@ def infer(
     report: Floats,
 ) -> float:
     """Fill `out` with the loads from hour `end` on. Returns tomorrow's peak, or NaN if `temperatures` is empty."""
-    state, past, today, now = stored[0], Past(ring, shifts, first_day, end, unit), end // DAY, end % DAY
-    ahead, x, z = np.empty(DAYS * DAY), np.empty((LAGGED + 1, DAY)), np.empty((LAGGED, CURVE_PREMISES))
-    weighted, low, high, peak = np.empty(LAGGED * DAY), np.nan, np.nan, np.nan
-    for k in range(max((now + len(out) - 1) // DAY + 1, 2)):
-        index, curve = day_class(holidays, today + k, state.published), ahead[k * DAY : (k + 1) * DAY]
+    state, past, today, now = (
+        stored[0],
+        Past(ring, shifts, first_day, end, unit),
+        end // HOURS_PER_DAY,
+        end % HOURS_PER_DAY,
+    )
+    ahead, x, z = (
+        np.empty(DAYS * HOURS_PER_DAY),
+        np.empty((LAGGED + 1, HOURS_PER_DAY)),
+        np.empty((LAGGED, CURVE_PREMISES)),
+    )
+    weighted, low, high, peak = np.empty(LAGGED * HOURS_PER_DAY), np.nan, np.nan, np.nan
+    for k in range(max((now + len(out) - 1) // HOURS_PER_DAY + 1, 2)):
+        index, curve = (
+            day_class(holidays, today + k, state.published),
+            ahead[k * HOURS_PER_DAY : (k + 1) * HOURS_PER_DAY],
+        )
         latest = curve_inputs(past, ahead, holidays, today + k, state.published, x, z)
         has_rules = weigh(state.curve_premises[index], z, report[k, :LAGGED])
-        for hour in range(DAY):
+        for hour in range(HOURS_PER_DAY):
             curve[hour] = 0.0 if has_rules else state.usual[hour]
         _combine(state, index, x, report[k], weighted, curve)
         if k == 0:
@@ -105,7 +117,7 @@ def infer(
             _complete(state, x[LAGGED], curve)
             low, high = _limits(state, x[LAGGED], z)
         top = -np.inf
-        for hour in range(DAY):
+        for hour in range(HOURS_PER_DAY):
             curve[hour] = min(max(curve[hour], low), high)
             top = max(top, curve[hour])
         if k == 1 and len(temperatures):

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from models.arrays import Floats, Record, Singles, Stored
+from models.arrays import Floats, Singles, State, Stored
 from models.climate import COOLING_ABOVE, HEATING_BELOW
 from models.days import MONDAY, SATURDAY, SUNDAY, day_type, weekday
 from models.jit.kernel import borrowing, kernel, vector_kernel
 from models.takagi_sugeno.state import AIR_DAYS, AIR_STEPS, CURVE_PREMISES, HIGHEST, LAGGED, LOWEST, MEAN, RULES
-from models.timeline import DAY, HORIZON, Holidays, Timeline
+from models.timeline import HORIZON, HOURS_PER_DAY, Holidays, Timeline
 
 LAGS = (1, 7, 364)
 PUBLISHED_LAGS = (1, 7, 365)
@@ -61,20 +61,20 @@ def day_class(holidays: Holidays, day: int, published: bool) -> int:
 @kernel
 def read_day(past: Past, day: int, out: Floats) -> int:
     """Fill `out` with a day's loads at today's level, NaN where there are none, and count the others."""
-    ring, first, count = past.ring, day * DAY, 0
+    ring, first, count = past.ring, day * HOURS_PER_DAY, 0
     at, inverse = first % len(ring), 1 / past.unit
-    if past.end - len(ring) <= first <= past.end - DAY and at + DAY <= len(ring):
+    if past.end - len(ring) <= first <= past.end - HOURS_PER_DAY and at + HOURS_PER_DAY <= len(ring):
         loads = ring[at:]
         for hour in range(len(out)):
             out[hour] = loads[hour] * inverse
     else:
-        for hour in range(DAY):
+        for hour in range(HOURS_PER_DAY):
             out[hour] = ring[at] * inverse if past.end - len(ring) <= first + hour < past.end else np.nan
             at = at + 1 if at + 1 < len(ring) else 0
     for hour in range(len(out)):
         count += math.isfinite(out[hour])
     for shift in range(len(past.shifts)):
-        for hour in range(min(int(past.shifts[shift, 0]) - first, DAY)):
+        for hour in range(min(int(past.shifts[shift, 0]) - first, HOURS_PER_DAY)):
             out[hour] *= past.shifts[shift, 1]
     return count
 
@@ -84,14 +84,14 @@ def read_day(past: Past, day: int, out: Floats) -> int:
 def _whole_day(past: Past, day: int, out: Floats) -> bool:
     """As `read_day`, with lines drawn through the gaps. False if too little of the day was read."""
     count, last = read_day(past, day, out), -1
-    if LEAST_HOURS <= count < DAY:
-        for hour in range(DAY):
+    if LEAST_HOURS <= count < HOURS_PER_DAY:
+        for hour in range(HOURS_PER_DAY):
             load = out[hour]
             if math.isfinite(load):
                 for gap in range(last + 1, hour):
                     out[gap] = load if last < 0 else out[last] + (load - out[last]) * (gap - last) / (hour - last)
                 last = hour
-        for gap in range(last + 1, DAY):
+        for gap in range(last + 1, HOURS_PER_DAY):
             out[gap] = out[last]
     return count >= LEAST_HOURS
 
@@ -119,7 +119,7 @@ def _source(past: Past, ahead: Floats, holidays: Holidays, day: int, rule: int, 
         if source >= past.first_day and _whole_day(past, source, out):
             return source
     first = day - (PUBLISHED_LAGS[rule] if published else LAGS[rule])
-    kind, today = day_type(holidays, day), past.end // DAY
+    kind, today = day_type(holidays, day), past.end // HOURS_PER_DAY
     for source in range(first, max(first - (0 if published else SEARCH_DAYS), past.first_day) - 1, -1):
         # It must be the kind of day that the rule reads in a week without holidays.
         found = day_type(holidays, source)
@@ -127,8 +127,8 @@ def _source(past: Past, ahead: Floats, holidays: Holidays, day: int, rule: int, 
         if not (published or (found == kind if rule else is_eve)):
             continue
         if source >= today:
-            for hour in range(DAY):
-                out[hour] = ahead[(source - today) * DAY + hour]
+            for hour in range(HOURS_PER_DAY):
+                out[hour] = ahead[(source - today) * HOURS_PER_DAY + hour]
             return source
         if _whole_day(past, source, out):
             return source
@@ -139,9 +139,9 @@ def _source(past: Past, ahead: Floats, holidays: Holidays, day: int, rule: int, 
 @vector_kernel
 def _mean(values: Floats, start: int) -> float:
     total = 0.0
-    for hour in range(DAY):
+    for hour in range(HOURS_PER_DAY):
         total += values[start + hour]
-    return total / DAY
+    return total / HOURS_PER_DAY
 
 
 @borrowing
@@ -164,9 +164,9 @@ def curve_inputs(past: Past, ahead: Floats, holidays: Holidays, day: int, publis
         if rule == 0:
             latest = source
         elif not published and latest != NO_DAY and _source(past, ahead, holidays, source, 0, False, spare) != NO_DAY:
-            for hour in range(DAY - CLOSING_HOURS, DAY):
+            for hour in range(HOURS_PER_DAY - CLOSING_HOURS, HOURS_PER_DAY):
                 rise += (x[0, hour] - spare[hour]) / CLOSING_HOURS
-        for hour in range(DAY):
+        for hour in range(HOURS_PER_DAY):
             curve[hour] += rise
             low, high = min(low, curve[hour]), max(high, curve[hour])
         z[rule, MEAN], z[rule, LOWEST], z[rule, HIGHEST] = _mean(curve, 0), low, high
@@ -175,12 +175,12 @@ def curve_inputs(past: Past, ahead: Floats, holidays: Holidays, day: int, publis
 
 @borrowing
 @kernel
-def _weather(state: Record, temperatures: Floats, today: int, day: int, quantity: int) -> float:
+def _weather(state: State, temperatures: Floats, today: int, day: int, quantity: int) -> float:
     """A day's mean temperature (0), wind (1) or humidity (2)."""
     if quantity:
         code = state.air[day % AIR_DAYS, quantity - 1] if 0 <= state.air_day - day < AIR_DAYS else 0
         return (code - 1.0) * AIR_STEPS[quantity - 1] if code else np.nan
-    start = ((len(temperatures) - HORIZON) // DAY + day - today) * DAY
+    start = ((len(temperatures) - HORIZON) // HOURS_PER_DAY + day - today) * HOURS_PER_DAY
     return _mean(temperatures, start) if start >= 0 else np.nan
 
 
@@ -192,7 +192,7 @@ def _degrees(temperature: float) -> float:
 
 @borrowing
 @kernel
-def peak_inputs(state: Record, temperatures: Floats, today: int, day: int, latest: int, z: Floats, out: Floats) -> None:
+def peak_inputs(state: State, temperatures: Floats, today: int, day: int, latest: int, z: Floats, out: Floats) -> None:
     """Fill the rows of `out` with each rule's premise, base and input: its peak is base + slope × input + intercept.
 
     `latest` and `z` are from `curve_inputs`. The premise is NaN for a rule that lacks anything.
@@ -215,7 +215,7 @@ def peak_inputs(state: Record, temperatures: Floats, today: int, day: int, lates
 @borrowing
 @kernel
 def _fill(stored: Stored, past: Past, temperatures: Floats, holidays: Holidays, rows: Examples) -> None:
-    state, today = stored[0], past.end // DAY
+    state, today = stored[0], past.end // HOURS_PER_DAY
     for row, day in enumerate(range(past.first_day, today)):
         if _whole_day(past, day, rows.curves[row]):
             rows.classes[row] = day_class(holidays, day, state.published)
@@ -227,14 +227,22 @@ def _fill(stored: Stored, past: Past, temperatures: Floats, holidays: Holidays, 
 def past_of(timeline: Timeline, unit: float) -> tuple[Singles, Floats, int, int, float]:
     """The fields of a `Past`, which are quicker to hand to a kernel than it is."""
     shifts = np.array(timeline.shifts, float) if timeline.shifts else NO_SHIFTS
-    return timeline.load, shifts, (timeline.hour - timeline.length) // DAY, timeline.hour, unit * timeline.level
+    return (
+        timeline.load,
+        shifts,
+        (timeline.hour - timeline.length) // HOURS_PER_DAY,
+        timeline.hour,
+        unit * timeline.level,
+    )
 
 
 def examples(stored: Stored, timeline: Timeline) -> Examples:
     """The days before today. The class is -1 for those with too few readings."""
     past = Past(*past_of(timeline, stored["unit"].item()))
-    days = timeline.hour // DAY - past.first_day
-    shapes = (DAY,), (LAGGED + 1, DAY), (LAGGED, CURVE_PREMISES), (3, RULES)
+    days = timeline.hour // HOURS_PER_DAY - past.first_day
+    shapes = (HOURS_PER_DAY,), (LAGGED + 1, HOURS_PER_DAY), (LAGGED, CURVE_PREMISES), (3, RULES)
     rows = Examples(np.full(days, -1), *(np.full((days, *shape), np.nan) for shape in shapes))
-    _fill(stored, past, timeline.temperature_span(timeline.hour - past.first_day * DAY), timeline.holidays, rows)
+    _fill(
+        stored, past, timeline.temperature_span(timeline.hour - past.first_day * HOURS_PER_DAY), timeline.holidays, rows
+    )
     return rows

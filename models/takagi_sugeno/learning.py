@@ -2,22 +2,22 @@
 
 import numpy as np
 
-from models.arrays import Floats, Record
+from models.arrays import Floats, State
 from models.takagi_sugeno.consequents import TINY, Linear, fit_bound, fit_curve, fit_line, tempered
 from models.takagi_sugeno.inputs import Examples
 from models.takagi_sugeno.premises import train
 from models.takagi_sugeno.state import CLASSES, GAIN_STEP, LAGGED, RULES
-from models.timeline import DAY
+from models.timeline import HOURS_PER_DAY
 
 MEMORY_DAYS = 365.0
 # The days that each rule needs. The first two are all that a young meter has, and the others can wait.
 LEAST_DAYS = (1, 1, 4, 4, 4, 4)
 # Days' worth of belief that errors fade from hour to hour at a steady rate.
 FADING_DAYS = 40.0
-HOURS_APART = np.abs(np.arange(DAY)[:, None] - np.arange(DAY))
+HOURS_APART = np.abs(np.arange(HOURS_PER_DAY)[:, None] - np.arange(HOURS_PER_DAY))
 
 
-def learn(state: Record, days: Examples) -> None:
+def learn(state: State, days: Examples) -> None:
     recency = np.exp((np.arange(len(days.classes)) - len(days.classes)) / MEMORY_DAYS)
     if state["published"]:
         recency[:] = 1
@@ -32,9 +32,9 @@ def learn(state: Record, days: Examples) -> None:
     state["gains"] = np.clip(np.rint(gains(np.concatenate(errors)) / GAIN_STEP), -127, 127)
 
 
-def _learn_curve(state: Record, index: int, days: Examples, recency: Floats) -> Floats:
+def _learn_curve(state: State, index: int, days: Examples, recency: Floats) -> Floats:
     """Returns the errors of the combined rules, on the days that they forecast."""
-    z, errors = days.curve_premises, np.zeros((len(recency), LAGGED, DAY))
+    z, errors = days.curve_premises, np.zeros((len(recency), LAGGED, HOURS_PER_DAY))
     for rule in range(LAGGED):
         rows = np.flatnonzero(np.isfinite(z[:, rule, 0]))
         if len(rows) < LEAST_DAYS[rule]:
@@ -44,13 +44,13 @@ def _learn_curve(state: Record, index: int, days: Examples, recency: Floats) -> 
         fit = fit_bound(x, y) if state["published"] else fit_curve(x, y, recency[rows])
         errors[rows, rule] = fit.errors
         matrix, state["steps"][index, rule], state["intercepts"][index, rule] = packed(fit, x.mean(0))
-        state["matrices"][index, :, rule * DAY : (rule + 1) * DAY] = matrix
+        state["matrices"][index, :, rule * HOURS_PER_DAY : (rule + 1) * HOURS_PER_DAY] = matrix
     state["curve_premises"][index], weights = train(z, errors, recency, state["published"])
     combined: Floats = np.einsum("dr,drh->dh", weights, errors)[weights.any(1)]
     return combined
 
 
-def _learn_peak(state: Record, index: int, days: Examples, recency: Floats) -> None:
+def _learn_peak(state: State, index: int, days: Examples, recency: Floats) -> None:
     z, bases, inputs = days.peak_inputs.transpose(1, 0, 2)
     targets, errors = days.curves.max(1)[:, None] - bases, np.zeros((len(z), RULES, 1))
     for rule in range(RULES):
@@ -78,12 +78,12 @@ def packed(fit: Linear, centre: Floats) -> tuple[Floats, float, Floats]:
 
 def gains(errors: Floats) -> Floats:
     """Row h is what a surprise of 1 at hour h adds to the later hours, from the Cholesky factor of the covariance."""
-    covariance = np.zeros((DAY, DAY))
+    covariance = np.zeros((HOURS_PER_DAY, HOURS_PER_DAY))
     if len(errors):
         errors = errors * tempered(errors)[:, None]
         covariance = errors.T @ errors
     variance = np.trace(covariance) + TINY
-    fading = min(max(np.trace(covariance, 1) / variance * DAY / (DAY - 1), 0.0), 0.98)
-    factor = np.linalg.cholesky(len(errors) * covariance * DAY / variance + FADING_DAYS * fading**HOURS_APART)
+    fading = min(max(np.trace(covariance, 1) / variance * HOURS_PER_DAY / (HOURS_PER_DAY - 1), 0.0), 0.98)
+    factor = np.linalg.cholesky(len(errors) * covariance * HOURS_PER_DAY / variance + FADING_DAYS * fading**HOURS_APART)
     carried: Floats = (factor / factor.diagonal()).T
     return carried

@@ -17,12 +17,12 @@ from models.takagi_sugeno.inference import PEAK_OUTPUTS, PEAK_WEIGHTS, REPORT_SH
 from models.takagi_sugeno.inputs import LEAST_HOURS, day_class, examples, past_of
 from models.takagi_sugeno.learning import learn
 from models.takagi_sugeno.state import AIR_DAYS, AIR_STEPS, CLASSES, CURVE_RULES, LAGGED, LAYOUT, PEAK_RULES
-from models.timeline import DAY, HORIZON, WEEK, Timeline
+from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, Timeline
 
 # How often a station is asked for wind and humidity while it gives neither.
 ASKING_HOURS = 6
 NOTHING: Floats = np.empty(0)
-NO_TEMPERATURES: Floats = np.full(DAY + HORIZON, np.nan)
+NO_TEMPERATURES: Floats = np.full(HOURS_PER_DAY + HORIZON, np.nan)
 
 
 class TakagiSugeno(Model):
@@ -34,7 +34,7 @@ class TakagiSugeno(Model):
     name = "takagi-sugeno"
     layout = LAYOUT
 
-    def __init__(self, published: bool = False, refit_hours: int = 4 * WEEK, renewal: float = 0.125) -> None:
+    def __init__(self, published: bool = False, refit_hours: int = 4 * HOURS_PER_WEEK, renewal: float = 0.125) -> None:
         if not isinstance(published, bool):
             raise ValueError(f"published must be true or false, not {published!r}")
         if not isinstance(refit_hours, int) or refit_hours < 1:
@@ -50,7 +50,7 @@ class TakagiSugeno(Model):
         """Note tomorrow's wind and humidity, of which the timeline keeps no history."""
         if timeline.tomorrows_air is None:
             return
-        tomorrow, last = timeline.hour // DAY + 1, self._air_day.item()
+        tomorrow, last = timeline.hour // HOURS_PER_DAY + 1, self._air_day.item()
         if timeline.hour % ASKING_HOURS and last < tomorrow - 1:
             return
         wind, humidity = timeline.tomorrows_air()
@@ -70,7 +70,11 @@ class TakagiSugeno(Model):
         if not self._unit.item():
             return math.nan
         has_weather = math.isfinite(timeline.expected_temperature.item(0))
-        temperatures = timeline.temperature_span(WEEK + timeline.hour % DAY) if has_weather else NO_TEMPERATURES
+        temperatures = (
+            timeline.temperature_span(HOURS_PER_WEEK + timeline.hour % HOURS_PER_DAY)
+            if has_weather
+            else NO_TEMPERATURES
+        )
         return self._infer(timeline, temperatures, NOTHING)
 
     def fit(self, timeline: Timeline) -> None:
@@ -79,9 +83,11 @@ class TakagiSugeno(Model):
         is_recent = 0 <= timeline.hour - state["fitted_at"] < self.renewal * timeline.length
         if is_recent and state["level"] == timeline.level and state["published"] == self.published:
             return
-        loads = timeline.padded_loads((timeline.length // DAY + 1) * DAY + timeline.hour % DAY)
+        loads = timeline.padded_loads(
+            (timeline.length // HOURS_PER_DAY + 1) * HOURS_PER_DAY + timeline.hour % HOURS_PER_DAY
+        )
         is_read = np.isfinite(loads)
-        if is_read[: len(loads) // DAY * DAY].reshape(-1, DAY).sum(1).max() < LEAST_HOURS:
+        if is_read[: len(loads) // HOURS_PER_DAY * HOURS_PER_DAY].reshape(-1, HOURS_PER_DAY).sum(1).max() < LEAST_HOURS:
             return
         loads = loads[is_read]
         unit = float(np.abs(loads).mean()) or 1.0
@@ -96,7 +102,7 @@ class TakagiSugeno(Model):
         published, report = bool(self.state["published"][0]), self._report.tolist()
         today, tomorrow = (
             {
-                "day_class": CLASSES[day_class(timeline.holidays, timeline.hour // DAY + k, published)],
+                "day_class": CLASSES[day_class(timeline.holidays, timeline.hour // HOURS_PER_DAY + k, published)],
                 "curve_weights": dict(zip(CURVE_RULES, report[k][:LAGGED], strict=True)),
             }
             for k in range(2)

@@ -7,14 +7,14 @@ eigenvalues are the MA roots and the zeros of 1 + wᵀ(zI − F)⁻¹g for the l
 import numpy as np
 from numpy.typing import NDArray
 
-from models.arrays import Floats, Record, Stored
+from models.arrays import Floats, State, Stored
 from models.jit.kernel import kernel
 from models.numerics.partials import from_partials
 from models.tbats.state import ALPHA, AR, BETA, GAMMA1, GAMMA2, MA, MAX_ORDER, PHI
 
 
 @kernel
-def _seasonal_factor(state: Record, radii: Floats, z: complex, pole: int) -> complex:
+def _seasonal_factor(state: State, radii: Floats, z: complex, pole: int) -> complex:
     """S(z) = Π (z − rμ)/(z − μ) over the eigenvalues μ = exp(±iλ) of the seasons; at harmonic `pole`, its residue."""
     above = below = 1.0 + 0.0j
     for j in range(state.harmonics):
@@ -29,7 +29,7 @@ def _seasonal_factor(state: Record, radii: Floats, z: complex, pole: int) -> com
 
 
 @kernel
-def _place_eigenvalues(state: Record, radii: Floats) -> None:
+def _place_eigenvalues(state: State, radii: Floats) -> None:
     """Choose the gains that move each harmonic's eigenvalues from μ to rμ, and leave those of level and trend.
 
     That asks for 1 + wᵀ(zI − F)⁻¹g = L(z) S(z), where L is the left side without seasons. The gains are its residues.

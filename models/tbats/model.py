@@ -2,11 +2,11 @@
 
 from models.arrays import Floats
 from models.base import Model
-from models.periods import YEAR
+from models.periods import HOURS_PER_YEAR
 from models.tbats.fitting import Fitter
 from models.tbats.recursion import advance, catch_up, project
 from models.tbats.state import LAYOUT
-from models.timeline import DAY, WEEK, Timeline
+from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK, Timeline
 
 
 class TBATS(Model):
@@ -26,10 +26,10 @@ class TBATS(Model):
 
     def __init__(
         self,
-        refit_hours: int = 4 * WEEK,
-        window_hours: int = 8 * WEEK,
-        reselect_hours: int = 52 * WEEK,
-        periods: tuple[float, ...] = (DAY, WEEK, YEAR),
+        refit_hours: int = 4 * HOURS_PER_WEEK,
+        window_hours: int = 8 * HOURS_PER_WEEK,
+        reselect_hours: int = 52 * HOURS_PER_WEEK,
+        periods: tuple[float, ...] = (HOURS_PER_DAY, HOURS_PER_WEEK, HOURS_PER_YEAR),
         shared_gains: bool = False,
     ) -> None:
         super().__init__()

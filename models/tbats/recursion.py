@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from models.arrays import Floats, Record, Singles, Stored
+from models.arrays import Floats, Singles, State, Stored
 from models.jit.kernel import borrowing, kernel, vector_kernel
 from models.tbats.state import MAX_ORDER
 
@@ -26,7 +26,7 @@ SURPRISE = 2.0
 
 
 @kernel
-def transform(state: Record, load: float) -> float:
+def transform(state: State, load: float) -> float:
     """Box-Cox of load / scale between `floor` and `ceiling`, and its tangent outside, where zeros and negatives lie."""
     if not state.box_cox:
         return float((load - state.centre) / state.scale)
@@ -38,7 +38,7 @@ def transform(state: Record, load: float) -> float:
 
 
 @kernel
-def untransform(state: Record, z: float) -> float:
+def untransform(state: State, z: float) -> float:
     """The inverse of `transform`."""
     if not state.box_cox:
         return float(state.centre + state.scale * z)

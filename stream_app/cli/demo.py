@@ -17,7 +17,7 @@ from msgspec.structs import replace
 
 from stream_app.cli.board import Board
 from stream_app.cli.compilation import watch_compilation
-from stream_app.cli.feeding import HOUR, Courier, Pace, RefusalReport, mark_history, speed_option
+from stream_app.cli.feeding import HOUR, Courier, Pace, RejectionReport, mark_history, speed_option
 from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.cli.run import serve
 from stream_app.config.service import ServiceSettings
@@ -35,7 +35,7 @@ HISTORY = dt.timedelta(weeks=6)
 METERS_SHOWN = 3
 
 
-class Feed(NamedTuple):
+class Playback(NamedTuple):
     """Readings in time order, of which those in the first `history` are sent at once, and weather in order of issue."""
 
     meters: list[str]
@@ -67,7 +67,7 @@ def command(file: Path | None, speed: float, hours: int | None, settings: Settin
         _tell("These meters are simulated. For your own, run: loadstream demo FILE")
         meter = replace(settings.meter, unit=simulated.UNIT, station=simulated.STATION, special_days=simulated.HOLIDAYS)
         settings, span = dataclasses.replace(settings, meter=meter), (meter.timezone, dt.datetime.now(dt.UTC))
-        feed = Feed(list(simulated.METERS), simulated.simulate(*span), HISTORY, simulated.forecast_weather(*span))
+        feed = Playback(list(simulated.METERS), simulated.simulate(*span), HISTORY, simulated.forecast_weather(*span))
     with (
         tempfile.TemporaryDirectory(prefix="loadstream-demo-") as directory,
         watch_compilation(_tell) as compilation,
@@ -96,18 +96,18 @@ def _with_both_rights(service: ServiceSettings) -> ServiceSettings:
     return replace(service, write_token_file=str(own)) if tokens.read else replace(service, read_token_file=str(own))
 
 
-def _from_file(file: Path, settings: Settings) -> Feed:
+def _from_file(file: Path, settings: Settings) -> Playback:
     table = read_readings([file], settings)
     if len(table.meters) > METERS_SHOWN:
         _tell(f"Showing {METERS_SHOWN} of {len(table.meters):,} meters. The dashboard has them all.")
     span_hours = (table.seconds[-1] - table.seconds[0]) // HOUR.seconds + 1
-    return Feed(table.meters, iter(table), min(HISTORY, HOUR * max(1, span_hours // 2)))
+    return Playback(table.meters, iter(table), min(HISTORY, HOUR * max(1, span_hours // 2)))
 
 
-async def _play(url: str, feed: Feed, settings: Settings, pace: Pace, hours: int | None) -> None:
+async def _play(url: str, feed: Playback, settings: Settings, pace: Pace, hours: int | None) -> None:
     board = Board({meter: settings.for_meter(meter).timezone for meter in feed.meters[:METERS_SHOWN]})
     history, later = _split(feed)
-    async with ServiceClient(url, RefusalReport(_tell), tokens=Tokens.of(settings.service)) as client:
+    async with ServiceClient(url, RejectionReport(_tell), tokens=Tokens.of(settings.service)) as client:
         courier = Courier(client, feed.weather)
 
         async def send(readings: list[Reading]) -> None:
@@ -129,7 +129,7 @@ async def _play(url: str, feed: Feed, settings: Settings, pace: Pace, hours: int
     _tell(f"That was the last reading. The dashboard stays at {url} until Ctrl-C.")
 
 
-def _split(feed: Feed) -> tuple[list[Reading], Iterator[list[Reading]]]:
+def _split(feed: Playback) -> tuple[list[Reading], Iterator[list[Reading]]]:
     """The history, and the readings of each later hour."""
     first = next(feed.readings)
     end = first.timestamp + feed.history

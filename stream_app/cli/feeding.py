@@ -10,7 +10,7 @@ from typing import Protocol
 import click
 
 from stream_app.cli.options import Callback
-from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.text import terminal_text
 from stream_app.messages.weather import WeatherIssue
 
@@ -100,16 +100,16 @@ class Pace:
         await asyncio.sleep(max(0, due - time.monotonic()))
 
 
-class RefusalReport:
+class RejectionReport:
     """Counts refusals, and tells of the first few."""
 
     def __init__(self, tell: Callable[[str], None]) -> None:
         self.count = 0
         self._tell = tell
 
-    def __call__(self, refusal: Refusal) -> None:
+    def __call__(self, rejection: Rejection) -> None:
         self.count += 1
         if self.count <= REFUSALS_SHOWN:
-            self._tell(terminal_text(f"Refused: {refusal.reason}: {refusal.payload}"))
+            self._tell(terminal_text(f"Refused: {rejection.reason}: {rejection.payload}"))
         elif self.count == REFUSALS_SHOWN + 1:
             self._tell("Further refusals are not shown.")

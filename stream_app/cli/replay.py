@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 
 from stream_app.cli import feeding
-from stream_app.cli.feeding import Pace, RefusalReport, parcels, speed_option, weather_parcels
+from stream_app.cli.feeding import Pace, RejectionReport, parcels, speed_option, weather_parcels
 from stream_app.cli.lines import counted
 from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.cli.progress import Progress
@@ -80,8 +80,8 @@ async def _replay(
     history: bool,
 ) -> None:
     progress = Progress(len(table), "readings")
-    refusals = RefusalReport(progress.tell)
-    sender = ServiceClient(url, refusals, tokens=Tokens.of(service)) if url else KafkaSender(service)
+    rejections = RejectionReport(progress.tell)
+    sender = ServiceClient(url, rejections, tokens=Tokens.of(service)) if url else KafkaSender(service)
     pace = Pace(speed) if speed else None
     try:
         async with sender:
@@ -92,7 +92,7 @@ async def _replay(
                     if pace:
                         await pace.wait_for(parcel[0].timestamp)
                     await sender.send(parcel)
-                    progress.update(sender.taken + refusals.count)
+                    progress.update(sender.taken + rejections.count)
                 await sender.flush()
     except LoadstreamError as error:
         if not sender.taken:

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import click
 from msgspec.structs import replace
 
-from stream_app.cli.feeding import HOUR, Courier, Pace, RefusalReport, speed_option
+from stream_app.cli.feeding import HOUR, Courier, Pace, RejectionReport, speed_option
 from stream_app.cli.lines import notify
 from stream_app.cli.options import with_settings
 from stream_app.cli.target import chosen_url
@@ -57,12 +57,12 @@ def command(speed: float, once: bool, settings: Settings) -> None:
 async def _run(settings: Settings, url: str | None, pace: Pace, once: bool) -> None:
     if task := asyncio.current_task():
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
-    service, refusals = settings.service, RefusalReport(notify)
-    async with ServiceClient(url, refusals, tokens=Tokens.of(service)) if url else KafkaSender(service) as sender:
+    service, rejections = settings.service, RejectionReport(notify)
+    async with ServiceClient(url, rejections, tokens=Tokens.of(service)) if url else KafkaSender(service) as sender:
         await feed(sender, settings, pace, once)
-    if refusals.count:
+    if rejections.count:
         raise InvalidInputError(
-            f"the service refused {refusals.count:,} readings; give --profile and --timezone as it has them"
+            f"the service refused {rejections.count:,} readings; give --profile and --timezone as it has them"
         )
 
 

@@ -9,15 +9,15 @@ from concurrent.futures import ProcessPoolExecutor
 import click
 import numpy as np
 
-from models.ensemble.forecaster import Failure, Forecaster
+from models.ensemble.ensemble import Ensemble, Failure
 from models.jit.cache import PORTABLE_CPU, PORTABLE_FEATURES, can_save
 from models.registry import MODELS
-from models.timeline import DAY, NO_HOLIDAYS, WEEK, Timeline
+from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK, NO_HOLIDAYS, Timeline
 from stream_app.config.meter import MeterSettings
 from stream_app.errors import LoadstreamError
 from stream_app.evaluate.backtest import backtest
 from stream_app.messages.readings import Reading
-from stream_app.meter.clock import HOUR, instant
+from stream_app.meter.clock import SECONDS_PER_HOUR, instant
 from stream_app.meter.meter import Meter
 from stream_app.meter.station import Station, perfect_forecast
 from stream_app.meter.step import step
@@ -25,7 +25,7 @@ from stream_app.meter.step import step
 # Models that share kernels stay in one process, so that none is compiled twice.
 REGRESSIONS = ("regression", "light-regression")
 FIRST_HOUR = 480_000
-START = FIRST_HOUR * HOUR
+START = FIRST_HOUR * SECONDS_PER_HOUR
 
 
 @click.command("warmup")
@@ -59,25 +59,27 @@ def compile_all(portable: bool) -> None:
 def warm_up_models(names: Iterable[str]) -> None:
     """Run the models over a few made-up weeks with holidays, a gap and a level shift, which calls each kernel."""
     holidays = NO_HOLIDAYS.copy()
-    holidays[FIRST_HOUR // DAY :: 11] = 1
-    forecaster = Forecaster(Timeline(FIRST_HOUR, 60 * WEEK, holidays), [MODELS[name]() for name in names])
-    hours = np.arange(7 * WEEK)
-    cycle = np.sin(2 * np.pi * hours / DAY) + np.random.default_rng(0).normal(0, 0.1, len(hours))
-    loads = np.where(hours < 6 * WEEK + 2 * DAY, 1, 3) * (100 + 20 * cycle)
-    loads[3 * WEEK : 3 * WEEK + 5] = math.nan
+    holidays[FIRST_HOUR // HOURS_PER_DAY :: 11] = 1
+    ensemble = Ensemble(Timeline(FIRST_HOUR, 60 * HOURS_PER_WEEK, holidays), [MODELS[name]() for name in names])
+    hours = np.arange(7 * HOURS_PER_WEEK)
+    cycle = np.sin(2 * np.pi * hours / HOURS_PER_DAY) + np.random.default_rng(0).normal(0, 0.1, len(hours))
+    loads = np.where(hours < 6 * HOURS_PER_WEEK + 2 * HOURS_PER_DAY, 1, 3) * (100 + 20 * cycle)
+    loads[3 * HOURS_PER_WEEK : 3 * HOURS_PER_WEEK + 5] = math.nan
     for load, swing in zip(loads.tolist(), cycle.tolist(), strict=True):
-        if failures := [each for each in forecaster.advance(load, 15 + 5 * swing) if isinstance(each, Failure)]:
+        if failures := [each for each in ensemble.advance(load, 15 + 5 * swing) if isinstance(each, Failure)]:
             raise RuntimeError(f"the models stumbled on a plain series: {failures}")
 
 
 def warm_up_meters() -> None:
     """Take a few made-up days through the service's step and a backtest, which calls the kernels outside `models`."""
-    seconds = np.delete(START + HOUR * np.arange(4.0 * DAY), [60, 61])
+    seconds = np.delete(START + SECONDS_PER_HOUR * np.arange(4.0 * HOURS_PER_DAY), [60, 61])
     weather = Station.of(perfect_forecast("", seconds, np.full(len(seconds), 15.0)))
-    readings = [Reading("m", instant(second), 100 + 20 * math.sin(second / 4 / HOUR)) for second in seconds.tolist()]
+    readings = [
+        Reading("m", instant(second), 100 + 20 * math.sin(second / 4 / SECONDS_PER_HOUR)) for second in seconds.tolist()
+    ]
     for settings in (MeterSettings(profile="full"), MeterSettings(profile="light")):
         meter = Meter("m", settings)
         for reading in readings:
-            list(step(meter, [(reading, reading.timestamp.timestamp() + HOUR)], weather))
+            list(step(meter, [(reading, reading.timestamp.timestamp() + SECONDS_PER_HOUR)], weather))
             meter = Meter.restore("m", settings, meter.parts())
-        backtest("m", settings, readings, weather, START + DAY * HOUR, detailed=True)
+        backtest("m", settings, readings, weather, START + HOURS_PER_DAY * SECONDS_PER_HOUR, detailed=True)

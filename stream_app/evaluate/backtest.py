@@ -18,7 +18,7 @@ from stream_app.evaluate.learning import Notice
 from stream_app.evaluate.prefetch import Prefetched
 from stream_app.evaluate.recorder import Recorder
 from stream_app.messages.readings import Reading
-from stream_app.meter.clock import HOUR
+from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.forecast import Forecast
 from stream_app.meter.inspection import ModelReport, model_reports
 from stream_app.meter.meter import Meter
@@ -67,7 +67,7 @@ def issues(meter: Meter, readings: Iterable[Reading], weather: Weather) -> Itera
         moment = reading.timestamp.timestamp()
         if moment != meter.position.closed_until:
             yield from stale_forecasts(meter, int(moment), weather)
-        for result in take(meter, reading, moment + HOUR, weather):
+        for result in take(meter, reading, moment + SECONDS_PER_HOUR, weather):
             yield (meter, result) if isinstance(result, Forecast) else result
 
 

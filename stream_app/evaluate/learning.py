@@ -3,21 +3,23 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 from stream_app.messages.outgoing import Alert
-from stream_app.messages.readings import Reading, Refusal
-from stream_app.meter.clock import HOUR
+from stream_app.messages.readings import Reading, Rejection
+from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.forecast import Forecast
 from stream_app.meter.meter import Meter
 from stream_app.meter.step import take
 from stream_app.meter.weather import NO_WEATHER, Weather
 
 # What the live service would have sent to the alerts and rejected topics.
-Notice = Alert | Refusal
+Notice = Alert | Rejection
 NOTICES_SHOWN = 5
 
 
 def learn(meter: Meter, readings: Iterable[Reading], weather: Weather = NO_WEATHER) -> list[Notice]:
     """Advance the meter by hourly readings, each received as its hour ends."""
-    results = (each for one in readings for each in take(meter, one, one.timestamp.timestamp() + HOUR, weather))
+    results = (
+        each for one in readings for each in take(meter, one, one.timestamp.timestamp() + SECONDS_PER_HOUR, weather)
+    )
     return [result for result in results if not isinstance(result, Forecast)]
 
 

@@ -13,16 +13,16 @@ from numpy.typing import NDArray
 
 from models.arrays import Floats
 from models.ensemble.intervals import COLUMNS, Intervals
-from models.timeline import DAY, HORIZON, WEEK
+from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK
 from stream_app.evaluate.horizons import HorizonErrors
-from stream_app.meter.clock import HOUR
+from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.forecast import Forecast, messages_of
 from stream_app.meter.meter import Meter
 from stream_app.meter.track_record import DAY_AHEAD_HOUR
 
 PRODUCTS = ("next-hour", "day-ahead")
 # How long before the scored span each model's own intervals start to be calibrated.
-CALIBRATION_SECONDS = 8 * WEEK * HOUR
+CALIBRATION_SECONDS = 8 * HOURS_PER_WEEK * SECONDS_PER_HOUR
 BLOCK_HOURS = 128
 
 
@@ -42,7 +42,7 @@ class Recorder:
 
     def __init__(self, meter: Meter, score_from: int, detailed: bool) -> None:
         self._id, self._clock, self._score_from = meter.id, meter.clock, score_from
-        models = meter.forecaster.models
+        models = meter.ensemble.models
         self._compared = {i: Intervals() for i, model in enumerate(models) if model.name != meter.settings.model}
         self.models = [meter.settings.model, *(models[i].name for i in self._compared)]
         self.rows: list[tuple[str, int, int]] = []
@@ -60,8 +60,8 @@ class Recorder:
 
     def record(self, issuer: Meter, forecast: Forecast) -> None:
         if forecast.issued_at >= self._score_from - CALIBRATION_SECONDS:
-            timeline = issuer.forecaster.timeline
-            self._waiting.append((forecast, timeline.hour, timeline.latest, issuer.forecaster.forecasts.copy()))
+            timeline = issuer.ensemble.timeline
+            self._waiting.append((forecast, timeline.hour, timeline.latest, issuer.ensemble.forecasts.copy()))
             if len(self._waiting) == BLOCK_HOURS:
                 self.flush()
 
@@ -99,7 +99,7 @@ class Recorder:
                 self.horizons.score(clock.wall_hour(closed), forecast.load)
             self.horizons.issue(hour, values[:, :, 0])
         self.rows.append(("next-hour", issued_at, issued_at))
-        if hour % DAY != DAY_AHEAD_HOUR:
+        if hour % HOURS_PER_DAY != DAY_AHEAD_HOUR:
             return [0]
         span = clock.span(issued_at)
         self.rows += [("day-ahead", issued_at, start) for start in span.starts[span.midnight :]]

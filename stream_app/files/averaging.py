@@ -10,19 +10,19 @@ from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
 from stream_app.files.notes import Notes
 from stream_app.files.placement import meter_at
-from stream_app.files.samples import Samples, sampling_of
+from stream_app.files.samples import SampleColumns, sampling_of
 from stream_app.messages.readings import LARGEST_LOAD
-from stream_app.meter.clock import DAY_SECONDS, HOUR, Clock, clock_of
+from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR, Clock, clock_of
 from stream_app.meter.hourly import Sampling, hourly_loads
 
 # So few readings, this far from all others, have a mistyped date.
 STRAY_ROWS = 3
-STRAY_SECONDS = 300 * DAY_SECONDS
+STRAY_SECONDS = 300 * SECONDS_PER_DAY
 # Samples are averaged about this many at a time, which bounds the memory.
 PIECE_ROWS = 500_000
 
 
-def hours_of(meter: str, samples: Samples, settings: Settings, notes: Notes) -> Floats:
+def hours_of(meter: str, samples: SampleColumns, settings: Settings, notes: Notes) -> Floats:
     """Three rows: the hours' starts, loads and temperatures."""
     if not np.isfinite(samples.values).any():
         notes.count("Meters left out for having no values", 1, repr(meter))
@@ -53,7 +53,7 @@ def hours_of(meter: str, samples: Samples, settings: Settings, notes: Notes) -> 
     return hours[:3, ~thin]
 
 
-def _refuse_the_unlikely(meter: str, samples: Samples, settings: Settings) -> None:
+def _refuse_the_unlikely(meter: str, samples: SampleColumns, settings: Settings) -> None:
     known = np.isfinite(samples.values)
     begins = samples.begins[known]
     edges = np.flatnonzero(np.diff(begins, prepend=-np.inf, append=np.inf) > STRAY_SECONDS)
@@ -74,7 +74,7 @@ def _averaged(begins: Floats, values: Floats, temperatures: Floats, sampling: Sa
     return hours[:, hours[0] < begins[-1]] if sampling.quantity == "register" else hours
 
 
-def _pieces(samples: Samples, clock: Clock) -> Iterator[slice]:
+def _pieces(samples: SampleColumns, clock: Clock) -> Iterator[slice]:
     """Stretches of one interval. A long one is cut where a sample starts an hour, so that no hour is split."""
     count = len(samples.begins)
     cuts = {0, count}
@@ -88,8 +88,8 @@ def _pieces(samples: Samples, clock: Clock) -> Iterator[slice]:
 
 
 def _start_hours(begins: Floats, clock: Clock) -> bool:
-    days = np.unique(begins.astype(np.int64) // DAY_SECONDS).tolist()
-    shifts = {clock.offset(day * DAY_SECONDS) % HOUR for day in (*days, days[-1] + 1)}
+    days = np.unique(begins.astype(np.int64) // SECONDS_PER_DAY).tolist()
+    shifts = {clock.offset(day * SECONDS_PER_DAY) % SECONDS_PER_HOUR for day in (*days, days[-1] + 1)}
     if len(shifts) > 1:
         return all(clock.hour_start(begin) == begin for begin in begins.astype(int).tolist())
-    return not ((begins + shifts.pop()) % HOUR).any()
+    return not ((begins + shifts.pop()) % SECONDS_PER_HOUR).any()

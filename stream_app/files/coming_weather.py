@@ -22,7 +22,7 @@ from stream_app.files.temperatures import in_celsius
 from stream_app.files.time_forms import read_times
 from stream_app.files.trimming import read_sheet
 from stream_app.messages.weather import WeatherHour, WeatherIssue
-from stream_app.meter.clock import HOUR, instant
+from stream_app.meter.clock import SECONDS_PER_HOUR, instant
 from stream_app.meter.station import Station
 from stream_app.meter.weather import NO_WEATHER, Weather
 
@@ -53,7 +53,7 @@ def coming_weather_of(sheet: Sheet, settings: Settings, notes: Notes) -> Coming:
     if any(each.name.casefold() == "station" for each in sheet.columns):
         groups = rows_by_id(sheet, sheet.named("station", "the station"), may_be_empty=True)
     form, stations = Form(sheet.name, times.slot, times.counted, times.ends), {}
-    lag = (times.slot or HOUR) if times.ends else 0
+    lag = (times.slot or SECONDS_PER_HOUR) if times.ends else 0
     for station, rows in groups:
         of_day = None if times.of_day is None else times.of_day[rows]
         series = Series(station, form, times.stamps[rows], of_day, values[rows], values[rows])
@@ -78,7 +78,7 @@ def check_coming_weather(tables: Iterable[ReadingTable], settings: Settings, com
     """Name the meters that the weather forecast can do nothing for, and refuse one that is of use to none."""
     problems, is_useful = [], False
     for table in tables:
-        meter, end = table.meters[0], int(table.seconds[-1]) + HOUR
+        meter, end = table.meters[0], int(table.seconds[-1]) + SECONDS_PER_HOUR
         if np.isnan(table.temperature).all():
             problems.append(f"{meter!r} has no temperatures to learn from; add a temperature column to its readings")
         elif weather_after(table, settings.for_meter(meter), coming).temperatures(end, end) is None:

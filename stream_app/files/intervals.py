@@ -4,15 +4,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from models.arrays import Floats
-from stream_app.meter.clock import HOUR
+from stream_app.meter.clock import SECONDS_PER_HOUR
 
 Intervals = NDArray[np.int16]
 USUAL = np.array(
-    [1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60, 120, 180, 240, 300, 360, 600, 720, 900, 1200, 1800, HOUR, 0]
+    [1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60, 120, 180, 240, 300, 360, 600, 720, 900, 1200, 1800, SECONDS_PER_HOUR, 0]
 )
 # So many equal gaps in a row, over a day or more, are a rate of their own and not lost readings.
 STEADY_GAPS = 24
-STEADY_SECONDS = 23 * HOUR
+STEADY_SECONDS = 23 * SECONDS_PER_HOUR
 
 
 def nominal(seconds: NDArray[np.floating]) -> Intervals:
@@ -43,4 +43,4 @@ def infer_intervals(moments: Floats, ends: bool) -> tuple[Intervals, bool]:
 
 
 def spelled(interval: int) -> str:
-    return "1h" if interval == HOUR else f"{interval}s" if interval % 60 else f"{interval // 60}m"
+    return "1h" if interval == SECONDS_PER_HOUR else f"{interval}s" if interval % 60 else f"{interval // 60}m"

@@ -8,18 +8,18 @@ from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
 from stream_app.files.notes import Notes
 from stream_app.files.placement import meter_at
-from stream_app.files.samples import Samples
-from stream_app.meter.clock import HOUR
+from stream_app.files.samples import SampleColumns
+from stream_app.meter.clock import SECONDS_PER_HOUR
 
 # More clashes than this, in over a third of the rows, are two series and not corrections.
 CORRECTIONS = 10
 
 
-def merged(meter: str, parts: list[Samples], settings: Settings, notes: Notes) -> Samples:
+def merged(meter: str, parts: list[SampleColumns], settings: Settings, notes: Notes) -> SampleColumns:
     """In time order, with one sample for each instant: the last that has a value."""
     first = parts[0]
-    if any(part.quantity != first.quantity and (part.intervals != HOUR).any() for part in parts):
-        if any(part.quantity == first.quantity and (part.intervals != HOUR).any() for part in parts):
+    if any(part.quantity != first.quantity and (part.intervals != SECONDS_PER_HOUR).any() for part in parts):
+        if any(part.quantity == first.quantity and (part.intervals != SECONDS_PER_HOUR).any() for part in parts):
             raise InvalidInputError(f"the files differ on whether {meter!r} is power or energy; give --quantity")
         first = first._replace(quantity="energy")
     begins, values, temperatures, intervals = (
@@ -38,7 +38,7 @@ def merged(meter: str, parts: list[Samples], settings: Settings, notes: Notes) -
 
 def _report_repeats(
     meter: str,
-    parts: list[Samples],
+    parts: list[SampleColumns],
     begins: Floats,
     values: Floats,
     earlier: NDArray[np.intp],

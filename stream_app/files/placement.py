@@ -9,7 +9,7 @@ from stream_app.files.intervals import Intervals
 from stream_app.files.notes import Notes
 from stream_app.files.series import Series
 from stream_app.files.wall_clock import Placed, counted_offsets, place, wall_text
-from stream_app.meter.clock import DAY_SECONDS, clock_of, instant
+from stream_app.meter.clock import SECONDS_PER_DAY, clock_of, instant
 
 
 def instants_of(series: Series, wall: Floats, lags: Intervals | None, settings: Settings, notes: Notes) -> Floats:
@@ -25,7 +25,7 @@ def instants_of(series: Series, wall: Floats, lags: Intervals | None, settings: 
         counted = counted_offsets(series.stamps["wall"], starts, values, form.slot, form.counted, zone)
         offsets = np.where(np.isfinite(offsets), offsets, counted)
         # A 25th hour that the day does not have would fall on the next day's first.
-        if (beyond := (starts >= DAY_SECONDS) & np.isnan(offsets)).any() and np.isfinite(values[beyond]).any():
+        if (beyond := (starts >= SECONDS_PER_DAY) & np.isnan(offsets)).any() and np.isfinite(values[beyond]).any():
             day = wall_text(series.stamps["wall"][beyond & np.isfinite(values)][0])[:10]
             raise InvalidInputError(
                 f"{form.name}: {day} has 25 hours, but not in {timezone}; give the right --timezone"

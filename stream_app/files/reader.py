@@ -14,10 +14,10 @@ from stream_app.files.intervals import commonest
 from stream_app.files.merging import merged
 from stream_app.files.notes import Notes
 from stream_app.files.opening import name_of
-from stream_app.files.samples import Samples, samples_of
+from stream_app.files.samples import SampleColumns, samples_of
 from stream_app.files.series import Series, read_series
 from stream_app.files.table import ReadingTable
-from stream_app.meter.clock import HOUR
+from stream_app.meter.clock import SECONDS_PER_HOUR
 
 
 def read_readings(paths: Sequence[Path], settings: Settings) -> ReadingTable:
@@ -30,7 +30,7 @@ def read_readings(paths: Sequence[Path], settings: Settings) -> ReadingTable:
 
 def hours_by_meter(sources: Iterable[Iterable[Series]], settings: Settings, notes: Notes) -> dict[str, Floats]:
     """From the series of each source, three rows for each meter: its hours' starts, loads and temperatures."""
-    found: dict[str, list[Samples]] = defaultdict(list)
+    found: dict[str, list[SampleColumns]] = defaultdict(list)
     for source in sources:
         _add_source(found, source, settings, notes)
     return {
@@ -56,9 +56,11 @@ def _in_time_order(meters: list[str], hours: list[Floats]) -> ReadingTable:
     return ReadingTable(meters, index, seconds, load, np.concatenate([own[2] for own in hours])[order])
 
 
-def _add_source(found: dict[str, list[Samples]], source: Iterable[Series], settings: Settings, notes: Notes) -> None:
+def _add_source(
+    found: dict[str, list[SampleColumns]], source: Iterable[Series], settings: Settings, notes: Notes
+) -> None:
     """A meter with a single row has the interval of the others."""
-    single, usual = [], HOUR
+    single, usual = [], SECONDS_PER_HOUR
     for series in source:
         parts = found[series.meter]
         if len(series.values) == 1:

@@ -13,7 +13,7 @@ from stream_app.files.notes import Notes
 from stream_app.files.placement import instants_of
 from stream_app.files.series import Series
 from stream_app.files.wall_clock import wall_text
-from stream_app.meter.clock import DAY_SECONDS, HOUR
+from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR
 from stream_app.meter.hourly import Sampling, snapped
 
 # With fewer rows than this, wide gaps may be chance.
@@ -22,7 +22,7 @@ FEW_ROWS = 6
 RISES = 47
 
 
-class Samples(NamedTuple):
+class SampleColumns(NamedTuple):
     begins: Floats
     values: Floats
     temperatures: Floats
@@ -39,7 +39,7 @@ def sampling_of(settings: Settings, meter: str, interval: int, quantity: str, en
     return sampling._replace(quantity=quantity, reach=reach, lag=interval if ends and quantity != "register" else 0)
 
 
-def samples_of(series: Series, settings: Settings, notes: Notes, fallback: int = HOUR) -> Samples:
+def samples_of(series: Series, settings: Settings, notes: Notes, fallback: int = SECONDS_PER_HOUR) -> SampleColumns:
     """`fallback` is the interval of a series too short to show its own."""
     meter, form, own = series.meter, series.form, settings.for_meter(series.meter)
     wall = series.stamps["wall"] if series.of_day is None else series.stamps["wall"] + series.of_day
@@ -57,20 +57,22 @@ def samples_of(series: Series, settings: Settings, notes: Notes, fallback: int =
     columns = [begins, values, series.temperatures]
     if not (real := np.isfinite(begins)).all():
         columns, intervals = [column[real] for column in columns], intervals[real]
-    return Samples(columns[0], columns[1], columns[2], intervals, quantity, form.name, form.names_meters)
+    return SampleColumns(columns[0], columns[1], columns[2], intervals, quantity, form.name, form.names_meters)
 
 
 def _with_ends(series: Series, wall: Floats, settings: Settings, notes: Notes) -> tuple[Floats, bool]:
     """Whether stamps end their intervals. A range or a numbered part of the day leaves no choice."""
     ends = series.form.ends
-    midnights = np.flatnonzero(wall % DAY_SECONDS == 0)
+    midnights = np.flatnonzero(wall % SECONDS_PER_DAY == 0)
     if ends is not False and len(midnights) and midnights[0] > 1 and not np.isfinite(series.stamps["offset"]).any():
         before = wall[midnights - 1] - wall[midnights]
-        if ((before >= 23 * HOUR) & (before < DAY_SECONDS) & (wall[midnights - 2] < wall[midnights - 1])).all():
+        if (
+            (before >= 23 * SECONDS_PER_HOUR) & (before < SECONDS_PER_DAY) & (wall[midnights - 2] < wall[midnights - 1])
+        ).all():
             notes.add(
                 f"{series.form.name}: 00:00 follows each day's last hour under the same date, and is read as 24:00"
             )
-            wall, ends = wall + DAY_SECONDS * (wall % DAY_SECONDS == 0), True
+            wall, ends = wall + SECONDS_PER_DAY * (wall % SECONDS_PER_DAY == 0), True
     is_open = ends is None or (ends and not series.form.slot and settings.gives("stamps", series.meter))
     if is_open:
         return wall, settings.for_meter(series.meter).stamps == "end"
@@ -98,7 +100,7 @@ def _intervals(series: Series, wall: Floats, ends: bool, settings: Settings, not
         if not is_regular and (own.quantity == "energy" or form.is_energy or ends):
             raise InvalidInputError(f"{form.name}: the readings of {series.meter!r} are irregular; give --interval")
         intervals[intervals == 0] = fallback
-    if not own.interval and not (form.is_own and (intervals == HOUR).all()):
+    if not own.interval and not (form.is_own and (intervals == SECONDS_PER_HOUR).all()):
         rates = " and ".join(map(spelled, np.flatnonzero(np.bincount(intervals)).tolist()))
         what = f"Meters with an interval of {rates}, unless --interval says otherwise"
         notes.count(what, 1, repr(series.meter), routine=rates == "1h")
@@ -117,7 +119,7 @@ def _quantity(
             f"{series.form.name}: the values of {series.meter!r} keep rising, as a running total does;"
             " give --quantity register, or else power or energy"
         )
-    if (intervals != HOUR).any():
+    if (intervals != SECONDS_PER_HOUR).any():
         if series.form.is_energy:
             notes.add(f"{series.form.name}: the header's unit is one of energy, so values are summed (--quantity)")
             return "energy"

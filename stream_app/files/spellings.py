@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from functools import lru_cache
 
-from stream_app.meter.clock import DAY_SECONDS, EPOCH_DATE
+from stream_app.meter.clock import EPOCH_DATE, SECONDS_PER_DAY
 
 # In place of an offset: the stamp is marked `DST` or `*`, which tells the two passes of a repeated hour apart.
 MARKED = math.inf
@@ -63,7 +63,7 @@ def parse_stamp(text: str, order: str, zones: Zones) -> Stamp:
     end, end_offset = _moment(ends[0], order, zones)
     if math.isnan(end):
         seconds, end_offset = _time(ends[0], zones)
-        end = wall + (seconds - wall) % DAY_SECONDS
+        end = wall + (seconds - wall) % SECONDS_PER_DAY
     if math.isnan(end):
         return NO_STAMP
     shift = end_offset - offset
@@ -74,7 +74,7 @@ def parse_clock(text: str, zones: Zones) -> Stamp:
     """A time of day or a range of them, as seconds since midnight."""
     start, *ends = _RANGE.split(_tidy(text), maxsplit=1)
     seconds, offset = _time(start, zones)
-    return seconds, offset, (_time(ends[0], zones)[0] - seconds) % DAY_SECONDS if ends else math.nan
+    return seconds, offset, (_time(ends[0], zones)[0] - seconds) % SECONDS_PER_DAY if ends else math.nan
 
 
 def parse_offset(text: str, zones: Zones) -> float | None:
@@ -119,7 +119,7 @@ def _midnight(date: str, order: str) -> float:
         century = 0 if len(year) == 4 else 1900 if int(year) >= 70 else 2000
         return (
             dt.date(century + int(year), _MONTHS.get(month) or int(month), int(day)).toordinal() - _EPOCH
-        ) * DAY_SECONDS
+        ) * SECONDS_PER_DAY
     except ValueError:
         return math.nan
 
@@ -138,4 +138,4 @@ def _split_time(text: str) -> tuple[float, str]:
     if half := found[1] or found[5]:
         hour = hour % 12 + 12 * (half in ("p", "오후")) if hour <= 12 else 99
     seconds = hour * 3600 + minute * 60 + second
-    return seconds if minute < 60 and second < 61 and seconds <= DAY_SECONDS else math.nan, found[6]
+    return seconds if minute < 60 and second < 61 and seconds <= SECONDS_PER_DAY else math.nan, found[6]

@@ -22,7 +22,7 @@ from stream_app.files.spellings import (
     parse_stamp,
 )
 from stream_app.messages.timestamps import YEARS
-from stream_app.meter.clock import DAY_SECONDS
+from stream_app.meter.clock import SECONDS_PER_DAY
 
 # The fields of `spellings.Stamp`.
 STAMP = np.dtype([("wall", "f8"), ("offset", "f4"), ("length", "f4")])
@@ -60,7 +60,7 @@ def read_stamps(sheet: Sheet, column: Column, order: str | None, zones: Zones, n
             " or check --date-order and --timezone",
         )
     # Days that are taken for years stretch a table absurdly.
-    best, *others = (each for each, span in spans.items() if span < min(spans.values()) + 360 * DAY_SECONDS)
+    best, *others = (each for each, span in spans.items() if span < min(spans.values()) + 360 * SECONDS_PER_DAY)
     for other in others:
         if (differs := tried[best]["wall"] != tried[other]["wall"]).any():
             problem = f"may have the {_ORDERS[best]} or the {_ORDERS[other]}; give --date-order {best} or {other}"

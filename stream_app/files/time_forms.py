@@ -18,7 +18,7 @@ from stream_app.files.spellings import Zones, is_stamp, parse_clock, parse_offse
 from stream_app.files.stamp_columns import STAMP, Stamps, read_clocks, read_stamps, zones_for
 from stream_app.files.vocabulary import has_word, is_only
 from stream_app.messages.timestamps import YEARS
-from stream_app.meter.clock import DAY_SECONDS, HOUR
+from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR
 
 # A number for a part of the day: 7, H07, HE 7, 7시, or 3B for a repeated hour.
 _SLOT = re.compile(r"(?:h|he|hr|hh|hour|hour.?ending|p|sp|period|kwh)?[ _]?(\d{1,3})(?:\.0+)? ?(?:시|h|[abx*]|dst)?")
@@ -58,7 +58,7 @@ def read_times(sheet: Sheet, settings: Settings, notes: Notes) -> Times:
         shift = np.nan_to_num(last["offset"] - times.stamps["offset"], posinf=0, neginf=0)
         times.stamps["length"] = last["wall"] - times.stamps["wall"] - shift
         times.used.append(end)
-    if not (times.stamps["wall"] % DAY_SECONDS).any():
+    if not (times.stamps["wall"] % SECONDS_PER_DAY).any():
         times = _with_time_of_day(sheet, times, settings)
     if undated is not None:
         _check_filled(sheet, times, undated, notes)
@@ -91,7 +91,7 @@ def _check_filled(sheet: Sheet, times: Times, undated: NDArray[np.bool_], notes:
     wrong = undated
     if not times.day_columns and len(times.used) > 1:
         moments = times.stamps["wall"] + (0 if times.of_day is None else times.of_day)
-        wrong = undated & (np.diff(moments, prepend=moments[0]) < -HOUR)
+        wrong = undated & (np.diff(moments, prepend=moments[0]) < -SECONDS_PER_HOUR)
     if wrong.any():
         raise InvalidInputError(f"{sheet.place(int(wrong.argmax()))} has no date; fill it in, or remove the row")
     notes.count("Rows without a date, given the one above", int(undated.sum()), sheet.place(int(undated.argmax())))
@@ -203,9 +203,9 @@ def _with_time_of_day(sheet: Sheet, times: Times, settings: Settings) -> Times:
         labels = np.array([_label(column.name) for column in by_clock])
         times.day_columns, times.of_day = by_clock, labels[:, 0]
         if times.of_day[-1] == 0:
-            times.of_day[-1] = DAY_SECONDS
+            times.of_day[-1] = SECONDS_PER_DAY
         is_ranged = np.isfinite(labels[:, 2]).any()
-        times.ends = False if is_ranged else True if times.of_day.max() == DAY_SECONDS else None
+        times.ends = False if is_ranged else True if times.of_day.max() == SECONDS_PER_DAY else None
     elif clocks:
         start = next((column for column in clocks if not has_word(column.name, vocabulary.ENDING)), clocks[0])
         read = read_clocks(sheet, start, zones)
@@ -214,7 +214,7 @@ def _with_time_of_day(sheet: Sheet, times: Times, settings: Settings) -> Times:
         times.stamps["length"] = read["length"]
         times.used.append(start)
         for end in (column for column in clocks if column is not start and has_word(column.name, vocabulary.ENDING)):
-            times.stamps["length"] = (read_clocks(sheet, end, zones)["wall"] - read["wall"]) % DAY_SECONDS
+            times.stamps["length"] = (read_clocks(sheet, end, zones)["wall"] - read["wall"]) % SECONDS_PER_DAY
             times.used.append(end)
     elif numbered:
         numbered = [column for column in numbered if has_word(column.name, vocabulary.PERIOD)] or numbered
@@ -271,15 +271,15 @@ def _are_slots(column: Column) -> bool:
 def _number_the_day(sheet: Sheet, times: Times, numbers: Floats, name: str, settings: Settings) -> None:
     low, high = int(numbers.min()), int(numbers.max())
     times.counted = has_word(name, vocabulary.PERIOD)
-    fitting = (slot for slot in (3600, 1800, 900, 600, 300) if abs(high * slot - DAY_SECONDS) <= 3600)
+    fitting = (slot for slot in (3600, 1800, 900, 600, 300) if abs(high * slot - SECONDS_PER_DAY) <= 3600)
     given = seconds_of(settings.meter.interval) if settings.meter.interval else None
     times.slot = (given or next(fitting, None)) if times.counted or high > 25 else 3600
-    if not times.slot or high * times.slot > DAY_SECONDS + 3600:
+    if not times.slot or high * times.slot > SECONDS_PER_DAY + 3600:
         raise InvalidInputError(f"{sheet.name}: {name!r} runs from {low} to {high}; give its length with --interval")
     times.of_day = numbers * times.slot
-    if low == 0 and high * times.slot >= DAY_SECONDS + (3600 if times.counted else 0):
+    if low == 0 and high * times.slot >= SECONDS_PER_DAY + (3600 if times.counted else 0):
         raise InvalidInputError(f"{sheet.name}: {name!r} runs from 0 to {high}, which is more than a day; correct it")
-    if low and (times.counted or high * times.slot >= DAY_SECONDS):
+    if low and (times.counted or high * times.slot >= SECONDS_PER_DAY):
         times.ends = True
     elif low and not has_word(name, vocabulary.ENDING | vocabulary.STARTING) and not settings.gives("stamps"):
         raise InvalidInputError(f"{sheet.name}: {name!r} may count from 0 or 1; give --stamps start or --stamps end")

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from models.arrays import Floats, Singles
 from stream_app.files.spellings import MARKED
-from stream_app.meter.clock import DAY_SECONDS, HOUR, instant
+from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR, instant
 
 
 class Placed(NamedTuple):
@@ -31,11 +31,13 @@ def _offset(zone: ZoneInfo, wall: float, fold: int = 0) -> float:
 @lru_cache(65_536)
 def _day_offsets(zone: ZoneInfo, day: int) -> tuple[float, float]:
     """The offsets just before and just after a day."""
-    return _offset(zone, day * DAY_SECONDS - 1), _offset(zone, (day + 1) * DAY_SECONDS + HOUR, fold=1)
+    return _offset(zone, day * SECONDS_PER_DAY - 1), _offset(
+        zone, (day + 1) * SECONDS_PER_DAY + SECONDS_PER_HOUR, fold=1
+    )
 
 
 def _around(zone: ZoneInfo, wall: Floats) -> tuple[Singles, Singles]:
-    days = (wall // DAY_SECONDS).astype(np.int32)
+    days = (wall // SECONDS_PER_DAY).astype(np.int32)
     distinct = np.unique(days)
     before, after = np.array([_day_offsets(zone, day) for day in distinct.tolist()], np.float32).T
     rows = np.searchsorted(distinct, days)
@@ -55,7 +57,7 @@ def place(wall: Floats, offsets: Singles, values: Floats, zone: ZoneInfo) -> Pla
     is_repeated, is_marked = is_local & (first > second), offsets == MARKED
     repeated = np.flatnonzero(is_repeated)
     guessed: list[int] = []
-    nights = np.rint(wall[repeated] / DAY_SECONDS)
+    nights = np.rint(wall[repeated] / SECONDS_PER_DAY)
     for night in np.unique(nights):
         rows = repeated[nights == night]
         if is_marked[rows].any():
@@ -70,7 +72,7 @@ def place(wall: Floats, offsets: Singles, values: Floats, zone: ZoneInfo) -> Pla
 
 def _second_pass(rows: NDArray[np.intp], wall: Floats, values: Floats) -> tuple[NDArray[np.intp], bool]:
     """Which rows of one repeated hour belong to its second pass, and whether the file's order shows it."""
-    near = np.flatnonzero(np.abs(wall - wall[rows[0]]) <= 4 * HOUR)
+    near = np.flatnonzero(np.abs(wall - wall[rows[0]]) <= 4 * SECONDS_PER_HOUR)
     steps = np.sign(np.diff(wall[near]))
     is_ordered = min((steps > 0).sum(), (steps < 0).sum()) <= (len(set(wall[rows].tolist())) > 1)
     if is_ordered and steps.sum() < 0:
@@ -100,9 +102,9 @@ def counted_offsets(
     for midnight in np.unique(midnights[before != after]).tolist():
         rows = midnights == midnight
         opening = _offset(zone, midnight)
-        length = DAY_SECONDS + opening - _offset(zone, midnight + DAY_SECONDS)
+        length = SECONDS_PER_DAY + opening - _offset(zone, midnight + SECONDS_PER_DAY)
         filled = starts[rows & np.isfinite(values)]
         end = filled.max(initial=0) + slot
-        if end == length or (end != DAY_SECONDS and counted):
+        if end == length or (end != SECONDS_PER_DAY and counted):
             offsets[rows] = opening
     return offsets

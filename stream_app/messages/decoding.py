@@ -13,15 +13,15 @@ import msgspec
 
 from stream_app.messages import limits
 from stream_app.messages.dialect import Dialect, reading_of
-from stream_app.messages.limits import refusal
+from stream_app.messages.limits import rejection
 from stream_app.messages.line_protocol import read_line
 from stream_app.messages.quality import GOOD, read_quality
-from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.telegraf import Metric, reading_of_metric
 
 USUAL = Dialect()
 
-Results = Iterator[Reading | Refusal]
+Results = Iterator[Reading | Rejection]
 
 
 class _Batch(msgspec.Struct):
@@ -37,24 +37,24 @@ _STRING_OR_NON_NUMBER = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"?|(NaN|-?Infinity)
 _LINE_BY_ITSELF = re.compile(rb"^(?:\{.*\}[ \t\r]*$|\w)", re.MULTILINE)
 
 
-def decode_readings(payload: bytes, received: float, dialect: Dialect = USUAL) -> tuple[list[Reading], list[Refusal]]:
+def decode_readings(payload: bytes, received: float, dialect: Dialect = USUAL) -> tuple[list[Reading], list[Rejection]]:
     """Decode a message of any format. A bad line or element is refused alone.
 
     `received` is the time, in epoch seconds, of a metric that has none.
     """
     if len(payload) > limits.LARGEST_MESSAGE_BYTES:
-        return [], [refusal(limits.TOO_LARGE, payload)]
+        return [], [rejection(limits.TOO_LARGE, payload)]
     if (own := _own_json(payload, dialect)) is not None:
-        return (own, []) if len(own) <= limits.MOST_ITEMS else ([], [refusal(limits.TOO_MANY, payload)])
-    readings, refusals, refused = [], [], 0
+        return (own, []) if len(own) <= limits.MOST_ITEMS else ([], [rejection(limits.TOO_MANY, payload)])
+    readings, rejections, refused = [], [], 0
     for count, result in enumerate(_message(payload, received, dialect)):
         if count == limits.MOST_ITEMS:
-            return [], [refusal(limits.TOO_MANY, payload)]
+            return [], [rejection(limits.TOO_MANY, payload)]
         if isinstance(result, Reading):
             readings.append(result)
         elif (refused := refused + 1) <= limits.MOST_REFUSALS:
-            refusals.append(result)
-    return readings, refusals + limits.unlisted(refused)
+            rejections.append(result)
+    return readings, rejections + limits.unlisted(refused)
 
 
 def _own_json(payload: bytes, dialect: Dialect) -> list[Reading] | None:
@@ -76,10 +76,10 @@ def _message(payload: bytes, received: float, dialect: Dialect) -> Results:
     try:
         text = _unpacked(payload).removeprefix(codecs.BOM_UTF8).strip()
     except ValueError as error:
-        yield refusal(str(error), payload[:100])
+        yield rejection(str(error), payload[:100])
         return
     if not text:
-        yield refusal("the message is empty; send at least one reading", payload)
+        yield rejection("the message is empty; send at least one reading", payload)
     elif _is_one_document(text):
         yield from _document(text, received, dialect)
     else:
@@ -129,42 +129,42 @@ def _document(text: bytes, received: float, dialect: Dialect) -> Results:
     try:
         outline = _outline.decode(mended)
     except RecursionError:
-        yield refusal(limits.TOO_DEEP, text)
+        yield rejection(limits.TOO_DEEP, text)
         return
     except _UNREADABLE as error:
         kind = "invalid batch" if isinstance(error, msgspec.ValidationError) else "not JSON"
-        yield refusal(f"{kind}: {error}", text)
+        yield rejection(f"{kind}: {error}", text)
         return
     elements = outline if isinstance(outline, list) else outline.metrics
     if elements and len(elements) > limits.MOST_ITEMS:
-        yield refusal(limits.TOO_MANY, text)
+        yield rejection(limits.TOO_MANY, text)
         return
     for element in [mended] if elements is None else map(bytes, elements):
         yield _element(element, received, dialect)
 
 
-def _element(text: bytes, received: float, dialect: Dialect) -> Reading | Refusal:
+def _element(text: bytes, received: float, dialect: Dialect) -> Reading | Rejection:
     if limits.is_too_deep(text):
-        return refusal(limits.TOO_DEEP, text)
+        return rejection(limits.TOO_DEEP, text)
     try:
         values = _object.decode(text)
         if "fields" in values and "load" not in values:
             return reading_of_metric(msgspec.convert(values, Metric), received, dialect)
         return reading_of(values, dialect)
     except _UNREADABLE as error:
-        return refusal(f"invalid reading: {error}", text)
+        return rejection(f"invalid reading: {error}", text)
 
 
-def _line(line: bytes, received: float, dialect: Dialect) -> Reading | Refusal:
+def _line(line: bytes, received: float, dialect: Dialect) -> Reading | Rejection:
     if len(line) > limits.LONGEST_LINE_BYTES:
-        return refusal(f"the line is over {limits.LONGEST_LINE_BYTES:,} bytes; send fewer fields", line)
+        return rejection(f"the line is over {limits.LONGEST_LINE_BYTES:,} bytes; send fewer fields", line)
     try:
         metric = read_line(line.decode())
     except UnicodeDecodeError:
-        return refusal("the line is not UTF-8; send it in that encoding", line)
+        return rejection("the line is not UTF-8; send it in that encoding", line)
     except ValueError as error:
-        return refusal(f"not JSON or line protocol: {error}", line)
+        return rejection(f"not JSON or line protocol: {error}", line)
     try:
         return reading_of_metric(metric, received, dialect)
     except _UNREADABLE as error:
-        return refusal(f"invalid reading: {error}", line)
+        return rejection(f"invalid reading: {error}", line)

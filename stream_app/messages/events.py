@@ -7,7 +7,7 @@ EventKind = Literal["next-hour", "next-day", "alert"]
 
 
 class Event(NamedTuple):
-    """`place` is the feed's just after this event."""
+    """`place` is the source's just after this event."""
 
     place: str
     kind: str
@@ -19,14 +19,14 @@ class GapError(Exception):
     """The events after a place cannot be given. The message says why."""
 
 
-class Feed(Protocol):
-    """A place is a line of ASCII that only the feed can read."""
+class EventSource(Protocol):
+    """A place is a line of ASCII that only the source can read."""
 
     def place(self) -> str:
         """The place just after the event that listeners were last called with."""
 
     async def reach(self, place: str) -> None:
-        """Wait a little for this feed to get as far as another worker's had."""
+        """Wait a little for this source to get as far as another worker's had."""
 
     def between(self, start: str, stop: str) -> AsyncGenerator[list[Event], None]:
-        """The events from a reader's place to one that this feed has given, some at a time. Raises `GapError`."""
+        """The events from a reader's place to one that this source has given, some at a time. Raises `GapError`."""

@@ -1,6 +1,6 @@
 """What one message may hold, on a topic or over HTTP. docs/security.md has the table."""
 
-from stream_app.messages.readings import Refusal
+from stream_app.messages.readings import Rejection
 
 # As sent, and also once unpacked. It has room for 10,000 readings of 800 bytes each.
 LARGEST_MESSAGE_BYTES = 8 * 2**20
@@ -33,12 +33,12 @@ def is_too_deep(json: bytes) -> bool:
     return bool(outline)
 
 
-def refusal(reason: str, payload: bytes) -> Refusal:
+def rejection(reason: str, payload: bytes) -> Rejection:
     """Refuse a payload, and quote its start."""
-    return Refusal(reason, payload[:QUOTED_BYTES].decode(errors="backslashreplace"))
+    return Rejection(reason, payload[:QUOTED_BYTES].decode(errors="backslashreplace"))
 
 
-def unlisted(refused: int) -> list[Refusal]:
+def unlisted(refused: int) -> list[Rejection]:
     """What to add to a list that was cut at `MOST_REFUSALS`."""
     more = refused - MOST_REFUSALS
-    return [Refusal(f"{more:,} more were refused; mend those that are listed", "")] if more > 0 else []
+    return [Rejection(f"{more:,} more were refused; mend those that are listed", "")] if more > 0 else []

@@ -1,7 +1,7 @@
 """Readings, whichever format they came in."""
 
 import datetime as dt
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 from msgspec import Meta, Struct
 
@@ -28,7 +28,7 @@ class Reading(Struct, omit_defaults=True, gc=False):
     hourly: bool = False
 
 
-class Refusal(NamedTuple):
+class Rejection(Struct, frozen=True, gc=False):
     """A message, or one reading of it, that cannot be used."""
 
     reason: str

@@ -8,7 +8,7 @@ from msgspec import Meta, Struct
 
 from stream_app.messages import limits
 from stream_app.messages.outgoing import Instant
-from stream_app.messages.readings import Id, Refusal
+from stream_app.messages.readings import Id, Rejection
 
 _EARLIEST, _LATEST = (dt.datetime(year, 1, 1, tzinfo=dt.UTC) for year in (1970, 2101))
 
@@ -40,36 +40,36 @@ _issue = msgspec.json.Decoder(WeatherIssue)
 _UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 
 
-def decode_weather(payload: bytes) -> tuple[list[WeatherIssue], list[Refusal]]:
+def decode_weather(payload: bytes) -> tuple[list[WeatherIssue], list[Rejection]]:
     """Decode one issue or an array of them. An issue is taken or refused whole, and apart from the others."""
     if len(payload) > limits.LARGEST_MESSAGE_BYTES:
-        return [], [limits.refusal(limits.TOO_LARGE, payload)]
+        return [], [limits.rejection(limits.TOO_LARGE, payload)]
     try:
         parts = _parts.decode(payload) if payload.lstrip().startswith(b"[") else [msgspec.Raw(payload)]
     except _UNREADABLE as error:
-        return [], [_refusal(error, payload)]
+        return [], [_rejection(error, payload)]
     if len(parts) > limits.MOST_ITEMS:
-        return [], [limits.refusal(limits.TOO_MANY, payload)]
+        return [], [limits.rejection(limits.TOO_MANY, payload)]
     issues: list[WeatherIssue] = []
-    refusals: list[Refusal] = []
+    rejections: list[Rejection] = []
     for result in map(_decoded, map(bytes, parts)):
         if isinstance(result, WeatherIssue):
             issues.append(result)
-        elif len(refusals) < limits.MOST_REFUSALS:
-            refusals.append(result)
-    return issues, refusals + limits.unlisted(len(parts) - len(issues))
+        elif len(rejections) < limits.MOST_REFUSALS:
+            rejections.append(result)
+    return issues, rejections + limits.unlisted(len(parts) - len(issues))
 
 
-def _decoded(part: bytes) -> WeatherIssue | Refusal:
+def _decoded(part: bytes) -> WeatherIssue | Rejection:
     try:
         issue = _issue.decode(part)
     except _UNREADABLE as error:
-        return _refusal(error, part)
-    return limits.refusal(limits.TOO_DEEP, part) if limits.is_too_deep(part) else issue
+        return _rejection(error, part)
+    return limits.rejection(limits.TOO_DEEP, part) if limits.is_too_deep(part) else issue
 
 
-def _refusal(error: Exception, payload: bytes) -> Refusal:
+def _rejection(error: Exception, payload: bytes) -> Rejection:
     if isinstance(error, RecursionError):
-        return limits.refusal(limits.TOO_DEEP, payload)
+        return limits.rejection(limits.TOO_DEEP, payload)
     kind = "invalid weather" if isinstance(error, msgspec.ValidationError) else "not JSON"
-    return limits.refusal(f"{kind}: {error}", payload)
+    return limits.rejection(f"{kind}: {error}", payload)

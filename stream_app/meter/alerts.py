@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 
-from models.ensemble.forecaster import Failure, Finding
+from models.ensemble.ensemble import Failure, Finding
 from models.ensemble.intervals import FORECAST
 from stream_app.messages.outgoing import Alert
 from stream_app.meter.clock import instant, rfc3339

@@ -8,11 +8,11 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-from models.periods import CALENDAR_DAYS, DAY, HORIZON
+from models.periods import CALENDAR_DAYS, HORIZON, HOURS_PER_DAY
 
-# In seconds, whereas `DAY` and the models' other spans are in hours.
-HOUR = 3600
-DAY_SECONDS = DAY * HOUR
+# In seconds, whereas `HOURS_PER_DAY` and the models' other spans are in hours.
+SECONDS_PER_HOUR = 3600
+SECONDS_PER_DAY = HOURS_PER_DAY * SECONDS_PER_HOUR
 # Over a year, so that meters whose histories are replayed one after the other share the answers.
 REMEMBERED_HOURS = 10_000
 EPOCH_DATE = dt.date(1970, 1, 1)
@@ -60,11 +60,11 @@ class Clock:
     @cached_property
     def summer_time(self) -> NDArray[np.bool_]:
         """By day number, whether the clock at noon is ahead of the same year's winter time."""
-        weekly = [self._offset(day * DAY_SECONDS) for day in range(0, CALENDAR_DAYS + 14, 7)]
+        weekly = [self._offset(day * SECONDS_PER_DAY) for day in range(0, CALENDAR_DAYS + 14, 7)]
         offsets = np.repeat(weekly, 7)
         for week in np.flatnonzero(np.diff(weekly)).tolist():
             for day in range(7 * week - 1, 7 * week + 8):
-                offsets[day] = self._offset((day * DAY + 12) * HOUR - weekly[week])
+                offsets[day] = self._offset((day * HOURS_PER_DAY + 12) * SECONDS_PER_HOUR - weekly[week])
         standard = np.minimum.reduceat(offsets, np.arange(0, len(offsets), 365)).repeat(365)
         return offsets[:CALENDAR_DAYS] > standard[:CALENDAR_DAYS]
 
@@ -74,34 +74,34 @@ class Clock:
     def _hour_start(self, moment: int) -> int:
         """The latest instant, up to `moment`, at which the wall clock showed a whole hour."""
         offset = self.offset(moment - moment % 900)
-        start = moment - (moment + offset) % HOUR
+        start = moment - (moment + offset) % SECONDS_PER_HOUR
         # They differ where the clock has just moved by half an hour.
-        return start - (start + self.offset(start)) % HOUR
+        return start - (start + self.offset(start)) % SECONDS_PER_HOUR
 
     def _hour_end(self, start: int) -> int:
-        end = start + HOUR
-        return end + -(end + self.offset(end)) % HOUR
+        end = start + SECONDS_PER_HOUR
+        return end + -(end + self.offset(end)) % SECONDS_PER_HOUR
 
     def _wall_hour(self, start: int) -> int:
         """The hour's number on the models' timeline. The two hours of a repeated one share it."""
-        return (start + self.offset(start)) // HOUR
+        return (start + self.offset(start)) // SECONDS_PER_HOUR
 
     def is_repeated(self, wall_hour: int) -> bool:
-        return self.wall_hour(self.start_of(wall_hour) - HOUR) == wall_hour
+        return self.wall_hour(self.start_of(wall_hour) - SECONDS_PER_HOUR) == wall_hour
 
     def _start_of(self, wall_hour: int) -> int:
         """The inverse of `wall_hour`: the later of a repeated hour, and the one before a skipped hour."""
-        wall = dt.datetime.fromtimestamp(wall_hour * HOUR, dt.UTC)
+        wall = dt.datetime.fromtimestamp(wall_hour * SECONDS_PER_HOUR, dt.UTC)
         return int(wall.replace(tzinfo=self.zone, fold=1).timestamp())
 
     def _span(self, issued_at: int) -> Span:
         first = self.wall_hour(issued_at)
         starts: list[int] = []
         hours: list[int] = []
-        start, midnight, tomorrow = issued_at, 0, first // DAY
-        while (hour := self.wall_hour(start)) // DAY <= tomorrow or not midnight:
-            if hour // DAY > tomorrow:
-                midnight, tomorrow = len(starts), hour // DAY
+        start, midnight, tomorrow = issued_at, 0, first // HOURS_PER_DAY
+        while (hour := self.wall_hour(start)) // HOURS_PER_DAY <= tomorrow or not midnight:
+            if hour // HOURS_PER_DAY > tomorrow:
+                midnight, tomorrow = len(starts), hour // HOURS_PER_DAY
             starts.append(start)
             hours.append(hour)
             start = self.hour_end(start)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from models.arrays import Floats
 from stream_app.config.durations import seconds_of
 from stream_app.config.meter import MeterSettings
-from stream_app.meter.clock import HOUR, Clock
+from stream_app.meter.clock import SECONDS_PER_HOUR, Clock
 from stream_app.meter.registers import register_energy
 
 Instants = NDArray[np.int64]
@@ -20,11 +20,11 @@ class Sampling(NamedTuple):
     """What a meter's samples mean. Times are in seconds."""
 
     quantity: str = "power"
-    interval: int = HOUR
+    interval: int = SECONDS_PER_HOUR
     # From a stamp back to the start of what it measures.
     lag: int = 0
     # How long a sample stands at most; for a register, the longest stretch that its difference is spread over.
-    reach: int = HOUR
+    reach: int = SECONDS_PER_HOUR
     scale: float = 1.0
     min_coverage: float = 0.5
     rollover: float | None = None
@@ -37,7 +37,7 @@ class Sampling(NamedTuple):
     @property
     def is_hourly(self) -> bool:
         """Whether a sample at the start of an hour is that hour's load, and no other's."""
-        return self.interval == self.reach == HOUR and self.quantity != "register"
+        return self.interval == self.reach == SECONDS_PER_HOUR and self.quantity != "register"
 
     @property
     def is_held(self) -> bool:
@@ -45,11 +45,13 @@ class Sampling(NamedTuple):
         return self.quantity == "power" and self.reach > self.interval
 
     @classmethod
-    def of(cls, settings: MeterSettings, interval: int = HOUR) -> Self:
+    def of(cls, settings: MeterSettings, interval: int = SECONDS_PER_HOUR) -> Self:
         """`interval` applies where the settings give none."""
         interval = seconds_of(settings.interval) if settings.interval else interval
         hold = max(seconds_of(settings.hold or "0s"), interval)
-        reach = {"power": hold, "energy": interval, "register": max(hold, 3 * interval, HOUR)}[settings.quantity]
+        reach = {"power": hold, "energy": interval, "register": max(hold, 3 * interval, SECONDS_PER_HOUR)}[
+            settings.quantity
+        ]
         lag = interval if settings.stamps == "end" and settings.quantity != "register" else 0
         return cls(settings.quantity, interval, lag, reach, settings.scale, settings.min_coverage, settings.rollover)
 
@@ -76,9 +78,13 @@ def hourly_loads(begins: Floats, values: Floats, temperatures: Floats, sampling:
     if sampling.quantity == "register":
         since, until, energy = register_energy(begins, values, sampling.rollover)
         usable = until - since <= sampling.reach
-        since, until, power = since[usable], until[usable], (energy * HOUR / (until - since))[usable]
+        since, until, power = since[usable], until[usable], (energy * SECONDS_PER_HOUR / (until - since))[usable]
     else:
-        since, until, power = begins, ends, values * HOUR / (ends - begins) if sampling.quantity == "energy" else values
+        since, until, power = (
+            begins,
+            ends,
+            values * SECONDS_PER_HOUR / (ends - begins) if sampling.quantity == "energy" else values,
+        )
     starts, stops = _hours_touched(begins, ends, clock)
     load, covered = _time_mean(since, until, power * sampling.scale, starts, stops)
     temperature = _time_mean(begins, ends, temperatures, starts, stops)[0]
@@ -89,7 +95,7 @@ def _hours_touched(begins: Floats, ends: Floats, clock: Clock) -> tuple[Instants
     starts: list[int] = []
     stops: list[int] = []
     # Runs of samples without a break between them.
-    firsts = np.flatnonzero(begins > np.append(-np.inf, ends[:-1] + HOUR))
+    firsts = np.flatnonzero(begins > np.append(-np.inf, ends[:-1] + SECONDS_PER_HOUR))
     for begin, end in zip(begins[firsts].tolist(), np.append(ends[firsts[1:] - 1], ends[-1:]).tolist(), strict=True):
         start = max(clock.hour_start(int(begin)), *stops[-1:], -(2**62))
         while start < end:

@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from models.leads import DAY_AHEAD
-from models.timeline import DAY
+from models.timeline import HOURS_PER_DAY
 from stream_app.meter.clock import date_of, instant
 from stream_app.meter.meter import Meter
 
@@ -30,11 +30,11 @@ class ModelReport(msgspec.Struct):
 
 
 def model_reports(meter: Meter) -> list[ModelReport]:
-    forecaster = meter.forecaster
-    members = forecaster.blend.state
-    models = forecaster.models[: len(members)]
-    ready = [forecaster.progress.standings[model.name].ready for model in models]
-    weights = forecaster.blend.weights_for(np.array(ready))
+    ensemble = meter.ensemble
+    members = ensemble.blend.state
+    models = ensemble.models[: len(members)]
+    ready = [ensemble.progress.standings[model.name].ready for model in models]
+    weights = ensemble.blend.weights_for(np.array(ready))
 
     def at(lead: int, index: int) -> AtLead:
         error = float(f"{members['error'][index, lead]:.5g}") if members["scored"][index, lead] else None
@@ -42,7 +42,7 @@ def model_reports(meter: Meter) -> list[ModelReport]:
 
     return [
         ModelReport(
-            model.name, ready[i], at(0, i), at(DAY_AHEAD, i), model.details(forecaster.timeline) if ready[i] else {}
+            model.name, ready[i], at(0, i), at(DAY_AHEAD, i), model.details(ensemble.timeline) if ready[i] else {}
         )
         for i, model in enumerate(models)
     ]
@@ -65,7 +65,7 @@ class PastHour(msgspec.Struct, gc=False):
 
 def recent_hours(meter: Meter) -> list[PastHour]:
     """The closed hours that the track record holds, oldest first. Of a repeated hour the meter keeps the second."""
-    timeline, clock, track_record, hours = meter.forecaster.timeline, meter.clock, meter.track_record, []
+    timeline, clock, track_record, hours = meter.ensemble.timeline, meter.clock, meter.track_record, []
     for hour in range(timeline.hour - min(timeline.length, track_record.past_hours), timeline.hour):
         start, at = clock.start_of(hour), hour % timeline.capacity
         if clock.wall_hour(start) != hour:
@@ -73,7 +73,7 @@ def recent_hours(meter: Meter) -> list[PastHour]:
         next_hour, day_ahead, screened = map(as_single, track_record.entries[hour % len(track_record.entries)].tolist())
         load, temperature = as_single(timeline.load.item(at)), as_single(timeline.temperature.item(at))
         faults = [each.kind for each in meter.screen.episodes if each.start <= start < each.end and load is None]
-        holiday = meter.calendar.names.get(date_of(hour // DAY))
+        holiday = meter.calendar.names.get(date_of(hour // HOURS_PER_DAY))
         fault, screened = faults[-1] if faults else None, screened if load is None else None
         hours.append(PastHour(instant(start), load, next_hour, day_ahead, temperature, holiday, fault, screened))
     return hours

@@ -8,10 +8,10 @@ from functools import partial
 import msgspec
 import numpy as np
 
-from models.ensemble.forecaster import Finding, Forecaster
+from models.ensemble.ensemble import Ensemble, Finding
 from models.options import configured
 from models.registry import MODELS, PROFILES
-from models.timeline import DAY, Timeline
+from models.timeline import HOURS_PER_DAY, Timeline
 from stream_app.config.meter import MeterSettings
 from stream_app.errors import StateError
 from stream_app.messages.outgoing import Status
@@ -42,7 +42,7 @@ class Position(msgspec.Struct, array_like=True):
     # Whether the last reading was received within a day of its stamp.
     is_live: bool = False
     # While the meter is silent: the issue time of the last forecast that was published in its stead.
-    spoken_until: int = 0
+    stale_published_until: int = 0
     # The kinds of alert whose condition has been told and still holds.
     told: list[str] = []
 
@@ -69,81 +69,81 @@ class Meter:
         profile = PROFILES[settings.profile]
         names = profile.models if settings.model == "blend" else (settings.model,)
         models = [configured(MODELS[name], settings.models.get(name, {})) for name in names]
-        self.forecaster = Forecaster(Timeline(0, profile.history_hours), models)
+        self.ensemble = Ensemble(Timeline(0, profile.history_hours), models)
         self.position = Position()
         self.samples = Samples()
         self.screen = Screen()
         self.track_record = TrackRecord(PAST_HOURS[settings.profile])
         # The last forecast that was published.
         self.latest: Forecast | None = None
-        self._storage = Storage(self.forecaster, self.track_record)
+        self._storage = Storage(self.ensemble, self.track_record)
         self._name(id)
         self._configure(settings)
 
     def _name(self, id: str) -> None:
         self.id = id
-        self.forecaster.stagger = zlib.crc32(id.encode())
+        self.ensemble.stagger = zlib.crc32(id.encode())
 
     def _configure(self, settings: MeterSettings) -> None:
         self.settings = settings
         self.clock = clock_of(settings.timezone)
         self.calendar = calendar_of(settings.holidays, settings.special_days)
         self.sampling = Sampling.of(settings)
-        timeline = self.forecaster.timeline
+        timeline = self.ensemble.timeline
         timeline.holidays, timeline.summer_time = self.calendar.codes, self.clock.summer_time
 
     def close_hour(self, start: int, load: float, temperature: float, weather: Weather = NO_WEATHER) -> list[Finding]:
         """Account for the hour at `start`, with NaN for what is missing, and for any unread hours before it."""
-        clock, forecaster, position = self.clock, self.forecaster, self.position
+        clock, ensemble, position = self.clock, self.ensemble, self.position
         hour, end = clock.wall_hour(start), clock.hour_end(start)
         is_first = position.closed_until is None
         if is_first:
             if math.isnan(load):
                 return []
-            forecaster.start_at(hour)
-        if forecaster.timeline.hour == hour and clock.wall_hour(end) == hour + 1:
+            ensemble.start_at(hour)
+        if ensemble.timeline.hour == hour and clock.wall_hour(end) == hour + 1:
             findings = self._advance(load, temperature, weather, end)
         else:
             findings = self.pass_gap(start, weather)
             # Of a repeated hour the models take the second. So the clock may advance by no hours, or by two in spring.
-            while forecaster.timeline.hour < max(clock.wall_hour(end), hour + is_first):
-                if forecaster.timeline.hour == hour:
+            while ensemble.timeline.hour < max(clock.wall_hour(end), hour + is_first):
+                if ensemble.timeline.hour == hour:
                     findings += self._advance(load, temperature, weather, end)
                 else:
                     findings += self._advance_unread(weather, end)
-            if forecaster.timeline.hour > hour and not math.isnan(load):
-                forecaster.mend(hour, load, temperature)
+            if ensemble.timeline.hour > hour and not math.isnan(load):
+                ensemble.mend(hour, load, temperature)
         position.closed_until, position.load = end, float(load)
         return findings
 
     def pass_gap(self, until: int, weather: Weather) -> list[Finding]:
         """Take the models through any unread hours before the one at `until`."""
         hour, findings = self.clock.wall_hour(until), []
-        if self.forecaster.timeline.hour < hour and self.position.closed_until is not None:
-            if self.forecaster.skip_long_gap(hour):
+        if self.ensemble.timeline.hour < hour and self.position.closed_until is not None:
+            if self.ensemble.skip_long_gap(hour):
                 self.track_record.clear()
-            while self.forecaster.timeline.hour < hour:
+            while self.ensemble.timeline.hour < hour:
                 findings += self._advance_unread(weather, until)
         return findings
 
     def _advance_unread(self, weather: Weather, until: int) -> list[Finding]:
-        end = self.clock.start_of(self.forecaster.timeline.hour + 1)
+        end = self.clock.start_of(self.ensemble.timeline.hour + 1)
         return self._advance(math.nan, math.nan, weather, min(end, until))
 
     def _advance(self, load: float, temperature: float, weather: Weather, issued_at: int) -> list[Finding]:
-        timeline = self.forecaster.timeline
+        timeline = self.ensemble.timeline
         if weather is NO_WEATHER:
-            findings = self.forecaster.advance(load, temperature)
+            findings = self.ensemble.advance(load, temperature)
         else:
             known = on_wall_clock(weather, self.clock, timeline.hour, issued_at)
-            tomorrow = (timeline.hour + 1) // DAY + 1
+            tomorrow = (timeline.hour + 1) // HOURS_PER_DAY + 1
             timeline.tomorrows_air = partial(air_of_day, weather, self.clock, tomorrow, issued_at)
             try:
-                findings = self.forecaster.advance(load, known.observed(temperature), known.ahead)
+                findings = self.ensemble.advance(load, known.observed(temperature), known.ahead)
             finally:
                 timeline.tomorrows_air = None
-        self.track_record.add(timeline.hour, self.forecaster.rows)
-        self.position.expected, low, _, _, high = self.forecaster.rows[0].tolist()
+        self.track_record.add(timeline.hour, self.ensemble.rows)
+        self.position.expected, low, _, _, high = self.ensemble.rows[0].tolist()
         self.position.spread = (high - low) / 2
         return findings
 
@@ -151,19 +151,19 @@ class Meter:
         """Correct an hour that is already closed. False if it is older than the history that is kept."""
         hour = self.clock.wall_hour(start)
         is_superseded = self.clock.start_of(hour) != start
-        return is_superseded or self.forecaster.mend(hour, load, temperature)
+        return is_superseded or self.ensemble.mend(hour, load, temperature)
 
     def expectation(self) -> Expectation:
         """What is expected of the next hour."""
         return Expectation(self.position.expected, self.position.spread, self._usual_range)
 
     def _usual_range(self) -> tuple[float, float]:
-        loads = self.forecaster.timeline.padded_loads(USUAL_DAYS * DAY).reshape(USUAL_DAYS, DAY)[:, 0]
+        loads = self.ensemble.timeline.padded_loads(USUAL_DAYS * HOURS_PER_DAY).reshape(USUAL_DAYS, HOURS_PER_DAY)[:, 0]
         return float(np.fmin.reduce(loads)), float(np.fmax.reduce(loads))
 
     def load_of(self, start: int) -> float:
         """The load that the history holds for a closed hour, or NaN."""
-        timeline, hour = self.forecaster.timeline, self.clock.wall_hour(start)
+        timeline, hour = self.ensemble.timeline, self.clock.wall_hour(start)
         is_held = timeline.hour - timeline.capacity <= hour < timeline.hour
         return timeline.load.item(hour % timeline.capacity) if is_held else math.nan
 
@@ -172,8 +172,8 @@ class Meter:
         issued_at = self.position.closed_until
         if issued_at is None:
             raise ValueError(f"meter {self.id!r} has no reading yet")
-        tomorrow = date_of(self.clock.wall_hour(issued_at) // DAY + 1)
-        rows = self.forecaster.rows.astype(ROW_TYPE).tobytes()
+        tomorrow = date_of(self.clock.wall_hour(issued_at) // HOURS_PER_DAY + 1)
+        rows = self.ensemble.rows.astype(ROW_TYPE).tobytes()
         settings = self.settings
         return Forecast(
             issued_at,
@@ -181,19 +181,19 @@ class Meter:
             settings.timezone,
             settings.unit,
             self.calendar.names.get(tomorrow),
-            self.forecaster.tomorrows_peak,
+            self.ensemble.tomorrows_peak,
             rows,
             self.position.load,
-            self.forecaster.intervals.next_hour_error,
+            self.ensemble.intervals.next_hour_error,
         )
 
     @property
     def status(self) -> Status:
         if math.isnan(self.position.load) and not self._has_just_spiked():
             return "stale"
-        if self.forecaster.is_warming:
+        if self.ensemble.is_warming:
             return "warming"
-        return "fallback" if self.forecaster.is_falling_back else "ok"
+        return "fallback" if self.ensemble.is_falling_back else "ok"
 
     def _has_just_spiked(self) -> bool:
         held = self.screen.held

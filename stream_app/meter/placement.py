@@ -6,7 +6,7 @@ from stream_app.config.durations import seconds_of
 from stream_app.errors import InvalidInputError
 from stream_app.messages.readings import Reading
 from stream_app.messages.timestamps import YEARS
-from stream_app.meter.clock import HOUR, rfc3339
+from stream_app.meter.clock import SECONDS_PER_HOUR, rfc3339
 from stream_app.meter.hourly import snapped
 from stream_app.meter.meter import Meter
 
@@ -49,7 +49,7 @@ def _on_own_clock(meter: Meter, reading: Reading) -> float:
     begin = _begin(meter, first)
     before = meter.samples.get(begin, meter.clock)
     if before is None:
-        return second if meter.samples.newest - begin > HOUR / 2 else first
+        return second if meter.samples.newest - begin > SECONDS_PER_HOUR / 2 else first
     # The same value again is a duplicate, unless the meter has since gone on to the second pass.
-    is_next = 0 <= _begin(meter, second) - meter.samples.newest <= meter.sampling.interval < HOUR
+    is_next = 0 <= _begin(meter, second) - meter.samples.newest <= meter.sampling.interval < SECONDS_PER_HOUR
     return first if before[0] == reading.load and not is_next else second

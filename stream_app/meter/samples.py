@@ -5,7 +5,7 @@ import math
 import msgspec
 import numpy as np
 
-from stream_app.meter.clock import HOUR, Clock
+from stream_app.meter.clock import SECONDS_PER_HOUR, Clock
 from stream_app.meter.hourly import Sampling, hourly_loads
 from stream_app.meter.registers import NEIGHBOURS
 
@@ -54,7 +54,7 @@ class Samples(msgspec.Struct, array_like=True):
     def hours(self, first: int, until: int, sampling: Sampling, clock: Clock) -> list[Hour]:
         """The hours that start from `first` up to `until`, as far as any sample touches them."""
         context = sampling.reach + (NEIGHBOURS * sampling.interval if sampling.quantity == "register" else 0)
-        near = [start for start in self.buckets if first - context - HOUR < start < until + sampling.reach]
+        near = [start for start in self.buckets if first - context - SECONDS_PER_HOUR < start < until + sampling.reach]
         rows = sorted((start + at, *sample) for start in near for at, sample in self.buckets[start].samples.items())
         if sampling.is_hourly and all(row[0] in self.buckets for row in rows):
             return [whole_hour(row[0], row[1:], sampling) for row in rows if first <= row[0] < until]
@@ -66,7 +66,7 @@ class Samples(msgspec.Struct, array_like=True):
         """The hours that the sample just added, at `begin` in the hour at `start`, brings to a close."""
         if begin == start == self.closed_until == self.newest and sampling.is_hourly:
             # The usual case: the next of a run of hourly readings.
-            self.closed_until = clock.hour_start(start + HOUR)
+            self.closed_until = clock.hour_start(start + SECONDS_PER_HOUR)
             return [whole_hour(start, self.buckets[start].samples[0], sampling)] if self.closed_until > start else []
         overdue = clock.hour_start(self.newest - grace)
         # A register's reading completes the time before it, and any other the interval after it.

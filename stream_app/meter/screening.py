@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from stream_app.meter.clock import DAY_SECONDS, HOUR
+from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR
 
 # Until a meter has this many hours, only a load of this many times its level is a spike.
 LEARNING_HOURS, ABSURD_LEVELS = 48, 100.0
@@ -122,9 +122,9 @@ class Screen(msgspec.Struct, array_like=True):
             if not self._is_new_level():
                 stuck = range(self.faulty + 1, self.repeats) if fault == "flatline" else ()
                 self.faulty += 1
-                return Verdict(fault, tuple((start - HOUR * back, math.nan) for back in stuck))
+                return Verdict(fault, tuple((start - SECONDS_PER_HOUR * back, math.nan) for back in stuck))
             self.episodes = [episode for episode in self.episodes if episode.end <= self.held[0].start]
-            self.new_level = NewLevel(ratio, start + 2 * DAY_SECONDS)
+            self.new_level = NewLevel(ratio, start + 2 * SECONDS_PER_DAY)
             verdict = Verdict(None, tuple((hour.start, hour.load) for hour in self.held[:-1]))
         self._learn(load, self.error if self.faulty else self.level if surprise > self.level else surprise)
         return verdict
@@ -146,7 +146,7 @@ class Screen(msgspec.Struct, array_like=True):
     def _spike(self, start: int, load: float, surprise: float, expectation: Expectation) -> str | None:
         if self.hours < LEARNING_HOURS or self.is_erratic or self.near_zero > RARELY_ZERO:
             return "spike" if self._is_gross(load) else None
-        is_wary = bool(self.episodes) and start - self.episodes[-1].end < WARY_HOURS * HOUR
+        is_wary = bool(self.episodes) and start - self.episodes[-1].end < WARY_HOURS * SECONDS_PER_HOUR
         if not surprise > expectation.spread * (1 if is_wary else SPIKE_SPREADS):
             return None
         low, high = expectation.usual_range()
@@ -172,7 +172,7 @@ class Screen(msgspec.Struct, array_like=True):
     def _recurs(self, fault: str, start: int, load: float) -> bool:
         """Whether this hour was like this in two short episodes, a day or a week apart: a routine, then."""
         slack = ROUTINE_LEVELS * self.level if fault == "spike" else 0.0
-        for period in (DAY_SECONDS, 7 * DAY_SECONDS) if not self._is_gross(load) else ():
+        for period in (SECONDS_PER_DAY, 7 * SECONDS_PER_DAY) if not self._is_gross(load) else ():
             earlier = [self.episode_of(start - period * times, load, slack) for times in (1, 2)]
             if all(each and each.kind == fault and each.end - each.start < 0.75 * period for each in earlier):
                 return True

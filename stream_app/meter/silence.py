@@ -37,13 +37,13 @@ def due_at(meter: Meter) -> float | None:
     position, settings = meter.position, meter.settings
     if not position.is_live or position.closed_until is None:
         return None
-    issue = meter.clock.hour_end(max(position.closed_until, position.spoken_until))
+    issue = meter.clock.hour_end(max(position.closed_until, position.stale_published_until))
     return (
         issue + seconds_of(settings.grace) if issue <= position.closed_until + seconds_of(settings.stale_for) else None
     )
 
 
-def speak_for(meter: Meter, now: float, weather: Weather) -> Iterator[MeterMessage]:
+def publish_stale(meter: Meter, now: float, weather: Weather) -> Iterator[MeterMessage]:
     """The forecasts that are due by `now`, and an alert when the first of them is stale."""
     position, settings, due = meter.position, meter.settings, due_at(meter)
     if due is None or due > now or position.closed_until is None:
@@ -51,12 +51,12 @@ def speak_for(meter: Meter, now: float, weather: Weather) -> Iterator[MeterMessa
     until = min(int(now) - seconds_of(settings.grace), position.closed_until + seconds_of(settings.stale_for))
     is_told = False
     for _, forecast in stale_forecasts(meter, until, weather):
-        is_new = forecast.issued_at > position.spoken_until
+        is_new = forecast.issued_at > position.stale_published_until
         if forecast.status == "stale" and not is_told:
             is_told, since = True, meter.clock.hour_start(forecast.issued_at - 1)
             if is_new:
                 message = f"No usable readings since {rfc3339(since)}; forecasts go on, marked stale"
                 yield alert(meter.id, "silent-meter", since, message)
         if is_new:
-            position.spoken_until, meter.latest = forecast.issued_at, forecast
+            position.stale_published_until, meter.latest = forecast.issued_at, forecast
             yield from messages_of(meter.id, forecast)

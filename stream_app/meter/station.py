@@ -14,11 +14,11 @@ import numpy as np
 from models.arrays import Floats
 from models.jit.kernel import kernel
 from stream_app.messages.weather import WeatherHour, WeatherIssue
-from stream_app.meter.clock import DAY_SECONDS, HOUR, instant
+from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR, instant
 from stream_app.meter.weather import WEATHER_HOURS
 
 # Values that are further apart than this are not joined by a line.
-LONGEST_STEP_SECONDS = 3 * HOUR
+LONGEST_STEP_SECONDS = 3 * SECONDS_PER_HOUR
 QUANTITIES = ("temperature", "wind", "humidity")
 # The columns of a day's table.
 INSTANT, ISSUED_AT, VALUE = range(3)
@@ -26,7 +26,7 @@ INSTANT, ISSUED_AT, VALUE = range(3)
 _NOTHING: Floats = np.empty(0)
 
 
-class Series(NamedTuple):
+class IssuedValues(NamedTuple):
     """What one issue says of one quantity on one day."""
 
     quantity: str
@@ -35,7 +35,7 @@ class Series(NamedTuple):
     values: list[float]
 
 
-def by_day(issue: WeatherIssue) -> Iterator[tuple[int, Series]]:
+def by_day(issue: WeatherIssue) -> Iterator[tuple[int, IssuedValues]]:
     """Split an issue among its days, which are counted from 1970."""
     issued_at = math.ceil(issue.issued_at.timestamp())
     filed: dict[tuple[int, str], dict[int, float]] = defaultdict(dict)
@@ -43,20 +43,20 @@ def by_day(issue: WeatherIssue) -> Iterator[tuple[int, Series]]:
         second = int(hour.timestamp.timestamp())
         for quantity in QUANTITIES:
             if (value := getattr(hour, quantity)) is not None:
-                filed[second // DAY_SECONDS, quantity][second] = value
+                filed[second // SECONDS_PER_DAY, quantity][second] = value
     for (day, quantity), values in filed.items():
-        yield day, Series(quantity, issued_at, list(values), list(values.values()))
+        yield day, IssuedValues(quantity, issued_at, list(values), list(values.values()))
 
 
 def perfect_forecast(station: str, seconds: Floats, temperatures: Floats) -> Iterator[WeatherIssue]:
     """Recorded temperatures as an issue for each day, dated before any forecast can reach that day."""
-    lead = WEATHER_HOURS * HOUR + LONGEST_STEP_SECONDS
+    lead = WEATHER_HOURS * SECONDS_PER_HOUR + LONGEST_STEP_SECONDS
     known = np.isfinite(temperatures)
     days = defaultdict(list)
     for second, temperature in zip(seconds[known].tolist(), temperatures[known].tolist(), strict=True):
-        days[second // DAY_SECONDS].append(WeatherHour(instant(second), temperature))
+        days[second // SECONDS_PER_DAY].append(WeatherHour(instant(second), temperature))
     for day, hours in days.items():
-        yield WeatherIssue(station, instant(day * DAY_SECONDS - lead), hours)
+        yield WeatherIssue(station, instant(day * SECONDS_PER_DAY - lead), hours)
 
 
 class Memo:
@@ -89,13 +89,13 @@ class Station:
     Stations may share a `memo`, in which `edition` must change whenever the station's weather does.
     """
 
-    def __init__(self, read_day: Callable[[int], Sequence[Series]], memo: Memo, edition: Hashable) -> None:
+    def __init__(self, read_day: Callable[[int], Sequence[IssuedValues]], memo: Memo, edition: Hashable) -> None:
         self._read_day, self._memo, self._edition = read_day, memo, edition
 
     @classmethod
     def of(cls, issues: Iterable[WeatherIssue]) -> Self:
         """A station that holds these issues in memory."""
-        days: dict[int, list[Series]] = defaultdict(list)
+        days: dict[int, list[IssuedValues]] = defaultdict(list)
         for issue in issues:
             for day, series in by_day(issue):
                 days[day].append(series)
@@ -117,8 +117,11 @@ class Station:
         key = self._edition, quantity, start, issued_at
         hours = self._memo.get(key)
         if hours is None:
-            first, last = start - LONGEST_STEP_SECONDS, start + (WEATHER_HOURS - 1) * HOUR + LONGEST_STEP_SECONDS
-            days = [self._day(quantity, day) for day in range(first // DAY_SECONDS, last // DAY_SECONDS + 1)]
+            first, last = (
+                start - LONGEST_STEP_SECONDS,
+                start + (WEATHER_HOURS - 1) * SECONDS_PER_HOUR + LONGEST_STEP_SECONDS,
+            )
+            days = [self._day(quantity, day) for day in range(first // SECONDS_PER_DAY, last // SECONDS_PER_DAY + 1)]
             table, hours = np.concatenate(days), np.empty(WEATHER_HOURS)
             is_known = len(table) and _as_known(table, float(start), float(issued_at), hours)
             hours = self._memo.put(key, hours if is_known else _NOTHING)
@@ -133,7 +136,7 @@ class Station:
         return table
 
 
-def _table(series: list[Series]) -> Floats:
+def _table(series: list[IssuedValues]) -> Floats:
     """A row for each value, sorted by instant and then by issue time. The sort keeps corrections last."""
     seconds = [second for each in series for second in each.seconds]
     issued = [each.issued_at for each in series for _ in each.seconds]
@@ -153,7 +156,7 @@ def _as_known(table: Floats, start: float, issued_at: float, hours: Floats) -> b
     seconds, values = table[:count, INSTANT], table[:count, VALUE]
     after, is_known = 0, False
     for k in range(len(hours)):
-        wanted = start + k * HOUR
+        wanted = start + k * SECONDS_PER_HOUR
         while after < count and seconds[after] < wanted:
             after += 1
         if after < count and seconds[after] == wanted:

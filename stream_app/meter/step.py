@@ -12,9 +12,9 @@ import msgspec
 from stream_app.config.durations import seconds_of
 from stream_app.errors import InvalidInputError
 from stream_app.messages.outgoing import Alert, MeterMessage
-from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.readings import Reading, Rejection
 from stream_app.meter.alerts import alert, alerts_of, capacity_alerts, fault_alerts, is_news
-from stream_app.meter.clock import DAY_SECONDS, HOUR
+from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR
 from stream_app.meter.forecast import Forecast, messages_of
 from stream_app.meter.hourly import Sampling
 from stream_app.meter.late import mend, mend_from_samples
@@ -23,7 +23,7 @@ from stream_app.meter.placement import begin_of
 from stream_app.meter.samples import Hour, whole_hour
 from stream_app.meter.weather import NO_WEATHER, Weather
 
-LIVE_SECONDS = DAY_SECONDS
+LIVE_SECONDS = SECONDS_PER_DAY
 # Of closed hours.
 SAMPLES_KEPT = {"full": 600, "light": 36}
 AS_GIVEN = Sampling()
@@ -31,7 +31,7 @@ AS_GIVEN = Sampling()
 
 def step(
     meter: Meter, arrivals: Iterable[tuple[Reading, float]], weather: Weather = NO_WEATHER
-) -> Iterator[MeterMessage | Refusal]:
+) -> Iterator[MeterMessage | Rejection]:
     """Advance the meter by readings, each with the time it was received, and yield what is to be published.
 
     Everything goes by event time, so the result does not depend on how the readings are batched.
@@ -44,7 +44,7 @@ def step(
                 yield result
 
 
-def take(meter: Meter, reading: Reading, received: float, weather: Weather) -> Iterator[Forecast | Alert | Refusal]:
+def take(meter: Meter, reading: Reading, received: float, weather: Weather) -> Iterator[Forecast | Alert | Rejection]:
     """Advance the meter by one reading."""
     try:
         begin = begin_of(meter, reading, received)
@@ -54,7 +54,7 @@ def take(meter: Meter, reading: Reading, received: float, weather: Weather) -> I
             if not reading.history:
                 yield result
     except InvalidInputError as error:
-        yield Refusal(str(error), msgspec.json.encode(reading).decode())
+        yield Rejection(str(error), msgspec.json.encode(reading).decode())
 
 
 def _take_sample(meter: Meter, reading: Reading, begin: int, weather: Weather) -> Iterator[Forecast | Alert]:
@@ -73,7 +73,7 @@ def _take_sample(meter: Meter, reading: Reading, begin: int, weather: Weather) -
     if samples.get(begin, clock) == sample:
         return
     bucket = samples.add(start, begin, sample)
-    if len(bucket.samples) > 2 * HOUR / sampling.interval and is_news(
+    if len(bucket.samples) > 2 * SECONDS_PER_HOUR / sampling.interval and is_news(
         meter, "interval-mismatch", not sampling.is_held and sampling.quantity != "register"
     ):
         message = f"Readings come more often than every {sampling.interval} s, so hours close early; set the interval"

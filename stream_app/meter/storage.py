@@ -15,10 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from models.arrays import Stored
-from models.ensemble.forecaster import Forecaster, Progress
+from models.ensemble.ensemble import Ensemble, Progress
 from models.holiday_peaks import HolidayPeaks
 from models.periods import CALENDAR_DAYS
-from models.timeline import DAY, WEEK, Timeline, unroll
+from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK, Timeline, unroll
 from stream_app.meter.array_pages import PAGE_BYTES, ArrayPages, joined
 from stream_app.meter.clock import Clock, clock_of
 from stream_app.meter.track_record import TrackRecord
@@ -79,78 +79,78 @@ class _Form:
 class Storage:
     """Copies the arrays of one forecaster and its track record out and in."""
 
-    def __init__(self, forecaster: Forecaster, track_record: TrackRecord) -> None:
-        self._forecaster, self._track_record = forecaster, track_record
-        timeline = forecaster.timeline
+    def __init__(self, ensemble: Ensemble, track_record: TrackRecord) -> None:
+        self._ensemble, self._track_record = ensemble, track_record
+        timeline = ensemble.timeline
         arrays: dict[str, NDArray[Any]] = {
             TRACK_RECORD: track_record.entries,
-            **_records(forecaster),
+            **_records(ensemble),
             "load": timeline.load,
         }
-        self._dry = _Form(_members(forecaster), arrays)
-        self._with_weather = _Form(_members(forecaster), arrays | {"temperature": timeline.temperature})
+        self._dry = _Form(_members(ensemble), arrays)
+        self._with_weather = _Form(_members(ensemble), arrays | {"temperature": timeline.temperature})
 
     def dump(self, clock: Clock) -> tuple[Header, dict[str, bytes | memoryview]]:
-        forecaster = self._forecaster
-        timeline, rows = forecaster.timeline, None
+        ensemble = self._ensemble
+        timeline, rows = ensemble.timeline, None
         if timeline.hour and clock.is_repeated(timeline.hour):
-            rows = np.append(forecaster.rows, forecaster.tomorrows_peak).tobytes()
+            rows = np.append(ensemble.rows, ensemble.tomorrows_peak).tobytes()
         past = timeline.first_hour, timeline.hour, timeline.shifts, timeline.level
         form = self._with_weather if timeline.climate.has_observed else self._dry
-        return Header(clock.zone.key, *past, forecaster.progress, form.contents, rows), form.paged.pages()
+        return Header(clock.zone.key, *past, ensemble.progress, form.contents, rows), form.paged.pages()
 
     def fits(self, clock: Clock, header: Header) -> bool:
         """Whether what was stored replaces all that the forecaster holds, so that it need not be a new one."""
         return (
             header.contents in (self._with_weather.contents, self._dry.contents)
             and header.timezone == clock.zone.key
-            and header.progress.standings.keys() == self._forecaster.progress.standings.keys()
+            and header.progress.standings.keys() == self._ensemble.progress.standings.keys()
         )
 
     def restore(self, clock: Clock, header: Header, pages: Mapping[str, bytes]) -> None:
         """Raises `ValueError` or `KeyError` if the two do not make sense."""
-        if not 0 <= header.first_hour <= header.hour < CALENDAR_DAYS * DAY - 53 * WEEK:
+        if not 0 <= header.first_hour <= header.hour < CALENDAR_DAYS * HOURS_PER_DAY - 53 * HOURS_PER_WEEK:
             raise ValueError(f"its history runs from hour {header.first_hour} to {header.hour}")
-        forecaster, timeline = self._forecaster, self._forecaster.timeline
+        ensemble, timeline = self._ensemble, self._ensemble.timeline
         timeline.first_hour, timeline.hour = header.first_hour, header.hour
         timeline.shifts, timeline.level = header.shifts, header.level
         if header.rows is None:
-            forecaster.rows.fill(math.nan)
-            forecaster.tomorrows_peak = math.nan
+            ensemble.rows.fill(math.nan)
+            ensemble.tomorrows_peak = math.nan
         else:
             values = np.frombuffer(header.rows)
-            forecaster.rows[:], forecaster.tomorrows_peak = values[:-1].reshape(forecaster.rows.shape), values.item(-1)
+            ensemble.rows[:], ensemble.tomorrows_peak = values[:-1].reshape(ensemble.rows.shape), values.item(-1)
         if not self.fits(clock, header):
             self._convert(clock, header, memoryview(joined(pages)))
         elif header.contents == self._dry.contents:
-            forecaster.progress = header.progress
+            ensemble.progress = header.progress
             self._dry.paged.fill(pages)
             timeline.temperature.fill(math.nan)
         else:
-            forecaster.progress = header.progress
+            ensemble.progress = header.progress
             self._with_weather.paged.fill(pages)
 
     def _convert(self, clock: Clock, header: Header, arrays: memoryview) -> None:
         """Take over what still holds of a state from other settings or another release."""
-        forecaster, contents = self._forecaster, header.read_contents()
+        ensemble, contents = self._ensemble, header.read_contents()
         stored = {}
         for name, _, size in contents.arrays:
             stored[name], arrays = arrays[:size], arrays[size:]
         if arrays or any(len(stored[name]) != size for name, _, size in contents.arrays):
             raise ValueError("its arrays do not have the sizes that its header gives")
-        layouts, standings = {array.name: array.layout for array in contents.arrays}, forecaster.progress.standings
-        _restore_history(forecaster.timeline, clock, header, stored)
+        layouts, standings = {array.name: array.layout for array in contents.arrays}, ensemble.progress.standings
+        _restore_history(ensemble.timeline, clock, header, stored)
         self._track_record.restore(stored.get(TRACK_RECORD))
-        forecaster.progress.age, forecaster.progress.largest_load = header.progress.age, header.progress.largest_load
+        ensemble.progress.age, ensemble.progress.largest_load = header.progress.age, header.progress.largest_load
         for standing in standings.values():
             standing.fit_at = 0
-        for name, record in _records(forecaster).items():
+        for name, record in _records(ensemble).items():
             is_on_time = header.timezone == clock.zone.key or name in KEPT_ON_ANY_CLOCK
             if layouts.get(name) != _fingerprint(record.dtype) or not is_on_time:
                 continue
             if name == "blend":
                 members = dict(zip(contents.members, np.frombuffer(stored[name], record.dtype), strict=True))
-                for index, member in enumerate(_members(forecaster)):
+                for index, member in enumerate(_members(ensemble)):
                     record[index] = members.get(member, record[index])
             else:
                 record.view(np.uint8).data[:] = stored[name]
@@ -163,21 +163,21 @@ def _fingerprint(layout: np.dtype[Any]) -> int:
     return zlib.crc32(repr(layout.descr).encode())
 
 
-def _records(forecaster: Forecaster) -> dict[str, Stored]:
+def _records(ensemble: Ensemble) -> dict[str, Stored]:
     return {
-        "climate": forecaster.timeline.climate.state,
-        "blend": forecaster.blend.state,
-        "shift-watch": forecaster.shift_watch.state,
-        "intervals": forecaster.intervals.state,
-        **{model.name: model.state for model in forecaster.models},
-        "peak": forecaster.peak.state,
-        **{f"peak-of-{name}": source.state for name, source in forecaster.peak.sources.items()},
-        **({HolidayPeaks.name: forecaster.holiday_peaks.state} if forecaster.holiday_peaks else {}),
+        "climate": ensemble.timeline.climate.state,
+        "blend": ensemble.blend.state,
+        "shift-watch": ensemble.shift_watch.state,
+        "intervals": ensemble.intervals.state,
+        **{model.name: model.state for model in ensemble.models},
+        "peak": ensemble.peak.state,
+        **{f"peak-of-{name}": source.state for name, source in ensemble.peak.sources.items()},
+        **({HolidayPeaks.name: ensemble.holiday_peaks.state} if ensemble.holiday_peaks else {}),
     }
 
 
-def _members(forecaster: Forecaster) -> list[str]:
-    return [model.name for model in forecaster.models[: len(forecaster.blend.state)]]
+def _members(ensemble: Ensemble) -> list[str]:
+    return [model.name for model in ensemble.models[: len(ensemble.blend.state)]]
 
 
 def _restore_history(timeline: Timeline, clock: Clock, header: Header, arrays: dict[str, memoryview]) -> None:

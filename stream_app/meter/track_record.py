@@ -7,11 +7,11 @@ import numpy as np
 
 from models.arrays import Floats
 from models.ensemble.intervals import FORECAST
-from models.timeline import DAY, HORIZON
+from models.timeline import HORIZON, HOURS_PER_DAY
 
 # The local hour at which tomorrow is forecast for the markets.
 DAY_AHEAD_HOUR = 10
-PAST_HOURS = {"full": 14 * DAY, "light": 2 * DAY}
+PAST_HOURS = {"full": 14 * HOURS_PER_DAY, "light": 2 * HOURS_PER_DAY}
 # An hour's entry: what was forecast at its start and on the day before, and the load if it was screened out.
 WIDTH = 3
 NEXT_HOUR, DAY_AHEAD, SCREENED = range(WIDTH)
@@ -32,8 +32,8 @@ class TrackRecord:
         last = WIDTH * ((hour + HORIZON - 1) % size)
         cells[last + NEXT_HOUR] = cells[last + DAY_AHEAD] = cells[last + SCREENED] = math.nan
         cells[WIDTH * (hour % size) + NEXT_HOUR] = rows.item(FORECAST)
-        if hour % DAY == DAY_AHEAD_HOUR:
-            steps = np.arange(DAY) + DAY - DAY_AHEAD_HOUR
+        if hour % HOURS_PER_DAY == DAY_AHEAD_HOUR:
+            steps = np.arange(HOURS_PER_DAY) + HOURS_PER_DAY - DAY_AHEAD_HOUR
             self.entries[(hour + steps) % size, DAY_AHEAD] = rows[steps, FORECAST]
 
     def keep_screened(self, hour: int, load: float) -> None:

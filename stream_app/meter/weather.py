@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from models.arrays import Floats
-from models.timeline import DAY, HORIZON
-from stream_app.meter.clock import HOUR, Clock
+from models.timeline import HORIZON, HOURS_PER_DAY
+from stream_app.meter.clock import SECONDS_PER_HOUR, Clock
 
 # The hour that has just closed, the horizon, and room for a clock change.
 WEATHER_HOURS = HORIZON + 4
@@ -55,7 +55,7 @@ def on_wall_clock(weather: Weather, clock: Clock, hour: int, issued_at: int) -> 
     """What is known of the wall-clock `hour` and those after it."""
     if weather is NO_WEATHER:
         return NOTHING_KNOWN
-    start, steps = _hours_of_day(clock, hour // DAY)[hour % DAY]
+    start, steps = _hours_of_day(clock, hour // HOURS_PER_DAY)[hour % HOURS_PER_DAY]
     values = weather.temperatures(start, issued_at)
     if values is None:
         return NOTHING_KNOWN
@@ -68,10 +68,10 @@ def on_wall_clock(weather: Weather, clock: Clock, hour: int, issued_at: int) -> 
 def _hours_of_day(clock: Clock, day: int) -> list[tuple[int, NDArray[np.int64] | None]]:
     """Each hour's start, and if the clock is about to change, how many hours later each coming one starts."""
     hours: list[tuple[int, NDArray[np.int64] | None]] = []
-    for hour in range(day * DAY, (day + 1) * DAY):
+    for hour in range(day * HOURS_PER_DAY, (day + 1) * HOURS_PER_DAY):
         start, steps = clock.start_of(hour), None
-        if clock.offset(start) != clock.offset(start + WEATHER_HOURS * HOUR):
-            later = [(clock.start_of(hour + k) - start) // HOUR for k in range(HORIZON + 1)]
+        if clock.offset(start) != clock.offset(start + WEATHER_HOURS * SECONDS_PER_HOUR):
+            later = [(clock.start_of(hour + k) - start) // SECONDS_PER_HOUR for k in range(HORIZON + 1)]
             steps = np.clip(later, 0, WEATHER_HOURS - 1)
         hours.append((start, steps))
     return hours
@@ -79,8 +79,8 @@ def _hours_of_day(clock: Clock, day: int) -> list[tuple[int, NDArray[np.int64] |
 
 def air_of_day(weather: Weather, clock: Clock, day: int, issued_at: int) -> tuple[float, float]:
     """The mean wind and humidity of a local day as known at `issued_at`, NaN where too little is."""
-    start = clock.start_of(day * DAY)
-    hours = (clock.start_of((day + 1) * DAY) - start) // HOUR
+    start = clock.start_of(day * HOURS_PER_DAY)
+    hours = (clock.start_of((day + 1) * HOURS_PER_DAY) - start) // SECONDS_PER_HOUR
     return _mean(weather.wind(start, issued_at), hours), _mean(weather.humidity(start, issued_at), hours)
 
 

@@ -5,6 +5,8 @@ from typing import Any, Literal
 import msgspec
 from aiohttp import web
 
+from stream_app.messages.readings import Rejection
+
 
 class Done(msgspec.Struct):
     status: Literal["ok"] = "ok"
@@ -12,11 +14,6 @@ class Done(msgspec.Struct):
 
 class Problem(msgspec.Struct):
     error: str
-
-
-class Rejection(msgspec.Struct):
-    reason: str
-    payload: str
 
 
 class Receipt(msgspec.Struct):

@@ -7,10 +7,10 @@ from typing import Protocol
 from aiohttp import web
 
 from stream_app.messages.dialect import Dialect
-from stream_app.messages.events import Feed
+from stream_app.messages.events import EventSource
 from stream_app.messages.fleet import FleetPage, FleetQuery, MeterRow
 from stream_app.messages.outgoing import Alert, NextDay, NextHour
-from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.meter import Meter
 
@@ -31,7 +31,7 @@ class Fleet(Protocol):
 class Monitor(Protocol):
     """This worker's metrics."""
 
-    def note_refused(self, what: str, count: int) -> None:
+    def note_rejected(self, what: str, count: int) -> None:
         """Count the `readings` or `weather` that could not be decoded."""
 
     async def scrape(self) -> bytes:
@@ -53,7 +53,7 @@ class Backend(Protocol):
     def fleet(self) -> Fleet:
         """The stored meters."""
 
-    async def submit(self, readings: list[Reading]) -> list[Refusal]:
+    async def submit(self, readings: list[Reading]) -> list[Rejection]:
         """Take readings in, and return once they are durable, with those found unusable by then."""
 
     async def submit_weather(self, issues: list[WeatherIssue]) -> None:
@@ -62,7 +62,7 @@ class Backend(Protocol):
     async def latest(self, meter: str) -> tuple[NextHour, NextDay] | None:
         """A meter's latest forecasts, if it has any."""
 
-    def follow(self, listener: Callable[[str, str, bytes], None]) -> AbstractAsyncContextManager[Feed]:
+    def follow(self, listener: Callable[[str, str, bytes], None]) -> AbstractAsyncContextManager[EventSource]:
         """Call the listener with the kind, meter and JSON of each forecast and alert, from entry to exit."""
 
     async def check_health(self) -> None:

@@ -14,7 +14,7 @@ from yarl import URL
 
 from stream_app.errors import InvalidInputError, LoadstreamError, SettingsError
 from stream_app.messages.outgoing import NextDay, NextHour
-from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.weather import WeatherIssue
 from stream_app.web.answers import Problem, Receipt
 from stream_app.web.tokens import NO_TOKENS, Tokens
@@ -36,12 +36,12 @@ _PASSING = {
 
 
 class ServiceClient:
-    """A connection to one service. `taken` counts the readings that it accepted; `on_refusal` hears of the others."""
+    """A connection to one service. `taken` counts the readings that it accepted; `on_rejection` hears of the others."""
 
     def __init__(
         self,
         url: str,
-        on_refusal: Callable[[Refusal], None] | None = None,
+        on_rejection: Callable[[Rejection], None] | None = None,
         retry_seconds: float = RETRY_SECONDS,
         tokens: Tokens = NO_TOKENS,
     ) -> None:
@@ -51,7 +51,7 @@ class ServiceClient:
             raise SettingsError("a request cannot carry both a token and a password; take the password out of --url")
         self._tokens = tokens
         self._shown = str(self._base.with_user(None)).rstrip("/")
-        self._on_refusal = on_refusal
+        self._on_rejection = on_rejection
         self._retry_seconds = retry_seconds
         self._has_answered = False
 
@@ -68,9 +68,9 @@ class ServiceClient:
         status, body = await self._request("POST", "readings", msgspec.json.encode(readings))
         receipt = self._decode(status, body, Receipt)
         self.taken += receipt.accepted
-        if self._on_refusal:
+        if self._on_rejection:
             for rejection in receipt.rejected:
-                self._on_refusal(Refusal(rejection.reason, rejection.payload))
+                self._on_rejection(rejection)
 
     async def send_weather(self, issues: Sequence[WeatherIssue]) -> None:
         """Post the issues, and return once they are durable."""

@@ -8,7 +8,7 @@ import msgspec
 from aiohttp import web
 from msgspec import Meta
 
-from stream_app.messages.events import EventKind, Feed, GapError
+from stream_app.messages.events import EventKind, EventSource, GapError
 from stream_app.web.answers import RefusedError
 from stream_app.web.backend import Backend
 from stream_app.web.queries import read_query
@@ -41,7 +41,7 @@ class _Subscriber:
         query = read_query(request, EventQuery)
         self._meters, self._kinds = frozenset(query.meter), frozenset(query.kind)
         self._resume_at = request.headers.get("Last-Event-ID") or query.last_event_id
-        self._feed: Feed | None = None
+        self._feed: EventSource | None = None
         self._backlog = bytearray()
         self._stirred = asyncio.Event()
         self._open = True
@@ -65,7 +65,7 @@ class _Subscriber:
         if self._writing:
             self._drop()
 
-    async def pump(self, response: web.StreamResponse, feed: Feed) -> None:
+    async def pump(self, response: web.StreamResponse, feed: EventSource) -> None:
         """Send what was missed, while what is new gathers in the backlog, and then follow."""
         await feed.reach(self._resume_at)
         self._feed, joined_at = feed, feed.place()
@@ -83,7 +83,7 @@ class _Subscriber:
             events, self._backlog = self._backlog, bytearray()
             await self._write(response, events or _comment("keep-alive", feed.place()))
 
-    async def _catch_up(self, response: web.StreamResponse, feed: Feed, until: str) -> None:
+    async def _catch_up(self, response: web.StreamResponse, feed: EventSource, until: str) -> None:
         try:
             async with contextlib.aclosing(feed.between(self._resume_at, until)) as missed:
                 async for events in missed:

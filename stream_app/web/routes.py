@@ -9,11 +9,11 @@ from aiohttp.typedefs import Handler
 
 from stream_app.errors import LoadstreamError, StateError
 from stream_app.messages.decoding import decode_readings
-from stream_app.messages.readings import Refusal
+from stream_app.messages.readings import Rejection
 from stream_app.messages.schemas import PAYLOADS, asyncapi, json_schema
 from stream_app.messages.weather import decode_weather
 from stream_app.web import answers, meters
-from stream_app.web.answers import Done, Receipt, RefusedError, Rejection
+from stream_app.web.answers import Done, Receipt, RefusedError
 from stream_app.web.backend import BACKEND, Backend
 from stream_app.web.bodies import Bodies
 from stream_app.web.dashboard import add_dashboard
@@ -57,24 +57,23 @@ def build_app(backend: Backend, guard: Guard) -> web.Application:
 async def _post_readings(request: web.Request) -> web.Response:
     backend = request.app[BACKEND]
     async with request.app[_BODIES].hold(request) as body:
-        readings, refusals = await asyncio.to_thread(decode_readings, body, time.time(), backend.dialect)
-        backend.monitor.note_refused("readings", len(refusals))
+        readings, rejections = await asyncio.to_thread(decode_readings, body, time.time(), backend.dialect)
+        backend.monitor.note_rejected("readings", len(rejections))
         unusable = await backend.submit(readings) if readings else []
-    return _receipt(len(readings) - len(unusable), refusals + unusable)
+    return _receipt(len(readings) - len(unusable), rejections + unusable)
 
 
 async def _post_weather(request: web.Request) -> web.Response:
     async with request.app[_BODIES].hold(request) as body:
-        issues, refusals = await asyncio.to_thread(decode_weather, body)
-        request.app[BACKEND].monitor.note_refused("weather", len(refusals))
+        issues, rejections = await asyncio.to_thread(decode_weather, body)
+        request.app[BACKEND].monitor.note_rejected("weather", len(rejections))
         if issues:
             await request.app[BACKEND].submit_weather(issues)
-    return _receipt(len(issues), refusals)
+    return _receipt(len(issues), rejections)
 
 
-def _receipt(accepted: int, refusals: list[Refusal]) -> web.Response:
-    rejected = [Rejection(*refusal) for refusal in refusals]
-    return answers.json(Receipt(accepted, rejected), 400 if rejected and not accepted else 202)
+def _receipt(accepted: int, rejections: list[Rejection]) -> web.Response:
+    return answers.json(Receipt(accepted, rejections), 400 if rejections and not accepted else 202)
 
 
 async def _get_latest(request: web.Request) -> web.Response:

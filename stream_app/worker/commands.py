@@ -19,7 +19,7 @@ import msgspec
 
 from stream_app.config.meter import MeterSettings
 from stream_app.errors import StateError
-from stream_app.messages.readings import Refusal
+from stream_app.messages.readings import Rejection
 from stream_app.meter.meter import Meter
 from stream_app.worker.store import codec
 
@@ -60,7 +60,7 @@ def encode(command: Command) -> bytes:
     return msgspec.json.encode(command)
 
 
-def decode(value: bytes) -> Command | Refusal:
+def decode(value: bytes) -> Command | Rejection:
     """Read a record's value, and check all of it that can be checked without the meter's settings."""
     try:
         command = _command.decode(value)
@@ -69,7 +69,7 @@ def decode(value: bytes) -> Command | Refusal:
         parts_after(command)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError, StateError) as error:
         reason = f"the command cannot be used ({error}); send it with `loadstream meters` of the workers' release"
-        return Refusal(reason, value[:QUOTED_BYTES].decode(errors="replace"))
+        return Rejection(reason, value[:QUOTED_BYTES].decode(errors="replace"))
     return command
 
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol
 
 import faust
 
-from stream_app.messages.events import Feed
-from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.events import EventSource
+from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.weather import WeatherIssue
 from stream_app.worker.faust_app import BareApp
 from stream_app.worker.records import Outgoing, Record
@@ -88,13 +88,13 @@ class Gateway(Protocol):
     async def connect(self) -> Link:
         """Make the link for a new session."""
 
-    async def submit(self, readings: list[Reading]) -> list[Refusal]:
+    async def submit(self, readings: list[Reading]) -> list[Rejection]:
         """Take readings in, and return once they are durable, with those found unusable by then."""
 
     async def submit_weather(self, issues: list[WeatherIssue]) -> None:
         """Take weather in, and return once it is durable."""
 
-    def follow(self, listener: Listener) -> AbstractAsyncContextManager[Feed]:
+    def follow(self, listener: Listener) -> AbstractAsyncContextManager[EventSource]:
         """Pass on every forecast and alert that is published from entry to exit."""
 
     async def close(self) -> None:

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import msgspec
 
 from stream_app.messages.outgoing import Alert, MeterMessage, NextDay, NextHour, Rejected
-from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.weather import WeatherIssue
 
 Kind = Literal["next-hour", "next-day", "alert", "rejected", "readings", "weather"]
@@ -89,21 +89,21 @@ def published(message: MeterMessage) -> Outgoing:
     return Outgoing(_KINDS[type(message)], message.meter.encode(), _encode(message))
 
 
-def rejected(refusal: Refusal, record: Record, key: bytes | None) -> Outgoing:
+def rejected(rejection: Rejection, record: Record, key: bytes | None) -> Outgoing:
     """Encode a refusal. A long payload is cut short: the whole of it stays in the topic, at the given offset."""
     message = Rejected(
-        reason=refusal.reason[:QUOTED_CHARACTERS],
+        reason=rejection.reason[:QUOTED_CHARACTERS],
         topic=record.topic,
         partition=record.origin.partition,
         offset=record.origin.offset,
-        payload=refusal.payload[:QUOTED_CHARACTERS],
+        payload=rejection.payload[:QUOTED_CHARACTERS],
     )
     return Outgoing("rejected", key and key[:QUOTED_CHARACTERS], _encode(message))
 
 
-def refuse(reading: Reading, reason: str) -> Refusal:
+def reject(reading: Reading, reason: str) -> Rejection:
     """Refuse a reading that was well formed."""
-    return Refusal(reason, _encode(reading).decode())
+    return Rejection(reason, _encode(reading).decode())
 
 
 def by_meter(readings: Iterable[Reading]) -> dict[str, list[Reading]]:
@@ -114,13 +114,13 @@ def by_meter(readings: Iterable[Reading]) -> dict[str, list[Reading]]:
     return groups
 
 
-def pieces(readings: list[Reading]) -> Iterator[bytes | Refusal]:
+def pieces(readings: list[Reading]) -> Iterator[bytes | Rejection]:
     """Encode readings as JSON arrays of at most `PIECE_BYTES`, refusing any reading that is larger by itself."""
     encoded = _encode(readings)
     if len(encoded) <= PIECE_BYTES:
         yield encoded
     elif len(readings) == 1:
-        yield refuse(readings[0], f"the reading is over {PIECE_BYTES:,} bytes long; shorten its quality")
+        yield reject(readings[0], f"the reading is over {PIECE_BYTES:,} bytes long; shorten its quality")
     else:
         middle = len(readings) // 2
         yield from pieces(readings[:middle])

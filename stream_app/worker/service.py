@@ -11,9 +11,9 @@ from pathlib import Path
 
 from stream_app.config.settings import Settings
 from stream_app.errors import LoadstreamError, SettingsError
-from stream_app.messages.events import Feed
+from stream_app.messages.events import EventSource
 from stream_app.messages.outgoing import NextDay, NextHour
-from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.forecast import LATEST_PART, latest_forecasts
 from stream_app.worker.agent import Agent
@@ -89,7 +89,7 @@ class Worker:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
 
-    async def submit(self, readings: list[Reading]) -> list[Refusal]:
+    async def submit(self, readings: list[Reading]) -> list[Rejection]:
         """Take readings in, and return once they are durable, with those found unusable by then."""
         return await self._gateway.submit(readings)
 
@@ -103,7 +103,7 @@ class Worker:
             part = await self._store.read_part(meter, LATEST_PART)
         return None if part is None else latest_forecasts(meter, part)
 
-    def follow(self, listener: Listener) -> contextlib.AbstractAsyncContextManager[Feed]:
+    def follow(self, listener: Listener) -> contextlib.AbstractAsyncContextManager[EventSource]:
         """Pass on every forecast and alert that is published from entry to exit."""
         return self._gateway.follow(listener)
 

@@ -8,9 +8,9 @@ from collections import deque
 from collections.abc import Iterator, Mapping
 
 from stream_app.meter.alerts import alert
-from stream_app.meter.clock import HOUR
+from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.forecast import LATEST_PART, latest_forecasts
-from stream_app.meter.silence import speak_for
+from stream_app.meter.silence import publish_stale
 from stream_app.meter.weather import NO_WEATHER
 from stream_app.worker.agent import Agent
 from stream_app.worker.batch.counting import note_published
@@ -99,8 +99,8 @@ class SilenceWatch:
                     continue
                 weather = stations.get(self.settings.station_of(name), NO_WEATHER)
                 # A rebuilt meter has forgotten what was published in its stead. Only the last hour's is repeated.
-                deque(speak_for(meter, rebuilt.get(homes[name], 0) - HOUR, weather), maxlen=0)
-                yield from map(published, speak_for(meter, now, weather))
+                deque(publish_stale(meter, rebuilt.get(homes[name], 0) - SECONDS_PER_HOUR, weather), maxlen=0)
+                yield from map(published, publish_stale(meter, now, weather))
                 close_meter(meter, state, homes[name], state.head.marks)
             except StoreError:
                 raise

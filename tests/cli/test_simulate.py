@@ -12,7 +12,7 @@ from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import Settings
 from stream_app.files.simulated import METERS, STATION
 from stream_app.messages.outgoing import Alert, NextHour
-from stream_app.messages.readings import Refusal
+from stream_app.messages.readings import Rejection
 from stream_app.meter.meter import Meter
 from stream_app.meter.silence import due_at
 from stream_app.meter.step import step
@@ -80,7 +80,7 @@ def test_every_hour_is_sent_once_it_has_ended_and_no_meter_falls_silent(monkeypa
     assert service.issues[-1][1].hours[-1].timestamp > service.now + 48 * HOUR
     assert all(due_at(meter) for meter in service.meters.values())
     assert not service.silent
-    assert not only(Refusal, messages)
+    assert not only(Rejection, messages)
 
 
 def test_a_subscriber_sees_forecasts_every_five_seconds_while_it_catches_up(monkeypatch):
@@ -97,7 +97,7 @@ def test_a_restart_just_before_the_hour_adds_only_that_hour(monkeypatch, profile
     assert "dropout" in [alert.kind for alert in only(Alert, service.run(40 * MINUTE - dt.timedelta(seconds=10)))]
     messages = service.run(10 * MINUTE)
     assert [(each.meter, each.issued_at.hour) for each in only(NextHour, messages)] == [(name, 13) for name in METERS]
-    assert not only(Refusal | Alert, messages)
+    assert not only(Rejection | Alert, messages)
     assert not service.silent
 
 

@@ -36,7 +36,7 @@ def test_a_meters_options_for_one_model_leave_those_of_the_others(tmp_path):
 
 def test_a_table_of_options_gives_a_model_its_method_or_structure(tmp_path):
     text = '[models.dshw.method]\nform = "additive"\nhorizons = [1, 6]\n[models.kalman.structure]\nharmonics = 4'
-    models = {model.name: model for model in Meter("m", load(tmp_path, text).meter).forecaster.models}
+    models = {model.name: model for model in Meter("m", load(tmp_path, text).meter).ensemble.models}
     assert models["dshw"].method == Method(form="additive", horizons=(1, 6))
     assert models["kalman"].structure == Structure(harmonics=4)
 

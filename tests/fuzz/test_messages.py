@@ -43,11 +43,11 @@ messages = st.binary(max_size=40) | damaged(
 )
 
 
-def check(readings, refusals):
+def check(readings, rejections):
     """Readings must survive a forward to another partition, and refusals must be fit to publish."""
     assert all(math.isfinite(each.load) and each.meter for each in readings)
     assert decode_readings(msgspec.json.encode(readings), RECEIVED) == (readings, [])
-    assert all(each.reason and msgspec.json.encode(each) for each in refusals)
+    assert all(each.reason and msgspec.json.encode(each) for each in rejections)
 
 
 @fuzz(250)
@@ -60,9 +60,9 @@ def test_any_message_ends_in_readings_and_refusals(message):
 @given(st.lists(elements, min_size=1, max_size=4))
 @example([OWN | {"timestamp": stamp} for stamp in STAMPS])
 def test_each_element_is_taken_or_refused_as_it_would_be_alone(array):
-    readings, refusals = decode_readings(encoded(array), RECEIVED)
-    check(readings, refusals)
-    assert len(readings) + len(refusals) == len(array)
+    readings, rejections = decode_readings(encoded(array), RECEIVED)
+    check(readings, rejections)
+    assert len(readings) + len(rejections) == len(array)
     assert readings == [each for element in array for each in decode_readings(encoded(element), RECEIVED)[0]]
     assert readings == decode_readings(b"\n".join(map(encoded, array)), RECEIVED)[0]
 
@@ -87,7 +87,7 @@ def test_line_protocol_gives_back_what_was_written(meter, load, seconds, per_sec
     | altered(HOUR).map(lambda hour: encoded(ISSUE | {"hours": [hour]}))
 )
 def test_any_weather_ends_in_issues_and_refusals(message):
-    issues, refusals = decode_weather(message)
-    assert issues or refusals or json.loads(message) == []
+    issues, rejections = decode_weather(message)
+    assert issues or rejections or json.loads(message) == []
     assert decode_weather(msgspec.json.encode(issues)) == (issues, [])
-    assert all(each.reason and msgspec.json.encode(each) for each in refusals)
+    assert all(each.reason and msgspec.json.encode(each) for each in rejections)

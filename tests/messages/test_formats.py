@@ -27,8 +27,8 @@ def decoded(message, dialect=USUAL):
 
 
 def only(message, dialect=USUAL):
-    [reading], refusals = decoded(message, dialect)
-    assert not refusals
+    [reading], rejections = decoded(message, dialect)
+    assert not rejections
     return reading
 
 
@@ -65,9 +65,9 @@ def test_a_stamp_without_an_offset_stays_local(stamp):
 
 @pytest.mark.parametrize("stamp", [True, None, -1, 10**19, "1e999", "2026-01-05", "2026-13-05T00:00:00Z", [1]])
 def test_what_is_not_a_time_is_refused(stamp):
-    readings, [refusal] = decoded(OWN | {"timestamp": stamp})
+    readings, [rejection] = decoded(OWN | {"timestamp": stamp})
     assert not readings
-    assert "timestamp" in refusal.reason
+    assert "timestamp" in rejection.reason
 
 
 def test_a_line_without_a_stamp_is_from_when_it_was_received():
@@ -121,16 +121,16 @@ def test_listed_good_flags_replace_the_usual_ones():
 )
 def test_a_bad_line_is_refused_alone_wherever_it_is(bad, cause):
     for good in (LINE, json.dumps(OWN)):
-        readings, refusals = decoded(f"{bad}\n{good}\n{bad}\n{good}")
+        readings, rejections = decoded(f"{bad}\n{good}\n{bad}\n{good}")
         assert readings == [READING] * 2
-        assert [(cause in each.reason, each.payload) for each in refusals] == [(True, bad)] * 2
+        assert [(cause in each.reason, each.payload) for each in rejections] == [(True, bad)] * 2
 
 
 @pytest.mark.parametrize("load", [math.nan, math.inf, -math.inf])
 def test_a_bare_non_number_costs_only_its_own_element(load):
-    readings, [refusal] = decoded([OWN | {"load": load}, OWN | {"meter": "NaN", "temperature": math.nan}])
+    readings, [rejection] = decoded([OWN | {"load": load}, OWN | {"meter": "NaN", "temperature": math.nan}])
     assert readings == [Reading("NaN", MIDNIGHT, 41)]
-    assert "finite" in refusal.reason
+    assert "finite" in rejection.reason
 
 
 @pytest.mark.parametrize(
@@ -144,15 +144,15 @@ def test_a_bare_non_number_costs_only_its_own_element(load):
     ids=["batch", "array", "gzip", "large"],
 )
 def test_a_message_that_is_cut_short_or_too_large_is_refused_once(message, cause):
-    readings, [refusal] = decoded(message)
+    readings, [rejection] = decoded(message)
     assert not readings
-    assert cause in refusal.reason
+    assert cause in rejection.reason
 
 
 def test_a_flood_of_bad_lines_is_counted_and_the_good_one_taken():
-    readings, refusals = decoded("x\n" * (MOST_REFUSALS + 5) + LINE)
-    assert (readings, len(refusals)) == ([READING], MOST_REFUSALS + 1)
-    assert refusals[-1].reason.startswith("5 more")
+    readings, rejections = decoded("x\n" * (MOST_REFUSALS + 5) + LINE)
+    assert (readings, len(rejections)) == ([READING], MOST_REFUSALS + 1)
+    assert rejections[-1].reason.startswith("5 more")
 
 
 @given(
@@ -162,6 +162,6 @@ def test_a_flood_of_bad_lines_is_counted_and_the_good_one_taken():
     st.binary(max_size=3) | st.text('\\", =\n{}[]9e-i', max_size=4).map(str.encode),
 )
 def test_whatever_a_damaged_message_gives_can_be_forwarded_unchanged(text, at, cut, inserted):
-    readings, refusals = decoded(text[:at].encode() + inserted + text[at + cut :].encode())
+    readings, rejections = decoded(text[:at].encode() + inserted + text[at + cut :].encode())
     assert decoded(msgspec.json.encode(readings)) == (readings, [])
-    assert all(msgspec.json.encode(each) and each.reason for each in refusals)
+    assert all(msgspec.json.encode(each) and each.reason for each in rejections)

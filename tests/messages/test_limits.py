@@ -23,8 +23,8 @@ def nested(depth, inmost=1):
 
 
 def outcome(decode, message):
-    taken, refusals = decode(message if isinstance(message, bytes) else json.dumps(message).encode())
-    return len(taken), [each.reason for each in refusals]
+    taken, rejections = decode(message if isinstance(message, bytes) else json.dumps(message).encode())
+    return len(taken), [each.reason for each in rejections]
 
 
 @BOTH
@@ -74,6 +74,6 @@ def test_an_id_has_up_to_256_characters(decode, item):
 
 def test_a_long_line_is_refused_alone_and_quoted_in_part():
     line = b"p,meter=m load=1,note=" + b"7" * limits.LONGEST_LINE_BYTES
-    readings, [refusal] = decode_readings(line + b"\np,meter=m load=1", 0)
-    assert (len(readings), len(refusal.payload)) == (1, limits.QUOTED_BYTES)
-    assert "fewer fields" in refusal.reason
+    readings, [rejection] = decode_readings(line + b"\np,meter=m load=1", 0)
+    assert (len(readings), len(rejection.payload)) == (1, limits.QUOTED_BYTES)
+    assert "fewer fields" in rejection.reason

@@ -12,8 +12,8 @@ def decode_readings(payload):
 
 
 def test_one_reading_or_an_array():
-    (reading,), refusals = decode_readings(json.dumps(GOOD).encode())
-    assert (reading.meter, reading.load, reading.temperature, refusals) == ("feeder-7", 41.2, 3.5, [])
+    (reading,), rejections = decode_readings(json.dumps(GOOD).encode())
+    assert (reading.meter, reading.load, reading.temperature, rejections) == ("feeder-7", 41.2, 3.5, [])
     assert decode_readings(json.dumps([GOOD] * 3).encode()) == ([reading] * 3, [])
 
 
@@ -27,14 +27,14 @@ def test_one_reading_or_an_array():
     ],
 )
 def test_a_bad_element_is_refused_alone(change, cause):
-    readings, (refusal,) = decode_readings(json.dumps([GOOD, GOOD | change, GOOD]).encode())
+    readings, (rejection,) = decode_readings(json.dumps([GOOD, GOOD | change, GOOD]).encode())
     assert len(readings) == 2
-    assert cause in refusal.reason
-    assert json.loads(refusal.payload) == GOOD | change
+    assert cause in rejection.reason
+    assert json.loads(rejection.payload) == GOOD | change
 
 
 @pytest.mark.parametrize("payload", [b"", b"\xff\xfe", b"{", b"7", b"null", pytest.param(b"[" * 100_000, id="deep")])
 def test_anything_else_is_refused_whole(payload):
-    readings, (refusal,) = decode_readings(payload)
+    readings, (rejection,) = decode_readings(payload)
     assert readings == []
-    assert refusal.reason
+    assert rejection.reason

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from stream_app.messages.outgoing import Alert, NextHour
-from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.readings import Reading, Rejection
 from stream_app.meter.clock import clock_of
 from stream_app.meter.hourly import Sampling, hourly_loads
 from stream_app.meter.meter import Meter
@@ -32,7 +32,7 @@ def run(readings, **settings):
     for reading in readings:
         messages += feed(meter, [reading])
         meter = Meter.restore("m", meter.settings, meter.parts())
-    return meter.forecaster.timeline.loads(10_000), messages
+    return meter.ensemble.timeline.loads(10_000), messages
 
 
 def kinds(messages):
@@ -144,15 +144,15 @@ def test_local_stamps_pass_twice_through_the_repeated_hour(minutes):
 
 def test_a_local_stamp_that_spring_skips_is_refused():
     reading = Reading("m", dt.datetime.fromisoformat("2024-03-31T02:30"), 1.0)
-    (refusal,) = step(new_meter(timezone="Europe/Berlin"), [(reading, 2e9)])
-    assert "does not exist in Europe/Berlin" in refusal.reason
+    (rejection,) = step(new_meter(timezone="Europe/Berlin"), [(reading, 2e9)])
+    assert "does not exist in Europe/Berlin" in rejection.reason
 
 
 def test_a_stamp_in_the_future_is_refused_and_does_not_block_the_meter():
     readings, meter = hourly([1, 2]), new_meter(model="naive")
     arrivals = [readings[0], *hourly([9], "2024-01-02T00:00Z"), readings[1]]
     messages = list(step(meter, [(reading, START.timestamp() + 7200) for reading in arrivals]))
-    assert ["future" in refusal.reason for refusal in only(Refusal, messages)] == [True]
+    assert ["future" in rejection.reason for rejection in only(Rejection, messages)] == [True]
     assert [message.forecast for message in only(NextHour, messages)] == [1, 2]
 
 

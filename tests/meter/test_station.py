@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from stream_app.messages.weather import WeatherHour, WeatherIssue, decode_weather
-from stream_app.meter.clock import HOUR, instant
+from stream_app.meter.clock import SECONDS_PER_HOUR, instant
 from stream_app.meter.station import Memo, Station
 from stream_app.meter.weather import WEATHER_HOURS
 
@@ -14,7 +14,7 @@ NAN = np.nan
 
 
 def at(hour):
-    return ORIGIN + int(hour * HOUR)
+    return ORIGIN + int(hour * SECONDS_PER_HOUR)
 
 
 def issue(issued, values, **extras):
@@ -76,7 +76,7 @@ def test_a_bad_issue_is_refused_alone(change, reason):
     hour = {"timestamp": "2024-01-01T00:00:00Z", "temperature": 1}
     good = {"station": "s", "issued_at": hour["timestamp"], "hours": [hour]}
     bad = good | {"hours": [hour, hour | change]}
-    issues, [refusal] = decode_weather(json.dumps([bad, good]).encode())
+    issues, [rejection] = decode_weather(json.dumps([bad, good]).encode())
     assert issues == [issue(0, {0: 1})]
-    assert reason in refusal.reason
-    assert json.loads(refusal.payload) == bad
+    assert reason in rejection.reason
+    assert json.loads(rejection.payload) == bad

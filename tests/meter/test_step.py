@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from stream_app.messages.outgoing import NextDay, NextHour
-from stream_app.messages.readings import Refusal
+from stream_app.messages.readings import Rejection
 from stream_app.meter.forecast import LATEST_PART, latest_forecasts
 from stream_app.meter.meter import Meter
 from stream_app.meter.silence import stale_forecasts
@@ -119,8 +119,8 @@ def test_stale_forecasts_move_on_hour_by_hour_and_leave_the_meter_alone():
 def test_a_gap_of_decades_is_skipped_and_the_meter_warms_up_again(monkeypatch):
     meter, hours = new_meter(), []
     feed(meter, hourly(city(400), "1990-01-01T00:00Z"))
-    advance = meter.forecaster.advance
-    monkeypatch.setattr(meter.forecaster, "advance", lambda *arguments: hours.append(1) or advance(*arguments))
+    advance = meter.ensemble.advance
+    monkeypatch.setattr(meter.ensemble, "advance", lambda *arguments: hours.append(1) or advance(*arguments))
     message = only(NextHour, feed(meter, hourly([100.0], "2024-01-01T00:00Z")))[0]
     assert (message.status, message.issued_at.year) == ("warming", 2024)
     assert 50 < message.forecast < 150
@@ -132,8 +132,8 @@ def test_a_reading_that_cannot_be_placed_is_refused_with_the_cause(stamp, cause)
     meter = new_meter()
     feed(meter, hourly([1.0]))
     before = meter.parts()
-    (refusal,) = feed(meter, hourly([7.5], stamp))
-    assert isinstance(refusal, Refusal)
-    assert cause in refusal.reason
-    assert json.loads(refusal.payload)["load"] == 7.5
+    (rejection,) = feed(meter, hourly([7.5], stamp))
+    assert isinstance(rejection, Rejection)
+    assert cause in rejection.reason
+    assert json.loads(rejection.payload)["load"] == 7.5
     assert meter.parts() == before

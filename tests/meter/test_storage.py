@@ -27,7 +27,7 @@ def test_changed_settings_keep_the_history(before, after):
     feed(meter, READINGS[:950])
     reopened = Meter.restore("m", MeterSettings(**after), meter.parts())
     for series in ("loads", "temperatures"):
-        kept, original = (getattr(one.forecaster.timeline, series)(360) for one in (reopened, meter))
+        kept, original = (getattr(one.ensemble.timeline, series)(360) for one in (reopened, meter))
         np.testing.assert_array_equal(kept, original)
     messages = feed(reopened, READINGS[950:])
     assert len(messages) == 100

@@ -6,28 +6,28 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from models.ensemble.forecaster import Forecaster
+from models.ensemble.ensemble import Ensemble
 from models.registry import MODELS
-from models.timeline import DAY, HORIZON, WEEK, Timeline
+from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, Timeline
 from stream_app.config.meter import MeterSettings
 from stream_app.meter.meter import Meter
 from tests.models.driving import MONDAY, city
 
-HOURS = 7 * WEEK
+HOURS = 7 * HOURS_PER_WEEK
 pytestmark = pytest.mark.parametrize("name", MODELS)
 
 
-def run(name, loads, temperatures=None, forecaster=None):
+def run(name, loads, temperatures=None, ensemble=None):
     """The model's own forecasts after each hour. It must not fail on the way."""
-    forecaster = forecaster or Forecaster(Timeline(MONDAY), [MODELS[name]()])
+    ensemble = ensemble or Ensemble(Timeline(MONDAY), [MODELS[name]()])
     forecasts = np.empty((len(loads), HORIZON))
     for i, load in enumerate(loads):
-        assert forecaster.advance(float(load), np.nan if temperatures is None else temperatures[i]) == []
-        forecasts[i] = forecaster.forecasts[0]
-    return forecaster, forecasts
+        assert ensemble.advance(float(load), np.nan if temperatures is None else temperatures[i]) == []
+        forecasts[i] = ensemble.forecasts[0]
+    return ensemble, forecasts
 
 
-def error(forecasts, loads, lead=24, hours=WEEK):
+def error(forecasts, loads, lead=24, hours=HOURS_PER_WEEK):
     """Mean absolute error at one lead over the last hours. The city's own swing is about 13."""
     return np.mean(np.abs(forecasts[-hours - lead : -lead, lead - 1] - loads[-hours:]))
 
@@ -41,18 +41,18 @@ def test_learns_daily_and_weekly_seasons(name):
 def test_carries_on_from_the_bytes_of_its_state(name):
     loads, temperatures = city(HOURS), city(HOURS, seed=1) / 8
     _, expected = run(name, loads, temperatures)
-    forecaster, _ = run(name, loads[:-200], temperatures[:-200])
+    ensemble, _ = run(name, loads[:-200], temperatures[:-200])
     reopened = MODELS[name]()
-    reopened.state[:] = np.frombuffer(forecaster.models[0].state.tobytes(), reopened.layout)
-    forecaster.models[0] = reopened
-    np.testing.assert_array_equal(run(name, loads[-200:], temperatures[-200:], forecaster)[1], expected[-200:])
+    reopened.state[:] = np.frombuffer(ensemble.models[0].state.tobytes(), reopened.layout)
+    ensemble.models[0] = reopened
+    np.testing.assert_array_equal(run(name, loads[-200:], temperatures[-200:], ensemble)[1], expected[-200:])
 
 
 def test_state_is_one_plain_record_that_forecasting_leaves_alone(name):
-    forecaster, forecasts = run(name, city(HOURS))
-    model, shorter = forecaster.models[0], np.empty(36)
+    ensemble, forecasts = run(name, city(HOURS))
+    model, shorter = ensemble.models[0], np.empty(36)
     before = model.state.tobytes()
-    model.forecast(forecaster.timeline, shorter)
+    model.forecast(ensemble.timeline, shorter)
     assert model.state.tobytes() == before
     assert len(before) == model.layout.itemsize
     assert not model.layout.hasobject
@@ -61,12 +61,12 @@ def test_state_is_one_plain_record_that_forecasting_leaves_alone(name):
 
 def test_advancing_is_updating_and_then_forecasting(name):
     loads, temperatures = city(HOURS), city(HOURS, seed=1) / 8
-    forecaster, _ = run(name, loads[:-DAY], temperatures[:-DAY])
-    timeline, at_once, in_turn = forecaster.timeline, forecaster.models[0], MODELS[name]()
+    ensemble, _ = run(name, loads[:-HOURS_PER_DAY], temperatures[:-HOURS_PER_DAY])
+    timeline, at_once, in_turn = ensemble.timeline, ensemble.models[0], MODELS[name]()
     in_turn.state[:] = at_once.state
     forecasts = np.empty((2, HORIZON))
     loads[-5] = np.nan
-    for load, temperature in zip(loads[-DAY:], temperatures[-DAY:], strict=True):
+    for load, temperature in zip(loads[-HOURS_PER_DAY:], temperatures[-HOURS_PER_DAY:], strict=True):
         timeline.append(load, temperature)
         at_once.advance(timeline, forecasts[0])
         in_turn.update(timeline)
@@ -77,9 +77,9 @@ def test_advancing_is_updating_and_then_forecasting(name):
 def test_one_instance_serves_two_meters_in_turn(name):
     meters = [run(name, city(HOURS), city(HOURS, seed=1) / 8)[0], run(name, city(HOURS + 5, seed=2) - 95)[0]]
     shared, forecasts = MODELS[name](), np.empty((2, HORIZON))
-    for forecaster in meters * DAY:
-        timeline, own = forecaster.timeline, forecaster.models[0]
-        timeline.append(timeline.loads(WEEK)[0])
+    for ensemble in meters * HOURS_PER_DAY:
+        timeline, own = ensemble.timeline, ensemble.models[0]
+        timeline.append(timeline.loads(HOURS_PER_WEEK)[0])
         shared.state[:] = own.state
         shared.advance(timeline, forecasts[0])
         own.advance(timeline, forecasts[1])
@@ -87,40 +87,40 @@ def test_one_instance_serves_two_meters_in_turn(name):
 
 
 def test_a_cleared_state_is_learned_again_from_the_timeline(name):
-    loads = city(HOURS + WEEK + DAY)
-    forecaster, _ = run(name, loads[:HOURS])
-    forecaster.models[0] = MODELS[name]()
-    forecaster.progress.standings[name].fit_at = 0
-    _, forecasts = run(name, loads[HOURS:], forecaster=forecaster)
+    loads = city(HOURS + HOURS_PER_WEEK + HOURS_PER_DAY)
+    ensemble, _ = run(name, loads[:HOURS])
+    ensemble.models[0] = MODELS[name]()
+    ensemble.progress.standings[name].fit_at = 0
+    _, forecasts = run(name, loads[HOURS:], ensemble=ensemble)
     assert error(forecasts, loads) < 3
 
 
 def test_keeps_its_phase_through_gaps(name):
-    loads = city(HOURS + 2 * WEEK)
+    loads = city(HOURS + 2 * HOURS_PER_WEEK)
     holed = np.where(np.random.default_rng(1).random(len(loads)) < 0.05, np.nan, loads)
-    holed[4 * WEEK : 4 * WEEK + 5 * DAY + 7] = np.nan
-    holed[-WEEK - 40 : -WEEK - 27] = np.nan
+    holed[4 * HOURS_PER_WEEK : 4 * HOURS_PER_WEEK + 5 * HOURS_PER_DAY + 7] = np.nan
+    holed[-HOURS_PER_WEEK - 40 : -HOURS_PER_WEEK - 27] = np.nan
     _, forecasts = run(name, holed)
-    assert np.isfinite(forecasts[-2 * WEEK :]).all()
+    assert np.isfinite(forecasts[-2 * HOURS_PER_WEEK :]).all()
     assert error(forecasts, loads) < 3.5
 
 
 def test_comes_back_after_years_without_readings(name):
     loads = city(HOURS)
-    forecaster, _ = run(name, loads)
-    back = forecaster.timeline.hour + 200 * WEEK
-    forecaster.skip_long_gap(back)
-    run(name, np.full(back - forecaster.timeline.hour, np.nan), forecaster=forecaster)
-    _, forecasts = run(name, loads, forecaster=forecaster)
+    ensemble, _ = run(name, loads)
+    back = ensemble.timeline.hour + 200 * HOURS_PER_WEEK
+    ensemble.skip_long_gap(back)
+    run(name, np.full(back - ensemble.timeline.hour, np.nan), ensemble=ensemble)
+    _, forecasts = run(name, loads, ensemble=ensemble)
     assert error(forecasts, loads) < 3
 
 
 def test_a_zero_or_negative_load_among_positive_ones_does_not_blow_up(name):
-    loads = city(HOURS + WEEK)
+    loads = city(HOURS + HOURS_PER_WEEK)
     loads[[HOURS - 100, HOURS - 30]] = 0, -20
     _, forecasts = run(name, loads)
-    assert np.abs(forecasts[-2 * WEEK :] - 100).max() < 250
-    assert error(forecasts, loads, hours=DAY) < 8
+    assert np.abs(forecasts[-2 * HOURS_PER_WEEK :] - 100).max() < 250
+    assert error(forecasts, loads, hours=HOURS_PER_DAY) < 8
 
 
 @pytest.mark.parametrize(
@@ -145,7 +145,7 @@ def test_takes_any_unit(name, unit):
 @pytest.mark.parametrize("level", [0.0, 42.0, -3.0])
 def test_a_constant_stays_constant(name, level):
     _, forecasts = run(name, np.full(HOURS, level))
-    np.testing.assert_allclose(forecasts[-WEEK:], level, rtol=1e-3, atol=1e-6)
+    np.testing.assert_allclose(forecasts[-HOURS_PER_WEEK:], level, rtol=1e-3, atol=1e-6)
 
 
 @pytest.mark.parametrize("change", ["2024-03-31", "2024-10-27"])

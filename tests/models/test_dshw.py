@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from models.dshw import DSHW, Method, Smoother
 from models.dshw.estimation import Objective, seed
-from models.timeline import WEEK
+from models.timeline import HOURS_PER_WEEK
 from tests.models.driving import city, drive
 
 
@@ -68,9 +68,9 @@ def test_fit_recovers_the_form_and_parameters_of_a_simulation(form):
 
 @pytest.mark.parametrize("multiplicative", [False, True])
 def test_the_form_follows_whether_the_swing_grows_with_the_level(multiplicative):
-    t = np.arange(8 * WEEK)
+    t = np.arange(8 * HOURS_PER_WEEK)
     level, swing = 100 + t / 5, np.sin(2 * np.pi * t / 24)
-    smoother = Smoother.new(24, WEEK)
+    smoother = Smoother.new(24, HOURS_PER_WEEK)
     smoother.fit(level + swing * (0.3 * level if multiplicative else 30), 0, Method())
     assert smoother.core["multiplicative"][0] == multiplicative
 
@@ -80,16 +80,18 @@ def test_the_fit_scores_the_forecasts_that_would_have_been_issued(multiplicative
     values, parameters = city(400), np.array([0.2, 0.1, 0.3, 0.2, 0.9])
     values[[200, 201, 300]] = np.nan
     values /= np.nanmean(values)
-    smoother = Smoother.new(24, WEEK)
-    smoother.core[:], smoother.short[:], smoother.long[:] = seed(values[:WEEK], 5, (24, WEEK), multiplicative, 0.9)
+    smoother = Smoother.new(24, HOURS_PER_WEEK)
+    smoother.core[:], smoother.short[:], smoother.long[:] = seed(
+        values[:HOURS_PER_WEEK], 5, (24, HOURS_PER_WEEK), multiplicative, 0.9
+    )
     smoother.parameters = parameters
-    smoother.filter(values[:WEEK], 5)
+    smoother.filter(values[:HOURS_PER_WEEK], 5)
     forecasts = []
-    for t in range(WEEK, len(values) - 29):
+    for t in range(HOURS_PER_WEEK, len(values) - 29):
         forecasts.append(smoother.forecast(5 + t, 30)[-1])
         smoother.filter(values[t : t + 1], 5 + t)
-    objective = Objective(values, 5, WEEK, (24, WEEK), multiplicative, Method(horizons=(30,)))
-    assert objective(parameters) == pytest.approx(np.log(np.nansum(np.abs(values[WEEK + 29 :] - forecasts))))
+    objective = Objective(values, 5, HOURS_PER_WEEK, (24, HOURS_PER_WEEK), multiplicative, Method(horizons=(30,)))
+    assert objective(parameters) == pytest.approx(np.log(np.nansum(np.abs(values[HOURS_PER_WEEK + 29 :] - forecasts))))
 
 
 @pytest.mark.parametrize(("periods", "days", "yearly"), [((7, 364), 1092, 20), ((1, 7), 60, 0)])
@@ -102,30 +104,30 @@ def test_a_daily_series_with_other_periods(periods, days, yearly):
 
 
 def test_missing_hours_follow_the_forecast():
-    loads = np.r_[city(4 * WEEK), [np.nan] * 20]
-    _, forecasts = drive(DSHW(), loads, fit_at={4 * WEEK})
+    loads = np.r_[city(4 * HOURS_PER_WEEK), [np.nan] * 20]
+    _, forecasts = drive(DSHW(), loads, fit_at={4 * HOURS_PER_WEEK})
     assert_allclose(forecasts[-1, :28], forecasts[-21, 20:])
 
 
 @pytest.mark.parametrize("odd", [0.0, -50.0, 1e-3, 1e4])
 def test_a_load_that_ratios_cannot_take_turns_the_form_additive(odd):
-    loads = city(6 * WEEK)
-    loads[4 * WEEK + 5] = odd
+    loads = city(6 * HOURS_PER_WEEK)
+    loads[4 * HOURS_PER_WEEK + 5] = odd
     model = DSHW(method=Method("multiplicative"))
-    timeline, _ = drive(model, loads[: 4 * WEEK], fit_at={4 * WEEK})
+    timeline, _ = drive(model, loads[: 4 * HOURS_PER_WEEK], fit_at={4 * HOURS_PER_WEEK})
     assert model.state["core"]["multiplicative"][0]
-    _, forecasts = drive(model, loads[4 * WEEK :], timeline=timeline)
+    _, forecasts = drive(model, loads[4 * HOURS_PER_WEEK :], timeline=timeline)
     assert not model.state["core"]["multiplicative"][0]
     assert np.abs(forecasts - 100).max() < 40 + abs(odd - 100)
     assert np.median(np.abs(forecasts[-25:-1, 0] - loads[-24:])) < 2 + abs(odd) / 1000
 
 
 def test_forecasts_start_at_two_days_and_learn_the_week():
-    loads = city(6 * WEEK)
-    _, forecasts = drive(DSHW(), loads, fit_at={24, 48, WEEK, 4 * WEEK})
+    loads = city(6 * HOURS_PER_WEEK)
+    _, forecasts = drive(DSHW(), loads, fit_at={24, 48, HOURS_PER_WEEK, 4 * HOURS_PER_WEEK})
     assert np.isnan(forecasts[:47]).all()
     assert np.isfinite(forecasts[47:]).all()
-    assert np.abs(forecasts[-WEEK - 24 : -24, 23] - loads[-WEEK:]).mean() < 2
+    assert np.abs(forecasts[-HOURS_PER_WEEK - 24 : -24, 23] - loads[-HOURS_PER_WEEK:]).mean() < 2
 
 
 @pytest.mark.parametrize("scale", [1e-5, 1e7])
@@ -165,10 +167,14 @@ def test_periods_must_be_nested():
 
 
 def test_taking_values_one_by_one_is_filtering_them():
-    loads, singly, at_once = city(4 * WEEK), Smoother.new(24, WEEK), Smoother.new(24, WEEK)
+    loads, singly, at_once = (
+        city(4 * HOURS_PER_WEEK),
+        Smoother.new(24, HOURS_PER_WEEK),
+        Smoother.new(24, HOURS_PER_WEEK),
+    )
     for smoother in (singly, at_once):
-        smoother.fit(loads[: 3 * WEEK], 0, Method())
-    at_once.filter(loads[3 * WEEK :], 3 * WEEK)
-    for step in range(3 * WEEK, len(loads)):
+        smoother.fit(loads[: 3 * HOURS_PER_WEEK], 0, Method())
+    at_once.filter(loads[3 * HOURS_PER_WEEK :], 3 * HOURS_PER_WEEK)
+    for step in range(3 * HOURS_PER_WEEK, len(loads)):
         singly.take(loads[step], step)
     np.testing.assert_allclose(singly.forecast(len(loads), 36), at_once.forecast(len(loads), 36))

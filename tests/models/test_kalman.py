@@ -9,7 +9,7 @@ from models.kalman import KalmanPredictor, Structure
 from models.kalman.filter import run, unfolded
 from models.kalman.spectrum import DRIFT_PATTERNS
 from models.kalman.state import FOURIER
-from models.timeline import HORIZON, NO_HOLIDAYS, WEEK, Timeline
+from models.timeline import HORIZON, HOURS_PER_WEEK, NO_HOLIDAYS, Timeline
 from tests.models.driving import MONDAY, city, drive, normals
 
 
@@ -51,7 +51,7 @@ def statsmodels_filter(state, hours, types, loads, u):
 
 @pytest.mark.parametrize("structure", [Structure(), Structure(dynamics_by_day=True), Structure.published()])
 def test_filter_forecast_and_variance_agree_with_statsmodels(structure):
-    known, read = 4 * WEEK, 200
+    known, read = 4 * HOURS_PER_WEEK, 200
     temperatures = weather(known + read + HORIZON)
     loads = (city(len(temperatures)) + lfilter([1], [1, -0.6], degrees(temperatures) @ [0.5, 1])).astype(np.float32)
     loads = loads.astype(float)
@@ -82,7 +82,7 @@ def impulse_response(numerator, a):
 
 
 def test_identification_recovers_a_simulated_armax_system():
-    count, a, d = 60 * WEEK, [1.2, -0.5, 0.15], [1, 0.4, 0]
+    count, a, d = 60 * HOURS_PER_WEEK, [1.2, -0.5, 0.15], [1, 0.4, 0]
     b0, b = np.array([0.5, 1.0]), np.array([[0.4, 0.6], [0.0, -0.2], [0.0, 0.0]])
     t, temperatures = np.arange(count), weather(count)
     u = degrees(temperatures)
@@ -100,7 +100,7 @@ def test_identification_recovers_a_simulated_armax_system():
 
 
 def test_identification_recovers_the_drift():
-    count, rng = 30 * WEEK, np.random.default_rng(0)
+    count, rng = 30 * HOURS_PER_WEEK, np.random.default_rng(0)
     drift, estimates = np.array([0.2, 0.05, 0.002]) @ DRIFT_PATTERNS, []
     # One path says little about the drift of a single harmonic, so several are averaged.
     for _ in range(8):
@@ -112,7 +112,7 @@ def test_identification_recovers_the_drift():
 
 
 def test_identification_recovers_each_day_types_dynamics_and_noise():
-    count, rng = 60 * WEEK, np.random.default_rng(0)
+    count, rng = 60 * HOURS_PER_WEEK, np.random.default_rng(0)
     a, deviation = np.array([0.8] * 5 + [0.3] * 2), np.array([1.0] * 5 + [2.0] * 2)
     residual = np.zeros(count)
     for t in range(count - 1):
@@ -123,7 +123,7 @@ def test_identification_recovers_each_day_types_dynamics_and_noise():
 
 
 def test_a_holiday_is_forecast_as_a_sunday():
-    t = np.arange(4 * WEEK)
+    t = np.arange(4 * HOURS_PER_WEEK)
     holidays = NO_HOLIDAYS.copy()
     holidays[MONDAY // 24 + 29] = 1
     loads = 100 + np.where(t // 24 % 7 == 6, 0, 30) * (abs(t % 24 - 12) < 5) + np.random.default_rng(0).normal(size=672)
@@ -134,20 +134,20 @@ def test_a_holiday_is_forecast_as_a_sunday():
 
 
 def test_the_variance_grows_with_the_horizon_as_that_of_the_simulated_noise():
-    loads = city(16 * WEEK)
-    model, timeline = fitted(loads[: 8 * WEEK])
-    _, forecasts = drive(model, loads[8 * WEEK :], timeline=timeline)
+    loads = city(16 * HOURS_PER_WEEK)
+    model, timeline = fitted(loads[: 8 * HOURS_PER_WEEK])
+    _, forecasts = drive(model, loads[8 * HOURS_PER_WEEK :], timeline=timeline)
     variances = np.empty(HORIZON)
     model.variance(timeline, variances)
-    assert np.mean((forecasts[:-1, 0] - loads[8 * WEEK + 1 :]) ** 2) == pytest.approx(variances[0], rel=0.3)
+    assert np.mean((forecasts[:-1, 0] - loads[8 * HOURS_PER_WEEK + 1 :]) ** 2) == pytest.approx(variances[0], rel=0.3)
     assert_allclose(variances[:24], np.cumsum(0.8 ** (2 * np.arange(24))), rtol=0.3)
 
 
 def test_the_covariance_stays_positive_definite_for_twenty_years():
     loads = city(20 * 8766) * 1e7
     loads[50_000:70_000] = loads[100_000:120_000:3] = np.nan
-    model, timeline = fitted(loads[: 8 * WEEK])
-    for start in range(8 * WEEK, len(loads), 5000):
+    model, timeline = fitted(loads[: 8 * HOURS_PER_WEEK])
+    for start in range(8 * HOURS_PER_WEEK, len(loads), 5000):
         part = loads[start : start + 5000]
         run(model.state, timeline.holidays, MONDAY + start, part, np.full(len(part), np.nan))
         covariance = unfolded(model.state["covariance"][0])
@@ -155,13 +155,14 @@ def test_the_covariance_stays_positive_definite_for_twenty_years():
 
 
 def test_temperature_helps_even_when_it_is_only_sometimes_known():
-    temperatures = weather(8 * WEEK)
-    loads = city(8 * WEEK) + degrees(temperatures) @ [2, 3]
+    temperatures = weather(8 * HOURS_PER_WEEK)
+    loads = city(8 * HOURS_PER_WEEK) + degrees(temperatures) @ [2, 3]
     patchy = temperatures.copy()
-    patchy[:WEEK] = patchy[3 * WEEK : 3 * WEEK + 60] = patchy[::17] = np.nan
+    patchy[:HOURS_PER_WEEK] = patchy[3 * HOURS_PER_WEEK : 3 * HOURS_PER_WEEK + 60] = patchy[::17] = np.nan
     errors = [
         np.abs(
-            drive(KalmanPredictor(), loads, known, fit_at={6 * WEEK})[1][6 * WEEK : -24, 23] - loads[6 * WEEK + 24 :]
+            drive(KalmanPredictor(), loads, known, fit_at={6 * HOURS_PER_WEEK})[1][6 * HOURS_PER_WEEK : -24, 23]
+            - loads[6 * HOURS_PER_WEEK + 24 :]
         )
         for known in (None, patchy)
     ]

@@ -46,6 +46,6 @@ def test_triangular_solutions_agree_with_scipy():
 
 def test_importing_the_models_loads_none_of_scipys_solvers():
     # Numba imports the bare package, to check its version.
-    code = "import sys, models.ensemble.forecaster, models.registry; print(*sys.modules)"
+    code = "import sys, models.ensemble.ensemble, models.registry; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"scipy.linalg", "scipy.optimize", "scipy.sparse"} & set(loaded)

@@ -3,22 +3,22 @@ import math
 import numpy as np
 import pytest
 
-from models.ensemble.forecaster import Forecaster
+from models.ensemble.ensemble import Ensemble
 from models.ensemble.peak import Peak
 from models.naive import SeasonalNaive
-from models.timeline import DAY, HORIZON, NO_HOLIDAYS, Timeline
+from models.timeline import HORIZON, HOURS_PER_DAY, NO_HOLIDAYS, Timeline
 from tests.models.driving import MONDAY
 
 DAYS = 400
 RANDOM = np.random.default_rng(0)
 # A flat 100, moved by a shock for each day and by noise for each hour.
-LOADS = 100 + RANDOM.normal(0, 3, (DAYS + 2, 1)) + RANDOM.normal(0, 2, (DAYS + 2, DAY))
+LOADS = 100 + RANDOM.normal(0, 3, (DAYS + 2, 1)) + RANDOM.normal(0, 2, (DAYS + 2, HOURS_PER_DAY))
 ACTUAL = LOADS.max(axis=1)
 ROWS = np.tile([100.0, 94, 95, 105, 106], (HORIZON, 1))
 
 
 def tomorrow(timeline):
-    return (timeline.hour - MONDAY) // DAY + 1
+    return (timeline.hour - MONDAY) // HOURS_PER_DAY + 1
 
 
 def foresight(timeline):
@@ -29,12 +29,12 @@ def issued(*sources, holidays=NO_HOLIDAYS, loads=LOADS):
     """The peaks issued at 11:00, an hour that is not learned from, indexed by the day that they are for."""
     timeline, peak, peaks = Timeline(MONDAY, holidays=holidays), Peak(dict(enumerate(sources))), [math.nan]
     for day in range(DAYS):
-        midnight = MONDAY + day * DAY
+        midnight = MONDAY + day * HOURS_PER_DAY
         for hour in (0, 10, 11):
             timeline.hour = midnight + hour
             forecast = peak.advance(timeline, ROWS)
         peaks.append(forecast)
-        timeline.load[np.arange(midnight, midnight + DAY) % timeline.capacity] = loads[day]
+        timeline.load[np.arange(midnight, midnight + HOURS_PER_DAY) % timeline.capacity] = loads[day]
     return np.array(peaks)
 
 
@@ -54,7 +54,7 @@ def test_half_of_the_real_peaks_lie_above_the_uplifted_top(alone):
 
 def test_holidays_have_an_uplift_of_their_own():
     holidays, loads = NO_HOLIDAYS.copy(), LOADS.copy()
-    holidays[MONDAY // DAY :: 4], loads[::4] = 1, LOADS[::4] + 6
+    holidays[MONDAY // HOURS_PER_DAY :: 4], loads[::4] = 1, LOADS[::4] + 6
     is_above = (loads.max(axis=1)[:DAYS] > issued(holidays=holidays, loads=loads)[:DAYS])[100:]
     assert is_above[::4].mean() == pytest.approx(0.5, abs=0.1)
     assert is_above.mean() == pytest.approx(0.5, abs=0.05)
@@ -99,7 +99,7 @@ def test_a_trusted_source_cannot_take_the_peak_below_the_curve_or_far_above_it(a
 
 def test_trust_earned_on_ordinary_days_does_not_extend_to_holidays():
     holidays, days_off = NO_HOLIDAYS.copy(), np.arange(100, DAYS, 20)
-    holidays[MONDAY // DAY + days_off] = 1
+    holidays[MONDAY // HOURS_PER_DAY + days_off] = 1
     peaks = issued(lambda timeline: 130 if tomorrow(timeline) in days_off else foresight(timeline), holidays=holidays)
     alone = issued(holidays=holidays)
     assert (peaks[days_off[:2]] == alone[days_off[:2]]).all()
@@ -113,9 +113,9 @@ def test_the_forecaster_publishes_the_peak_of_a_model_that_gives_a_good_one():
         def peak(self, timeline):
             return foresight(timeline)
 
-    forecaster = Forecaster(Timeline(MONDAY), [Seer()])
+    ensemble = Ensemble(Timeline(MONDAY), [Seer()])
     for hour, load in enumerate(LOADS[:60].ravel(), 1):
-        forecaster.advance(load)
-        if hour > 40 * DAY and hour % DAY == 10:
-            top = forecaster.rows[14:38, 0].max()
-            assert forecaster.tomorrows_peak == pytest.approx(max(foresight(forecaster.timeline), top), abs=1)
+        ensemble.advance(load)
+        if hour > 40 * HOURS_PER_DAY and hour % HOURS_PER_DAY == 10:
+            top = ensemble.rows[14:38, 0].max()
+            assert ensemble.tomorrows_peak == pytest.approx(max(foresight(ensemble.timeline), top), abs=1)

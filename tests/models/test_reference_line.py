@@ -6,18 +6,18 @@ import numpy as np
 import pytest
 
 from models.arrays import new_state
-from models.ensemble.forecaster import EARLY_FITS, Forecaster
+from models.ensemble.ensemble import EARLY_FITS, Ensemble
 from models.reference_line import DailyLine, ReferenceLine, shapes
 from models.reference_line.hour import carried_over, one_step_errors, steadiest_hour
 from models.reference_line.line import WINDOW_DAYS
 from models.reference_line.lunar import is_lunar, replaced, replaced_positions
-from models.timeline import DAY, NO_HOLIDAYS, WEEK, Timeline
+from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK, NO_HOLIDAYS, Timeline
 from stream_app.meter.calendar import calendar_of
 from tests.models.driving import MONDAY, city, drive
 
-FIRST_DAY = MONDAY // DAY
+FIRST_DAY = MONDAY // HOURS_PER_DAY
 WEEKLY = np.array([100.0, 104, 104, 104, 102, 90, 80])
-PROFILE = 1 + 0.4 * np.sin(np.pi * np.arange(DAY) / DAY)
+PROFILE = 1 + 0.4 * np.sin(np.pi * np.arange(HOURS_PER_DAY) / HOURS_PER_DAY)
 
 
 def day_of(date):
@@ -29,7 +29,7 @@ def rows(days):
 
 
 def noisy(days, steady_hour):
-    noise = np.random.default_rng(0).normal(0, 20, (days, DAY))
+    noise = np.random.default_rng(0).normal(0, 20, (days, HOURS_PER_DAY))
     noise[:, steady_hour] = 0
     return rows(days) + noise
 
@@ -72,12 +72,12 @@ def test_replaces_a_festival_and_the_day_after_by_the_weeks_around():
 def test_one_step_errors_match_brute_force():
     days = noisy(30, 5)
     days[[3, 17], [2, 9]] = np.nan
-    expected = [np.nanmean([(days[d, h] - days[d - 1, h]) ** 2 for d in range(1, 30)]) for h in range(DAY)]
+    expected = [np.nanmean([(days[d, h] - days[d - 1, h]) ** 2 for d in range(1, 30)]) for h in range(HOURS_PER_DAY)]
     np.testing.assert_allclose(one_step_errors(days), expected)
 
 
 def test_the_steadiest_hour_must_be_read_often_and_win_clearly():
-    days = np.outer(np.resize([0.0, 1.0], 40), np.full(DAY, 10.0))
+    days = np.outer(np.resize([0.0, 1.0], 40), np.full(HOURS_PER_DAY, 10.0))
     days[:, 3] *= 0.5
     days[:, 4] *= 0.52
     days[:, 7] = [1, 1, 1] + [np.nan] * 37
@@ -137,47 +137,49 @@ def test_shapes_follow_the_season_and_the_day_type():
 def test_forecasts_a_level_times_a_shape_within_two_weeks():
     loads = rows(30).ravel()
     _, forecasts = drive(ReferenceLine(), loads[:-48], fit_at=EARLY_FITS)
-    assert np.isnan(forecasts[:WEEK]).all()
-    assert np.isfinite(forecasts[2 * WEEK :]).all()
+    assert np.isnan(forecasts[:HOURS_PER_WEEK]).all()
+    assert np.isfinite(forecasts[2 * HOURS_PER_WEEK :]).all()
     np.testing.assert_allclose(forecasts[-1], loads[-48:], rtol=0.005)
 
 
 def test_keeps_more_days_than_the_timeline_through_a_shift_and_a_change_of_hour():
     model, days = ReferenceLine(), rows(70)
-    timeline, _ = drive(model, noisy(42, 3).ravel(), timeline=Timeline(MONDAY, 3 * WEEK), fit_at=(3 * WEEK,))
+    timeline, _ = drive(
+        model, noisy(42, 3).ravel(), timeline=Timeline(MONDAY, 3 * HOURS_PER_WEEK), fit_at=(3 * HOURS_PER_WEEK,)
+    )
     assert model.hour == 3
     drive(model, days[42:49].ravel(), timeline=timeline)
     timeline.shift(timeline.hour, 2.0)
     drive(model, 2 * days[49:56].ravel(), timeline=timeline, fit_at=(1,))
     np.testing.assert_allclose(model.line.window(FIRST_DAY + 56)[-56:], 2 * days[:56, model.hour], rtol=1e-6)
     model.fixed_hour = 12
-    drive(model, 2 * days[56:].ravel(), timeline=timeline, fit_at=(2 * WEEK,))
+    drive(model, 2 * days[56:].ravel(), timeline=timeline, fit_at=(2 * HOURS_PER_WEEK,))
     np.testing.assert_allclose(model.line.window(FIRST_DAY + 70)[-70:], 2 * days[:, 12], rtol=1e-6)
 
 
 def test_a_stray_zero_at_the_reference_hour_is_left_out():
-    loads = city(6 * WEEK + 6 + 48)
+    loads = city(6 * HOURS_PER_WEEK + 6 + 48)
     stray = loads[:-48].copy()
     stray[-1] = 0
-    _, forecasts = drive(ReferenceLine(hour=5), stray, fit_at=(4 * WEEK,))
+    _, forecasts = drive(ReferenceLine(hour=5), stray, fit_at=(4 * HOURS_PER_WEEK,))
     assert np.abs(forecasts[-1] - loads[-48:]).mean() < 4
 
 
 def test_forecasts_hours_that_are_never_read():
     days = rows(28)
     days[:, 10] = np.nan
-    timeline, model, out = append(Timeline(MONDAY), days), ReferenceLine(), np.empty(DAY)
+    timeline, model, out = append(Timeline(MONDAY), days), ReferenceLine(), np.empty(HOURS_PER_DAY)
     model.fit(timeline)
     model.forecast(timeline, out)
     np.testing.assert_allclose(out, rows(1)[0], rtol=0.01)
 
 
 def test_goes_on_forecasting_when_its_hour_is_no_longer_read():
-    loads = city(12 * WEEK).reshape(-1, DAY)
+    loads = city(12 * HOURS_PER_WEEK).reshape(-1, HOURS_PER_DAY)
     loads[21:, 5] = np.nan
-    forecaster = Forecaster(Timeline(MONDAY, 3 * WEEK), [ReferenceLine(refit_hours=WEEK, hour=5)])
-    assert not any(forecaster.advance(load) for load in loads.ravel().tolist())
-    assert np.isfinite(forecaster.forecasts[0]).all()
+    ensemble = Ensemble(Timeline(MONDAY, 3 * HOURS_PER_WEEK), [ReferenceLine(refit_hours=HOURS_PER_WEEK, hour=5)])
+    assert not any(ensemble.advance(load) for load in loads.ravel().tolist())
+    assert np.isfinite(ensemble.forecasts[0]).all()
 
 
 @pytest.mark.parametrize("options", [{"hour": 24}, {"refit_hours": 0}, {"persistence": 1.5}])

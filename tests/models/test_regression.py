@@ -4,22 +4,24 @@ import numpy as np
 import pytest
 
 from models.days import from_new_year
-from models.ensemble.forecaster import Forecaster
+from models.ensemble.ensemble import Ensemble
 from models.numerics.tracking import track, width
 from models.regression import Regression, network
 from models.regression.frame import Frame
 from models.regression.light import LightRegression
 from models.regression.packing import packed_fields, track_packed
 from models.regression.scale import LINEAR, to_load, to_scale
-from models.timeline import DAY, HORIZON, NO_HOLIDAYS, NO_SUMMER_TIME, WEEK, Timeline
+from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, NO_HOLIDAYS, NO_SUMMER_TIME, Timeline
 from tests.models.driving import MONDAY, city, drive
 
-FIRST_DAY = MONDAY // DAY
+FIRST_DAY = MONDAY // HOURS_PER_DAY
 
 
 def weather(hours, seed=3):
-    days = np.random.default_rng(seed).normal(24, 5, hours // DAY + 2)
-    return np.interp(np.arange(hours) / DAY, np.arange(len(days)), days) + 4 * np.sin(np.arange(hours) * np.pi / 12)
+    days = np.random.default_rng(seed).normal(24, 5, hours // HOURS_PER_DAY + 2)
+    return np.interp(np.arange(hours) / HOURS_PER_DAY, np.arange(len(days)), days) + 4 * np.sin(
+        np.arange(hours) * np.pi / 12
+    )
 
 
 def errors(forecasts, loads, hours):
@@ -30,51 +32,53 @@ def errors(forecasts, loads, hours):
 
 @pytest.mark.parametrize(("model", "gain"), [(Regression, 0.4), (LightRegression, 0.75)])
 def test_a_weather_forecast_cuts_the_day_ahead_error_of_a_cooling_load(model, gain):
-    heat = weather(10 * WEEK)
-    loads = city(10 * WEEK, noise=0.003) * (1 + 0.025 * np.maximum(heat - 20, 0))
-    informed, blind = (errors(drive(model(), loads, t, fit_at=[72])[1], loads, 2 * WEEK) for t in (heat, None))
+    heat = weather(10 * HOURS_PER_WEEK)
+    loads = city(10 * HOURS_PER_WEEK, noise=0.003) * (1 + 0.025 * np.maximum(heat - 20, 0))
+    informed, blind = (
+        errors(drive(model(), loads, t, fit_at=[72])[1], loads, 2 * HOURS_PER_WEEK) for t in (heat, None)
+    )
     assert informed[:, 23].mean() < gain * blind[:, 23].mean()
 
 
 def test_weather_that_is_only_observed_is_no_worse_than_none():
-    heat = weather(12 * WEEK)
-    loads = city(12 * WEEK, noise=0.003) * (1 + 0.025 * np.maximum(heat - 20, 0))
+    heat = weather(12 * HOURS_PER_WEEK)
+    loads = city(12 * HOURS_PER_WEEK, noise=0.003) * (1 + 0.025 * np.maximum(heat - 20, 0))
     scores = []
     for temperatures in (heat, np.full(len(heat), np.nan)):
-        forecaster, forecasts = Forecaster(Timeline(MONDAY), [Regression()]), []
+        ensemble, forecasts = Ensemble(Timeline(MONDAY), [Regression()]), []
         for load, temperature in zip(loads, temperatures, strict=True):
-            forecaster.advance(load, temperature)
-            forecasts.append(forecaster.rows[:, 0].copy())
-        scores.append(errors(np.array(forecasts), loads, 4 * WEEK).mean())
+            ensemble.advance(load, temperature)
+            forecasts.append(ensemble.rows[:, 0].copy())
+        scores.append(errors(np.array(forecasts), loads, 4 * HOURS_PER_WEEK).mean())
     assert scores[0] < scores[1]
 
 
 def test_no_issue_hour_or_lead_is_far_from_the_best_possible():
-    loads = city(14 * WEEK)
+    loads = city(14 * HOURS_PER_WEEK)
     _, forecasts = drive(Regression(), loads, fit_at=range(72, len(loads), 72))
-    found = errors(forecasts, loads, 6 * WEEK)
+    found = errors(forecasts, loads, 6 * HOURS_PER_WEEK)
     # The noise is autoregressive with coefficient 0.8 and shocks of 1.
     best = np.sqrt(2 / np.pi * np.cumsum(0.64 ** np.arange(HORIZON)))
     assert (found.mean(axis=0) / best).max() < 1.25
-    assert (found / best).reshape(-1, DAY, HORIZON).mean(axis=(0, 2)).max() < 1.3
+    assert (found / best).reshape(-1, HOURS_PER_DAY, HORIZON).mean(axis=(0, 2)).max() < 1.3
 
 
 def test_each_named_holiday_gets_its_own_effect():
-    holidays, loads = NO_HOLIDAYS.copy(), city(20 * WEEK, noise=0.003)
+    holidays, loads = NO_HOLIDAYS.copy(), city(20 * HOURS_PER_WEEK, noise=0.003)
     for week in range(3, 20, 2):
         is_deep, day = week % 4 == 3, 7 * week + 2
         holidays[FIRST_DAY + day] = 1 + is_deep
-        loads[day * DAY : (day + 1) * DAY] *= 0.7 if is_deep else 1
+        loads[day * HOURS_PER_DAY : (day + 1) * HOURS_PER_DAY] *= 0.7 if is_deep else 1
     _, forecasts = drive(Regression(), loads, fit_at=[72], holidays=holidays)
     for week in (17, 19):
-        midnight = (7 * week + 2) * DAY
+        midnight = (7 * week + 2) * HOURS_PER_DAY
         assert forecasts[midnight - 15, 14:38].mean() == pytest.approx(
-            loads[midnight : midnight + DAY].mean(), rel=0.04
+            loads[midnight : midnight + HOURS_PER_DAY].mean(), rel=0.04
         )
 
 
 def test_history_that_arrives_after_live_readings_is_learned_at_the_next_fit():
-    loads, model = city(7 * WEEK), Regression()
+    loads, model = city(7 * HOURS_PER_WEEK), Regression()
     timeline, _ = drive(model, loads[-120:-60], fit_at=[48], timeline=Timeline(MONDAY + len(loads) - 120))
     for hour, load in enumerate(loads[:-120]):
         timeline.mend(MONDAY + hour, load)
@@ -85,11 +89,11 @@ def test_history_that_arrives_after_live_readings_is_learned_at_the_next_fit():
 
 @pytest.mark.parametrize("model", [Regression, LightRegression])
 def test_a_meter_that_starts_to_export_is_followed_below_zero(model):
-    loads = city(10 * WEEK)
-    loads[3 * WEEK :] -= 130 * np.maximum(np.sin(np.arange(7 * WEEK) * np.pi / 12), 0)
-    _, forecasts = drive(model(), loads, fit_at=range(72, len(loads), WEEK))
-    assert loads[-DAY:].min() < -20
-    assert errors(forecasts, loads, WEEK)[:, 23].mean() < 4
+    loads = city(10 * HOURS_PER_WEEK)
+    loads[3 * HOURS_PER_WEEK :] -= 130 * np.maximum(np.sin(np.arange(7 * HOURS_PER_WEEK) * np.pi / 12), 0)
+    _, forecasts = drive(model(), loads, fit_at=range(72, len(loads), HOURS_PER_WEEK))
+    assert loads[-HOURS_PER_DAY:].min() < -20
+    assert errors(forecasts, loads, HOURS_PER_WEEK)[:, 23].mean() < 4
 
 
 @pytest.mark.parametrize("offset", [0.0, 0.5, LINEAR])

@@ -8,10 +8,10 @@ import pytest
 from models.registry import MODELS
 from models.takagi_sugeno import TakagiSugeno
 from models.takagi_sugeno.inputs import examples
-from models.timeline import DAY, HORIZON, NO_HOLIDAYS, WEEK, Timeline
+from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, NO_HOLIDAYS, Timeline
 from stream_app.config.meter import MeterSettings
 from stream_app.messages.weather import WeatherHour, WeatherIssue
-from stream_app.meter.clock import HOUR, clock_of, instant
+from stream_app.meter.clock import SECONDS_PER_HOUR, clock_of, instant
 from stream_app.meter.meter import Meter
 from stream_app.meter.station import Station
 from stream_app.meter.weather import air_of_day
@@ -19,7 +19,7 @@ from tests.models.driving import MONDAY, city, drive
 
 
 def fitted(loads, holidays=NO_HOLIDAYS, **options):
-    model, timeline = TakagiSugeno(**options), Timeline(MONDAY, 106 * WEEK, holidays)
+    model, timeline = TakagiSugeno(**options), Timeline(MONDAY, 106 * HOURS_PER_WEEK, holidays)
     for load in loads:
         timeline.append(load)
     model.fit(timeline)
@@ -34,51 +34,57 @@ def forecast(model, timeline):
 
 @pytest.mark.parametrize("published", [False, True])
 def test_each_day_class_gets_its_own_curve_and_peak(published):
-    week = city(WEEK, noise=0)[:DAY] * np.array([0.9, 1, 1, 1, 1, 0.7, 0.5])[:, None]
+    week = city(HOURS_PER_WEEK, noise=0)[:HOURS_PER_DAY] * np.array([0.9, 1, 1, 1, 1, 0.7, 0.5])[:, None]
     model, timeline = fitted(np.tile(week.ravel(), 10), published=published)
     for day, name in enumerate(["monday", *["tuesday-friday"] * 4, "saturday", "sunday"]):
         assert model.details(timeline)["today"]["day_class"] == name
-        np.testing.assert_allclose(forecast(model, timeline)[:DAY], week[day], rtol=0.02)
+        np.testing.assert_allclose(forecast(model, timeline)[:HOURS_PER_DAY], week[day], rtol=0.02)
         assert model.peak(timeline) == pytest.approx(week[(day + 1) % 7].max(), rel=0.02)
         drive(model, week[day], timeline=timeline)
 
 
 def test_a_holiday_is_forecast_as_a_sunday_and_not_copied_to_the_next_day():
     holidays = NO_HOLIDAYS.copy()
-    holidays[MONDAY // DAY + 6 * 7 + 2] = 1
-    loads = np.tile(np.repeat([100.0, 100, 100, 100, 100, 70, 50], DAY), 7)[: 6 * WEEK + 2 * DAY]
-    np.testing.assert_allclose(forecast(*fitted(loads, holidays)), np.repeat([50, 100], DAY), rtol=0.03)
+    holidays[MONDAY // HOURS_PER_DAY + 6 * 7 + 2] = 1
+    loads = np.tile(np.repeat([100.0, 100, 100, 100, 100, 70, 50], HOURS_PER_DAY), 7)[
+        : 6 * HOURS_PER_WEEK + 2 * HOURS_PER_DAY
+    ]
+    np.testing.assert_allclose(forecast(*fitted(loads, holidays)), np.repeat([50, 100], HOURS_PER_DAY), rtol=0.03)
 
 
 def test_a_holiday_that_moves_is_read_from_its_own_day_last_year():
     holidays, days = NO_HOLIDAYS.copy(), np.array([100, 454])
-    holidays[MONDAY // DAY + days] = 7
-    loads = city(454 * DAY, noise=0.002)
-    loads[100 * DAY + 8 : 100 * DAY + 16] -= 40
-    model, timeline = fitted(loads[:-DAY], holidays)
-    rows = examples(model.state, drive(model, np.append(loads[-DAY:], np.ones(DAY)), timeline=timeline)[0])
-    assert np.ptp(rows.curve_inputs[-1, 2] - loads[100 * DAY : 101 * DAY] / model.state["unit"]) < 1e-5
+    holidays[MONDAY // HOURS_PER_DAY + days] = 7
+    loads = city(454 * HOURS_PER_DAY, noise=0.002)
+    loads[100 * HOURS_PER_DAY + 8 : 100 * HOURS_PER_DAY + 16] -= 40
+    model, timeline = fitted(loads[:-HOURS_PER_DAY], holidays)
+    rows = examples(
+        model.state, drive(model, np.append(loads[-HOURS_PER_DAY:], np.ones(HOURS_PER_DAY)), timeline=timeline)[0]
+    )
+    assert (
+        np.ptp(rows.curve_inputs[-1, 2] - loads[100 * HOURS_PER_DAY : 101 * HOURS_PER_DAY] / model.state["unit"]) < 1e-5
+    )
 
 
 def test_the_year_before_takes_over_where_only_it_tells_the_day():
-    year = 100 + np.random.default_rng(0).normal(0, 10, 364 * DAY)
-    model, timeline = fitted(np.append(year, year[: 20 * WEEK]))
+    year = 100 + np.random.default_rng(0).normal(0, 10, 364 * HOURS_PER_DAY)
+    model, timeline = fitted(np.append(year, year[: 20 * HOURS_PER_WEEK]))
     assert model.details(timeline)["today"]["curve_weights"]["year-before"] > 0.8
-    assert np.abs(forecast(model, timeline) - year[20 * WEEK :][:HORIZON]).mean() < 4
+    assert np.abs(forecast(model, timeline) - year[20 * HOURS_PER_WEEK :][:HORIZON]).mean() < 4
 
 
 def test_a_high_morning_raises_the_rest_of_today_and_tomorrow():
-    levels = np.repeat(np.random.default_rng(1).normal(0, 3, 85).cumsum(), DAY)
-    loads = (city(85 * DAY, noise=0.002) + levels)[: 12 * WEEK + 10]
-    usual, raised = fitted(loads), fitted(loads + 10 * (np.arange(len(loads)) >= 12 * WEEK))
+    levels = np.repeat(np.random.default_rng(1).normal(0, 3, 85).cumsum(), HOURS_PER_DAY)
+    loads = (city(85 * HOURS_PER_DAY, noise=0.002) + levels)[: 12 * HOURS_PER_WEEK + 10]
+    usual, raised = fitted(loads), fitted(loads + 10 * (np.arange(len(loads)) >= 12 * HOURS_PER_WEEK))
     assert (forecast(*raised) - forecast(*usual))[:38].min() > 5
     assert raised[0].peak(raised[1]) > usual[0].peak(usual[1]) + 5
 
 
 def test_a_level_shift_is_read_as_if_the_past_had_been_at_the_new_level():
-    loads = city(6 * WEEK + 5)
+    loads = city(6 * HOURS_PER_WEEK + 5)
     model, timeline = fitted(loads)
-    before, at = forecast(model, timeline), 6 * WEEK - 30
+    before, at = forecast(model, timeline), 6 * HOURS_PER_WEEK - 30
     for hour in range(at, len(loads)):
         timeline.mend(MONDAY + hour, 3 * loads[hour])
     timeline.shift(MONDAY + at, 3.0)
@@ -87,8 +93,8 @@ def test_a_level_shift_is_read_as_if_the_past_had_been_at_the_new_level():
 
 @pytest.mark.parametrize("published", [False, True])
 def test_goes_on_forecasting_when_every_rule_has_lost_its_input(published):
-    model, timeline = fitted(city(3 * WEEK), published=published)
-    timeline.skip(200 * WEEK)
+    model, timeline = fitted(city(3 * HOURS_PER_WEEK), published=published)
+    timeline.skip(200 * HOURS_PER_WEEK)
     model.fit(timeline)
     assert np.abs(forecast(model, timeline) - 100).max() < 30
     assert 110 < model.peak(timeline) < 130
@@ -97,7 +103,7 @@ def test_goes_on_forecasting_when_every_rule_has_lost_its_input(published):
 
 def test_details_are_json_and_rules_without_input_have_no_weight():
     assert TakagiSugeno().details(Timeline(MONDAY)) == {"ready": False}
-    model, timeline = fitted(city(4 * WEEK))
+    model, timeline = fitted(city(4 * HOURS_PER_WEEK))
     tomorrow = json.loads(json.dumps(model.details(timeline), allow_nan=False))["tomorrow"]
     used = {rule: weight for rule, weight in tomorrow["peak_weights"].items() if weight}
     assert set(used) == {"day-before", "week-before"}
@@ -108,12 +114,12 @@ def test_details_are_json_and_rules_without_input_have_no_weight():
 
 
 def test_a_refit_waits_until_enough_of_the_history_is_new():
-    loads = city(10 * WEEK)
-    model, timeline = fitted(loads[: 8 * WEEK])
+    loads = city(10 * HOURS_PER_WEEK)
+    model, timeline = fitted(loads[: 8 * HOURS_PER_WEEK])
     before = model.state.tobytes()
-    drive(model, loads[8 * WEEK : 9 * WEEK], fit_at=[WEEK], timeline=timeline)
+    drive(model, loads[8 * HOURS_PER_WEEK : 9 * HOURS_PER_WEEK], fit_at=[HOURS_PER_WEEK], timeline=timeline)
     assert model.state.tobytes() == before
-    drive(model, loads[9 * WEEK :], fit_at=[WEEK], timeline=timeline)
+    drive(model, loads[9 * HOURS_PER_WEEK :], fit_at=[HOURS_PER_WEEK], timeline=timeline)
     assert model.state.tobytes() != before
 
 
@@ -124,14 +130,17 @@ def test_refuses_bad_options(options):
 
 
 def issue(day, issued_hour, **weather):
-    hours = [WeatherHour(instant((day * DAY + hour) * HOUR), 16.0, **weather) for hour in range(DAY)]
-    return WeatherIssue("s", instant(issued_hour * HOUR), hours)
+    hours = [
+        WeatherHour(instant((day * HOURS_PER_DAY + hour) * SECONDS_PER_HOUR), 16.0, **weather)
+        for hour in range(HOURS_PER_DAY)
+    ]
+    return WeatherIssue("s", instant(issued_hour * SECONDS_PER_HOUR), hours)
 
 
 def test_wind_and_humidity_are_as_known_at_the_issue_time():
-    day = MONDAY // DAY + 1
+    day = MONDAY // HOURS_PER_DAY + 1
     station = Station.of([issue(day, MONDAY + 3, wind=4.0), issue(day, MONDAY + 9, wind=7.0, humidity=60.0)])
-    known = [air_of_day(station, clock_of("UTC"), day, (MONDAY + hour) * HOUR) for hour in (2, 8, 9)]
+    known = [air_of_day(station, clock_of("UTC"), day, (MONDAY + hour) * SECONDS_PER_HOUR) for hour in (2, 8, 9)]
     np.testing.assert_array_equal(known, [[np.nan, np.nan], [4, np.nan], [7, 60]])
 
 
@@ -141,17 +150,17 @@ def test_the_peak_follows_the_weather_that_drives_it_also_after_a_restore(quanti
     values = 20 + np.append(np.random.default_rng(2).uniform(0, 10, 43), [1.0, 9.0])
     issues = []
     for day, value in enumerate(values.tolist()):
-        start, weather = MONDAY + day * DAY, {"temperature": 16.0, quantity: value}
-        hours = [WeatherHour(instant((start + hour) * HOUR), **weather) for hour in range(DAY)]
-        issues.append(WeatherIssue("s", instant((start - 2 * DAY) * HOUR), hours))
-    station, loads = Station.of(issues), (100 + 4 * np.repeat(values, DAY)).tolist()
+        start, weather = MONDAY + day * HOURS_PER_DAY, {"temperature": 16.0, quantity: value}
+        hours = [WeatherHour(instant((start + hour) * SECONDS_PER_HOUR), **weather) for hour in range(HOURS_PER_DAY)]
+        issues.append(WeatherIssue("s", instant((start - 2 * HOURS_PER_DAY) * SECONDS_PER_HOUR), hours))
+    station, loads = Station.of(issues), (100 + 4 * np.repeat(values, HOURS_PER_DAY)).tolist()
     meter = Meter("m", MeterSettings(timezone="UTC", model=TakagiSugeno.name))
-    for hour in range(43 * DAY + 15):
-        assert meter.close_hour((MONDAY + hour) * HOUR, loads[hour], np.nan, station) == []
+    for hour in range(43 * HOURS_PER_DAY + 15):
+        assert meter.close_hour((MONDAY + hour) * SECONDS_PER_HOUR, loads[hour], np.nan, station) == []
     answers = []
     for each in (Meter.restore("m", meter.settings, meter.parts()), meter):
-        each.close_hour((MONDAY + hour + 1) * HOUR, loads[hour + 1], np.nan, station)
-        answers.append(each.forecaster.models[0].details(each.forecaster.timeline)["tomorrow"])
+        each.close_hour((MONDAY + hour + 1) * SECONDS_PER_HOUR, loads[hour + 1], np.nan, station)
+        answers.append(each.ensemble.models[0].details(each.ensemble.timeline)["tomorrow"])
     assert answers[0] == answers[1]
     assert answers[0]["peak_weights"][quantity] > 0.8
     assert answers[0]["peak"] == pytest.approx(loads[-1], abs=10)

@@ -10,10 +10,10 @@ from models.tbats.gains import spectral_radius
 from models.tbats.likelihood import Window
 from models.tbats.selection import calibrate
 from models.tbats.state import ALPHA, BETA, GAMMA1, GAMMA2, PARAMETERS, PHI, POWER, Structure
-from models.timeline import WEEK, Timeline
+from models.timeline import HOURS_PER_WEEK, Timeline
 from tests.models.driving import MONDAY, city, drive
 
-FIT = 4 * WEEK
+FIT = 4 * HOURS_PER_WEEK
 
 
 def fitted(loads, periods, window=None, **options):
@@ -73,7 +73,7 @@ def test_takes_a_trend_only_where_there_is_one(growth):
 def test_takes_the_annual_season_from_older_history_only_where_it_helps(swing):
     hours = 2 * 8766 + 1000
     truth = 100 + waves(hours + 500, 24, [10]) + waves(hours + 500, 8766, [swing, swing / 2])
-    stored, out = fitted(truth[:hours] + noise(hours, 1), (24, 168, 8766), window=8 * WEEK), np.empty(500)
+    stored, out = fitted(truth[:hours] + noise(hours, 1), (24, 168, 8766), window=8 * HOURS_PER_WEEK), np.empty(500)
     project(stored, out)
     assert bool(stored["counts"][0, 2]) == bool(swing)
     assert error(out, truth[hours:]) < 0.003
@@ -165,11 +165,11 @@ def test_accuracy_does_not_depend_on_units_or_sign(scale, shift):
 
 
 def test_refits_keep_the_structure_until_reselection_is_due():
-    model, timeline, selected = TBATS(window_hours=FIT, reselect_hours=2 * WEEK), Timeline(MONDAY), []
-    for loads in np.split(city(FIT + 2 * WEEK), [FIT, FIT + WEEK]):
+    model, timeline, selected = TBATS(window_hours=FIT, reselect_hours=2 * HOURS_PER_WEEK), Timeline(MONDAY), []
+    for loads in np.split(city(FIT + 2 * HOURS_PER_WEEK), [FIT, FIT + HOURS_PER_WEEK]):
         drive(model, loads, timeline=timeline, fit_at={len(loads)})
         selected.append(model.state["selected_at"][0] - MONDAY)
-    assert selected == [FIT, FIT, FIT + 2 * WEEK]
+    assert selected == [FIT, FIT, FIT + 2 * HOURS_PER_WEEK]
 
 
 def test_a_flat_meter_that_comes_to_life_gets_its_seasons_at_the_next_refit():

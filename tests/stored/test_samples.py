@@ -53,7 +53,7 @@ def test_a_stored_meter_opens_with_its_history_marks_and_last_forecast(version, 
 def test_it_goes_on_from_its_history_when_every_layout_has_changed(name, monkeypatch):
     monkeypatch.setattr(storage, "_fingerprint", lambda layout: -1)
     meter = Meter.restore(name, SAMPLES[name].settings, parts_of(1, name))
-    assert not any(standing.ready for standing in meter.forecaster.progress.standings.values())
+    assert not any(standing.ready for standing in meter.ensemble.progress.standings.values())
     assert_forecasts_sensibly(meter)
 
 

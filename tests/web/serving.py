@@ -29,7 +29,7 @@ class Notebook:
         await self.may_answer.wait()
         return []
 
-    def note_refused(self, what, count):
+    def note_rejected(self, what, count):
         return
 
     async def latest(self, meter):

@@ -52,9 +52,9 @@ def test_a_reading_that_raises_is_undone_and_refused_and_hurts_nothing_else(play
 
     async def scenario(harness):
         await harness.submit(sound[:20])
-        refusals = await harness.submit(sound[20:30] + bad + series("well", range(60)) + sound[30:])
-        assert [json.loads(each.payload) for each in refusals] == bad
-        assert "ZeroDivisionError" in refusals[0].reason
+        rejections = await harness.submit(sound[20:30] + bad + series("well", range(60)) + sound[30:])
+        assert [json.loads(each.payload) for each in rejections] == bad
+        assert "ZeroDivisionError" in rejections[0].reason
         assert harness.alerts() == [("sick", "meter-failure")]
         forecasts = {name: message for name, message in harness.heard.items() if "kind" not in message}
         assert forecasts == stepped(sound) | stepped(series("well", range(60)))
@@ -69,8 +69,8 @@ def test_a_damaged_state_is_reported_and_kept_until_it_is_deleted(play):
         await harness.submit([reading("sick", 0)])
         harness.store.hset(key, "notes", b"rotten")
         damaged = harness.store.hgetall(key)
-        [refusal] = await harness.submit([reading("sick", 1), reading("well", 1)])
-        assert "damaged" in refusal.reason
+        [rejection] = await harness.submit([reading("sick", 1), reading("well", 1)])
+        assert "damaged" in rejection.reason
         assert harness.alerts() == [("sick", "meter-failure")]
         assert harness.store.hgetall(key) == damaged
         assert await harness.latest("well") == latest_of([reading("well", 1)])
@@ -186,9 +186,9 @@ def test_a_state_of_a_newer_format_ends_the_worker(play):
 def test_meters_beyond_the_limit_are_refused_and_known_ones_go_on(play):
     async def scenario(harness):
         await harness.submit([reading("a", 0)])
-        refusals = await harness.submit([reading(meter, 1) for meter in "bcda"])
-        assert [json.loads(each.payload)["meter"] for each in refusals] == ["c", "d"]
-        assert "--max-meters" in refusals[0].reason
+        rejections = await harness.submit([reading(meter, 1) for meter in "bcda"])
+        assert [json.loads(each.payload)["meter"] for each in rejections] == ["c", "d"]
+        assert "--max-meters" in rejections[0].reason
         assert len(harness.store.keys("loadstream:meter:*")) == 2
         assert await harness.latest("a") == latest_of(series("a", range(2)))
 
@@ -197,8 +197,8 @@ def test_meters_beyond_the_limit_are_refused_and_known_ones_go_on(play):
 
 def test_rounds_that_overlap_do_not_admit_more_meters_than_the_limit(play):
     async def scenario(harness):
-        refusals = await harness.submit([reading(f"m{number}", 0) for number in range(MANY)])
-        assert len(harness.store.keys("loadstream:meter:*")) == MANY - len(refusals) == MANY // 3
+        rejections = await harness.submit([reading(f"m{number}", 0) for number in range(MANY)])
+        assert len(harness.store.keys("loadstream:meter:*")) == MANY - len(rejections) == MANY // 3
 
     play(scenario, max_meters=MANY // 3)
 

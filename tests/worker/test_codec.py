@@ -8,7 +8,7 @@ import msgspec
 import pytest
 
 from stream_app.errors import InvalidInputError, LoadstreamError, StateError
-from stream_app.messages.readings import Refusal
+from stream_app.messages.readings import Rejection
 from stream_app.worker import commands
 from stream_app.worker.admin.exports import ExportWriter, read_export
 from stream_app.worker.records import Origin
@@ -72,9 +72,9 @@ def test_a_later_release_takes_each_state_through_the_steps_that_it_lacks(monkey
 def test_a_newer_format_is_refused_and_not_taken_for_damage(fields):
     fields[b"format"] = b"%d" % (codec.FORMAT + 1)
     for read in (codec.read_head, codec.salvage_head):
-        with pytest.raises(LoadstreamError, match=f"format {codec.FORMAT + 1} .* upgrade") as refusal:
+        with pytest.raises(LoadstreamError, match=f"format {codec.FORMAT + 1} .* upgrade") as rejection:
             read(fields)
-        assert not isinstance(refusal.value, StateError)
+        assert not isinstance(rejection.value, StateError)
 
 
 @pytest.mark.parametrize("value", [b"", b"0", b"-1", b"one", b"9" * 5000], ids=lambda value: value[:5].decode())
@@ -112,7 +112,7 @@ def test_an_unusable_command_is_refused(parts):
     faults += [{"format": codec.FORMAT + 1}, {"format": 0}, {"action": "erase"}, {"meter": ""}]
     values = [b"", b"\xff", b"[" * 10_000, *(commands.encode(msgspec.structs.replace(good, **f)) for f in faults)]
     assert commands.decode(commands.encode(good)) == good
-    assert {type(commands.decode(value)) for value in values} == {Refusal}
+    assert {type(commands.decode(value)) for value in values} == {Rejection}
 
 
 def test_an_export_that_is_changed_anywhere_is_refused(parts):

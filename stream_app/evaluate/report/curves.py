@@ -6,7 +6,7 @@ import numpy as np
 
 from models.arrays import Floats
 from models.ensemble.intervals import COLUMNS
-from models.timeline import WEEK
+from models.timeline import HOURS_PER_WEEK
 from stream_app.evaluate.backtest import Backtest
 from stream_app.evaluate.recorder import PRODUCTS
 from stream_app.evaluate.report.figures import Json, holidays_of, short, wall_times
@@ -25,7 +25,7 @@ def curves(result: Backtest, meters: int, worst_day: str) -> Json:
     frame = result.forecasts
     rows = np.flatnonzero(frame["product"] == "next-hour")
     wall = wall_times(result).to_numpy("datetime64[m]")
-    share, hours = max(CHARTED_HOURS // meters, WEEK), len(rows)
+    share, hours = max(CHARTED_HOURS // meters, HOURS_PER_WEEK), len(rows)
     middle = int((wall[rows] < np.datetime64(f"{worst_day}T12:00")).sum())
     first = max(min(middle - share // 2, hours - share), 0)
     rows = rows[first : first + share]

@@ -49,7 +49,7 @@ def summarise(meter_id: str, fields: codec.Fields, *, with_models: bool) -> Summ
         reports = model_reports(meter) if meter else []
         summary.models = [Member(each.name, each.ready, each.next_hour, each.day_ahead) for each in reports]
     if meter and (until := meter.position.closed_until) is not None:
-        latest, timeline = meter.latest, meter.forecaster.timeline
+        latest, timeline = meter.latest, meter.ensemble.timeline
         # Forecasts for a silent meter run ahead of it, and history is learned without any.
         summary.status = latest.status if latest and latest.issued_at >= until else meter.status
         summary.last_hour = dt.datetime.fromtimestamp(meter.clock.hour_start(until - 1), dt.UTC)

@@ -9,7 +9,7 @@ from stream_app.config.service import ServiceSettings
 from stream_app.config.settings import Settings
 from stream_app.messages.decoding import decode_readings
 from stream_app.messages.dialect import Dialect
-from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.readings import Reading, Rejection
 from stream_app.worker import commands
 from stream_app.worker.batch.homes import home_partition
 from stream_app.worker.records import Outgoing, Record, by_meter, pieces, rejected
@@ -40,9 +40,9 @@ def route(
     """Add what is in its home partition to `turns`, and unless `quietly`, yield what becomes of the rest."""
     dialect = dialect_of(settings.service)
     for record in batch:
-        contents, refusals = _decode(record, dialect)
-        if refusals and not quietly:
-            yield from (rejected(refusal, record, record.key) for refusal in refusals)
+        contents, rejections = _decode(record, dialect)
+        if rejections and not quietly:
+            yield from (rejected(rejection, record, record.key) for rejection in rejections)
         for meter, content in contents.items():
             home = home_partition(meter, homes)
             # Forwarding only once means that workers who disagree on the homes cannot start a loop.
@@ -58,17 +58,17 @@ def route(
                 yield Outgoing("readings", meter.encode(), record.value, record.origin, record.received, True)
 
 
-def _decode(record: Record, dialect: Dialect) -> tuple[Mapping[str, list[Reading] | commands.Command], list[Refusal]]:
+def _decode(record: Record, dialect: Dialect) -> tuple[Mapping[str, list[Reading] | commands.Command], list[Rejection]]:
     if not record.is_command:
-        readings, refusals = decode_readings(record.value, record.received, dialect)
-        return by_meter(readings), refusals
+        readings, rejections = decode_readings(record.value, record.received, dialect)
+        return by_meter(readings), rejections
     command = commands.decode(record.value)
-    return ({}, [command]) if isinstance(command, Refusal) else ({command.meter: command}, [])
+    return ({}, [command]) if isinstance(command, Rejection) else ({command.meter: command}, [])
 
 
 def _forward(record: Record, key: bytes, readings: list[Reading]) -> Iterator[Outgoing]:
     for number, piece in enumerate(pieces(readings)):
-        if isinstance(piece, Refusal):
+        if isinstance(piece, Rejection):
             yield rejected(piece, record, key)
         else:
             yield Outgoing("readings", key, piece, record.origin._replace(piece=number), record.received)

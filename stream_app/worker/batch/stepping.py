@@ -7,7 +7,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from stream_app.errors import StateError
-from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.readings import Reading, Rejection
 from stream_app.meter.alerts import alert
 from stream_app.meter.forecast import Forecast, json_of
 from stream_app.meter.meter import Meter
@@ -17,7 +17,7 @@ from stream_app.worker import commands
 from stream_app.worker.batch.opening import close_meter, open_meter, read_head
 from stream_app.worker.batch.routing import Turn
 from stream_app.worker.monitoring.instruments import score
-from stream_app.worker.records import Origin, Outgoing, published, refuse, rejected
+from stream_app.worker.records import Origin, Outgoing, published, reject, rejected
 from stream_app.worker.store import codec
 from stream_app.worker.store.errors import StoreError
 from stream_app.worker.store.state import State
@@ -38,7 +38,7 @@ class _Delivery(NamedTuple):
     received: float
     weather: Weather
     quiet: bool
-    refusals: list[Refusal]
+    rejections: list[Rejection]
 
 
 def advance(turns: Sequence[Turn], states: Mapping[str, State], weather: WeatherStore) -> Iterator[Outgoing | None]:
@@ -92,8 +92,10 @@ def has_unseen(turn: Turn, head: codec.Head) -> bool:
 
 def _reject_all(turn: Turn, reason: str) -> Iterator[Outgoing]:
     for record, content in () if turn.quiet else turn.deliveries:
-        refusals = (refuse(each, reason) for each in content) if isinstance(content, list) else [Refusal(reason, "")]
-        yield from (rejected(refusal, record, turn.meter.encode()) for refusal in refusals)
+        rejections = (
+            (reject(each, reason) for each in content) if isinstance(content, list) else [Rejection(reason, "")]
+        )
+        yield from (rejected(rejection, record, turn.meter.encode()) for rejection in rejections)
 
 
 def _take_turn(turn: Turn, state: State, weather: Weather) -> Iterator[Outgoing | None]:
@@ -102,7 +104,7 @@ def _take_turn(turn: Turn, state: State, weather: Weather) -> Iterator[Outgoing 
     if not unseen:
         return
     yield None
-    settings, meter, refusals = turn.settings, None, []
+    settings, meter, rejections = turn.settings, None, []
     for record, content in unseen:
         delivery = _Delivery(record.received, weather, turn.quiet, [])
         if isinstance(content, commands.Command):
@@ -110,17 +112,17 @@ def _take_turn(turn: Turn, state: State, weather: Weather) -> Iterator[Outgoing 
                 state.head, meter = commands.apply(content, state.head, settings)
             except StateError as error:
                 reason = f"the {content.action} cannot be carried out ({error}); export the meter again"
-                delivery.refusals.append(Refusal(reason, content.meter))
+                delivery.rejections.append(Rejection(reason, content.meter))
         else:
             meter = meter or open_meter(turn.meter, state, settings) or Meter(turn.meter, settings)
             yield None
             meter = yield from (_step_carefully if turn.careful else _step)(meter, content, delivery)
-        if delivery.refusals and not turn.quiet:
-            refusals += [rejected(refusal, record, turn.meter.encode()) for refusal in delivery.refusals]
+        if delivery.rejections and not turn.quiet:
+            rejections += [rejected(rejection, record, turn.meter.encode()) for rejection in delivery.rejections]
     yield None
     close_meter(meter or open_meter(turn.meter, state, settings), state, turn.home, marks)
     # Refusals have no id, so they wait until it is clear that the turn will not be repeated.
-    yield from refusals
+    yield from rejections
 
 
 def _mark(marks: dict[int, Origin], origin: Origin) -> bool:
@@ -133,7 +135,7 @@ def _mark(marks: dict[int, Origin], origin: Origin) -> bool:
 
 
 def _step(meter: Meter, readings: list[Reading], delivery: _Delivery) -> Generator[Outgoing | None, None, Meter]:
-    received, weather, quiet, refusals = delivery
+    received, weather, quiet, rejections = delivery
     for count, reading in enumerate(readings, 1):
         before = meter.latest
         for result in take(meter, reading, received, weather):
@@ -146,8 +148,8 @@ def _step(meter: Meter, readings: list[Reading], delivery: _Delivery) -> Generat
                 key, (next_hour, next_day) = meter.id.encode(), json_of(meter.id, result)
                 yield Outgoing("next-hour", key, next_hour)
                 yield Outgoing("next-day", key, next_day)
-            elif isinstance(result, Refusal):
-                refusals.append(result)
+            elif isinstance(result, Rejection):
+                rejections.append(result)
             else:
                 yield published(result)
         if not count % STRIDE_READINGS:
@@ -169,7 +171,7 @@ def _step_carefully(
         except Exception as error:
             meter, outputs = Meter.restore(meter.id, meter.settings, before), []
             reason = f"the meter failed on a reading ({describe(error)}); please report this"
-            delivery.refusals.append(refuse(reading, reason))
+            delivery.rejections.append(reject(reading, reason))
             if not has_alerted:
                 log.exception("%r: %s", meter.id, reason)
                 outputs += (

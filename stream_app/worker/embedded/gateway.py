@@ -5,7 +5,7 @@ import contextlib
 import itertools
 import time
 
-from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.weather import WeatherIssue
 from stream_app.worker.embedded.link import EmbeddedLink
 from stream_app.worker.embedded.recent_events import RecentEvents
@@ -26,7 +26,7 @@ class EmbeddedGateway:
         self._link = EmbeddedLink(self._prefix, {self._events.publish})
         return self._link
 
-    async def submit(self, readings: list[Reading]) -> list[Refusal]:
+    async def submit(self, readings: list[Reading]) -> list[Rejection]:
         assert self._link
         return await self._link.submit(readings)
 

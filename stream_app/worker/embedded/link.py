@@ -13,7 +13,7 @@ import msgspec
 
 from stream_app.errors import LoadstreamError
 from stream_app.messages.outgoing import Rejected
-from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.readings import Reading, Rejection
 from stream_app.worker.faust_app import BareApp
 from stream_app.worker.link import Listener, Tenure
 from stream_app.worker.records import Origin, Outgoing, Record
@@ -30,7 +30,7 @@ class _Submission:
 
     stored: asyncio.Event = field(default_factory=asyncio.Event)
     ended: asyncio.Event = field(default_factory=asyncio.Event)
-    refusals: list[Refusal] = field(default_factory=list)
+    rejections: list[Rejection] = field(default_factory=list)
 
 
 class EmbeddedLink:
@@ -67,8 +67,8 @@ class EmbeddedLink:
     async def send(self, messages: list[Outgoing]) -> None:
         for message in messages:
             if message.kind == "rejected":
-                refusal = msgspec.json.decode(message.value, type=Rejected)
-                self._submissions[refusal.offset].refusals.append(Refusal(refusal.reason, refusal.payload))
+                rejection = msgspec.json.decode(message.value, type=Rejected)
+                self._submissions[rejection.offset].rejections.append(Rejection(rejection.reason, rejection.payload))
             elif message.key:
                 for listener in self._listeners:
                     listener(message.kind, message.key.decode(), message.value)
@@ -113,7 +113,7 @@ class EmbeddedLink:
     async def watch(self) -> None:
         await asyncio.Future()
 
-    async def submit(self, readings: list[Reading]) -> list[Refusal]:
+    async def submit(self, readings: list[Reading]) -> list[Rejection]:
         submission = _Submission()
         self._unanswered.add(submission)
         waits = [asyncio.create_task(self._hand_over(readings, submission)), asyncio.create_task(self._ended.wait())]
@@ -126,7 +126,7 @@ class EmbeddedLink:
                 wait.cancel()
         if not submission.stored.is_set():
             raise LoadstreamError("the readings could not be stored, as the service's log explains; send them again")
-        return submission.refusals
+        return submission.rejections
 
     async def await_weather(self, on_progress: Callable[[], None]) -> None:
         """Weather goes straight to the store."""

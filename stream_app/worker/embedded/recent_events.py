@@ -1,4 +1,4 @@
-"""The embedded service's `Feed`: its last events, in memory."""
+"""The embedded service's `EventSource`: its last events, in memory."""
 
 import contextlib
 import re

@@ -8,8 +8,8 @@ from confluent_kafka.admin import AdminClient
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
-from stream_app.messages.events import Feed
-from stream_app.messages.readings import Reading, Refusal
+from stream_app.messages.events import EventSource
+from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.weather import WeatherIssue
 from stream_app.worker.kafka.access import client_config
 from stream_app.worker.kafka.home_plan import settle_homes
@@ -52,21 +52,21 @@ class KafkaGateway:
         self._layouts = layouts
         return KafkaLink(service, admin, layouts, plan, self._weather, self._input)
 
-    async def submit(self, readings: list[Reading]) -> list[Refusal]:
-        messages, refusals = [], []
+    async def submit(self, readings: list[Reading]) -> list[Rejection]:
+        messages, rejections = [], []
         for meter, own in by_meter(readings).items():
             for piece in pieces(own):
-                if isinstance(piece, Refusal):
-                    refusals.append(piece)
+                if isinstance(piece, Rejection):
+                    rejections.append(piece)
                 else:
                     messages.append(Outgoing("readings", meter.encode(), piece))
         await self._send(messages)
-        return refusals
+        return rejections
 
     async def submit_weather(self, issues: list[WeatherIssue]) -> None:
         await self._send(await asyncio.to_thread(lambda: list(weather_messages(issues))))
 
-    def follow(self, listener: Listener) -> contextlib.AbstractAsyncContextManager[Feed]:
+    def follow(self, listener: Listener) -> contextlib.AbstractAsyncContextManager[EventSource]:
         return self._tail.follow(listener)
 
     async def close(self) -> None:

@@ -24,7 +24,7 @@ REACH_SECONDS = 3
 
 
 class Tail:
-    """Kafka's `Feed`: one consumer, outside any group, shared by all of a worker's listeners."""
+    """Kafka's `EventSource`: one consumer, outside any group, shared by all of a worker's listeners."""
 
     def __init__(self, service: ServiceSettings, admin: AdminClient) -> None:
         self._kinds = Topics(service.prefix).event_kinds()

@@ -96,24 +96,24 @@ class WeatherIntake:
     async def _take_slice(self, ends: list[int]) -> None:
         """The offsets move last, so a slice that is cut short is taken again."""
         starts = await self._off_loop(self._store.begin_filing, *self._layout)
-        refusals = await self._off_loop(self._file, starts, ends)
-        if refusals:
+        rejections = await self._off_loop(self._file, starts, ends)
+        if rejections:
             # The group's offsets mark what has been rejected. They outlast the store, so a refill rejects nothing anew.
             marks = await self._off_loop(self._rejected_until)
-            news = [message for origin, message in refusals if origin.offset >= marks.get(origin.partition, 0)]
+            news = [message for origin, message in rejections if origin.offset >= marks.get(origin.partition, 0)]
             await self._output.send(news).wait()
             REJECTIONS.labels("weather").inc(len(news))
             await self._off_loop(self._mark_rejected, marks)
         await self._off_loop(self._store.move_offsets, self._layout.id, starts, self._positions)
 
     def _file(self, starts: list[int], ends: list[int]) -> list[tuple[Origin, Outgoing]]:
-        arrivals, refusals = [], []
+        arrivals, rejections = [], []
         for record in self._read(starts, ends):
             issues, unusable = decode_weather(record.value)
             arrivals.append(Arrival(record.received, record.origin.partition, record.origin.offset, issues))
-            refusals += [(record.origin, rejected(refusal, record, record.key)) for refusal in unusable]
+            rejections += [(record.origin, rejected(rejection, record, record.key)) for rejection in unusable]
         self._store.write(arrivals)
-        return refusals
+        return rejections
 
     def _read(self, starts: list[int], ends: list[int]) -> list[Record]:
         if starts != self._positions:

@@ -27,7 +27,7 @@ class Monitor:
         prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
         instruments.time_refits()
 
-    def note_refused(self, what: str, count: int) -> None:
+    def note_rejected(self, what: str, count: int) -> None:
         """Count what HTTP turned away before the agent saw it."""
         instruments.REJECTIONS.labels(what).inc(count)
 

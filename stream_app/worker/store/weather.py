@@ -15,8 +15,8 @@ from redis.retry import Retry
 
 from stream_app.config.service import ServiceSettings
 from stream_app.messages.weather import WeatherIssue
-from stream_app.meter.clock import DAY_SECONDS
-from stream_app.meter.station import Memo, Series, Station, by_day
+from stream_app.meter.clock import SECONDS_PER_DAY
+from stream_app.meter.station import IssuedValues, Memo, Station, by_day
 from stream_app.worker.store.connection import BACKOFF, RETRIES, TIMEOUTS, redis_options
 from stream_app.worker.store.errors import reported
 
@@ -26,7 +26,7 @@ PIPELINE_COMMANDS = 1000
 
 _RANK = struct.Struct(">QIQI")
 _json = msgspec.json.encode
-_series = msgspec.msgpack.Decoder(Series)
+_series = msgspec.msgpack.Decoder(IssuedValues)
 
 # ARGV: the field, its value, and the seconds to keep the day. A value starts with its rank, and the higher rank stays.
 _FILE = f"""
@@ -128,9 +128,9 @@ class WeatherStore:
         return f"{self._stem}:{day}:{station}"
 
     def _lifetime(self, day: int) -> int:
-        return max(0, (day + 1) * DAY_SECONDS - int(time.time())) + self._keep_days * DAY_SECONDS
+        return max(0, (day + 1) * SECONDS_PER_DAY - int(time.time())) + self._keep_days * SECONDS_PER_DAY
 
-    def _read_day(self, station: str, day: int) -> list[Series]:
+    def _read_day(self, station: str, day: int) -> list[IssuedValues]:
         with reported():
             values: Any = self._redis.hvals(self._key(station, day))
         return [_series.decode(value[_RANK.size :]) for value in sorted(values)]

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from models.base import Model
-from models.ensemble.forecaster import EARLY_FITS, Forecaster
+from models.ensemble.ensemble import EARLY_FITS, Ensemble
 from models.naive import SeasonalNaive
-from models.timeline import DAY, WEEK, Timeline
+from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK, Timeline
 from tests.models.driving import MONDAY, city
 
 
@@ -13,7 +13,7 @@ class Scripted(Model):
 
     name = "scripted"
     layout = np.dtype([("fitted", "?")])
-    refit_hours = WEEK
+    refit_hours = HOURS_PER_WEEK
 
     def __init__(self, fault=None, at=()):
         super().__init__()
@@ -33,16 +33,16 @@ class Scripted(Model):
 
 
 def forecaster_of(*models, stagger=0):
-    return Forecaster(Timeline(MONDAY), models, stagger)
+    return Ensemble(Timeline(MONDAY), models, stagger)
 
 
 def test_the_first_reading_gives_a_forecast_with_intervals():
-    forecaster = forecaster_of(Scripted(), SeasonalNaive())
-    forecaster.advance(40.0)
-    forecast, p05, p10, p90, p95 = forecaster.rows.T
+    ensemble = forecaster_of(Scripted(), SeasonalNaive())
+    ensemble.advance(40.0)
+    forecast, p05, p10, p90, p95 = ensemble.rows.T
     assert (forecast == 40).all()
     assert ((p05 < p10) & (p10 < forecast) & (forecast < p90) & (p90 < p95)).all()
-    assert forecaster.is_warming
+    assert ensemble.is_warming
 
 
 def test_a_model_that_builds_on_the_naive_one_takes_part():
@@ -53,37 +53,37 @@ def test_a_model_that_builds_on_the_naive_one_takes_part():
             super().advance(timeline, out)
             out *= 2
 
-    forecaster = forecaster_of(Doubled())
-    forecaster.advance(40.0)
-    assert (forecaster.rows[:, 0] == 80).all()
+    ensemble = forecaster_of(Doubled())
+    ensemble.advance(40.0)
+    assert (ensemble.rows[:, 0] == 80).all()
 
 
 @pytest.mark.parametrize("stagger", [0, 77])
 def test_refits_come_early_and_then_on_a_staggered_schedule(stagger):
     model = Scripted()
-    forecaster = forecaster_of(model, stagger=stagger)
-    for load in city(10 * WEEK):
-        forecaster.advance(load)
-    scheduled = [hours for hours in range(1, 10 * WEEK + 1) if (MONDAY + hours) % WEEK == stagger]
+    ensemble = forecaster_of(model, stagger=stagger)
+    for load in city(10 * HOURS_PER_WEEK):
+        ensemble.advance(load)
+    scheduled = [hours for hours in range(1, 10 * HOURS_PER_WEEK + 1) if (MONDAY + hours) % HOURS_PER_WEEK == stagger]
     assert model.fits == sorted({*EARLY_FITS, *scheduled})
 
 
 @pytest.mark.parametrize("fault", [lambda: np.nan, lambda: np.inf, lambda: 1e7, lambda: 1 / 0])
 def test_a_failed_model_gives_way_to_the_naive_forecast_and_is_refitted(fault):
-    loads, at = city(3 * WEEK), 2 * WEEK + 30
-    forecaster = forecaster_of(Scripted(fault, at=[at]))
-    assert [failure for load in loads[: at - 1] for failure in forecaster.advance(load)] == []
-    assert [failure.model for failure in forecaster.advance(loads[at - 1])] == ["scripted"]
-    assert forecaster.is_falling_back
-    np.testing.assert_allclose(forecaster.rows[:, 0], loads[at - WEEK : at - WEEK + 48], rtol=1e-6)
-    assert forecaster.advance(loads[at]) == []
-    assert not forecaster.is_falling_back
+    loads, at = city(3 * HOURS_PER_WEEK), 2 * HOURS_PER_WEEK + 30
+    ensemble = forecaster_of(Scripted(fault, at=[at]))
+    assert [failure for load in loads[: at - 1] for failure in ensemble.advance(load)] == []
+    assert [failure.model for failure in ensemble.advance(loads[at - 1])] == ["scripted"]
+    assert ensemble.is_falling_back
+    np.testing.assert_allclose(ensemble.rows[:, 0], loads[at - HOURS_PER_WEEK : at - HOURS_PER_WEEK + 48], rtol=1e-6)
+    assert ensemble.advance(loads[at]) == []
+    assert not ensemble.is_falling_back
 
 
 def test_a_model_that_keeps_failing_is_reported_once_and_refitted_daily():
-    model = Scripted(lambda: 1 / 0, at=range(7 * WEEK, 9 * WEEK))
-    forecaster = forecaster_of(model, SeasonalNaive())
-    failures = [failure for load in city(8 * WEEK) for failure in forecaster.advance(load)]
+    model = Scripted(lambda: 1 / 0, at=range(7 * HOURS_PER_WEEK, 9 * HOURS_PER_WEEK))
+    ensemble = forecaster_of(model, SeasonalNaive())
+    failures = [failure for load in city(8 * HOURS_PER_WEEK) for failure in ensemble.advance(load)]
     assert [failure.cause for failure in failures] == ["ZeroDivisionError: division by zero"]
-    assert 6 <= sum(hours >= 7 * WEEK for hours in model.fits) <= WEEK // DAY + 2
-    assert np.isfinite(forecaster.rows).all()
+    assert 6 <= sum(hours >= 7 * HOURS_PER_WEEK for hours in model.fits) <= HOURS_PER_WEEK // HOURS_PER_DAY + 2
+    assert np.isfinite(ensemble.rows).all()

@@ -16,13 +16,13 @@ from models.ensemble.shifts import Shift, ShiftWatch, watch_level
 from models.holiday_peaks import HolidayPeaks
 from models.jit.kernel import borrowing, kernel
 from models.naive import SeasonalNaive
-from models.timeline import DAY, HORIZON, WEEK, Holidays, Timeline
+from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, Holidays, Timeline
 
 # A young meter's window grows fast, so it is refitted at these ages as well as on each model's schedule.
-EARLY_FITS = frozenset(days * DAY for days in (2, 3, 5, 7, 10, 14, 21, 28, 42))
-WARMING_HOURS = 2 * WEEK
+EARLY_FITS = frozenset(days * HOURS_PER_DAY for days in (2, 3, 5, 7, 10, 14, 21, 28, 42))
+WARMING_HOURS = 2 * HOURS_PER_WEEK
 # Of a longer gap, whole weeks are skipped, and the meter warms up again.
-LONGEST_GAP_HOURS = 5 * WEEK
+LONGEST_GAP_HOURS = 5 * HOURS_PER_WEEK
 # A forecast beyond this many times the largest load ever read is a failure.
 ABSURD = 20.0
 NEVER = 2**62
@@ -101,7 +101,7 @@ def _combine(
     return sound, top, before
 
 
-class Forecaster:
+class Ensemble:
     """Blends `models`, and falls back on the seasonal naive forecast when none of them has one.
 
     After `advance`, `rows` holds `COLUMNS` for the `HORIZON` hours from `timeline.hour` on, and `forecasts` a row for
@@ -193,7 +193,7 @@ class Forecaster:
         """Bound the cost of a gap, and say if hours were skipped. Whole weeks keep the seasons' phase."""
         gap = until_hour - self.timeline.hour
         if gap > LONGEST_GAP_HOURS:
-            self.timeline.skip((gap // WEEK - 1) * WEEK)
+            self.timeline.skip((gap // HOURS_PER_WEEK - 1) * HOURS_PER_WEEK)
             for learner in (self.blend, self.intervals, self.peak, self.shift_watch):
                 learner.forget_pending()
             self.progress.age = 0
@@ -235,9 +235,9 @@ class Forecaster:
         for m, model in enumerate(self.models):
             standing, is_sound = self.progress.standings[model.name], bool(sound >> m & 1)
             if not is_sound and (standing.ready or model.name in errors):
-                if hour - standing.failed_at > WEEK:
+                if hour - standing.failed_at > HOURS_PER_WEEK:
                     failures.append(Failure(model.name, errors.get(model.name, "its forecast was not a sane number")))
-                standing.fit_at = min(standing.fit_at, max(hour + 1, standing.failed_at + DAY))
+                standing.fit_at = min(standing.fit_at, max(hour + 1, standing.failed_at + HOURS_PER_DAY))
                 standing.failed_at = hour
                 model.state.view(np.uint8)[:] = 0
             standing.ready = is_sound
