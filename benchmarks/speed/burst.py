@@ -14,7 +14,7 @@ from benchmarks.speed.fleet import configuration, originals, repeats, store_copi
 from benchmarks.speed.rig import Deployment, Servers, peak_megabytes, wait_until
 from benchmarks.speed.rows import Row
 from stream_app.messages.readings import Reading
-from stream_app.worker.store.cache import OVERHEAD_BYTES
+from stream_app.worker.store.states import OVERHEAD_BYTES
 
 # By profile: the meters, the least share of the bare agent's rate, and the most kilobytes in Redis.
 TARGETS = {"full": (10_000, 0.10, 500), "light": (100_000, 0.35, 16)}

@@ -73,8 +73,8 @@ class Deployment:
 
     def stored_messages(self) -> int:
         """How many messages of readings have had their forecasts published and their states written."""
-        ledger = self.redis.hgetall(f"{self.prefix}:ledger")
-        return sum(int(value) for field, value in ledger.items() if not field.startswith((b"writer:", b"rebuilt:")))
+        fields = self.redis.hgetall(f"{self.prefix}:ledger")
+        return sum(int(value) for field, value in fields.items() if not field.startswith((b"writer:", b"rebuilt:")))
 
     def messages_in(self, topic: str) -> int:
         with contextlib.closing(Consumer(self.client_config | {"group.id": "count"})) as consumer:

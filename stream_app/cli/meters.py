@@ -15,10 +15,10 @@ from stream_app.config.settings import Settings
 from stream_app.errors import SettingsError, StateError
 from stream_app.meter.inspection import AtLead
 from stream_app.worker.admin.exports import ExportWriter, read_export
-from stream_app.worker.admin.meters import Outcome, open_admin
-from stream_app.worker.admin.summary import Summary, summarise
-from stream_app.worker.commands import Action, Command, new_command
+from stream_app.worker.admin.meters import CommandReport, open_admin
+from stream_app.worker.admin.summary import MeterSummary, summarise
 from stream_app.worker.store import codec
+from stream_app.worker.store.commands import Action, MeterCommand, new_command
 
 ACCESS = tuple(name for name in ServiceSettings.__struct_fields__ if name.startswith(("kafka_", "redis_")))
 DONE = {"reset": "Reset", "remove": "Removed", "import": "Imported"}
@@ -126,8 +126,8 @@ def import_meters(file: str, meters: Sequence[str], wait: float, settings: Setti
     service = _chosen(settings)
     with open_to_read(file) as source:
         entries = read_export(source, set(meters))
-        orders = (entry.command() for entry in entries)
-        _report("import", asyncio.run(_import(service, orders, wait)))
+        meter_commands = (entry.command() for entry in entries)
+        _report("import", asyncio.run(_import(service, meter_commands, wait)))
 
 
 def _chosen(settings: Settings) -> ServiceSettings:
@@ -140,20 +140,20 @@ def _chosen(settings: Settings) -> ServiceSettings:
     return msgspec.structs.replace(settings.service, kafka=None, redis=None)
 
 
-async def _summaries(service: ServiceSettings, meters: Sequence[str], *, with_models: bool) -> list[Summary]:
+async def _summaries(service: ServiceSettings, meters: Sequence[str], *, with_models: bool) -> list[MeterSummary]:
     async with open_admin(service) as admin:
         return [summarise(meter, fields, with_models=with_models) async for meter, fields in admin.states(meters)]
 
 
-async def _retire(service: ServiceSettings, action: Action, meters: Sequence[str], wait: float) -> Outcome:
+async def _retire(service: ServiceSettings, action: Action, meters: Sequence[str], wait: float) -> CommandReport:
     async with open_admin(service) as admin:
-        orders = [new_command(action, meter) async for meter, _ in admin.states(list(dict.fromkeys(meters)))]
-        return await admin.carry_out(orders, wait)
+        meter_commands = [new_command(action, meter) async for meter, _ in admin.states(list(dict.fromkeys(meters)))]
+        return await admin.carry_out(meter_commands, wait)
 
 
-async def _import(service: ServiceSettings, orders: Iterable[Command], wait: float) -> Outcome:
+async def _import(service: ServiceSettings, meter_commands: Iterable[MeterCommand], wait: float) -> CommandReport:
     async with open_admin(service, may_create=True) as admin:
-        return await admin.carry_out(orders, wait)
+        return await admin.carry_out(meter_commands, wait)
 
 
 async def _export(service: ServiceSettings, meters: Sequence[str], output: IO[bytes]) -> tuple[int, list[str]]:
@@ -174,22 +174,22 @@ async def _export(service: ServiceSettings, meters: Sequence[str], output: IO[by
     return count, damaged
 
 
-def _report(action: Action, outcome: Outcome) -> None:
-    if outcome.applied or not outcome.queued:
-        click.echo(f"{DONE[action]} {_named(outcome.applied)}.")
-    if outcome.queued:
-        click.echo(f"Queued, not yet applied: {action} {_named(outcome.queued)}. Kafka keeps this for the workers.")
+def _report(action: Action, report: CommandReport) -> None:
+    if report.applied or not report.queued:
+        click.echo(f"{DONE[action]} {_named(report.applied)}.")
+    if report.queued:
+        click.echo(f"Queued, not yet applied: {action} {_named(report.queued)}. Kafka keeps this for the workers.")
 
 
 def _named(meters: Sequence[str]) -> str:
     return ", ".join(map(repr, meters)) if 0 < len(meters) <= 5 else counted(len(meters), "meter")
 
 
-def _last_hour(summary: Summary) -> str:
+def _last_hour(summary: MeterSummary) -> str:
     return f"{summary.last_hour:%Y-%m-%d %H:%M}Z" if summary.last_hour else "-"
 
 
-def _size(summary: Summary) -> str:
+def _size(summary: MeterSummary) -> str:
     return f"{summary.state_bytes / 1000:,.1f} kB"
 
 
@@ -197,6 +197,6 @@ def _at_lead(lead: AtLead) -> tuple[str, str]:
     return f"{lead.weight:.0%}", "-" if lead.error is None else figure(lead.error)
 
 
-def _print_json(summaries: Iterable[Summary]) -> None:
+def _print_json(summaries: Iterable[MeterSummary]) -> None:
     for summary in summaries:
         click.echo(json_line(msgspec.json.encode(summary)))

@@ -54,7 +54,7 @@ class _Subscriber:
 
     def offer(self, kind: str, meter: str, message: bytes) -> None:
         if self._feed and self._open and self._wants(kind, meter):
-            self._backlog += _event(self._feed.place(), kind, message)
+            self._backlog += _event(self._feed.cursor(), kind, message)
             self._stirred.set()
             if len(self._backlog) > BACKLOG_BYTES:
                 self._drop()
@@ -68,7 +68,7 @@ class _Subscriber:
     async def pump(self, response: web.StreamResponse, feed: EventSource) -> None:
         """Send what was missed, while what is new gathers in the backlog, and then follow."""
         await feed.reach(self._resume_at)
-        self._feed, joined_at = feed, feed.place()
+        self._feed, joined_at = feed, feed.cursor()
         await response.prepare(self._request)
         if self._resume_at:
             await self._write(response, b": connected\n\n")
@@ -81,14 +81,14 @@ class _Subscriber:
                     await self._stirred.wait()
             self._stirred.clear()
             events, self._backlog = self._backlog, bytearray()
-            await self._write(response, events or _comment("keep-alive", feed.place()))
+            await self._write(response, events or _comment("keep-alive", feed.cursor()))
 
     async def _catch_up(self, response: web.StreamResponse, feed: EventSource, until: str) -> None:
         try:
             async with contextlib.aclosing(feed.between(self._resume_at, until)) as missed:
                 async for events in missed:
-                    wanted = [_event(it.place, it.kind, it.message) for it in events if self._wants(it.kind, it.meter)]
-                    await self._write(response, b"".join(wanted) or _comment("catching up", events[-1].place))
+                    wanted = [_event(it.cursor, it.kind, it.message) for it in events if self._wants(it.kind, it.meter)]
+                    await self._write(response, b"".join(wanted) or _comment("catching up", events[-1].cursor))
                     if not self._open:
                         return
         except GapError as error:
@@ -117,13 +117,13 @@ class _Subscriber:
             self._request.transport.abort()
 
 
-def _event(place: str, kind: str, message: bytes) -> bytes:
-    return b"id: %b\nevent: %b\ndata: %b\n\n" % (place.encode(), kind.encode(), message)
+def _event(cursor: str, kind: str, message: bytes) -> bytes:
+    return b"id: %b\nevent: %b\ndata: %b\n\n" % (cursor.encode(), kind.encode(), message)
 
 
-def _comment(text: str, place: str) -> bytes:
-    """An id without data is no event, but moves on the place that a reader resumes from."""
-    return f": {text}\nid: {place}\n\n".encode()
+def _comment(text: str, cursor: str) -> bytes:
+    """An id without data is no event, but moves on the cursor that a reader resumes from."""
+    return f": {text}\nid: {cursor}\n\n".encode()
 
 
 class Events:

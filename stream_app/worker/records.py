@@ -1,5 +1,7 @@
-"""What goes into the agent and what comes out of it, whichever way the service runs."""
+"""The records that go into the agent and come out of it, whichever way the service runs, and their partitions."""
 
+import functools
+import struct
 import time
 from collections.abc import Iterable, Iterator
 from typing import Any, Literal, NamedTuple
@@ -10,9 +12,10 @@ from stream_app.messages.outgoing import Alert, MeterMessage, NextDay, NextHour,
 from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.weather import WeatherIssue
 
+# What a record holds, and so which topic it goes to.
 Kind = Literal["next-hour", "next-day", "alert", "rejected", "readings", "weather"]
 
-# Below Kafka's default limit, so that our own messages also fit topics that somebody else created.
+# Long lists are sent in pieces. These are below Kafka's default limit, so they fit topics that somebody else created.
 PIECE_BYTES = 900_000
 PIECE_HOURS = 5000
 QUOTED_CHARACTERS = 10_000
@@ -21,37 +24,39 @@ LATEST_RECEIVED = 1e11
 
 _KINDS: dict[type, Kind] = {NextHour: "next-hour", NextDay: "next-day", Alert: "alert"}
 _encode = msgspec.json.encode
+_decode_alert = msgspec.json.Decoder(Alert).decode
 
 
 class Origin(NamedTuple):
-    """Where readings first entered the topic. `piece` counts the messages that a forward was split into."""
+    """Where readings first entered the topic. A forward keeps it, so a meter knows readings that come twice."""
 
     topic_id: str
     partition: int
     offset: int
+    # Counts the records that a forward was split into.
     piece: int = 0
 
 
-class Record(msgspec.Struct, frozen=True):
-    """One message, undecoded. `handle` is whatever its link needs to acknowledge it.
-
-    `partition` and `offset` say where it was read, which for a forward is not its origin.
-    """
+class InputRecord(msgspec.Struct, frozen=True):
+    """A record that has been consumed, and not yet decoded."""
 
     topic: str
     origin: Origin
-    forwarded: bool
+    is_forwarded: bool
+    # Its Kafka timestamp, in epoch seconds.
     received: float
     key: bytes | None
     value: bytes
+    # Whatever its transport needs to acknowledge it.
     handle: Any
+    # Where it was read, which for a forward is not its origin.
     partition: int = 0
     offset: int = 0
     is_command: bool = False
 
 
-class Outgoing(msgspec.Struct, frozen=True, gc=False):
-    """An encoded message. Forwarded readings keep their origin and the time they were received."""
+class OutputRecord(msgspec.Struct, frozen=True, gc=False):
+    """An encoded record to be produced. Forwarded readings keep their origin and the time they were received."""
 
     kind: Kind
     key: bytes | None
@@ -61,12 +66,33 @@ class Outgoing(msgspec.Struct, frozen=True, gc=False):
     is_command: bool = False
 
 
-def starts_of(batch: list[Record]) -> dict[int, int]:
+def key_partition(meter: str, partitions: int) -> int:
+    """The partition in which a meter's readings are applied: the one that Kafka's Java client picks for its id."""
+    return (_murmur2(meter) & 0x7FFFFFFF) % partitions
+
+
+@functools.lru_cache(maxsize=2**17)
+def _murmur2(key: str) -> int:
+    """Austin Appleby's 32-bit MurmurHash2 of the key in UTF-8, with Kafka's seed."""
+    data = key.encode()
+    multiplier, mask = 0x5BD1E995, 0xFFFFFFFF
+    whole = len(data) - len(data) % 4
+    digest = 0x9747B28C ^ len(data)
+    for (word,) in struct.iter_unpack("<I", data[:whole]):
+        word = word * multiplier & mask
+        digest = (digest * multiplier ^ (word ^ word >> 24) * multiplier) & mask
+    if data[whole:]:
+        digest = (digest ^ int.from_bytes(data[whole:], "little")) * multiplier & mask
+    digest = (digest ^ digest >> 13) * multiplier & mask
+    return digest ^ digest >> 15
+
+
+def start_offsets(batch: list[InputRecord]) -> dict[int, int]:
     """The offset of the batch's first record, in each of its partitions."""
     return {record.partition: record.offset for record in reversed(batch)}
 
 
-def stops_of(batch: list[Record]) -> dict[int, int]:
+def end_offsets(batch: list[InputRecord]) -> dict[int, int]:
     """The offset after the batch's last record, in each of its partitions."""
     return {record.partition: record.offset + 1 for record in batch}
 
@@ -76,21 +102,18 @@ def received_at(timestamp: float | None) -> float:
     return timestamp if timestamp and 0 < timestamp < LATEST_RECEIVED else time.time()
 
 
-def weather_messages(issues: Iterable[WeatherIssue]) -> Iterator[Outgoing]:
-    """Encode issues, each in as many messages as keep it below `PIECE_BYTES`."""
-    for issue in issues:
-        for first in range(0, len(issue.hours), PIECE_HOURS):
-            piece = WeatherIssue(issue.station, issue.issued_at, issue.hours[first : first + PIECE_HOURS])
-            yield Outgoing("weather", issue.station.encode(), _encode(piece))
-
-
-def published(message: MeterMessage) -> Outgoing:
+def encode_message(message: MeterMessage) -> OutputRecord:
     """Encode a forecast or an alert."""
-    return Outgoing(_KINDS[type(message)], message.meter.encode(), _encode(message))
+    return OutputRecord(_KINDS[type(message)], message.meter.encode(), _encode(message))
 
 
-def rejected(rejection: Rejection, record: Record, key: bytes | None) -> Outgoing:
-    """Encode a refusal. A long payload is cut short: the whole of it stays in the topic, at the given offset."""
+def alerts_in(records: Iterable[OutputRecord]) -> list[Alert]:
+    """Decode the alerts among some records."""
+    return [_decode_alert(record.value) for record in records if record.kind == "alert"]
+
+
+def encode_rejection(rejection: Rejection, record: InputRecord, key: bytes | None) -> OutputRecord:
+    """A long payload is cut short: the whole of it stays in the topic, at the given offset."""
     message = Rejected(
         reason=rejection.reason[:QUOTED_CHARACTERS],
         topic=record.topic,
@@ -98,12 +121,20 @@ def rejected(rejection: Rejection, record: Record, key: bytes | None) -> Outgoin
         offset=record.origin.offset,
         payload=rejection.payload[:QUOTED_CHARACTERS],
     )
-    return Outgoing("rejected", key and key[:QUOTED_CHARACTERS], _encode(message))
+    return OutputRecord("rejected", key and key[:QUOTED_CHARACTERS], _encode(message))
 
 
 def reject(reading: Reading, reason: str) -> Rejection:
-    """Refuse a reading that was well formed."""
+    """Reject a reading that was well formed."""
     return Rejection(reason, _encode(reading).decode())
+
+
+def weather_messages(issues: Iterable[WeatherIssue]) -> Iterator[OutputRecord]:
+    """Encode issues, each in as many records as keep it below `PIECE_BYTES`."""
+    for issue in issues:
+        for first in range(0, len(issue.hours), PIECE_HOURS):
+            piece = WeatherIssue(issue.station, issue.issued_at, issue.hours[first : first + PIECE_HOURS])
+            yield OutputRecord("weather", issue.station.encode(), _encode(piece))
 
 
 def by_meter(readings: Iterable[Reading]) -> dict[str, list[Reading]]:
@@ -115,7 +146,7 @@ def by_meter(readings: Iterable[Reading]) -> dict[str, list[Reading]]:
 
 
 def pieces(readings: list[Reading]) -> Iterator[bytes | Rejection]:
-    """Encode readings as JSON arrays of at most `PIECE_BYTES`, refusing any reading that is larger by itself."""
+    """Encode readings as JSON arrays of at most `PIECE_BYTES`, rejecting any reading that is larger by itself."""
     encoded = _encode(readings)
     if len(encoded) <= PIECE_BYTES:
         yield encoded

@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import ctypes
+import gc
 import logging
 import random
 import time
@@ -16,27 +18,22 @@ from stream_app.messages.outgoing import NextDay, NextHour
 from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.forecast import LATEST_PART, latest_forecasts
-from stream_app.worker.agent import Agent
-from stream_app.worker.allocator import tune_memory
-from stream_app.worker.batch.routing import dialect_of
-from stream_app.worker.embedded.gateway import EmbeddedGateway
+from stream_app.worker.agent.batch import Agent
+from stream_app.worker.agent.interfaces import Gateway, Listener, Recovery
+from stream_app.worker.agent.routing import dialect_of
+from stream_app.worker.agent.session import Session
+from stream_app.worker.embedded.transport import EmbeddedGateway
 from stream_app.worker.embedded.valkey import run_valkey
-from stream_app.worker.kafka.gateway import KafkaGateway
-from stream_app.worker.kafka.link import KafkaLink
+from stream_app.worker.health import Health
 from stream_app.worker.kafka.rebuild import Rebuild
 from stream_app.worker.kafka.topics import Topics
-from stream_app.worker.link import Gateway, Listener
-from stream_app.worker.monitoring.health import Health
-from stream_app.worker.monitoring.monitor import Monitor
-from stream_app.worker.monitoring.peers import compare_settings
-from stream_app.worker.recovery import Recovery
-from stream_app.worker.session import Session
-from stream_app.worker.store.bulk import open_bulk
-from stream_app.worker.store.connection import check_server, connect, redis_options
-from stream_app.worker.store.errors import NewerStateError, promptly
-from stream_app.worker.store.fleet import Fleet
-from stream_app.worker.store.ledger import Ledger
-from stream_app.worker.store.meters import Store
+from stream_app.worker.kafka.transport import KafkaGateway, KafkaTransport
+from stream_app.worker.monitoring import WorkerMonitor, compare_settings
+from stream_app.worker.store.checkpoint import Checkpoint
+from stream_app.worker.store.codec import NewerStateError
+from stream_app.worker.store.connection import answer_promptly, check_server, connect, open_bulk, redis_options
+from stream_app.worker.store.fleet import StoredFleet
+from stream_app.worker.store.states import StateStore
 from stream_app.worker.store.weather import WeatherStore, open_weather_store
 
 log = logging.getLogger(__name__)
@@ -44,12 +41,20 @@ log = logging.getLogger(__name__)
 FIRST_PAUSE_SECONDS = 0.25
 LONGEST_PAUSE_SECONDS = 15
 
+# The parameters of glibc's `mallopt`.
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -2, -3, -8
+MEBIBYTE = 2**20
+YOUNG_OBJECTS = 50_000
+
 
 class Worker:
-    """Use `open_worker` to get one."""
+    """Keeps a session going, starting another after any error, and is the backend of the HTTP routes.
+
+    Use `open_worker` to get one.
+    """
 
     def __init__(
-        self, settings: Settings, gateway: Gateway, store: Store, weather: WeatherStore, thread: Executor
+        self, settings: Settings, gateway: Gateway, store: StateStore, weather: WeatherStore, thread: Executor
     ) -> None:
         self._settings, self._gateway, self._thread = settings, gateway, thread
         self._store, self._weather = store, weather
@@ -57,8 +62,8 @@ class Worker:
         self._running: asyncio.Task[None] | None = None
         self._peers: asyncio.Task[None] | None = None
         self.dialect = dialect_of(settings.service)
-        self.fleet = Fleet(settings, store)
-        self.monitor = Monitor(store, self.fleet.census, self._health, self._lag)
+        self.fleet = StoredFleet(settings, store)
+        self.monitor = WorkerMonitor(store, self.fleet.cache, self._health, self._lag)
         self.topics = Topics(settings.service.prefix).by_payload()
         self.session: Session | None = None
         self.ready = asyncio.Event()
@@ -83,7 +88,7 @@ class Worker:
 
     async def stop(self) -> None:
         """Finish the batch in hand, commit, and leave the group."""
-        self.fleet.census.close()
+        self.fleet.cache.close()
         tasks = [task for task in (self._running, self._peers) if task]
         for task in tasks:
             task.cancel()
@@ -99,7 +104,7 @@ class Worker:
 
     async def latest(self, meter: str) -> tuple[NextHour, NextDay] | None:
         """A meter's latest forecasts, whichever worker made them."""
-        async with promptly():
+        async with answer_promptly():
             part = await self._store.read_part(meter, LATEST_PART)
         return None if part is None else latest_forecasts(meter, part)
 
@@ -111,38 +116,39 @@ class Worker:
         """Raise if readings are waiting, or may be, and none has been got through for a long time."""
         most = self._settings.service.stall_seconds
         if self._health.stalled_seconds() > most:
-            cause = self._health.trouble or "check Kafka and Redis"
+            cause = self._health.last_error or "check Kafka and Redis"
             raise LoadstreamError(f"the worker has made no progress for {most:g} seconds: {cause}")
 
     async def check_readiness(self) -> None:
         """Raise unless the worker is consuming and its store answers and is whole."""
         await self.check_health()
         if not self.ready.is_set():
-            raise LoadstreamError(f"the worker is not consuming yet: {self._health.trouble or 'try again shortly'}")
+            raise LoadstreamError(f"the worker is not consuming yet: {self._health.last_error or 'try again shortly'}")
         if self._health.rebuilding:
             raise LoadstreamError(f"the worker is {self._health.rebuilding}")
-        async with promptly():
+        async with answer_promptly():
             await self._store.ping()
 
     async def _lag(self) -> int | None:
         return await self.session.lag() if self.session else None
 
     async def _keep_going(self, first: Session | LoadstreamError, start_by: float) -> None:
+        """Run sessions one after the other, with growing pauses while they fail without getting anything done."""
         pause = FIRST_PAUSE_SECONDS
         outcome = await first.run() if isinstance(first, Session) else first
         while True:
             has_started = self.session is not None
             if isinstance(outcome, NewerStateError):
                 raise outcome
-            # Once the settings have worked, a refusal is the servers' doing, and may pass.
+            # Once the settings have worked, being denied access is the servers' doing, and may pass.
             if not has_started and (isinstance(outcome, SettingsError) or time.monotonic() > start_by):
                 raise outcome
-            pause = min(2 * pause, LONGEST_PAUSE_SECONDS) if self._health.trouble else FIRST_PAUSE_SECONDS
+            pause = min(2 * pause, LONGEST_PAUSE_SECONDS) if self._health.last_error else FIRST_PAUSE_SECONDS
             is_known = isinstance(outcome, LoadstreamError)
-            trouble = str(outcome) if is_known else repr(outcome)
-            if trouble != self._health.trouble:
-                log.warning("%s. Trying again", trouble, exc_info=None if is_known else outcome)
-            self._health.trouble = trouble
+            description = str(outcome) if is_known else repr(outcome)
+            if description != self._health.last_error:
+                log.warning("%s. Trying again", description, exc_info=None if is_known else outcome)
+            self._health.last_error = description
             await asyncio.sleep(pause * random.uniform(0.5, 1))
             try:
                 session = await self._connect()
@@ -154,12 +160,13 @@ class Worker:
         settings, service, store = self._settings, self._settings.service, self._store
         if service.redis:
             await check_server(service.redis, redis_options(service))
-        link, recovery = await self._gateway.connect(), Recovery()
-        if isinstance(link, KafkaLink):
-            ledger = Ledger(store.redis, service.prefix, link.layout.id)
-            recovery = Rebuild(settings, link, store, self._weather, self._thread, ledger, self._health)
+        transport = await self._gateway.connect()
+        recovery = Recovery()
+        if isinstance(transport, KafkaTransport):
+            checkpoint = Checkpoint(store.redis, service.prefix, transport.layout.id)
+            recovery = Rebuild(settings, transport, store, self._weather, self._thread, checkpoint, self._health)
             self._peers = self._peers or asyncio.create_task(compare_settings(store.redis, settings))
-        agent = Agent(settings, link, store, self._weather, self._thread, recovery, self._health)
+        agent = Agent(settings, transport, store, self._weather, self._thread, recovery, self._health)
         self.session = Session(agent, self.ready)
         return self.session
 
@@ -175,7 +182,7 @@ async def open_worker(settings: Settings) -> AsyncIterator[Worker]:
         url = service.redis or await stack.enter_async_context(run_valkey(Path(service.data_dir)))
         redis = await stack.enter_async_context(connect(url, redis_options(service)))
         bulk = stack.enter_context(open_bulk(url, redis_options(service)))
-        store = Store(redis, bulk, service.prefix, service.cache_mb * 10**6)
+        store = StateStore(redis, bulk, service.prefix, service.cache_mb * 10**6)
         weather = stack.enter_context(open_weather_store(url, service))
         gateway: Gateway = KafkaGateway(service, weather) if service.kafka else EmbeddedGateway(service.prefix, weather)
         stack.push_async_callback(gateway.close)
@@ -185,3 +192,18 @@ async def open_worker(settings: Settings) -> AsyncIterator[Worker]:
         stack.push_async_callback(worker.stop)
         await worker.start()
         yield worker
+
+
+def tune_memory() -> None:
+    """Keep freed memory for the next round, since faulting it in again takes as long as stepping a meter does.
+
+    Parts that one thread has fetched are replaced by parts that another has made, so the threads share one heap.
+    A round's objects are short-lived and free themselves, so the collector can also wait longer between its passes.
+    """
+    with contextlib.suppress(AttributeError, OSError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_TRIM_THRESHOLD, 256 * MEBIBYTE)
+        mallopt(_TOP_PAD, 64 * MEBIBYTE)
+        mallopt(_MMAP_THRESHOLD, 32 * MEBIBYTE)
+        mallopt(_ARENA_MAX, 1)
+    gc.set_threshold(YOUNG_OBJECTS)

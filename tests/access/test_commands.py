@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 from stream_app.cli.main import loadstream
 from stream_app.errors import LoadstreamError
-from stream_app.worker.faust_app import BareApp
+from stream_app.worker.agent.faust_app import BareApp
 from tests.access.accounts import KAFKA_PASSWORD, READ_TOKEN, REDIS_PASSWORD, USER, WRITE_TOKEN, WRONG
 from tests.running import on_kafka
 from tests.worker.series import NAIVE, reading, series, stepped

@@ -9,7 +9,7 @@ import pytest
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError, SettingsError
 from stream_app.worker.store.connection import redis_options
-from stream_app.worker.store.meters import open_store
+from stream_app.worker.store.states import open_store
 from tests.access.accounts import REDIS_PASSWORD, WRONG
 from tests.web.serving import in_loop
 

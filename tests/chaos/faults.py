@@ -9,15 +9,14 @@ from functools import partial
 
 from confluent_kafka.admin import NewPartitions, NewTopic
 
-from stream_app.worker import commands
-from stream_app.worker.store import codec
+from stream_app.worker.store import codec, commands
 from tests.chaos import feed
-from tests.chaos.rig import HOMES
+from tests.chaos.rig import KEY_PARTITIONS
 
 # In the order that a batch passes them.
 POINTS = (
     *("forwarding", "routed", "loaded", "stepped", "publishing", "published"),
-    *("writing", "written", "recorded", "acknowledged"),
+    *("writing", "written", "checkpointed", "acknowledged"),
 )
 
 
@@ -174,8 +173,8 @@ def recreate_topic(rig, random):
     rig.recreated_at = min(rig.recreated_at, time.time())
     with rig.logging("was recreated"):
         rig.admin.delete_topics([rig.topic])[rig.topic].result()
-        rig.admin.create_topics([NewTopic(rig.topic, HOMES)])[rig.topic].result()
-        rig.partitions = HOMES
+        rig.admin.create_topics([NewTopic(rig.topic, KEY_PARTITIONS)])[rig.topic].result()
+        rig.partitions = KEY_PARTITIONS
         rig.renew_clients()
         rig.send(3)
     rig.settle()

@@ -8,11 +8,10 @@ import msgspec
 
 from stream_app.meter import step
 from stream_app.meter.meter import Meter
-from stream_app.worker import agent
-from stream_app.worker.batch import stepping
-from stream_app.worker.kafka.link import KafkaLink
-from stream_app.worker.kafka.replay import Replay
-from stream_app.worker.store.meters import Store
+from stream_app.worker.agent import batch, stepping
+from stream_app.worker.kafka.rebuild import Replay
+from stream_app.worker.kafka.transport import KafkaTransport
+from stream_app.worker.store.states import StateStore
 from tests.chaos import tally
 
 
@@ -37,8 +36,8 @@ def keep_tally():
 
 def lay_tripwires(directory):
     """The first worker to pass a point whose file exists takes the file, and sends itself the signal named in it."""
-    load, advance, send, save = Store.load, agent.advance, KafkaLink.send, Store.save
-    acknowledge, read = KafkaLink.acknowledge, Replay.read
+    load, step_meters, send, save = StateStore.load, batch.step_meters, KafkaTransport.send, StateStore.save
+    acknowledge, read = KafkaTransport.acknowledge, Replay.read
 
     def passing(point):
         with contextlib.suppress(FileNotFoundError):
@@ -52,26 +51,27 @@ def lay_tripwires(directory):
         return states
 
     def stepping_(*arguments):
-        yield from advance(*arguments)
+        outcomes = step_meters(*arguments)
         passing("stepped")
+        return outcomes
 
-    async def sending(link, messages):
-        await send(link, messages)
+    async def sending(transport, messages):
+        await send(transport, messages)
         if messages:
             passing("forwarding" if messages[0].kind == "readings" else "publishing")
 
-    async def saving(store, states, *rest):
+    async def saving(store, updates, *rest):
         passing("published")
         if (directory / "writing").exists():
-            await save(store, dict(list(states.items())[:1]))
+            await save(store, dict(list(updates.items())[:1]))
             passing("writing")
-        overtaken = await save(store, states, *rest)
+        conflicts = await save(store, updates, *rest)
         passing("written")
-        return overtaken
+        return conflicts
 
-    async def acknowledging(link, stream, batch):
-        passing("recorded")
-        await acknowledge(link, stream, batch)
+    async def acknowledging(transport, stream, batch):
+        passing("checkpointed")
+        await acknowledge(transport, stream, batch)
         passing("acknowledged")
 
     async def replaying(replay):
@@ -80,47 +80,47 @@ def lay_tripwires(directory):
             passing("replaying")
         return records
 
-    Store.load, agent.advance, KafkaLink.send, Store.save = loading, stepping_, sending, saving
-    KafkaLink.acknowledge, Replay.read = acknowledging, replaying
+    StateStore.load, batch.step_meters, KafkaTransport.send, StateStore.save = loading, stepping_, sending, saving
+    KafkaTransport.acknowledge, Replay.read = acknowledging, replaying
 
 
 def write_before_publishing():
-    send, save, held = KafkaLink.send, Store.save, []
+    send, save, held = KafkaTransport.send, StateStore.save, []
 
-    async def holding(link, messages):
-        held.extend((link, message) for message in messages if message.kind != "readings")
-        await send(link, [message for message in messages if message.kind == "readings"])
+    async def holding(transport, messages):
+        held.extend((transport, message) for message in messages if message.kind != "readings")
+        await send(transport, [message for message in messages if message.kind == "readings"])
 
     async def saving(*arguments):
-        overtaken = await save(*arguments)
+        conflicts = await save(*arguments)
         if held:
-            link, messages = held[0][0], [message for _, message in held]
+            transport, messages = held[0][0], [message for _, message in held]
             held.clear()
-            await send(link, messages)
-            await link.flush()
-        return overtaken
+            await send(transport, messages)
+            await transport.flush()
+        return conflicts
 
-    KafkaLink.send, Store.save = holding, saving
+    KafkaTransport.send, StateStore.save = holding, saving
 
 
 def acknowledge_before_loading():
-    apply, take, in_hand = agent.Agent.apply, agent.Agent._take, []
+    apply, process, in_hand = batch.Agent.apply, batch.Agent._process, []
 
-    async def taking(worker, batch):
-        in_hand[:] = batch
-        await take(worker, batch)
+    async def processing(worker, stream, records):
+        in_hand[:] = records
+        await process(worker, stream, records)
 
     async def applying(worker, *arguments):
         for record in in_hand:
             record.handle.ack()
-        await worker.link.app.consumer.force_commit()
+        await worker.transport.app.consumer.force_commit()
         await apply(worker, *arguments)
 
-    agent.Agent.apply, agent.Agent._take = applying, taking
+    batch.Agent.apply, batch.Agent._process = applying, processing
 
 
 def overlook_redelivery():
-    stepping._mark = lambda marks, origin: True
+    stepping._is_applied = lambda origin, applied: False
 
 
 MISTAKES = {each.__name__: each for each in (write_before_publishing, acknowledge_before_loading, overlook_redelivery)}

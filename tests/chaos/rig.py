@@ -22,13 +22,13 @@ from confluent_kafka import (
 from confluent_kafka.admin import AdminClient, OffsetSpec
 
 from deploy.local.valkey import Valkey
-from stream_app.worker import commands
-from stream_app.worker.batch.homes import home_partition
+from stream_app.worker.records import key_partition
+from stream_app.worker.store import commands
 from tests.chaos import feed
 from tests.chaos.verifier import PASSED
 from tests.running import ROOT
 
-HOMES = 3
+KEY_PARTITIONS = 3
 SESSION_SECONDS = 2
 # Below the workers' own watch for stalls, which would otherwise hide one.
 STALL_SECONDS = 120
@@ -54,7 +54,7 @@ class Rig:
     def __init__(self, kafka, nursery, directory, size=2, mistake=None):
         self.kafka, self._nursery, self.directory, self.size, self._mistake = kafka, nursery, directory, size, mistake
         self.prefix = f"chaos-{uuid.uuid4().hex[:8]}"
-        self.topic, self.partitions = f"{self.prefix}.readings", HOMES
+        self.topic, self.partitions = f"{self.prefix}.readings", KEY_PARTITIONS
         # It keeps only the snapshots that it is asked for.
         self.valkey = Valkey(directory / "valkey", arguments=["--appendonly", "no"])
         self.store = redis.Redis.from_url(self.valkey.url)
@@ -85,7 +85,7 @@ class Rig:
 
     def start_worker(self):
         servers = "--kafka", self.kafka.bootstrap, "--redis", self.valkey.url, "--prefix", self.prefix
-        flags = *servers, "--port", 0, "--partitions", HOMES, "--session-seconds", SESSION_SECONDS, *feed.FLAGS
+        flags = *servers, "--port", 0, "--partitions", KEY_PARTITIONS, "--session-seconds", SESSION_SECONDS, *feed.FLAGS
         details = {"arguments": ["run", *map(str, flags)], "tripwires": str(self.tripwires), "mistake": self._mistake}
         self.workers.append(self._fork("worker", self.log, **details))
 
@@ -114,10 +114,10 @@ class Rig:
         self._producer = Producer(self._client | {"enable.idempotence": True, "message.timeout.ms": 0, "linger.ms": 1})
 
     def send(self, hours):
-        """Every other meter sends to a partition that is not its home, and so is forwarded."""
+        """Every other meter sends to a partition that is not its key partition, and so is forwarded."""
         for hour in range(self.hours, self.hours + hours):
             if issue := feed.weather_of(hour):
-                self._produce(f"{self.prefix}.weather", json.dumps(issue), hour % HOMES)
+                self._produce(f"{self.prefix}.weather", json.dumps(issue), hour % KEY_PARTITIONS)
                 self.flush()
             for meter in feed.METERS:
                 if (meter, hour) == feed.RESET:
@@ -182,8 +182,8 @@ class Rig:
 
     def _entrance(self, meter):
         """It changes with `partitions`, after which the rig has to settle before it sends again."""
-        home, is_forwarded = home_partition(meter, HOMES), feed.METERS.index(meter) % 2
-        return (self.partitions - 1 if home != self.partitions - 1 else 0) if is_forwarded else home
+        own, is_forwarded = key_partition(meter, KEY_PARTITIONS), feed.METERS.index(meter) % 2
+        return (self.partitions - 1 if own != self.partitions - 1 else 0) if is_forwarded else own
 
     def _produce(self, topic, value, partition, **options):
         def delivered(error, _):

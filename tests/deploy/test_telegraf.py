@@ -8,7 +8,7 @@ import pytest
 from stream_app.config.meter import MeterSettings
 from stream_app.config.service import ServiceSettings
 from stream_app.messages.decoding import decode_readings
-from stream_app.worker.batch.routing import dialect_of
+from stream_app.worker.agent.routing import dialect_of
 from stream_app.worker.kafka.topics import Topics
 from tests.running import ROOT
 

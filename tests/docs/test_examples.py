@@ -10,7 +10,7 @@ import pytest
 from stream_app.config.settings import load_settings
 from stream_app.messages.schemas import json_schema
 from stream_app.web.openapi import openapi
-from stream_app.worker import commands
+from stream_app.worker.store import commands
 from tests.docs.pages import PAGES, blocks_of, pages_with
 from tests.running import PATIENCE_SECONDS, ROOT
 from tests.spreadsheet import save_loads

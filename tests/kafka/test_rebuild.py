@@ -3,22 +3,22 @@
 import redis
 from confluent_kafka import TopicPartition
 
-from stream_app.worker import commands
-from stream_app.worker.batch.homes import home_partition
+from stream_app.worker.records import key_partition
+from stream_app.worker.store import commands
 from tests.kafka.cluster import PARTITIONS
 from tests.running import eventually
 from tests.worker.series import GRACE, NAIVE, latest_of, overdue, reading, series
 
-HOME = home_partition("m", PARTITIONS)
+OWN = key_partition("m", PARTITIONS)
 
 
 def test_an_idle_worker_rebuilds_quietly_and_says_when_the_topic_no_longer_holds_the_start(cluster, monkeypatch):
     monkeypatch.setenv("LOADSTREAM_GRACE", GRACE)
     with cluster.worker(*NAIVE) as worker, redis.Redis.from_url(cluster.redis_url) as store:
-        cluster.send(HOME, *series("m", range(30)), reading("gone", 0), overdue("silent", 10))
+        cluster.send(OWN, *series("m", range(30)), reading("gone", 0), overdue("silent", 10))
         cluster.settle()
         removal = commands.encode(commands.new_command("remove", "gone"))
-        cluster.send(HOME, removal, headers=[(commands.COMMAND_HEADER, b"")])
+        cluster.send(OWN, removal, headers=[(commands.COMMAND_HEADER, b"")])
         cluster.settle()
         stale = eventually(lambda: (it := worker.latest("silent"))["status"] == "stale" and it, "stale forecasts")
         before = len(cluster.records("forecasts.next-hour"))
@@ -32,10 +32,10 @@ def test_an_idle_worker_rebuilds_quietly_and_says_when_the_topic_no_longer_holds
         assert "messages done (0%)" in worker.stderr
         assert [each["kind"] for each in cluster.messages("alerts")] == ["silent-meter"]
 
-        [trimming] = cluster.admin.delete_records([TopicPartition(cluster.readings, HOME, 10)]).values()
+        [trimming] = cluster.admin.delete_records([TopicPartition(cluster.readings, OWN, 10)]).values()
         trimming.result()
         store.delete(f"{cluster.prefix}:meter:m")
-        cluster.send(HOME, reading("m", 30))
+        cluster.send(OWN, reading("m", 30))
         cluster.settle()
         assert worker.latest("m", "next-day") == latest_of(series("m", range(10, 31)))
         assert "no longer holds" in worker.stderr

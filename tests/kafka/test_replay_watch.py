@@ -13,9 +13,9 @@ from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic
 from stream_app.cli.main import loadstream
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
-from stream_app.worker.batch.homes import home_partition
 from stream_app.worker.kafka.subscriber import follow_topics
 from stream_app.worker.kafka.topics import Topics, describe_topic, ensure_topics
+from stream_app.worker.records import key_partition
 from tests.running import eventually, on_kafka
 
 START = dt.datetime(2025, 3, 3, tzinfo=dt.UTC)
@@ -72,7 +72,7 @@ def test_replay_sends_each_meters_readings_home_in_order(run, kafka, prefix, tmp
     sent = defaultdict(list)
     for message in messages:
         key = message.key().decode()
-        assert message.partition() == home_partition(key, 3)
+        assert message.partition() == key_partition(key, 3)
         sent[key] += [(each["meter"], each["load"], each.get("history", False)) for each in json.loads(message.value())]
     assert sent == {meter: [(meter, hour, hour < 1199) for hour in range(1200)] for meter in meters}
     assert len(messages) < 12
@@ -86,7 +86,7 @@ def test_replay_keeps_to_the_homes_after_the_topic_has_gained_partitions(run, ka
     eventually(lambda: describe_topic(admin, topic).partitions == 5, "the new partitions")
     run("replay", path)
     messages = read_all(kafka, topic, 5)
-    assert [each.partition() for each in messages] == [home_partition(each.key().decode(), 2) for each in messages]
+    assert [each.partition() for each in messages] == [key_partition(each.key().decode(), 2) for each in messages]
     assert len(messages) == 16
 
 

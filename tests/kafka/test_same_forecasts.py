@@ -14,7 +14,7 @@ from stream_app.evaluate.backtest import backtest
 from stream_app.messages.readings import Reading
 from stream_app.meter.clock import rfc3339
 from stream_app.meter.weather import NO_WEATHER
-from stream_app.worker.batch.homes import home_partition
+from stream_app.worker.records import key_partition
 from tests.kafka.cluster import PARTITIONS
 from tests.running import COMMAND, embedded
 from tests.worker.series import START, reading, series, stepped
@@ -110,7 +110,7 @@ def test_the_embedded_service_publishes_the_same_across_a_restart(expected, tmp_
 
 
 def test_kafka_workers_publish_the_same_across_a_restart(expected, cluster):
-    home = home_partition("feeder/7", PARTITIONS)
+    home = key_partition("feeder/7", PARTITIONS)
     with cluster.worker() as worker:
         cluster.send(home, *READINGS[:300])
         for batch in uneven_batches(READINGS[300:RESTART], seed=2):

@@ -10,11 +10,11 @@ from stream_app.messages.readings import Reading
 from stream_app.meter.meter import Meter
 from stream_app.meter.silence import due_at
 from stream_app.meter.step import step
-from stream_app.worker.batch.homes import home_partition
 from stream_app.worker.kafka.topics import ensure_topics
+from stream_app.worker.records import key_partition
 from stream_app.worker.store import codec
-from stream_app.worker.store.meters import open_store
-from stream_app.worker.store.state import Due
+from stream_app.worker.store.states import open_store
+from stream_app.worker.store.writing import DueTime, StateUpdate
 from tests.kafka.cluster import PARTITIONS
 from tests.running import eventually
 from tests.worker.series import GRACE, NAIVE, NAIVE_SETTINGS, overdue, series
@@ -27,21 +27,20 @@ async def left_behind(cluster, name, partition):
     meter = Meter(name, msgspec.structs.replace(NAIVE_SETTINGS, grace=GRACE))
     list(step(meter, [(msgspec.convert(overdue(name, 2), Reading), time.time())]))
     async with open_store(cluster.redis_url, cluster.prefix, 0) as store:
-        states = await store.load([name])
-        states[name].change = codec.changes(codec.Head(), meter.parts(), {})
-        states[name].due = Due(partition, due_at(meter))
-        await store.save(states)
+        state = (await store.load([name]))[name]
+        change = codec.changes(codec.Head(), meter.parts(), {})
+        await store.save({name: StateUpdate(state, change, DueTime(partition, due_at(meter)))})
 
 
 def test_after_an_outage_only_the_meter_with_no_readings_in_the_backlog_is_silent(cluster, monkeypatch):
-    home = {meter: home_partition(meter, PARTITIONS) for meter in ("sending", "silent")}
-    away = (home["sending"] + 1) % PARTITIONS
+    own = {meter: key_partition(meter, PARTITIONS) for meter in ("sending", "silent")}
+    away = (own["sending"] + 1) % PARTITIONS
     ensure_topics(ServiceSettings(kafka=cluster.kafka, prefix=cluster.prefix, partitions=PARTITIONS))
-    asyncio.run(left_behind(cluster, "sending", home["sending"]))
+    asyncio.run(left_behind(cluster, "sending", own["sending"]))
     # This one is listed as if the partition count had been another.
-    asyncio.run(left_behind(cluster, "silent", (home["silent"] + 1) % PARTITIONS))
+    asyncio.run(left_behind(cluster, "silent", (own["silent"] + 1) % PARTITIONS))
 
-    # The readings wait behind others, away from their home, and a transaction's marker ends the partition.
+    # The readings wait behind others, away from their key partition, and a transaction's marker ends the partition.
     cluster.send(away, *(series(f"old{number}", range(1000), history=True) for number in range(8)))
     producer = Producer({"bootstrap.servers": cluster.kafka, "transactional.id": cluster.prefix, "log_level": 0})
     producer.init_transactions(60)

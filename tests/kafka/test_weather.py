@@ -6,7 +6,7 @@ import json
 import pytest
 import redis
 
-from stream_app.worker.batch.homes import home_partition
+from stream_app.worker.records import key_partition
 from tests.cli.invoking import invoke
 from tests.kafka.cluster import PARTITIONS
 from tests.running import embedded, eventually
@@ -70,7 +70,7 @@ def test_a_weather_forecast_that_misses_the_coming_hours_is_a_mistake(capsys, tm
 
 
 def test_workers_share_a_station_reject_once_and_refill_an_emptied_store(cluster, capsys, tmp_path):
-    meters = list({home_partition(f"m{n}", PARTITIONS): f"m{n}" for n in range(20)}.values())
+    meters = list({key_partition(f"m{n}", PARTITIONS): f"m{n}" for n in range(20)}.values())
     flags = *KALMAN, "--station", "town"
 
     def forecast(worker, meter, readings):

@@ -12,24 +12,25 @@ from confluent_kafka.admin import ConfigResource
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
-from stream_app.worker.batch.homes import home_partition
+from stream_app.worker.agent.faust_app import RECORDS_PER_EVENT
 from stream_app.worker.kafka import topics
-from stream_app.worker.kafka.bundles import BUNDLE_MESSAGES
 from stream_app.worker.kafka.topics import ensure_topics
+from stream_app.worker.records import key_partition
 from tests.kafka.cluster import PARTITIONS
 from tests.running import eventually
 from tests.worker.series import NAIVE, latest_of, reading, series, stepped
 
-HOME = home_partition("m", PARTITIONS)
-AWAY = (HOME + 1) % PARTITIONS
+OWN = key_partition("m", PARTITIONS)
+AWAY = (OWN + 1) % PARTITIONS
 
 # Run the command with every delivery reported as failed.
 LOST_DELIVERIES = """
 import confluent_kafka
 from stream_app.cli.main import main
 from stream_app.worker.kafka import producer
-report = producer.Receipt.report
-producer.Receipt.report = lambda self, _, message: report(self, confluent_kafka.KafkaError(-192), message)
+report = producer.PendingDeliveries.report
+lost = confluent_kafka.KafkaError(-192)
+producer.PendingDeliveries.report = lambda self, _, message: report(self, lost, message)
 main()
 """
 
@@ -65,7 +66,7 @@ def test_an_absent_broker_is_named(monkeypatch):
             ensure_topics(ServiceSettings(kafka=address))
 
 
-def test_unusable_input_is_rejected_with_its_place_while_the_rest_goes_on(cluster):
+def test_unusable_input_is_rejected_with_its_offset_while_the_rest_goes_on(cluster):
     large = series("m" * 100, range(9_999), history=True) + series("m" * 100, [9_999])
     with cluster.worker(*NAIVE) as worker:
         cluster.send(AWAY, None, b"\xff{", [reading("m", 0), {"meter": "m"}, reading("m", -900_000)], reading("m", 1))
@@ -81,27 +82,27 @@ def test_unusable_input_is_rejected_with_its_place_while_the_rest_goes_on(cluste
     assert cluster.published() == stepped(series("m", range(2))) | stepped(large)
     for record in cluster.records("forecasts.next-hour"):
         meter = json.loads(record.value())["meter"]
-        assert (record.key().decode(), record.partition()) == (meter, home_partition(meter, PARTITIONS))
+        assert (record.key().decode(), record.partition()) == (meter, key_partition(meter, PARTITIONS))
 
 
 def test_redelivered_and_twice_forwarded_corrections_change_nothing(cluster):
     days, first, second = series("m", range(48)), reading("m", 40, 500), reading("m", 40, 50)
     assert latest_of([*days, first, reading("m", 48)]) != latest_of([*days, second, reading("m", 48)])
     with cluster.worker(*NAIVE):
-        cluster.send(HOME, days)
+        cluster.send(OWN, days)
         cluster.send(AWAY, first, timestamp=1_700_000_000_123)
         cluster.settle()
-        cluster.send(HOME, second)
+        cluster.send(OWN, second)
         cluster.settle()
     [forward] = [record for record in cluster.records("readings") if record.headers()]
-    assert (forward.partition(), forward.key(), forward.timestamp()[1]) == (HOME, b"m", 1_700_000_000_123)
+    assert (forward.partition(), forward.key(), forward.timestamp()[1]) == (OWN, b"m", 1_700_000_000_123)
     before = stored(cluster)
     cluster.rewind()
     with cluster.worker(*NAIVE) as worker:
         cluster.settle()
         assert len([record for record in cluster.records("readings") if record.headers()]) == 2
         assert stored(cluster) == before
-        cluster.send(HOME, reading("m", 48))
+        cluster.send(OWN, reading("m", 48))
         cluster.settle()
         assert worker.latest("m", "next-day") == latest_of([*days, second, reading("m", 48)])
     assert len(cluster.records("forecasts.next-day")) == 49
@@ -109,7 +110,7 @@ def test_redelivered_and_twice_forwarded_corrections_change_nothing(cluster):
 
 def test_a_worker_that_cannot_publish_stores_and_commits_nothing_and_becomes_unhealthy(cluster):
     ensure_topics(ServiceSettings(kafka=cluster.kafka, prefix=cluster.prefix, partitions=PARTITIONS))
-    cluster.send(HOME, *series("m", range(30)))
+    cluster.send(OWN, *series("m", range(30)))
     broken = cluster.worker(*NAIVE, "--stall-seconds", 3, command=(sys.executable, "-c", LOST_DELIVERIES))
     with contextlib.closing(broken) as worker:
         worker.await_address()
@@ -121,7 +122,7 @@ def test_a_worker_that_cannot_publish_stores_and_commits_nothing_and_becomes_unh
 
 def test_each_worker_serves_all_meters_and_says_when_their_settings_disagree(cluster):
     meters = [f"meter-{number}" for number in range(6)]
-    assert {home_partition(meter, PARTITIONS) for meter in meters} == set(range(PARTITIONS))
+    assert {key_partition(meter, PARTITIONS) for meter in meters} == set(range(PARTITIONS))
     first, second = cluster.worker(*NAIVE), cluster.worker(*NAIVE, "--weather-days", 9, "--cache-mb", 1)
     with contextlib.closing(second), first, second, second.events() as events:
         cluster.send(0, [reading(meter, 0) for meter in meters])
@@ -134,18 +135,18 @@ def test_each_worker_serves_all_meters_and_says_when_their_settings_disagree(clu
         eventually(lambda: "disagrees on weather_days;" in first.stderr + second.stderr, "the warning")
 
 
-def test_a_backlog_of_many_bundles_with_transaction_markers_between_is_applied_and_committed(cluster):
+def test_a_backlog_of_many_events_with_transaction_markers_between_is_applied_and_committed(cluster):
     """The forecasts go out compressed."""
     ensure_topics(ServiceSettings(kafka=cluster.kafka, prefix=cluster.prefix, partitions=PARTITIONS))
-    readings = series("m", range(2 * BUNDLE_MESSAGES + 9))
+    readings = series("m", range(2 * RECORDS_PER_EVENT + 9))
     producer = Producer({"bootstrap.servers": cluster.kafka, "transactional.id": cluster.prefix, "log_level": 0})
     producer.init_transactions()
-    for some in (readings[:7], readings[7 : BUNDLE_MESSAGES + 1], readings[BUNDLE_MESSAGES + 1 : -1]):
+    for some in (readings[:7], readings[7 : RECORDS_PER_EVENT + 1], readings[RECORDS_PER_EVENT + 1 : -1]):
         producer.begin_transaction()
         for each in some:
-            producer.produce(cluster.readings, json.dumps(each), partition=HOME)
+            producer.produce(cluster.readings, json.dumps(each), partition=OWN)
         producer.commit_transaction()
-    cluster.send(HOME, readings[-1])
+    cluster.send(OWN, readings[-1])
     with cluster.worker(*NAIVE, "--compression", "zstd"):
-        eventually(lambda: cluster.committed()[HOME] >= len(readings), "the backlog's commit")
+        eventually(lambda: cluster.committed()[OWN] >= len(readings), "the backlog's commit")
         assert cluster.published() == stepped(readings)

@@ -42,7 +42,7 @@ def test_a_stored_meter_opens_with_its_history_marks_and_last_forecast(version, 
     past = [reading(name, hour) for hour in range(max(0, hours - 14 * 24), hours)]
     kept = [meter.load_of(int(each.timestamp.timestamp())) for each in past]
     assert kept == pytest.approx([each.load for each in past])
-    assert codec.read_head(stored_fields(version)[name]).marks == MARKS
+    assert codec.read_head(stored_fields(version)[name]).applied_offsets == MARKS
     last, _ = latest_forecasts(name, parts[LATEST_PART])
     assert (last.timestamp, last.status, last.unit) == (reading(name, hours).timestamp, "ok", "kW")
     assert last.forecast == pytest.approx(reading(name, hours).load, rel=0.05)

@@ -15,11 +15,11 @@ from stream_app.errors import LoadstreamError
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.meter import Meter
 from stream_app.meter.step import take
-from stream_app.worker.batch import stepping
-from stream_app.worker.batch.opening import MOST_SPARES
-from stream_app.worker.batch.rounds import ROUND_METERS, ROUNDS_AT_ONCE
+from stream_app.worker.agent import stepping
+from stream_app.worker.agent.batch import ROUND_METERS, ROUNDS_AT_ONCE
+from stream_app.worker.agent.stepping import GROUP_METERS
 from stream_app.worker.store import codec
-from stream_app.worker.store.meters import Store
+from stream_app.worker.store.states import StateStore
 from tests.worker.series import latest_of, reading, series, stepped
 from tests.worker.weather import issue
 
@@ -39,7 +39,7 @@ async def passes(check):
     return True
 
 
-def test_a_reading_that_raises_is_undone_and_refused_and_hurts_nothing_else(play, monkeypatch):
+def test_a_reading_that_raises_is_undone_and_rejected_and_hurts_nothing_else(play, monkeypatch):
     def poisoned(meter, reading, *rest):
         outputs = list(take(meter, reading, *rest))
         if reading.load == POISON:
@@ -82,17 +82,17 @@ def test_a_damaged_state_is_reported_and_kept_until_it_is_deleted(play):
 
 def test_a_meter_written_by_somebody_else_meanwhile_is_stepped_again_from_their_state(play, monkeypatch):
     async def scenario(harness):
-        key, save = "loadstream:meter:m", Store.save
+        key, save = "loadstream:meter:m", StateStore.save
         await harness.submit(series("m", range(30)))
         theirs = harness.store.dump(key)
         harness.store.delete(key)
 
-        async def overtaken(store, *arguments):
-            monkeypatch.setattr(Store, "save", save)
+        async def conflicting(store, *arguments):
+            monkeypatch.setattr(StateStore, "save", save)
             harness.store.restore(key, 0, theirs)
             return await save(store, *arguments)
 
-        monkeypatch.setattr(Store, "save", overtaken)
+        monkeypatch.setattr(StateStore, "save", conflicting)
         await harness.submit([reading("m", 30)])
         expected = latest_of(series("m", range(31)))
         assert await harness.latest("m") == harness.heard[expected["id"]] == expected
@@ -183,7 +183,7 @@ def test_a_state_of_a_newer_format_ends_the_worker(play):
     play(scenario)
 
 
-def test_meters_beyond_the_limit_are_refused_and_known_ones_go_on(play):
+def test_meters_beyond_the_limit_are_rejected_and_known_ones_go_on(play):
     async def scenario(harness):
         await harness.submit([reading("a", 0)])
         rejections = await harness.submit([reading(meter, 1) for meter in "bcda"])
@@ -208,7 +208,7 @@ def test_memory_does_not_grow_with_the_meters(play):
         await harness.submit([reading(f"m{number}", 0) for number in range(600)])
         gc.collect()
         held = sum(type(each) is Meter and each.id.startswith("m") for each in gc.get_objects())
-        assert 0 < held - before <= MOST_SPARES
+        assert 0 < held - before <= GROUP_METERS
         await harness.submit([reading("m0", 1)])
         assert await harness.latest("m0") == latest_of(series("m0", range(2)))
 

@@ -9,13 +9,12 @@ import pytest
 
 from stream_app.errors import InvalidInputError, LoadstreamError, StateError
 from stream_app.messages.readings import Rejection
-from stream_app.worker import commands
 from stream_app.worker.admin.exports import ExportWriter, read_export
 from stream_app.worker.records import Origin
-from stream_app.worker.store import codec
+from stream_app.worker.store import codec, commands
 from tests.meter.feeding import feed, hourly, new_meter
 
-MARKS = {0: Origin("topic", 0, 7), 5: Origin("topic", 5, 2, 1)}
+APPLIED = {0: Origin("topic", 0, 7), 5: Origin("topic", 5, 2, 1)}
 
 
 def opened(fields):
@@ -26,7 +25,7 @@ def commanded(fields, action, state=b""):
     """The hash once a worker has applied the command, as it came off the topic."""
     command = commands.decode(commands.encode(commands.new_command(action, "m", state)))
     head, meter = commands.apply(command, codec.salvage_head(fields), new_meter(model="naive").settings)
-    return codec.changes(head, meter.parts() if meter else {}, head.marks, fields).applied_to(fields)
+    return codec.changes(head, meter.parts() if meter else {}, head.applied_offsets, fields).applied_to(fields)
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +37,7 @@ def parts():
 
 @pytest.fixture
 def fields(parts):
-    return codec.changes(codec.Head(), parts, MARKS).written
+    return codec.changes(codec.Head(), parts, APPLIED).written
 
 
 def export_of(parts):
@@ -55,26 +54,26 @@ def test_every_older_format_has_its_step():
 
 def test_a_later_release_takes_each_state_through_the_steps_that_it_lacks(monkeypatch):
     today = codec.FORMAT
-    oldest = codec.changes(codec.Head(), {"a": b"1"}, MARKS).written
+    oldest = codec.changes(codec.Head(), {"a": b"1"}, APPLIED).written
     command = commands.new_command("import", "m", commands.pack({"a": b"1"}))
     monkeypatch.setattr(codec, "FORMAT", today + 1)
-    middle = codec.changes(codec.Head(), {"b": b"2"}, MARKS).written
+    middle = codec.changes(codec.Head(), {"b": b"2"}, APPLIED).written
     monkeypatch.setattr(codec, "FORMAT", today + 2)
     monkeypatch.setitem(codec.MIGRATIONS, today, lambda old: {"b": old["a"] + b" renamed"})
     monkeypatch.setitem(codec.MIGRATIONS, today + 1, lambda old: {"b": old["b"].upper()})
     assert opened(middle) == {"b": b"2"}
     assert opened(oldest) == commands.parts_after(command) == {"b": b"1 RENAMED"}
-    rewritten = codec.changes(codec.read_head(oldest), opened(oldest), MARKS, oldest).applied_to(oldest)
-    assert rewritten == codec.changes(codec.Head(), {"b": b"1 RENAMED"}, MARKS).written
+    rewritten = codec.changes(codec.read_head(oldest), opened(oldest), APPLIED, oldest).applied_to(oldest)
+    assert rewritten == codec.changes(codec.Head(), {"b": b"1 RENAMED"}, APPLIED).written
     assert codec.format_of(rewritten) == today + 2
 
 
 def test_a_newer_format_is_refused_and_not_taken_for_damage(fields):
     fields[b"format"] = b"%d" % (codec.FORMAT + 1)
     for read in (codec.read_head, codec.salvage_head):
-        with pytest.raises(LoadstreamError, match=f"format {codec.FORMAT + 1} .* upgrade") as rejection:
+        with pytest.raises(LoadstreamError, match=f"format {codec.FORMAT + 1} .* upgrade") as caught:
             read(fields)
-        assert not isinstance(rejection.value, StateError)
+        assert not isinstance(caught.value, StateError)
 
 
 @pytest.mark.parametrize("value", [b"", b"0", b"-1", b"one", b"9" * 5000], ids=lambda value: value[:5].decode())
@@ -84,18 +83,18 @@ def test_a_senseless_format_is_damage(fields, value):
 
 
 @pytest.mark.parametrize("action", ["reset", "remove"])
-def test_a_reset_or_removal_leaves_the_marks_and_no_page(fields, action):
+def test_a_reset_or_removal_leaves_the_applied_offsets_and_no_part(fields, action):
     left = commanded(fields, action)
     head = codec.read_head(left)
     assert set(left) == set(codec.HEADING)
-    assert (head.marks, head.removed, opened(left)) == (MARKS, action == "remove", {})
+    assert (head.applied_offsets, head.removed, opened(left)) == (APPLIED, action == "remove", {})
 
 
 def test_a_removed_meter_returns_with_a_state_but_not_with_a_reset(fields, parts):
     removed = commanded(fields, "remove")
     assert codec.read_head(commanded(removed, "reset")).removed
     assert not codec.read_head(commanded(removed, "import", commands.pack(parts))).removed
-    assert not codec.changes(codec.read_head(removed), parts, MARKS).head.removed
+    assert not codec.changes(codec.read_head(removed), parts, APPLIED).head.removed
 
 
 @pytest.mark.parametrize("field", [b"head", b"arrays:1"])
@@ -105,7 +104,7 @@ def test_commands_replace_a_damaged_state_whole(fields, parts, field):
     assert set(commanded(fields, "remove")) == set(codec.HEADING)
 
 
-def test_an_unusable_command_is_refused(parts):
+def test_an_unusable_command_is_rejected(parts):
     good = commands.new_command("import", "m", commands.pack(parts))
     too_large = commands.pack({"load": bytes(commands.LARGEST_STATE_BYTES)})
     faults = [{"state": state} for state in (b"", good.state[:-1], zlib.compress(b"\x01"), too_large)]

@@ -16,7 +16,7 @@ from tests.running import COMMAND, embedded
 from tests.worker.series import NAIVE, latest_of, series
 
 
-def rejection_of(*flags):
+def error_of(*flags):
     result = subprocess.run([*COMMAND, "run", "--port", "0", *map(str, flags)], capture_output=True, text=True)
     assert result.returncode == 1
     [line] = result.stderr.splitlines()
@@ -35,7 +35,7 @@ def test_confirmed_readings_survive_a_kill_and_a_directory_serves_one_service(tm
         service.stop(signal.SIGKILL)
     with embedded(data_dir, *NAIVE) as service, service.events() as events:
         assert service.latest("m", "next-day") == latest_of(readings[:49])
-        assert "another service is using" in rejection_of("--data-dir", data_dir)
+        assert "another service is using" in error_of("--data-dir", data_dir)
         service.post(readings[49])
         assert service.latest("m", "next-day") == latest_of(readings)
         assert service.stop(signal.SIGINT) == 0
@@ -45,18 +45,18 @@ def test_confirmed_readings_survive_a_kill_and_a_directory_serves_one_service(tm
 
 def test_a_port_in_use_gets_one_line():
     with socket.create_server(("127.0.0.1", 0)) as taken:
-        assert "choose another --host or --port" in rejection_of("--port", taken.getsockname()[1])
+        assert "choose another --host or --port" in error_of("--port", taken.getsockname()[1])
 
 
 def test_kafka_without_redis_gets_one_line(kafka):
-    assert "--kafka and --redis go together" in rejection_of("--kafka", kafka)
+    assert "--kafka and --redis go together" in error_of("--kafka", kafka)
 
 
 def test_an_absent_redis_gets_one_line_without_its_password(kafka):
     with socket.socket() as unheard:
         unheard.bind(("127.0.0.1", 0))
         url = f"redis://:hunter2@127.0.0.1:{unheard.getsockname()[1]}"
-        line = rejection_of("--kafka", kafka, "--redis", url, "--start-seconds", 0)
+        line = error_of("--kafka", kafka, "--redis", url, "--start-seconds", 0)
     assert "cannot reach Redis" in line
     assert "hunter2" not in line
 

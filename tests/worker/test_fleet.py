@@ -6,12 +6,12 @@ from stream_app.config.service import ServiceSettings
 from stream_app.messages.events import GapError
 from stream_app.messages.fleet import FLEET_ALERTS, METER_ALERTS, FleetQuery
 from stream_app.meter.alerts import alert
-from stream_app.worker import commands
 from stream_app.worker.admin.meters import open_admin
 from stream_app.worker.embedded import recent_events
-from stream_app.worker.store import census
-from stream_app.worker.store.alert_log import keep_alerts, recent_alerts
-from stream_app.worker.store.meters import open_store
+from stream_app.worker.store import commands
+from stream_app.worker.store import fleet as stored_fleet
+from stream_app.worker.store.alerts import keep_alerts, recent_alerts
+from stream_app.worker.store.states import open_store
 from tests.worker.series import overdue, reading
 
 
@@ -30,8 +30,8 @@ def test_alerts_are_bounded_newest_first_and_replaced_by_id(redis_url, prefix):
 
 
 def test_a_fleet_of_several_pages_is_listed_despite_damage_and_then_left_alone(play, monkeypatch, tmp_path):
-    monkeypatch.setattr(census, "PAGE_METERS", 2)
-    monkeypatch.setattr(census, "REST_SECONDS_PER_METER", 1000)
+    monkeypatch.setattr(stored_fleet, "PAGE_METERS", 2)
+    monkeypatch.setattr(stored_fleet, "REST_SECONDS_PER_METER", 1000)
 
     async def scenario(harness):
         fleet = harness.worker.fleet
@@ -58,7 +58,7 @@ def test_a_fleet_of_several_pages_is_listed_despite_damage_and_then_left_alone(p
 def test_a_silent_meter_shows_with_its_alert(play):
     async def scenario(harness):
         await harness.submit([overdue("quiet", 1)])
-        await harness.worker.session.silence.look()
+        await harness.worker.session.silence.check()
         [row] = (await harness.worker.fleet.page(FleetQuery(status="stale"))).meters
         assert (row.meter, row.alert.kind) == ("quiet", "silent-meter")
 
@@ -68,14 +68,14 @@ def test_a_silent_meter_shows_with_its_alert(play):
 def test_embedded_events_can_be_had_again_until_newer_ones_push_them_out(monkeypatch):
     monkeypatch.setattr(recent_events, "KEPT_BYTES", 3)
     monkeypatch.setattr(recent_events, "EVENTS_AT_ONCE", 2)
-    feed, places = recent_events.RecentEvents(), []
+    feed, cursors = recent_events.RecentEvents(), []
     for number in range(5):
-        places.append(feed.place())
+        cursors.append(feed.cursor())
         feed.publish("alert", "m", b"%d" % number)
 
-    async def since(place):
-        return [event.message async for events in feed.between(place, feed.place()) for event in events]
+    async def since(cursor):
+        return [event.message async for events in feed.between(cursor, feed.cursor()) for event in events]
 
-    assert asyncio.run(since(places[2])) == [b"2", b"3", b"4"]
+    assert asyncio.run(since(cursors[2])) == [b"2", b"3", b"4"]
     with pytest.raises(GapError, match="no longer kept"):
-        asyncio.run(since(places[1]))
+        asyncio.run(since(cursors[1]))

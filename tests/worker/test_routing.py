@@ -2,24 +2,26 @@ import json
 
 from stream_app.config.settings import Settings
 from stream_app.messages.decoding import decode_readings
-from stream_app.worker.batch.homes import home_partition
-from stream_app.worker.batch.routing import route
-from stream_app.worker.records import PIECE_BYTES, Origin, Record
+from stream_app.worker.agent.outbox import Outbox
+from stream_app.worker.agent.routing import route
+from stream_app.worker.records import PIECE_BYTES, InputRecord, Origin, key_partition
 from tests.worker.series import reading, series
 
-AWAY = 1 - home_partition("m", 2)
+AWAY = 1 - key_partition("m", 2)
 
 
 def routed(readings, forwarded=False):
-    record = Record("readings", Origin("id", AWAY, 7), forwarded, 123.0, None, json.dumps(readings).encode(), None)
-    turns = {}
-    return list(route([record], 2, Settings(), turns)), turns
+    record = InputRecord("readings", Origin("id", AWAY, 7), forwarded, 123.0, None, json.dumps(readings).encode(), None)
+    sent = []
+    outbox = Outbox(sent.extend)
+    batches = route([record], 2, Settings(), outbox)
+    return sent + outbox.records, [batch.meter for batch in batches]
 
 
 def test_a_large_forward_is_split_into_pieces_whose_origins_rise():
     readings = series("m", range(3000), quality="x" * 500)
-    forwards, turns = routed(readings)
-    assert not turns
+    forwards, meters = routed(readings)
+    assert not meters
     assert len(forwards) > 1
     assert max(len(each.value) for each in forwards) <= PIECE_BYTES
     assert [each.origin for each in forwards] == [Origin("id", AWAY, 7, piece) for piece in range(len(forwards))]
@@ -42,6 +44,6 @@ def test_a_reading_too_large_to_forward_is_rejected_alone():
 
 
 def test_a_forward_is_never_forwarded_again():
-    outgoing, turns = routed([reading("m", 0)], forwarded=True)
+    outgoing, meters = routed([reading("m", 0)], forwarded=True)
     assert not outgoing
-    assert list(turns) == ["m"]
+    assert meters == ["m"]

@@ -1,39 +1,39 @@
-"""Silent meters in the embedded service. The tests take each look themselves, so none waits on the clock."""
+"""Silent meters in the embedded service. The tests start each check themselves, so none waits on the clock."""
 
 import asyncio
 import time
 
 import pytest
 
-from stream_app.worker import silence
-from stream_app.worker.store.meters import Store
+from stream_app.worker.agent import silence
+from stream_app.worker.store.states import StateStore
 from tests.worker.series import overdue, series
 
 DUE = "loadstream:due:0"
 
 
 @pytest.fixture(autouse=True)
-def no_looks_unasked(monkeypatch):
-    monkeypatch.setattr(silence, "LOOK_SECONDS", 3600)
+def no_checks_unasked(monkeypatch):
+    monkeypatch.setattr(silence, "CHECK_SECONDS", 3600)
 
 
 def stale(harness):
     return [each["meter"] for each in harness.in_order if each.get("status") == "stale" and "forecast" in each]
 
 
-def test_a_silent_meter_is_spoken_for_once_across_restarts_and_history_never(play):
+def test_a_silent_meter_gets_its_stale_forecasts_once_across_restarts_and_history_never(play):
     async def first(harness):
         await harness.submit([overdue("m", 3), *series("replayed", range(3))])
 
     async def second(harness):
-        await harness.worker.session.silence.look()
+        await harness.worker.session.silence.check()
         assert (stale(harness), harness.alerts()) == (["m"] * 3, [("m", "silent-meter")])
         assert await harness.latest("m") == harness.in_order[-1]
         [(meter, due)] = harness.store.zrange(DUE, 0, -1, withscores=True)
         assert (meter, due > time.time()) == (b"m", True)
         # As a crash between the state's write and the due time's would leave it.
         harness.store.zadd(DUE, {"m": 0, "deleted": 0})
-        await harness.worker.session.silence.look()
+        await harness.worker.session.silence.check()
         assert len(stale(harness)) == 3
         assert harness.store.zrange(DUE, 0, -1, withscores=True) == [(meter, due)]
 
@@ -43,7 +43,7 @@ def test_a_silent_meter_is_spoken_for_once_across_restarts_and_history_never(pla
 
 def test_after_a_restart_feeds_get_time_to_resend(play, monkeypatch):
     play(lambda harness: harness.submit([overdue("m", 1)]))
-    monkeypatch.setattr(silence, "LOOK_SECONDS", 0.001)
+    monkeypatch.setattr(silence, "CHECK_SECONDS", 0.001)
 
     async def scenario(harness):
         for _ in range(20):
@@ -57,7 +57,7 @@ def test_readings_that_are_waiting_go_first(play):
     async def scenario(harness):
         await harness.submit([overdue("m", 2)])
         waiting = asyncio.create_task(harness.submit([overdue("m", 1), overdue("m", 0)]))
-        await harness.worker.session.silence.look()
+        await harness.worker.session.silence.check()
         await waiting
         assert (stale(harness), harness.alerts()) == ([], [])
 
@@ -69,12 +69,12 @@ def test_a_reading_gets_in_between_rounds_and_its_forecast_has_the_last_word(pla
 
     async def scenario(harness):
         await harness.submit([overdue(f"m{number:02}", 1) for number in range(40)])
-        looking = asyncio.create_task(harness.worker.session.silence.look())
+        checking = asyncio.create_task(harness.worker.session.silence.check())
         while not stale(harness):
-            await asyncio.wait([looking], timeout=0.001)
-            assert stale(harness) or not looking.done()
+            await asyncio.wait([checking], timeout=0.001)
+            assert stale(harness) or not checking.done()
         await harness.submit([overdue("m00", 0), overdue("m39", 0)])
-        await looking
+        await checking
         assert stale(harness) == [f"m{number:02}" for number in range(39)]
         assert not {"m00", "m39"} & {each["meter"] for each in harness.heard.values() if each.get("status") == "stale"}
 
@@ -83,7 +83,7 @@ def test_a_reading_gets_in_between_rounds_and_its_forecast_has_the_last_word(pla
 
 def test_a_real_forecast_that_another_worker_made_meanwhile_is_published_again(play, monkeypatch):
     async def scenario(harness):
-        key, save = "loadstream:meter:m", Store.save
+        key, save = "loadstream:meter:m", StateStore.save
         await harness.submit([overdue("m", 1)])
         ours, due = harness.store.dump(key), harness.store.zscore(DUE, "m")
         await harness.submit([overdue("m", 0)])
@@ -91,12 +91,12 @@ def test_a_real_forecast_that_another_worker_made_meanwhile_is_published_again(p
         harness.store.restore(key, 0, ours, replace=True)
         harness.store.zadd(DUE, {"m": due})
 
-        async def overtaken(store, states):
+        async def conflicting(store, *arguments):
             harness.store.restore(key, 0, theirs, replace=True)
-            return await save(store, states)
+            return await save(store, *arguments)
 
-        monkeypatch.setattr(Store, "save", overtaken)
-        await harness.worker.session.silence.look()
+        monkeypatch.setattr(StateStore, "save", conflicting)
+        await harness.worker.session.silence.check()
         assert stale(harness) == ["m"]
         assert harness.heard[real["id"]] == real
 
@@ -107,7 +107,7 @@ def test_a_damaged_meter_is_reported_once_and_does_not_hold_up_the_others(play):
     async def scenario(harness):
         await harness.submit([overdue("sick", 2), overdue("well", 1)])
         harness.store.hset("loadstream:meter:sick", "notes", b"rotten")
-        await harness.worker.session.silence.look()
+        await harness.worker.session.silence.check()
         assert harness.alerts() == [("sick", "meter-failure"), ("well", "silent-meter")]
         assert harness.store.zrange(DUE, 0, -1) == [b"well"]
 

@@ -10,10 +10,9 @@ from deploy.local.server import free_port
 from deploy.local.valkey import Valkey
 from stream_app.errors import LoadstreamError, SettingsError, StateError
 from stream_app.worker.store import codec
-from stream_app.worker.store.cache import OVERHEAD_BYTES, Cache
 from stream_app.worker.store.codec import Head
-from stream_app.worker.store.meters import open_store
-from stream_app.worker.store.state import Due
+from stream_app.worker.store.states import OVERHEAD_BYTES, StateCache, open_store
+from stream_app.worker.store.writing import DueTime, StateUpdate
 from tests.meter.feeding import feed, hourly, new_meter
 from tests.models.driving import city
 
@@ -37,11 +36,10 @@ def with_stores(redis_url, prefix):
     return lambda scenario: asyncio.run(run(scenario))
 
 
-async def changed(store, parts, meter="m"):
-    states = await store.load([meter])
-    state = states[meter]
-    state.change = codec.changes(codec.read_head(state.fields) if state.fields else state.head, parts, {}, state.fields)
-    return states
+async def changed(store, parts, meter="m", due_at=None):
+    state = (await store.load([meter]))[meter]
+    change = codec.changes(codec.salvage_head(state.fields), parts, {}, state.fields)
+    return {meter: StateUpdate(state, change, DueTime(1, due_at))}
 
 
 async def write(store, parts, meter="m"):
@@ -126,8 +124,7 @@ def test_a_key_that_is_not_a_hash_is_damage_that_a_write_replaces(with_stores, s
         states = await one.load(["m"])
         with pytest.raises(StateError):
             codec.read_head(states["m"].fields)
-        states["m"].change = codec.changes(Head(), {"part": b"new"}, {}, states["m"].fields)
-        assert not await one.save(states)
+        await write(one, {"part": b"new"})
         assert await one.read_part("m", "part") == b"new"
 
     with_stores(scenario)
@@ -173,11 +170,9 @@ def test_meter_ids_are_paged_in_order(with_stores):
     with_stores(scenario)
 
 
-def test_a_write_that_is_overtaken_cannot_put_off_or_cancel_a_due_time(with_stores):
+def test_a_write_with_a_version_conflict_cannot_put_off_or_cancel_a_due_time(with_stores):
     async def due(store, at):
-        states = await changed(store, {"part": str(at).encode()})
-        states["m"].due = Due(1, at)
-        return states
+        return await changed(store, {"part": str(at).encode()}, due_at=at)
 
     async def scenario(stale, other):
         late = [await due(stale, 300), await due(stale, None)]
@@ -195,7 +190,7 @@ def test_a_write_that_is_overtaken_cannot_put_off_or_cancel_a_due_time(with_stor
     ("writes", "kept"), [("aabbccddb", "bcd"), ("abcabc", "abc"), ("abcdabcdabcd", ""), ("ab", "")]
 )
 def test_the_cache_keeps_the_latest_meters_that_fit_and_have_come_back(writes, kept):
-    cache, change = Cache(3 * (1000 + OVERHEAD_BYTES)), codec.changes(Head(), {"part": bytes(1000)}, {})
+    cache, change = StateCache(3 * (1000 + OVERHEAD_BYTES)), codec.changes(Head(), {"part": bytes(1000)}, {})
     for meter in writes:
         cache.note(meter, {}, change)
     assert "".join(meter for meter in "abcd" if cache.get(meter) == change.written) == kept

@@ -8,7 +8,7 @@ import redis
 
 from stream_app.config.service import ServiceSettings
 from stream_app.messages.weather import WeatherIssue
-from stream_app.worker.store.weather import Arrival, open_weather_store
+from stream_app.worker.store.weather import WeatherMessage, open_weather_store
 from tests.worker.series import START
 from tests.worker.weather import issue
 
@@ -23,8 +23,8 @@ def stores(redis_url, prefix):
         yield one, other
 
 
-def arrival(received, *issues):
-    return Arrival(received, 0, 0, msgspec.convert(issues, list[WeatherIssue]))
+def message(received, *issues):
+    return WeatherMessage(received, 0, 0, msgspec.convert(issues, list[WeatherIssue]))
 
 
 def test_the_last_correction_stands_in_any_order_of_writing_and_another_worker_sees_it(stores):
@@ -33,25 +33,25 @@ def test_the_last_correction_stands_in_any_order_of_writing_and_another_worker_s
         name = f"서울:{number}"
         assert not reader.stations([name])
         for received, temperature, hours in order:
-            writer.write([arrival(received, issue(name, 0, temperature, hours))])
+            writer.write([message(received, issue(name, 0, temperature, hours))])
             seen = reader.stations([name])[name].temperatures(ORIGIN, ORIGIN)
         assert seen[:2].tolist() == [2, 3]
 
 
-def test_offsets_do_not_move_past_weather_that_was_lost_while_it_was_filed(stores, redis_url, prefix):
+def test_offsets_do_not_move_past_weather_that_was_lost_while_it_was_stored(stores, redis_url, prefix):
     store = stores[0]
-    starts = store.begin_filing("topic", 2)
+    starts = store.begin_storing("topic", 2)
     with redis.Redis.from_url(redis_url) as server:
         server.delete(f"{prefix}:weather:offsets")
     store.move_offsets("topic", starts, [4, 1])
     assert store.offsets("topic", 2) == [0, 0]
-    store.move_offsets("topic", store.begin_filing("topic", 2), [4, 1])
+    store.move_offsets("topic", store.begin_storing("topic", 2), [4, 1])
     assert (store.offsets("topic", 2), store.offsets("recreated", 2)) == ([4, 1], [0, 0])
 
 
 def test_years_of_issues_are_each_found_by_event_time(stores):
     days = range(800)
-    stores[0].write([arrival(1, *(issue("s", 24 * n, n / 10, [24 * n + 12, 24 * n + 36]) for n in days))])
+    stores[0].write([message(1, *(issue("s", 24 * n, n / 10, [24 * n + 12, 24 * n + 36]) for n in days))])
     station = stores[1].stations(["s"])["s"]
     for n in (799, 0, 400):
         noon = ORIGIN + n * DAY + DAY // 2
@@ -61,7 +61,7 @@ def test_years_of_issues_are_each_found_by_event_time(stores):
 def test_repeats_take_no_room_and_a_day_expires_once_it_is_both_past_and_sent(stores, redis_url, prefix):
     today = (dt.datetime.now(dt.UTC) - START).days
     for received in (1, 2, 3):
-        stores[0].write([arrival(received, issue("s", 0, 5, [0, 24 * (today + 9)]))])
+        stores[0].write([message(received, issue("s", 0, 5, [0, 24 * (today + 9)]))])
     with redis.Redis.from_url(redis_url) as server:
         past, coming = (f"{prefix}:weather:{ORIGIN // DAY + day}:s" for day in (0, today + 9))
         assert server.hlen(past) == 1

@@ -1,1 +1,4 @@
-"""What `loadstream meters` does to stored meters, from outside the service."""
+"""What `loadstream meters` does to stored meters, from outside the service.
+
+`meters` reads and changes them, `summary` describes one, and `exports` has the file that they are backed up to.
+"""

@@ -1,7 +1,7 @@
-"""The export file: meters' states without their marks, which mean nothing in another deployment.
+"""The export file: meters' states without their applied offsets, which mean nothing in another deployment.
 
-It is the line `loadstream-meters VERSION`, an `Entry` in MessagePack for each meter with its length before it, a
-length of zero, and the XXH3-128 checksum of all that. A length takes four bytes, the highest first.
+It is the line `loadstream-meters VERSION`, an `ExportedMeter` in MessagePack for each meter with its length before it,
+a length of zero, and the XXH3-128 checksum of all that. A length takes four bytes, the highest first.
 """
 
 import re
@@ -12,9 +12,8 @@ import msgspec
 from xxhash import xxh3_128
 
 from stream_app.errors import InvalidInputError, StateError
-from stream_app.worker import commands
 from stream_app.worker.admin.summary import open_as_stored
-from stream_app.worker.store import codec
+from stream_app.worker.store import codec, commands
 
 VERSION = 1
 LENGTH_BYTES = 4
@@ -22,8 +21,8 @@ LENGTH_BYTES = 4
 _FIRST_LINE = re.compile(rb"loadstream-meters ([1-9][0-9]{0,8})\n")
 
 
-class Entry(msgspec.Struct):
-    """`state` is the meter's parts in `format`, as `commands.pack` gives them."""
+class ExportedMeter(msgspec.Struct):
+    """One meter in an export. `state` is its parts in `format`, as `commands.pack` gives them."""
 
     meter: str
     format: int
@@ -33,20 +32,20 @@ class Entry(msgspec.Struct):
         """The parts in today's format."""
         return codec.migrate(self.format, commands.unpack(self.state))
 
-    def command(self) -> commands.Command:
+    def command(self) -> commands.MeterCommand:
         """The command that imports it."""
         return msgspec.structs.replace(commands.new_command("import", self.meter, self.state), format=self.format)
 
 
 class ExportWriter:
-    """Until `finish` has been called, what was written cannot be imported."""
+    """Writes an export, a meter at a time. Until `finish` has been called, it cannot be imported."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file, self._checksum = file, xxh3_128()
         self._write(b"loadstream-meters %d\n" % VERSION)
 
     def add(self, meter: str, parts: codec.Parts) -> None:
-        encoded = msgspec.msgpack.encode(Entry(meter, codec.FORMAT, commands.pack(parts)))
+        encoded = msgspec.msgpack.encode(ExportedMeter(meter, codec.FORMAT, commands.pack(parts)))
         self._write(len(encoded).to_bytes(LENGTH_BYTES) + encoded)
 
     def finish(self) -> None:
@@ -59,7 +58,7 @@ class ExportWriter:
         self._file.write(data)
 
 
-def read_export(file: IO[bytes], meters: Set[str] = frozenset()) -> Iterator[Entry]:
+def read_export(file: IO[bytes], meters: Set[str] = frozenset()) -> Iterator[ExportedMeter]:
     """Check the whole of a seekable file and open each state, and only then give the named meters' entries, or all."""
     for _ in _frames(file):
         pass
@@ -77,10 +76,10 @@ def read_export(file: IO[bytes], meters: Set[str] = frozenset()) -> Iterator[Ent
     return (entry for entry in _entries(file) if not meters or entry.meter in meters)
 
 
-def _entries(file: IO[bytes]) -> Iterator[Entry]:
+def _entries(file: IO[bytes]) -> Iterator[ExportedMeter]:
     for frame in _frames(file):
         try:
-            entry = msgspec.msgpack.decode(frame, type=Entry)
+            entry = msgspec.msgpack.decode(frame, type=ExportedMeter)
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
             raise _damaged(str(error)) from None
         if not entry.meter:

@@ -10,19 +10,18 @@ from typing import NamedTuple
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import InvalidInputError, LoadstreamError, SettingsError
-from stream_app.worker import commands
 from stream_app.worker.embedded.valkey import run_valkey
-from stream_app.worker.kafka.dispatch import dispatch, may_have_workers
-from stream_app.worker.store import codec
+from stream_app.worker.kafka.sender import may_have_workers, send_commands
+from stream_app.worker.store import codec, commands
 from stream_app.worker.store.connection import redis_options
-from stream_app.worker.store.meters import Store, open_store
-from stream_app.worker.store.state import Due
+from stream_app.worker.store.states import StateStore, open_store
+from stream_app.worker.store.writing import DueTime, StateUpdate
 
 ROUND_METERS = 50
 POLL_SECONDS = 0.1
 
 
-class Outcome(NamedTuple):
+class CommandReport(NamedTuple):
     """The meters whose commands have taken effect, and those whose commands are still on the topic."""
 
     applied: list[str]
@@ -30,9 +29,9 @@ class Outcome(NamedTuple):
 
 
 class Admin:
-    """Use `open_admin` to get one."""
+    """Reads a service's stored meters, and has commands carried out on them. Use `open_admin` to get one."""
 
-    def __init__(self, service: ServiceSettings, store: Store) -> None:
+    def __init__(self, service: ServiceSettings, store: StateStore) -> None:
         self._service, self._store = service, store
 
     async def states(self, meters: Sequence[str] = ()) -> AsyncIterator[tuple[str, codec.Fields]]:
@@ -51,22 +50,24 @@ class Admin:
                 if _exists(states[meter].fields):
                     yield meter, states[meter].fields
 
-    async def carry_out(self, orders: Iterable[commands.Command], patience_seconds: float) -> Outcome:
+    async def carry_out(
+        self, meter_commands: Iterable[commands.MeterCommand], patience_seconds: float
+    ) -> CommandReport:
         """With Kafka, wait for the workers until they have applied no further command for `patience_seconds`."""
         if not self._service.redis:
-            return Outcome([await self._write(command) for command in orders], [])
+            return CommandReport([await self._write(command) for command in meter_commands], [])
         if not self._service.kafka:
             raise SettingsError("changes go through the readings topic; give --kafka HOST:PORT as well as --redis")
-        sent = dispatch(self._service, orders)
+        sent = send_commands(self._service, meter_commands)
         if patience_seconds and not may_have_workers(self._service):
             patience_seconds = 0
-        outcome, deadline = Outcome([], []), time.monotonic() + patience_seconds
+        report, deadline = CommandReport([], []), time.monotonic() + patience_seconds
         for meter, command_id in sent.items():
             is_applied = await self._await_command(meter, command_id, deadline)
-            if is_applied and not outcome.queued:
+            if is_applied and not report.queued:
                 deadline = time.monotonic() + patience_seconds
-            (outcome.applied if is_applied else outcome.queued).append(meter)
-        return outcome
+            (report.applied if is_applied else report.queued).append(meter)
+        return report
 
     async def _fields(self, meter: str) -> codec.Fields:
         return (await self._store.load([meter]))[meter].fields
@@ -78,16 +79,16 @@ class Admin:
             await asyncio.sleep(POLL_SECONDS)
         return True
 
-    async def _write(self, command: commands.Command) -> str:
+    async def _write(self, command: commands.MeterCommand) -> str:
         """Change the embedded store as a worker would, so that a running service sees a version it does not have."""
         meter, parts = command.meter, commands.parts_after(command)
         while True:
             state = (await self._store.load([meter]))[meter]
-            state.head = commands.head_after(command, codec.salvage_head(state.fields))
-            state.change = codec.changes(state.head, parts, state.head.marks, state.fields)
+            head = commands.head_after(command, codec.salvage_head(state.fields))
+            change = codec.changes(head, parts, head.applied_offsets, state.fields)
             # The true time depends on the service's settings. It corrects one that is too early.
-            state.due = Due(0, time.time() if parts else None)
-            if not await self._store.save({meter: state}):
+            due = DueTime(0, time.time() if parts else None)
+            if not await self._store.save({meter: StateUpdate(state, change, due)}):
                 return meter
 
 

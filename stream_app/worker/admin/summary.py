@@ -14,15 +14,20 @@ from stream_app.worker.store import codec
 LOAD_BYTES = 4
 
 
-class Member(msgspec.Struct):
+class ModelSummary(msgspec.Struct):
+    """One model's weight and recent error, as `loadstream meters show` prints them."""
+
     name: str
     ready: bool
     next_hour: AtLead
     day_ahead: AtLead
 
 
-class Summary(msgspec.Struct, kw_only=True):
-    """`status` is a forecast's, or `empty` until an hour has closed, or `damaged`. `last_hour` names its start."""
+class MeterSummary(msgspec.Struct, kw_only=True):
+    """One meter, as `loadstream meters` lists and shows it.
+
+    `status` is a forecast's, or `empty` until an hour has closed, or `damaged`. `last_hour` names that hour's start.
+    """
 
     meter: str
     status: str
@@ -32,14 +37,14 @@ class Summary(msgspec.Struct, kw_only=True):
     format: int
     timezone: str | None = None
     unit: str | None = None
-    models: list[Member] | msgspec.UnsetType = msgspec.UNSET
+    models: list[ModelSummary] | msgspec.UnsetType = msgspec.UNSET
     problem: str | msgspec.UnsetType = msgspec.UNSET
 
 
-def summarise(meter_id: str, fields: codec.Fields, *, with_models: bool) -> Summary:
+def summarise(meter_id: str, fields: codec.Fields, *, with_models: bool) -> MeterSummary:
     """Check all of a state, and describe it."""
     size = sum(map(len, fields.values()))
-    summary = Summary(meter=meter_id, status="empty", state_bytes=size, format=codec.format_of(fields))
+    summary = MeterSummary(meter=meter_id, status="empty", state_bytes=size, format=codec.format_of(fields))
     try:
         parts = codec.read_parts(codec.read_head(fields), fields)
         meter = open_as_stored(meter_id, parts) if parts else None
@@ -47,7 +52,7 @@ def summarise(meter_id: str, fields: codec.Fields, *, with_models: bool) -> Summ
         return msgspec.structs.replace(summary, status="damaged", problem=str(error))
     if with_models:
         reports = model_reports(meter) if meter else []
-        summary.models = [Member(each.name, each.ready, each.next_hour, each.day_ahead) for each in reports]
+        summary.models = [ModelSummary(each.name, each.ready, each.next_hour, each.day_ahead) for each in reports]
     if meter and (until := meter.position.closed_until) is not None:
         latest, timeline = meter.latest, meter.ensemble.timeline
         # Forecasts for a silent meter run ahead of it, and history is learned without any.

@@ -9,14 +9,14 @@ from itertools import islice
 from typing import Self
 
 from stream_app.messages.events import Event, GapError
-from stream_app.worker.link import Listener
+from stream_app.worker.agent.interfaces import Listener
 
 KEPT_BYTES = 16 * 2**20
 EVENTS_AT_ONCE = 200
 
 
 class RecentEvents:
-    """A place is this run's id and a count of events."""
+    """Passes events on to listeners, and keeps the last for readers that resume. A cursor is a run's id and a count."""
 
     def __init__(self) -> None:
         self._run = uuid.uuid4().hex[:8]
@@ -41,10 +41,10 @@ class RecentEvents:
         finally:
             self._listeners.discard(listener)
 
-    def place(self) -> str:
+    def cursor(self) -> str:
         return f"{self._run}-{self._count}"
 
-    async def reach(self, place: str) -> None:
+    async def reach(self, cursor: str) -> None:
         """There is no other worker."""
 
     async def between(self, start: str, stop: str) -> AsyncGenerator[list[Event], None]:
@@ -57,8 +57,8 @@ class RecentEvents:
             yield [Event(f"{self._run}-{number}", *each) for number, each in enumerate(some, done + 1)]
             done += len(some)
 
-    def _count_at(self, place: str) -> int:
-        found = re.fullmatch(rf"{self._run}-([0-9]{{1,18}})", place)
+    def _count_at(self, cursor: str) -> int:
+        found = re.fullmatch(rf"{self._run}-([0-9]{{1,18}})", cursor)
         if not found or int(found[1]) > self._count:
             raise GapError("that id is not from this run of the service")
         return int(found[1])

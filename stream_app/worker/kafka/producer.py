@@ -1,4 +1,4 @@
-"""An idempotent Kafka producer whose deliveries can be awaited."""
+"""Records on Kafka: an idempotent producer whose deliveries can be awaited, and the headers that it writes."""
 
 import asyncio
 import contextlib
@@ -10,11 +10,10 @@ import msgspec
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
-from stream_app.worker.batch.homes import home_partition
-from stream_app.worker.commands import COMMAND_HEADER
 from stream_app.worker.kafka.access import client_config
 from stream_app.worker.kafka.topics import Topics
-from stream_app.worker.records import Outgoing
+from stream_app.worker.records import InputRecord, Origin, OutputRecord, key_partition, received_at
+from stream_app.worker.store.commands import COMMAND_HEADER, is_command
 
 ORIGIN_HEADER = "loadstream-origin"
 # This leaves the choice to the partitioner, which goes by the key.
@@ -22,8 +21,11 @@ ANY_PARTITION = -1
 SHORTEST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.002, 0.02
 
 
-class Receipt:
-    """Counts the brokers' answers to a list of messages."""
+_origin = msgspec.json.Decoder(Origin)
+
+
+class PendingDeliveries:
+    """Counts the delivery reports of a list of messages, so that they can be awaited together."""
 
     def __init__(self, count: int, poll: Callable[[], None]) -> None:
         self._awaited, self._poll = count, poll
@@ -49,22 +51,22 @@ class Receipt:
             raise LoadstreamError(self._failure)
 
 
-class Producer:
+class AsyncProducer:
     """Sends each message to the topic of its kind, partitioned as Kafka's Java client would."""
 
-    def __init__(self, service: ServiceSettings, homes: int, config: dict[str, Any]) -> None:
+    def __init__(self, service: ServiceSettings, key_partitions: int, config: dict[str, Any]) -> None:
         self._topics = Topics(service.prefix).by_payload()
-        self._homes = homes
+        self._key_partitions = key_partitions
         own = {"enable.idempotence": True, "partitioner": "murmur2_random", "linger.ms": 2}
         own["compression.type"] = service.compression
         self._producer = confluent_kafka.Producer(client_config(service) | own | config)
         # After a fatal error, only a new producer can send again.
         self.is_broken = False
 
-    def send(self, messages: Sequence[Outgoing]) -> Receipt:
+    def send(self, messages: Sequence[OutputRecord]) -> PendingDeliveries:
         """Queue the messages, in order."""
-        receipt = Receipt(len(messages), self.poll)
-        produce, report, topics = self._producer.produce, receipt.report, self._topics
+        pending = PendingDeliveries(len(messages), self.poll)
+        produce, report, topics = self._producer.produce, pending.report, self._topics
         try:
             for message in messages:
                 if message.kind == "readings" or message.origin:
@@ -73,7 +75,7 @@ class Producer:
                     produce(topics[message.kind], message.value, message.key, ANY_PARTITION, report)
         except (confluent_kafka.KafkaException, BufferError) as error:
             raise LoadstreamError(f"cannot send to Kafka ({error}); check the brokers") from None
-        return receipt
+        return pending
 
     def poll(self) -> None:
         """Take the answers that have come."""
@@ -89,12 +91,51 @@ class Producer:
         with contextlib.suppress(confluent_kafka.KafkaException, SystemError):
             self._producer.flush(0.1)
 
-    def _extras(self, message: Outgoing) -> dict[str, Any]:
+    def _extras(self, message: OutputRecord) -> dict[str, Any]:
         extras: dict[str, Any] = {}
         if message.kind == "readings" and message.key:
-            extras["partition"] = home_partition(message.key.decode(), self._homes)
+            extras["partition"] = key_partition(message.key.decode(), self._key_partitions)
         if message.origin and message.received:
             extras["headers"] = [(ORIGIN_HEADER, msgspec.json.encode(message.origin))]
-            extras["headers"] += [(COMMAND_HEADER, b"")] * message.is_command
+            if message.is_command:
+                extras["headers"].append((COMMAND_HEADER, b""))
             extras["timestamp"] = round(message.received * 1000)
         return extras
+
+
+def record_of(
+    topic: str,
+    topic_id: str,
+    partition: int,
+    offset: int,
+    timestamp: float | None,
+    key: bytes | None,
+    value: bytes | None,
+    headers: Any,
+    handle: Any = None,
+) -> InputRecord:
+    """A consumed message of the readings topic, whichever client read it."""
+    forwarded_from = _forwarded_from(headers) if headers else None
+    return InputRecord(
+        topic=topic,
+        origin=forwarded_from or Origin(topic_id, partition, offset),
+        is_forwarded=forwarded_from is not None,
+        received=received_at(timestamp),
+        key=key,
+        value=value or b"",
+        handle=handle,
+        partition=partition,
+        offset=offset,
+        is_command=bool(headers) and is_command(headers),
+    )
+
+
+def _forwarded_from(headers: Any) -> Origin | None:
+    """A header that no worker can have written is ignored."""
+    for name, value in headers:
+        if name == ORIGIN_HEADER and value:
+            with contextlib.suppress(msgspec.DecodeError, UnicodeDecodeError):
+                origin = _origin.decode(value)
+                if len(origin.topic_id) <= 64 and all(0 <= number < 2**63 for number in origin[1:]):
+                    return origin
+    return None

@@ -1,38 +1,40 @@
-"""Send readings and weather to the workers, from outside the service."""
+"""Send readings, weather and commands to the workers, from outside the service."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Self
 
 import msgspec
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
+from confluent_kafka.admin import AdminClient
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
 from stream_app.messages.readings import Reading
 from stream_app.messages.weather import WeatherIssue
-from stream_app.worker.batch.homes import home_partition
-from stream_app.worker.kafka.access import client_config
-from stream_app.worker.kafka.home_plan import count_homes
+from stream_app.worker.kafka.access import CONNECT_SECONDS, client_config
 from stream_app.worker.kafka.producer import ANY_PARTITION
-from stream_app.worker.kafka.topics import Topics
-from stream_app.worker.records import by_meter, weather_messages
+from stream_app.worker.kafka.topics import Topics, count_key_partitions
+from stream_app.worker.records import by_meter, key_partition, weather_messages
+from stream_app.worker.store import commands
 
 DELIVERY_SECONDS = 60
 # librdkafka's calls block. Keeping them this short lets Ctrl-C through.
 POLL_SECONDS = 0.1
+# This bounds the memory that imported states take on their way.
+MOST_UNCONFIRMED = 50
 
 
 class KafkaSender:
-    """Writes readings to their meters' home partitions, in order. `taken` counts those that the brokers confirmed."""
+    """Writes readings to their meters' key partitions, in order. `taken` counts those that the brokers confirmed."""
 
     def __init__(self, service: ServiceSettings, delivery_seconds: float = DELIVERY_SECONDS) -> None:
         self.taken = 0
         self._failure: KafkaError | None = None
         self._topics = Topics(service.prefix)
         self._topic = self._topics.readings
-        self._homes = count_homes(service)
+        self._key_partitions = count_key_partitions(service)
         self._producer = Producer(
             client_config(service)
             | {
@@ -57,22 +59,22 @@ class KafkaSender:
         self._topic = self._topics.readings
         for meter, own in by_meter(readings).items():
             array = msgspec.json.encode(own)
-            while not self._queue(meter.encode(), array, len(own), home_partition(meter, self._homes)):
-                await self._hear_back(POLL_SECONDS)
-        await self._hear_back(0)
+            while not self._queue(meter.encode(), array, len(own), key_partition(meter, self._key_partitions)):
+                await self._poll(POLL_SECONDS)
+        await self._poll(0)
 
     async def send_weather(self, issues: Sequence[WeatherIssue]) -> None:
         """Return once the issues are confirmed, so that they count for the readings that follow."""
         self._topic = self._topics.weather
         for message in weather_messages(issues):
             while not self._queue(message.key, message.value, 0, ANY_PARTITION):
-                await self._hear_back(POLL_SECONDS)
+                await self._poll(POLL_SECONDS)
         await self.flush()
 
     async def flush(self) -> None:
         """Wait until everything that was queued is confirmed."""
         while len(self._producer):
-            await self._hear_back(POLL_SECONDS)
+            await self._poll(POLL_SECONDS)
 
     def _queue(self, key: bytes | None, value: bytes, count: int, partition: int) -> bool:
         try:
@@ -91,7 +93,7 @@ class KafkaSender:
         elif self._failure is None:
             self._failure = error
 
-    async def _hear_back(self, seconds: float) -> None:
+    async def _poll(self, seconds: float) -> None:
         try:
             self._producer.poll(seconds)
         except KafkaException as error:
@@ -103,3 +105,45 @@ class KafkaSender:
     def _not_taken(self, error: KafkaError) -> LoadstreamError:
         what = "weather" if self._topic == self._topics.weather else "readings"
         return LoadstreamError(f"Kafka did not take {what} for {self._topic}: {error.str()}; check the brokers")
+
+
+def send_commands(service: ServiceSettings, meter_commands: Iterable[commands.MeterCommand]) -> dict[str, str]:
+    """Return each meter's last command id, once the brokers have every command."""
+    topic, key_partitions = Topics(service.prefix).readings, count_key_partitions(service)
+    own = {"enable.idempotence": True, "delivery.timeout.ms": DELIVERY_SECONDS * 1000}
+    producer = Producer(client_config(service) | own)
+    sent: dict[str, str] = {}
+
+    def check(error: KafkaError | None, _: Message) -> None:
+        if error:
+            raise KafkaException(error)
+
+    try:
+        for command in meter_commands:
+            producer.produce(
+                topic,
+                commands.encode(command),
+                command.meter.encode(),
+                partition=key_partition(command.meter, key_partitions),
+                headers=[(commands.COMMAND_HEADER, command.action.encode())],
+                on_delivery=check,
+            )
+            sent[command.meter] = command.id
+            while len(producer) >= MOST_UNCONFIRMED:
+                producer.poll(POLL_SECONDS)
+        while len(producer):
+            producer.poll(POLL_SECONDS)
+    except KafkaException as error:
+        cure = "check the brokers and run it again"
+        raise LoadstreamError(f"Kafka did not take every command for {topic}: {error.args[0].str()}; {cure}") from None
+    return sent
+
+
+def may_have_workers(service: ServiceSettings) -> bool:
+    """False only if the brokers say that the workers' group is empty."""
+    admin = AdminClient(client_config(service))
+    try:
+        groups = admin.describe_consumer_groups([service.prefix], request_timeout=CONNECT_SECONDS)
+        return bool(groups[service.prefix].result().members)
+    except KafkaException as error:
+        return bool(error.args[0].code() != KafkaError.GROUP_ID_NOT_FOUND)

@@ -1,17 +1,189 @@
-"""Follow what the workers publish, from outside the service."""
+"""Read the forecasts and alerts that the workers publish, without joining a consumer group.
+
+`EventConsumer` does it for a worker's server-sent events, and `follow_topics` for `loadstream watch`.
+"""
 
 import asyncio
 import contextlib
+import operator
+import re
 import time
-from collections.abc import AsyncIterator, Callable, Collection
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Collection, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Self
 
-from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException, Message, TopicPartition
+from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-defined]
+from xxhash import xxh3_64_hexdigest
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
+from stream_app.messages.events import Event, GapError
+from stream_app.worker.agent.interfaces import Listener
 from stream_app.worker.kafka.access import CONNECT_SECONDS, check_kafka_access, client_config
-from stream_app.worker.kafka.sender import POLL_SECONDS
-from stream_app.worker.kafka.topics import Topics
+from stream_app.worker.kafka.topics import TopicLayout, Topics, describe_topic
+
+MOST_MISSED = 100_000
+REACH_SECONDS = 3
+# librdkafka's calls block. Keeping them this short lets Ctrl-C through.
+POLL_SECONDS = 0.1
+# A cursor comes back as a header, and servers and proxies refuse one of about 8 KiB.
+LONGEST_CURSOR = 6000
+
+_OFFSET = re.compile(r"[0-9a-f]{1,15}")
+
+
+class CursorFormat:
+    """Writes a position in the output topics as an event id, from which any worker can resume.
+
+    It is the next offset of every partition, after a checksum that tells recreated or grown topics from these.
+    """
+
+    def __init__(self, layouts: Mapping[str, TopicLayout]) -> None:
+        self.partitions = [(topic, number) for topic, layout in layouts.items() for number in range(layout.partitions)]
+        self._slots = {partition: slot for slot, partition in enumerate(self.partitions)}
+        self._layout_digest = xxh3_64_hexdigest(repr(list(layouts.values())).encode())[:8]
+
+    def slot_of(self, message: Message) -> int:
+        return self._slots[str(message.topic()), message.partition() or 0]
+
+    def write(self, offsets: Iterable[int]) -> str:
+        cursor = f"{self._layout_digest}-{'.'.join(map('{:x}'.format, offsets))}"
+        return cursor if len(cursor) <= LONGEST_CURSOR else self._layout_digest
+
+    def read(self, cursor: str) -> list[int]:
+        if cursor == self._layout_digest:
+            raise GapError("the topics have too many partitions for a stream to be resumed")
+        digest, _, rest = cursor.partition("-")
+        offsets = rest.split(".")
+        is_well_formed = len(offsets) == len(self.partitions) and all(map(_OFFSET.fullmatch, offsets))
+        if digest != self._layout_digest or not is_well_formed:
+            raise GapError("that id is not from these topics")
+        return [int(offset, 16) for offset in offsets]
+
+
+class EventConsumer:
+    """Kafka's `EventSource`: one consumer, outside any group, shared by all of a worker's listeners."""
+
+    def __init__(self, service: ServiceSettings, admin: AdminClient) -> None:
+        self._kinds = Topics(service.prefix).event_kinds()
+        self._service, self._admin = service, admin
+        self._listeners: set[Listener] = set()
+        self._reading: asyncio.Task[None] | None = None
+        self._starting = asyncio.Lock()
+        self._format = CursorFormat({})
+        self._offsets: list[int] = []
+        self._cursor: str | None = None
+
+    @contextlib.asynccontextmanager
+    async def follow(self, listener: Listener) -> AsyncIterator[Self]:
+        """The consumer's position is fixed before entry, so nothing published after it is missed."""
+        async with self._starting:
+            if not self._reading:
+                consumer = await asyncio.to_thread(self._open)
+                self._reading = asyncio.create_task(self._read(consumer))
+            self._listeners.add(listener)
+        try:
+            yield self
+        finally:
+            self._listeners.discard(listener)
+
+    def cursor(self) -> str:
+        self._cursor = self._cursor or self._format.write(self._offsets)
+        return self._cursor
+
+    async def reach(self, cursor: str) -> None:
+        with contextlib.suppress(GapError, TimeoutError):
+            wanted = self._format.read(cursor)
+            async with asyncio.timeout(REACH_SECONDS):
+                while any(map(operator.lt, self._offsets, wanted)):  # noqa: ASYNC110
+                    await asyncio.sleep(0.02)
+
+    async def between(self, start: str, stop: str) -> AsyncGenerator[list[Event], None]:
+        """A consumer of its own reads them, as fast as the caller takes them."""
+        cursors = self._format
+        offsets, ends = cursors.read(start), cursors.read(stop)
+        if any(map(operator.gt, offsets, ends)):
+            raise GapError("that id is ahead of what this worker has read")
+        if sum(ends) - sum(offsets) > MOST_MISSED:
+            raise GapError(f"over {MOST_MISSED:,} events have been published since that id")
+        behind = {cursors.partitions[slot]: offset for slot, offset in enumerate(offsets) if offset < ends[slot]}
+        if not behind:
+            return
+        # With one thread, closing waits for a fetch that a cancellation has left running.
+        loop, thread, consumer = asyncio.get_running_loop(), ThreadPoolExecutor(1), self._consumer(behind, "error")
+        try:
+            heard_at = time.monotonic()
+            while offsets != ends:
+                events = []
+                for message in await loop.run_in_executor(thread, _fetch, consumer):
+                    if message.error():
+                        raise GapError("Kafka cannot give the events since that id, and may no longer keep them")
+                    slot, offset = cursors.slot_of(message), message.offset() or 0
+                    if offsets[slot] < ends[slot]:
+                        offsets[slot], heard_at = min(offset + 1, ends[slot]), time.monotonic()
+                        if offset < ends[slot] and (content := self._content(message)):
+                            events.append(Event(cursors.write(offsets), *content))
+                if time.monotonic() - heard_at > CONNECT_SECONDS:
+                    raise GapError("Kafka did not give the events since that id in time")
+                if events:
+                    yield events
+                    heard_at = time.monotonic()
+        finally:
+            thread.submit(consumer.close)
+            thread.shutdown(wait=False)
+
+    async def close(self) -> None:
+        """Drop the listeners and wait for the consumer to close."""
+        self._listeners.clear()
+        if self._reading:
+            await self._reading
+
+    def _open(self) -> Consumer:
+        cursors = CursorFormat({topic: describe_topic(self._admin, topic) for topic in self._kinds})
+        latest = {TopicPartition(*at): OffsetSpec.latest() for at in cursors.partitions}  # type: ignore[no-untyped-call]
+        try:
+            ends = self._admin.list_offsets(latest, request_timeout=CONNECT_SECONDS)
+            starts = {(at.topic, at.partition): end.result().offset for at, end in ends.items()}
+        except KafkaException as error:
+            raise LoadstreamError(f"cannot follow the forecasts ({error.args[0].str()}); check Kafka") from None
+        self._format, self._offsets, self._cursor = cursors, [starts[at] for at in cursors.partitions], None
+        return self._consumer(starts, "latest")
+
+    def _consumer(self, starts: Mapping[tuple[str, int], int], if_out_of_range: str) -> Consumer:
+        own = {
+            "group.id": f"{self._service.prefix}.events",
+            "enable.auto.commit": False,
+            "auto.offset.reset": if_out_of_range,
+            "fetch.queue.backoff.ms": 10,
+            "queued.max.messages.kbytes": 16_384,
+        }
+        consumer = Consumer(client_config(self._service) | own)
+        consumer.assign([TopicPartition(*at, offset) for at, offset in starts.items()])
+        return consumer
+
+    def _content(self, message: Message) -> tuple[str, str, bytes] | None:
+        key, value = message.key(), message.value()
+        return (self._kinds[str(message.topic())], key.decode(errors="replace"), value) if key and value else None
+
+    async def _read(self, consumer: Consumer) -> None:
+        try:
+            while self._listeners:
+                for message in await asyncio.to_thread(_fetch, consumer):
+                    if message.error():
+                        continue
+                    self._offsets[self._format.slot_of(message)], self._cursor = (message.offset() or 0) + 1, None
+                    if content := self._content(message):
+                        for listener in self._listeners:
+                            listener(*content)
+        finally:
+            self._reading = None
+            await asyncio.to_thread(consumer.close)
+
+
+def _fetch(consumer: Consumer) -> list[Message]:
+    first = consumer.poll(0.2)
+    return [] if first is None else [first, *consumer.consume(200, 0)]
 
 
 @contextlib.asynccontextmanager

@@ -1,9 +1,11 @@
-"""The topics' names, and their creation."""
+"""The topics' names, their creation, and how the meters are spread over the readings topic's partitions."""
 
+import contextlib
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from confluent_kafka import KafkaError, KafkaException, TopicCollection
+import msgspec
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicCollection, TopicPartition
 from confluent_kafka.admin import AdminClient
 from confluent_kafka.cimpl import NewTopic
 
@@ -38,7 +40,7 @@ class Topics:
 
 
 class TopicLayout(NamedTuple):
-    """`id` changes when a topic is deleted and created again under the same name."""
+    """A topic's id and partition count. The id changes when it is deleted and created again under the same name."""
 
     id: str
     partitions: int
@@ -96,3 +98,56 @@ def describe_topic(admin: AdminClient, name: str) -> TopicLayout:
             if time.monotonic() > deadline:
                 raise LoadstreamError(f"cannot find topic {name}: {error.args[0].str()}; check Kafka") from None
             time.sleep(0.1)
+
+
+class Partitioning(NamedTuple):
+    """How many partitions the meters are spread over: as many as the readings topic had when a worker first saw it.
+
+    A meter that moved would have its readings in two partitions, with no order between them for a backlog or a rebuild
+    to follow. The count has to outlast the store, so it is kept on the topic `PREFIX.layout`.
+    """
+
+    key_partitions: int
+    # Whether there was an earlier readings topic, which meters may have learned from.
+    was_recreated: bool
+
+
+class _LayoutRecord(msgspec.Struct):
+    schema: int
+    topic_id: str
+    key_partitions: int = msgspec.field(name="homes")
+
+
+def agree_on_partitioning(service: ServiceSettings, readings: TopicLayout) -> Partitioning:
+    """Read the count, writing it first if there is none. Of workers that write at once, the first decides."""
+    topic, deadline = Topics(service.prefix).layout, time.monotonic() + CREATE_SECONDS
+    own = {"group.id": topic, "enable.auto.commit": False, "enable.partition.eof": True, "fetch.wait.max.ms": 20}
+    own["auto.offset.reset"] = "earliest"
+    was_recreated, has_written = False, False
+    with contextlib.closing(Consumer(client_config(service) | own)) as consumer:
+        # Looking up the beginning takes half a second, so that is left for a topic which has lost its first record.
+        consumer.assign([TopicPartition(topic, 0, 0)])
+        while time.monotonic() < deadline:
+            message: Any = consumer.poll(0.1)
+            if message is None:
+                continue
+            if not message.error():
+                with contextlib.suppress(msgspec.DecodeError, UnicodeDecodeError):
+                    layout = msgspec.json.decode(message.value() or b"", type=_LayoutRecord)
+                    if layout.topic_id == readings.id and 0 < layout.key_partitions <= readings.partitions:
+                        return Partitioning(layout.key_partitions, was_recreated)
+                    was_recreated = True
+            elif message.error().code() == KafkaError._PARTITION_EOF and not has_written:
+                producer = Producer(client_config(service) | {"linger.ms": 0})
+                layout = _LayoutRecord(1, readings.id, readings.partitions)
+                producer.produce(topic, msgspec.json.encode(layout), partition=0)
+                producer.flush(CREATE_SECONDS)
+                has_written = True
+    raise LoadstreamError(f"cannot read and write topic {topic}; check Kafka, and the worker's rights to that topic")
+
+
+def count_key_partitions(service: ServiceSettings) -> int:
+    """For a sender, which may come before any worker, and so creates the topics that are missing."""
+    ensure_topics(service)
+    readings = describe_topic(AdminClient(client_config(service)), Topics(service.prefix).readings)
+    return agree_on_partitioning(service, readings).key_partitions

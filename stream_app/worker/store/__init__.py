@@ -1,1 +1,7 @@
-"""What is kept in Redis or Valkey: the meters' states, their ledger, the weather and recent alerts."""
+"""What the service keeps in Redis or Valkey.
+
+`states` loads and saves the meters' states, with `writing` for the transaction and `codec` for their stored form.
+`commands` are the resets, removals and imports that replace a state. `checkpoint` records how far the states have got
+through the readings topic. `weather` and `alerts` keep what their names say, `fleet` reads the states for HTTP, and
+`connection` has the clients and their errors.
+"""

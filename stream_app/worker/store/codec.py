@@ -31,20 +31,28 @@ NO_FIELDS: Fields = MappingProxyType({})
 MIGRATIONS: dict[int, Callable[[Parts], Parts]] = {}
 
 
+class DamagedStateError(StateError):
+    """A stored state fails a checksum, or lacks a part that its head lists."""
+
+
+class NewerStateError(LoadstreamError):
+    """A later release has written to the store. That is no fault of one meter, so it stops the worker."""
+
+
 class Head(msgspec.Struct, gc=False, omit_defaults=True):
-    """The same in every format, but for new fields with defaults."""
+    """What the store knows about a state. It is the same in every format, but for new fields with defaults."""
 
     # Each part's checksum.
     digests: dict[str, bytes] = {}
-    # The last origin applied, by partition.
-    marks: dict[int, Origin] = {}
+    # For each partition that the meter's readings have entered, the origin of the last record that it applied.
+    applied_offsets: dict[int, Origin] = msgspec.field(default_factory=dict, name="marks")
     # From a removal until the meter has parts again.
     removed: bool = False
     # The id of the last reset, removal or import.
     command: str = ""
 
 
-class Change(msgspec.Struct, frozen=True):
+class StateChange(msgspec.Struct, frozen=True):
     """What turns one stored state into the next."""
 
     head: Head
@@ -52,8 +60,11 @@ class Change(msgspec.Struct, frozen=True):
     written: dict[bytes, bytes]
     dropped: list[bytes]
     state_bytes: int
+    # Whether it keeps nothing of the state before, as for a new, reset or imported meter.
+    is_whole: bool
 
     def applied_to(self, fields: Fields) -> Fields:
+        """The fields as they are after this change."""
         after = {**fields, **self.written}
         for name in self.dropped:
             del after[name]
@@ -65,18 +76,18 @@ _encode = msgspec.msgpack.Encoder().encode
 
 
 def changes(
-    old: Head, parts: Mapping[str, bytes | memoryview], marks: dict[int, Origin], fields: Fields = NO_FIELDS
-) -> Change:
+    old: Head, parts: Mapping[str, bytes | memoryview], applied_offsets: dict[int, Origin], fields: Fields = NO_FIELDS
+) -> StateChange:
     """Copy out the parts whose checksums differ from the stored ones, and name the `fields` that are left over."""
     digests, before = dict(zip(parts, map(xxh3_64_digest, parts.values()), strict=True)), old.digests
-    head = Head(digests, marks, old.removed and not parts, old.command)
+    head = Head(digests, applied_offsets, old.removed and not parts, old.command)
     written = {name.encode(): bytes(parts[name]) for name, digest in digests.items() if digest != before.get(name)}
     encoded = _encode(head)
     version = xxh3_128_digest(encoded)
     written[b"format"], written[b"head"], written[b"version"] = b"%d" % FORMAT, encoded, version
     has_same_parts = before and before.keys() == digests.keys()
     dropped = [] if has_same_parts else list(fields.keys() - {*HEADING, *map(str.encode, parts)})
-    return Change(head, version, written, dropped, sum(map(len, parts.values())))
+    return StateChange(head, version, written, dropped, sum(map(len, parts.values())), is_whole=not before)
 
 
 def format_of(fields: Fields) -> int:
@@ -86,10 +97,10 @@ def format_of(fields: Fields) -> int:
 
 
 def refuse_newer(fields: Fields) -> int:
-    """The format, unless a later release wrote this state. That is no fault of one meter, so it stops the worker."""
+    """Return the format, or raise `NewerStateError` if a later release wrote this state."""
     stored = format_of(fields)
     if stored > FORMAT:
-        raise LoadstreamError(f"the state is in format {stored} and this release reads {FORMAT}; upgrade it")
+        raise NewerStateError(f"the state is in format {stored} and this release reads {FORMAT}; upgrade it")
     return stored
 
 
@@ -99,7 +110,7 @@ def read_head(fields: Fields) -> Head:
     if refuse_newer(fields) and xxh3_128_digest(encoded) == fields.get(b"version"):
         with contextlib.suppress(msgspec.DecodeError, UnicodeDecodeError):
             return _head.decode(encoded)
-    raise StateError("the stored state's head is damaged")
+    raise DamagedStateError("the stored state's head is damaged")
 
 
 def salvage_head(fields: Fields) -> Head:
@@ -114,7 +125,7 @@ def read_part(head: Head, name: str, fields: Fields) -> bytes:
     """Check one part."""
     part = fields.get(name.encode())
     if part is None or xxh3_64_digest(part) != head.digests[name]:
-        raise StateError(f"part {name!r} of the stored state is damaged")
+        raise DamagedStateError(f"part {name!r} of the stored state is damaged")
     return part
 
 

@@ -1,15 +1,20 @@
-"""Connections to Redis or Valkey."""
+"""The clients for Redis or Valkey, the names of the meters' keys, and the errors that the store gives."""
 
+import asyncio
 import contextlib
 import logging
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeAlias, TypeVar
 
+import hiredis
+import redis.connection
 from redis.asyncio import BlockingConnectionPool, Redis
 from redis.asyncio.retry import Retry
-from redis.backoff import ExponentialBackoff
+from redis.backoff import ExponentialBackoff, NoBackoff
 from redis.exceptions import AuthenticationError, NoPermissionError, RedisError, ResponseError
+from redis.retry import Retry as BlockingRetry
 
 from stream_app.config.access import AccessSettings
 from stream_app.errors import LoadstreamError, SettingsError
@@ -21,6 +26,59 @@ log = logging.getLogger(__name__)
 RETRIES = 28
 BACKOFF = ExponentialBackoff(cap=1, base=0.025)
 TIMEOUTS: Mapping[str, Any] = {"socket_connect_timeout": 5, "socket_timeout": 60, "timeout": None}
+ANSWER_SECONDS = 3
+THREADS = 4
+READ_BYTES = 2**18
+
+RedisCommand: TypeAlias = tuple[Any, ...]
+# Sends commands together and returns their raw answers, errors among them.
+RoundTrip: TypeAlias = Callable[[Sequence[RedisCommand]], list[Any]]
+Result = TypeVar("Result")
+
+
+class StoreError(LoadstreamError):
+    """The server has failed, which is no meter's fault."""
+
+
+class RedisKeys:
+    """The names of the meters' keys under one prefix. docs/architecture.md says what each holds."""
+
+    def __init__(self, prefix: str) -> None:
+        self._prefix = prefix
+        self.index = f"{prefix}:meters"
+
+    def meter(self, meter: str) -> str:
+        """The hash with a meter's state."""
+        return f"{self._prefix}:meter:{meter}"
+
+    def due(self, partition: int) -> str:
+        """A partition's live meters, by the time at which each needs a stale forecast."""
+        return f"{self._prefix}:due:{partition}"
+
+    def alerts(self, meter: str | None = None) -> str:
+        """A meter's recent alerts, or else the fleet's."""
+        return f"{self._prefix}:alerts" if meter is None else f"{self._prefix}:alerts:{meter}"
+
+
+@contextlib.asynccontextmanager
+async def answer_promptly() -> AsyncIterator[None]:
+    """Give up on the store before a request's sender would."""
+    try:
+        async with asyncio.timeout(ANSWER_SECONDS):
+            yield
+    except TimeoutError:
+        raise LoadstreamError("the state store is not answering; check that it is up") from None
+
+
+@contextlib.contextmanager
+def as_store_errors() -> Iterator[None]:
+    """Turn the client's errors into one that a user can act on."""
+    try:
+        yield
+    except RedisError as error:
+        # A pipeline's error starts by quoting the command, pages and all.
+        cause = str(error).rpartition("caused error: ")[2]
+        raise StoreError(f"the state store failed ({cause}); check that it is up and has memory") from None
 
 
 def connect(url: str, options: Mapping[str, Any], retries: int = RETRIES) -> Redis:
@@ -52,10 +110,10 @@ def _shown(url: str) -> str:
     return re.sub(r"(?<=//).*@|^[^/]*@|\?.*", "", url)
 
 
-async def _check_setup(redis: Redis, url: str) -> None:
+async def _check_setup(client: Redis, url: str) -> None:
     # Some hosted servers do not let clients ask.
     with contextlib.suppress(ResponseError):
-        info = await redis.info()
+        info = await client.info()
         if info.get("cluster_enabled"):
             raise SettingsError(f"Redis at {_shown(url)} is in cluster mode; give --redis a server that is not")
         if info.get("maxmemory") and str(info.get("maxmemory_policy")).startswith("allkeys"):
@@ -77,3 +135,71 @@ def redis_options(service: AccessSettings) -> dict[str, Any]:
         tls_context("redis", *files)
         options |= zip(("ssl_ca_certs", "ssl_certfile", "ssl_keyfile"), files, strict=True)
     return {name: value for name, value in options.items() if value}
+
+
+class BulkClient:
+    """Sends many large commands at once. Use `open_bulk` to get one.
+
+    redis-py's pipelines cost several times what the server does for each command, and its asyncio streams copy each
+    answer five times. So these go over blocking connections, on threads that wait without the interpreter's lock.
+    """
+
+    def __init__(self, pool: Any, threads: ThreadPoolExecutor) -> None:
+        self._pool, self._threads = pool, threads
+
+    async def send(self, commands: Sequence[RedisCommand]) -> list[Any]:
+        """Make one round trip."""
+        return await self.run(lambda round_trip: round_trip(commands)) if commands else []
+
+    async def run(self, job: Callable[[RoundTrip], Result]) -> Result:
+        """Run the job's round trips on one connection, and from its start again after an outage."""
+
+        async def attempt() -> Result:
+            return await asyncio.get_running_loop().run_in_executor(self._threads, self._run, job)
+
+        return await Retry(BACKOFF, RETRIES).call_with_retry(attempt, lambda _: asyncio.sleep(0))
+
+    def _run(self, job: Callable[[RoundTrip], Result]) -> Result:
+        connection = self._pool.get_connection()
+
+        def round_trip(commands: Sequence[RedisCommand]) -> list[Any]:
+            connection.send_packed_command([b"".join(map(hiredis.pack_command, commands))])
+            answers = []
+            for _ in commands:
+                try:
+                    answers.append(connection.read_response())
+                except ResponseError as error:
+                    answers.append(error)
+            return answers
+
+        try:
+            return job(round_trip)
+        except BaseException:
+            # It may be in the middle of a transaction.
+            connection.disconnect()
+            raise
+        finally:
+            self._pool.release(connection)
+
+
+@contextlib.contextmanager
+def open_bulk(url: str, options: Mapping[str, Any]) -> Iterator[BulkClient]:
+    """Closing the connections also ends any wait for a server that hangs."""
+    once = BlockingRetry(NoBackoff(), 0)
+    pool = redis.connection.BlockingConnectionPool.from_url(
+        url, retry=once, socket_read_size=READ_BYTES, **TIMEOUTS, **options
+    )
+    threads = ThreadPoolExecutor(THREADS, "redis")
+    try:
+        yield BulkClient(pool, threads)
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
+        pool.disconnect()
+
+
+def raise_errors(answers: list[Any]) -> list[Any]:
+    """Raise the first error among the answers, or else return them."""
+    for answer in answers:
+        if isinstance(answer, ResponseError):
+            raise answer
+    return answers

@@ -17,8 +17,7 @@ from stream_app.config.service import ServiceSettings
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.clock import SECONDS_PER_DAY
 from stream_app.meter.station import IssuedValues, Memo, Station, by_day
-from stream_app.worker.store.connection import BACKOFF, RETRIES, TIMEOUTS, redis_options
-from stream_app.worker.store.errors import reported
+from stream_app.worker.store.connection import BACKOFF, RETRIES, TIMEOUTS, as_store_errors, redis_options
 
 MEMO_BYTES = 64 * 2**20
 LEASE_SECONDS = 10
@@ -29,7 +28,7 @@ _json = msgspec.json.encode
 _series = msgspec.msgpack.Decoder(IssuedValues)
 
 # ARGV: the field, its value, and the seconds to keep the day. A value starts with its rank, and the higher rank stays.
-_FILE = f"""
+_STORE_IF_NEWER = f"""
 local stored = redis.call('HGET', KEYS[1], ARGV[1])
 for i = 1, stored and {_RANK.size} or 0 do
     local ahead = stored:byte(i) - ARGV[2]:byte(i)
@@ -43,8 +42,8 @@ _MOVE = "if redis.call('HGET', KEYS[1], ARGV[1]) == ARGV[2] then redis.call('HSE
 _RELEASE = "if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEYS[1]) end"
 
 
-class Arrival(NamedTuple):
-    """A message of issues. Its time and place rank it among corrections, whenever and however often it is written."""
+class WeatherMessage(NamedTuple):
+    """The issues of one record. Its time and offset rank it among corrections, however often it is written."""
 
     received: float
     partition: int
@@ -53,75 +52,81 @@ class Arrival(NamedTuple):
 
 
 class WeatherStore:
-    """Use `open_weather_store` to get one. `stations`, and what it returns, are for one thread only."""
+    """The stations' weather, which all workers share. Use `open_weather_store` to get one.
+
+    `stations`, and what it returns, are for one thread only.
+    """
 
     def __init__(self, redis: Redis, prefix: str, keep_days: int) -> None:
         self._redis, self._keep_days = redis, keep_days
         self._stem = f"{prefix}:weather"
         self._memo = Memo(MEMO_BYTES)
-        self._file = redis.register_script(_FILE)
+        self._store_issues = redis.register_script(_STORE_IF_NEWER)
         self._holder = uuid.uuid4().hex
 
-    def write(self, arrivals: Iterable[Arrival]) -> None:
-        """File the issues, and then give their stations a new edition, which makes every worker read them afresh."""
-        pipeline, edition = self._redis.pipeline(transaction=False), uuid.uuid4().hex
-        editions: dict[Any, str] = {}
-        with reported():
-            for arrival in arrivals:
-                for number, issue in enumerate(arrival.issues):
-                    rank = _RANK.pack(round(arrival.received * 1000), arrival.partition, arrival.offset, number)
-                    editions[issue.station] = edition
+    def write(self, messages: Iterable[WeatherMessage]) -> None:
+        """Store the issues, and then give their stations a new revision, which makes every worker read them afresh."""
+        pipeline, revision = self._redis.pipeline(transaction=False), uuid.uuid4().hex
+        revisions: dict[Any, str] = {}
+        with as_store_errors():
+            for message in messages:
+                for number, issue in enumerate(message.issues):
+                    rank = _RANK.pack(round(message.received * 1000), message.partition, message.offset, number)
+                    revisions[issue.station] = revision
                     for day, series in by_day(issue):
                         # An issue that is sent again, or corrected whole, takes the place of the one before.
                         field = xxhash.xxh3_64_digest(msgspec.msgpack.encode(series[:3]))
                         value = rank + msgspec.msgpack.encode(series)
-                        self._file([self._key(issue.station, day)], [field, value, self._lifetime(day)], pipeline)
+                        self._store_issues(
+                            [self._key(issue.station, day)], [field, value, self._lifetime(day)], pipeline
+                        )
                         if len(pipeline) >= PIPELINE_COMMANDS:
                             pipeline.execute()
             pipeline.execute()
-            if editions:
-                self._redis.hset(f"{self._stem}:stations", mapping=editions)
+            if revisions:
+                self._redis.hset(f"{self._stem}:stations", mapping=revisions)
 
     def stations(self, names: Collection[str]) -> dict[str, Station]:
         """Those of the named stations that have had any weather, in one command."""
-        with reported():
-            editions: Any = self._redis.hmget(f"{self._stem}:stations", list(names))
+        with as_store_errors():
+            revisions: Any = self._redis.hmget(f"{self._stem}:stations", list(names))
         return {
-            name: Station(partial(self._read_day, name), self._memo, (name, edition))
-            for name, edition in zip(names, editions, strict=True)
-            if edition
+            name: Station(partial(self._read_day, name), self._memo, (name, revision))
+            for name, revision in zip(names, revisions, strict=True)
+            if revision
         }
 
     def offsets(self, topic_id: str, partitions: int) -> list[int]:
-        """How far each partition of the topic has been filed. Kept with the weather, so that they are lost together."""
-        with reported():
+        """How far each partition of the topic has been stored. They are lost together with the weather."""
+        with as_store_errors():
             stored: Any = self._redis.hget(f"{self._stem}:offsets", f"{topic_id}:{partitions}")
         return msgspec.json.decode(stored, type=list[int]) if stored else [0] * partitions
 
-    def begin_filing(self, topic_id: str, partitions: int) -> list[int]:
+    def begin_storing(self, topic_id: str, partitions: int) -> list[int]:
         """The offsets to read from. Even zeros are stored, so that `move_offsets` notices if they are lost."""
-        with reported():
+        with as_store_errors():
             self._redis.hsetnx(f"{self._stem}:offsets", f"{topic_id}:{partitions}", _json([0] * partitions))
         return self.offsets(topic_id, partitions)
 
     def move_offsets(self, topic_id: str, starts: list[int], reached: list[int]) -> None:
         """Does nothing unless they are still at `starts`: a store that was emptied meanwhile lacks what came before."""
         field = f"{topic_id}:{len(starts)}"
-        with reported():
+        with as_store_errors():
             self._redis.eval(_MOVE, 1, f"{self._stem}:offsets", field, _json(starts), _json(reached))
 
     def forget_offsets(self) -> None:
-        """Have the whole topic filed again, which brings back the days that have expired."""
-        with reported():
+        """Have the whole topic stored again, which brings back the days that have expired."""
+        with as_store_errors():
             self._redis.delete(f"{self._stem}:offsets")
 
     def take_lease(self) -> bool:
         """Become the one worker that reads the topic, if no other is. Two at once would only repeat work."""
-        with reported():
+        with as_store_errors():
             return bool(self._redis.set(f"{self._stem}:lease", self._holder, nx=True, ex=LEASE_SECONDS))
 
     def release_lease(self) -> None:
-        with reported():
+        """Let another worker read the topic."""
+        with as_store_errors():
             self._redis.eval(_RELEASE, 1, f"{self._stem}:lease", self._holder)
 
     def _key(self, station: str, day: int) -> str:
@@ -131,7 +136,7 @@ class WeatherStore:
         return max(0, (day + 1) * SECONDS_PER_DAY - int(time.time())) + self._keep_days * SECONDS_PER_DAY
 
     def _read_day(self, station: str, day: int) -> list[IssuedValues]:
-        with reported():
+        with as_store_errors():
             values: Any = self._redis.hvals(self._key(station, day))
         return [_series.decode(value[_RANK.size :]) for value in sorted(values)]
 

@@ -1,0 +1,153 @@
+"""Faust, cut down to the consumer group and one agent."""
+
+import asyncio
+import contextlib
+import dataclasses
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+import faust
+import faust.app
+import faust.utils.venusian
+from faust.tables import TableManager
+from mode import CrashingSupervisor, Service
+from mode.threads import WorkerThread
+
+HALT_TRIES = 50
+HALT_SECONDS = 0.1
+REPEAT_SECONDS = 60
+# The most that one of Faust's events holds.
+RECORDS_PER_EVENT = 250
+BYTES_PER_EVENT = 512 * 1024
+
+# aiokafka logs as faults that a new cluster has no coordinator yet, and that a worker is joining or leaving.
+_ROUTINE = ("GroupCoordinatorNotAvailableError", "because it is rebalancing")
+_logged_at: dict[object, float] = {}
+
+
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    """It also logs every failed attempt to reach a broker, many times a second."""
+    if any(words in record.getMessage() for words in _ROUTINE):
+        return False
+    line = record.pathname, record.lineno
+    if record.created - _logged_at.get(line, 0) < REPEAT_SECONDS:
+        return False
+    _logged_at[line] = record.created
+    return True
+
+
+for _name in ("", ".cluster", ".consumer.fetcher", ".consumer.group_coordinator"):
+    logging.getLogger(f"aiokafka{_name}").addFilter(_is_worth_logging)
+# It warns of every commit that takes longer than the time between two.
+logging.getLogger("mode.timers").setLevel(logging.ERROR)
+# Marking an agent for autodiscovery, which is not used, looks up the file of every imported module.
+faust.utils.venusian.attach = lambda *_, **__: None
+
+
+class _NoTables(TableManager):
+    async def on_start(self) -> None:
+        """Faust would first wait a second for tables to be declared."""
+        await self._update_channels()
+        await self.recovery.start()
+
+
+class BareApp(faust.App):
+    """A Faust app that only consumes: no web server, producer, leader, tables or files."""
+
+    class BootStrategy(faust.app.BootStrategy):
+        enable_kafka_producer = False
+
+    def __init__(self, name: str, **settings: Any) -> None:
+        super().__init__(
+            name,
+            TableManager=_NoTables,
+            agent_supervisor=CrashingSupervisor,
+            env_prefix="LOADSTREAM_FAUST_",
+            key_serializer="raw",
+            value_serializer="raw",
+            # Faust's queue is bounded by count alone and messages may be large, so batches gather elsewhere.
+            stream_buffer_maxsize=8,
+            table_standby_replicas=0,
+            topic_allow_declare=False,
+            topic_disable_leader=True,
+            web_enabled=False,
+            **settings,
+        )
+
+    async def on_first_start(self) -> None:
+        """Do not make the directories that tables would need."""
+
+    async def halt(self) -> None:
+        """End whatever a stop has left running. Faust counts on the process's exit for that.
+
+        A consumer that lived on would keep its place in the group, and hold partitions that nobody reads.
+        """
+        consumer: Any = self._consumer
+        if consumer and (thread := consumer._thread._thread):
+            for _ in range(HALT_TRIES):
+                if not thread.is_alive():
+                    break
+                with contextlib.suppress(RuntimeError):
+                    consumer._thread.thread_loop.call_soon_threadsafe(_cancel_all)
+                await asyncio.sleep(HALT_SECONDS)
+        loop = asyncio.get_running_loop()
+        for node in self.beacon.traverse():
+            service = getattr(node, "data", node)
+            if isinstance(service, Service) and service.loop is loop:
+                service._stopped.set()
+                for future in list(service._futures):
+                    future.cancel()
+
+
+class DaemonThread(WorkerThread):
+    """A consumer's thread that can hold up neither the event loop nor the exit."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.daemon = True
+
+    def run(self) -> None:
+        # The error has been passed to the app by now.
+        with contextlib.suppress(Exception, asyncio.CancelledError):
+            super().run()
+
+    def stop(self) -> None:
+        """`BareApp.halt` waits for it."""
+
+
+def _cancel_all() -> None:
+    for task in asyncio.all_tasks():
+        task.cancel()
+
+
+def group_records_into_events(consumer: Any) -> None:
+    """Have Faust pass on many records in each event, since it spends longer on one than a `light` meter's step takes.
+
+    From now on an event's value is a list of one partition's records, and its offset is that of the last.
+    """
+    fetch = consumer._getmany
+
+    async def fetch_groups(*arguments: Any, **options: Any) -> dict[Any, list[Any]]:
+        fetched = await fetch(*arguments, **options)
+        return {partition: list(_groups(records)) for partition, records in fetched.items()}
+
+    def offset_to_commit(partition: Any) -> int | None:
+        """Faust would wait for every offset between two events. The agent acknowledges in order, so it need not."""
+        acknowledged = consumer._acked.pop(partition, None)
+        consumer._acked_index.pop(partition, None)
+        return max(acknowledged) + 1 if acknowledged else None
+
+    async def overlook_gap(*_: Any) -> None:
+        """Faust keeps track of gaps only to find the offset to commit."""
+
+    consumer._getmany, consumer._new_offset, consumer._add_gap = fetch_groups, offset_to_commit, overlook_gap
+
+
+def _groups(records: list[Any]) -> Iterator[Any]:
+    first = size = 0
+    for count, record in enumerate(records, 1):
+        size += record.serialized_value_size
+        if count - first == RECORDS_PER_EVENT or size >= BYTES_PER_EVENT or count == len(records):
+            yield dataclasses.replace(record, key=None, value=records[first:count], headers=())
+            first, size = count, 0

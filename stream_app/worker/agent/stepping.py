@@ -1,0 +1,313 @@
+"""Step a round's meters: open each from its stored state, give it its readings, and work out what to save.
+
+A meter skips the records that it has applied before, and one meter's failure never reaches another.
+All of this runs on the stepping thread.
+"""
+
+import enum
+import logging
+import threading
+from collections import defaultdict, deque
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+from stream_app.config.meter import MeterSettings
+from stream_app.errors import StateError
+from stream_app.messages.outgoing import Alert
+from stream_app.messages.readings import Reading, Rejection
+from stream_app.meter.alerts import alert
+from stream_app.meter.forecast import Forecast, json_of
+from stream_app.meter.meter import Meter
+from stream_app.meter.silence import due_at
+from stream_app.meter.step import take
+from stream_app.meter.weather import NO_WEATHER, Weather
+from stream_app.worker import metrics
+from stream_app.worker.agent.outbox import Outbox
+from stream_app.worker.agent.routing import MeterBatch, MeterInput
+from stream_app.worker.records import InputRecord, Origin, OutputRecord, encode_message, encode_rejection, reject
+from stream_app.worker.store import codec, commands
+from stream_app.worker.store.codec import DamagedStateError, Head
+from stream_app.worker.store.commands import MeterCommand
+from stream_app.worker.store.connection import StoreError
+from stream_app.worker.store.weather import WeatherStore
+from stream_app.worker.store.writing import DueTime, StateUpdate, StoredState
+
+log = logging.getLogger(__name__)
+
+# This many meters go through each stage together, which keeps that stage's code in the processor's caches.
+# Measured on mature meters, a `light` one's reading takes 122 µs this way, and 141 µs one meter at a time.
+GROUP_METERS = 16
+# A meter's forecasts and alerts wait for the publishing stage, but no more than this many.
+MOST_UNPUBLISHED = 16
+
+OVER_LIMIT = "the service has as many meters as it may; remove some, or raise --max-meters"
+
+
+class NoUpdate(enum.Enum):
+    """Why stepping a meter has left nothing to save."""
+
+    # It had applied every record before, or it cannot be used and its readings have been rejected.
+    UNCHANGED = enum.auto()
+    # Its stored state fails a checksum, and has to be rebuilt.
+    DAMAGED = enum.auto()
+
+
+def step_meters(
+    batches: Sequence[MeterBatch],
+    states: Mapping[str, StoredState],
+    weather: WeatherStore,
+    can_rebuild: bool,
+    outbox: Outbox,
+) -> dict[str, StateUpdate | NoUpdate]:
+    """Put the meters' forecasts, alerts and rejections in the outbox, and return what is to be saved for each."""
+    names = [batch.settings.station or batch.meter for batch in batches]
+    stations = weather.stations(set(names)) if names else {}
+    outcomes: dict[str, StateUpdate | NoUpdate] = {}
+    for first in range(0, len(batches), GROUP_METERS):
+        group = {
+            batch.meter: _MeterRun(batch, states[batch.meter], stations.get(name, NO_WEATHER), outbox)
+            for batch, name in zip(batches[first : first + GROUP_METERS], names[first:], strict=False)
+        }
+        for stage in (_MeterRun.open, _MeterRun.step, _MeterRun.publish, _MeterRun.close):
+            for meter, run in list(group.items()):
+                try:
+                    outcome = stage(run)
+                except Exception as error:
+                    outcome = _after_failure(run, error, can_rebuild)
+                if outcome:
+                    outcomes[meter] = outcome
+                    del group[meter]
+            outbox.report_progress()
+    return outcomes
+
+
+class _MeterRun:
+    """One meter on its way through the four stages. A stage that returns an outcome is the meter's last."""
+
+    def __init__(self, batch: MeterBatch, state: StoredState, weather: Weather, outbox: Outbox) -> None:
+        self.batch, self.state, self.weather, self.outbox = batch, state, weather, outbox
+        self._head = Head()
+        self._applied: dict[int, Origin] = {}
+        self._inputs: list[MeterInput] = []
+        self._meter: Meter | None = None
+        self._unpublished: list[Forecast | Alert] = []
+        # Rejections have no id, so they wait until it is clear that the run will not be repeated.
+        self._rejections: list[tuple[InputRecord, Rejection]] = []
+
+    def open(self) -> NoUpdate | None:
+        """Find the inputs that are new to the meter, and open it if there are any."""
+        self._head = self.state.checked_head()
+        self._inputs, self._applied = unapplied_inputs(self.batch, self._head)
+        if not self._inputs:
+            return NoUpdate.UNCHANGED
+        # A command replaces the state without opening it, so it works on a damaged one too.
+        _, first_content = self._inputs[0]
+        if not isinstance(first_content, MeterCommand):
+            self._meter = self._open_stored()
+        return None
+
+    def step(self) -> None:
+        """Give the meter its readings and commands, in order."""
+        for record, content in self._inputs:
+            if isinstance(content, MeterCommand):
+                self._apply_command(record, content)
+            else:
+                meter = self._meter or self._open_stored() or Meter(self.batch.meter, self.batch.settings)
+                self._meter = self._apply_readings(meter, record, content)
+
+    def publish(self) -> None:
+        """Encode the forecasts and alerts so far."""
+        meter, key = self.batch.meter, self.batch.meter.encode()
+        for result in self._unpublished:
+            if isinstance(result, Forecast):
+                next_hour, next_day = json_of(meter, result)
+                self.outbox.add(OutputRecord("next-hour", key, next_hour))
+                self.outbox.add(OutputRecord("next-day", key, next_day))
+            else:
+                self.outbox.add(encode_message(result))
+        self._unpublished.clear()
+
+    def close(self) -> StateUpdate:
+        """Work out what to save."""
+        meter = self._meter or self._open_stored()
+        update = close_meter(meter, self.state, self._head, self._applied, self.batch.partition)
+        if not self.batch.is_replay:
+            for record, rejection in self._rejections:
+                self.outbox.add(encode_rejection(rejection, record, self.batch.meter.encode()))
+        return update
+
+    def _open_stored(self) -> Meter | None:
+        # After a reset or a removal, the head lists no parts.
+        return open_meter(self.batch.meter, self.batch.settings, self.state) if self._head.digests else None
+
+    def _apply_command(self, record: InputRecord, command: MeterCommand) -> None:
+        try:
+            self._head, self._meter = commands.apply(command, self._head, self.batch.settings)
+        except StateError as error:
+            reason = f"the {command.action} cannot be carried out ({error}); export the meter again"
+            self._rejections.append((record, Rejection(reason, command.meter)))
+
+    def _apply_readings(self, meter: Meter, record: InputRecord, readings: list[Reading]) -> Meter:
+        for reading in readings:
+            self._apply_reading(meter, record, reading)
+        return meter
+
+    def _apply_reading(self, meter: Meter, record: InputRecord, reading: Reading) -> None:
+        previous = meter.latest
+        for result in take(meter, reading, record.received, self.weather):
+            if self.batch.is_replay:
+                continue
+            if isinstance(result, Rejection):
+                self._rejections.append((record, result))
+                continue
+            if isinstance(result, Forecast):
+                metrics.score(meter, previous)
+                previous = meter.latest
+            self._queue(result)
+        self.outbox.report_progress()
+
+    def _queue(self, result: Forecast | Alert) -> None:
+        self._unpublished.append(result)
+        if len(self._unpublished) >= MOST_UNPUBLISHED:
+            self.publish()
+
+
+class _CarefulRun(_MeterRun):
+    """The second run of a meter that has raised. It undoes and rejects each reading that raises, and keeps the rest."""
+
+    def _apply_readings(self, meter: Meter, record: InputRecord, readings: list[Reading]) -> Meter:
+        has_alerted = False
+        for reading in readings:
+            before = meter.parts()
+            try:
+                self._apply_reading(meter, record, reading)
+            except StoreError:
+                raise
+            except Exception as error:
+                meter = Meter.restore(meter.id, meter.settings, before)
+                self._unpublished.clear()
+                reason = f"the meter failed on a reading ({describe(error)}); please report this"
+                self._rejections.append((record, reject(reading, reason)))
+                if not has_alerted:
+                    has_alerted = True
+                    log.exception("%r: %s", meter.id, reason)
+                    if not self.batch.is_replay:
+                        self._queue(alert(meter.id, "meter-failure", record.received, reason))
+            self.publish()
+        return meter
+
+    def _queue(self, result: Forecast | Alert) -> None:
+        """Nothing of a reading is published until all of it has been applied."""
+        self._unpublished.append(result)
+
+
+def _after_failure(run: _MeterRun, error: Exception, can_rebuild: bool) -> StateUpdate | NoUpdate:
+    """A meter that has raised is half stepped, so it starts again from its stored state, carefully.
+
+    If even that fails, its readings are rejected and its stored state stays as it is.
+    """
+    if outcome := outcome_of_store_fault(error, can_rebuild):
+        return outcome
+    batch, careful = run.batch, _CarefulRun(run.batch, run.state, run.weather, run.outbox)
+    try:
+        careful.open()
+        careful.step()
+        return careful.close()
+    except Exception as second_error:
+        if outcome := outcome_of_store_fault(second_error, can_rebuild):
+            return outcome
+        cure = "check its settings, or use `loadstream meters reset`"
+        reason = f"the meter cannot be used ({describe(second_error)}); {cure}"
+    log.error("%r: %s, Redis key %r", batch.meter, reason, run.state.key)
+    first_record, _ = batch.inputs[0]
+    run.outbox.add(encode_message(alert(batch.meter, "meter-failure", first_record.received, reason)))
+    _reject_all(batch, reason, run.outbox)
+    return NoUpdate.UNCHANGED
+
+
+def outcome_of_store_fault(error: Exception, can_rebuild: bool) -> NoUpdate | None:
+    """What follows from an error that is the store's fault, or None if the meter has to answer for it.
+
+    An outage is raised again, which ends the session and leaves the batch to be delivered again.
+    """
+    if isinstance(error, StoreError):
+        raise error
+    if isinstance(error, DamagedStateError) and can_rebuild:
+        return NoUpdate.DAMAGED
+    return None
+
+
+def describe(error: Exception) -> str:
+    """An error, short enough for a message."""
+    return f"{type(error).__name__}: {error}"[:500]
+
+
+def reject_over_limit(batches: Sequence[MeterBatch], outbox: Outbox) -> None:
+    """Reject all that has come for new meters that there is no room for."""
+    for batch in batches:
+        _reject_all(batch, OVER_LIMIT, outbox)
+
+
+def _reject_all(batch: MeterBatch, reason: str, outbox: Outbox) -> None:
+    if batch.is_replay:
+        return
+    key = batch.meter.encode()
+    for record, content in batch.inputs:
+        if isinstance(content, MeterCommand):
+            outbox.add(encode_rejection(Rejection(reason, ""), record, key))
+        else:
+            for reading in content:
+                outbox.add(encode_rejection(reject(reading, reason), record, key))
+
+
+def unapplied_inputs(batch: MeterBatch, head: Head) -> tuple[list[MeterInput], dict[int, Origin]]:
+    """The inputs that a meter with this head has not had yet, and its applied offsets once it has had them."""
+    applied = dict(head.applied_offsets)
+    inputs = []
+    for record, content in batch.inputs:
+        origin = record.origin
+        if not _is_applied(origin, applied):
+            applied[origin.partition] = origin
+            inputs.append((record, content))
+    return inputs, applied
+
+
+def _is_applied(origin: Origin, applied: Mapping[int, Origin]) -> bool:
+    """A recreated topic starts again at low offsets, so only those of the same topic are compared."""
+    last = applied.get(origin.partition)
+    return last is not None and last.topic_id == origin.topic_id and origin <= last
+
+
+class _Spares(threading.local):
+    """A few closed meters of each kind. Making a meter takes longer than stepping it, so these are overwritten."""
+
+    def __init__(self) -> None:
+        self._meters: dict[object, deque[Meter]] = defaultdict(partial(deque, maxlen=GROUP_METERS))
+
+    def take(self, settings: MeterSettings) -> Meter | None:
+        meters = self._meters[settings.profile, settings.model]
+        return meters.pop() if meters else None
+
+    def give(self, meter: Meter) -> None:
+        self._meters[meter.settings.profile, meter.settings.model].append(meter)
+
+
+_spares = _Spares()
+
+
+def open_meter(name: str, settings: MeterSettings, state: StoredState) -> Meter:
+    """Open a state that has parts. Raises `DamagedStateError` if one of them fails its checksum."""
+    parts = codec.read_parts(state.checked_head(), state.fields)
+    return Meter.restore(name, settings, parts, _spares.take(settings))
+
+
+def close_meter(
+    meter: Meter | None, state: StoredState, head: Head, applied_offsets: dict[int, Origin], partition: int
+) -> StateUpdate:
+    """What is to be saved for a meter, or for one that was reset or removed. The meter may not be used again."""
+    if meter is None:
+        return StateUpdate(state, codec.changes(head, {}, applied_offsets, state.fields), DueTime(partition, None))
+    change = codec.changes(head, meter.borrow_parts(), applied_offsets, state.fields)
+    due = DueTime(partition, due_at(meter))
+    _spares.give(meter)
+    return StateUpdate(state, change, due)

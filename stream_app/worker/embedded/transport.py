@@ -1,0 +1,176 @@
+"""The stand-in for Kafka within one process: readings come through a Faust channel, and forecasts go to listeners."""
+
+import asyncio
+import contextlib
+import itertools
+import time
+import uuid
+from collections.abc import AsyncIterator, Callable, Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+import faust
+import msgspec
+
+from stream_app.errors import LoadstreamError
+from stream_app.messages.outgoing import Rejected
+from stream_app.messages.readings import Reading, Rejection
+from stream_app.messages.weather import WeatherIssue
+from stream_app.worker.agent.faust_app import BareApp
+from stream_app.worker.agent.interfaces import Assignment, Listener
+from stream_app.worker.embedded.recent_events import RecentEvents
+from stream_app.worker.records import InputRecord, Origin, OutputRecord
+from stream_app.worker.store.weather import WeatherMessage, WeatherStore
+
+
+class _KafkalessApp(BareApp):
+    class BootStrategy(BareApp.BootStrategy):
+        enable_kafka = False
+
+
+@dataclass(eq=False)
+class _Submission:
+    """A caller who is waiting for readings to be stored."""
+
+    stored: asyncio.Event = field(default_factory=asyncio.Event)
+    ended: asyncio.Event = field(default_factory=asyncio.Event)
+    rejections: list[Rejection] = field(default_factory=list)
+
+
+class EmbeddedTransport:
+    """A `Transport` with no log behind it: a record is acknowledged by answering the request that brought it."""
+
+    key_partitions = 1
+
+    def __init__(self, prefix: str, listeners: set[Listener]) -> None:
+        self.app: BareApp = _KafkalessApp(prefix)
+        self.channel: faust.ChannelT[Any] = self.app.channel()
+        # Offsets start again with each session, as they do in a recreated topic.
+        self._run_id = uuid.uuid4().hex
+        self._offsets = itertools.count()
+        self._submissions: dict[int, _Submission] = {}
+        self._unanswered: set[_Submission] = set()
+        self._listeners = listeners
+        self._flowing = asyncio.Event()
+        self._ended = asyncio.Event()
+
+    async def records(self, stream: faust.StreamT[Any]) -> AsyncIterator[InputRecord]:
+        self._flowing.set()
+        async for value, received, submission in stream:
+            # Numbered here, so that offsets rise in the order that the agent sees.
+            offset = next(self._offsets)
+            self._submissions[offset] = submission
+            yield InputRecord(
+                "POST /readings", Origin(self._run_id, 0, offset), False, received, None, value, submission
+            )
+
+    def still_assigned(self, batch: list[InputRecord]) -> list[InputRecord]:
+        return batch
+
+    async def check_topics(self) -> None:
+        """There is no topic that could have changed."""
+
+    async def send(self, messages: list[OutputRecord]) -> None:
+        for message in messages:
+            if message.kind == "rejected":
+                rejection = msgspec.json.decode(message.value, type=Rejected)
+                self._submissions[rejection.offset].rejections.append(Rejection(rejection.reason, rejection.payload))
+            elif message.key:
+                for listener in self._listeners:
+                    listener(message.kind, message.key.decode(), message.value)
+
+    async def flush(self) -> None:
+        """Listeners have had every message by the time `send` returns."""
+
+    async def acknowledge(self, stream: faust.StreamT[Any], batch: list[InputRecord]) -> None:
+        for record in batch:
+            submission = self._submissions.pop(record.origin.offset)
+            submission.stored.set()
+
+    def assignment(self) -> Assignment:
+        return Assignment(0, frozenset({0}))
+
+    async def committed(self, partitions: Collection[int]) -> dict[int, int]:
+        return {}
+
+    async def is_caught_up(self) -> bool:
+        return not self._unanswered
+
+    async def lag(self) -> int:
+        return len(self._unanswered)
+
+    async def await_readings(self, assignment: Assignment) -> None:
+        for submission in list(self._unanswered):
+            await submission.ended.wait()
+
+    async def publish_during(self, assignment: Assignment, messages: list[OutputRecord]) -> bool:
+        await self.send(messages)
+        return True
+
+    def abandon(self) -> None:
+        self._ended.set()
+
+    async def start(self) -> None:
+        # With Kafka, the end of a rebalance does this.
+        self.app.flow_control.resume()
+        await self.app.start()
+        await self._flowing.wait()
+
+    async def watch(self) -> None:
+        await asyncio.Future()
+
+    async def submit(self, readings: list[Reading]) -> list[Rejection]:
+        submission = _Submission()
+        self._unanswered.add(submission)
+        waits = [asyncio.create_task(self._hand_over(readings, submission)), asyncio.create_task(self._ended.wait())]
+        try:
+            await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            self._unanswered.discard(submission)
+            submission.ended.set()
+            for wait in waits:
+                wait.cancel()
+        if not submission.stored.is_set():
+            raise LoadstreamError("the readings could not be stored, as the service's log explains; send them again")
+        return submission.rejections
+
+    async def await_weather(self, on_progress: Callable[[], None]) -> None:
+        """Weather goes straight to the store."""
+
+    async def close(self) -> None:
+        await self.app.halt()
+
+    async def _hand_over(self, readings: list[Reading], submission: _Submission) -> None:
+        await self._flowing.wait()
+        item: Any = msgspec.json.encode(readings), time.time(), submission
+        await self.channel.put(item)
+        await submission.stored.wait()
+
+
+class EmbeddedGateway:
+    """A `Gateway` that hands readings to the current session."""
+
+    def __init__(self, prefix: str, weather: WeatherStore) -> None:
+        self._prefix, self._weather = prefix, weather
+        self._events = RecentEvents()
+        self._transport: EmbeddedTransport | None = None
+        self._weather_offsets = itertools.count()
+
+    async def connect(self) -> EmbeddedTransport:
+        self._transport = EmbeddedTransport(self._prefix, {self._events.publish})
+        return self._transport
+
+    async def submit(self, readings: list[Reading]) -> list[Rejection]:
+        assert self._transport
+        return await self._transport.submit(readings)
+
+    async def submit_weather(self, issues: list[WeatherIssue]) -> None:
+        await asyncio.to_thread(
+            self._weather.write, [WeatherMessage(time.time(), 0, next(self._weather_offsets), issues)]
+        )
+
+    def follow(self, listener: Listener) -> contextlib.AbstractAsyncContextManager[RecentEvents]:
+        return self._events.follow(listener)
+
+    async def close(self) -> None:
+        """Each transport is closed by its session."""

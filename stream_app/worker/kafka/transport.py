@@ -1,0 +1,280 @@
+"""The agent's way to and from Kafka: Faust consumes, and confluent-kafka produces."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterator, Callable, Collection
+from typing import Any
+
+import faust
+from confluent_kafka import TopicCollection
+from confluent_kafka.admin import AdminClient
+
+from stream_app.config.service import ServiceSettings
+from stream_app.errors import LoadstreamError
+from stream_app.messages.events import EventSource
+from stream_app.messages.readings import Reading, Rejection
+from stream_app.messages.weather import WeatherIssue
+from stream_app.worker.agent.faust_app import BareApp, DaemonThread, group_records_into_events
+from stream_app.worker.agent.interfaces import Assignment, Listener
+from stream_app.worker.kafka.access import client_config, faust_credentials
+from stream_app.worker.kafka.offsets import GroupOffsets
+from stream_app.worker.kafka.producer import AsyncProducer, record_of
+from stream_app.worker.kafka.subscriber import EventConsumer
+from stream_app.worker.kafka.topics import (
+    Partitioning,
+    TopicLayout,
+    Topics,
+    agree_on_partitioning,
+    describe_topic,
+    ensure_topics,
+)
+from stream_app.worker.kafka.weather import WeatherConsumer
+from stream_app.worker.records import InputRecord, OutputRecord, by_meter, pieces, weather_messages
+from stream_app.worker.store.weather import WeatherStore
+
+log = logging.getLogger(__name__)
+
+ANSWER_SECONDS = 3
+RETRY_SECONDS = 0.1
+WATCH_SECONDS = 1
+SUBMIT_SECONDS = 30
+# A rebuild keeps Faust from polling for as long as it takes. The session's own watch notices a stall.
+POLL_INTERVAL_SECONDS = 20 * 86_400
+
+
+class KafkaTransport:
+    """A `Transport` over the topics. `KafkaGateway` makes one for each session."""
+
+    def __init__(
+        self,
+        service: ServiceSettings,
+        admin: AdminClient,
+        layouts: dict[str, TopicLayout],
+        partitioning: Partitioning,
+        weather: WeatherStore,
+        submitter: AsyncProducer,
+    ) -> None:
+        topics = Topics(service.prefix)
+        self._admin, self._layouts, self._submitter = admin, layouts, submitter
+        self._topic = topics.readings
+        self.layout = layouts[topics.readings]
+        self.partitioning = partitioning
+        self.key_partitions = partitioning.key_partitions
+        self.app = BareApp(
+            service.prefix,
+            broker=[f"kafka://{broker.strip()}" for broker in str(service.kafka).split(",")],
+            broker_client_id=service.prefix,
+            broker_commit_interval=min(1.0, service.session_seconds / 8),
+            broker_credentials=faust_credentials(service),
+            broker_heartbeat_interval=min(1.0, service.session_seconds / 8),
+            broker_max_poll_interval=POLL_INTERVAL_SECONDS,
+            broker_session_timeout=service.session_seconds,
+            consumer_auto_offset_reset="earliest",
+        )
+        self.channel: faust.ChannelT[Any] = self.app.topic(self._topic)
+        consumer: Any = self.app.consumer
+        # Faust pauses partitions when its queue is nearly full, and then sleeps for a second. Blocking is enough.
+        consumer.on_buffer_full = lambda tp: None
+        consumer._thread.Worker = DaemonThread
+        group_records_into_events(consumer)
+        self._commit, consumer._commit = consumer._commit, self._commit_if_same_topic
+        # Forwards must arrive without gaps, or a later one would make an earlier one look like a redelivery.
+        self._output = AsyncProducer(
+            service, self.key_partitions, {"message.timeout.ms": 0, "enable.gapless.guarantee": True}
+        )
+        self._sent = self._output.send([])
+        self._weather = WeatherConsumer(service, admin, layouts[topics.weather], weather, self._output)
+        self._offsets = GroupOffsets(service)
+        self._publishing = asyncio.Lock()
+        self._is_away = False
+        self.app.on_partitions_revoked.connect(self._finish_publishing)
+
+    async def records(self, stream: faust.StreamT[Any]) -> AsyncIterator[InputRecord]:
+        topic, topic_id = self._topic, self.layout.id
+        async for event in stream.events():
+            consumed: Any = event.message.value
+            for it in consumed:
+                seconds = it.timestamp and it.timestamp / 1000
+                yield record_of(topic, topic_id, it.partition, it.offset, seconds, it.key, it.value, it.headers, event)
+
+    def still_assigned(self, batch: list[InputRecord]) -> list[InputRecord]:
+        """A rebalance or a stop waits for records in hand. Those not yet begun are better left to the next owner."""
+        generation = self.app.consumer_generation_id if self.app.flow_control.is_active() else None
+        ours = []
+        for record in batch:
+            if record.handle.message.generation_id == generation:
+                ours.append(record)
+            else:
+                self.app.consumer.unacked.discard(record.handle.message)
+        return ours
+
+    async def check_topics(self) -> None:
+        """Faust would skip a recreated topic's first offsets in silence, and overlook new partitions for minutes."""
+        while True:
+            answers = self._admin.describe_topics(TopicCollection(list(self._layouts)), request_timeout=ANSWER_SECONDS)
+            waits = (asyncio.wrap_future(answers[name]) for name in self._layouts)
+            topics = await asyncio.shield(asyncio.gather(*waits, return_exceptions=True))
+            errors = [topic for topic in topics if isinstance(topic, BaseException)]
+            for (name, layout), topic in zip(self._layouts.items(), topics, strict=True):
+                if isinstance(topic, BaseException):
+                    continue
+                if str(topic.topic_id) != layout.id:
+                    raise LoadstreamError(f"topic {name} was recreated, so a rebuild cannot go back to before now")
+                if len(topic.partitions) > layout.partitions:
+                    raise LoadstreamError(f"topic {name} has gained partitions")
+            if not errors:
+                self._is_away = False
+                return
+            if not self._is_away:
+                self._is_away = True
+                log.warning("waiting for Kafka, or for the topics to be back (%s)", errors[0].args[0].str())
+            await asyncio.sleep(RETRY_SECONDS)
+
+    async def _commit_if_same_topic(self, offsets: Any) -> Any:
+        """The offsets of a topic that is gone would make the group skip the first records of its successor."""
+        try:
+            await self.check_topics()
+        except LoadstreamError:
+            return False
+        return await self._commit(offsets)
+
+    async def send(self, messages: list[OutputRecord]) -> None:
+        await self._sent.wait()
+        self._sent = self._output.send(messages)
+
+    async def flush(self) -> None:
+        await self._sent.wait()
+
+    async def acknowledge(self, stream: faust.StreamT[Any], batch: list[InputRecord]) -> None:
+        for record in batch:
+            if record.offset == record.handle.message.offset:
+                await stream.ack(record.handle)
+
+    def assignment(self) -> Assignment:
+        app = self.app
+        owned = app.consumer.assignment() if self._is_flowing() else ()
+        return Assignment(app.consumer_generation_id, frozenset(each.partition for each in owned))
+
+    def _is_flowing(self) -> bool:
+        return self.app.flow_control.is_active() and not self.app.rebalancing
+
+    async def committed(self, partitions: Collection[int]) -> dict[int, int]:
+        return await self._offsets.committed(partitions)
+
+    async def first_offsets(self, partitions: Collection[int]) -> dict[int, int]:
+        """The offset of the first record that each partition still holds."""
+        return {number: first for number, (first, _) in (await self._offsets.watermarks(partitions)).items()}
+
+    async def is_caught_up(self) -> bool:
+        return (
+            self._is_flowing() and not self._is_away and await self._offsets.is_committed(self.assignment().partitions)
+        )
+
+    async def lag(self) -> int:
+        watermarks = await self._offsets.watermarks(self.assignment().partitions)
+        committed = await self._offsets.committed(watermarks)
+        return sum(max(end - max(first, committed[number]), 0) for number, (first, end) in watermarks.items())
+
+    async def await_readings(self, assignment: Assignment) -> None:
+        """A reading may enter at any partition, and is forwarded to its key partition before it is committed there."""
+        await self._offsets.await_commits(range(self.layout.partitions))
+        await self._offsets.await_commits(assignment.partitions)
+
+    async def publish_during(self, assignment: Assignment, messages: list[OutputRecord]) -> bool:
+        async with self._publishing:
+            if self.assignment() != assignment:
+                return False
+            await self.send(messages)
+            await self.flush()
+            return True
+
+    async def _finish_publishing(self, *_: Any, **__: Any) -> None:
+        """By itself, a rebalance waits only for records in hand."""
+        async with self._publishing:
+            return
+
+    def abandon(self) -> None:
+        self.app.consumer.unacked.clear()
+
+    async def start(self) -> None:
+        await self.app.start()
+        await self.app.tables.recovery.completed.wait()  # type: ignore[attr-defined]
+
+    async def watch(self) -> None:
+        """Weather is taken in between batches too, so that bad issues are rejected promptly."""
+        while True:
+            await self.check_topics()
+            self._output.poll()
+            self._submitter.poll()
+            if self._submitter.is_broken:
+                raise LoadstreamError("the producer of posted readings has failed; check the brokers")
+            await self._weather.catch_up(self.check_topics)
+            await asyncio.sleep(WATCH_SECONDS)
+
+    async def await_weather(self, on_progress: Callable[[], None]) -> None:
+        await self._weather.catch_up(self.check_topics, on_progress)
+
+    async def close(self) -> None:
+        await self.app.halt()
+        await asyncio.gather(self._weather.close(), self._offsets.close(), asyncio.to_thread(self._output.close))
+
+
+class KafkaGateway:
+    """A `Gateway` to the topics. It takes HTTP's readings in even while the store is away."""
+
+    def __init__(self, service: ServiceSettings, weather: WeatherStore) -> None:
+        self._service, self._weather = service, weather
+        self._events = EventConsumer(service, AdminClient(client_config(service)))
+        self._input: AsyncProducer | None = None
+        self._layouts: dict[str, TopicLayout] = {}
+
+    async def connect(self) -> KafkaTransport:
+        """Create the topics that are missing, and make a transport for them."""
+        service, topics = self._service, Topics(self._service.prefix)
+        await asyncio.to_thread(ensure_topics, service)
+        # A client that knew the topics before they changed would go by that for minutes.
+        admin, names = AdminClient(client_config(service)), (topics.readings, topics.weather)
+        layouts = {name: await asyncio.to_thread(describe_topic, admin, name) for name in names}
+        readings = layouts[topics.readings]
+        partitioning = await asyncio.to_thread(agree_on_partitioning, service, readings)
+        if layouts != self._layouts and partitioning.key_partitions < readings.partitions:
+            count = partitioning.key_partitions
+            log.warning("meters stay in the first %d partitions; the others forward to them", count)
+        if not self._input or self._input.is_broken or layouts != self._layouts:
+            await self._close_input()
+            self._input = AsyncProducer(
+                service, partitioning.key_partitions, {"message.timeout.ms": SUBMIT_SECONDS * 1000}
+            )
+        self._layouts = layouts
+        return KafkaTransport(service, admin, layouts, partitioning, self._weather, self._input)
+
+    async def submit(self, readings: list[Reading]) -> list[Rejection]:
+        messages, rejections = [], []
+        for meter, own in by_meter(readings).items():
+            for piece in pieces(own):
+                if isinstance(piece, Rejection):
+                    rejections.append(piece)
+                else:
+                    messages.append(OutputRecord("readings", meter.encode(), piece))
+        await self._send(messages)
+        return rejections
+
+    async def submit_weather(self, issues: list[WeatherIssue]) -> None:
+        await self._send(await asyncio.to_thread(lambda: list(weather_messages(issues))))
+
+    def follow(self, listener: Listener) -> contextlib.AbstractAsyncContextManager[EventSource]:
+        return self._events.follow(listener)
+
+    async def close(self) -> None:
+        await asyncio.gather(self._events.close(), self._close_input())
+
+    async def _send(self, messages: list[OutputRecord]) -> None:
+        if not self._input:
+            raise LoadstreamError("the worker is not connected to Kafka yet; try again shortly")
+        await self._input.send(messages).wait()
+
+    async def _close_input(self) -> None:
+        producer, self._input = self._input, None
+        if producer:
+            await asyncio.to_thread(producer.close)

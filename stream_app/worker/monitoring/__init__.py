@@ -1,1 +1,0 @@
-"""How a worker is doing: health, Prometheus metrics, and whether its peers agree with it."""
