@@ -9,13 +9,12 @@ from models.kalman.filter import unfolded
 from models.numerics.tracking import factors, width
 from models.regression.packing import unpack
 from stream_app.config.meter import MeterSettings
-from stream_app.meter.array_pages import joined
 from stream_app.meter.meter import Meter
 
 YEARS, YEAR = 20, 8766
 START = 946_684_800
 INPUTS_OF_WIDTH = {width(inputs): inputs for inputs in range(1, 100)}
-EQUATIONS = ("step_pooled", "ahead_pooled", "ahead_by_part", "occasion_effect")
+EQUATIONS = ("step_pooled", "ahead_pooled", "occasion_effect")
 
 
 def simulate() -> tuple[np.ndarray, np.ndarray]:
@@ -32,18 +31,22 @@ def simulate() -> tuple[np.ndarray, np.ndarray]:
     return load, heat
 
 
-def unpacked(records: np.ndarray, name: str) -> np.ndarray:
-    equations = np.empty((len(records), width(records[name].shape[1])), np.float32)
-    for record, equation in zip(records, equations, strict=True):
-        unpack((record[name], record[f"{name}_high"], record[f"{name}_low"]), equation)
+def unpacked(regression: np.void, name: str) -> np.ndarray:
+    """A stage's whole equations for each hour of the day."""
+    coefficients, covariances = regression["equations"][f"{name}_by_hour"], regression["hour_covariances"]
+    equations = np.empty((len(coefficients), width(coefficients.shape[1])), np.float32)
+    for own, packed, equation in zip(coefficients, covariances, equations, strict=True):
+        unpack((own, packed[f"{name}_high"], packed[f"{name}_low"]), equation)
     return equations
 
 
 def least_variance(meter: Meter) -> float:
     """The least pivot or eigenvalue of any covariance in use; positive if and only if all are positive definite."""
     states = {model.name: model.state[0] for model in meter.ensemble.models}
-    sets = [states["regression"]["equations"][name] for name in EQUATIONS] + [states["light-regression"]["equations"]]
-    sets += [unpacked(states["regression"]["equations"]["by_hour"], name) for name in ("structure", "step")]
+    regression = states["regression"]
+    sets = [regression["equations"][name] for name in EQUATIONS] + [states["light-regression"]["equations"]]
+    sets += [unpacked(regression, name) for name in ("structure", "step")]
+    sets.append(np.concatenate([regression["equations"]["ahead_by_part"], regression["part_covariances"]], axis=-1))
     least = [np.linalg.eigvalsh(unfolded(states["kalman"]["covariance"])).min()]
     for equations in sets:
         for equation in equations.reshape(-1, equations.shape[-1]):
@@ -63,10 +66,12 @@ def main() -> int:
             misses.append(abs(meter.ensemble.rows[0, 0] / load[t] - 1))
             findings = meter.close_hour(START + 3600 * t, load[t], heat[t])
             failures += sum(isinstance(finding, Failure) for finding in findings)
-        sizes.append(len(joined(meter.parts())))
+        sizes.append(sum(len(part) for name, part in meter.parts().items() if name != "notes"))
         variances.append(least_variance(meter))
         print(f"{year + 1:4}  {sizes[-1]:11,}  {variances[-1]:14.2e}  {100 * np.nanmean(misses):17.3f}  {failures:14}")
-    return 0 if len(set(sizes)) == 1 and all(variance > 0 for variance in variances) and not failures else 1
+    # The history is full in the third year. Its size then varies by no more than which pages are blank.
+    is_bounded = max(sizes) <= 1.02 * sizes[2]
+    return 0 if is_bounded and all(variance > 0 for variance in variances) and not failures else 1
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from loadstream._blas import one_thread
 from loadstream._feed import Feed
 from loadstream._results import alerts_frame, local_times
 from loadstream._telling import keyword_errors, warn
-from models.ensemble.intervals import COLUMNS
+from models.spec import COLUMNS
 from stream_app.errors import InvalidInputError, SettingsError
 from stream_app.evaluate.backtest import Backtest as MeterBacktest
 from stream_app.evaluate.learning import notice_lines

@@ -13,7 +13,7 @@ from loadstream._feed import Feed
 from loadstream._learner import Learner
 from loadstream._results import alerts_frame, local_times
 from loadstream._telling import keyword_errors, warn
-from models.ensemble.intervals import COLUMNS
+from models.spec import COLUMNS
 from stream_app.errors import InvalidInputError
 from stream_app.evaluate.learning import notice_lines
 from stream_app.files.coming_weather import check_coming_weather, coming_weather_of, weather_after

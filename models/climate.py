@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from models.arrays import Floats, State, Stored, new_state
+from models.arrays import Floats, State, Stored
 from models.jit.kernel import kernel
 from models.periods import HOURS_PER_YEAR
 
@@ -167,14 +167,3 @@ def fill_unobserved(state: State, first_hour: int, temperatures: Floats) -> None
             season, departure = _an_hour_on(season), departure * WEATHER_FADE
             temperatures[i] = _normal_in(state, season, first_hour + i) + departure
             i, unobserved = i + 1, unobserved - 1
-
-
-class Climate:
-    """The temperatures that are usual at a meter. Hours are numbered as on its timeline."""
-
-    def __init__(self) -> None:
-        self.state: Stored = new_state(LAYOUT)
-
-    @property
-    def has_observed(self) -> bool:
-        return bool(self.state["observations"].item())

@@ -9,16 +9,7 @@ from models.base import Model
 from models.jit.kernel import borrowing, kernel
 from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK, Timeline
 
-LAGS = (
-    HOURS_PER_WEEK,
-    2 * HOURS_PER_WEEK,
-    HOURS_PER_DAY,
-    2 * HOURS_PER_DAY,
-    3 * HOURS_PER_DAY,
-    4 * HOURS_PER_DAY,
-    5 * HOURS_PER_DAY,
-    6 * HOURS_PER_DAY,
-)
+LAGS = tuple(days * HOURS_PER_DAY for days in (7, 14, 1, 2, 3, 4, 5, 6))
 PAST = max(LAGS)
 
 
@@ -33,6 +24,9 @@ def _update(stored: Stored, ring: Singles, hour: int) -> None:
 def _forecast(stored: Stored, ring: Singles, hour: int, out: Floats) -> None:
     state, now = stored[0], hour % len(ring)
     for k in range(len(out)):
+        if k >= HOURS_PER_WEEK:
+            out[k] = out[k - HOURS_PER_WEEK]
+            continue
         out[k] = state.last_load if state.has_load else np.nan
         for lag in LAGS:
             # A negative index wraps around the ring.
@@ -51,11 +45,24 @@ def _advance(stored: Stored, ring: Singles, hour: int, out: Floats) -> None:
 class SeasonalNaive(Model):
     """The same hour a week before.
 
+        forecast(t) = load(t − 168)
+
     Failing that, it is the same hour two weeks before, then on the latest day that has it, then the last reading.
-    So there is a forecast from the first reading on.
+    So there is a forecast from the first reading on. Beyond a week ahead, the first week is repeated.
+
+    See the seasonal naive method in Hyndman and Athanasopoulos, "Forecasting: Principles and Practice".
+
+    >>> model, timeline, forecast = SeasonalNaive(), Timeline(hour=480_000), np.empty(3)
+    >>> for hour in range(HOURS_PER_WEEK):
+    ...     timeline.append(100.0 + hour)
+    ...     model.update(timeline)
+    >>> model.forecast(timeline, forecast)
+    >>> forecast.tolist()
+    [100.0, 101.0, 102.0]
     """
 
     name = "naive"
+    reach_hours = None
     layout = np.dtype([("last_load", "f8"), ("has_load", "?")], align=True)
 
     def update(self, timeline: Timeline) -> None:

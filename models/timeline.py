@@ -1,57 +1,265 @@
 """What the models may see: a meter's past on its local clock, and what is known of the coming hours.
 
 Hours are numbered on the wall clock, from 1970-01-01 00:00. So every day has 24 of them, `hour % 24` is the time of
-day, and seasons keep their phase through clock changes. The hour that spring skips is a missing reading, and the hour
-that autumn repeats is read once.
+day, and seasons keep their phase through clock changes. The hour that spring skips is a missing reading, and of the two
+that autumn repeats, the timeline has the second.
+
+Loads are kept as they were read, each with screening's verdict. What the models get is derived from that: a load that
+is not sound is NaN, and loads from before a level shift are brought to today's level.
 """
 
+import enum
 import math
-from collections.abc import Callable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
-from models.arrays import Floats, Singles, Stored
-from models.climate import Climate, expect, fill_unobserved, observe, observe_late
+from models.arrays import Floats, Singles
+from models.input_series import NOTHING_KNOWN, InputSeries, Known
+from models.inputs import INPUTS
 from models.jit.kernel import borrowing, kernel
+from models.pages import Pages
 from models.periods import CALENDAR_DAYS
 from models.periods import HORIZON as HORIZON
 from models.periods import HOURS_PER_DAY as HOURS_PER_DAY
 from models.periods import HOURS_PER_WEEK as HOURS_PER_WEEK
+from models.series import HourlySeries, unroll
+from models.spec import DEFAULT_SPEC, ForecastSpec
 
-# The names that release 0.1 taught.
+# Shorter names, which models written for release 0.1 import.
 DAY, WEEK = HOURS_PER_DAY, HOURS_PER_WEEK
 
 Holidays = NDArray[np.uint16]
 NO_HOLIDAYS: Holidays = np.zeros(CALENDAR_DAYS, np.uint16)
 NO_SUMMER_TIME = np.zeros(CALENDAR_DAYS, np.bool_)
-NO_FORECAST: Floats = np.empty(0)
-# Older level shifts than this many are worked into the stored loads.
-SHIFTS_KEPT = 8
+NO_INPUTS: Mapping[str, Known] = {}
 # A day with fewer readings has no known peak.
 LEAST_PEAK_HOURS = 22
 
 
-@kernel
-def unroll(ring: Singles, end: int, hours: int) -> Floats:
-    """The `hours` values before hour `end`, oldest first, and NaN where the ring does not reach."""
-    out = np.empty(hours)
-    unroll_into(ring, end, out)
-    return out
+class Verdict(enum.IntEnum):
+    """Whether the models may learn from an hour's load, and if not, why. The numbers are stored."""
+
+    SOUND = 0
+    SPIKE = 1
+    DROPOUT = 2
+    FLATLINE = 3
+    BAD_QUALITY = 4
+    SENTINEL = 5
+    INCOMPLETE = 6
+
+
+SOUND = Verdict.SOUND
+
+
+class Timeline:
+    """The last `capacity` hours of a meter. Missing values, and hours before the first, are NaN.
+
+    >>> timeline = Timeline(hour=480_000)
+    >>> timeline.append(41.0, temperature=3.5)
+    >>> timeline.append(999.0, verdict=Verdict.SPIKE, inputs={"wind": Known(observed=7.0)})
+    >>> timeline.hour, timeline.loads(2).tolist(), timeline.loads_as_read[480_001]
+    (480002, [41.0, nan], 999.0)
+    >>> list(timeline.inputs), timeline.input("wind").history[480_001]
+    (['temperature', 'wind'], 7.0)
+    """
+
+    def __init__(
+        self,
+        hour: int,
+        capacity: int = 8 * HOURS_PER_WEEK,
+        holidays: Holidays = NO_HOLIDAYS,
+        summer_time: NDArray[np.bool_] = NO_SUMMER_TIME,
+        spec: ForecastSpec = DEFAULT_SPEC,
+    ) -> None:
+        self.spec, self.capacity = spec, capacity
+        self.first_hour = hour
+        # The first hour that has not been read, and so the first to be forecast.
+        self.hour = hour
+        # By day number: 0 for an ordinary day, or a code that is the same each year for the same holiday.
+        self.holidays = holidays
+        # By day number: whether the clock is ahead of standard time.
+        self.summer_time = summer_time
+
+        self.loads_as_read = HourlySeries(hour, capacity)
+        self.verdicts = HourlySeries(hour, capacity, np.uint8, SOUND)
+        # Only the inputs of which the meter has had a value.
+        self.inputs: dict[str, InputSeries] = {}
+        # The hours at which the load moved to a new level, each with its factor, and the product of all there were.
+        self.shifts: list[tuple[int, float]] = []
+        self.level = 1.0
+
+        # For kernels: a ring of the recent sound loads, indexed by `hour % len(recent_loads)`, without level shifts.
+        self.recent_loads: Singles = self.loads_as_read.recent.copy()
+        # Each input's series is made once, since a timeline may serve many meters in turn.
+        self._series: dict[str, InputSeries] = {}
+        self._lacking = InputSeries(INPUTS["temperature"], hour, 1, spec.horizon_hours)
+        # The last answer of `loads_between` that took pages. A model asks for the same days of last year all day.
+        self._old_loads: dict[tuple[int, int], Floats] = {}
+
+    # Reading
+
+    @property
+    def length(self) -> int:
+        """How many hours are held, missing ones included."""
+        return min(self.hour - self.first_hour, self.capacity)
+
+    @property
+    def latest(self) -> float:
+        """The load of the hour before `hour`."""
+        return self.recent_loads.item((self.hour - 1) % len(self.recent_loads))
+
+    def loads(self, hours: int) -> Floats:
+        """The last `hours` loads, oldest first and brought to today's level, or fewer if fewer are held."""
+        return self.padded_loads(min(hours, self.length))
+
+    def padded_loads(self, hours: int) -> Floats:
+        """As `loads`, with NaN for the hours that are not held."""
+        first = self.hour - hours
+        if hours <= len(self.recent_loads):
+            return self._at_todays_level(first, unroll(self.recent_loads, self.hour, hours))
+        return self._derived_loads(first, self.hour)
+
+    def loads_between(self, first: int, stop: int) -> Floats:
+        """As `padded_loads`, from the hour `first` up to `stop`. The array must not be changed."""
+        if stop > self.hour - len(self.recent_loads) or first < self.hour - self.capacity:
+            return self._derived_loads(first, stop)
+        if (first, stop) not in self._old_loads:
+            self._old_loads = {(first, stop): self._derived_loads(first, stop)}
+        return self._old_loads[first, stop]
+
+    def pages_between(self, first: int, stop: int) -> list[tuple[Pages, int]]:
+        """The pages that `loads_between` reads."""
+        numbers = self.loads_as_read.pages_between(first, stop)
+        return [(series.pages, number) for series in (self.loads_as_read, self.verdicts) for number in numbers]
+
+    def load_ring(self, hours: int) -> Singles:
+        """A ring whose last `hours` loads are at today's level, for a kernel to read. Mostly it is `recent_loads`."""
+        is_as_read = not self.shifts or all(hour <= self.hour - hours for hour, _ in self.shifts)
+        if is_as_read and min(hours, self.capacity) <= len(self.recent_loads):
+            return self.recent_loads
+        return np.roll(self.padded_loads(hours).astype(np.float32), self.hour)
+
+    def input(self, name: str) -> InputSeries:
+        """An input by its name. If the meter lacks it, all its values are NaN."""
+        if name not in INPUTS:
+            raise KeyError(f"unknown input {name!r}; the inputs are {', '.join(INPUTS)}")
+        return self.inputs.get(name, self._lacking)
+
+    def temperatures(self, hours: int) -> Floats:
+        """The observed temperatures of the same hours as `loads`."""
+        first = self.hour - min(hours, self.length)
+        return self.input("temperature").history.between(first, self.hour).astype(np.float64)
+
+    def temperature_span(self, hours: int) -> Floats:
+        """The last `hours` temperatures with gaps filled, then `HORIZON` expected ones. All NaN without weather."""
+        return self.input("temperature").span(hours)
+
+    @property
+    def expected_temperature(self) -> Floats:
+        """The temperatures expected from `hour` on: all NaN for a meter without weather, and otherwise all finite."""
+        return self.input("temperature").expected
+
+    def _derived_loads(self, first: int, stop: int) -> Floats:
+        loads = self.loads_as_read.between(first, stop).astype(np.float64)
+        loads[self.verdicts.between(first, stop).astype(bool)] = np.nan
+        return self._at_todays_level(first, loads)
+
+    def _at_todays_level(self, first: int, loads: Floats) -> Floats:
+        for hour, factor in self.shifts:
+            if hour > first:
+                loads[: hour - first] *= factor
+        return loads
+
+    # Writing
+
+    def append(
+        self,
+        load: float,
+        temperature: float = np.nan,
+        forecast: Floats | None = None,
+        *,
+        verdict: Verdict = SOUND,
+        inputs: Mapping[str, Known] = NO_INPUTS,
+    ) -> None:
+        """Add the hour `hour`, with its load as read and what is known of each input.
+
+        `temperature` and `forecast` are short for `inputs={"temperature": Known(temperature, forecast)}`.
+        """
+        if forecast is not None or not math.isnan(temperature):
+            inputs = {**inputs, "temperature": Known(temperature, forecast)}
+        for name in inputs:
+            if name not in self.inputs:
+                self.add_input(name)
+        for name, series in self.inputs.items():
+            series.append(inputs.get(name, NOTHING_KNOWN))
+        self.loads_as_read.append(load)
+        self.verdicts.append(verdict)
+        self.recent_loads[self.hour % len(self.recent_loads)] = np.nan if verdict else load
+        self.hour += 1
+
+    def skip(self, hours: int) -> None:
+        """Add `hours` missing hours at once."""
+        for series in self._all_series():
+            series.skip(hours)
+        self.resume_at(self.hour + hours)
+
+    def correct(self, hour: int, load: float, verdict: Verdict = SOUND) -> None:
+        """Replace the load and the verdict of a past hour. Raises `IndexError` if it is not within the capacity."""
+        self.loads_as_read[hour], self.verdicts[hour] = load, verdict
+        if hour >= self.hour - len(self.recent_loads):
+            self.recent_loads[hour % len(self.recent_loads)] = np.nan if verdict else load
+        self.first_hour = min(self.first_hour, hour)
+        self._old_loads = {}
+
+    def correct_input(self, name: str, hour: int, value: float) -> None:
+        """As `correct`, for an input."""
+        (self.inputs.get(name) or self.add_input(name)).correct(hour, value)
+
+    def shift(self, hour: int, factor: float) -> None:
+        """Note that from `hour` on the load is `factor` times what it was, in place of any earlier note for `hour`."""
+        self.level *= factor / dict(self.shifts).get(hour, 1.0)
+        self.shifts = [shift for shift in self.shifts if shift[0] != hour and shift[0] > self.hour - self.capacity]
+        if factor != 1:
+            self.shifts.append((hour, factor))
+        self._old_loads = {}
+
+    def add_input(self, name: str) -> InputSeries:
+        """Start to keep an input, with no values so far."""
+        self.inputs[name] = series = self.series_for(name)
+        series.clear(self.hour)
+        return series
+
+    # Restoring
+
+    def select_inputs(self, names: Iterable[str]) -> None:
+        """Have these inputs and no others, for the caller to fill with stored values."""
+        self.inputs = {name: self.series_for(name) for name in names}
+
+    def resume_at(self, hour: int) -> None:
+        """Go on from `hour`, once the series have been filled with the hours before it."""
+        self.hour = hour
+        for series in self._all_series():
+            series.end = hour
+        _keep_sound(self.loads_as_read.recent, self.verdicts.recent, self.recent_loads)
+        self._old_loads = {}
+
+    def series_for(self, name: str) -> InputSeries:
+        """Where an input is kept once the meter has it."""
+        if name not in self._series:
+            self._series[name] = InputSeries(INPUTS[name], self.hour, self.capacity, self.spec.horizon_hours)
+        return self._series[name]
+
+    def _all_series(self) -> list[HourlySeries]:
+        return [self.loads_as_read, self.verdicts, *(each.history for each in self.inputs.values())]
 
 
 @borrowing
 @kernel
-def unroll_into(ring: Singles, end: int, out: Floats) -> None:
-    """As `unroll`, for as many hours as `out` has."""
-    done = max(len(out) - len(ring), 0)
-    out[:done] = np.nan
-    while done < len(out):
-        source, target = ring[(end - len(out) + done) % len(ring) :], out[done:]
-        count = min(len(source), len(target))
-        for i in range(count):
-            target[i] = source[i]
-        done += count
+def _keep_sound(loads: Singles, verdicts: NDArray[np.uint8], out: Singles) -> None:
+    for i in range(len(out)):
+        out[i] = np.nan if verdicts[i] else loads[i]
 
 
 @kernel
@@ -62,155 +270,3 @@ def peak_of_day(ring: Singles, day: int) -> float:
         if math.isfinite(ring[hour % len(ring)]):
             peak, hours = max(peak, ring[hour % len(ring)]), hours + 1
     return peak if hours >= LEAST_PEAK_HOURS else np.nan
-
-
-@borrowing
-@kernel
-def span_temperatures(ring: Singles, end: int, climate: Stored, expected: Floats, out: Floats) -> None:
-    """Fill `out` as `Timeline.temperature_span` does."""
-    past, ahead = out[:-HORIZON], out[-HORIZON:]
-    unroll_into(ring, end, past)
-    fill_unobserved(climate[0], end - len(past), past)
-    for k in range(HORIZON):
-        ahead[k] = expected[k]
-
-
-@borrowing
-@kernel
-def _append(
-    loads: Singles,
-    temperatures: Singles,
-    climate: Stored,
-    hour: int,
-    load: float,
-    temperature: float,
-    forecast: Floats,
-    expected: Floats,
-) -> None:
-    at = hour % len(loads)
-    loads[at], temperatures[at] = load, temperature
-    if math.isfinite(temperature):
-        observe(climate[0], hour, temperature)
-    expect(climate[0], hour + 1, forecast, expected)
-
-
-class Timeline:
-    """The last `capacity` hours of a meter. Missing values, and hours before the first, are NaN.
-
-    >>> timeline = Timeline(hour=480_000)
-    >>> timeline.append(41.0, temperature=3.5)
-    >>> timeline.hour, timeline.latest
-    (480001, 41.0)
-    """
-
-    def __init__(
-        self,
-        hour: int,
-        capacity: int = 8 * HOURS_PER_WEEK,
-        holidays: Holidays = NO_HOLIDAYS,
-        summer_time: NDArray[np.bool_] = NO_SUMMER_TIME,
-    ) -> None:
-        self.first_hour = hour
-        # The first hour that has not been read, and so the first to be forecast.
-        self.hour = hour
-        # Rings, indexed by `hour % capacity`.
-        self.load: Singles = np.full(capacity, np.nan, np.float32)
-        self.temperature: Singles = np.full(capacity, np.nan, np.float32)
-        # The temperatures expected from `hour` on: all NaN for a meter without weather, and otherwise all finite.
-        self.expected_temperature: Floats = np.full(HORIZON, np.nan)
-        # Gives tomorrow's mean wind (m/s) and humidity (%) as known at `hour`, NaN where unknown. It is set while the
-        # models take in an hour, if the meter has a station, and is a function since the look-up is slow.
-        self.tomorrows_air: Callable[[], tuple[float, float]] | None = None
-        # By day number: 0 for an ordinary day, or a code that is the same each year for the same holiday.
-        self.holidays = holidays
-        # By day number: whether the clock is ahead of standard time.
-        self.summer_time = summer_time
-        self.climate = Climate()
-        # The hours at which the load moved to a new level, each with its factor, and the product of all there were.
-        self.shifts: list[tuple[int, float]] = []
-        self.level = 1.0
-
-    @property
-    def capacity(self) -> int:
-        return len(self.load)
-
-    @property
-    def length(self) -> int:
-        """How many hours are held, missing ones included."""
-        return min(self.hour - self.first_hour, len(self.load))
-
-    @property
-    def latest(self) -> float:
-        """The load of the hour before `hour`."""
-        return self.load.item((self.hour - 1) % len(self.load))
-
-    def loads(self, hours: int) -> Floats:
-        """The last `hours` loads, oldest first and brought to today's level, or fewer if fewer are held."""
-        return self.padded_loads(min(hours, self.length))
-
-    def padded_loads(self, hours: int) -> Floats:
-        """As `loads`, with NaN for the hours that are not held."""
-        loads = unroll(self.load, self.hour, hours)
-        for hour, factor in self.shifts:
-            if hour > self.hour - hours:
-                loads[: hour - self.hour + hours] *= factor
-        return loads
-
-    def load_ring(self, hours: int) -> Singles:
-        """A ring whose last `hours` loads are at today's level, for a kernel to read. Mostly it is `load` itself."""
-        for hour, _ in self.shifts:
-            if hour > self.hour - hours:
-                return np.roll(self.padded_loads(hours).astype(np.float32), self.hour)
-        return self.load
-
-    def temperature_span(self, hours: int) -> Floats:
-        """The last `hours` temperatures with gaps filled, then the expected ones. All NaN without weather."""
-        span = np.empty(hours + HORIZON)
-        span_temperatures(self.temperature, self.hour, self.climate.state, self.expected_temperature, span)
-        return span
-
-    def temperatures(self, hours: int) -> Floats:
-        """The observed temperatures of the same hours as `loads`."""
-        return unroll(self.temperature, self.hour, min(hours, self.length))
-
-    def append(self, load: float, temperature: float = np.nan, forecast: Floats | None = None) -> None:
-        """Add the hour `hour`. `forecast` is the weather forecast for the `HORIZON` hours after it, NaN where none."""
-        _append(
-            self.load,
-            self.temperature,
-            self.climate.state,
-            self.hour,
-            float(load),
-            float(temperature),
-            NO_FORECAST if forecast is None else forecast,
-            self.expected_temperature,
-        )
-        self.hour += 1
-
-    def shift(self, hour: int, factor: float) -> None:
-        """Note that from `hour` on the load is `factor` times what it was, in place of any earlier note for `hour`."""
-        self.level *= factor / dict(self.shifts).get(hour, 1.0)
-        self.shifts = [shift for shift in self.shifts if shift[0] != hour and shift[0] > self.hour - self.capacity]
-        if factor != 1:
-            self.shifts.append((hour, factor))
-        if len(self.shifts) > SHIFTS_KEPT:
-            oldest, by = self.shifts.pop(0)
-            self.load[np.arange(self.hour - self.capacity, oldest) % self.capacity] *= by
-
-    def skip(self, hours: int) -> None:
-        """Add `hours` missing hours at once."""
-        skipped = np.arange(self.hour, self.hour + min(hours, self.capacity)) % self.capacity
-        self.load[skipped] = self.temperature[skipped] = np.nan
-        self.hour += hours
-
-    def mend(self, hour: int, load: float, temperature: float = np.nan) -> bool:
-        """Replace a past hour's load, and its temperature if one is given. False if the hour is too old to be held."""
-        if not self.hour - self.capacity <= hour < self.hour:
-            return False
-        self.first_hour = min(self.first_hour, hour)
-        self.load[hour % self.capacity] = load
-        if not np.isnan(temperature):
-            if np.isnan(self.temperature[hour % self.capacity]):
-                observe_late(self.climate.state, hour, float(temperature))
-            self.temperature[hour % self.capacity] = temperature
-        return True

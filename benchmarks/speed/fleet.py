@@ -103,8 +103,6 @@ def _copies(originals: list[Original], count: int) -> Iterator[tuple[Reading, di
         ensemble, stagger = meter.ensemble, int(generator.integers(2**32))
         for model in ensemble.models:
             if model.refit_hours:
-                ensemble.progress.standings[model.name].fit_at = (
-                    ensemble.timeline.hour + 1 + stagger % model.refit_hours
-                )
+                ensemble.schedule.models[model.name].fit_at = ensemble.timeline.hour + 1 + stagger % model.refit_hours
         load = round(reading.load * generator.normal(1, 0.003), 3)
         yield msgspec.structs.replace(reading, meter=f"{meter.id}-{number}", load=load), meter.parts()

@@ -10,7 +10,7 @@ import pandas as pd
 
 from benchmarks.speed.rig import Deployment, Servers, peak_megabytes, wait_until
 from benchmarks.speed.rows import Row
-from stream_app.meter.meter import read_notes
+from stream_app.meter.storage import read_stored
 from stream_app.worker.store import codec
 from tests.running import COMMAND
 
@@ -42,8 +42,8 @@ def measure(suite: Path, servers: Servers) -> Iterator[Row]:
         seconds, megabytes = time.perf_counter() - began, peak_megabytes(worker)
         for number in range(METERS):
             fields = site.redis.hgetall(f"{site.prefix}:meter:home-{number}")
-            header = read_notes(codec.read_part(codec.read_head(fields), "notes", fields)).header
-            if header.hour - header.first_hour != HOURS:
+            notes = read_stored(f"home-{number}", codec.read_parts(codec.read_head(fields), fields)).notes
+            if notes.hour - notes.first_hour != HOURS:
                 raise RuntimeError(f"meter home-{number} has not learned the whole year")
     measured = f"{seconds:.0f} s: {METERS * HOURS / seconds:,.0f} readings/s, {megabytes:,.0f} MB a worker"
     yield Row(

@@ -1,22 +1,25 @@
 """One meter's models, advanced together hour by hour: refits, failures, the blend and its intervals."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
-from models.arrays import Floats, Singles, Stored
-from models.base import Model
-from models.ensemble.blend import Blend, advance_blend
-from models.ensemble.intervals import COLUMNS, Intervals, advance_intervals
-from models.ensemble.peak import Peak, Top, advance_peak
-from models.ensemble.shifts import Shift, ShiftWatch, watch_level
+from models.arrays import Floats
+from models.base import Model, Stateful
+from models.ensemble.blend import Blend
+from models.ensemble.intervals import Intervals
+from models.ensemble.peak import Peak
+from models.ensemble.shifts import Shift, ShiftWatch
 from models.holiday_peaks import HolidayPeaks
+from models.input_series import Known
 from models.jit.kernel import borrowing, kernel
 from models.naive import SeasonalNaive
-from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, Holidays, Timeline
+from models.pages import FetchError, Pages
+from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK, NO_INPUTS, SOUND, Timeline, Verdict
 
 # A young meter's window grows fast, so it is refitted at these ages as well as on each model's schedule.
 EARLY_FITS = frozenset(days * HOURS_PER_DAY for days in (2, 3, 5, 7, 10, 14, 21, 28, 42))
@@ -29,14 +32,17 @@ NEVER = 2**62
 
 
 class Failure(NamedTuple):
+    """A model has raised an error or given no sane forecast, and sits out until it is refitted."""
+
     model: str
     cause: str
 
 
+# What an hour can bring that an operator should be told of.
 Finding = Failure | Shift
 
 
-class Standing(msgspec.Struct, array_like=True, gc=False):
+class ModelStatus(msgspec.Struct, omit_defaults=True, gc=False):
     """When a model is next fitted, whether it gave a forecast last hour, and when it last failed."""
 
     fit_at: int
@@ -44,160 +50,168 @@ class Standing(msgspec.Struct, array_like=True, gc=False):
     failed_at: int = -NEVER
 
 
-class Progress(msgspec.Struct, array_like=True):
-    """What the forecaster itself remembers."""
+class Schedule(msgspec.Struct):
+    """What the ensemble itself remembers, in order to refit its models and to judge them."""
 
     # Hours with a load since the meter started or came back from a long gap.
     age: int
     largest_load: float
-    standings: dict[str, Standing]
-
-
-@kernel
-def _sit_out_unsound(forecasts: Floats, largest_load: float) -> int:
-    """Blank the rows that are not sane throughout. Returns a bit for each of the others, from the lowest bit on."""
-    sound = 0
-    for m in range(len(forecasts)):
-        # The last is the naive forecast, which has nothing to give way to.
-        limit = ABSURD * largest_load + 1e-6 if m < len(forecasts) - 1 else np.inf
-        sane = 0
-        for k in range(HORIZON):
-            sane += abs(forecasts[m, k]) <= limit
-        if sane == HORIZON:
-            sound |= 1 << m
-        else:
-            forecasts[m] = np.nan
-    return sound
-
-
-@borrowing
-@kernel
-def _combine(
-    blend: Stored,
-    intervals: Stored,
-    peak: Stored,
-    shift_watch: Stored,
-    ring: Singles,
-    holidays: Holidays,
-    hour: int,
-    largest_load: float,
-    is_warming: bool,
-    forecasts: Floats,
-    weights: Floats,
-    blended: Floats,
-    rows: Floats,
-) -> tuple[int, Top, float]:
-    """From the models' forecasts to `rows`. It is one kernel since a call from Python costs as much as a step.
-
-    Returns what `_sit_out_unsound`, `advance_peak` and `watch_level` do.
-    """
-    load, naive = np.float64(ring[(hour - 1) % len(ring)]), len(forecasts) - 1
-    sound = _sit_out_unsound(forecasts, largest_load)
-    advance_blend(blend, hour, load, forecasts, weights, blended)
-    is_falling_back = naive > 0 and sound & ~(1 << naive) == 0
-    advance_intervals(intervals, hour, load, forecasts[naive] if is_falling_back else blended, rows)
-    top = advance_peak(peak, ring, holidays, hour, rows)
-    before = np.nan if is_warming else watch_level(shift_watch, ring, hour - 1, rows, intervals[0].typical[:])
-    return sound, top, before
+    models: dict[str, ModelStatus]
 
 
 class Ensemble:
-    """Blends `models`, and falls back on the seasonal naive forecast when none of them has one.
+    """Blends `models`, and falls back on the seasonal naive forecast where none of them has one.
 
-    After `advance`, `rows` holds `COLUMNS` for the `HORIZON` hours from `timeline.hour` on, and `forecasts` a row for
-    each of `self.models`. `stagger` shifts the refit schedule, so that a fleet's refits are spread over time.
+    After `advance`, `rows` holds the columns of the timeline's spec for each hour from `timeline.hour` on, and
+    `forecasts` a row for each of `self.models`. `stagger` shifts the refit schedule, to spread a fleet's refits.
+
+    >>> ensemble = Ensemble(Timeline(hour=480_000), [SeasonalNaive()])
+    >>> for hour in range(2 * HOURS_PER_WEEK):
+    ...     findings = ensemble.advance(100.0 + hour % 24)
+    >>> ensemble.rows[:3, 0].tolist(), ensemble.tomorrows_peak
+    ([100.0, 101.0, 102.0], 123.0)
     """
 
     def __init__(self, timeline: Timeline, models: Sequence[Model], stagger: int = 0) -> None:
-        self.timeline = timeline
-        self.stagger = stagger
-        others = [model for model in models if model.name != SeasonalNaive.name]
-        self.models = [*others, SeasonalNaive()]
-        self.blend = Blend(len(models))
-        self.intervals = Intervals()
+        spec = timeline.spec
+        self.timeline, self.stagger = timeline, stagger
+        # The naive model is always there, and last. It is in the blend only if it was asked for.
+        self.models = [*(model for model in models if model.name != SeasonalNaive.name), SeasonalNaive()]
+        self.blended_models = self.models[: len(models)]
+        self.blend = Blend(len(models), spec)
+        self.intervals = Intervals(spec)
         self.holiday_peaks = HolidayPeaks() if timeline.capacity >= HolidayPeaks.least_capacity else None
-        sources = {model.name: model.peak for model in models if type(model).peak is not Model.peak}
+        peak_sources = {model.name: model.peak for model in models if type(model).peak is not Model.peak}
         if self.holiday_peaks:
-            sources[self.holiday_peaks.name] = self.holiday_peaks.peak
-        self.peak = Peak(sources)
+            peak_sources[self.holiday_peaks.name] = self.holiday_peaks.peak
+        self.peak = Peak(peak_sources, spec)
         self.shift_watch = ShiftWatch()
-        standings = {model.name: Standing(self._next_fit(model)) for model in self.models}
-        self.progress = Progress(0, 0.0, standings)
-        self.forecasts: Floats = np.full((len(self.models), HORIZON), np.nan)
-        self.rows: Floats = np.full((HORIZON, len(COLUMNS)), np.nan)
+        self.schedule = Schedule(0, 0.0, {model.name: ModelStatus(self._next_fit(model)) for model in self.models})
+
+        self.reaches = np.array([min(model.reach_hours or NEVER, spec.horizon_hours) for model in self.models])
+        self.forecasts: Floats = np.full((len(self.models), spec.horizon_hours), np.nan)
+        self.rows: Floats = np.full((spec.horizon_hours, len(spec.columns)), np.nan)
         self.tomorrows_peak = math.nan
-        self._blended: Floats = np.empty(HORIZON)
-        self._outs = list(self.forecasts)
+        self._blended: Floats = np.empty(spec.horizon_hours)
+        self._within_reach = [row[:reach] for row, reach in zip(self.forecasts, self.reaches, strict=True)]
 
     @property
     def is_warming(self) -> bool:
-        return self.progress.age < WARMING_HOURS
+        return self.schedule.age < WARMING_HOURS
 
     @property
     def is_falling_back(self) -> bool:
         """Whether models other than the naive one were asked for, and none of them has a forecast."""
         for model in self.models[:-1]:
-            if self.progress.standings[model.name].ready:
+            if self.schedule.models[model.name].ready:
                 return False
         return len(self.models) > 1
 
+    @property
+    def learners(self) -> list[Stateful]:
+        """The models, and the holiday model if there is one."""
+        return [*self.models, self.holiday_peaks] if self.holiday_peaks else [*self.models]
+
     def start_at(self, hour: int) -> None:
         """Set the hour of the first reading."""
-        self.timeline.first_hour = self.timeline.hour = hour
+        self.timeline.first_hour = hour
+        self.timeline.resume_at(hour)
         for model in self.models:
-            self.progress.standings[model.name].fit_at = self._next_fit(model)
+            self.schedule.models[model.name].fit_at = self._next_fit(model)
 
-    def advance(self, load: float, temperature: float = math.nan, weather: Floats | None = None) -> list[Finding]:
-        """Take in one hour, NaN if it is missing, and forecast. `weather` is as in `Timeline.append`."""
-        timeline, progress = self.timeline, self.progress
-        timeline.append(load, temperature, weather)
-        is_read = not math.isnan(load)
-        if is_read:
-            progress.age += 1
-            if abs(load) > progress.largest_load:
-                progress.largest_load = abs(float(load))
-        were_ready, errors = self._run_models(is_read)
-        sound, (peak, top, width), log_ratio_before = _combine(
-            self.blend.state,
-            self.intervals.state,
-            self.peak.state,
-            self.shift_watch.state,
-            timeline.load,
-            timeline.holidays,
-            timeline.hour,
-            progress.largest_load,
-            self.is_warming,
-            self.forecasts,
-            self.blend.weights,
-            self._blended,
-            self.rows,
-        )
-        findings = self._review_models(sound, errors) if errors or sound != were_ready else []
+    def advance(
+        self,
+        load: float,
+        temperature: float = math.nan,
+        forecast: Floats | None = None,
+        *,
+        verdict: Verdict = SOUND,
+        inputs: Mapping[str, Known] = NO_INPUTS,
+    ) -> list[Finding]:
+        """Take in one hour, given as to `Timeline.append`, and forecast."""
+        timeline = self.timeline
+        timeline.append(load, temperature, forecast, verdict=verdict, inputs=inputs)
+        load = timeline.latest
+        if is_read := not math.isnan(load):
+            self.schedule.age += 1
+            self._note_size(load)
+
+        findings = self._run_models(is_read)
+        self.blend.advance(timeline.hour, load, self.forecasts, self._blended)
+        self.intervals.advance(timeline.hour, load, self._blended, self.rows)
         if self.holiday_peaks:
             self.holiday_peaks.update(timeline)
-        self.tomorrows_peak = self.peak.consult(timeline, peak, top, width) if self.peak.sources else peak
-        if not math.isnan(log_ratio_before):
-            shift = self.shift_watch.shift(log_ratio_before)
+        self.tomorrows_peak = self.peak.advance(timeline, self.rows)
+
+        if not self.is_warming and (shift := self.shift_watch.advance(timeline, self.rows, self.intervals)):
             self._follow(shift)
             findings.append(shift)
         return findings
 
-    def mend(self, hour: int, load: float, temperature: float) -> bool:
-        """As `Timeline.mend`."""
-        is_held = self.timeline.mend(hour, load, temperature)
-        if is_held and abs(load) > self.progress.largest_load:
-            self.progress.largest_load = abs(float(load))
-        return is_held
+    def correct(self, hour: int, load: float, verdict: Verdict = SOUND) -> None:
+        """As `Timeline.correct`. The models see the change in their lags and at their next refit."""
+        self.timeline.correct(hour, load, verdict)
+        if verdict is SOUND:
+            self._note_size(load)
 
     def skip_long_gap(self, until_hour: int) -> bool:
         """Bound the cost of a gap, and say if hours were skipped. Whole weeks keep the seasons' phase."""
         gap = until_hour - self.timeline.hour
-        if gap > LONGEST_GAP_HOURS:
-            self.timeline.skip((gap // HOURS_PER_WEEK - 1) * HOURS_PER_WEEK)
-            for learner in (self.blend, self.intervals, self.peak, self.shift_watch):
-                learner.forget_pending()
-            self.progress.age = 0
-        return gap > LONGEST_GAP_HOURS
+        if gap <= LONGEST_GAP_HOURS:
+            return False
+        self.timeline.skip((gap // HOURS_PER_WEEK - 1) * HOURS_PER_WEEK)
+        for learner in (self.blend, self.intervals, self.peak, self.shift_watch):
+            learner.forget_pending()
+        self.schedule.age = 0
+        return True
+
+    def pages_for_next_hour(self) -> Iterator[tuple[Pages, int]]:
+        """As `Stateful.pages_for_next_hour`, for all the learners."""
+        for learner in self.learners:
+            yield from learner.pages_for_next_hour(self.timeline)
+
+    def _note_size(self, load: float) -> None:
+        if abs(load) > self.schedule.largest_load:
+            self.schedule.largest_load = abs(float(load))
+
+    def _run_models(self, is_read: bool) -> list[Finding]:
+        """Fill `forecasts`, refitting the models that are due. One that fails has a row of NaN."""
+        timeline, statuses = self.timeline, self.schedule.models
+        fits_early = is_read and self.schedule.age in EARLY_FITS
+        errors = {}
+        for model, out in zip(self.models, self._within_reach, strict=True):
+            status = statuses[model.name]
+            try:
+                if (is_read and timeline.hour >= status.fit_at) or (fits_early and model.refit_hours):
+                    status.fit_at = self._next_fit(model)
+                    model.fit(timeline)
+                    model.forecast(timeline, out)
+                else:
+                    model.advance(timeline, out)
+            except FetchError:
+                raise
+            # Whatever went wrong in one model, the others still have a forecast to give.
+            except Exception as error:
+                errors[model.name] = f"{type(error).__name__}: {error}"
+                out[:] = np.nan
+
+        _blank_insane_rows(self.forecasts, self.reaches, self.schedule.largest_load)
+        failures: list[Finding] = []
+        for m, model in enumerate(self.models):
+            status, is_ready = statuses[model.name], not math.isnan(self.forecasts.item(m, 0))
+            if not is_ready and (status.ready or model.name in errors):
+                failures += self._fail(model, errors.get(model.name, "its forecast was not a sane number"))
+            status.ready = is_ready
+        return failures
+
+    def _fail(self, model: Model, cause: str) -> list[Failure]:
+        """Clear a model, and have it refitted: at once, or in a day if it failed within one. Report it once a week."""
+        hour, status = self.timeline.hour, self.schedule.models[model.name]
+        is_news = hour - status.failed_at > HOURS_PER_WEEK
+        status.fit_at = min(status.fit_at, max(hour + 1, status.failed_at + HOURS_PER_DAY))
+        status.failed_at = hour
+        model.reset()
+        return [Failure(model.name, cause)] if is_news else []
 
     def _follow(self, shift: Shift) -> None:
         """Bring the past to the new level, and have the models refitted on it at the next reading."""
@@ -205,46 +219,25 @@ class Ensemble:
         self.blend.rescale(shift.factor / shift.before)
         self.intervals.rescale(shift.factor / shift.before)
         self.peak.forget_pending()
-        for standing in self.progress.standings.values():
-            standing.fit_at = self.timeline.hour
-
-    def _run_models(self, is_read: bool) -> tuple[int, dict[str, str]]:
-        """Returns a bit for each model that was ready an hour ago, and the errors raised, by model."""
-        timeline, standings, were_ready, errors = self.timeline, self.progress.standings, 0, {}
-        fits_early = is_read and self.progress.age in EARLY_FITS
-        for m, model in enumerate(self.models):
-            standing, out = standings[model.name], self._outs[m]
-            were_ready |= standing.ready << m
-            try:
-                if (is_read and timeline.hour >= standing.fit_at) or (fits_early and model.refit_hours):
-                    standing.fit_at = self._next_fit(model)
-                    model.fit(timeline)
-                    model.forecast(timeline, out)
-                else:
-                    model.advance(timeline, out)
-            # Whatever went wrong in one model, the others still have a forecast to give.
-            except Exception as error:
-                errors[model.name] = f"{type(error).__name__}: {error}"
-                out[:] = np.nan
-        return were_ready, errors
-
-    def _review_models(self, sound: int, errors: dict[str, str]) -> list[Finding]:
-        """Clear the models that failed, and have them refitted: at once, or in a day if they failed within one."""
-        hour = self.timeline.hour
-        failures: list[Finding] = []
-        for m, model in enumerate(self.models):
-            standing, is_sound = self.progress.standings[model.name], bool(sound >> m & 1)
-            if not is_sound and (standing.ready or model.name in errors):
-                if hour - standing.failed_at > HOURS_PER_WEEK:
-                    failures.append(Failure(model.name, errors.get(model.name, "its forecast was not a sane number")))
-                standing.fit_at = min(standing.fit_at, max(hour + 1, standing.failed_at + HOURS_PER_DAY))
-                standing.failed_at = hour
-                model.state.view(np.uint8)[:] = 0
-            standing.ready = is_sound
-        return failures
+        for status in self.schedule.models.values():
+            status.fit_at = self.timeline.hour
 
     def _next_fit(self, model: Model) -> int:
         if model.refit_hours is None:
             return NEVER
         hour = self.timeline.hour
         return hour + 1 + (self.stagger - hour - 1) % model.refit_hours
+
+
+@borrowing
+@kernel
+def _blank_insane_rows(forecasts: Floats, reaches: NDArray[np.int64], largest_load: float) -> None:
+    """Set a model's whole row to NaN unless every value within its reach is a sane number."""
+    for m in range(len(forecasts)):
+        # The last is the naive forecast, which has nothing to give way to.
+        limit = ABSURD * largest_load + 1e-6 if m < len(forecasts) - 1 else np.inf
+        sane = 0
+        for k in range(reaches[m]):
+            sane += abs(forecasts[m, k]) <= limit
+        if sane < reaches[m]:
+            forecasts[m] = np.nan

@@ -13,61 +13,177 @@ import numpy as np
 
 from models.arrays import Floats, Singles, State, Stored, new_state
 from models.jit.kernel import kernel, vector_kernel
-from models.leads import BELOW, LEAD_COUNT, LEADS, PENDING, SHARE_ABOVE, pending_slot
-from models.timeline import HORIZON
+from models.leads import NEXT_HOUR, leads_to, pending_slot
+from models.periods import HOURS_PER_DAY
+from models.spec import DEFAULT_SPEC, FORECAST, ForecastSpec
 
-# The columns of a forecast's rows.
-COLUMNS = ("forecast", "p05", "p10", "p90", "p95")
-FORECAST, P05, P10, P90, P95 = range(len(COLUMNS))
-PROBABILITIES = np.array([0.05, 0.10, 0.90, 0.95])
-# The Laplace distribution's quantiles, in mean absolute errors.
-STARTING_QUANTILES = np.array([-2.3, -1.6, 1.6, 2.3])
-# The mean absolute error assumed before any has been seen, as a share of the load.
-STARTING_ERROR = 0.15
-SIZE_HOURS = 150
+# The mean absolute error that is assumed at first, as a share of the load, and the hours until it counts no more.
+STARTING_ERROR, STARTING_HOURS = 0.15, 48
+# `typical` is a running mean over about this many hours.
+TYPICAL_HOURS = 150
 BY_HOUR_GAIN = 0.03
 QUANTILE_GAIN = 0.02
-# One error counts as at most this many typical ones.
+# One error counts as at most this many typical ones, or else one level shift would widen the intervals for weeks.
 LARGEST_SURPRISE = 8.0
-# Leads that share a pattern over the day.
-PATTERN_OF_LEAD = np.array([0, 1, 1, 1, 2, 2, 2, 2, 2])
+# Leads share their pattern over the day: one is for the next hour, one for up to this many hours, one for the rest.
+PATTERNS, SHORT_LEAD_HOURS = 3, 6
 
 LAYOUT = np.dtype(
     [
-        ("pending", "f4", (PENDING,)),
-        ("pending_scale", "f4", (PENDING,)),
-        ("typical", "f4", (LEAD_COUNT,)),
-        ("by_hour", "f4", (3, 24)),
-        ("quantiles", "f4", (LEAD_COUNT, 4)),
-        ("scored", "u2", (LEAD_COUNT,)),
+        ("by_hour", "f4", (PATTERNS, HOURS_PER_DAY)),
+        # Hours since the last load.
         ("unread", "u2"),
         ("has_exported", "?"),
     ],
     align=True,
 )
+# At one lead: the typical error, and the hours that it is over.
+ERROR = np.dtype([("typical", "f4"), ("scored", "u2")], align=True)
+# A forecast that waits for its hour, and the size of error that was expected of it.
+PENDING = np.dtype([("forecast", "f4"), ("scale", "f4")])
+
+
+class Intervals:
+    """Quantiles that never cross, and are not negative for a meter that has never exported.
+
+    >>> rows = np.empty((48, 5))
+    >>> Intervals().advance(hour=1000, load=100.0, forecast=np.full(48, 100.0), rows=rows)
+    >>> dict(zip(DEFAULT_SPEC.columns, rows[0].round(1).tolist()))
+    {'forecast': 100.0, 'p05': 65.5, 'p10': 76.0, 'p90': 124.0, 'p95': 134.5}
+    """
+
+    def __init__(self, spec: ForecastSpec = DEFAULT_SPEC) -> None:
+        self.leads, self.probabilities = leads_to(spec.horizon_hours), np.array(spec.quantiles)
+        self.state = new_state(LAYOUT)
+        self.state["by_hour"] = 1
+        self.errors: Stored = np.zeros(len(self.leads.hours), ERROR)
+        # q, by lead and quantile.
+        self.quantiles: Singles = np.tile(_laplace_quantiles(self.probabilities), (len(self.errors), 1))
+        self.pending: Stored = np.zeros(self.leads.slot_count, PENDING)
+        self.forget_pending()
+        # Views of `errors`, made once.
+        self.typical_errors: Singles = self.errors["typical"]
+        self._scored = self.errors["scored"]
+
+    @property
+    def next_hour_error(self) -> float:
+        """NaN until a forecast has been scored."""
+        return self.typical_errors.item(NEXT_HOUR) if self._scored.item(NEXT_HOUR) else math.nan
+
+    def advance(self, hour: int, load: float, forecast: Floats, rows: Floats) -> None:
+        """Learn from the load of `hour - 1`, and fill `rows` with the spec's columns for each forecast hour."""
+        learned = self.state, self.errors, self.quantiles, self.pending
+        _advance(*learned, self.probabilities, self.leads.table, self.leads.steps, hour, load, forecast, rows)
+
+    def rescale(self, factor: float) -> None:
+        """Carry what has been learned over to a load that is `factor` times as large."""
+        self.errors["typical"] *= factor
+        self.forget_pending()
+
+    def forget_pending(self) -> None:
+        self.pending["forecast"] = np.nan
+
+
+def _laplace_quantiles(probabilities: Floats) -> Singles:
+    """Where q starts: the Laplace distribution's quantiles, in mean absolute errors."""
+    size = -np.log(2 * np.minimum(probabilities, 1 - probabilities))
+    start: Singles = np.copysign(size, probabilities - 0.5).round(1).astype(np.float32)
+    return start
 
 
 @kernel
-def _learn(state: State, hour: int, load: float) -> None:
+def _advance(
+    stored: Stored,
+    errors: Stored,
+    quantiles: Singles,
+    pending: Stored,
+    probabilities: Floats,
+    leads: Stored,
+    steps: Stored,
+    hour: int,
+    load: float,
+    forecast: Floats,
+    rows: Floats,
+) -> None:
+    state, is_read = stored[0], math.isfinite(load)
     state.has_exported |= load < 0
-    for lead in range(LEAD_COUNT):
-        slot = pending_slot(lead, hour)
-        error, scale = load - state.pending[slot], state.pending_scale[slot]
-        if not math.isfinite(error):
-            continue
-        # Not to the full, or one level shift would widen the intervals for weeks.
-        size = min(abs(error), max(LARGEST_SURPRISE * scale, 0.05 * abs(load))) if scale > 0 else abs(error)
-        if scale > 0 and error != 0:
-            for i in range(4):
-                below = error < state.quantiles[lead, i] * scale
-                state.quantiles[lead, i] += QUANTILE_GAIN * (PROBABILITIES[i] - below)
-        pattern = state.by_hour[PATTERN_OF_LEAD[lead]]
-        if state.typical[lead] > 0:
-            sharing = 1 + 2 * PATTERN_OF_LEAD[lead]
-            surprise = min(abs(error) / state.typical[lead], LARGEST_SURPRISE)
-            pattern[hour % 24] += BY_HOUR_GAIN / sharing * (surprise - pattern[hour % 24])
-        state.scored[lead] = min(state.scored[lead] + 1, SIZE_HOURS)
-        state.typical[lead] += (size - state.typical[lead]) / state.scored[lead]
+    state.unread = 0 if is_read else min(state.unread + 1, len(steps))
+
+    # 1. Learn from the forecasts that were made for the hour just read.
+    for lead in range(len(leads)):
+        issued = pending[pending_slot(leads, lead, hour - 1)]
+        error = load - issued.forecast
+        if math.isfinite(error):
+            _learn_quantiles(quantiles[lead], probabilities, error, issued.scale)
+            _learn_pattern(state, _pattern_of(leads[lead].hours), hour - 1, error, errors[lead].typical)
+            _learn_typical(errors[lead], error, issued.scale, load)
+
+    # 2. The size of error to expect, by lead and time of day.
+    level, scales = _mean_size(forecast), np.empty((len(leads), HOURS_PER_DAY))
+    for lead in range(len(leads)):
+        expected, pattern = _expected_error(errors[lead], level), _pattern_of(leads[lead].hours)
+        for time_of_day in range(HOURS_PER_DAY):
+            scales[lead, time_of_day] = expected * state.by_hour[pattern, time_of_day]
+
+    # 3. The rows. After missing hours, a forecast is in truth from further back.
+    floor, first_upper = -np.inf if state.has_exported else 0.0, np.searchsorted(probabilities, 0.5)
+    for k in range(len(forecast)):
+        step, time_of_day = steps[min(k + state.unread, len(steps) - 1)], (hour + k) % HOURS_PER_DAY
+        below, above = step.below, step.below + 1
+        of_below = (1 - step.share_above) * scales[below, time_of_day]
+        of_above = step.share_above * scales[above, time_of_day]
+        rows[k, FORECAST] = middle = max(forecast[k], floor)
+        # Going outwards from the middle, no quantile may cross the one inside it.
+        inner = middle
+        for i in range(first_upper - 1, -1, -1):
+            spread = of_below * quantiles[below, i] + of_above * quantiles[above, i]
+            rows[k, 1 + i] = inner = min(max(middle + spread, floor), inner)
+        inner = middle
+        for i in range(first_upper, len(probabilities)):
+            spread = of_below * quantiles[below, i] + of_above * quantiles[above, i]
+            rows[k, 1 + i] = inner = max(middle + spread, inner)
+
+    # 4. Keep the forecasts to learn from.
+    for lead in range(len(leads)):
+        issued, k = pending[pending_slot(leads, lead, hour - 1)], leads[lead].hours - 1
+        issued.forecast = rows[k, FORECAST] if is_read else np.nan
+        issued.scale = scales[lead, (hour + k) % HOURS_PER_DAY]
+
+
+@kernel
+def _pattern_of(lead_hours: int) -> int:
+    return int(lead_hours > 1) + int(lead_hours > SHORT_LEAD_HOURS)
+
+
+@kernel
+def _learn_quantiles(quantiles: Singles, probabilities: Floats, error: float, scale: float) -> None:
+    if scale > 0 and error != 0:
+        for i in range(len(quantiles)):
+            is_below = error < quantiles[i] * scale
+            quantiles[i] += QUANTILE_GAIN * (probabilities[i] - is_below)
+
+
+@kernel
+def _learn_pattern(state: State, pattern: int, hour: int, error: float, typical: float) -> None:
+    if typical > 0:
+        # The patterns are shared by 1, 3 and 5 of the leads up to 48 hours.
+        gain, time_of_day = BY_HOUR_GAIN / (1 + 2 * pattern), hour % HOURS_PER_DAY
+        surprise = min(abs(error) / typical, LARGEST_SURPRISE)
+        state.by_hour[pattern, time_of_day] += gain * (surprise - state.by_hour[pattern, time_of_day])
+
+
+@kernel
+def _learn_typical(at_lead: State, error: float, scale: float, load: float) -> None:
+    size = min(abs(error), max(LARGEST_SURPRISE * scale, 0.05 * abs(load))) if scale > 0 else abs(error)
+    at_lead.scored = min(at_lead.scored + 1, TYPICAL_HOURS)
+    at_lead.typical += (size - at_lead.typical) / at_lead.scored
+
+
+@kernel
+def _expected_error(at_lead: State, level: float) -> float:
+    """Over all times of day. The starting guess counts as a few hours, and is gone once `typical` is learned."""
+    guessed = max(1 - at_lead.scored / STARTING_HOURS, 0.0) ** 2
+    return float(guessed * STARTING_ERROR * level + (1 - guessed) * at_lead.typical)
 
 
 @vector_kernel
@@ -76,76 +192,3 @@ def _mean_size(forecast: Floats) -> float:
     for k in range(len(forecast)):
         total += abs(forecast[k])
     return total / len(forecast)
-
-
-@kernel
-def _expected_error(state: State, lead: int, level: float) -> float:
-    """Over all times of day. The starting guess counts as a few hours, and is gone once `typical` is learned."""
-    guessed = max(1 - state.scored[lead] / 48, 0.0) ** 2
-    return float(guessed * STARTING_ERROR * level + (1 - guessed) * state.typical[lead])
-
-
-@kernel
-def _spread(state: State, lead: int, lower: float, upper: float, quantile: int) -> float:
-    """From the forecast to a quantile, given the scales that `lead` and the one above it contribute."""
-    return float(lower * state.quantiles[lead, quantile] + upper * state.quantiles[lead + 1, quantile])
-
-
-@kernel
-def advance_intervals(stored: Stored, hour: int, load: float, forecast: Floats, rows: Floats) -> None:
-    """`Intervals.advance` for kernels."""
-    state = stored[0]
-    if math.isfinite(load):
-        _learn(state, hour - 1, load)
-    # After missing hours, the forecast is in truth from further back.
-    state.unread = 0 if math.isfinite(load) else min(state.unread + 1, HORIZON)
-    level, errors = _mean_size(forecast), np.empty(LEAD_COUNT)
-    for lead in range(LEAD_COUNT):
-        errors[lead] = _expected_error(state, lead, level)
-    floor, time_of_day = -np.inf if state.has_exported else 0.0, hour % 24
-    for k in range(len(forecast)):
-        step = min(k + state.unread, HORIZON - 1)
-        below, share = BELOW[step], SHARE_ABOVE[step]
-        lower = (1 - share) * errors[below] * state.by_hour[PATTERN_OF_LEAD[below], time_of_day]
-        upper = share * errors[below + 1] * state.by_hour[PATTERN_OF_LEAD[below + 1], time_of_day]
-        middle = max(forecast[k], floor)
-        p10 = min(max(middle + _spread(state, below, lower, upper, 1), floor), middle)
-        p05 = min(max(middle + _spread(state, below, lower, upper, 0), floor), p10)
-        p90 = max(middle + _spread(state, below, lower, upper, 2), middle)
-        p95 = max(middle + _spread(state, below, lower, upper, 3), p90)
-        rows[k, FORECAST], rows[k, P05], rows[k, P10], rows[k, P90], rows[k, P95] = middle, p05, p10, p90, p95
-        time_of_day = time_of_day + 1 if time_of_day < 23 else 0
-    for lead in range(LEAD_COUNT):
-        slot, k = pending_slot(lead, hour - 1), LEADS[lead] - 1
-        state.pending[slot] = np.nan if state.unread else rows[k, FORECAST]
-        state.pending_scale[slot] = errors[lead] * state.by_hour[PATTERN_OF_LEAD[lead], (hour + k) % 24]
-
-
-class Intervals:
-    """Quantiles that never cross, and are not negative for a meter that has never exported."""
-
-    def __init__(self) -> None:
-        self.state = new_state(LAYOUT)
-        self.state["by_hour"] = 1
-        self.state["quantiles"] = STARTING_QUANTILES
-        self.forget_pending()
-        # The recent mean absolute error at each lead: a view of the state.
-        self.errors: Singles = self.state["typical"][0]
-        self._scored = self.state["scored"][0]
-
-    @property
-    def next_hour_error(self) -> float:
-        """NaN until a forecast has been scored."""
-        return self.errors.item(0) if self._scored.item(0) else math.nan
-
-    def advance(self, hour: int, load: float, forecast: Floats, rows: Floats) -> None:
-        """Learn from the load of `hour - 1`, and write a row of `COLUMNS` for each forecast from `hour` on."""
-        advance_intervals(self.state, hour, load, forecast, rows)
-
-    def rescale(self, factor: float) -> None:
-        """Carry what has been learned over to a load that is `factor` times as large."""
-        self.state["typical"] *= factor
-        self.forget_pending()
-
-    def forget_pending(self) -> None:
-        self.state["pending"] = np.nan

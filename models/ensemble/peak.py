@@ -15,8 +15,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from models.arrays import Floats, Singles, State, Stored, new_state
-from models.ensemble.intervals import FORECAST, P10, P90
 from models.jit.kernel import kernel
+from models.pages import FetchError
+from models.spec import DEFAULT_SPEC, FORECAST, ForecastSpec
 from models.timeline import HOURS_PER_DAY, Holidays, Timeline, peak_of_day
 
 # Each part of the day is judged by the issue at its third hour: 02:00, 10:00 and 18:00.
@@ -69,15 +70,15 @@ def _learn(state: State, day: int, kind: int, actual: float) -> None:
 
 
 @kernel
-def advance_peak(stored: Stored, ring: Singles, holidays: Holidays, hour: int, rows: Floats) -> Top:
-    """Learn from a day that has just ended, and find the top of tomorrow's curve in `rows`."""
+def _advance(stored: Stored, ring: Singles, holidays: Holidays, hour: int, rows: Floats, p10: int, p90: int) -> Top:
+    """Learn from a day that has ended, and find tomorrow's top in `rows`, of which `p10` and `p90` are columns."""
     state, day, part = stored[0], hour // HOURS_PER_DAY, hour % HOURS_PER_DAY // PART_HOURS
     if hour % HOURS_PER_DAY == 0:
         _learn(state, day - 1, int(holidays[day - 1] != 0), peak_of_day(ring, day - 1))
     top = midnight = HOURS_PER_DAY - hour % HOURS_PER_DAY
     for k in range(midnight, midnight + HOURS_PER_DAY):
         top = k if rows[k, FORECAST] > rows[top, FORECAST] else top
-    width = rows[top, P90] - rows[top, P10]
+    width = rows[top, p90] - rows[top, p10]
     peak = rows[top, FORECAST] + state.uplift[int(holidays[day + 1] != 0), part] * width
     if hour % PART_HOURS == JUDGED_HOUR:
         state.pending[(day + 1) % 2, part] = peak
@@ -103,7 +104,7 @@ def _learn_source(stored: Stored, day: int, kind: int, actual: float) -> None:
                 best, state.weight[kind, part] = total - math.sqrt(variance), weight
 
 
-class Source:
+class PeakSource:
     """A forecast of tomorrow's peak made apart from the curve, and the weight that it has earned.
 
     The weight is the one whose gain in relative error, less one standard error of that gain, is the largest. So a
@@ -117,6 +118,7 @@ class Source:
         self._weights = self.state["weight"]
 
     def pull(self, timeline: Timeline, peak: float, top: float, width: float) -> float:
+        """Move `peak` towards this source's forecast. `top` and `width` are as in `Top`."""
         tomorrow, part = timeline.hour // HOURS_PER_DAY + 1, timeline.hour % HOURS_PER_DAY // PART_HOURS
         weight: float = self._weights.item(0, int(timeline.holidays.item(tomorrow) != 0), part)
         is_judged = timeline.hour % PART_HOURS == JUDGED_HOUR
@@ -124,6 +126,8 @@ class Source:
             return peak
         try:
             way = float(self.forecast(timeline)) - peak
+        except FetchError:
+            raise
         # Whatever went wrong in the source, there is a peak to give without it.
         except Exception:
             return peak
@@ -141,22 +145,23 @@ class Source:
 class Peak:
     """The uplifted top of the curve, combined with `sources` in their order. Each gives tomorrow's peak or NaN."""
 
-    def __init__(self, sources: Mapping[str, Callable[[Timeline], float]] | None = None) -> None:
+    def __init__(
+        self, sources: Mapping[str, Callable[[Timeline], float]] | None = None, spec: ForecastSpec = DEFAULT_SPEC
+    ) -> None:
         self.state = new_state(LAYOUT)
         self.state["uplift"] = STARTING_UPLIFT
-        self.sources = {name: Source(forecast) for name, forecast in (sources or {}).items()}
+        self._columns = spec.columns.index("p10"), spec.columns.index("p90")
+        self.sources = {name: PeakSource(forecast) for name, forecast in (sources or {}).items()}
         self.forget_pending()
 
     def advance(self, timeline: Timeline, rows: Floats) -> float:
         """Learn from a day that has just ended, and give tomorrow's peak for the forecast `rows`."""
-        return self.consult(timeline, *advance_peak(self.state, timeline.load, timeline.holidays, timeline.hour, rows))
-
-    def consult(self, timeline: Timeline, peak: float, top: float, width: float) -> float:
-        """The sources' part of `advance`, given the `Top`."""
+        loads, holidays = timeline.recent_loads, timeline.holidays
+        peak, top, width = _advance(self.state, loads, holidays, timeline.hour, rows, *self._columns)
         for source in self.sources.values():
             if timeline.hour % HOURS_PER_DAY == 0:
                 day = timeline.hour // HOURS_PER_DAY - 1
-                source.learn(day, bool(timeline.holidays[day]), peak_of_day(timeline.load, day))
+                source.learn(day, bool(holidays[day]), peak_of_day(loads, day))
             peak = source.pull(timeline, peak, top, width)
         return peak
 

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from models.arrays import Floats, Singles, State, Stored, new_state
-from models.ensemble.intervals import FORECAST
+from models.ensemble.intervals import Intervals
 from models.jit.kernel import kernel, vector_kernel
-from models.leads import DAY_AHEAD
-from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK
+from models.leads import DAY_AHEAD, NEXT_HOUR
+from models.spec import FORECAST
+from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, Timeline
 
 # The least change that counts, as a log ratio, and the least in usual errors.
 LEAST_SHIFT = 0.15
@@ -24,10 +25,10 @@ SHIFT_ERRORS = 4.0
 # Ratios may scatter around their mean by this share of it.
 STEADINESS = 0.3
 # Hours into a case at which the ratio is measured. The last closes it.
-VERDICTS = (6, 12, 24, HORIZON)
+MEASURED_AT = (6, 12, 24, HORIZON)
 # The load is back once this many hours in a row are nearer the old level than the new.
 RETURN_HOURS = 3
-# Readings that screening held back may have been mended in since, so a jump can lie this far before its case.
+# Readings that screening held back may have been accepted since, so a jump can lie this far before its case.
 HELD_HOURS = 6
 
 LAYOUT = np.dtype(
@@ -75,7 +76,7 @@ def _mean_reference(state: State) -> float:
 def _open_case(state: State, ring: Singles, hour: int, errors: Singles) -> bool:
     level, load = _mean_reference(state), ring[hour % len(ring)]
     jump = abs(_log_ratio(load, state.reference[0]))
-    if not jump > max(LEAST_SHIFT / 2, JUMP_ERRORS * errors[0] / level):
+    if not jump > max(LEAST_SHIFT / 2, JUMP_ERRORS * errors[NEXT_HOUR] / level):
         return False
     state.start = hour
     while hour - state.start < HELD_HOURS and abs(math.log(ring[(state.start - 1) % len(ring)] / load)) < jump / 3:
@@ -104,10 +105,10 @@ def _follow_case(state: State, ring: Singles, hour: int) -> None:
     state.hours += 1
     if state.hours_back >= RETURN_HOURS:
         state.applied, state.hours = 0.0, 0
-    elif state.hours in VERDICTS and state.readings >= VERDICTS[0] - 1:
+    elif state.hours in MEASURED_AT and state.readings >= MEASURED_AT[0] - 1:
         mean = state.ratio_sum / state.readings
         scatter = math.sqrt(max(state.square_sum / state.readings - mean * mean, 0.0))
-        # An early verdict takes a larger ratio: a thunderstorm can hold a load down for half a day.
+        # An early decision takes a larger ratio: a thunderstorm can hold a load down for half a day.
         needed = state.threshold * max(math.sqrt(HOURS_PER_DAY / state.hours), 1.0)
         has_moved = max(state.moved_sums[0] / state.ratio_sum, state.moved_sums[1] / state.ratio_sum) > 0.6
         state.applied = mean if has_moved and abs(mean) > needed and scatter < STEADINESS * abs(mean) else 0.0
@@ -115,7 +116,7 @@ def _follow_case(state: State, ring: Singles, hour: int) -> None:
 
 
 @kernel
-def watch_level(stored: Stored, ring: Singles, hour: int, rows: Floats, errors: Singles) -> float:
+def _watch_level(stored: Stored, ring: Singles, hour: int, rows: Floats, errors: Singles) -> float:
     """Judge the load of `hour`. `rows` is the forecast made since, and `errors` the usual ones by lead.
 
     Returns the log ratio that was applied until now if it has changed, and otherwise NaN.
@@ -132,13 +133,16 @@ def watch_level(stored: Stored, ring: Singles, hour: int, rows: Floats, errors: 
 
 
 class ShiftWatch:
-    """Holds the state of `watch_level`."""
+    """Watches one meter's loads for a level shift, and follows one case at a time."""
 
     def __init__(self) -> None:
         self.state = new_state(LAYOUT)
 
-    def shift(self, before: float) -> Shift:
-        """The shift that `watch_level` has found, given the number it returned."""
+    def advance(self, timeline: Timeline, rows: Floats, intervals: Intervals) -> Shift | None:
+        """Judge the latest load, given the forecast made since. Returns a shift that is new, revised or withdrawn."""
+        before = _watch_level(self.state, timeline.recent_loads, timeline.hour - 1, rows, intervals.typical_errors)
+        if math.isnan(before):
+            return None
         return Shift(self.state["start"].item(), math.exp(self.state["applied"].item()), math.exp(before))
 
     def forget_pending(self) -> None:

@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from models.arrays import new_state
+from models.base import Stateful
 from models.holiday_peaks.ledger import CAPACITY, RECORD, Ledger, is_covered
+from models.pages import Pages
 from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK, Timeline, peak_of_day
 
 LAYOUT = np.dtype(
@@ -24,20 +25,20 @@ def _daily_peak(timeline: Timeline, day: int) -> float:
     start = day * HOURS_PER_DAY
     if not timeline.hour - timeline.length <= start <= timeline.hour - HOURS_PER_DAY:
         return math.nan
-    if not timeline.shifts:
-        return float(peak_of_day(timeline.load, day))
-    return float(peak_of_day(timeline.padded_loads(timeline.hour - start)[:HOURS_PER_DAY].astype(np.float32), 0))
+    return float(peak_of_day(timeline.loads_between(start, start + HOURS_PER_DAY).astype(np.float32), 0))
 
 
-class HolidayPeaks:
+class HolidayPeaks(Stateful):
     """Forecasts tomorrow's peak if it is a holiday. Each programme is solved once, at the start of the eve."""
 
     name = "holiday-peaks"
+    layout = LAYOUT
     # A meter that keeps less history than this is meant to be small, and has no room for the records.
     least_capacity = 52 * HOURS_PER_WEEK
 
     def __init__(self) -> None:
-        self.state = new_state(LAYOUT)
+        super().__init__()
+        self._records = self.store_apart("records")
         self._today, self._share = self.state["today"], self.state["share"]
 
     def update(self, timeline: Timeline) -> None:
@@ -45,11 +46,12 @@ class HolidayPeaks:
         today, done = timeline.hour // HOURS_PER_DAY, self._today.item()
         if today <= done:
             return
-        ledger, peaks = self._ledger(timeline), partial(_daily_peak, timeline)
+        peaks = partial(_daily_peak, timeline)
         for day in range(max(done + 1, (timeline.hour - timeline.length) // HOURS_PER_DAY), today + 1):
             if is_covered(timeline.holidays, day - 1):
-                ledger.close(day - 1, peaks)
-            self.state["share"] = ledger.open(day + 1, peaks) if is_covered(timeline.holidays, day + 1) else 0.0
+                self._ledger(timeline).close(day - 1, peaks)
+            is_eve = is_covered(timeline.holidays, day + 1)
+            self.state["share"] = self._ledger(timeline).open(day + 1, peaks) if is_eve else 0.0
         self.state["today"] = today
 
     def peak(self, timeline: Timeline) -> float:
@@ -62,5 +64,10 @@ class HolidayPeaks:
         reference = self._ledger(timeline).reference(today + 1, partial(_daily_peak, timeline))
         return share * reference.highest if reference else math.nan
 
+    def pages_for_next_hour(self, timeline: Timeline) -> list[tuple[Pages, int]]:
+        today = (timeline.hour + 1) // HOURS_PER_DAY
+        is_near_holiday = timeline.holidays.item(today - 1) or timeline.holidays.item(today + 1)
+        return [(self._records, 0)] if is_near_holiday else []
+
     def _ledger(self, timeline: Timeline) -> Ledger:
-        return Ledger(timeline.holidays, self.state["records"][0])
+        return Ledger(timeline.holidays, self._records[0])

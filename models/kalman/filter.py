@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from models.arrays import Floats, Singles, State, Stored
+from models.arrays import Floats, State, Stored
 from models.climate import COOLING_ABOVE, HEATING_BELOW, normal
 from models.days import day_type
 from models.jit.kernel import borrowing, kernel, vector_kernel
@@ -150,12 +150,12 @@ def _step(
 
 
 @kernel
-def update(stored: Stored, holidays: Holidays, hour: int, loads: Singles, temperatures: Singles) -> None:
-    """Take in one hour from a timeline's rings."""
-    state, at = stored[0], hour % len(loads)
+def update(stored: Stored, holidays: Holidays, hour: int, load: float, temperature: float) -> None:
+    """Take in one hour."""
+    state = stored[0]
     if state.ready:
         covariance = unfolded(state.covariance[:])
-        _step(state, covariance, holidays, hour, np.float64(loads[at]), np.float64(temperatures[at]), np.empty(STATES))
+        _step(state, covariance, holidays, hour, load, temperature, np.empty(STATES))
         _fold(covariance, state.covariance[:])
 
 
@@ -196,9 +196,9 @@ def forecast(stored: Stored, holidays: Holidays, first_hour: int, temperatures: 
 
 @kernel
 def advance(
-    stored: Stored, holidays: Holidays, end: int, loads: Singles, temperatures: Singles, expected: Floats, out: Floats
+    stored: Stored, holidays: Holidays, end: int, load: float, temperature: float, expected: Floats, out: Floats
 ) -> None:
-    update(stored, holidays, end - 1, loads, temperatures)
+    update(stored, holidays, end - 1, load, temperature)
     forecast(stored, holidays, end, expected, out)
 
 

@@ -70,7 +70,7 @@ def identify(stored: Stored, timeline: Timeline, window_hours: int, structure: S
 
     state, days = stored[0], stored["days"][0]
     state["absolute_input"] = structure.temperature == "absolute"
-    stored["climate"] = timeline.climate.state
+    stored["climate"] = timeline.input("temperature").climate
     u = inputs(stored, first_hour, temperatures)
     kept = structure.harmonics >= HARMONIC
     curves, freedom = day_profiles(loads, cells, u)

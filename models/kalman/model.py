@@ -21,6 +21,7 @@ class KalmanPredictor(Model):
 
     name = "kalman"
     layout = LAYOUT
+    input_names = ("temperature",)
 
     def __init__(
         self,
@@ -36,14 +37,16 @@ class KalmanPredictor(Model):
         self.structure = structure or Structure()
 
     def update(self, timeline: Timeline) -> None:
-        update(self.state, timeline.holidays, timeline.hour - 1, timeline.load, timeline.temperature)
+        temperature = timeline.input("temperature").history[timeline.hour - 1]
+        update(self.state, timeline.holidays, timeline.hour - 1, timeline.latest, temperature)
 
     def forecast(self, timeline: Timeline, out: Floats) -> None:
         forecast(self.state, timeline.holidays, timeline.hour, timeline.expected_temperature, out)
 
     def advance(self, timeline: Timeline, out: Floats) -> None:
-        load, observed, expected = timeline.load, timeline.temperature, timeline.expected_temperature
-        advance(self.state, timeline.holidays, timeline.hour, load, observed, expected, out)
+        temperature = timeline.input("temperature")
+        observed = temperature.history[timeline.hour - 1]
+        advance(self.state, timeline.holidays, timeline.hour, timeline.latest, observed, temperature.expected, out)
 
     def variance(self, timeline: Timeline, out: Floats) -> None:
         """Fill `out` with the variances of the errors of `forecast`, taking the expected temperatures as exact."""

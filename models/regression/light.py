@@ -13,12 +13,14 @@ from models.arrays import Floats, Singles, State, Stored, new_state
 from models.base import Model
 from models.climate import COOLING_ABOVE, HEATING_BELOW
 from models.days import day_group
+from models.input_series import fill_span
 from models.jit.kernel import borrowing, kernel, vector_kernel
 from models.leads import interpolation
 from models.numerics.tracking import put, track, width
 from models.regression.frame import above, below, daily_mean, mean
 from models.regression.scale import choose_scale, keep_in_range, still_suits, to_load, to_scale
-from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, Holidays, Timeline, span_temperatures, unroll_into
+from models.series import unroll_into
+from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, Holidays, Timeline
 
 # Up to lead 24 the same hour of the day before is known, and from 25 on it is not.
 LEADS = np.array([1, 3, 10, 24, 25, 48])
@@ -184,7 +186,7 @@ def _advance(
         return
     series.origin = hour - PAST
     unroll_into(loads, hour, series.loads[:])
-    span_temperatures(temperatures, hour, climate, expected_temperature, series.temperatures[:])
+    fill_span(temperatures, hour, climate, expected_temperature, series.temperatures[:])
     to_scale(series.loads[:], state.unit * level, state.offset, series.read[:])
     if learns and math.isfinite(series.loads[LAST]):
         _learn(state, series, holidays)
@@ -215,6 +217,7 @@ class LightRegression(Model):
 
     name = "light-regression"
     layout = LAYOUT
+    input_names = ("temperature",)
     refit_hours = HOURS_PER_WEEK
 
     def __init__(self) -> None:
@@ -235,20 +238,21 @@ class LightRegression(Model):
         if state["unit"] and still_suits(loads, state["unit"] * timeline.level, state["offset"]):
             self.update(timeline)
         elif np.isfinite(loads[PAST:]).sum() >= LEAST_READINGS:
-            self.state.view(np.uint8)[:] = 0
+            self.reset()
             unit, state["offset"] = choose_scale(loads)
             state["unit"] = unit / timeline.level
             temperatures = timeline.temperature_span(len(loads))
             _relearn(self.state, self._room, loads, temperatures, timeline.holidays, timeline.hour, timeline.level)
 
     def _step(self, timeline: Timeline, learns: bool, out: Floats) -> None:
+        temperature = timeline.input("temperature")
         _advance(
             self.state,
             self._room,
             timeline.load_ring(PAST),
-            timeline.temperature,
-            timeline.climate.state,
-            timeline.expected_temperature,
+            temperature.history.recent,
+            temperature.climate,
+            temperature.expected,
             timeline.holidays,
             timeline.hour,
             timeline.level,

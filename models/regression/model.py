@@ -4,7 +4,9 @@ import numpy as np
 
 from models.arrays import Floats
 from models.base import Model
+from models.pages import Pages
 from models.regression import network, recursion
+from models.regression.ahead import PART_HOURS
 from models.regression.frame import PAST, Frame
 from models.regression.scale import choose_scale, fill_gaps, still_suits, to_scale
 from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, Timeline
@@ -31,7 +33,17 @@ class Regression(Model):
     """
 
     name = "regression"
-    layout = np.dtype([("equations", recursion.LAYOUT), ("network", network.LAYOUT)], align=True)
+    layout = np.dtype(
+        [
+            ("equations", recursion.LAYOUT),
+            ("network", "f4", (network.WEIGHTS,)),
+            ("hour_covariances", recursion.HOUR_COVARIANCES, (HOURS_PER_DAY,)),
+            ("part_covariances", "f4", (recursion.PARTS, *recursion.PART_COVARIANCES_SHAPE)),
+            ("training", network.TRAINING),
+        ],
+        align=True,
+    )
+    input_names = ("temperature",)
 
     def __init__(self, refit_hours: int = 3 * HOURS_PER_DAY) -> None:
         if refit_hours < 2:
@@ -39,7 +51,10 @@ class Regression(Model):
         super().__init__()
         self.refit_hours = refit_hours
         self._equations = self.state["equations"]
-        self._weights = self.state["network"]["averaged"][0]
+        self._weights = self.state["network"][0]
+        self._hour_covariances = self.store_apart("hour_covariances", HOURS_PER_DAY)
+        self._part_covariances = self.store_apart("part_covariances", recursion.PARTS)
+        self._training = self.store_apart("training")
         self._unit = self._equations["unit"]
 
     def update(self, timeline: Timeline) -> None:
@@ -61,8 +76,12 @@ class Regression(Model):
             self._start(timeline, recent)
             self._relearn(timeline, loads, temperatures)
 
+    def pages_for_next_hour(self, timeline: Timeline) -> list[tuple[Pages, int]]:
+        time_of_day = timeline.hour % HOURS_PER_DAY
+        return [(self._hour_covariances, time_of_day), (self._part_covariances, time_of_day // PART_HOURS)]
+
     def _start(self, timeline: Timeline, recent: Floats) -> None:
-        self.state.view(np.uint8)[:] = 0
+        self.reset()
         state = self._equations[0]
         unit, state["offset"] = choose_scale(recent)
         state["unit"], state["first_hour"] = unit / timeline.level, timeline.first_hour
@@ -80,7 +99,11 @@ class Regression(Model):
 
     def _advance(self, timeline: Timeline, hour: int, loads: Floats, temperatures: Floats) -> None:
         calendar = timeline.holidays, timeline.summer_time
-        recursion.advance(self._equations, self._weights, hour, loads, temperatures, *calendar, timeline.level)
+        time_of_day = (hour - 1) % HOURS_PER_DAY
+        covariances = self._hour_covariances[time_of_day], self._part_covariances[time_of_day // PART_HOURS]
+        recursion.advance(
+            self._equations, *covariances, self._weights, hour, loads, temperatures, *calendar, timeline.level
+        )
 
     def _train(self, timeline: Timeline, hour: int, loads: Floats, temperatures: Floats) -> None:
         """Train the network on `loads`, which end before `hour`."""
@@ -93,6 +116,10 @@ class Regression(Model):
             fill_gaps(z)
             frame = Frame(hour - len(loads), z, 0.1 * temperatures[: len(z)], timeline.holidays, timeline.summer_time)
             network.train(
-                self.state["network"], frame, usable, min(hour - int(state["trained_at"]), 4 * HOURS_PER_WEEK)
+                self._training[0],
+                self._weights,
+                frame,
+                usable,
+                min(hour - int(state["trained_at"]), 4 * HOURS_PER_WEEK),
             )
             state["trained_at"] = hour

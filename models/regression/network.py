@@ -22,15 +22,8 @@ INPUTS, FIRST, SECOND = 71, 32, 16
 BIASES = INPUTS * FIRST + FIRST * SECOND
 OUTPUT, BYPASS = BIASES + SECOND, BIASES + 2 * SECOND
 WEIGHTS = BYPASS + INPUTS
-LAYOUT = np.dtype(
-    [
-        ("weights", "f4", (WEIGHTS,)),
-        ("averaged", "f4", (WEIGHTS,)),
-        ("gradient_size", "f2", (WEIGHTS,)),
-        ("batches", "i8"),
-    ],
-    align=True,
-)
+# What only training needs. Forecasts use the running average of the weights, which is kept apart.
+TRAINING = np.dtype([("weights", "f4", (WEIGHTS,)), ("gradient_size", "f2", (WEIGHTS,)), ("batches", "i8")], align=True)
 BATCH = 64
 SAMPLES_PER_HOUR = 24
 LEARNING_RATE = 0.007
@@ -232,10 +225,10 @@ def _descend(
         averaged[j] += average_gain * (weights[j] - averaged[j])
 
 
-def train(stored: Stored, frame: Frame, usable: NDArray[np.int64], hours_since: int) -> None:
+def train(stored: Stored, averaged: Singles, frame: Frame, usable: NDArray[np.int64], hours_since: int) -> None:
     """Train for as long as `hours_since` the last training have earned, on the steps into the `usable` indices."""
     state, random = stored[0], np.random.default_rng(frame.origin + int(usable[-1]))
-    weights, averaged, squares = state["weights"], state["averaged"], state["gradient_size"].astype(np.float32) ** 2
+    weights, squares = state["weights"], state["gradient_size"].astype(np.float32) ** 2
     if state["batches"] == 0:
         first, second, _, output, _ = layers_of(weights)
         first[:] = random.normal(0, INPUTS**-0.5, first.shape)

@@ -12,10 +12,15 @@ from models.jit.kernel import borrowing, kernel
 from models.numerics.tracking import track, width
 
 
+def covariance_size(inputs: int) -> int:
+    """How many of an equation's numbers are needed only to learn: all but its coefficients."""
+    return width(inputs) - inputs
+
+
 def packed_fields(name: str, inputs: int) -> list[tuple[str, str, tuple[int]]]:
-    """The fields of a record that hold one equation."""
-    rest = (width(inputs) - inputs,)
-    return [(name, "f4", (inputs,)), (f"{name}_high", "u2", rest), (f"{name}_low", "u1", rest)]
+    """The fields of a record that hold those numbers of one equation."""
+    shape = (covariance_size(inputs),)
+    return [(f"{name}_high", "u2", shape), (f"{name}_low", "u1", shape)]
 
 
 # The coefficients; then the first two bytes, and the third, of each of the other numbers.
@@ -54,3 +59,24 @@ def track_packed(
     unpack(packed, equation)
     track(equation, inputs, target, memory, robust_past, drift)
     pack(equation, packed)
+
+
+@kernel
+def track_apart(
+    coefficients: Singles, covariances: Singles, inputs: Singles, target: float, memory: float, robust_past: float
+) -> None:
+    """As `track`, for an equation whose coefficients are kept apart from the rest of it, at full precision."""
+    equation = np.empty(len(coefficients) + len(covariances), np.float32)
+    rest = equation[len(coefficients) :]
+    copy(coefficients, equation)
+    copy(covariances, rest)
+    track(equation, inputs, target, memory, robust_past, 0.0)
+    copy(equation[: len(coefficients)], coefficients)
+    copy(rest, covariances)
+
+
+@borrowing
+@kernel
+def copy(source: Singles, target: Singles) -> None:
+    for i in range(len(source)):
+        target[i] = source[i]

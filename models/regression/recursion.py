@@ -13,7 +13,7 @@ from models.regression import ahead, occasions, steps, structure
 from models.regression.cycles import season
 from models.regression.frame import PAST, RECENT, Frame, roughness, step
 from models.regression.network import learned_step
-from models.regression.packing import packed_fields, track_packed
+from models.regression.packing import copy, covariance_size, packed_fields, track_apart, track_packed
 from models.regression.scale import fill_gaps, keep_in_range, to_load, to_scale
 from models.timeline import HORIZON, HOURS_PER_DAY, Holidays
 
@@ -23,10 +23,12 @@ STEPPED_HOURS = 4
 LAST = PAST - 1
 PARTS = HOURS_PER_DAY // ahead.PART_HOURS
 
-# The first two stages' equations for one hour of the day. They change together, so they are stored together.
-OF_HOUR = np.dtype(
+# A forecast reads the coefficients of all equations, but an hour is learned by few of them. So the covariances of the
+# first two stages' equations for each hour of the day, and of the third's for each part of it, are stored apart.
+HOUR_COVARIANCES = np.dtype(
     packed_fields("structure", structure.INPUTS) + packed_fields("step", steps.HOURLY_INPUTS), align=True
 )
+PART_COVARIANCES_SHAPE = ahead.LEAD_COUNT, covariance_size(ahead.INPUTS)
 LAYOUT = np.dtype(
     [
         ("unit", "f8"),
@@ -51,8 +53,10 @@ LAYOUT = np.dtype(
         ("pending_stepped", "f4", (ahead.PENDING,)),
         ("step_pooled", "f4", (width(steps.POOLED_INPUTS),)),
         ("ahead_pooled", "f4", (ahead.LEAD_COUNT, width(ahead.INPUTS))),
-        ("ahead_by_part", "f4", (PARTS, ahead.LEAD_COUNT, width(ahead.INPUTS))),
-        ("by_hour", OF_HOUR, (HOURS_PER_DAY,)),
+        # Coefficients alone.
+        ("ahead_by_part", "f4", (PARTS, ahead.LEAD_COUNT, ahead.INPUTS)),
+        ("structure_by_hour", "f4", (HOURS_PER_DAY, structure.INPUTS)),
+        ("step_by_hour", "f4", (HOURS_PER_DAY, steps.HOURLY_INPUTS)),
         ("occasion", "i4", (occasions.SLOTS,)),
         ("occasion_day", "i4", (occasions.SLOTS,)),
         ("occasion_effect", "f4", (occasions.SLOTS, width(occasions.INPUTS))),
@@ -86,14 +90,7 @@ def _expect(
             cos, sin = season(day)
         structure.weather_inputs(frame.temperature[t], smoothed[:, t], off, cos, sin, x)
         effects[t] = occasions.effect(state.occasion_effect[slot], frame.z, t, hour, of_occasion) if slot >= 0 else 0.0
-        expected[t] = predict(state.by_hour[hour % HOURS_PER_DAY].structure[:], x) + effects[t]
-
-
-@borrowing
-@kernel
-def _copy(source: Singles, target: Singles) -> None:
-    for i in range(len(source)):
-        target[i] = source[i]
+        expected[t] = predict(state.structure_by_hour[hour % HOURS_PER_DAY], x) + effects[t]
 
 
 @borrowing
@@ -134,7 +131,7 @@ def _learn_occasion(state: State, frame: Frame, loads: Floats, residual: Floats)
 
 
 @kernel
-def _learn_ahead(state: State, frame: Frame, residual: Floats, effects: Floats) -> None:
+def _learn_ahead(state: State, covariances: Singles, frame: Frame, residual: Floats, effects: Floats) -> None:
     hour = frame.origin + LAST
     x, of_part = np.empty(ahead.INPUTS, np.float32), np.empty(ahead.INPUTS, np.float32)
     for lead in range(ahead.LEAD_COUNT):
@@ -148,22 +145,22 @@ def _learn_ahead(state: State, frame: Frame, residual: Floats, effects: Floats) 
             track(state.ahead_pooled[lead], x, target, ahead.POOLED_MEMORY_HOURS, ahead.ROBUST_PAST, 0.0)
             for i in range(ahead.INPUTS):
                 of_part[i] = ahead.PART_SHARE * x[i]
-            equation = state.ahead_by_part[hour % HOURS_PER_DAY // ahead.PART_HOURS, lead]
-            track(equation, of_part, target - guess, ahead.PART_MEMORY_HOURS, ahead.ROBUST_PAST, 0.0)
+            coefficients = state.ahead_by_part[hour % HOURS_PER_DAY // ahead.PART_HOURS, lead]
+            own = covariances[lead * PART_COVARIANCES_SHAPE[1] : (lead + 1) * PART_COVARIANCES_SHAPE[1]]
+            track_apart(coefficients, own, of_part, target - guess, ahead.PART_MEMORY_HOURS, ahead.ROBUST_PAST)
 
 
 @kernel
-def _learn_structure(state: State, hour: int, x: Singles, target: float) -> None:
-    own = state.by_hour[hour % HOURS_PER_DAY]
-    equation = own.structure[:], own.structure_high[:], own.structure_low[:]
+def _learn_structure(state: State, own: State, hour: int, x: Singles, target: float) -> None:
+    equation = state.structure_by_hour[hour % HOURS_PER_DAY], own.structure_high[:], own.structure_low[:]
     track_packed(equation, x, target, structure.MEMORY_DAYS, structure.ROBUST_PAST, structure.LEVEL_DRIFT)
 
 
 @kernel
-def _learn_step(state: State, hour: int, target: float) -> None:
+def _learn_step(state: State, own: State, hour: int, target: float) -> None:
     track(state.step_pooled[:], state.pooled_inputs[:], target, steps.POOLED_MEMORY_HOURS, steps.ROBUST_PAST, 0.0)
-    own, remainder = state.by_hour[hour % HOURS_PER_DAY], target - state.pooled_step
-    equation = own.step[:], own.step_high[:], own.step_low[:]
+    remainder = target - state.pooled_step
+    equation = state.step_by_hour[hour % HOURS_PER_DAY], own.step_high[:], own.step_low[:]
     track_packed(equation, state.hourly_inputs[:], remainder, steps.HOURLY_MEMORY_DAYS, steps.ROBUST_PAST, 0.0)
 
 
@@ -178,12 +175,12 @@ def _step_on(
         steps.pooled_inputs(frame, expected, residual, t, learned_step(weights, frame, t), rough, pooled)
         guess = predict(state.step_pooled[:], pooled)
         steps.hourly_inputs(frame, residual, smoothed, t, pooled, guess, hourly)
-        frame.z[t] = frame.z[t - 1] + guess + predict(state.by_hour[(frame.origin + t) % HOURS_PER_DAY].step[:], hourly)
+        frame.z[t] = frame.z[t - 1] + guess + predict(state.step_by_hour[(frame.origin + t) % HOURS_PER_DAY], hourly)
         residual[t] = frame.z[t] - expected[t]
         if t == PAST:
             state.pooled_step = guess
-            _copy(pooled, state.pooled_inputs[:])
-            _copy(hourly, state.hourly_inputs[:])
+            copy(pooled, state.pooled_inputs[:])
+            copy(hourly, state.hourly_inputs[:])
 
 
 @borrowing
@@ -212,6 +209,8 @@ def _forecast(
 @kernel
 def advance(
     stored: Stored,
+    hour_covariances: Stored,
+    part_covariances: Singles,
     weights: Singles,
     end: int,
     loads: Floats,
@@ -245,10 +244,10 @@ def advance(
         residual[t], effects[t] = z[t] - expected[t], state.effects[i]
 
     if is_read:
-        _learn_structure(state, hour, room[: structure.INPUTS], z[LAST])
-        _learn_ahead(state, frame, residual, effects)
+        _learn_structure(state, hour_covariances[0], hour, room[: structure.INPUTS], z[LAST])
+        _learn_ahead(state, part_covariances, frame, residual, effects)
         if math.isfinite(loads[LAST - 1]) and math.isfinite(state.foreseen[RECENT - 1]):
-            _learn_step(state, hour, step(z, LAST))
+            _learn_step(state, hour_covariances[0], hour, step(z, LAST))
     _learn_occasion(state, frame, loads, residual)
 
     _expect(state, frame, smoothed, PAST, PAST + HORIZON, expected, effects, room)

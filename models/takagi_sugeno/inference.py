@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from models.arrays import Floats, Singles, State, Stored
+from models.arrays import Floats, State, Stored
 from models.jit.kernel import borrowing, kernel, vector_kernel
 from models.takagi_sugeno.inputs import BASE, INPUT, PREMISE, Past, curve_inputs, day_class, peak_inputs, read_day
 from models.takagi_sugeno.premises import weigh
@@ -79,8 +79,9 @@ def _peak(state: State, index: int, inputs: Floats, report: Floats) -> float:
 @kernel
 def infer(
     stored: Stored,
-    ring: Singles,
-    shifts: Floats,
+    recent: Floats,
+    year_ago: Floats,
+    year_ago_day: int,
     first_day: int,
     end: int,
     unit: float,
@@ -92,7 +93,7 @@ def infer(
     """Fill `out` with the loads from hour `end` on. Returns tomorrow's peak, or NaN if `temperatures` is empty."""
     state, past, today, now = (
         stored[0],
-        Past(ring, shifts, first_day, end, unit),
+        Past(recent, year_ago, year_ago_day, first_day, end, unit),
         end // HOURS_PER_DAY,
         end % HOURS_PER_DAY,
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from models.arrays import Floats, Singles, State, Stored
+from models.arrays import Floats, State, Stored
 from models.climate import COOLING_ABOVE, HEATING_BELOW
 from models.days import MONDAY, SATURDAY, SUNDAY, day_type, weekday
 from models.jit.kernel import borrowing, kernel, vector_kernel
@@ -26,15 +26,20 @@ LEAST_HOURS = 18
 NO_DAY = -1
 # The rows of what `peak_inputs` gives.
 PREMISE, BASE, INPUT = range(3)
-NO_SHIFTS: Floats = np.empty((0, 2))
+NO_LOADS: Floats = np.empty(0)
+# The rule for the week before may search back for a day, and then for that day's eve.
+RECENT_DAYS = LAGS[1] + SEARCH_DAYS + 1 + SEARCH_DAYS
 
 
 class Past(NamedTuple):
-    """A timeline's loads. The rules need a few days of a whole year, so they read the ring and do not unroll it."""
+    """The loads that the rules may read, at today's level: the recent days, and some days of a year ago."""
 
-    ring: Singles
-    # Rows of hour and factor.
-    shifts: Floats
+    # From a midnight up to the hour `end`.
+    recent: Floats
+    # Whole days, from `year_ago_day` on.
+    year_ago: Floats
+    year_ago_day: int
+    # The first day that the timeline holds.
     first_day: int
     end: int
     unit: float
@@ -61,21 +66,15 @@ def day_class(holidays: Holidays, day: int, published: bool) -> int:
 @kernel
 def read_day(past: Past, day: int, out: Floats) -> int:
     """Fill `out` with a day's loads at today's level, NaN where there are none, and count the others."""
-    ring, first, count = past.ring, day * HOURS_PER_DAY, 0
-    at, inverse = first % len(ring), 1 / past.unit
-    if past.end - len(ring) <= first <= past.end - HOURS_PER_DAY and at + HOURS_PER_DAY <= len(ring):
-        loads = ring[at:]
-        for hour in range(len(out)):
-            out[hour] = loads[hour] * inverse
-    else:
-        for hour in range(HOURS_PER_DAY):
-            out[hour] = ring[at] * inverse if past.end - len(ring) <= first + hour < past.end else np.nan
-            at = at + 1 if at + 1 < len(ring) else 0
-    for hour in range(len(out)):
+    into_recent = day * HOURS_PER_DAY - (past.end - len(past.recent))
+    into_year_ago = (day - past.year_ago_day) * HOURS_PER_DAY
+    if into_recent < 0 and not 0 <= into_year_ago < len(past.year_ago):
+        raise IndexError("a rule reads a day that was not taken from the timeline")
+    loads = past.recent[into_recent:] if into_recent >= 0 else past.year_ago[into_year_ago:]
+    count, inverse = 0, 1 / past.unit
+    for hour in range(HOURS_PER_DAY):
+        out[hour] = loads[hour] * inverse if hour < len(loads) else np.nan
         count += math.isfinite(out[hour])
-    for shift in range(len(past.shifts)):
-        for hour in range(min(int(past.shifts[shift, 0]) - first, HOURS_PER_DAY)):
-            out[hour] *= past.shifts[shift, 1]
     return count
 
 
@@ -224,21 +223,30 @@ def _fill(stored: Stored, past: Past, temperatures: Floats, holidays: Holidays, 
             peak_inputs(state, temperatures, today, day, latest, z, rows.peak_inputs[row])
 
 
-def past_of(timeline: Timeline, unit: float) -> tuple[Singles, Floats, int, int, float]:
-    """The fields of a `Past`, which are quicker to hand to a kernel than it is."""
-    shifts = np.array(timeline.shifts, float) if timeline.shifts else NO_SHIFTS
-    return (
-        timeline.load,
-        shifts,
-        (timeline.hour - timeline.length) // HOURS_PER_DAY,
-        timeline.hour,
-        unit * timeline.level,
-    )
+def year_ago_hours(holidays: Holidays, today: int) -> tuple[int, int]:
+    """From which hour to which the rules may read a year ago, to forecast today and the two days after it."""
+    first, last = today - LAGS[2] - SEARCH_DAYS, today + 2 - LAGS[2]
+    if holidays.item(today) or holidays.item(today + 1) or holidays.item(today + 2):
+        first, last = today - 365 - HOLIDAY_DRIFT_DAYS, last + HOLIDAY_DRIFT_DAYS
+    # The eve of the day that is found is searched for too.
+    return (first - 1 - SEARCH_DAYS) * HOURS_PER_DAY, (last + 1) * HOURS_PER_DAY
+
+
+def past_of(timeline: Timeline, unit: float) -> tuple[Floats, Floats, int, int, int, float]:
+    """The fields of the `Past` for a forecast, which are quicker to hand to a kernel than it is."""
+    today, hours_today = divmod(timeline.hour, HOURS_PER_DAY)
+    recent = timeline.padded_loads(RECENT_DAYS * HOURS_PER_DAY + hours_today)
+    first, stop = year_ago_hours(timeline.holidays, today)
+    first_held = timeline.hour - timeline.length
+    year_ago = timeline.loads_between(first, stop) if first_held < stop else NO_LOADS
+    return recent, year_ago, first // HOURS_PER_DAY, first_held // HOURS_PER_DAY, timeline.hour, unit * timeline.level
 
 
 def examples(stored: Stored, timeline: Timeline) -> Examples:
     """The days before today. The class is -1 for those with too few readings."""
-    past = Past(*past_of(timeline, stored["unit"].item()))
+    first_day = (timeline.hour - timeline.length) // HOURS_PER_DAY
+    loads = timeline.padded_loads(timeline.hour - first_day * HOURS_PER_DAY)
+    past = Past(loads, NO_LOADS, 0, first_day, timeline.hour, stored["unit"].item() * timeline.level)
     days = timeline.hour // HOURS_PER_DAY - past.first_day
     shapes = (HOURS_PER_DAY,), (LAGGED + 1, HOURS_PER_DAY), (LAGGED, CURVE_PREMISES), (3, RULES)
     rows = Examples(np.full(days, -1), *(np.full((days, *shape), np.nan) for shape in shapes))

@@ -13,14 +13,15 @@ import numpy as np
 
 from models.arrays import Floats
 from models.base import Model
+from models.pages import Pages
 from models.takagi_sugeno.inference import PEAK_OUTPUTS, PEAK_WEIGHTS, REPORT_SHAPE, infer
-from models.takagi_sugeno.inputs import LEAST_HOURS, day_class, examples, past_of
+from models.takagi_sugeno.inputs import LEAST_HOURS, day_class, examples, past_of, year_ago_hours
 from models.takagi_sugeno.learning import learn
 from models.takagi_sugeno.state import AIR_DAYS, AIR_STEPS, CLASSES, CURVE_RULES, LAGGED, LAYOUT, PEAK_RULES
 from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, Timeline
 
-# How often a station is asked for wind and humidity while it gives neither.
-ASKING_HOURS = 6
+# A day for which fewer hours of an input are expected has no mean.
+LEAST_EXPECTED_HOURS = 12
 NOTHING: Floats = np.empty(0)
 NO_TEMPERATURES: Floats = np.full(HOURS_PER_DAY + HORIZON, np.nan)
 
@@ -33,6 +34,7 @@ class TakagiSugeno(Model):
 
     name = "takagi-sugeno"
     layout = LAYOUT
+    input_names = ("temperature", "wind", "humidity")
 
     def __init__(self, published: bool = False, refit_hours: int = 4 * HOURS_PER_WEEK, renewal: float = 0.125) -> None:
         if not isinstance(published, bool):
@@ -47,13 +49,11 @@ class TakagiSugeno(Model):
         self._report: Floats = np.zeros(REPORT_SHAPE)
 
     def update(self, timeline: Timeline) -> None:
-        """Note tomorrow's wind and humidity, of which the timeline keeps no history."""
-        if timeline.tomorrows_air is None:
+        """Note the mean wind and humidity that are expected tomorrow. The rules are learned on such forecasts."""
+        if "wind" not in timeline.inputs and "humidity" not in timeline.inputs:
             return
         tomorrow, last = timeline.hour // HOURS_PER_DAY + 1, self._air_day.item()
-        if timeline.hour % ASKING_HOURS and last < tomorrow - 1:
-            return
-        wind, humidity = timeline.tomorrows_air()
+        wind, humidity = _tomorrows_mean(timeline, "wind"), _tomorrows_mean(timeline, "humidity")
         if math.isfinite(wind) or math.isfinite(humidity):
             for day in range(max(last, tomorrow - AIR_DAYS) + 1, tomorrow):
                 self._air[day % AIR_DAYS] = 0
@@ -115,10 +115,20 @@ class TakagiSugeno(Model):
         }
         return {"ready": True, "published": published, "today": today, "tomorrow": tomorrow | peaks}
 
+    def pages_for_next_hour(self, timeline: Timeline) -> list[tuple[Pages, int]]:
+        first, stop = year_ago_hours(timeline.holidays, (timeline.hour + 1) // HOURS_PER_DAY)
+        return timeline.pages_between(first, stop)
+
     def _infer(self, timeline: Timeline, temperatures: Floats, out: Floats) -> float:
         return infer(
             self.state, *past_of(timeline, self._unit.item()), temperatures, timeline.holidays, out, self._report
         )
+
+
+def _tomorrows_mean(timeline: Timeline, name: str) -> float:
+    expected = timeline.input(name).expected[HOURS_PER_DAY - timeline.hour % HOURS_PER_DAY :][:HOURS_PER_DAY]
+    known = expected[np.isfinite(expected)]
+    return float(known.sum()) / len(known) if len(known) >= LEAST_EXPECTED_HOURS else math.nan
 
 
 def _coded(value: float, step: float) -> int:

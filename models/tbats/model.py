@@ -37,13 +37,13 @@ class TBATS(Model):
         self.fitter = Fitter(periods, window_hours, reselect_hours, shared_gains)
 
     def update(self, timeline: Timeline) -> None:
-        catch_up(self.state, timeline.load, timeline.hour)
+        catch_up(self.state, timeline.recent_loads, timeline.hour)
 
     def forecast(self, timeline: Timeline, out: Floats) -> None:
         project(self.state, out)
 
     def advance(self, timeline: Timeline, out: Floats) -> None:
-        advance(self.state, timeline.load, timeline.hour, out)
+        advance(self.state, timeline.recent_loads, timeline.hour, out)
 
     def fit(self, timeline: Timeline) -> None:
         if not self.fitter.fit(self.state, timeline.loads(timeline.length), timeline.hour):

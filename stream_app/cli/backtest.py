@@ -11,7 +11,7 @@ import click
 import numpy as np
 import pandas as pd
 
-from models.ensemble.intervals import COLUMNS
+from models.spec import COLUMNS
 from stream_app.cli.fleet import for_each_meter, report_notices
 from stream_app.cli.lines import print_table
 from stream_app.cli.options import FILE, METER, with_settings

@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 import msgspec
 
-from models.ensemble.intervals import COLUMNS
+from models.spec import COLUMNS
 from stream_app.cli.fleet import for_each_meter, report_notices
 from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.config.meter import MeterSettings

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from models.arrays import Floats
-from models.ensemble.intervals import PROBABILITIES
+from models.spec import STANDARD_QUANTILES
 from stream_app.evaluate.backtest import Backtest
 from stream_app.evaluate.recorder import PRODUCTS
+
+PROBABILITIES = np.array(STANDARD_QUANTILES)
 
 
 class Score(NamedTuple):

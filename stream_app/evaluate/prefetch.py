@@ -1,27 +1,26 @@
 """Weather for a run through the hours in order."""
 
 from models.arrays import Floats
-from models.timeline import HOURS_PER_WEEK
+from models.periods import HOURS_PER_WEEK
 from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.weather import Weather
 
 
 class Prefetched:
-    """A `Weather` that looks up a week's temperatures in one loop, which is faster than one between each two hours."""
+    """A `Weather` that looks up a week of an input in one loop, which is faster than one between each two hours."""
 
     def __init__(self, weather: Weather) -> None:
         self._weather = weather
-        self._ahead: dict[tuple[int, int], Floats | None] = {}
-        self.wind, self.humidity = weather.wind, weather.humidity
+        # By input, and then by start and issue time.
+        self._ahead: dict[str, dict[tuple[int, int], Floats | None]] = {}
 
-    def temperatures(self, start: int, issued_at: int) -> Floats | None:
-        if (start, issued_at) not in self._ahead:
+    def values(self, name: str, start: int, issued_at: int) -> Floats | None:
+        ahead = self._ahead.get(name, {})
+        if (start, issued_at) not in ahead:
             # Hours in a gap are looked up twice, and a clock change's at another distance from their issue time.
-            if self._ahead and start < next(reversed(self._ahead))[0]:
-                return self._weather.temperatures(start, issued_at)
-            coming = (
-                (start + later, issued_at + later)
-                for later in range(0, HOURS_PER_WEEK * SECONDS_PER_HOUR, SECONDS_PER_HOUR)
-            )
-            self._ahead = {times: self._weather.temperatures(*times) for times in coming}
-        return self._ahead.pop((start, issued_at))
+            if ahead and start < next(reversed(ahead))[0]:
+                return self._weather.values(name, start, issued_at)
+            week = range(0, HOURS_PER_WEEK * SECONDS_PER_HOUR, SECONDS_PER_HOUR)
+            coming = ((start + later, issued_at + later) for later in week)
+            ahead = self._ahead[name] = {times: self._weather.values(name, *times) for times in coming}
+        return ahead.pop((start, issued_at))

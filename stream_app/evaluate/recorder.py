@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from models.arrays import Floats
-from models.ensemble.intervals import COLUMNS, Intervals
+from models.ensemble.intervals import Intervals
+from models.spec import COLUMNS
 from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK
 from stream_app.evaluate.horizons import HorizonErrors
 from stream_app.meter.clock import SECONDS_PER_HOUR

@@ -81,7 +81,7 @@ def check_coming_weather(tables: Iterable[ReadingTable], settings: Settings, com
         meter, end = table.meters[0], int(table.seconds[-1]) + SECONDS_PER_HOUR
         if np.isnan(table.temperature).all():
             problems.append(f"{meter!r} has no temperatures to learn from; add a temperature column to its readings")
-        elif weather_after(table, settings.for_meter(meter), coming).temperatures(end, end) is None:
+        elif weather_after(table, settings.for_meter(meter), coming).values("temperature", end, end) is None:
             problems.append(
                 f"the weather forecast has nothing for station {settings.station_of(meter)!r} in the two days after"
                 f" the last reading of {meter!r}; check its timestamps and --station"

@@ -125,9 +125,9 @@ def _document(text: bytes, received: float, dialect: Dialect) -> Results:
     if (own := _own_json(text, dialect)) is not None:
         yield from own
         return
-    mended = _non_numbers_quoted(text)
+    quoted = _non_numbers_quoted(text)
     try:
-        outline = _outline.decode(mended)
+        outline = _outline.decode(quoted)
     except RecursionError:
         yield rejection(limits.TOO_DEEP, text)
         return
@@ -139,7 +139,7 @@ def _document(text: bytes, received: float, dialect: Dialect) -> Results:
     if elements and len(elements) > limits.MOST_ITEMS:
         yield rejection(limits.TOO_MANY, text)
         return
-    for element in [mended] if elements is None else map(bytes, elements):
+    for element in [quoted] if elements is None else map(bytes, elements):
         yield _element(element, received, dialect)
 
 

@@ -1,11 +1,12 @@
 """Weather as it comes in, and how a message is decoded into it."""
 
 import datetime as dt
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import msgspec
 from msgspec import Meta, Struct
 
+from models.inputs import INPUTS
 from stream_app.messages import limits
 from stream_app.messages.outgoing import Instant
 from stream_app.messages.readings import Id, Rejection
@@ -13,13 +14,26 @@ from stream_app.messages.readings import Id, Rejection
 _EARLIEST, _LATEST = (dt.datetime(year, 1, 1, tzinfo=dt.UTC) for year in (1970, 2101))
 
 
-class WeatherHour(Struct, omit_defaults=True, gc=False):
-    """The hour that starts at `timestamp`, in °C, m/s and percent."""
+def _hour_type() -> type[Struct]:
+    """A struct with a field for each input. Only the temperature is required."""
+    fields: list[Any] = [("timestamp", Instant)]
+    for each in INPUTS.values():
+        number: Any = Annotated[float, Meta(ge=each.lowest, le=each.highest)]
+        fields.append((each.name, number) if each.name == "temperature" else (each.name, number | None, None))
+    units = ", ".join(f"`{each.name}` in {each.unit}" for each in INPUTS.values())
+    namespace = {"__doc__": f"The hour that starts at `timestamp`, with {units}."}
+    return msgspec.defstruct("WeatherHour", fields, module=__name__, namespace=namespace, omit_defaults=True, gc=False)
 
-    timestamp: Instant
-    temperature: Annotated[float, Meta(ge=-100, le=100)]
-    wind: Annotated[float, Meta(ge=0, le=150)] | None = None
-    humidity: Annotated[float, Meta(ge=0, le=100)] | None = None
+
+if TYPE_CHECKING:
+
+    class WeatherHour(Struct):
+        """The fields that code refers to by name."""
+
+        timestamp: Instant
+        temperature: float
+else:
+    WeatherHour = _hour_type()
 
 
 class WeatherIssue(Struct, gc=False):
@@ -41,7 +55,7 @@ _UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 
 
 def decode_weather(payload: bytes) -> tuple[list[WeatherIssue], list[Rejection]]:
-    """Decode one issue or an array of them. An issue is taken or refused whole, and apart from the others."""
+    """Decode one issue or an array of them. An issue is taken or rejected whole, and apart from the others."""
     if len(payload) > limits.LARGEST_MESSAGE_BYTES:
         return [], [limits.rejection(limits.TOO_LARGE, payload)]
     try:

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from models.periods import CALENDAR_DAYS, HORIZON, HOURS_PER_DAY
 
-# In seconds, whereas `HOURS_PER_DAY` and the models' other spans are in hours.
 SECONDS_PER_HOUR = 3600
 SECONDS_PER_DAY = HOURS_PER_DAY * SECONDS_PER_HOUR
 # Over a year, so that meters whose histories are replayed one after the other share the answers.
@@ -35,19 +34,22 @@ class Span(NamedTuple):
     """The hours from an issue time to the end of the next local day."""
 
     starts: list[int]
-    stamps: list[dt.datetime]
+    # The same in RFC 3339.
+    stamps: list[str]
     # For each, how many hours it is past the first on the wall clock: its row in the models' forecast.
     steps: NDArray[np.int64]
     tomorrow: dt.date
     # Where tomorrow begins in the lists.
     midnight: int
-    # In RFC 3339: the issue time, and each start as a row of bytes.
-    name: str
-    text: NDArray[np.uint8]
 
 
 class Clock:
-    """Get one from `clock_of`: the meters of a zone share its caches."""
+    """Converts between instants and a time zone's hours. Get one from `clock_of`, so that meters share its caches.
+
+    >>> clock = clock_of("Asia/Kolkata")
+    >>> rfc3339(clock.hour_start(1_767_225_600))
+    '2025-12-31T23:30:00Z'
+    """
 
     def __init__(self, timezone: str) -> None:
         self.zone = ZoneInfo(timezone)
@@ -86,6 +88,10 @@ class Clock:
         """The hour's number on the models' timeline. The two hours of a repeated one share it."""
         return (start + self.offset(start)) // SECONDS_PER_HOUR
 
+    def is_first_pass(self, start: int) -> bool:
+        """Whether the clock will be set back, and show this hour a second time."""
+        return self.start_of(self.wall_hour(start)) != start
+
     def is_repeated(self, wall_hour: int) -> bool:
         return self.wall_hour(self.start_of(wall_hour) - SECONDS_PER_HOUR) == wall_hour
 
@@ -106,9 +112,8 @@ class Clock:
             hours.append(hour)
             start = self.hour_end(start)
         steps = np.clip(np.array(hours) - first, 0, HORIZON - 1)
-        text = np.datetime_as_string(np.array(starts, "M8[s]"), timezone="UTC").astype("S20").view(np.uint8)
-        stamps, date = list(map(instant, starts)), date_of(tomorrow)
-        return Span(starts, stamps, steps, date, midnight, rfc3339(issued_at), text.reshape(len(starts), -1))
+        stamps = np.datetime_as_string(np.array(starts, "M8[s]"), timezone="UTC").tolist()
+        return Span(starts, stamps, steps, date_of(tomorrow), midnight)
 
 
 @cache

@@ -1,97 +1,150 @@
 """A forecast as it is issued and stored, and the two messages made from it."""
 
 import math
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import msgspec
 import numpy as np
 
-from models.arrays import Floats
-from models.ensemble.intervals import COLUMNS
-from models.timeline import HORIZON
-from stream_app.messages.outgoing import NextDay, NextHour, Status, Tomorrow
+from models.arrays import Floats, Singles
+from models.jit.kernel import kernel
+from models.periods import HORIZON
+from models.spec import DEFAULT_SPEC, FORECAST
+from stream_app.messages.outgoing import ForecastMessage, NextDay, NextHour, Status, Tomorrow
 from stream_app.meter.clock import clock_of
-from stream_app.meter.formatting import SIGNIFICANT_DIGITS, hours_as_json, rounded
 
 LATEST_PART = "latest"
-ROW_TYPE = np.dtype("<f4")
+VALUE_TYPE = np.dtype("<f4")
+# Further digits are only noise.
+SIGNIFICANT_DIGITS = 6
+# As many as double precision holds.
+MOST_DIGITS = 15
 
-_SHAPE = HORIZON, len(COLUMNS)
-_PEAK_FORM = f"%.{SIGNIFICANT_DIGITS}g"
-_encode = msgspec.json.Encoder().encode
-_next_hour, _next_day = msgspec.json.Decoder(NextHour), msgspec.json.Decoder(NextDay)
 
-
-class Forecast(msgspec.Struct, array_like=True, gc=False):
-    """All that the messages need, so that they can be made again without the meter or its settings."""
+class Forecast(msgspec.Struct, gc=False):
+    """Labelled rows, with all else that the messages need, so that they can be made again without the meter."""
 
     issued_at: int
     status: Status
     timezone: str
     unit: str | None
+    # Tomorrow's holiday, and its peak.
     holiday: str | None
     peak: float
-    # `COLUMNS` for each wall-clock hour from `issued_at` on, in single precision.
+    # A row for each step of the wall clock from `issued_at` on, with a `VALUE_TYPE` for each of `columns`.
     packed_rows: bytes
     # For an overview of the fleet: the load of the hour before, NaN if it is missing, and the recent mean absolute
     # next-hour error.
     load: float = math.nan
     error: float = math.nan
+    columns: tuple[str, ...] = DEFAULT_SPEC.columns
+    resolution_minutes: int = DEFAULT_SPEC.resolution_minutes
+
+    def __post_init__(self) -> None:
+        row_bytes = len(self.columns) * VALUE_TYPE.itemsize
+        if not row_bytes or len(self.packed_rows) % row_bytes or len(self.packed_rows) < HORIZON * row_bytes:
+            raise ValueError(f"{len(self.packed_rows)} bytes are not a forecast's rows of {self.columns}")
 
     def rows(self) -> Floats:
-        """The values as published."""
-        return rounded(np.ndarray(_SHAPE, ROW_TYPE, self.packed_rows))
+        """The values as published. Raises `ValueError` if one is not a number."""
+        return self._rounded_rows()[0]
+
+    def _rounded_rows(self) -> tuple[Floats, int]:
+        return _rounded(np.frombuffer(self.packed_rows, VALUE_TYPE), len(self.columns))
 
 
-read_latest = msgspec.msgpack.Decoder(Forecast | None).decode
+class _Format1Forecast(Forecast, array_like=True):
+    """Format 1 stored the fields up to `error`, without their names."""
+
+
+_decode = msgspec.msgpack.Decoder(Forecast | None).decode
+_decode_format_1 = msgspec.msgpack.Decoder(_Format1Forecast).decode
+# How MessagePack begins a short array.
+_ARRAY_TAGS = range(0x90, 0xA0)
+
+
+def read_latest(part: bytes) -> Forecast | None:
+    """Decode the part of a state named `LATEST_PART`. It is often read alone, so it may be in any format."""
+    if part and part[0] in _ARRAY_TAGS:
+        return Forecast(*msgspec.structs.astuple(_decode_format_1(part)))
+    forecast: Forecast | None = _decode(part)
+    return forecast
+
+
+_encode = msgspec.json.Encoder().encode
+_decode_next_hour, _decode_next_day = msgspec.json.Decoder(NextHour).decode, msgspec.json.Decoder(NextDay).decode
 
 
 def json_of(meter: str, forecast: Forecast) -> tuple[bytes, bytes]:
     """The next-hour and next-day messages, as they are published."""
-    span, rows = (
-        clock_of(forecast.timezone).span(forecast.issued_at),
-        np.ndarray(_SHAPE, ROW_TYPE, forecast.packed_rows),
-    )
-    text, (middle, p05, p10, p90, p95), top_at, top, energy = hours_as_json(rows, span.steps, span.text, span.midnight)
-    hours: Any = msgspec.Raw(text.data)
-    issued_at, status, unit = span.stamps[0], forecast.status, forecast.unit
-    next_hour = NextHour(
-        id=f"{meter}/next-hour/{span.name}",
+    span = clock_of(forecast.timezone).span(forecast.issued_at)
+    rows, decimals = forecast._rounded_rows()
+    by_column = rows.take(span.steps, axis=0).T.tolist()
+    hours = list(map(_row_type(forecast.columns), span.stamps, *by_column))
+
+    tomorrow = by_column[FORECAST][span.midnight :]
+    top = max(tomorrow)
+    issued_at: Any = span.stamps[0]
+    next_hour = ForecastMessage(
+        id=f"{meter}/next-hour/{issued_at}",
         meter=meter,
         issued_at=issued_at,
-        status=status,
-        unit=unit,
-        timestamp=issued_at,
-        forecast=middle,
-        p05=p05,
-        p10=p10,
-        p90=p90,
-        p95=p95,
+        status=forecast.status,
+        unit=forecast.unit,
     )
     next_day = NextDay(
-        id=f"{meter}/next-day/{span.name}",
+        id=f"{meter}/next-day/{issued_at}",
         meter=meter,
         issued_at=issued_at,
-        status=status,
-        unit=unit,
+        status=forecast.status,
+        unit=forecast.unit,
         hours=hours,
         tomorrow=Tomorrow(
             date=span.tomorrow,
             holiday=forecast.holiday,
-            peak=max(top, float(_PEAK_FORM % forecast.peak)),
-            peak_at=span.stamps[top_at],
-            energy=energy,
+            peak=max(top, float(f"{forecast.peak:.{SIGNIFICANT_DIGITS}g}")),
+            peak_at=hours[span.midnight + tomorrow.index(top)].timestamp,
+            energy=round(sum(tomorrow), decimals) + 0.0,
         ),
     )
-    return _encode(next_hour), _encode(next_day)
+    # A `NextHour` is one object with the fields of a `ForecastMessage`, and then those of the first row.
+    return _encode(next_hour)[:-1] + b"," + _encode(hours[0])[1:], _encode(next_day)
 
 
 def messages_of(meter: str, forecast: Forecast) -> tuple[NextHour, NextDay]:
+    """The two messages, as a subscriber reads them."""
     next_hour, next_day = json_of(meter, forecast)
-    return _next_hour.decode(next_hour), _next_day.decode(next_day)
+    return _decode_next_hour(next_hour), _decode_next_day(next_day)
 
 
 def latest_forecasts(meter: str, part: bytes) -> tuple[NextHour, NextDay] | None:
     """The messages last published for a meter, from the part of its state named `LATEST_PART`."""
     forecast = read_latest(part)
     return messages_of(meter, forecast) if forecast else None
+
+
+@cache
+def _row_type(columns: tuple[str, ...]) -> Callable[..., Any]:
+    """A struct like `HourRow`, with a field for each of these columns."""
+    # A label such as `p97.5` is no Python name.
+    labels = {f"column_{number}": label for number, label in enumerate(columns)}
+    return msgspec.defstruct("Row", ["timestamp", *labels], rename=labels, gc=False)
+
+
+@kernel
+def _rounded(values: Singles, columns: int) -> tuple[Floats, int]:
+    """The values as rows, and their number of decimals. All are cut at the same place, which keeps their order."""
+    largest = 1e-30
+    for value in values:
+        if not math.isfinite(value):
+            raise ValueError("the forecast is not a number")
+        largest = max(largest, abs(float(np.float64(value))))
+    size = math.floor(math.log10(largest))
+    decimals = max(SIGNIFICANT_DIGITS - 1 - size, min(0, MOST_DIGITS - 1 - size))
+    power, out = 10.0 ** abs(decimals), np.empty(len(values))
+    for i in range(len(values)):
+        # Adding zero turns −0.0 into 0.0.
+        out[i] = (np.rint(values[i] * power) / power if decimals >= 0 else np.rint(values[i] / power) * power) + 0.0
+    return out.reshape(-1, columns), decimals

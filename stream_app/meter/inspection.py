@@ -7,10 +7,13 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from models.leads import DAY_AHEAD
+from models.leads import DAY_AHEAD, NEXT_HOUR
 from models.timeline import HOURS_PER_DAY
 from stream_app.meter.clock import date_of, instant
 from stream_app.meter.meter import Meter
+from stream_app.meter.screening import VERDICTS
+
+FAULT_NAMES = {verdict: name for name, verdict in VERDICTS.items()}
 
 
 class AtLead(msgspec.Struct, gc=False):
@@ -21,6 +24,8 @@ class AtLead(msgspec.Struct, gc=False):
 
 
 class ModelReport(msgspec.Struct):
+    """One model of a meter's blend. `details` is whatever the model itself has to show."""
+
     name: str
     ready: bool
     next_hour: AtLead
@@ -30,19 +35,25 @@ class ModelReport(msgspec.Struct):
 
 
 def model_reports(meter: Meter) -> list[ModelReport]:
+    """How each model in the blend is doing."""
     ensemble = meter.ensemble
-    members = ensemble.blend.state
-    models = ensemble.models[: len(members)]
-    ready = [ensemble.progress.standings[model.name].ready for model in models]
-    weights = ensemble.blend.weights_for(np.array(ready))
+    models, blend = ensemble.blended_models, ensemble.blend
+    ready = [ensemble.schedule.models[model.name].ready for model in models]
+    reaches_lead = np.array(blend.leads.hours)[:, None] <= ensemble.reaches[: len(models)]
+    weights = blend.weights_for(reaches_lead & ready)
 
     def at(lead: int, index: int) -> AtLead:
-        error = float(f"{members['error'][index, lead]:.5g}") if members["scored"][index, lead] else None
+        score = blend.scores[lead, index]
+        error = float(f"{score['error']:.5g}") if score["scored"] else None
         return AtLead(round(weights.item(lead, index), 4), error)
 
     return [
         ModelReport(
-            model.name, ready[i], at(0, i), at(DAY_AHEAD, i), model.details(ensemble.timeline) if ready[i] else {}
+            name=model.name,
+            ready=ready[i],
+            next_hour=at(NEXT_HOUR, i),
+            day_ahead=at(DAY_AHEAD, i),
+            details=model.details(meter.timeline) if ready[i] else {},
         )
         for i, model in enumerate(models)
     ]
@@ -64,19 +75,29 @@ class PastHour(msgspec.Struct, gc=False):
 
 
 def recent_hours(meter: Meter) -> list[PastHour]:
-    """The closed hours that the track record holds, oldest first. Of a repeated hour the meter keeps the second."""
-    timeline, clock, track_record, hours = meter.ensemble.timeline, meter.clock, meter.track_record, []
-    for hour in range(timeline.hour - min(timeline.length, track_record.past_hours), timeline.hour):
-        start, at = clock.start_of(hour), hour % timeline.capacity
-        if clock.wall_hour(start) != hour:
-            continue
-        next_hour, day_ahead, screened = map(as_single, track_record.entries[hour % len(track_record.entries)].tolist())
-        load, temperature = as_single(timeline.load.item(at)), as_single(timeline.temperature.item(at))
-        faults = [each.kind for each in meter.screen.episodes if each.start <= start < each.end and load is None]
-        holiday = meter.calendar.names.get(date_of(hour // HOURS_PER_DAY))
-        fault, screened = faults[-1] if faults else None, screened if load is None else None
-        hours.append(PastHour(instant(start), load, next_hour, day_ahead, temperature, holiday, fault, screened))
-    return hours
+    """The closed hours that the track record holds, oldest first. Both of autumn's repeated hours are among them."""
+    timeline, clock, end = meter.timeline, meter.clock, meter.position.closed_until
+    first_hour = timeline.hour - min(timeline.length, meter.track_record.past_hours)
+    hours = []
+    while end is not None and clock.wall_hour(start := clock.hour_start(end - 1)) >= first_hour:
+        hours.append(_past_hour(meter, start))
+        end = start
+    return hours[::-1]
+
+
+def _past_hour(meter: Meter, start: int) -> PastHour:
+    recorded, hour = meter.history[start], meter.clock.wall_hour(start)
+    next_hour, day_ahead = meter.track_record[hour]
+    return PastHour(
+        timestamp=instant(start),
+        load=as_single(recorded.sound_load),
+        next_hour=as_single(next_hour),
+        day_ahead=as_single(day_ahead),
+        temperature=as_single(recorded.inputs.get("temperature", math.nan)),
+        holiday=meter.calendar.names.get(date_of(hour // HOURS_PER_DAY)),
+        fault=FAULT_NAMES.get(recorded.verdict),
+        screened_load=as_single(recorded.load) if recorded.verdict else None,
+    )
 
 
 def as_single(value: float) -> float | None:

@@ -1,75 +1,57 @@
-"""One meter's state, and how an hour of load advances it."""
+"""One meter's state, and how a closed hour advances its models."""
 
 import math
 import zlib
 from collections.abc import Mapping
-from functools import partial
 
 import msgspec
 import numpy as np
 
 from models.ensemble.ensemble import Ensemble, Finding
+from models.input_series import NOTHING_KNOWN, Known
 from models.options import configured
+from models.periods import HOURS_PER_DAY
 from models.registry import MODELS, PROFILES
-from models.timeline import HOURS_PER_DAY, Timeline
+from models.spec import FORECAST
+from models.timeline import SOUND, Timeline, Verdict
 from stream_app.config.meter import MeterSettings
-from stream_app.errors import StateError
 from stream_app.messages.outgoing import Status
 from stream_app.meter.calendar import calendar_of
 from stream_app.meter.clock import clock_of, date_of
-from stream_app.meter.forecast import LATEST_PART, ROW_TYPE, Forecast, read_latest
+from stream_app.meter.forecast import VALUE_TYPE, Forecast
+from stream_app.meter.history import MeterHistory
 from stream_app.meter.hourly import Sampling
+from stream_app.meter.position import Position
 from stream_app.meter.samples import Samples
 from stream_app.meter.screening import HELD_HOURS, Expectation, Screen
-from stream_app.meter.storage import Header, Storage
+from stream_app.meter.storage import DAMAGE, Dump, Fetch, Storage, damaged, read_stored
 from stream_app.meter.track_record import PAST_HOURS, TrackRecord
-from stream_app.meter.weather import NO_WEATHER, Weather, air_of_day, on_wall_clock
+from stream_app.meter.weather import NO_WEATHER, Weather, known_inputs
 
 # How far back screening looks for the loads that are usual at a time of day.
 USUAL_DAYS = 15
 
 
-class Position(msgspec.Struct, array_like=True):
-    """How far a meter has got."""
-
-    # The end of the last hour that is accounted for, read or missing. None until a load has been read.
-    closed_until: int | None = None
-    # The load of that hour, NaN if it is missing.
-    load: float = math.nan
-    # The forecast for the hour after it, and half the width of its 90% interval.
-    expected: float = math.nan
-    spread: float = math.nan
-    # Whether the last reading was received within a day of its stamp.
-    is_live: bool = False
-    # While the meter is silent: the issue time of the last forecast that was published in its stead.
-    stale_published_until: int = 0
-    # The kinds of alert whose condition has been told and still holds.
-    told: list[str] = []
-
-
-class Notes(msgspec.Struct, array_like=True):
-    """All of a meter's state but its arrays and its latest forecast."""
-
-    position: Position
-    # The `Sampling.meaning` that the samples were taken to have.
-    meaning: tuple[str, int, int]
-    samples: Samples
-    screen: Screen
-    header: Header
-
-
-_encode = msgspec.msgpack.Encoder().encode
-read_notes = msgspec.msgpack.Decoder(Notes).decode
-
-
 class Meter:
-    """Its models, open samples and screening record. `step` drives it, and `parts` and `restore` store it."""
+    """All that is known of one meter: its open samples, its history, and what screening and the models have learned.
+
+    `step` drives it with readings. `parts` turns it into bytes, and `restore` opens those again.
+
+    >>> meter = Meter("feeder-7", MeterSettings(model="naive"))
+    >>> findings = meter.close_hour(start=1_767_225_600, load=41.0, temperature=3.5)
+    >>> reopened = Meter.restore(meter.id, meter.settings, meter.parts())
+    >>> reopened.history[1_767_225_600]
+    RecordedHour(load=41.0, verdict=<Verdict.SOUND: 0>, inputs={'temperature': 3.5})
+    """
 
     def __init__(self, id: str, settings: MeterSettings) -> None:
         profile = PROFILES[settings.profile]
         names = profile.models if settings.model == "blend" else (settings.model,)
         models = [configured(MODELS[name], settings.models.get(name, {})) for name in names]
-        self.ensemble = Ensemble(Timeline(0, profile.history_hours), models)
+        self.spec = profile.spec_for(models)
+        self.timeline = Timeline(0, profile.history_hours, spec=self.spec)
+        self.ensemble = Ensemble(self.timeline, models)
+        self.history = MeterHistory(self.ensemble, clock_of(settings.timezone))
         self.position = Position()
         self.samples = Samples()
         self.screen = Screen()
@@ -77,114 +59,110 @@ class Meter:
         # The last forecast that was published.
         self.latest: Forecast | None = None
         self._storage = Storage(self.ensemble, self.track_record)
-        self._name(id)
-        self._configure(settings)
+        self._p05, self._p95 = self.spec.columns.index("p05"), self.spec.columns.index("p95")
+        self._set_id(id)
+        self._set_settings(settings)
 
-    def _name(self, id: str) -> None:
+    def _set_id(self, id: str) -> None:
         self.id = id
         self.ensemble.stagger = zlib.crc32(id.encode())
 
-    def _configure(self, settings: MeterSettings) -> None:
+    def _set_settings(self, settings: MeterSettings) -> None:
         self.settings = settings
-        self.clock = clock_of(settings.timezone)
+        self.clock = self.history.clock = clock_of(settings.timezone)
         self.calendar = calendar_of(settings.holidays, settings.special_days)
         self.sampling = Sampling.of(settings)
-        timeline = self.ensemble.timeline
-        timeline.holidays, timeline.summer_time = self.calendar.codes, self.clock.summer_time
+        self.timeline.holidays, self.timeline.summer_time = self.calendar.codes, self.clock.summer_time
 
-    def close_hour(self, start: int, load: float, temperature: float, weather: Weather = NO_WEATHER) -> list[Finding]:
-        """Account for the hour at `start`, with NaN for what is missing, and for any unread hours before it."""
-        clock, ensemble, position = self.clock, self.ensemble, self.position
+    # Learning
+
+    def close_hour(
+        self, start: int, load: float, temperature: float, weather: Weather = NO_WEATHER, verdict: Verdict = SOUND
+    ) -> list[Finding]:
+        """Add the hour at `start` to the history, with NaN for what is missing, and advance the models to its end.
+
+        The meter's own `temperature` goes before its station's.
+        """
+        clock, timeline, position = self.clock, self.timeline, self.position
         hour, end = clock.wall_hour(start), clock.hour_end(start)
+        sound_load = float(load) if verdict is SOUND else math.nan
         is_first = position.closed_until is None
         if is_first:
-            if math.isnan(load):
+            if math.isnan(sound_load):
                 return []
-            ensemble.start_at(hour)
-        if ensemble.timeline.hour == hour and clock.wall_hour(end) == hour + 1:
-            findings = self._advance(load, temperature, weather, end)
-        else:
-            findings = self.pass_gap(start, weather)
-            # Of a repeated hour the models take the second. So the clock may advance by no hours, or by two in spring.
-            while ensemble.timeline.hour < max(clock.wall_hour(end), hour + is_first):
-                if ensemble.timeline.hour == hour:
-                    findings += self._advance(load, temperature, weather, end)
-                else:
-                    findings += self._advance_unread(weather, end)
-            if ensemble.timeline.hour > hour and not math.isnan(load):
-                ensemble.mend(hour, load, temperature)
-        position.closed_until, position.load = end, float(load)
+            self.ensemble.start_at(hour)
+        findings = self.pass_gap(start, weather)
+
+        # The models follow the wall clock. Over the first of autumn's repeated hours it comes back to where it was,
+        # and they stand still, unless there is no forecast yet.
+        is_learned = timeline.hour == hour and (clock.wall_hour(end) > hour or is_first)
+        if is_learned:
+            findings += self._advance(load, verdict, temperature, weather, end)
+        if not is_learned or clock.is_first_pass(start):
+            self._record_only(start, load, verdict, temperature, weather)
+        # In spring it jumps over an hour.
+        findings += self._advance_unread(clock.wall_hour(end), weather, end)
+        position.closed_until, position.load = end, sound_load
         return findings
 
     def pass_gap(self, until: int, weather: Weather) -> list[Finding]:
         """Take the models through any unread hours before the one at `until`."""
-        hour, findings = self.clock.wall_hour(until), []
-        if self.ensemble.timeline.hour < hour and self.position.closed_until is not None:
-            if self.ensemble.skip_long_gap(hour):
-                self.track_record.clear()
-            while self.ensemble.timeline.hour < hour:
-                findings += self._advance_unread(weather, until)
+        hour = self.clock.wall_hour(until)
+        if self.timeline.hour >= hour or self.position.closed_until is None:
+            return []
+        if self.ensemble.skip_long_gap(hour):
+            self.track_record.clear()
+        return self._advance_unread(hour, weather, until)
+
+    def _advance_unread(self, until_hour: int, weather: Weather, latest_issue: int) -> list[Finding]:
+        findings: list[Finding] = []
+        while self.timeline.hour < until_hour:
+            issued_at = min(self.clock.start_of(self.timeline.hour + 1), latest_issue)
+            findings += self._advance(math.nan, SOUND, math.nan, weather, issued_at)
         return findings
 
-    def _advance_unread(self, weather: Weather, until: int) -> list[Finding]:
-        end = self.clock.start_of(self.ensemble.timeline.hour + 1)
-        return self._advance(math.nan, math.nan, weather, min(end, until))
-
-    def _advance(self, load: float, temperature: float, weather: Weather, issued_at: int) -> list[Finding]:
-        timeline = self.ensemble.timeline
-        if weather is NO_WEATHER:
-            findings = self.ensemble.advance(load, temperature)
-        else:
-            known = on_wall_clock(weather, self.clock, timeline.hour, issued_at)
-            tomorrow = (timeline.hour + 1) // HOURS_PER_DAY + 1
-            timeline.tomorrows_air = partial(air_of_day, weather, self.clock, tomorrow, issued_at)
-            try:
-                findings = self.ensemble.advance(load, known.observed(temperature), known.ahead)
-            finally:
-                timeline.tomorrows_air = None
-        self.track_record.add(timeline.hour, self.ensemble.rows)
-        self.position.expected, low, _, _, high = self.ensemble.rows[0].tolist()
-        self.position.spread = (high - low) / 2
+    def _advance(
+        self, load: float, verdict: Verdict, temperature: float, weather: Weather, issued_at: int
+    ) -> list[Finding]:
+        """Take the models through one hour of the wall clock."""
+        inputs = known_inputs(weather, self.spec.inputs, self.clock, self.timeline.hour, issued_at)
+        if not math.isnan(temperature):
+            inputs["temperature"] = Known(temperature, inputs.get("temperature", NOTHING_KNOWN).ahead)
+        findings = self.ensemble.advance(load, verdict=verdict, inputs=inputs)
+        self.track_record.add(self.timeline.hour, self.ensemble.rows)
+        next_hour = self.ensemble.rows[0].tolist()
+        self.position.expected = next_hour[FORECAST]
+        self.position.spread = (next_hour[self._p95] - next_hour[self._p05]) / 2
         return findings
 
-    def mend_hour(self, start: int, load: float, temperature: float) -> bool:
-        """Correct an hour that is already closed. False if it is older than the history that is kept."""
-        hour = self.clock.wall_hour(start)
-        is_superseded = self.clock.start_of(hour) != start
-        return is_superseded or self.ensemble.mend(hour, load, temperature)
+    def _record_only(self, start: int, load: float, verdict: Verdict, temperature: float, weather: Weather) -> None:
+        """Put an hour into the history without advancing the models."""
+        self.history.record_load(start, load, verdict)
+        for name in self.spec.inputs:
+            if (values := weather.values(name, start, self.clock.hour_end(start))) is not None:
+                self.history.record_inputs(start, {name: values.item(0)})
+        self.history.record_inputs(start, {"temperature": temperature})
 
-    def expectation(self) -> Expectation:
-        """What is expected of the next hour."""
-        return Expectation(self.position.expected, self.position.spread, self._usual_range)
-
-    def _usual_range(self) -> tuple[float, float]:
-        loads = self.ensemble.timeline.padded_loads(USUAL_DAYS * HOURS_PER_DAY).reshape(USUAL_DAYS, HOURS_PER_DAY)[:, 0]
-        return float(np.fmin.reduce(loads)), float(np.fmax.reduce(loads))
-
-    def load_of(self, start: int) -> float:
-        """The load that the history holds for a closed hour, or NaN."""
-        timeline, hour = self.ensemble.timeline, self.clock.wall_hour(start)
-        is_held = timeline.hour - timeline.capacity <= hour < timeline.hour
-        return timeline.load.item(hour % timeline.capacity) if is_held else math.nan
+    # Forecasting
 
     def forecast(self) -> Forecast:
         """The forecast issued at the end of the last closed hour."""
-        issued_at = self.position.closed_until
+        issued_at, ensemble = self.position.closed_until, self.ensemble
         if issued_at is None:
             raise ValueError(f"meter {self.id!r} has no reading yet")
         tomorrow = date_of(self.clock.wall_hour(issued_at) // HOURS_PER_DAY + 1)
-        rows = self.ensemble.rows.astype(ROW_TYPE).tobytes()
-        settings = self.settings
         return Forecast(
-            issued_at,
-            self.status,
-            settings.timezone,
-            settings.unit,
-            self.calendar.names.get(tomorrow),
-            self.ensemble.tomorrows_peak,
-            rows,
-            self.position.load,
-            self.ensemble.intervals.next_hour_error,
+            issued_at=issued_at,
+            status=self.status,
+            timezone=self.settings.timezone,
+            unit=self.settings.unit,
+            holiday=self.calendar.names.get(tomorrow),
+            peak=ensemble.tomorrows_peak,
+            packed_rows=ensemble.rows.astype(VALUE_TYPE).tobytes(),
+            load=self.position.load,
+            error=ensemble.intervals.next_hour_error,
+            columns=self.spec.columns,
+            resolution_minutes=self.spec.resolution_minutes,
         )
 
     @property
@@ -203,40 +181,71 @@ class Meter:
             and self.clock.hour_end(held[-1].start) == self.position.closed_until
         )
 
-    def parts(self) -> dict[str, bytes]:
-        """The state as named byte strings."""
-        return {name: bytes(part) for name, part in self.borrow_parts().items()}
+    def expectation(self) -> Expectation:
+        """What screening is to expect of the next hour."""
+        return Expectation(self.position.expected, self.position.spread, self._usual_range)
 
-    def borrow_parts(self) -> dict[str, bytes | memoryview]:
-        """As `parts`, but some are views, which hold only until the meter next changes."""
-        header, parts = self._storage.dump(self.clock)
-        parts["notes"] = _encode(Notes(self.position, self.sampling.meaning, self.samples, self.screen, header))
-        parts[LATEST_PART] = _encode(self.latest)
-        return parts
+    def _usual_range(self) -> tuple[float, float]:
+        loads = self.timeline.padded_loads(USUAL_DAYS * HOURS_PER_DAY)[::HOURS_PER_DAY]
+        return float(np.fmin.reduce(loads)), float(np.fmax.reduce(loads))
+
+    # Storing
+
+    def parts(self) -> dict[str, bytes]:
+        """The whole state as named byte strings. Whatever has not been fetched is fetched first."""
+        self._storage.fetch_all()
+        return {name: bytes(part) for name, part in self.dump().parts.items()}
+
+    def dump(self) -> Dump:
+        """The state as far as it is in memory. Some parts are views, which hold only until the meter next changes."""
+        return self._storage.dump(self)
+
+    def copy(self) -> "Meter":
+        """A meter that goes on by itself. It fetches what it lacks from the same place as this one."""
+        parts = {name: bytes(part) for name, part in self.dump().parts.items()}
+        return Meter.restore(self.id, self.settings, parts, fetch=self._storage.fetch)
 
     @classmethod
     def restore(
-        cls, id: str, settings: MeterSettings, parts: Mapping[str, bytes], spare: "Meter | None" = None
+        cls,
+        id: str,
+        settings: MeterSettings,
+        parts: Mapping[str, bytes],
+        spare: "Meter | None" = None,
+        fetch: Fetch | None = None,
     ) -> "Meter":
         """Open what `parts` gave, also under other settings: the history is kept, and new models learn from it.
 
-        Making a meter takes longer than stepping it, so a `spare` that is no longer needed is overwritten if it can be.
+        With `fetch`, only `HOURLY_PARTS` need be given, and the others are asked for when they are read. Making a meter
+        takes longer than stepping it, so a `spare` that is no longer needed is overwritten if it can be.
+        Raises `StateError` if the parts make no sense.
         """
-        try:
-            notes = read_notes(parts["notes"])
-            meter = spare if spare and spare._can_become(settings, notes.header) else cls(id, settings)
-            meter._name(id)
+        stored = read_stored(id, parts, fetch)
+        if spare and spare._has_models_of(settings) and spare._storage.fits(stored, settings.timezone):
+            meter = spare
+            meter._set_id(id)
             if meter.settings is not settings:
-                meter._configure(settings)
-            meter.position, meter.screen, meter.latest = notes.position, notes.screen, read_latest(parts[LATEST_PART])
-            # Samples that were taken to mean something else are of no use.
-            meter.samples = notes.samples if notes.meaning == meter.sampling.meaning else Samples()
-            meter._storage.restore(meter.clock, notes.header, parts)
-        except (KeyError, ValueError, msgspec.DecodeError) as error:
-            raise StateError(f"the state of meter {id!r} is damaged: {error!r}") from error
+                meter._set_settings(settings)
+        else:
+            meter = cls(id, settings)
+        meter._storage.restore(meter, stored)
         return meter
 
-    def _can_become(self, settings: MeterSettings, header: Header) -> bool:
+    @classmethod
+    def restore_as_stored(cls, id: str, parts: Mapping[str, bytes]) -> "Meter":
+        """Open a state on the clock and with the models that it names, to look at and not to step."""
+        stored = read_stored(id, parts)
+        try:
+            shapes = stored.read_shapes()
+            settings = {
+                "timezone": stored.notes.timezone,
+                "profile": min(PROFILES, key=lambda name: abs(PROFILES[name].history_hours - shapes.history_hours)),
+                "model": shapes.models[0] if len(shapes.models) == 1 and shapes.models[0] in MODELS else "blend",
+            }
+            return cls.restore(id, msgspec.convert(settings, MeterSettings), stored.at_hand)
+        except DAMAGE as error:
+            raise damaged(id, error) from None
+
+    def _has_models_of(self, settings: MeterSettings) -> bool:
         own = self.settings
-        has_same_models = (own.profile, own.model, own.models) == (settings.profile, settings.model, settings.models)
-        return has_same_models and self._storage.fits(clock_of(settings.timezone), header)
+        return (own.profile, own.model, own.models) == (settings.profile, settings.model, settings.models)

@@ -18,23 +18,31 @@ Sample = tuple[float | None, float | None]
 
 
 class Hour(msgspec.Struct, frozen=True, gc=False):
+    """An hour's mean load and temperature, NaN where there is none, and the share of it that its samples cover."""
+
     start: int
     load: float
     temperature: float
     covered: float = 1.0
+    # If the hour is one reading that its sender has flagged: the kind of fault, and the value that is not used.
+    flag: str | None = None
+    flagged_load: float = math.nan
 
 
-class Bucket(msgspec.Struct, array_like=True):
+class Bucket(msgspec.Struct, omit_defaults=True):
     """One hour's samples, by the second of the hour at which they begin."""
 
     samples: dict[int, Sample]
-    # Whether the hour had been closed and its samples dropped before these came, and they have not yet mended it.
+    # Whether the hour had been closed and its samples dropped before these came, and they have not yet corrected it.
     is_stray: bool = False
 
 
-class Samples(msgspec.Struct, array_like=True):
+class Samples(msgspec.Struct):
+    """Readings that wait for their hour to close. An hour closes once it is covered, or once its grace is over."""
+
     # By the hour's start. The one that was added to longest ago comes first.
     buckets: dict[int, Bucket] = {}
+    # The second at which the newest sample begins, and the end of the last closed hour.
     newest: int = 0
     closed_until: int = 0
     # Samples of hours before this may have been dropped.

@@ -10,7 +10,11 @@ from typing import NamedTuple
 
 import msgspec
 
+from models.timeline import Verdict
 from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR
+
+# Each kind of fault by the name that alerts and the history route give it, such as "bad-quality".
+VERDICTS = {verdict.name.lower().replace("_", "-"): verdict for verdict in Verdict if verdict}
 
 # Until a meter has this many hours, only a load of this many times its level is a spike.
 LEARNING_HOURS, ABSURD_LEVELS = 48, 100.0
@@ -39,7 +43,7 @@ MEMORY_HOURS, ERROR_HOURS = 672, 336
 FADE = 0.5 ** (1 / MEMORY_HOURS)
 
 
-class Episode(msgspec.Struct, array_like=True):
+class Episode(msgspec.Struct):
     """Hours in a row with one kind of fault, and the range of the loads that were kept out."""
 
     kind: str
@@ -72,17 +76,20 @@ class NewLevel(NamedTuple):
     until: int
 
 
-class Verdict(NamedTuple):
-    """The fault, if any, and earlier hours to mend: held ones that proved real, or with NaN, stuck ones."""
+class Judgement(NamedTuple):
+    """The kind of an hour's fault if it has one, and what the hour shows about those just before it."""
 
     fault: str | None = None
-    mends: tuple[tuple[int, float], ...] = ()
+    # Hours that were kept out as spikes, and prove to be the start of a new level.
+    accepted: tuple[Held, ...] = ()
+    # The starts of hours that passed as sound, and prove to be the start of a flatline.
+    stuck: tuple[int, ...] = ()
 
 
-SOUND = Verdict()
+NO_FAULT = Judgement()
 
 
-class Screen(msgspec.Struct, array_like=True):
+class Screen(msgspec.Struct, omit_defaults=True):
     """What a meter is like when it is well, and its latest faults."""
 
     episodes: list[Episode] = []
@@ -95,6 +102,7 @@ class Screen(msgspec.Struct, array_like=True):
     record_load: float = 0.0
     record_repeats: float = 0.0
     has_exported: bool = False
+    # The last load, and how many hours in a row have repeated it.
     last: float = math.nan
     repeats: int = 0
     # Hours in a row that have been kept out.
@@ -107,29 +115,39 @@ class Screen(msgspec.Struct, array_like=True):
     def is_erratic(self) -> bool:
         return self.error > ERRATIC * self.level
 
-    def judge(self, start: int, load: float, expectation: Expectation, may_repeat: bool) -> Verdict:
-        """Judge the hour at `start`. A feed that reports on change `may_repeat` itself."""
-        is_repeat = (load == self.last and not may_repeat) or abs(load) < NEAR_ZERO * self.level > abs(self.last)
-        if not is_repeat and not self.faulty and self.repeats > self.record_repeats:
-            self.record_repeats = self.repeats
-        self.repeats, self.last = self.repeats + 1 if is_repeat else 0, load
+    def judge(self, start: int, load: float, expectation: Expectation, may_repeat: bool) -> Judgement:
+        """Judge the hour at `start`, and learn from it if it is sound. A feed that reports on change `may_repeat`."""
+        self._count_repeats(load, may_repeat)
         surprise = abs(load - expectation.load) if self.hours else 0.0
         fault = self._dead(load, surprise, expectation.spread) or self._spike(start, load, surprise, expectation)
-        verdict = SOUND
-        if fault and max(self.faulty, self.repeats) < LONGEST_FAULT_HOURS and not self._recurs(fault, start, load):
-            ratio = load / expectation.load if expectation.load else math.inf
-            self.held = [*self.held[-HELD_HOURS:], Held(start, load, ratio)] if fault == "spike" else []
-            if not self._is_new_level():
-                stuck = range(self.faulty + 1, self.repeats) if fault == "flatline" else ()
-                self.faulty += 1
-                return Verdict(fault, tuple((start - SECONDS_PER_HOUR * back, math.nan) for back in stuck))
-            self.episodes = [episode for episode in self.episodes if episode.end <= self.held[0].start]
+        has_lasted = max(self.faulty, self.repeats) >= LONGEST_FAULT_HOURS
+        if not fault or has_lasted or self._recurs(fault, start, load):
+            self._learn(load, surprise)
+            return NO_FAULT
+
+        ratio = load / expectation.load if expectation.load else math.inf
+        self.held = [*self.held[-HELD_HOURS:], Held(start, load, ratio)] if fault == "spike" else []
+        if self._is_new_level():
+            accepted = tuple(self.held[:-1])
+            self.episodes = [episode for episode in self.episodes if episode.end <= accepted[0].start]
             self.new_level = NewLevel(ratio, start + 2 * SECONDS_PER_DAY)
-            verdict = Verdict(None, tuple((hour.start, hour.load) for hour in self.held[:-1]))
-        self._learn(load, self.error if self.faulty else self.level if surprise > self.level else surprise)
-        return verdict
+            self._learn(load, surprise)
+            return Judgement(accepted=accepted)
+
+        hours_back = range(self.repeats - 1, self.faulty, -1) if fault == "flatline" else ()
+        self.faulty += 1
+        return Judgement(fault, stuck=tuple(start - SECONDS_PER_HOUR * back for back in hours_back))
+
+    def _count_repeats(self, load: float, may_repeat: bool) -> None:
+        stays_near_zero = max(abs(load), abs(self.last)) < NEAR_ZERO * self.level and not math.isnan(self.last)
+        is_repeat = stays_near_zero or (load == self.last and not may_repeat)
+        if not is_repeat and not self.faulty and self.repeats > self.record_repeats:
+            self.record_repeats = self.repeats
+        self.repeats = self.repeats + 1 if is_repeat else 0
+        self.last = load
 
     def _dead(self, load: float, surprise: float, spread: float) -> str | None:
+        """A dropout or a flatline, if the load looks like one."""
         is_idle = self.is_erratic and 0 <= load < self.level and not self.has_exported
         has_moved = self.error > 1e-6 * self.level
         if self.hours < LEARNING_HOURS or is_idle:
@@ -179,6 +197,11 @@ class Screen(msgspec.Struct, array_like=True):
         return False
 
     def _learn(self, load: float, surprise: float) -> None:
+        # After a fault the forecast was made blind, so its error says nothing about the meter.
+        if self.faulty:
+            surprise = self.error
+        elif surprise > self.level:
+            surprise = self.level
         if self.hours < MEMORY_HOURS:
             self.hours += 1
         size, hours = abs(load), self.hours
@@ -203,6 +226,10 @@ class Screen(msgspec.Struct, array_like=True):
                 return False
         self.episodes = [*self.episodes, Episode(kind, start, end, load, load)][-most:]
         return True
+
+    def fault_at(self, start: int) -> str | None:
+        """The kind of the latest episode that takes in the hour at `start`."""
+        return next((each.kind for each in reversed(self.episodes) if each.start <= start < each.end), None)
 
     def episode_of(self, start: int, load: float, slack: float = 0.0) -> Episode | None:
         """The episode in which this load, give or take `slack`, was kept out of the hour at `start`."""

@@ -22,7 +22,7 @@ def stale_forecasts(meter: Meter, until: int, weather: Weather = NO_WEATHER) -> 
     start = meter.position.closed_until
     if start is None or meter.clock.hour_end(start) > until:
         return
-    copy = Meter.restore(meter.id, meter.settings, meter.parts())
+    copy = meter.copy()
     # An open hour may have enough samples already, or be covered by one that holds.
     sampled = {hour.start: hour for hour in copy.samples.hours(start, until, copy.sampling, copy.clock)}
     while (end := meter.clock.hour_end(start)) <= until:
@@ -49,12 +49,13 @@ def publish_stale(meter: Meter, now: float, weather: Weather) -> Iterator[MeterM
     if due is None or due > now or position.closed_until is None:
         return
     until = min(int(now) - seconds_of(settings.grace), position.closed_until + seconds_of(settings.stale_for))
-    is_told = False
+    has_gone_stale = False
     for _, forecast in stale_forecasts(meter, until, weather):
         is_new = forecast.issued_at > position.stale_published_until
-        if forecast.status == "stale" and not is_told:
-            is_told, since = True, meter.clock.hour_start(forecast.issued_at - 1)
+        if forecast.status == "stale" and not has_gone_stale:
+            has_gone_stale = True
             if is_new:
+                since = meter.clock.hour_start(forecast.issued_at - 1)
                 message = f"No usable readings since {rfc3339(since)}; forecasts go on, marked stale"
                 yield alert(meter.id, "silent-meter", since, message)
         if is_new:

@@ -12,6 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from models.arrays import Floats
+from models.inputs import INPUTS
 from models.jit.kernel import kernel
 from stream_app.messages.weather import WeatherHour, WeatherIssue
 from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR, instant
@@ -19,7 +20,6 @@ from stream_app.meter.weather import WEATHER_HOURS
 
 # Values that are further apart than this are not joined by a line.
 LONGEST_STEP_SECONDS = 3 * SECONDS_PER_HOUR
-QUANTITIES = ("temperature", "wind", "humidity")
 # The columns of a day's table.
 INSTANT, ISSUED_AT, VALUE = range(3)
 
@@ -27,7 +27,7 @@ _NOTHING: Floats = np.empty(0)
 
 
 class IssuedValues(NamedTuple):
-    """What one issue says of one quantity on one day."""
+    """What one issue says of one input, its `quantity`, on one day."""
 
     quantity: str
     issued_at: int
@@ -41,7 +41,7 @@ def by_day(issue: WeatherIssue) -> Iterator[tuple[int, IssuedValues]]:
     filed: dict[tuple[int, str], dict[int, float]] = defaultdict(dict)
     for hour in issue.hours:
         second = int(hour.timestamp.timestamp())
-        for quantity in QUANTITIES:
+        for quantity in INPUTS:
             if (value := getattr(hour, quantity)) is not None:
                 filed[second // SECONDS_PER_DAY, quantity][second] = value
     for (day, quantity), values in filed.items():
@@ -101,38 +101,27 @@ class Station:
                 days[day].append(series)
         return cls(lambda day: days.get(day, ()), Memo(2**20), None)
 
-    def temperatures(self, start: int, issued_at: int) -> Floats | None:
-        """°C for `WEATHER_HOURS` hours from `start`, as known at `issued_at`: NaN where unknown, None if all are."""
-        return self._hours("temperature", start, issued_at)
-
-    def wind(self, start: int, issued_at: int) -> Floats | None:
-        """As `temperatures`, in m/s."""
-        return self._hours("wind", start, issued_at)
-
-    def humidity(self, start: int, issued_at: int) -> Floats | None:
-        """As `temperatures`, in percent."""
-        return self._hours("humidity", start, issued_at)
-
-    def _hours(self, quantity: str, start: int, issued_at: int) -> Floats | None:
-        key = self._edition, quantity, start, issued_at
+    def values(self, name: str, start: int, issued_at: int) -> Floats | None:
+        """As `Weather.values`."""
+        key = self._edition, name, start, issued_at
         hours = self._memo.get(key)
         if hours is None:
             first, last = (
                 start - LONGEST_STEP_SECONDS,
                 start + (WEATHER_HOURS - 1) * SECONDS_PER_HOUR + LONGEST_STEP_SECONDS,
             )
-            days = [self._day(quantity, day) for day in range(first // SECONDS_PER_DAY, last // SECONDS_PER_DAY + 1)]
-            table, hours = np.concatenate(days), np.empty(WEATHER_HOURS)
-            is_known = len(table) and _as_known(table, float(start), float(issued_at), hours)
+            days = [self._day(name, day) for day in range(first // SECONDS_PER_DAY, last // SECONDS_PER_DAY + 1)]
+            hours = np.empty(WEATHER_HOURS)
+            is_known = any(map(len, days)) and _as_known(np.concatenate(days), float(start), float(issued_at), hours)
             hours = self._memo.put(key, hours if is_known else _NOTHING)
         # A copy, since the station's other meters get the same hours.
         return hours.copy() if hours.size else None
 
-    def _day(self, quantity: str, day: int) -> Floats:
-        key = self._edition, quantity, day
+    def _day(self, name: str, day: int) -> Floats:
+        key = self._edition, name, day
         table = self._memo.get(key)
         if table is None:
-            table = self._memo.put(key, _table([each for each in self._read_day(day) if each.quantity == quantity]))
+            table = self._memo.put(key, _table([each for each in self._read_day(day) if each.quantity == name]))
         return table
 
 

@@ -1,7 +1,15 @@
-"""The step function. The worker, the embedded service, `backtest` and `forecast` all go through it.
+"""The step function. The worker, the embedded service, `backtest`, `forecast` and the Python API all go through it.
 
-A reading goes: stamp -> samples -> closed hour -> screening -> models -> forecast. A late one mends the history.
-`take` follows that way, and gives each forecast as it is stored. `step` turns those into messages.
+This file reads from top to bottom as the stages of a reading:
+
+    1. place     its stamp becomes the second at which what it measures begins
+    2. collect   it joins its hour's other samples, which may close that hour and earlier ones
+    3. correct   if its hour was closed already, it changes the history, and goes no further
+    4. screen    each hour that it closes gets a verdict
+    5. learn     the hour goes into the history, and advances the models
+    6. issue     their forecast is published
+
+Everything goes by event time, so the result does not depend on how the readings are batched.
 """
 
 import math
@@ -9,23 +17,27 @@ from collections.abc import Iterable, Iterator
 
 import msgspec
 
+from models.timeline import SOUND, Verdict
 from stream_app.config.durations import seconds_of
 from stream_app.errors import InvalidInputError
 from stream_app.messages.outgoing import Alert, MeterMessage
 from stream_app.messages.readings import Reading, Rejection
-from stream_app.meter.alerts import alert, alerts_of, capacity_alerts, fault_alerts, is_news
+from stream_app.meter import alerts
 from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR
+from stream_app.meter.corrections import correct, correct_from_samples
 from stream_app.meter.forecast import Forecast, messages_of
 from stream_app.meter.hourly import Sampling
-from stream_app.meter.late import mend, mend_from_samples
 from stream_app.meter.meter import Meter
 from stream_app.meter.placement import begin_of
 from stream_app.meter.samples import Hour, whole_hour
+from stream_app.meter.screening import VERDICTS
 from stream_app.meter.weather import NO_WEATHER, Weather
 
+# A meter is live while its readings are received within this time of their stamps.
 LIVE_SECONDS = SECONDS_PER_DAY
-# Of closed hours.
+# By profile: how many samples of closed hours are kept, so that late ones can still be averaged in.
 SAMPLES_KEPT = {"full": 600, "light": 36}
+# A reading marked `hourly` is the hour's mean power, whatever the settings say of the meter's samples.
 AS_GIVEN = Sampling()
 
 
@@ -34,7 +46,12 @@ def step(
 ) -> Iterator[MeterMessage | Rejection]:
     """Advance the meter by readings, each with the time it was received, and yield what is to be published.
 
-    Everything goes by event time, so the result does not depend on how the readings are batched.
+    >>> import datetime as dt
+    >>> from stream_app.config.meter import MeterSettings
+    >>> meter = Meter("feeder-7", MeterSettings(model="naive"))
+    >>> reading = Reading("feeder-7", dt.datetime(2026, 1, 5, 8, tzinfo=dt.UTC), 41.0)
+    >>> [message.id for message in step(meter, [(reading, reading.timestamp.timestamp() + 3600)])]
+    ['feeder-7/next-hour/2026-01-05T09:00:00Z', 'feeder-7/next-day/2026-01-05T09:00:00Z']
     """
     for reading, received in arrivals:
         for result in take(meter, reading, received, weather):
@@ -45,81 +62,144 @@ def step(
 
 
 def take(meter: Meter, reading: Reading, received: float, weather: Weather) -> Iterator[Forecast | Alert | Rejection]:
-    """Advance the meter by one reading."""
+    """As `step` for one reading, with each forecast as it is stored. A reading marked `history` publishes nothing."""
     try:
-        begin = begin_of(meter, reading, received)
-        if begin > meter.samples.newest and begin >= (meter.position.closed_until or 0):
-            meter.position.is_live = not reading.history and received - begin <= LIVE_SECONDS
-        for result in _take_sample(meter, reading, begin, weather):
-            if not reading.history:
-                yield result
+        begin = _place(meter, reading, received)
+        closed, raised = _collect(meter, reading, begin)
+        if not reading.history:
+            yield from raised
+        for hour in closed:
+            if reading.history:
+                learn(meter, hour, weather)
+            else:
+                yield from close(meter, hour, weather)
     except InvalidInputError as error:
         yield Rejection(str(error), msgspec.json.encode(reading).decode())
 
 
-def _take_sample(meter: Meter, reading: Reading, begin: int, weather: Weather) -> Iterator[Forecast | Alert]:
+# 1. Place
+
+
+def _place(meter: Meter, reading: Reading, received: float) -> int:
+    """The second at which the reading begins. The newest reading also tells whether the meter is live."""
+    begin, position = begin_of(meter, reading, received), meter.position
+    if begin > meter.samples.newest and begin >= (position.closed_until or 0):
+        position.is_live = not reading.history and received - begin <= LIVE_SECONDS
+    return begin
+
+
+# 2. Collect, and 3. Correct
+
+
+def _collect(meter: Meter, reading: Reading, begin: int) -> tuple[list[Hour], list[Alert]]:
+    """Take the reading in. Returns the hours that it closes, oldest first, and the alerts that it raises."""
     samples, sampling, clock = meter.samples, meter.sampling, meter.clock
-    start, flag = clock.hour_start(begin), _flag(meter, reading)
-    sample = (None if flag else reading.load, reading.temperature)
-    if (closed_until := meter.position.closed_until or 0) > samples.closed_until:
-        samples.closed_until = closed_until
+    start = clock.hour_start(begin)
+    # A reading marked `hourly` closes its hour without passing through the samples.
+    samples.closed_until = max(samples.closed_until, meter.position.closed_until or 0)
     is_late = start < samples.closed_until
+
+    # The sender may say that the value is no measurement.
+    flag, raised = _flag(meter, reading), []
+    sample = (None if flag else reading.load, reading.temperature)
     if flag and not is_late:
-        yield from fault_alerts(meter, flag, start, reading.load if flag == "sentinel" else math.nan)
-    if reading.hourly or (is_late and sampling.is_hourly and begin == start and start not in samples.buckets):
+        raised += alerts.note_fault(meter, flag, start, reading.load if flag == "sentinel" else math.nan)
+
+    is_whole_hour = reading.hourly or (sampling.is_hourly and begin == start)
+    if reading.hourly or (is_whole_hour and is_late and start not in samples.buckets):
         hour = whole_hour(start, sample, AS_GIVEN if reading.hourly else sampling)
-        yield from mend(meter, hour) if is_late else close(meter, hour, weather, reading.history)
-        return
+        hour = _flagged(meter, hour, reading, flag) if flag else hour
+        return ([], [*correct(meter, hour)]) if is_late else ([hour], raised)
     if samples.get(begin, clock) == sample:
-        return
+        return [], raised
+
     bucket = samples.add(start, begin, sample)
-    if len(bucket.samples) > 2 * SECONDS_PER_HOUR / sampling.interval and is_news(
-        meter, "interval-mismatch", not sampling.is_held and sampling.quantity != "register"
-    ):
-        message = f"Readings come more often than every {sampling.interval} s, so hours close early; set the interval"
-        yield alert(meter.id, "interval-mismatch", start, message)
-    hours = samples.close(start, begin, seconds_of(meter.settings.grace), sampling, clock)
-    if is_late or (hours and sampling.quantity == "register"):
-        yield from mend_from_samples(meter, begin, hours[0].start if hours else samples.closed_until)
-    for hour in hours:
-        yield from close(meter, hour, weather, reading.history)
-    for unused in samples.trim(SAMPLES_KEPT[meter.settings.profile], sampling) if hours or is_late else ():
-        message = "Late readings for part of this hour were not used, since its others are gone; send the whole hour"
-        yield alert(meter.id, "late-readings", unused, message)
+    if len(bucket.samples) > 2 * SECONDS_PER_HOUR / sampling.interval:
+        raised += alerts.interval_mismatch(meter, start)
+    closed = samples.close(start, begin, seconds_of(meter.settings.grace), sampling, clock)
+    if flag and is_whole_hour and len(bucket.samples) == 1:
+        closed = [_flagged(meter, hour, reading, flag) if hour.start == start else hour for hour in closed]
+
+    # A register's reading also completes the hours since the one before it, which may be closed.
+    if is_late or (closed and sampling.quantity == "register"):
+        raised += correct_from_samples(meter, begin, closed[0].start if closed else samples.closed_until)
+    if is_late or closed:
+        for unused in samples.trim(SAMPLES_KEPT[meter.settings.profile], sampling):
+            raised.append(alerts.unused_late_readings(meter, unused))
+    return closed, raised
 
 
 def _flag(meter: Meter, reading: Reading) -> str | None:
+    """The kind of fault, if the reading is marked as bad or holds a sentinel."""
     if reading.quality and reading.quality.lower() != "good":
         return "bad-quality"
     return "sentinel" if reading.load in meter.settings.sentinels else None
 
 
-def close(meter: Meter, hour: Hour, weather: Weather, quietly: bool = False) -> Iterator[Forecast | Alert]:
-    """Screen an hour, advance the models by it, and unless `quietly`, issue the forecast."""
-    start, load, position = hour.start, hour.load, meter.position
-    findings = meter.pass_gap(start, weather)
+def _flagged(meter: Meter, hour: Hour, reading: Reading, flag: str) -> Hour:
+    """An hour whose only reading is flagged has no load, but the history keeps what was read."""
+    as_read = reading.load * (1 if reading.hourly else meter.sampling.scale)
+    return msgspec.structs.replace(hour, flag=flag, flagged_load=as_read)
+
+
+# 4. Screen
+
+
+def _screen(meter: Meter, hour: Hour) -> tuple[Verdict, list[Alert]]:
+    """The verdict on an hour, and its alerts. It may change the verdicts on the hours just before."""
+    start, load, history = hour.start, hour.load, meter.history
     if math.isnan(load):
-        if hour.covered and not any(
-            episode.end > start for episode in meter.screen.episodes if episode.kind != "incomplete"
-        ):
-            yield from fault_alerts(meter, "incomplete", start)
-    elif meter.settings.screening:
-        verdict = meter.screen.judge(start, load, meter.expectation(), meter.sampling.is_held)
-        for earlier, value in verdict.mends:
-            meter.mend_hour(earlier, value, math.nan)
-        if verdict.fault:
-            for faulty in (*sorted(earlier for earlier, _ in verdict.mends), start):
-                yield from fault_alerts(meter, verdict.fault, faulty, load)
-            meter.track_record.keep_screened(meter.clock.wall_hour(start), load)
-            load = math.nan
-    findings += meter.close_hour(start, load, hour.temperature, weather)
-    if not quietly and position.closed_until is not None:
-        if findings:
-            yield from alerts_of(meter, start, findings)
-        forecast = meter.forecast()
-        # A silent meter's stale forecasts may have run ahead of the readings that now come in.
-        if not meter.latest or forecast.issued_at >= meter.latest.issued_at:
-            meter.latest = forecast
-        if meter.settings.capacity is not None:
-            yield from capacity_alerts(meter, forecast, meter.settings.capacity)
-        yield forecast
+        if flag := meter.screen.fault_at(start):
+            return VERDICTS[flag], []
+        if not hour.covered:
+            return SOUND, []
+        # If readings after this hour are flagged too, their alert has said enough.
+        is_explained = any(each.end > start and each.kind != "incomplete" for each in meter.screen.episodes)
+        return Verdict.INCOMPLETE, [] if is_explained else alerts.note_fault(meter, "incomplete", start)
+    if not meter.settings.screening:
+        return SOUND, []
+
+    judgement = meter.screen.judge(start, load, meter.expectation(), meter.sampling.is_held)
+    for held in judgement.accepted:
+        if history.reaches(held.start):
+            history.record_load(held.start, held.load, SOUND)
+    if not judgement.fault:
+        return SOUND, []
+    verdict, raised = VERDICTS[judgement.fault], []
+    for earlier in judgement.stuck:
+        history.record_load(earlier, history[earlier].load, verdict)
+    for faulty in (*judgement.stuck, start):
+        raised += alerts.note_fault(meter, judgement.fault, faulty, load)
+    return verdict, raised
+
+
+# 5. Learn
+
+
+def learn(meter: Meter, hour: Hour, weather: Weather) -> list[Alert]:
+    """Screen a closed hour, add it to the history and advance the models. Returns the alerts that this raises."""
+    # Screening needs the forecast for this very hour, so any gap before it is passed first.
+    findings = meter.pass_gap(hour.start, weather)
+    verdict, raised = _screen(meter, hour)
+    load = hour.flagged_load if hour.flag else hour.load
+    findings += meter.close_hour(hour.start, load, hour.temperature, weather, verdict)
+    return raised + alerts.of_findings(meter, hour.start, findings) if findings else raised
+
+
+# 6. Issue
+
+
+def close(meter: Meter, hour: Hour, weather: Weather) -> list[Forecast | Alert]:
+    """Learn from a closed hour, and issue the forecast from its end on, after any alerts."""
+    results: list[Forecast | Alert] = [*learn(meter, hour, weather)]
+    if meter.position.closed_until is None:
+        # The meter has yet to read a sound load.
+        return results
+    forecast = meter.forecast()
+    # A silent meter's stale forecasts may have run ahead of the readings that now come in.
+    if not meter.latest or forecast.issued_at >= meter.latest.issued_at:
+        meter.latest = forecast
+    if meter.settings.capacity is not None:
+        results += alerts.over_capacity(meter, forecast, meter.settings.capacity)
+    results.append(forecast)
+    return results

@@ -1,67 +1,51 @@
-"""The weather that a meter may know at an issue time."""
+"""The weather that a meter may know at an issue time, on the meter's own clock."""
 
-import math
+from collections.abc import Iterable
 from functools import lru_cache
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from models.arrays import Floats
-from models.timeline import HORIZON, HOURS_PER_DAY
+from models.input_series import Known
+from models.periods import HORIZON, HOURS_PER_DAY
 from stream_app.meter.clock import SECONDS_PER_HOUR, Clock
 
 # The hour that has just closed, the horizon, and room for a clock change.
 WEATHER_HOURS = HORIZON + 4
-# A day with fewer known hours has no mean.
-LEAST_HOURS = 12
 
 
 class Weather(Protocol):
-    def temperatures(self, start: int, issued_at: int) -> Floats | None:
-        """°C for `WEATHER_HOURS` hours from `start`, as known at `issued_at`: NaN where unknown, None if all are."""
+    """Where a meter's inputs come from, other than its own readings."""
 
-    def wind(self, start: int, issued_at: int) -> Floats | None:
-        """As `temperatures`, in m/s."""
+    def values(self, name: str, start: int, issued_at: int) -> Floats | None:
+        """An input for `WEATHER_HOURS` hours from `start`, as known at `issued_at`.
 
-    def humidity(self, start: int, issued_at: int) -> Floats | None:
-        """As `temperatures`, in percent."""
+        An hour that is not known is NaN, and the answer is None if none is.
+        """
 
 
 class NoWeather:
-    def temperatures(self, start: int, issued_at: int) -> None:
-        return None
+    """The weather of a meter that has no station."""
 
-    wind = humidity = temperatures
+    def values(self, name: str, start: int, issued_at: int) -> None:
+        return None
 
 
 NO_WEATHER = NoWeather()
 
 
-class Known(NamedTuple):
-    """The station's temperature for the hour that has just closed, and its forecast for the hours after."""
-
-    closed: float = math.nan
-    ahead: Floats | None = None
-
-    def observed(self, at_meter: float) -> float:
-        return self.closed if math.isnan(at_meter) else at_meter
-
-
-NOTHING_KNOWN = Known()
-
-
-def on_wall_clock(weather: Weather, clock: Clock, hour: int, issued_at: int) -> Known:
-    """What is known of the wall-clock `hour` and those after it."""
-    if weather is NO_WEATHER:
-        return NOTHING_KNOWN
-    start, steps = _hours_of_day(clock, hour // HOURS_PER_DAY)[hour % HOURS_PER_DAY]
-    values = weather.temperatures(start, issued_at)
-    if values is None:
-        return NOTHING_KNOWN
-    if steps is not None:
-        values = values[steps]
-    return Known(values.item(0), values[1 : HORIZON + 1])
+def known_inputs(weather: Weather, names: Iterable[str], clock: Clock, hour: int, issued_at: int) -> dict[str, Known]:
+    """For each input that the weather has: its value in the wall-clock `hour`, and its forecast for those after."""
+    known: dict[str, Known] = {}
+    if weather is not NO_WEATHER:
+        start, steps = _hours_of_day(clock, hour // HOURS_PER_DAY)[hour % HOURS_PER_DAY]
+        for name in names:
+            if (values := weather.values(name, start, issued_at)) is not None:
+                values = values if steps is None else values[steps]
+                known[name] = Known(values.item(0), values[1 : HORIZON + 1])
+    return known
 
 
 @lru_cache(1024)
@@ -75,17 +59,3 @@ def _hours_of_day(clock: Clock, day: int) -> list[tuple[int, NDArray[np.int64] |
             steps = np.clip(later, 0, WEATHER_HOURS - 1)
         hours.append((start, steps))
     return hours
-
-
-def air_of_day(weather: Weather, clock: Clock, day: int, issued_at: int) -> tuple[float, float]:
-    """The mean wind and humidity of a local day as known at `issued_at`, NaN where too little is."""
-    start = clock.start_of(day * HOURS_PER_DAY)
-    hours = (clock.start_of((day + 1) * HOURS_PER_DAY) - start) // SECONDS_PER_HOUR
-    return _mean(weather.wind(start, issued_at), hours), _mean(weather.humidity(start, issued_at), hours)
-
-
-def _mean(values: Floats | None, hours: int) -> float:
-    if values is None:
-        return math.nan
-    known = values[:hours][np.isfinite(values[:hours])]
-    return float(known.sum()) / len(known) if len(known) >= LEAST_HOURS else math.nan

@@ -48,7 +48,7 @@ def test_damage_to_any_stored_field_is_noticed(number, changes):
 
 def opens_or_is_refused(parts):
     with contextlib.suppress(StateError):
-        assert Meter.restore("m", SETTINGS, parts).parts().keys() >= {"notes", "arrays:0"}
+        assert Meter.restore("m", SETTINGS, parts).parts().keys() >= {"notes", "arrays"}
 
 
 @fuzz(100)
@@ -60,10 +60,11 @@ def test_parts_that_are_damaged_under_good_checksums_open_or_are_refused(number,
 
 
 @fuzz(100)
-@given(st.sampled_from([0, -1]), picks, values | st.integers(-(2**63), 2**63 - 1))
-def test_a_position_or_header_with_any_value_in_a_field_opens_or_is_refused(place, number, value):
+@given(st.sampled_from([None, "position", "schedule"]), picks, values | st.integers(-(2**63), 2**63 - 1))
+def test_notes_with_any_value_in_a_field_open_or_are_refused(place, number, value):
     notes = msgspec.msgpack.decode(stored_parts()["notes"])
-    notes[place][number % len(notes[place])] = value
+    fields = notes[place] if place else notes
+    fields[pick(fields, number)] = value
     try:
         part = msgspec.msgpack.encode(notes)
     except OverflowError:

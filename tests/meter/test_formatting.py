@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from models.ensemble.intervals import COLUMNS
+from models.spec import COLUMNS
 from models.timeline import HORIZON
 from stream_app.meter.forecast import Forecast, json_of
 

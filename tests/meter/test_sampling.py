@@ -32,7 +32,7 @@ def run(readings, **settings):
     for reading in readings:
         messages += feed(meter, [reading])
         meter = Meter.restore("m", meter.settings, meter.parts())
-    return meter.ensemble.timeline.loads(10_000), messages
+    return meter.timeline.loads(10_000), messages
 
 
 def kinds(messages):
@@ -111,7 +111,7 @@ def test_shuffled_and_repeated_samples_land_in_their_hours(profile):
     assert len(only(NextHour, messages)) == 12
 
 
-def test_an_outage_that_is_filled_in_later_and_a_correction_mend_the_history():
+def test_an_outage_that_is_filled_in_later_and_a_correction_change_the_history():
     readings = sampled(POWER, 5)
     correction = Reading("m", readings[130].timestamp, readings[130].load + 12)
     loads, _ = run([*readings[:12], *readings[48:], *readings[12:48], correction], interval="5m")

@@ -79,7 +79,7 @@ def test_faulty_readings_sent_again_stay_out(fault):
     before = meter.parts()
     assert feed(meter, FAULTS[fault][0]) == []
     assert meter.parts() == before
-    assert np.isnan(meter.ensemble.timeline.loads(96)[AT])
+    assert np.isnan(meter.timeline.loads(96)[AT])
 
 
 def test_each_episode_has_its_own_alert_and_a_long_one_makes_forecasts_stale():
@@ -93,8 +93,8 @@ def test_each_episode_has_its_own_alert_and_a_long_one_makes_forecasts_stale():
 def test_a_real_change_of_level_is_accepted_within_four_hours_with_the_hours_held_back():
     loads = LOADS[LEARNED + AT :] * 1.6
     meter, days, _ = run(spoiled(loads))
-    timeline = meter.ensemble.timeline
-    held = [timeline.load[hour % timeline.capacity] for hour in range(timeline.hour - len(loads), timeline.hour)]
+    timeline = meter.timeline
+    held = [timeline.loads_as_read[hour] for hour in range(timeline.hour - len(loads), timeline.hour)]
     np.testing.assert_allclose(held, loads, rtol=1e-6)
     assert days[READINGS[AT + 4].timestamp].hours[0].forecast == pytest.approx(loads[4], rel=0.15)
 

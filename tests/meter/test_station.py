@@ -31,22 +31,22 @@ def test_each_hour_takes_the_latest_issue_by_the_issue_time_whatever_the_order_a
     for now in range(100):
         known = {hour: value for n, values in told.items() if n <= now for hour, value in values.items()}
         expected = [known.get(now - 1 + k, NAN) for k in range(WEATHER_HOURS)]
-        got = station.temperatures(at(now - 1), at(now))
+        got = station.values("temperature", at(now - 1), at(now))
         np.testing.assert_array_equal(np.full(WEATHER_HOURS, NAN) if got is None else got, expected)
-    assert station.temperatures(at(0), at(0) - 1) is None
+    assert station.values("temperature", at(0), at(0) - 1) is None
 
 
 def test_the_same_issue_time_corrects_only_what_it_names():
     station = Station.of([issue(0, {0: 1, 1: 2}, wind=4), issue(0, {1: 9}, humidity=50)])
-    np.testing.assert_array_equal(station.temperatures(at(0), at(0))[:3], [1, 9, NAN])
-    np.testing.assert_array_equal(station.wind(at(0), at(0))[:3], [4, 4, NAN])
-    np.testing.assert_array_equal(station.humidity(at(0), at(0))[:3], [NAN, 50, NAN])
+    np.testing.assert_array_equal(station.values("temperature", at(0), at(0))[:3], [1, 9, NAN])
+    np.testing.assert_array_equal(station.values("wind", at(0), at(0))[:3], [4, 4, NAN])
+    np.testing.assert_array_equal(station.values("humidity", at(0), at(0))[:3], [NAN, 50, NAN])
 
 
 def test_short_holes_are_bridged_also_over_midnight_and_long_ones_are_not():
     station = Station.of([issue(0, {22: 0, 25: 6, 29: 1})])
-    np.testing.assert_allclose(station.temperatures(at(24), at(25))[:7], [4, 6, NAN, NAN, NAN, 1, NAN])
-    np.testing.assert_allclose(station.temperatures(at(21.5), at(25))[:5], [NAN, 1, 3, 5, NAN])
+    np.testing.assert_allclose(station.values("temperature", at(24), at(25))[:7], [4, 6, NAN, NAN, NAN, 1, NAN])
+    np.testing.assert_allclose(station.values("temperature", at(21.5), at(25))[:5], [NAN, 1, 3, 5, NAN])
 
 
 def test_meters_share_what_was_read_until_the_memo_is_full():
@@ -54,7 +54,7 @@ def test_meters_share_what_was_read_until_the_memo_is_full():
 
     def ask(hour):
         before = len(reads)
-        Station(lambda day: reads.append(day) or [], memo, "edition").temperatures(at(hour), at(hour))
+        Station(lambda day: reads.append(day) or [], memo, "edition").values("temperature", at(hour), at(hour))
         return len(reads) - before
 
     assert (ask(12), ask(12), ask(13)) == (3, 0, 0)

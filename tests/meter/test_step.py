@@ -96,7 +96,7 @@ def test_history_is_learned_from_and_not_published():
     assert feed(new_meter(), [*quiet, readings[-1]]) == feed(new_meter(), readings)[-2:]
 
 
-def test_a_late_reading_mends_the_history():
+def test_a_late_reading_corrects_the_history():
     meter, readings = new_meter(model="naive"), hourly(city(200))
     feed(meter, readings[:32] + readings[33:-1])
     assert feed(meter, [readings[32]]) == []
@@ -120,7 +120,7 @@ def test_a_gap_of_decades_is_skipped_and_the_meter_warms_up_again(monkeypatch):
     meter, hours = new_meter(), []
     feed(meter, hourly(city(400), "1990-01-01T00:00Z"))
     advance = meter.ensemble.advance
-    monkeypatch.setattr(meter.ensemble, "advance", lambda *arguments: hours.append(1) or advance(*arguments))
+    monkeypatch.setattr(meter.ensemble, "advance", lambda load, **more: hours.append(1) or advance(load, **more))
     message = only(NextHour, feed(meter, hourly([100.0], "2024-01-01T00:00Z")))[0]
     assert (message.status, message.issued_at.year) == ("warming", 2024)
     assert 50 < message.forecast < 150

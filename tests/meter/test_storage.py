@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
@@ -66,18 +68,19 @@ def test_a_state_of_other_settings_is_not_opened_into_a_spare(other):
     assert reopened.parts() == Meter.restore("m", spare.settings, meter.parts()).parts()
 
 
-def test_the_state_does_not_grow_with_age():
-    meter = new_meter()
-    feed(meter, READINGS[:300])
-    young = sum(map(len, meter.parts().values()))
-    feed(meter, READINGS[300:])
-    assert abs(sum(map(len, meter.parts().values())) - young) < 32
+def test_the_state_stops_growing_once_the_history_is_full():
+    meter, sizes = new_meter(model="naive"), []
+    readings = hourly(city(3 * 8760), temperatures=city(3 * 8760, seed=1) / 9)
+    for first, stop in pairwise([0, 112 * 168, 130 * 168, len(readings)]):
+        feed(meter, readings[first:stop])
+        sizes.append(sum(map(len, meter.parts().values())))
+    assert max(sizes) - min(sizes) < 32
 
 
-@pytest.mark.parametrize("part", ["notes", "arrays:0", "arrays:2", "latest"])
+@pytest.mark.parametrize("part", ["notes", "arrays", "latest", "regression.hour_covariances:3"])
 def test_a_damaged_part_is_refused_by_name_of_the_meter(part):
     meter = new_meter()
-    feed(meter, READINGS[:5])
+    feed(meter, READINGS[:60])
     parts = meter.parts()
     with pytest.raises(StateError, match="meter 'm'"):
         Meter.restore("m", meter.settings, {**parts, part: parts[part][:-3]})

@@ -1,4 +1,4 @@
-"""Drive one model over a series as the forecaster does."""
+"""Drive one model over a series as the ensemble does."""
 
 import numpy as np
 
@@ -20,7 +20,7 @@ def city(hours, seed=0, noise=0.01):
 
 def normals(timeline, hours):
     """The normal temperatures of the coming hours."""
-    return np.array([normal(timeline.climate.state[0], timeline.hour + k) for k in range(hours)])
+    return np.array([normal(timeline.input("temperature").climate[0], timeline.hour + k) for k in range(hours)])
 
 
 def drive(model, loads, temperatures=None, fit_at=(), timeline=None, holidays=NO_HOLIDAYS):

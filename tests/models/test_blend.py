@@ -1,9 +1,11 @@
 import numpy as np
 
 from models.ensemble.blend import Blend
-from models.leads import LEADS
+from models.leads import leads_to
 from models.timeline import HORIZON
 from tests.models.driving import MONDAY, city
+
+LEADS = np.array(leads_to(HORIZON).hours)
 
 
 def blend_of(spreads, hours=3000, absent=()):
@@ -36,7 +38,7 @@ def test_equally_good_models_are_averaged():
 
 def test_running_errors_are_the_models_mean_absolute_errors():
     blend, _ = blend_of(np.array([[1.0], [4.0]]))
-    np.testing.assert_allclose(blend.state["error"].mean(axis=1), np.array([1, 4]) * np.sqrt(2 / np.pi), rtol=0.05)
+    np.testing.assert_allclose(blend.scores["error"].mean(axis=0), np.array([1, 4]) * np.sqrt(2 / np.pi), rtol=0.05)
 
 
 def test_the_best_model_sits_out_while_it_has_no_forecast_and_then_returns():

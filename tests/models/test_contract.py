@@ -90,7 +90,7 @@ def test_a_cleared_state_is_learned_again_from_the_timeline(name):
     loads = city(HOURS + HOURS_PER_WEEK + HOURS_PER_DAY)
     ensemble, _ = run(name, loads[:HOURS])
     ensemble.models[0] = MODELS[name]()
-    ensemble.progress.standings[name].fit_at = 0
+    ensemble.schedule.models[name].fit_at = 0
     _, forecasts = run(name, loads[HOURS:], ensemble=ensemble)
     assert error(forecasts, loads) < 3
 

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from models.ensemble.intervals import PROBABILITIES, Intervals
+from models.ensemble.intervals import Intervals
+from models.spec import STANDARD_QUANTILES
 from models.timeline import HORIZON
 from tests.models.driving import MONDAY
 
@@ -18,7 +19,7 @@ def test_each_quantile_holds_its_share_of_skewed_errors_that_grow_with_the_lead(
     loads = 5000 + np.cumsum(np.random.default_rng(0).exponential(1, 20_000) - 1)
     rows, actuals = calibrate(loads, lambda i: np.full(HORIZON, loads[i]))
     below = (actuals[2000:, step, None] <= rows[2000:, step, 1:]).mean(axis=0)
-    np.testing.assert_allclose(below, PROBABILITIES, atol=0.02)
+    np.testing.assert_allclose(below, STANDARD_QUANTILES, atol=0.02)
 
 
 def test_intervals_are_wider_at_the_hours_that_are_harder():

@@ -29,12 +29,11 @@ def issued(*sources, holidays=NO_HOLIDAYS, loads=LOADS):
     """The peaks issued at 11:00, an hour that is not learned from, indexed by the day that they are for."""
     timeline, peak, peaks = Timeline(MONDAY, holidays=holidays), Peak(dict(enumerate(sources))), [math.nan]
     for day in range(DAYS):
-        midnight = MONDAY + day * HOURS_PER_DAY
-        for hour in (0, 10, 11):
-            timeline.hour = midnight + hour
-            forecast = peak.advance(timeline, ROWS)
+        for hour, load in enumerate(loads[day]):
+            if hour in (0, 10, 11):
+                forecast = peak.advance(timeline, ROWS)
+            timeline.append(load)
         peaks.append(forecast)
-        timeline.load[np.arange(midnight, midnight + HOURS_PER_DAY) % timeline.capacity] = loads[day]
     return np.array(peaks)
 
 

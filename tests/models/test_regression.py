@@ -81,7 +81,7 @@ def test_history_that_arrives_after_live_readings_is_learned_at_the_next_fit():
     loads, model = city(7 * HOURS_PER_WEEK), Regression()
     timeline, _ = drive(model, loads[-120:-60], fit_at=[48], timeline=Timeline(MONDAY + len(loads) - 120))
     for hour, load in enumerate(loads[:-120]):
-        timeline.mend(MONDAY + hour, load)
+        timeline.correct(MONDAY + hour, load)
     _, late = drive(model, loads[-60:-48], fit_at=[12], timeline=timeline)
     _, in_order = drive(Regression(), loads[:-48], fit_at=[len(loads) - 48])
     np.testing.assert_array_equal(late[-1], in_order[-1])
@@ -134,10 +134,10 @@ def test_the_network_learns_a_step_that_no_linear_equation_could():
     for t in range(2, len(z)):
         z[t] = z[t - 1] + 0.03 - 1.5 * min(abs(z[t - 1] - z[t - 2]), 0.05) + rng.normal(0, 0.003)
     frame = Frame(MONDAY, z, np.full(len(z), np.nan), NO_HOLIDAYS, NO_SUMMER_TIME)
-    state = Regression().state["network"]
-    network.train(state, frame, np.arange(700, 7500), 8000)
+    state = Regression().state
+    network.train(state["training"], state["network"][0], frame, np.arange(700, 7500), 8000)
     held_out, steps = np.arange(7500, 8000), np.diff(z, prepend=0)
-    learned = [network.learned_step(state["averaged"][0], frame, t) for t in held_out.tolist()]
+    learned = [network.learned_step(state["network"][0], frame, t) for t in held_out.tolist()]
     linear = np.polyval(np.polyfit(steps[held_out - 1], steps[held_out], 1), steps[held_out - 1])
     assert np.abs(learned - steps[held_out]).mean() < 0.7 * np.abs(linear - steps[held_out]).mean()
 
@@ -145,11 +145,12 @@ def test_the_network_learns_a_step_that_no_linear_equation_could():
 def test_a_packed_equation_follows_a_whole_one_for_thirty_years():
     rng, count = np.random.default_rng(0), 12
     record, whole = np.zeros(1, packed_fields("own", count))[0], np.zeros(width(count), np.float32)
-    packed, truth = (record["own"], record["own_high"], record["own_low"]), rng.normal(size=count)
+    coefficients = np.zeros(count, np.float32)
+    packed, truth = (coefficients, record["own_high"], record["own_low"]), rng.normal(size=count)
     alike = (rng.normal(size=(30 * 365, 1)) + 0.1 * rng.normal(size=(30 * 365, count))).astype(np.float32)
     for inputs in alike:
         truth += rng.normal(0, 0.001, count)
         target = inputs @ truth + rng.normal(0, 0.05)
         track(whole, inputs, target, 2000.0, 1.5, 0.007)
         track_packed(packed, inputs, target, 2000.0, 1.5, 0.007)
-    np.testing.assert_allclose(record["own"], whole[:count], atol=2e-3)
+    np.testing.assert_allclose(coefficients, whole[:count], atol=2e-3)

@@ -11,10 +11,9 @@ from models.takagi_sugeno.inputs import examples
 from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, NO_HOLIDAYS, Timeline
 from stream_app.config.meter import MeterSettings
 from stream_app.messages.weather import WeatherHour, WeatherIssue
-from stream_app.meter.clock import SECONDS_PER_HOUR, clock_of, instant
+from stream_app.meter.clock import SECONDS_PER_HOUR, instant
 from stream_app.meter.meter import Meter
 from stream_app.meter.station import Station
-from stream_app.meter.weather import air_of_day
 from tests.models.driving import MONDAY, city, drive
 
 
@@ -86,7 +85,7 @@ def test_a_level_shift_is_read_as_if_the_past_had_been_at_the_new_level():
     model, timeline = fitted(loads)
     before, at = forecast(model, timeline), 6 * HOURS_PER_WEEK - 30
     for hour in range(at, len(loads)):
-        timeline.mend(MONDAY + hour, 3 * loads[hour])
+        timeline.correct(MONDAY + hour, 3 * loads[hour])
     timeline.shift(MONDAY + at, 3.0)
     np.testing.assert_allclose(forecast(model, timeline), 3 * before, rtol=1e-5)
 
@@ -140,8 +139,11 @@ def issue(day, issued_hour, **weather):
 def test_wind_and_humidity_are_as_known_at_the_issue_time():
     day = MONDAY // HOURS_PER_DAY + 1
     station = Station.of([issue(day, MONDAY + 3, wind=4.0), issue(day, MONDAY + 9, wind=7.0, humidity=60.0)])
-    known = [air_of_day(station, clock_of("UTC"), day, (MONDAY + hour) * SECONDS_PER_HOUR) for hour in (2, 8, 9)]
-    np.testing.assert_array_equal(known, [[np.nan, np.nan], [4, np.nan], [7, 60]])
+    meter, known = Meter("m", MeterSettings(timezone="UTC", model=TakagiSugeno.name)), []
+    for hour in range(9):
+        meter.close_hour((MONDAY + hour) * SECONDS_PER_HOUR, 100.0, np.nan, station)
+        known.append([meter.timeline.input(name).expected[HOURS_PER_DAY] for name in ("wind", "humidity")])
+    np.testing.assert_array_equal([known[1], known[7], known[8]], [[np.nan, np.nan], [4, np.nan], [7, 60]])
 
 
 @pytest.mark.parametrize("quantity", ["temperature", "wind", "humidity"])

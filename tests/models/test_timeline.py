@@ -1,8 +1,6 @@
-import doctest
-
 import numpy as np
+import pytest
 
-import models.timeline
 from models.timeline import HORIZON, Timeline
 from tests.models.driving import MONDAY, normals
 
@@ -18,10 +16,6 @@ def observed(temperatures):
     return timeline
 
 
-def test_the_example_holds():
-    assert doctest.testmod(models.timeline) == (0, 3)
-
-
 def test_holds_the_latest_hours_in_order():
     timeline = Timeline(MONDAY + 3, capacity=5)
     for load in range(8):
@@ -31,12 +25,13 @@ def test_holds_the_latest_hours_in_order():
     np.testing.assert_array_equal(timeline.loads(5), [5, 6, 7, np.nan, np.nan])
 
 
-def test_mends_only_hours_that_it_holds():
+def test_corrects_only_hours_that_it_holds():
     timeline = Timeline(MONDAY, capacity=5)
     timeline.append(1.0)
-    assert timeline.mend(MONDAY - 2, 9.0)
-    assert not timeline.mend(MONDAY - 5, 8.0)
-    assert not timeline.mend(MONDAY + 1, 8.0)
+    timeline.correct(MONDAY - 2, 9.0)
+    for hour in (MONDAY - 5, MONDAY + 1):
+        with pytest.raises(IndexError):
+            timeline.correct(hour, 8.0)
     np.testing.assert_array_equal(timeline.loads(5), [9, np.nan, 1])
 
 
@@ -74,4 +69,4 @@ def test_the_ring_for_kernels_shows_the_past_at_the_level_after_a_shift():
     timeline.shift(1065, 2.0)
     ring = timeline.load_ring(7)
     assert [ring[hour % len(ring)] for hour in range(1063, 1070)] == [126, 128, 65, 66, 67, 68, 69]
-    assert timeline.load_ring(5) is timeline.load
+    assert timeline.load_ring(5) is timeline.recent_loads

@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 
+from models.registry import MODELS
 from stream_app.messages.outgoing import Alert, NextHour
-from stream_app.meter import storage
 from stream_app.meter.forecast import LATEST_PART, latest_forecasts
 from stream_app.meter.meter import Meter
 from stream_app.worker.admin.exports import read_export
 from stream_app.worker.store import codec
 from tests.meter.feeding import feed, only
+from tests.meter.reshaping import with_other_fields
 from tests.stored.making import HERE, MARKS, SAMPLES, reading, stored_fields
 
 each_format = pytest.mark.parametrize("version", range(1, codec.FORMAT + 1))
@@ -40,7 +41,7 @@ def test_a_stored_meter_opens_with_its_history_marks_and_last_forecast(version, 
     parts = parts_of(version, name)
     meter = Meter.restore(name, settings, parts)
     past = [reading(name, hour) for hour in range(max(0, hours - 14 * 24), hours)]
-    kept = [meter.load_of(int(each.timestamp.timestamp())) for each in past]
+    kept = [meter.history[int(each.timestamp.timestamp())].sound_load for each in past]
     assert kept == pytest.approx([each.load for each in past])
     assert codec.read_head(stored_fields(version)[name]).applied_offsets == MARKS
     last, _ = latest_forecasts(name, parts[LATEST_PART])
@@ -50,10 +51,10 @@ def test_a_stored_meter_opens_with_its_history_marks_and_last_forecast(version, 
 
 
 @each_sample
-def test_it_goes_on_from_its_history_when_every_layout_has_changed(name, monkeypatch):
-    monkeypatch.setattr(storage, "_fingerprint", lambda layout: -1)
-    meter = Meter.restore(name, SAMPLES[name].settings, parts_of(1, name))
-    assert not any(standing.ready for standing in meter.ensemble.progress.standings.values())
+def test_it_goes_on_from_its_history_when_every_models_layout_has_changed(name):
+    parts = parts_of(1, name)
+    meter = Meter.restore(name, SAMPLES[name].settings, with_other_fields(parts, MODELS))
+    assert not any(status.ready for status in meter.ensemble.schedule.models.values())
     assert_forecasts_sensibly(meter)
 
 

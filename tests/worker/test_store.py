@@ -49,9 +49,9 @@ async def write(store, parts, meter="m"):
 def test_an_hour_of_a_full_meter_writes_few_of_its_pages():
     meter, readings = new_meter(), hourly(city(101), temperatures=city(101) / 9)
     feed(meter, readings[:100])
-    first = codec.changes(Head(), meter.borrow_parts(), {})
+    first = codec.changes(Head(), meter.dump().parts, {})
     feed(meter, readings[100:])
-    second = codec.changes(first.head, meter.borrow_parts(), {}, first.written)
+    second = codec.changes(first.head, meter.dump().parts, {}, first.written)
     assert sum(map(len, second.written.values())) < second.state_bytes / 2.5
     assert codec.read_parts(second.head, second.applied_to(first.written)) == meter.parts()
 

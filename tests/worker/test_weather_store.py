@@ -34,7 +34,7 @@ def test_the_last_correction_stands_in_any_order_of_writing_and_another_worker_s
         assert not reader.stations([name])
         for received, temperature, hours in order:
             writer.write([message(received, issue(name, 0, temperature, hours))])
-            seen = reader.stations([name])[name].temperatures(ORIGIN, ORIGIN)
+            seen = reader.stations([name])[name].values("temperature", ORIGIN, ORIGIN)
         assert seen[:2].tolist() == [2, 3]
 
 
@@ -55,7 +55,7 @@ def test_years_of_issues_are_each_found_by_event_time(stores):
     station = stores[1].stations(["s"])["s"]
     for n in (799, 0, 400):
         noon = ORIGIN + n * DAY + DAY // 2
-        assert station.temperatures(noon, noon)[[0, 24]].tolist() == [n / 10, n / 10]
+        assert station.values("temperature", noon, noon)[[0, 24]].tolist() == [n / 10, n / 10]
 
 
 def test_repeats_take_no_room_and_a_day_expires_once_it_is_both_past_and_sent(stores, redis_url, prefix):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from models.arrays import Floats
-from models.ensemble.intervals import COLUMNS
+from models.spec import COLUMNS
 from models.timeline import HOURS_PER_WEEK
 from stream_app.evaluate.backtest import Backtest
 from stream_app.evaluate.recorder import PRODUCTS

@@ -12,7 +12,7 @@ import msgspec
 from xxhash import xxh3_128
 
 from stream_app.errors import InvalidInputError, StateError
-from stream_app.worker.admin.summary import open_as_stored
+from stream_app.meter.meter import Meter
 from stream_app.worker.store import codec, commands
 
 VERSION = 1
@@ -68,7 +68,7 @@ def read_export(file: IO[bytes], meters: Set[str] = frozenset()) -> Iterator[Exp
         if entry.format > codec.FORMAT:
             raise _newer(f"holds states in format {entry.format}", codec.FORMAT)
         try:
-            open_as_stored(entry.meter, entry.parts())
+            Meter.restore_as_stored(entry.meter, entry.parts())
         except StateError as error:
             raise _damaged(str(error)) from None
     if missing:

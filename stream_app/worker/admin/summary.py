@@ -4,14 +4,10 @@ import datetime as dt
 
 import msgspec
 
-from models.registry import MODELS, PROFILES
-from stream_app.config.meter import MeterSettings
 from stream_app.errors import StateError
 from stream_app.meter.inspection import AtLead, model_reports
-from stream_app.meter.meter import Meter, read_notes
+from stream_app.meter.meter import Meter
 from stream_app.worker.store import codec
-
-LOAD_BYTES = 4
 
 
 class ModelSummary(msgspec.Struct):
@@ -47,33 +43,17 @@ def summarise(meter_id: str, fields: codec.Fields, *, with_models: bool) -> Mete
     summary = MeterSummary(meter=meter_id, status="empty", state_bytes=size, format=codec.format_of(fields))
     try:
         parts = codec.read_parts(codec.read_head(fields), fields)
-        meter = open_as_stored(meter_id, parts) if parts else None
+        meter = Meter.restore_as_stored(meter_id, parts) if parts else None
     except StateError as error:
         return msgspec.structs.replace(summary, status="damaged", problem=str(error))
     if with_models:
         reports = model_reports(meter) if meter else []
         summary.models = [ModelSummary(each.name, each.ready, each.next_hour, each.day_ahead) for each in reports]
     if meter and (until := meter.position.closed_until) is not None:
-        latest, timeline = meter.latest, meter.ensemble.timeline
+        latest, timeline = meter.latest, meter.timeline
         # Forecasts for a silent meter run ahead of it, and history is learned without any.
         summary.status = latest.status if latest and latest.issued_at >= until else meter.status
         summary.last_hour = dt.datetime.fromtimestamp(meter.clock.hour_start(until - 1), dt.UTC)
         summary.history_hours = min(timeline.hour - timeline.first_hour, timeline.capacity)
         summary.timezone, summary.unit = meter.settings.timezone, latest.unit if latest else None
     return summary
-
-
-def open_as_stored(meter_id: str, parts: codec.Parts) -> Meter:
-    """Open a state on the clock and with the models that it names. The meter is for looking at, not for stepping."""
-    try:
-        header = read_notes(parts["notes"]).header
-        contents = header.read_contents()
-        members, hours = contents.members, {it.name: it.size for it in contents.arrays}["load"] // LOAD_BYTES
-        settings = {
-            "timezone": header.timezone,
-            "profile": min(PROFILES, key=lambda name: abs(PROFILES[name].history_hours - hours)),
-            "model": members[0] if len(members) == 1 and members[0] in MODELS else "blend",
-        }
-        return Meter.restore(meter_id, msgspec.convert(settings, MeterSettings), parts)
-    except (KeyError, IndexError, OverflowError, ValueError, msgspec.MsgspecError) as error:
-        raise StateError(f"the state of meter {meter_id!r} is damaged: {error!r}") from None

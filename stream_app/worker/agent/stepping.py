@@ -307,7 +307,7 @@ def close_meter(
     """What is to be saved for a meter, or for one that was reset or removed. The meter may not be used again."""
     if meter is None:
         return StateUpdate(state, codec.changes(head, {}, applied_offsets, state.fields), DueTime(partition, None))
-    change = codec.changes(head, meter.borrow_parts(), applied_offsets, state.fields)
+    change = codec.changes(head, meter.dump().parts, applied_offsets, state.fields)
     due = DueTime(partition, due_at(meter))
     _spares.give(meter)
     return StateUpdate(state, change, due)

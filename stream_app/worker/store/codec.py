@@ -18,9 +18,10 @@ import msgspec
 from xxhash import xxh3_64_digest, xxh3_128_digest
 
 from stream_app.errors import LoadstreamError, StateError
+from stream_app.meter.storage import migrate_format_1
 from stream_app.worker.records import Origin
 
-FORMAT = 1
+FORMAT = 2
 HEADING = (b"format", b"head", b"version")
 
 Fields = Mapping[bytes, bytes]
@@ -28,7 +29,7 @@ Parts = dict[str, bytes]
 NO_FIELDS: Fields = MappingProxyType({})
 
 # For each format before `FORMAT`, the step that turns its parts into those of the next.
-MIGRATIONS: dict[int, Callable[[Parts], Parts]] = {}
+MIGRATIONS: dict[int, Callable[[Parts], Parts]] = {1: migrate_format_1}
 
 
 class DamagedStateError(StateError):

@@ -1,0 +1,57 @@
+"""The shape of a meter's forecast, as one value. Importing this does not load the compiler."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from models.inputs import INPUTS
+from models.periods import HORIZON
+
+# Every forecast has these. Screening and tomorrow's peak use them too.
+STANDARD_QUANTILES = (0.05, 0.10, 0.90, 0.95)
+# The column of the point forecast. The quantiles' columns follow it.
+FORECAST = 0
+
+
+@dataclass(frozen=True)
+class ForecastSpec:
+    """How far a forecast goes, in what steps, with which quantiles, and from which inputs.
+
+    The timeline, the blend, the intervals and the stored state all take their sizes from it.
+
+    >>> ForecastSpec(horizon_hours=168, quantiles=(0.01, *STANDARD_QUANTILES, 0.975)).columns
+    ('forecast', 'p01', 'p05', 'p10', 'p90', 'p95', 'p97.5')
+    """
+
+    horizon_hours: int = HORIZON
+    resolution_minutes: int = 60
+    # Probabilities, in rising order.
+    quantiles: tuple[float, ...] = STANDARD_QUANTILES
+    # Names from `INPUTS`.
+    inputs: tuple[str, ...] = ("temperature",)
+
+    def __post_init__(self) -> None:
+        if self.horizon_hours < HORIZON:
+            raise ValueError(f"the horizon must be at least {HORIZON} hours, not {self.horizon_hours}")
+        if self.resolution_minutes != 60:
+            raise ValueError(f"forecasts are hourly, so the resolution cannot be {self.resolution_minutes} minutes")
+        if list(self.quantiles) != sorted({level for level in self.quantiles if 0 < level < 1}):
+            raise ValueError(f"the quantiles must rise, and lie between 0 and 1, unlike {self.quantiles}")
+        if not set(STANDARD_QUANTILES) <= set(self.quantiles):
+            raise ValueError(f"the quantiles must include {STANDARD_QUANTILES}")
+        if unknown := set(self.inputs) - set(INPUTS):
+            raise ValueError(f"unknown input {min(unknown)!r}; the inputs are {', '.join(INPUTS)}")
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        """The label of each value in a forecast's row."""
+        return "forecast", *(_label(level) for level in self.quantiles)
+
+
+def _label(level: float) -> str:
+    percent = 100 * level
+    return f"p0{percent:g}" if level < 0.1 else f"p{percent:g}"
+
+
+DEFAULT_SPEC = ForecastSpec()
+# The columns that every forecast has, and that files and reports show.
+COLUMNS = DEFAULT_SPEC.columns

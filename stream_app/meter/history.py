@@ -1,0 +1,70 @@
+"""A meter's closed hours, each named by the instant of its start."""
+
+import math
+from collections.abc import Mapping
+
+import msgspec
+
+from models.ensemble.ensemble import Ensemble
+from models.timeline import SOUND, Verdict
+from stream_app.meter.clock import Clock
+
+
+class RecordedHour(msgspec.Struct):
+    """An hour's load as it was read, NaN if it was not, with screening's verdict and the inputs that it had."""
+
+    load: float = math.nan
+    verdict: Verdict = SOUND
+    inputs: dict[str, float] = {}
+
+    @property
+    def sound_load(self) -> float:
+        """The load if the models may learn from it, and otherwise NaN."""
+        return self.load if self.verdict is SOUND else math.nan
+
+
+class MeterHistory:
+    """Every closed hour within the profile's reach, as it was read.
+
+    Nearly all of them are on the models' timeline. That has one place for the two hours that autumn repeats, and gives
+    it to the second, so the first is kept here, in `repeated`.
+    """
+
+    def __init__(self, ensemble: Ensemble, clock: Clock) -> None:
+        self._ensemble, self._timeline, self.clock = ensemble, ensemble.timeline, clock
+        self.repeated: dict[int, RecordedHour] = {}
+
+    def reaches(self, start: int) -> bool:
+        """Whether the history has a place for an hour: it is neither too old nor still to come."""
+        timeline, hour = self._timeline, self.clock.wall_hour(start)
+        return timeline.hour - timeline.capacity <= hour and (hour < timeline.hour or self.clock.is_first_pass(start))
+
+    def __getitem__(self, start: int) -> RecordedHour:
+        if self.clock.is_first_pass(start):
+            return self.repeated.get(start) or RecordedHour()
+        timeline, hour = self._timeline, self.clock.wall_hour(start)
+        inputs = {name: series.history[hour] for name, series in timeline.inputs.items()}
+        known = {name: value for name, value in inputs.items() if not math.isnan(value)}
+        return RecordedHour(timeline.loads_as_read[hour], Verdict(timeline.verdicts[hour]), known)
+
+    def record_load(self, start: int, load: float, verdict: Verdict = SOUND) -> None:
+        """Set the load of a closed hour that the history `reaches`."""
+        if self.clock.is_first_pass(start):
+            hour = self._first_pass(start)
+            hour.load, hour.verdict = float(load), verdict
+        else:
+            self._ensemble.correct(self.clock.wall_hour(start), load, verdict)
+
+    def record_inputs(self, start: int, values: Mapping[str, float]) -> None:
+        """As `record_load`, for inputs. A value of NaN leaves that input as it is."""
+        for name, value in values.items():
+            if math.isnan(value):
+                continue
+            if self.clock.is_first_pass(start):
+                self._first_pass(start).inputs[name] = float(value)
+            else:
+                self._timeline.correct_input(name, self.clock.wall_hour(start), value)
+
+    def _first_pass(self, start: int) -> RecordedHour:
+        self.repeated = {each: hour for each, hour in self.repeated.items() if self.reaches(each)}
+        return self.repeated.setdefault(start, RecordedHour())

@@ -1,0 +1,190 @@
+"""A meter's state as named byte strings, called parts. docs/state.md describes the format.
+
+    notes     the position, open samples, screening's record and the refit schedule     see `notes`
+    latest    the last forecast                                                         see `..forecast`
+    arrays    the recent history, and all that the models need for an ordinary hour     see `arrays`
+    NAME:N    a page of older history, or of what a model needs only now and then
+    shapes    the name, type and shape of every array
+
+A state in today's shapes is copied straight into a meter's arrays, and its pages are fetched only when they are read.
+Any other goes through `conversion`, and one that release 0.1 wrote goes through `format_1` first.
+"""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from models.ensemble.ensemble import Ensemble
+from models.inputs import INPUTS
+from models.pages import FetchError, Pages
+from models.periods import CALENDAR_DAYS, HOURS_PER_DAY, HOURS_PER_WEEK
+from stream_app.errors import StateError
+from stream_app.meter.forecast import LATEST_PART, read_latest
+from stream_app.meter.samples import Samples
+from stream_app.meter.storage.arrays import ARRAYS_PART, ArraySet, page_name
+from stream_app.meter.storage.arrays import Fetch as Fetch
+from stream_app.meter.storage.contents import arrays_of
+from stream_app.meter.storage.conversion import convert
+from stream_app.meter.storage.format_1 import is_format_1, migrate_from_format_1
+from stream_app.meter.storage.notes import NOTES_PART, MeterNotes, StoredParts
+from stream_app.meter.track_record import TrackRecord
+
+if TYPE_CHECKING:
+    from stream_app.meter.meter import Meter
+
+# What every opening of a meter needs.
+HOURLY_PARTS = (NOTES_PART, LATEST_PART, ARRAYS_PART)
+# The calendars must reach a year past a meter's last hour.
+LAST_HOUR = CALENDAR_DAYS * HOURS_PER_DAY - 53 * HOURS_PER_WEEK
+# What reading nonsense raises.
+DAMAGE = (LookupError, ValueError, TypeError, OverflowError, msgspec.DecodeError)
+
+_encode = msgspec.msgpack.Encoder().encode
+_decode_notes = msgspec.msgpack.Decoder(MeterNotes).decode
+
+
+class Dump(NamedTuple):
+    """What to store of a meter. A stored part that is in neither `parts` nor `unfetched` is to be deleted."""
+
+    parts: Mapping[str, bytes | memoryview]
+    # Stored parts that were never fetched, and stay as they are.
+    unfetched: Collection[str]
+    # The parts beyond `HOURLY_PARTS` that the next hour will read, unless it brings a refit or a correction.
+    needed_next: list[str]
+
+
+def read_stored(meter_id: str, parts: Mapping[str, bytes], fetch: Fetch | None = None) -> StoredParts:
+    """Decode a state's notes. Raises `StateError` if they make no sense."""
+    try:
+        parts = migrate_from_format_1(parts) if is_format_1(parts) else parts
+        notes = _decode_notes(parts[NOTES_PART])
+        if not 0 <= notes.first_hour <= notes.hour < LAST_HOUR:
+            raise ValueError(f"its history runs from hour {notes.first_hour} to {notes.hour}")
+        for name in notes.inputs:
+            if name not in INPUTS:
+                raise ValueError(f"it has the input {name!r}, which this release does not know")
+    except DAMAGE as error:
+        raise damaged(meter_id, error) from error
+    return StoredParts(notes, parts, fetch)
+
+
+def migrate_format_1(parts: Mapping[str, bytes]) -> dict[str, bytes]:
+    """The parts of a state in format 1, in format 2. Raises `StateError` if they make no sense."""
+    try:
+        return migrate_from_format_1(parts)
+    except DAMAGE as error:
+        raise StateError(f"the state in format 1 is damaged: {error!r}") from error
+
+
+def damaged(meter_id: str, error: Exception) -> StateError:
+    return StateError(f"the state of meter {meter_id!r} is damaged: {error!r}")
+
+
+class Storage:
+    """Copies one meter's state out to parts, and in from them."""
+
+    def __init__(self, ensemble: Ensemble, track_record: TrackRecord) -> None:
+        self._ensemble, self._timeline, self._track_record = ensemble, ensemble.timeline, track_record
+        # By the names of the inputs that the meter has.
+        self._array_sets: dict[tuple[str, ...], ArraySet] = {}
+        # Where the pages that are not in memory come from.
+        self.fetch: Fetch | None = None
+
+    def dump(self, meter: "Meter") -> Dump:
+        ensemble, timeline, inputs = self._ensemble, self._timeline, tuple(self._timeline.inputs)
+        array_set = self._array_set(inputs)
+        parts, unfetched, stored_pages = array_set.dump()
+        is_standing = timeline.hour and meter.clock.is_repeated(timeline.hour)
+        notes = MeterNotes(
+            shapes_checksum=array_set.checksum,
+            timezone=meter.clock.zone.key,
+            position=meter.position,
+            sample_meaning=meter.sampling.meaning,
+            samples=meter.samples,
+            screen=meter.screen,
+            schedule=ensemble.schedule,
+            first_hour=timeline.first_hour,
+            hour=timeline.hour,
+            level=timeline.level,
+            shifts=timeline.shifts,
+            inputs=inputs,
+            repeated_hours=meter.history.repeated,
+            pages=stored_pages,
+            standing_forecast=(ensemble.rows.tobytes(), ensemble.tomorrows_peak) if is_standing else None,
+        )
+        parts[NOTES_PART], parts[LATEST_PART] = _encode(notes), _encode(meter.latest)
+        return Dump(parts, unfetched, self._needed_next(array_set, stored_pages) if stored_pages else [])
+
+    def fetch_all(self) -> None:
+        for pages in self._array_set(tuple(self._timeline.inputs)).pages.values():
+            pages.all()
+
+    def fits(self, stored: StoredParts, timezone: str) -> bool:
+        """Whether a state is in this meter's shapes and on its clock, and so replaces all that the meter holds."""
+        notes = stored.notes
+        return (
+            notes.shapes_checksum == self._array_set(notes.inputs).checksum
+            and notes.timezone == timezone
+            and notes.schedule.models.keys() == self._ensemble.schedule.models.keys()
+        )
+
+    def restore(self, meter: "Meter", stored: StoredParts) -> None:
+        """Open a state into a new meter, or into any that it `fits`. Raises `StateError` if it makes no sense."""
+        notes, ensemble, timeline = stored.notes, self._ensemble, self._timeline
+        try:
+            meter.position, meter.screen = notes.position, notes.screen
+            meter.latest = read_latest(stored.at_hand[LATEST_PART])
+            # Samples that were taken to mean something else are of no use.
+            meter.samples = notes.samples if notes.sample_meaning == meter.sampling.meaning else Samples()
+            timeline.first_hour, timeline.level, timeline.shifts = notes.first_hour, notes.level, notes.shifts
+            timeline.select_inputs(notes.inputs)
+            self._restore_standing_forecast(notes.standing_forecast)
+            if self.fits(stored, meter.clock.zone.key):
+                self._array_set(notes.inputs).fill(stored.at_hand[ARRAYS_PART], notes.pages, stored.fetch)
+                timeline.resume_at(notes.hour)
+                ensemble.schedule, meter.history.repeated = notes.schedule, notes.repeated_hours
+                if stored.is_whole:
+                    self._load_all_pages()
+            else:
+                convert(meter, stored)
+        except DAMAGE as error:
+            raise damaged(meter.id, error) from error
+        self.fetch = stored.fetch
+
+    def _load_all_pages(self) -> None:
+        """All parts are at hand, so a page that cannot be read is damage, and better found now than in mid-step."""
+        try:
+            self.fetch_all()
+        except FetchError as error:
+            raise ValueError(str(error)) from error
+
+    def _restore_standing_forecast(self, standing: tuple[bytes, float] | None) -> None:
+        ensemble = self._ensemble
+        if standing:
+            ensemble.rows[:] = np.frombuffer(standing[0]).reshape(ensemble.rows.shape)
+            ensemble.tomorrows_peak = standing[1]
+        else:
+            ensemble.rows.fill(math.nan)
+            ensemble.tomorrows_peak = math.nan
+
+    def _array_set(self, inputs: tuple[str, ...]) -> ArraySet:
+        if inputs not in self._array_sets:
+            ensemble = self._ensemble
+            arrays: dict[str, NDArray[Any] | Pages] = arrays_of(ensemble, self._track_record, inputs)
+            self._array_sets[inputs] = ArraySet(
+                arrays,
+                history_hours=self._timeline.capacity,
+                models=[model.name for model in ensemble.blended_models],
+                leads=ensemble.blend.leads.hours,
+                quantiles=list(self._timeline.spec.quantiles),
+            )
+        return self._array_sets[inputs]
+
+    def _needed_next(self, array_set: ArraySet, stored_pages: Mapping[str, list[int]]) -> list[str]:
+        names = {pages: name for name, pages in array_set.pages.items()}
+        wanted = [(names[pages], number) for pages, number in self._ensemble.pages_for_next_hour()]
+        return [page_name(name, number) for name, number in wanted if number in stored_pages[name]]
