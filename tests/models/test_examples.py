@@ -6,8 +6,6 @@ import pkgutil
 
 import pytest
 
-from models.registry import MODELS
-
 PACKAGES = ("models", "stream_app.meter", "stream_app.worker")
 
 
