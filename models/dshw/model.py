@@ -34,16 +34,40 @@ def _advance(stored: Stored, hour: int, load: float, out: Floats) -> None:
 
 
 class DSHW(Model):
-    """Holt-Winters smoothing with a daily and a weekly season, and an AR(1) correction of its errors.
+    """Double seasonal Holt-Winters: exponential smoothing with a daily and a weekly season, and AR(1) errors.
 
-        load(t + h) = (level + h trend) ∘ daily(t + h) ∘ weekly(t + h) + φ^h error(t)
+    With load y, level L, trend G, daily index S, weekly index D and damping ρ, the additive form is
 
-    where ∘ is + or ×. See Taylor (2003), "Short-term electricity demand forecasting using double seasonal
-    exponential smoothing". `DSHW(method=Method.published())` is equation 2.5 of Shin and Yoon (2016).
+        e(t) = y(t) − (L(t−1) + ρ G(t−1) + S(t−24) + D(t−168))
+        L(t) = α (y(t) − S(t−24) − D(t−168)) + (1 − α) (L(t−1) + ρ G(t−1))
+        G(t) = β (L(t) − L(t−1))             + (1 − β) ρ G(t−1)
+        S(t) = γ (y(t) − L(t) − D(t−168))    + (1 − γ) S(t−24)
+        D(t) = δ (y(t) − L(t) − S(t−24))     + (1 − δ) D(t−168)
+
+        forecast(t+h) = L(t) + (ρ + … + ρʰ) G(t) + S + D + φʰ e(t)
+
+    where S and D are the latest indices for the hour t+h. The multiplicative form multiplies and divides by the
+    indices instead. `fit` chooses the form, and estimates α, β, γ, δ and φ, on the last `window_hours`.
+
+    See Taylor (2003), "Short-term electricity demand forecasting using double seasonal exponential smoothing".
+    `DSHW(method=Method.published())` is equation 2.5 of Shin and Yoon (2016), "Electricity forecasting model using
+    specific time zone".
+
+    Three weeks of a load that is 120 from 08:00 to 17:59 and otherwise 80, then the forecast for 07:00 and 08:00:
+
+    >>> import numpy as np
+    >>> model, timeline, forecast = DSHW(), Timeline(hour=480_000), np.empty(24)
+    >>> for hour in range(3 * HOURS_PER_WEEK):
+    ...     timeline.append(120.0 if 8 <= hour % 24 < 18 else 80.0)
+    >>> model.fit(timeline)
+    >>> model.forecast(timeline, forecast)
+    >>> forecast[7:9].round().tolist()
+    [80.0, 120.0]
     """
 
     name = "dshw"
     layout = smoother_layout(HOURS_PER_DAY, HOURS_PER_WEEK)
+    reach_hours = None
 
     def __init__(
         self,

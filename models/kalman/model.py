@@ -9,18 +9,36 @@ from models.timeline import HOURS_PER_WEEK, Timeline
 
 
 class KalmanPredictor(Model):
-    """Load as a drifting Fourier series for each day type, plus an ARMAX residual driven by temperature.
+    """Ko's Kalman filter-predictor: a daily curve for each day type, plus a residual that temperature drives.
 
-        load(t) = φ(t)ᵀ (f + x_p(t)) + Cᵀ x(t) + b₀ᵀ u(t) + v(t)
-        x(t+1) = A x(t) + B u(t) + D z(t)
+        load(t)  = φ(t)ᵀ (f + x_p(t)) + Cᵀ x_r(t) + b₀ᵀ u(t) + v(t)
+        x_p(t+1) = x_p(t) + w(t)
+        x_r(t+1) = A x_r(t) + B u(t) + D z(t)
 
-    where x_p is a random walk, and u the heating and cooling degrees beyond the normal ones.
+    φ holds the Fourier terms of the hour of day, f the day type's coefficients, and x_p their drift. The residual x_r
+    is an ARMAX process of order 3, of which C picks the first state. Its input u is the heating and cooling degrees
+    beyond the normal ones, and fades to zero where no temperature is known. v, w and z are white noise.
+
+    `fit` identifies the coefficients on the last `window_hours`, and the filter tracks x_p and x_r from hour to hour.
+
     See Ko (1973), "Study on a Probabilistic Load Forecasting Formula and Its Algorithm".
     `KalmanPredictor(structure=Structure.published())` is the paper's form.
+
+    Three weeks of a load that is 120 from 08:00 to 17:59 and otherwise 80, then the forecast for 07:00 and 08:00:
+
+    >>> import numpy as np
+    >>> model, timeline, forecast = KalmanPredictor(), Timeline(hour=480_000), np.empty(24)
+    >>> for hour in range(3 * HOURS_PER_WEEK):
+    ...     timeline.append(120.0 if 8 <= hour % 24 < 18 else 80.0)
+    >>> model.fit(timeline)
+    >>> model.forecast(timeline, forecast)
+    >>> forecast[7:9].round().tolist()
+    [80.0, 120.0]
     """
 
     name = "kalman"
     layout = LAYOUT
+    reach_hours = None
     input_names = ("temperature",)
 
     def __init__(
