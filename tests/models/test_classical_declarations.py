@@ -18,13 +18,16 @@ pytestmark = pytest.mark.parametrize("kind", [KalmanPredictor, DSHW, TBATS])
 
 @pytest.mark.parametrize("length", [0, 1, HORIZON - 1, HORIZON + 1, HOURS_PER_WEEK + 1, 6 * HOURS_PER_WEEK])
 def test_a_forecast_of_any_length_is_filled_and_follows_the_load(kind, length):
-    model, loads = kind(), city(FITTED_HOURS + length, noise=0.002)
+    # A daily curve alone, which all three can follow. Kalman pools similar weekdays, and so blurs a weekly wave.
+    model, hours = kind(), np.arange(FITTED_HOURS + length)
+    loads = 100 + 20 * np.sin(2 * np.pi * hours / 24) + np.random.default_rng(0).normal(0, 0.1, len(hours))
     assert model.reach_hours is None
-    timeline, usual = drive(model, loads[:FITTED_HOURS], city(FITTED_HOURS + HORIZON, 1) / 8, fit_at={FITTED_HOURS})
+    temperatures = np.random.default_rng(1).normal(16, 4, FITTED_HOURS + HORIZON)
+    timeline, usual = drive(model, loads[:FITTED_HOURS], temperatures, fit_at={FITTED_HOURS})
     padded = np.full(length + 1, -1.0)
     model.forecast(timeline, padded[:length])
     assert padded[length] == -1
-    assert_allclose(padded[:length], loads[FITTED_HOURS:], atol=3)
+    assert_allclose(padded[:length], loads[FITTED_HOURS:], atol=1)
     shared = min(length, HORIZON)
     assert_array_equal(padded[:shared], usual[-1, :shared])
 
