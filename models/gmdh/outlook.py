@@ -35,7 +35,28 @@ def mape(forecast: Floats, actual: Floats) -> float:
 
 
 def outlook(history: History, *, scored: int = SCORED_PERIODS, published: bool = False) -> Outlook:
-    """Forecast every period that has drivers and no demand; if there is none, the next. Demand must be positive."""
+    """Forecast demand by the group method of data handling, and measure the method on the last `scored` periods.
+
+    The forecast is the output of a network of quadratics. Each layer has a node for every pair u, v of its inputs:
+
+        z = w₀ + w₁ u + w₂ v + w₃ u² + w₄ v² + w₅ u v
+
+    The nodes whose check error is within δ of the best are the next layer's inputs, until a layer gains nothing. As
+    `published`, the network forecasts demand from the last demand and the drivers. By default it works on surprises:
+    each series' step, less its usual step at that time of year.
+
+    Every period that has drivers and no demand is forecast; if there is none, the next. Demand must be positive.
+    Raises `FitError` if the history cannot support a forecast.
+
+    Lee and Hong (2003), "Development of Power Demand Forecasting Algorithm Using GMDH".
+
+    Six years of quarters in which demand is ten times production, and the next quarter's production:
+
+    >>> production = 100 + np.arange(25) + 3 * np.sin(np.arange(25) ** 2)
+    >>> result = outlook(History(demand=10 * production[:24], drivers=production[:, None], season=4))
+    >>> round(result.fit.forecasts[0]), round(10 * production.item(24)), result.fit.drivers_used()
+    (1216, 1213, [0])
+    """
     studies, known = Studies(history, published=published), len(history.demand)
     if known < (needed := studies.first_origin + FEWEST_CHECKS):
         raise FitError(f"too little history: {known} periods have demand and {needed} are needed; add earlier ones")

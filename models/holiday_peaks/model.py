@@ -29,7 +29,32 @@ def _daily_peak(timeline: Timeline, day: int) -> float:
 
 
 class HolidayPeaks(Stateful):
-    """Forecasts tomorrow's peak if it is a holiday. Each programme is solved once, at the start of the eve."""
+    """Tomorrow's peak, if tomorrow is a holiday, from the days before it and the same holiday in earlier years.
+
+    Take the peaks of the four ordinary Tuesday-to-Friday days before a holiday. M is the highest, x and γ are the mean
+    and standard deviation of the four over M, and y is the holiday's peak over M.
+
+        Y = A₀ ⊕ (A₁ ⊗ X)                       a fuzzy line through three earlier years' (x, γ, y)
+        peak = (a₀ + a₁ x) × correction × M     a₀ and a₁ are the centres of A₀ and A₁
+
+    From Saturday to Monday the correction is the paper's relative coefficient: actual over forecast, the last time that
+    the holiday fell on that weekday. On the other days it is the drift, the recent error of all holidays' lines. Each
+    line is fitted once, at the start of the holiday's eve.
+
+    Song, Ku and Baek (2002), "An improved algorithm of the daily peak load forecasting for the holidays".
+
+    A works closes on every second Wednesday, and then draws 80 instead of 100. The fourth closure is forecast:
+
+    >>> from models.timeline import NO_HOLIDAYS
+    >>> holidays = NO_HOLIDAYS.copy()
+    >>> holidays[[20_019, 20_033, 20_047, 20_061]] = 1
+    >>> model, timeline = HolidayPeaks(), Timeline(hour=20_000 * 24, holidays=holidays)
+    >>> while timeline.hour < 20_060 * 24:
+    ...     timeline.append(80.0 if holidays[timeline.hour // 24] else 100.0)
+    ...     model.update(timeline)
+    >>> round(model.peak(timeline))
+    80
+    """
 
     name = "holiday-peaks"
     layout = LAYOUT

@@ -77,14 +77,30 @@ def _advance(stored: Stored, hour: int, load: float, persistence: float, out: Fl
 
 
 class ReferenceLine(Model):
-    """The steadiest hour of the day, forecast as a daily series and spread over the day by a shape.
+    """The load at the steadiest hour of the day, forecast as a daily series and spread over the day by a shape.
 
-        load(day, hour) = level(day) × shape(season, day type, hour) + persistence^lead × error
+    With y(d, h) the load on day d at hour h:
 
-    The level is the mean of TBATS and Holt-Winters, with periods of 7 and 364 days on a window of 1,092.
+        r           = argmin_h mean_d (y(d, h) − y(d − 1, h))²        the reference hour
+        level(d)    = mean of the TBATS and Holt-Winters forecasts of y(d, r)
+        shape(k, h) = Σ w_d y(d, h) / Σ w_d y(d, r)                   over past days of type k, weighted by season
+        ŷ(d, h)     = level(d) × shape(type(d), h) + persistence^lead × latest error
+
+    The daily series y(d, r) is the reference line. It has periods of 7 and 364 days, on a window of 1,092.
     `refit_hours=24` is the paper's daily refit, and `hour` fixes the reference hour.
 
     Shin and Yoon (2016), "Electricity forecasting model using specific time zone".
+
+    Here the load differs from one weekday to another, but least at 04:00:
+
+    >>> model, timeline, forecast = ReferenceLine(), Timeline(hour=480_000), np.empty(6)
+    >>> for day in range(15):
+    ...     for hour in range(24):
+    ...         timeline.append(100.0 + abs(hour - 4) * (day % 7))
+    >>> model.fit(timeline)
+    >>> model.forecast(timeline, forecast)
+    >>> model.hour, forecast.round().tolist()
+    (4, [104.0, 103.0, 102.0, 101.0, 100.0, 101.0])
     """
 
     name = "reference-line"

@@ -27,9 +27,29 @@ NO_TEMPERATURES: Floats = np.full(HOURS_PER_DAY + HORIZON, np.nan)
 
 
 class TakagiSugeno(Model):
-    """`published` chooses the paper's form.
+    """A fuzzy mix of linear rules, each of which forecasts a day's 24 loads from those of one earlier day.
 
-    A refit is due every `refit_hours`, and is passed over until the share `renewal` of the history is new.
+        rule i:   IF z_i is near a_i THEN y = A_i x_i + B_i
+        ω_i = c_i Π_h exp(−½ ((z_ih − a_ih) / b_ih)²)        θ_i = ω_i / Σ ω
+        ŷ = Σ θ_i (A_i x_i + B_i)
+
+    The input x_i is the curve of the day, the week or the year before, and the premise variables z_i are that curve's
+    mean, minimum and maximum. Tomorrow's peak is a second such mix, of those three days' peaks and of tomorrow's
+    temperature, wind and humidity. Monday, Tuesday to Friday, Saturday and Sunday each have their own rules.
+
+    `published` chooses the paper's form over ours; docs/models/takagi-sugeno.md lists the differences. A refit is due
+    every `refit_hours`, and is passed over until the share `renewal` of the history is new.
+
+    Kim, Park, Jang, Jung and Joo, "Developing Takagi-Sugeno Fuzzy Model-Based Estimator for Short-Term Load
+    Forecasting".
+
+    >>> model, timeline, forecast = TakagiSugeno(), Timeline(hour=480_000), np.empty(3)
+    >>> for hour in range(4 * HOURS_PER_WEEK):
+    ...     timeline.append(100.0 + hour % 24)
+    >>> model.fit(timeline)
+    >>> model.forecast(timeline, forecast)
+    >>> forecast.round().tolist(), round(model.peak(timeline))
+    ([100.0, 101.0, 102.0], 123)
     """
 
     name = "takagi-sugeno"
