@@ -6,8 +6,7 @@ import numpy as np
 
 from models.ensemble.ensemble import Failure
 from models.kalman.filter import unfolded
-from models.numerics.tracking import factors, width
-from models.regression.packing import unpack
+from models.numerics.tracking import PackedEquation, parts_of, unpack, width
 from stream_app.config.meter import MeterSettings
 from stream_app.meter.meter import Meter
 
@@ -36,7 +35,7 @@ def unpacked(regression: np.void, name: str) -> np.ndarray:
     coefficients, covariances = regression["equations"][f"{name}_by_hour"], regression["hour_covariances"]
     equations = np.empty((len(coefficients), width(coefficients.shape[1])), np.float32)
     for own, packed, equation in zip(coefficients, covariances, equations, strict=True):
-        unpack((own, packed[f"{name}_high"], packed[f"{name}_low"]), equation)
+        unpack(PackedEquation(own, packed[f"{name}_high"], packed[f"{name}_low"]), equation)
     return equations
 
 
@@ -51,7 +50,7 @@ def least_variance(meter: Meter) -> float:
     for equations in sets:
         for equation in equations.reshape(-1, equations.shape[-1]):
             if equation.any():
-                diagonal = factors(equation, INPUTS_OF_WIDTH[len(equation)])[1]
+                diagonal = parts_of(equation, INPUTS_OF_WIDTH[len(equation)]).diagonal
                 least.append(diagonal.min() if np.isfinite(equation).all() else np.nan)
     return float(np.min(least))
 

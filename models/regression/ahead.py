@@ -10,8 +10,7 @@ from models.arrays import Floats, Singles
 from models.days import is_off
 from models.jit.kernel import borrowing, kernel
 from models.leads import interpolation
-from models.numerics.tracking import put
-from models.regression.frame import Frame, daily_mean, mean, weekly_median
+from models.regression.frame import Frame, daily_mean, mean, put, weekly_median
 from models.regression.occasions import occasion_of
 from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from models.arrays import Floats
+from models.arrays import Floats, Singles
 from models.jit.kernel import borrowing, kernel, vector_kernel
 from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, Holidays
 
@@ -108,3 +108,11 @@ def below(temperature: float, knot: float) -> float:
 def departure(temperature: float, usual: float) -> float:
     """Zero without weather."""
     return 0.0 if np.isnan(temperature) else temperature - usual
+
+
+@kernel
+def put(inputs: Singles, at: int, values: tuple[float, ...]) -> int:
+    """Write `values` from `at` on, and return where the next go."""
+    for i in range(len(values)):
+        inputs[at + i] = values[i]
+    return at + len(values)

@@ -16,8 +16,8 @@ from models.days import day_group
 from models.input_series import fill_span
 from models.jit.kernel import borrowing, kernel, vector_kernel
 from models.leads import interpolation
-from models.numerics.tracking import put, track, width
-from models.regression.frame import above, below, daily_mean, mean
+from models.numerics.tracking import track, width
+from models.regression.frame import above, below, daily_mean, mean, put
 from models.regression.scale import choose_scale, keep_in_range, still_suits, to_load, to_scale
 from models.series import unroll_into
 from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, Holidays, Timeline

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from models.arrays import Singles, Stored
 from models.days import FRIDAY, MONDAY, SATURDAY, SUNDAY, day_type, is_bridge, is_year_end
 from models.jit.kernel import borrowing, kernel, vector_kernel
-from models.numerics.tracking import predict, put
+from models.numerics.tracking import predict
 from models.periods import HOURS_PER_YEAR
 from models.regression.cycles import CLOCK, season
-from models.regression.frame import Frame, daily_mean, daily_step, departure, mean, roughness, step, weekly_step
+from models.regression.frame import Frame, daily_mean, daily_step, departure, mean, put, roughness, step, weekly_step
 from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK
 
 INPUTS, FIRST, SECOND = 71, 32, 16

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from models.arrays import Floats, Singles
 from models.days import MONDAY, SUNDAY, from_new_year, weekday
 from models.jit.kernel import borrowing, kernel
-from models.numerics.tracking import correct, factors, predict, put
+from models.numerics.tracking import correct, parts_of, predict
 from models.regression.cycles import CLOCK
+from models.regression.frame import put
 from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK, Holidays
 
 SLOTS = 72
@@ -72,7 +73,7 @@ def effect(equation: Singles, z: Floats, t: int, hour: int, x: Singles) -> float
 def learn_day(equation: Singles, z: Floats, first: int, surprises: Floats, day: int, typical_error: float) -> None:
     """`surprises` are the residuals beyond the recent level, NaN where missing. `first` indexes the day's start."""
     x, before = np.empty(INPUTS, np.float32), equation.copy()
-    diagonal = factors(equation, INPUTS)[1]
+    diagonal = parts_of(equation, INPUTS).diagonal
     for j in range(INPUTS):
         diagonal[j] = min(diagonal[j] * INFLATION, 1.0) if diagonal[j] else 1.0
     for k in range(HOURS_PER_DAY):

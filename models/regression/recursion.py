@@ -8,12 +8,21 @@ from numpy.typing import NDArray
 from models.arrays import Floats, Singles, State, Stored
 from models.days import is_off
 from models.jit.kernel import borrowing, kernel
-from models.numerics.tracking import predict, track, width
+from models.numerics.tracking import (
+    PackedEquation,
+    copy_into,
+    covariance_size,
+    packed_fields,
+    predict,
+    track,
+    track_apart,
+    track_packed,
+    width,
+)
 from models.regression import ahead, occasions, steps, structure
 from models.regression.cycles import season
 from models.regression.frame import PAST, RECENT, Frame, roughness, step
 from models.regression.network import learned_step
-from models.regression.packing import copy, covariance_size, packed_fields, track_apart, track_packed
 from models.regression.scale import fill_gaps, keep_in_range, to_load, to_scale
 from models.timeline import HORIZON, HOURS_PER_DAY, Holidays
 
@@ -152,7 +161,9 @@ def _learn_ahead(state: State, covariances: Singles, frame: Frame, residual: Flo
 
 @kernel
 def _learn_structure(state: State, own: State, hour: int, x: Singles, target: float) -> None:
-    equation = state.structure_by_hour[hour % HOURS_PER_DAY], own.structure_high[:], own.structure_low[:]
+    equation = PackedEquation(
+        state.structure_by_hour[hour % HOURS_PER_DAY], own.structure_high[:], own.structure_low[:]
+    )
     track_packed(equation, x, target, structure.MEMORY_DAYS, structure.ROBUST_PAST, structure.LEVEL_DRIFT)
 
 
@@ -160,7 +171,7 @@ def _learn_structure(state: State, own: State, hour: int, x: Singles, target: fl
 def _learn_step(state: State, own: State, hour: int, target: float) -> None:
     track(state.step_pooled[:], state.pooled_inputs[:], target, steps.POOLED_MEMORY_HOURS, steps.ROBUST_PAST, 0.0)
     remainder = target - state.pooled_step
-    equation = state.step_by_hour[hour % HOURS_PER_DAY], own.step_high[:], own.step_low[:]
+    equation = PackedEquation(state.step_by_hour[hour % HOURS_PER_DAY], own.step_high[:], own.step_low[:])
     track_packed(equation, state.hourly_inputs[:], remainder, steps.HOURLY_MEMORY_DAYS, steps.ROBUST_PAST, 0.0)
 
 
@@ -179,8 +190,8 @@ def _step_on(
         residual[t] = frame.z[t] - expected[t]
         if t == PAST:
             state.pooled_step = guess
-            copy(pooled, state.pooled_inputs[:])
-            copy(hourly, state.hourly_inputs[:])
+            copy_into(pooled, state.pooled_inputs[:])
+            copy_into(hourly, state.hourly_inputs[:])
 
 
 @borrowing

@@ -6,9 +6,8 @@ One equation for all hours adapts within weeks. One for each hour of the day cor
 from models.arrays import Floats, Singles
 from models.days import FRIDAY, SATURDAY, SUNDAY, day_group, day_type, is_off
 from models.jit.kernel import borrowing, kernel
-from models.numerics.tracking import put
 from models.regression.cycles import season
-from models.regression.frame import Frame, above, below, daily_mean, daily_step, departure, mean, step, weekly_step
+from models.regression.frame import Frame, above, below, daily_mean, daily_step, departure, mean, put, step, weekly_step
 from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK
 
 # The inputs that both equations have come first.

@@ -17,9 +17,8 @@ from models.days import (
     is_year_end,
 )
 from models.jit.kernel import borrowing, kernel, vector_kernel
-from models.numerics.tracking import put
 from models.regression.cycles import season
-from models.regression.frame import RECENT, Frame, above, below, departure
+from models.regression.frame import RECENT, Frame, above, below, departure, put
 
 CALENDAR_INPUTS = 23
 INPUTS = CALENDAR_INPUTS + 20

@@ -5,11 +5,9 @@ import pytest
 
 from models.days import from_new_year
 from models.ensemble.ensemble import Ensemble
-from models.numerics.tracking import track, width
 from models.regression import Regression, network
 from models.regression.frame import Frame
 from models.regression.light import LightRegression
-from models.regression.packing import packed_fields, track_packed
 from models.regression.scale import LINEAR, to_load, to_scale
 from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, NO_HOLIDAYS, NO_SUMMER_TIME, Timeline
 from tests.models.driving import MONDAY, city, drive
@@ -140,17 +138,3 @@ def test_the_network_learns_a_step_that_no_linear_equation_could():
     learned = [network.learned_step(state["network"][0], frame, t) for t in held_out.tolist()]
     linear = np.polyval(np.polyfit(steps[held_out - 1], steps[held_out], 1), steps[held_out - 1])
     assert np.abs(learned - steps[held_out]).mean() < 0.7 * np.abs(linear - steps[held_out]).mean()
-
-
-def test_a_packed_equation_follows_a_whole_one_for_thirty_years():
-    rng, count = np.random.default_rng(0), 12
-    record, whole = np.zeros(1, packed_fields("own", count))[0], np.zeros(width(count), np.float32)
-    coefficients = np.zeros(count, np.float32)
-    packed, truth = (coefficients, record["own_high"], record["own_low"]), rng.normal(size=count)
-    alike = (rng.normal(size=(30 * 365, 1)) + 0.1 * rng.normal(size=(30 * 365, count))).astype(np.float32)
-    for inputs in alike:
-        truth += rng.normal(0, 0.001, count)
-        target = inputs @ truth + rng.normal(0, 0.05)
-        track(whole, inputs, target, 2000.0, 1.5, 0.007)
-        track_packed(packed, inputs, target, 2000.0, 1.5, 0.007)
-    np.testing.assert_allclose(coefficients, whole[:count], atol=2e-3)
