@@ -14,10 +14,13 @@ from benchmarks.speed.fleet import configuration, originals, repeats, store_copi
 from benchmarks.speed.rig import Deployment, Servers, peak_megabytes, wait_until
 from benchmarks.speed.rows import Row
 from stream_app.messages.readings import Reading
+from stream_app.worker.store.connection import RedisKeys
 from stream_app.worker.store.states import OVERHEAD_BYTES
 
 # By profile: the meters, the least share of the bare agent's rate, and the most kilobytes in Redis.
 TARGETS = {"full": (10_000, 0.10, 500), "light": (100_000, 0.35, 16)}
+# The most kilobytes that a mature `full` meter's reading may fetch from Redis, and write to it.
+FETCHED_KILOBYTES, WRITTEN_KILOBYTES = 150, 50
 BARE_MESSAGES = 100_000
 # A shared machine's speed changes from minute to minute, so the median counts.
 TRIALS = 3
@@ -32,6 +35,9 @@ class Burst(NamedTuple):
     # For each reading, in the readings topic and in the two forecast topics.
     input_bytes: float
     output_bytes: float
+    # For each reading, all that Redis sent and all that it received.
+    fetched_bytes: float
+    written_bytes: float
 
 
 class Trial(NamedTuple):
@@ -64,18 +70,27 @@ def burst(suite: Path, servers: Servers, profile: str, meters: int, workers: int
         for _ in range(2 if cache_mb else 0):
             _deliver(site, repeats(models, readings))
         _deliver(site, readings[:EARLY_METERS])
+        before = site.redis.info("stats")
         began = time.perf_counter()
         _deliver(site, readings[EARLY_METERS:])
         rate, topics = meters / (time.perf_counter() - began), (site.topics.next_hour, site.topics.next_day)
+        after = site.redis.info("stats")
         if {site.messages_in(topic) for topic in topics} != {len(readings)}:
             raise RuntimeError("the workers did not publish both forecasts once for each reading")
         return Burst(
             rate,
             max(map(peak_megabytes, services)),
-            max(site.redis.memory_usage(f"{site.prefix}:meter:{it.meter}", samples=0) for it in readings[-100:]),
+            max(_state_bytes(site, it.meter) for it in readings[-100:]),
             site.bytes_in(site.topics.readings) / len(readings),
             sum(map(site.bytes_in, topics)) / len(readings),
+            (after["total_net_output_bytes"] - before["total_net_output_bytes"]) / meters,
+            (after["total_net_input_bytes"] - before["total_net_input_bytes"]) / meters,
         )
+
+
+def _state_bytes(site: Deployment, meter: str) -> int:
+    keys = RedisKeys(site.prefix)
+    return sum(site.redis.memory_usage(key, samples=0) or 0 for key in (keys.meter(meter), keys.arrays(meter)))
 
 
 def _deliver(site: Deployment, readings: list[Reading]) -> None:
@@ -107,6 +122,13 @@ def measure(suite: Path, servers: Servers) -> Iterator[Row]:
         yield Row("  added to topics", f"{whole.input_bytes:.0f} B a reading, {whole.output_bytes:,.0f} B of forecasts")
         size = whole.state_bytes / 1000
         yield Row(f"State in Redis, {profile}", f"{size:.1f} kB", f"{kilobytes} kB", size <= kilobytes)
+        if profile == "full":
+            yield _traffic("  fetched for a reading", whole.fetched_bytes, FETCHED_KILOBYTES)
+            yield _traffic("  written for a reading", whole.written_bytes, WRITTEN_KILOBYTES)
+
+
+def _traffic(work: str, count: float, kilobytes: int) -> Row:
+    return Row(work, f"{count / 1000:.1f} kB", f"{kilobytes} kB", count <= 1000 * kilobytes)
 
 
 def _cost(burst: Burst) -> str:

@@ -24,6 +24,8 @@ from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.meter import Meter
 from stream_app.meter.step import step
 from stream_app.worker.store import codec
+from stream_app.worker.store.connection import RedisKeys
+from stream_app.worker.store.writing import needs_arrays_key
 
 ORIGINALS = 3
 # Past the early refits, and with all the history that the profile keeps.
@@ -77,11 +79,14 @@ def configuration(originals: list[Original]) -> str:
 
 
 def store_copies(client: redis.Redis, prefix: str, originals: list[Original], count: int) -> list[Reading]:
-    """Write the states, and return each copy's next reading."""
-    readings, pipeline = [], client.pipeline(transaction=False)
-    for reading, parts in _copies(originals, count):
-        pipeline.hset(f"{prefix}:meter:{reading.meter}", mapping=codec.changes(codec.Head(), parts, {}).written)
-        pipeline.zadd(f"{prefix}:meters", {reading.meter: 0})
+    """Write the states as a worker would have left them, and return each copy's next reading."""
+    keys, readings, pipeline = RedisKeys(prefix), [], client.pipeline(transaction=False)
+    for reading, meter in _copies(originals, count):
+        fields = codec.changes(codec.Head(), meter.parts(), {}, needed_next=meter.dump().needed_next).written
+        if needs_arrays_key(fields[codec.ARRAYS]):
+            pipeline.set(keys.arrays(reading.meter), fields.pop(codec.ARRAYS))
+        pipeline.hset(keys.meter(reading.meter), mapping=fields)
+        pipeline.zadd(keys.index, {reading.meter: 0})
         readings.append(reading)
         if len(pipeline) >= 200:
             pipeline.execute()
@@ -95,8 +100,11 @@ def repeats(originals: list[Original], readings: list[Reading]) -> list[Reading]
     return [msgspec.structs.replace(original.last_learned, meter=reading.meter) for original, reading in pairs]
 
 
-def _copies(originals: list[Original], count: int) -> Iterator[tuple[Reading, dict]]:
-    """Refits are spread over the copies as they are over a fleet, so any one hour has its usual share of them."""
+def _copies(originals: list[Original], count: int) -> Iterator[tuple[Reading, Meter]]:
+    """Refits are spread over the copies as they are over a fleet, so any one hour has its usual share of them.
+
+    A copy is its original with another schedule, and so holds only until the next is asked for.
+    """
     generator = np.random.default_rng(0)
     for number in range(count):
         meter, reading, _ = originals[number % len(originals)]
@@ -105,4 +113,4 @@ def _copies(originals: list[Original], count: int) -> Iterator[tuple[Reading, di
             if model.refit_hours:
                 ensemble.schedule.models[model.name].fit_at = ensemble.timeline.hour + 1 + stagger % model.refit_hours
         load = round(reading.load * generator.normal(1, 0.003), 3)
-        yield msgspec.structs.replace(reading, meter=f"{meter.id}-{number}", load=load), meter.parts()
+        yield msgspec.structs.replace(reading, meter=f"{meter.id}-{number}", load=load), meter

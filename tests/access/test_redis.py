@@ -5,11 +5,14 @@ import contextlib
 import ssl
 
 import pytest
+import redis
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError, SettingsError
+from stream_app.worker.store import codec
 from stream_app.worker.store.connection import redis_options
 from stream_app.worker.store.states import open_store
+from stream_app.worker.store.writing import DueTime, StateUpdate
 from tests.access.accounts import REDIS_PASSWORD, WRONG
 from tests.web.serving import in_loop
 
@@ -61,3 +64,21 @@ async def test_tls_checks_the_server_and_shows_the_client_s_certificate(locked_v
             await ping(url, redis_ca_file=str(pki / "ca.crt"))
     with pytest.raises(SettingsError, match="rediss://"):
         await ping(locked_valkey.url, **own)
+
+
+@in_loop
+async def test_a_user_with_the_keys_under_the_prefix_can_keep_a_large_state(locked_valkey, monkeypatch):
+    with redis.Redis.from_url(locked_valkey.url, password=REDIS_PASSWORD) as admin:
+        admin.execute_command(
+            "ACL", "SETUSER", "worker", "on", f">{REDIS_PASSWORD}", "~access:*", "+@all", "-@dangerous"
+        )
+    monkeypatch.setenv("LOADSTREAM_REDIS_PASSWORD", REDIS_PASSWORD)
+    url = locked_valkey.url.replace("//", "//worker@")
+    async with open_store(url, "access", 0, redis_options(ServiceSettings(redis=url))) as store:
+        for parts in ({"arrays": b"a" + bytes(50_000)}, {"arrays": b"b" + bytes(50_000)}, {}):
+            state = (await store.load(["m"]))["m"]
+            change = codec.changes(state.checked_head(), parts, {}, state.fields)
+            assert not await store.save({"m": StateUpdate(state, change, DueTime(0, None))})
+            state = (await store.load_whole(["m"]))["m"]
+            assert codec.read_parts(state.checked_head(), state.fields) == parts
+            assert state.has_arrays_key == bool(parts)

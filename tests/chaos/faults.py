@@ -9,9 +9,10 @@ from functools import partial
 
 from confluent_kafka.admin import NewPartitions, NewTopic
 
-from stream_app.worker.store import codec, commands
+from stream_app.worker.store import commands
 from tests.chaos import feed
 from tests.chaos.rig import KEY_PARTITIONS
+from tests.worker.stored import keys_of, stored_parts
 
 # In the order that a batch passes them.
 POINTS = (
@@ -100,23 +101,31 @@ def restore_old_snapshot(rig, random, point=None):
 
 
 def lose_meters(rig, random, point=None):
+    """A `full` meter loses its hash alone, or both of its keys."""
     with rebuilding(rig, random, point := point or some_moment(random)):
-        rig.store.delete(*(f"{rig.prefix}:meter:{meter}" for meter in random.sample(feed.METERS, 2)))
+        for meter in random.sample(feed.METERS, 2):
+            rig.store.delete(*keys_of(rig.prefix, meter)[: random.randint(1, 2)])
     return point
 
 
-def corrupt_state(rig, random, field=None):
-    key = f"{rig.prefix}:meter:{random.choice(feed.METERS)}"
-    field = field or random.choice(["version", "head", "arrays:0", "whole key"])
+def corrupt_state(rig, random, what=None):
+    what = what or random.choice(["version", "head", "notes", "whole key", "arrays byte", "arrays key"])
+    meter = random.choice(feed.FULL_METERS if what.startswith("arrays") else feed.METERS)
+    hash_key, arrays_key = keys_of(rig.prefix, meter)
     with rig.logging("missing or damaged"), rebuilding(rig, random, "idle"):
-        if field == "whole key":
-            rig.store.set(key, "rotten")
+        if what == "whole key":
+            rig.store.set(hash_key, "rotten")
+        elif what == "arrays byte":
+            at = random.randrange(rig.store.strlen(arrays_key))
+            rig.store.setrange(arrays_key, at, bytes([rig.store.getrange(arrays_key, at, at)[0] ^ 1]))
+        elif what == "arrays key":
+            rig.store.delete(arrays_key)
         else:
-            rig.store.hset(key, field, "rotten")
+            rig.store.hset(hash_key, what, "rotten")
         # A worker that has the meter in its cache reads only the version.
-        for pid in list(rig.workers) if field in ("head", "arrays:0") else ():
+        for pid in list(rig.workers) if what not in ("version", "whole key") else ():
             rig.end_worker(pid, signal.SIGTERM)
-    return field
+    return what
 
 
 def restart_redis(rig, random):
@@ -179,8 +188,7 @@ def recreate_topic(rig, random):
         rig.send(3)
     rig.settle()
     for meter in feed.METERS:
-        fields = rig.store.hgetall(f"{rig.prefix}:meter:{meter}")
-        parts = codec.read_parts(codec.read_head(fields), fields)
+        parts = stored_parts(rig.store, rig.prefix, meter)
         rig.command(commands.new_command("import", meter, commands.pack(parts)))
 
 

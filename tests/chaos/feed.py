@@ -6,11 +6,18 @@ from stream_app.config.meter import MeterSettings
 from tests.worker.series import reading, stamp
 
 STATION = "town"
-SETTINGS = MeterSettings(profile="light", station=STATION)
-FLAGS = ("--profile", "light", "--station", STATION)
 METERS = [f"meter-{number}" for number in range(6)]
+# These are `full`, so each has a second key and is loaded in part. The others are `light`.
+FULL_METERS = METERS[1:3]
+CONFIGURATION = f'profile = "light"\nstation = "{STATION}"\n' + "".join(
+    f'[meters.{meter}]\nprofile = "full"\n' for meter in FULL_METERS
+)
 # This meter is reset just before this hour.
 RESET = METERS[1], 20
+
+
+def settings_of(meter):
+    return MeterSettings(profile="full" if meter in FULL_METERS else "light", station=STATION)
 
 
 def weather_of(hour):

@@ -12,8 +12,7 @@ from pathlib import Path
 
 from stream_app.cli import run  # noqa: F401
 from stream_app.cli.main import main
-from tests.chaos import probes, verifier
-from tests.chaos.feed import SETTINGS
+from tests.chaos import feed, probes, verifier
 from tests.worker.series import series, stepped
 
 
@@ -35,7 +34,8 @@ def work(arguments, tripwires, mistake):
 
 
 if __name__ == "__main__":
-    stepped(series("warm", range(400)), SETTINGS)
+    for settings in map(feed.settings_of, feed.METERS[:2]):
+        stepped(series("warm", range(400)), settings)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     for line in sys.stdin:
         if pid := os.fork():

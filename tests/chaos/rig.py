@@ -63,6 +63,8 @@ class Rig:
         self.tripwires, self.log = directory / "tripwires", directory / "workers.log"
         self.tripwires.mkdir(parents=True)
         self.log.touch()
+        self._configuration = directory / "loadstream.toml"
+        self._configuration.write_text(feed.CONFIGURATION)
         self.workers, self.hours, self._undelivered = [], 0, []
         self.rebuilds, self.recreated_at, self._last_seen = [], math.inf, None
 
@@ -85,7 +87,8 @@ class Rig:
 
     def start_worker(self):
         servers = "--kafka", self.kafka.bootstrap, "--redis", self.valkey.url, "--prefix", self.prefix
-        flags = *servers, "--port", 0, "--partitions", KEY_PARTITIONS, "--session-seconds", SESSION_SECONDS, *feed.FLAGS
+        flags = *servers, "--port", 0, "--partitions", KEY_PARTITIONS, "--session-seconds", SESSION_SECONDS
+        flags += "--config", self._configuration
         details = {"arguments": ["run", *map(str, flags)], "tripwires": str(self.tripwires), "mistake": self._mistake}
         self.workers.append(self._fork("worker", self.log, **details))
 

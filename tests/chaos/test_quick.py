@@ -17,6 +17,7 @@ QUICK = [
     (faults.add_partition,),
     (faults.lose_meters, "idle"),
     (faults.corrupt_state, "version"),
+    (faults.corrupt_state, "arrays key"),
     (faults.fill_redis,),
     (faults.recreate_topic,),
     (faults.restart_kafka, "stop"),

@@ -19,9 +19,9 @@ from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.meter import Meter
 from stream_app.meter.station import Memo, Station, by_day
 from stream_app.meter.step import step
-from stream_app.worker.store import codec
 from tests.chaos import feed, tally
 from tests.worker.series import stamp
+from tests.worker.stored import stored_parts
 
 OUTPUTS = ("forecasts.next-hour", "forecasts.next-day", "alerts", "rejected")
 SHOWN = 5
@@ -38,7 +38,7 @@ def undisturbed(hours):
     for name in feed.METERS:
         for hour in range(hours):
             if not hour or (name, hour) == feed.RESET:
-                meter, count = Meter(name, feed.SETTINGS), tally.EMPTY
+                meter, count = Meter(name, feed.settings_of(name)), tally.EMPTY
             for reading in msgspec.convert(feed.readings_of(name, hour), list[Reading]):
                 count = tally.added(count, reading)
                 outputs = step(meter, [(reading, time.time())], weather)
@@ -53,7 +53,7 @@ def read_outputs(kafka, prefix):
     consumer = Consumer(config | {"enable.auto.commit": False, "fetch.queue.backoff.ms": 10, "fetch.wait.max.ms": 20})
     topics = consumer.list_topics(timeout=60).topics
     unread = {(f"{prefix}.{name}", number) for name in OUTPUTS for number in topics[f"{prefix}.{name}"].partitions}
-    consumer.assign([TopicPartition(*place, OFFSET_BEGINNING) for place in unread])
+    consumer.assign([TopicPartition(*at, OFFSET_BEGINNING) for at in unread])
     while unread:
         record = consumer.poll(60)
         if record.error():
@@ -86,9 +86,8 @@ def judge_output(record, expected):
 def judge_states(record, meters):
     with redis.Redis.from_url(record["redis"]) as store:
         for name, (meter, (count, checksum)) in meters.items():
-            fields = store.hgetall(f"{record['prefix']}:meter:{name}")
             try:
-                parts = codec.read_parts(codec.read_head(fields), fields)
+                parts = stored_parts(store, record["prefix"], name)
             except StateError:
                 yield "state missing or damaged", name
                 continue

@@ -1,5 +1,6 @@
-"""Rebuilds that the chaos runs do not reach: with no readings coming, of silent meters, and from a trimmed topic."""
+"""Rebuilds that the chaos runs do not reach: while idle, of silent meters, from a trimmed topic, and of old parts."""
 
+import msgspec
 import redis
 from confluent_kafka import TopicPartition
 
@@ -7,7 +8,9 @@ from stream_app.worker.records import key_partition
 from stream_app.worker.store import commands
 from tests.kafka.cluster import PARTITIONS
 from tests.running import eventually
+from tests.worker import mature
 from tests.worker.series import GRACE, NAIVE, latest_of, overdue, reading, series
+from tests.worker.stored import keys_of, stored_parts
 
 OWN = key_partition("m", PARTITIONS)
 
@@ -40,3 +43,20 @@ def test_an_idle_worker_rebuilds_quietly_and_says_when_the_topic_no_longer_holds
         assert worker.latest("m", "next-day") == latest_of(series("m", range(10, 31)))
         assert "no longer holds" in worker.stderr
         assert {each["meter"] for each in cluster.messages("alerts") if each["kind"] == "history-lost"} == {"m"}
+
+
+def test_damage_that_only_a_fetch_finds_has_the_meter_rebuilt_and_rejects_nothing(cluster):
+    meter, later = mature.in_memory(), [*mature.hours(2, 3), mature.CORRECTION, *mature.hours(3, 4)]
+    expected = mature.published_by(meter, mature.hours(0, 2) + later)
+    with cluster.worker() as worker, redis.Redis.from_url(cluster.redis_url) as store:
+        cluster.send(OWN, commands.encode(mature.import_command()), headers=[(commands.COMMAND_HEADER, b"")])
+        cluster.send(OWN, msgspec.json.encode(mature.hours(0, 2)))
+        cluster.settle()
+        hash_key, _ = keys_of(cluster.prefix, "m")
+        store.hset(hash_key, mature.part_that_only_the_correction_needs(), b"rotten")
+        cluster.send(OWN, msgspec.json.encode(later))
+        cluster.settle()
+        assert "missing or damaged" in worker.stderr
+        assert stored_parts(store, cluster.prefix, "m") == meter.parts()
+    assert cluster.published() == expected
+    assert not cluster.messages("rejected")

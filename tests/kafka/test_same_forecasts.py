@@ -110,14 +110,14 @@ def test_the_embedded_service_publishes_the_same_across_a_restart(expected, tmp_
 
 
 def test_kafka_workers_publish_the_same_across_a_restart(expected, cluster):
-    home = key_partition("feeder/7", PARTITIONS)
+    own = key_partition("feeder/7", PARTITIONS)
     with cluster.worker() as worker:
-        cluster.send(home, *READINGS[:300])
+        cluster.send(own, *READINGS[:300])
         for batch in uneven_batches(READINGS[300:RESTART], seed=2):
             assert worker.post(batch)[0] == 202
         cluster.settle()
         assert worker.stop() == 0
-    cluster.send((home + 1) % PARTITIONS, *uneven_batches(READINGS[RESTART:], seed=3))
+    cluster.send((own + 1) % PARTITIONS, *uneven_batches(READINGS[RESTART:], seed=3))
     with cluster.worker():
         cluster.settle()
     assert cluster.published() == expected

@@ -46,8 +46,8 @@ class Harness:
 
 @pytest.fixture
 def play(tmp_path):
-    async def run(scenario, **options):
-        meter = msgspec.structs.replace(NAIVE_SETTINGS, grace=GRACE)
+    async def run(scenario, meter=NAIVE_SETTINGS, **options):
+        meter = msgspec.structs.replace(meter, grace=GRACE)
         settings = Settings(ServiceSettings(data_dir=str(tmp_path), **options), meter)
         async with service.open_worker(settings) as worker:
             with redis.Redis.from_url((tmp_path / "address").read_text().strip()) as store:
@@ -55,4 +55,4 @@ def play(tmp_path):
                 async with worker.follow(harness.hear):
                     await scenario(harness)
 
-    return lambda scenario, **options: asyncio.run(run(scenario, **options))
+    return lambda *arguments, **options: asyncio.run(run(*arguments, **options))

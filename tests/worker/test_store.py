@@ -11,10 +11,9 @@ from deploy.local.valkey import Valkey
 from stream_app.errors import LoadstreamError, SettingsError, StateError
 from stream_app.worker.store import codec
 from stream_app.worker.store.codec import Head
+from stream_app.worker.store.loading import StoredState
 from stream_app.worker.store.states import OVERHEAD_BYTES, StateCache, open_store
 from stream_app.worker.store.writing import DueTime, StateUpdate
-from tests.meter.feeding import feed, hourly, new_meter
-from tests.models.driving import city
 
 LARGE = random.Random(0).randbytes(600_000)
 
@@ -44,16 +43,6 @@ async def changed(store, parts, meter="m", due_at=None):
 
 async def write(store, parts, meter="m"):
     assert not await store.save(await changed(store, parts, meter))
-
-
-def test_an_hour_of_a_full_meter_writes_few_of_its_pages():
-    meter, readings = new_meter(), hourly(city(101), temperatures=city(101) / 9)
-    feed(meter, readings[:100])
-    first = codec.changes(Head(), meter.dump().parts, {})
-    feed(meter, readings[100:])
-    second = codec.changes(first.head, meter.dump().parts, {}, first.written)
-    assert sum(map(len, second.written.values())) < second.state_bytes / 2.5
-    assert codec.read_parts(second.head, second.applied_to(first.written)) == meter.parts()
 
 
 some_parts = st.dictionaries(st.sampled_from(["a", "a:1", "b"]), st.binary(max_size=2))
@@ -108,12 +97,12 @@ def test_a_write_that_is_sent_twice_succeeds_twice(with_stores):
 
 def test_a_cached_state_is_used_only_while_it_is_current(with_stores, server):
     async def scenario(one, other):
-        await write(one, {"part": b"first"})
-        await write(one, {"part": b"second"})
-        server.hset(one.keys.meter("m"), "part", b"not fetched")
-        assert (await one.load(["m"]))["m"].fields[b"part"] == b"second"
-        await write(other, {"part": b"third"})
-        assert (await one.load(["m"]))["m"].fields[b"part"] == b"third"
+        await write(one, {"notes": b"first"})
+        await write(one, {"notes": b"second"})
+        server.hset(one.keys.meter("m"), "notes", b"not fetched")
+        assert (await one.load(["m"]))["m"].fields[b"notes"] == b"second"
+        await write(other, {"notes": b"third"})
+        assert (await one.load(["m"]))["m"].fields[b"notes"] == b"third"
 
     with_stores(scenario)
 
@@ -190,7 +179,10 @@ def test_a_write_with_a_version_conflict_cannot_put_off_or_cancel_a_due_time(wit
     ("writes", "kept"), [("aabbccddb", "bcd"), ("abcabc", "abc"), ("abcdabcdabcd", ""), ("ab", "")]
 )
 def test_the_cache_keeps_the_latest_meters_that_fit_and_have_come_back(writes, kept):
-    cache, change = StateCache(3 * (1000 + OVERHEAD_BYTES)), codec.changes(Head(), {"part": bytes(1000)}, {})
+    change = codec.changes(Head(), {"notes": bytes(1000)}, {})
+    cache = StateCache(3 * (1100 + OVERHEAD_BYTES))
     for meter in writes:
-        cache.note(meter, {}, change)
-    assert "".join(meter for meter in "abcd" if cache.get(meter) == change.written) == kept
+        cache.note(StoredState(meter, {}, Head()), change)
+    assert {meter: state.fields for meter in "abcd" if (state := cache.get(meter))} == dict.fromkeys(
+        kept, change.written
+    )

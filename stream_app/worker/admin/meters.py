@@ -45,7 +45,7 @@ class Admin:
             yield meter, fields
         after = ""
         while not meters and (page := await self._store.meter_ids(after, ROUND_METERS)):
-            states, after = await self._store.load(page), page[-1]
+            states, after = await self._store.load_whole(page), page[-1]
             for meter in page:
                 if _exists(states[meter].fields):
                     yield meter, states[meter].fields
@@ -70,7 +70,7 @@ class Admin:
         return report
 
     async def _fields(self, meter: str) -> codec.Fields:
-        return (await self._store.load([meter]))[meter].fields
+        return (await self._store.load_whole([meter]))[meter].fields
 
     async def _await_command(self, meter: str, command_id: str, deadline: float) -> bool:
         while (await self._store.heads([meter]))[meter].command != command_id:

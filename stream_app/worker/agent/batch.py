@@ -26,9 +26,10 @@ from stream_app.worker.health import Health
 from stream_app.worker.records import InputRecord, OutputRecord, alerts_in, end_offsets, start_offsets
 from stream_app.worker.store.alerts import keep_alerts
 from stream_app.worker.store.checkpoint import Fence, StoreBehindError
+from stream_app.worker.store.loading import StoredState
 from stream_app.worker.store.states import StateStore
 from stream_app.worker.store.weather import WeatherStore
-from stream_app.worker.store.writing import StateUpdate, StoredState
+from stream_app.worker.store.writing import StateUpdate
 
 # A batch closes when it is full, when no record has come for a lull, or when it has lingered for long enough.
 BATCH_RECORDS = 4000
@@ -118,7 +119,7 @@ class Agent:
 
     async def _process_round(self, rounds: _Rounds, batches: list[MeterBatch]) -> list[MeterBatch]:
         """Return the batches of the meters that had a version conflict, which have to be processed again."""
-        # 3. Load the states, and validate that Redis has lost none of them.
+        # 3. Load what a reading needs of each state, and validate that Redis has lost none of them.
         #    After a crash, nothing has changed.
         states = await self.store.load(batch.meter for batch in batches)
         async with rounds.saving:
@@ -126,14 +127,14 @@ class Agent:
             admitted, over_limit = await self._admit(states, rounds)
             rounds.unsaved_meters += admitted
 
-        # 4. Step the meters. Their forecasts start on their way meanwhile.
+        # 4. Step the meters. Their forecasts start on their way meanwhile. A refit fetches more of its state.
         #    After a crash, the meters are stepped again from the same states, and repeat them under the same ids.
         async with rounds.stepping:
             if over_limit:
                 excess = [batch for batch in batches if batch.meter in over_limit]
                 await self._run_and_publish(partial(reject_over_limit, excess))
                 batches = [batch for batch in batches if batch.meter not in over_limit]
-            step = partial(step_meters, batches, states, self.weather, self.recovery.can_rebuild)
+            step = partial(step_meters, batches, states, self.store, self.weather, self.recovery.can_rebuild)
             outcomes = await self._run_and_publish(step)
 
         # 5. Publish: wait until the brokers have acknowledged every forecast. Saving first could lose one.
@@ -197,7 +198,8 @@ class Agent:
             await self.recovery.discard_states(damaged)
             raise StoreBehindError
         updates = {meter: outcome for meter, outcome in outcomes.items() if isinstance(outcome, StateUpdate)}
-        return await self.store.save(updates, fence)
+        conflicts = {meter for meter, outcome in outcomes.items() if outcome is NoUpdate.CONFLICT}
+        return conflicts | await self.store.save(updates, fence)
 
     async def _run_and_publish(self, job: Callable[[Outbox], Result]) -> Result:
         """Run a job on the stepping thread. It computes each slice of its output while the last is on its way."""

@@ -13,7 +13,7 @@ from stream_app.worker.agent.faust_app import BareApp
 from stream_app.worker.agent.routing import MeterBatch
 from stream_app.worker.records import InputRecord, OutputRecord
 from stream_app.worker.store.checkpoint import Fence, Offsets
-from stream_app.worker.store.writing import StoredState
+from stream_app.worker.store.loading import StoredState
 
 # Called with the kind, the meter and the JSON of each forecast and alert.
 Listener = Callable[[str, str, bytes], None]

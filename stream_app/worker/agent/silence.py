@@ -19,7 +19,8 @@ from stream_app.worker.agent.outbox import Outbox, run_with_outbox
 from stream_app.worker.agent.stepping import NoUpdate, close_meter, describe, open_meter, outcome_of_store_fault
 from stream_app.worker.records import OutputRecord, encode_message, key_partition
 from stream_app.worker.store.checkpoint import Fence, StoreBehindError
-from stream_app.worker.store.writing import DueTime, StateUpdate, StoredState
+from stream_app.worker.store.loading import StoredState
+from stream_app.worker.store.writing import DueTime, StateUpdate
 
 log = logging.getLogger(__name__)
 
@@ -129,13 +130,13 @@ class SilenceWatch:
         head = state.checked_head()
         if not head.digests:
             return _no_longer_due(state, partition)
-        meter = open_meter(name, self._settings.for_meter(name), state)
+        meter = open_meter(name, self._settings.for_meter(name), state, self._store)
         # A rebuilt meter has forgotten which stale forecasts it published. Only the last hour's is published again.
         deque(publish_stale(meter, rebuilt_at - SECONDS_PER_HOUR, weather), maxlen=0)
         for message in publish_stale(meter, now, weather):
             outbox.add(encode_message(message))
             outbox.report_progress()
-        return close_meter(meter, state, head, head.applied_offsets, partition)
+        return close_meter(meter, state, head, head.applied_offsets, partition, whole=False)
 
     async def _publish(self, assignment: Assignment, records: list[OutputRecord]) -> None:
         if not await self._transport.publish_during(assignment, records):

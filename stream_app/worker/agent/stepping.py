@@ -11,6 +11,7 @@ from collections import defaultdict, deque
 from collections.abc import Mapping, Sequence
 from functools import partial
 
+from models.pages import FetchError
 from stream_app.config.meter import MeterSettings
 from stream_app.errors import StateError
 from stream_app.messages.outgoing import Alert
@@ -20,6 +21,7 @@ from stream_app.meter.forecast import Forecast, json_of
 from stream_app.meter.meter import Meter
 from stream_app.meter.silence import due_at
 from stream_app.meter.step import take
+from stream_app.meter.storage import HOURLY_PARTS
 from stream_app.meter.weather import NO_WEATHER, Weather
 from stream_app.worker import metrics
 from stream_app.worker.agent.outbox import Outbox
@@ -29,8 +31,10 @@ from stream_app.worker.store import codec, commands
 from stream_app.worker.store.codec import DamagedStateError, Head
 from stream_app.worker.store.commands import MeterCommand
 from stream_app.worker.store.connection import StoreError
+from stream_app.worker.store.loading import StoredState, VersionConflictError
+from stream_app.worker.store.states import StateStore
 from stream_app.worker.store.weather import WeatherStore
-from stream_app.worker.store.writing import DueTime, StateUpdate, StoredState
+from stream_app.worker.store.writing import DueTime, StateUpdate
 
 log = logging.getLogger(__name__)
 
@@ -50,11 +54,15 @@ class NoUpdate(enum.Enum):
     UNCHANGED = enum.auto()
     # Its stored state fails a checksum, and has to be rebuilt.
     DAMAGED = enum.auto()
+    # It needed a further part, but somebody else had written it since it was loaded. It has to be loaded again.
+    # What it has published by then came from checked parts of one version, like the output of any stale worker.
+    CONFLICT = enum.auto()
 
 
 def step_meters(
     batches: Sequence[MeterBatch],
     states: Mapping[str, StoredState],
+    store: StateStore,
     weather: WeatherStore,
     can_rebuild: bool,
     outbox: Outbox,
@@ -65,7 +73,7 @@ def step_meters(
     outcomes: dict[str, StateUpdate | NoUpdate] = {}
     for first in range(0, len(batches), GROUP_METERS):
         group = {
-            batch.meter: _MeterRun(batch, states[batch.meter], stations.get(name, NO_WEATHER), outbox)
+            batch.meter: _MeterRun(batch, states[batch.meter], store, stations.get(name, NO_WEATHER), outbox)
             for batch, name in zip(batches[first : first + GROUP_METERS], names[first:], strict=False)
         }
         for stage in (_MeterRun.open, _MeterRun.step, _MeterRun.publish, _MeterRun.close):
@@ -84,8 +92,14 @@ def step_meters(
 class _MeterRun:
     """One meter on its way through the four stages. A stage that returns an outcome is the meter's last."""
 
-    def __init__(self, batch: MeterBatch, state: StoredState, weather: Weather, outbox: Outbox) -> None:
-        self.batch, self.state, self.weather, self.outbox = batch, state, weather, outbox
+    # Whether all of the meter's parts are compared with the stored ones, and not only those that it has used.
+    saves_whole = False
+
+    def __init__(
+        self, batch: MeterBatch, state: StoredState, store: StateStore, weather: Weather, outbox: Outbox
+    ) -> None:
+        self.batch, self.state = batch, state
+        self.store, self.weather, self.outbox = store, weather, outbox
         self._head = Head()
         self._applied: dict[int, Origin] = {}
         self._inputs: list[MeterInput] = []
@@ -130,7 +144,7 @@ class _MeterRun:
     def close(self) -> StateUpdate:
         """Work out what to save."""
         meter = self._meter or self._open_stored()
-        update = close_meter(meter, self.state, self._head, self._applied, self.batch.partition)
+        update = close_meter(meter, self.state, self._head, self._applied, self.batch.partition, whole=self.saves_whole)
         if not self.batch.is_replay:
             for record, rejection in self._rejections:
                 self.outbox.add(encode_rejection(rejection, record, self.batch.meter.encode()))
@@ -138,7 +152,9 @@ class _MeterRun:
 
     def _open_stored(self) -> Meter | None:
         # After a reset or a removal, the head lists no parts.
-        return open_meter(self.batch.meter, self.batch.settings, self.state) if self._head.digests else None
+        if not self._head.digests:
+            return None
+        return open_meter(self.batch.meter, self.batch.settings, self.state, self.store)
 
     def _apply_command(self, record: InputRecord, command: MeterCommand) -> None:
         try:
@@ -175,13 +191,16 @@ class _MeterRun:
 class _CarefulRun(_MeterRun):
     """The second run of a meter that has raised. It undoes and rejects each reading that raises, and keeps the rest."""
 
+    # After an undo, the parts that the meter has not used are copies from before the reading, and not the stored ones.
+    saves_whole = True
+
     def _apply_readings(self, meter: Meter, record: InputRecord, readings: list[Reading]) -> Meter:
         has_alerted = False
         for reading in readings:
             before = meter.parts()
             try:
                 self._apply_reading(meter, record, reading)
-            except StoreError:
+            except (StoreError, FetchError):
                 raise
             except Exception as error:
                 meter = Meter.restore(meter.id, meter.settings, before)
@@ -208,7 +227,7 @@ def _after_failure(run: _MeterRun, error: Exception, can_rebuild: bool) -> State
     """
     if outcome := outcome_of_store_fault(error, can_rebuild):
         return outcome
-    batch, careful = run.batch, _CarefulRun(run.batch, run.state, run.weather, run.outbox)
+    batch, careful = run.batch, _CarefulRun(run.batch, run.state, run.store, run.weather, run.outbox)
     try:
         careful.open()
         careful.step()
@@ -218,7 +237,7 @@ def _after_failure(run: _MeterRun, error: Exception, can_rebuild: bool) -> State
             return outcome
         cure = "check its settings, or use `loadstream meters reset`"
         reason = f"the meter cannot be used ({describe(second_error)}); {cure}"
-    log.error("%r: %s, Redis key %r", batch.meter, reason, run.state.key)
+    log.error("%r: %s, Redis key %r", batch.meter, reason, run.store.keys.meter(batch.meter))
     first_record, _ = batch.inputs[0]
     run.outbox.add(encode_message(alert(batch.meter, "meter-failure", first_record.received, reason)))
     _reject_all(batch, reason, run.outbox)
@@ -230,16 +249,27 @@ def outcome_of_store_fault(error: Exception, can_rebuild: bool) -> NoUpdate | No
 
     An outage is raised again, which ends the session and leaves the batch to be delivered again.
     """
-    if isinstance(error, StoreError):
-        raise error
-    if isinstance(error, DamagedStateError) and can_rebuild:
+    cause = _cause_of(error)
+    if isinstance(cause, StoreError):
+        raise cause
+    if isinstance(cause, VersionConflictError):
+        return NoUpdate.CONFLICT
+    if isinstance(cause, DamagedStateError) and can_rebuild:
         return NoUpdate.DAMAGED
     return None
 
 
 def describe(error: Exception) -> str:
     """An error, short enough for a message."""
-    return f"{type(error).__name__}: {error}"[:500]
+    cause = _cause_of(error)
+    return f"{type(cause).__name__}: {cause}"[:500]
+
+
+def _cause_of(error: BaseException) -> BaseException:
+    """What `StateStore.fetch_parts` raises comes out of the meter's code wrapped in a `FetchError`."""
+    while isinstance(error, FetchError) and error.__cause__:
+        error = error.__cause__
+    return error
 
 
 def reject_over_limit(batches: Sequence[MeterBatch], outbox: Outbox) -> None:
@@ -295,19 +325,29 @@ class _Spares(threading.local):
 _spares = _Spares()
 
 
-def open_meter(name: str, settings: MeterSettings, state: StoredState) -> Meter:
-    """Open a state that has parts. Raises `DamagedStateError` if one of them fails its checksum."""
-    parts = codec.read_parts(state.checked_head(), state.fields)
-    return Meter.restore(name, settings, parts, _spares.take(settings))
+def open_meter(name: str, settings: MeterSettings, state: StoredState, store: StateStore) -> Meter:
+    """Open a state that has parts. Raises `DamagedStateError` if one that was loaded fails its checksum."""
+    head, spare = state.checked_head(), _spares.take(settings)
+    if not codec.is_current(state.fields):
+        return Meter.restore(name, settings, codec.read_parts(head, state.fields), spare)
+    loaded = [part for part in (*HOURLY_PARTS, *head.needed_next) if part in head.digests]
+    parts = {part: codec.read_part(head, part, state.fields) for part in loaded}
+    return Meter.restore(name, settings, parts, spare, partial(store.fetch_parts, state))
 
 
 def close_meter(
-    meter: Meter | None, state: StoredState, head: Head, applied_offsets: dict[int, Origin], partition: int
+    meter: Meter | None, state: StoredState, head: Head, applied: dict[int, Origin], partition: int, *, whole: bool
 ) -> StateUpdate:
     """What is to be saved for a meter, or for one that was reset or removed. The meter may not be used again."""
     if meter is None:
-        return StateUpdate(state, codec.changes(head, {}, applied_offsets, state.fields), DueTime(partition, None))
-    change = codec.changes(head, meter.dump().parts, applied_offsets, state.fields)
+        return StateUpdate(state, codec.changes(head, {}, applied, state.fields), DueTime(partition, None))
+    dump = meter.dump()
+    # A meter that was imported or migrated has no stored parts that could stay as they are.
+    if whole or not head.digests or not codec.is_current(state.fields):
+        change = codec.changes(head, meter.parts(), applied, state.fields, needed_next=dump.needed_next)
+    else:
+        unfetched, needed_next = dump.unfetched, dump.needed_next
+        change = codec.changes(head, dump.parts, applied, state.fields, unfetched=unfetched, needed_next=needed_next)
     due = DueTime(partition, due_at(meter))
     _spares.give(meter)
     return StateUpdate(state, change, due)

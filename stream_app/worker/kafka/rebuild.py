@@ -26,9 +26,9 @@ from stream_app.worker.kafka.topics import Topics
 from stream_app.worker.kafka.transport import KafkaTransport
 from stream_app.worker.records import InputRecord, encode_message, key_partition
 from stream_app.worker.store.checkpoint import Checkpoint, Fence, Offsets, StoreBehindError
+from stream_app.worker.store.loading import StoredState
 from stream_app.worker.store.states import StateStore
 from stream_app.worker.store.weather import WeatherStore
-from stream_app.worker.store.writing import StoredState
 
 log = logging.getLogger(__name__)
 

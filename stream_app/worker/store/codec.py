@@ -7,11 +7,14 @@
 | `version` | The checksum of `head`, and so of everything |
 | Any other | The part of that name |
 
+A large `arrays` part is kept in a string beside the hash, which only `loading` and `writing` need to know: here it is a
+field like any other.
+
 A meter that was reset or removed has a head and no parts. docs/state.md says when and how the format changes.
 """
 
 import contextlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from types import MappingProxyType
 
 import msgspec
@@ -23,6 +26,7 @@ from stream_app.worker.records import Origin
 
 FORMAT = 2
 HEADING = (b"format", b"head", b"version")
+ARRAYS = b"arrays"
 
 Fields = Mapping[bytes, bytes]
 Parts = dict[str, bytes]
@@ -51,6 +55,8 @@ class Head(msgspec.Struct, gc=False, omit_defaults=True):
     removed: bool = False
     # The id of the last reset, removal or import.
     command: str = ""
+    # The parts that the next hour will read, beside those that every hour does. They are loaded with them.
+    needed_next: list[str] = []
 
 
 class StateChange(msgspec.Struct, frozen=True):
@@ -60,15 +66,16 @@ class StateChange(msgspec.Struct, frozen=True):
     version: bytes
     written: dict[bytes, bytes]
     dropped: list[bytes]
+    # The size of the parts that were in memory.
     state_bytes: int
-    # Whether it keeps nothing of the state before, as for a new, reset or imported meter.
+    # Whether it keeps nothing of what was stored, as for a new, reset, imported or migrated meter.
     is_whole: bool
 
     def applied_to(self, fields: Fields) -> Fields:
         """The fields as they are after this change."""
-        after = {**fields, **self.written}
+        after = dict(self.written) if self.is_whole else {**fields, **self.written}
         for name in self.dropped:
-            del after[name]
+            after.pop(name, None)
         return after
 
 
@@ -77,18 +84,37 @@ _encode = msgspec.msgpack.Encoder().encode
 
 
 def changes(
-    old: Head, parts: Mapping[str, bytes | memoryview], applied_offsets: dict[int, Origin], fields: Fields = NO_FIELDS
+    old: Head,
+    parts: Mapping[str, bytes | memoryview],
+    applied_offsets: dict[int, Origin],
+    fields: Fields = NO_FIELDS,
+    *,
+    unfetched: Iterable[str] = (),
+    needed_next: Iterable[str] = (),
 ) -> StateChange:
-    """Copy out the parts whose checksums differ from the stored ones, and name the `fields` that are left over."""
-    digests, before = dict(zip(parts, map(xxh3_64_digest, parts.values()), strict=True)), old.digests
-    head = Head(digests, applied_offsets, old.removed and not parts, old.command)
-    written = {name.encode(): bytes(parts[name]) for name, digest in digests.items() if digest != before.get(name)}
+    """What to write, and what to delete, so that the stored parts become `parts` and those named in `unfetched`.
+
+    `old` and `fields` are as they were loaded. A state of an older format is replaced whole.
+    """
+    stored = old.digests if is_current(fields) else {}
+    digests = {name: stored[name] for name in unfetched}
+    written = {}
+    for name, part in parts.items():
+        digests[name] = xxh3_64_digest(part)
+        if digests[name] != stored.get(name):
+            written[name.encode()] = bytes(part)
+    # Sorted, so that the version does not depend on which parts were fetched.
+    head = Head(dict(sorted(digests.items())), applied_offsets, old.removed and not parts, old.command, [*needed_next])
     encoded = _encode(head)
     version = xxh3_128_digest(encoded)
     written[b"format"], written[b"head"], written[b"version"] = b"%d" % FORMAT, encoded, version
-    has_same_parts = before and before.keys() == digests.keys()
-    dropped = [] if has_same_parts else list(fields.keys() - {*HEADING, *map(str.encode, parts)})
-    return StateChange(head, version, written, dropped, sum(map(len, parts.values())), is_whole=not before)
+    dropped = [name.encode() for name in stored.keys() - digests.keys()]
+    return StateChange(head, version, written, dropped, sum(map(len, parts.values())), is_whole=not stored)
+
+
+def is_current(fields: Fields) -> bool:
+    """Whether a state is in the format that this release writes."""
+    return fields.get(b"format") == b"%d" % FORMAT
 
 
 def format_of(fields: Fields) -> int:
@@ -131,8 +157,12 @@ def read_part(head: Head, name: str, fields: Fields) -> bytes:
 
 
 def read_parts(head: Head, fields: Fields) -> Parts:
-    """Check every part, and bring them to today's format. This is how a stored meter is opened."""
-    return migrate(format_of(fields), {name: read_part(head, name, fields) for name in head.digests})
+    """Check every part of a state that was read whole, and bring them to today's format."""
+    parts = {name: read_part(head, name, fields) for name in head.digests}
+    try:
+        return migrate(format_of(fields), parts)
+    except StateError as error:
+        raise DamagedStateError(str(error)) from error
 
 
 def migrate(stored_format: int, parts: Parts) -> Parts:

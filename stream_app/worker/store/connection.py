@@ -51,6 +51,10 @@ class RedisKeys:
         """The hash with a meter's state."""
         return f"{self._prefix}:meter:{meter}"
 
+    def arrays(self, meter: str) -> str:
+        """The string with the `arrays` part of a meter's state, if that is large."""
+        return f"{self._prefix}:arrays:{meter}"
+
     def due(self, partition: int) -> str:
         """A partition's live meters, by the time at which each needs a stale forecast."""
         return f"{self._prefix}:due:{partition}"
@@ -76,7 +80,7 @@ def as_store_errors() -> Iterator[None]:
     try:
         yield
     except RedisError as error:
-        # A pipeline's error starts by quoting the command, pages and all.
+        # A pipeline's error starts by quoting the command, parts and all.
         cause = str(error).rpartition("caused error: ")[2]
         raise StoreError(f"the state store failed ({cause}); check that it is up and has memory") from None
 
@@ -147,10 +151,6 @@ class BulkClient:
     def __init__(self, pool: Any, threads: ThreadPoolExecutor) -> None:
         self._pool, self._threads = pool, threads
 
-    async def send(self, commands: Sequence[RedisCommand]) -> list[Any]:
-        """Make one round trip."""
-        return await self.run(lambda round_trip: round_trip(commands)) if commands else []
-
     async def run(self, job: Callable[[RoundTrip], Result]) -> Result:
         """Run the job's round trips on one connection, and from its start again after an outage."""
 
@@ -158,6 +158,10 @@ class BulkClient:
             return await asyncio.get_running_loop().run_in_executor(self._threads, self._run, job)
 
         return await Retry(BACKOFF, RETRIES).call_with_retry(attempt, lambda _: asyncio.sleep(0))
+
+    def run_blocking(self, job: Callable[[RoundTrip], Result]) -> Result:
+        """As `run`, but on the caller's thread."""
+        return BlockingRetry(BACKOFF, RETRIES).call_with_retry(lambda: self._run(job), lambda _: None)
 
     def _run(self, job: Callable[[RoundTrip], Result]) -> Result:
         connection = self._pool.get_connection()

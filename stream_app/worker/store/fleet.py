@@ -187,8 +187,8 @@ class StoredFleet:
     async def open(self, meter: str) -> tuple[MeterRow, Meter] | None:
         """A copy of a meter to look at, and its row without the alert."""
         async with answer_promptly():
-            fields = await self._store.read_fields(meter)
-        return await asyncio.to_thread(self._restore, meter, fields) if fields else None
+            state = (await self._store.load_whole([meter]))[meter]
+        return None if state.is_absent else await asyncio.to_thread(self._restore, meter, state.fields)
 
     async def alerts(self, meter: str | None, most: int) -> list[Alert]:
         """A meter's recent alerts, or else the fleet's, newest first."""

@@ -2,37 +2,34 @@
 
 import contextlib
 from collections import OrderedDict
-from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 from redis.asyncio import Redis
 from redis.asyncio.client import Pipeline
-from redis.exceptions import ResponseError
 
 from stream_app.worker.store import codec
 from stream_app.worker.store.checkpoint import Fence
-from stream_app.worker.store.codec import Fields, StateChange
+from stream_app.worker.store.codec import ARRAYS, StateChange
 from stream_app.worker.store.connection import (
     BulkClient,
-    RedisCommand,
     RedisKeys,
     as_store_errors,
     check_server,
     connect,
     open_bulk,
 )
-from stream_app.worker.store.writing import StateUpdate, StoredState, write
+from stream_app.worker.store.loading import HOURLY_FIELDS, StoredState, fetch_parts, read_heads, read_states
+from stream_app.worker.store.writing import StateUpdate, needs_arrays_key, write
 
 BLANKS_AT_ONCE = 1000
 # An allowance in the cache for the Python objects around a state's bytes.
 OVERHEAD_BYTES = 2048
-# What a key that is not a hash is read as. It fails the checks, like any other damage.
-_NOT_A_HASH = {b"head": b""}
 
 
 class StateCache:
-    """The states of the meters that were saved last, up to a number of bytes.
+    """What the next reading needs of the states that were saved last, up to a number of bytes.
 
     A state is kept only from its second save within that reach. So a fleet too large for the cache, which would never
     be found in it, takes up none.
@@ -40,22 +37,30 @@ class StateCache:
 
     def __init__(self, most_bytes: int) -> None:
         self._room = most_bytes
-        self._states: OrderedDict[str, tuple[Fields | None, int]] = OrderedDict()
+        self._states: OrderedDict[str, tuple[StoredState | None, int]] = OrderedDict()
 
-    def get(self, meter: str) -> Fields | None:
+    def get(self, meter: str) -> StoredState | None:
         """The state as this worker saved it, which another may have replaced since."""
-        fields, _ = self._states.get(meter, (None, 0))
-        return fields
+        state, _ = self._states.get(meter, (None, 0))
+        return state
 
-    def note(self, meter: str, before: Fields, change: StateChange) -> None:
+    def note(self, loaded: StoredState, change: StateChange) -> None:
         """Take in a change that has been saved."""
-        previous = self._states.pop(meter, None)
-        size = change.state_bytes + OVERHEAD_BYTES
-        self._states[meter] = change.applied_to(before) if previous else None, size
+        previous = self._states.pop(loaded.meter, None)
+        state = _as_next_loaded(loaded, change) if previous else None
+        size = OVERHEAD_BYTES + (sum(map(len, state.fields.values())) if state else change.state_bytes)
+        self._states[loaded.meter] = state, size
         self._room += (previous[1] if previous else 0) - size
         while self._room < 0:
             _, (_, freed) = self._states.popitem(last=False)
             self._room += freed
+
+
+def _as_next_loaded(loaded: StoredState, change: StateChange) -> StoredState:
+    after = change.applied_to(loaded.fields)
+    wanted = (*HOURLY_FIELDS, *map(str.encode, change.head.needed_next))
+    fields = {name: after[name] for name in wanted if name in after}
+    return StoredState(loaded.meter, fields, change.head, needs_arrays_key(fields.get(ARRAYS)))
 
 
 class StateStore:
@@ -68,17 +73,23 @@ class StateStore:
         self._cache = StateCache(cache_bytes)
 
     async def load(self, meters: Iterable[str]) -> dict[str, StoredState]:
-        """Return each meter's current state. A cached one counts only if Redis still has its version."""
-        found = {meter: self._cache.get(meter) for meter in meters}
-        cached = {meter: fields for meter, fields in found.items() if fields}
-        versions = await self._read([(b"HGET", self.keys.meter(meter), b"version") for meter in cached])
-        pairs = zip(cached.items(), versions, strict=True)
-        current = {meter: fields for (meter, fields), version in pairs if version == fields[b"version"]}
-        missing = [meter for meter in found if meter not in current]
-        for meter, fields in zip(missing, await self._read_hashes(missing), strict=True):
-            codec.refuse_newer(fields)
-            current[meter] = fields
-        return {meter: StoredState(self.keys.meter(meter), current[meter]) for meter in found}
+        """What each meter's next reading needs of its state. A cached one counts only if Redis has the same version."""
+        cached = {meter: self._cache.get(meter) for meter in meters}
+        with as_store_errors():
+            return await self._bulk.run(partial(read_states, self.keys, cached, whole=False))
+
+    def fetch_parts(self, state: StoredState, names: Sequence[str]) -> dict[str, bytes]:
+        """Fetch and check further parts of a loaded state. This blocks, since a meter asks in the middle of a step.
+
+        Raises `VersionConflictError`, `DamagedStateError` or, after the usual retries, `StoreError`.
+        """
+        with as_store_errors():
+            return self._bulk.run_blocking(partial(fetch_parts, self.keys, state, names))
+
+    async def load_whole(self, meters: Iterable[str]) -> dict[str, StoredState]:
+        """Every part of each meter's state, from Redis itself."""
+        with as_store_errors():
+            return await self._bulk.run(partial(read_states, self.keys, dict.fromkeys(meters), whole=True))
 
     async def save(self, updates: Mapping[str, StateUpdate], fence: Fence | None = None) -> set[str]:
         """Save the updates atomically. Return the meters with a version conflict, which are left as they are."""
@@ -89,21 +100,16 @@ class StateStore:
             conflicts = await self._bulk.run(partial(write, self.keys, updates, renewal))
         for meter, update in updates.items():
             if update.change and meter not in conflicts:
-                self._cache.note(meter, update.loaded.fields, update.change)
+                self._cache.note(update.loaded, update.change)
         return conflicts
 
     async def heads(self, meters: Collection[str]) -> dict[str, codec.Head]:
         """Each meter's head alone, or an empty one where it is absent or damaged."""
-        answers = await self._read([(b"HMGET", self.keys.meter(meter), *codec.HEADING) for meter in meters])
-        headings = ({name: it for name, it in zip(codec.HEADING, each or (), strict=False) if it} for each in answers)
-        return dict(zip(meters, map(codec.salvage_head, headings), strict=True))
-
-    async def read_fields(self, meter: str) -> dict[bytes, bytes]:
-        """Fetch a whole state, leaving the cache as it is."""
-        return (await self._read_hashes([meter]))[0]
+        with as_store_errors():
+            return await self._bulk.run(partial(read_heads, self.keys, meters))
 
     async def read_part(self, meter: str, part: str) -> bytes | None:
-        """Fetch one part alone. The head comes in the same command, so a write cannot fall between them."""
+        """Fetch one small part alone. The head comes in the same command, so a write cannot fall between them."""
         names = [*codec.HEADING, part.encode()]
         with as_store_errors():
             values: list[Any] = await self.redis.hmget(self.keys.meter(meter), names)
@@ -121,7 +127,7 @@ class StateStore:
             with as_store_errors():
                 rewind(pipeline)
                 for meter in names[first : first + BLANKS_AT_ONCE]:
-                    pipeline.delete(self.keys.meter(meter))
+                    pipeline.delete(self.keys.meter(meter), self.keys.arrays(meter))
                     pipeline.hset(self.keys.meter(meter), mapping=fields)
                 rewind(pipeline)
                 await pipeline.execute()
@@ -175,21 +181,6 @@ class StateStore:
         with as_store_errors():
             await self.redis.ping()
 
-    async def _read_hashes(self, meters: list[str]) -> list[dict[bytes, bytes]]:
-        answers = await self._read([(b"HGETALL", self.keys.meter(meter)) for meter in meters])
-        return [_as_fields(answer) for answer in answers]
-
-    async def _read(self, commands: list[RedisCommand]) -> list[Any]:
-        """The answers, with None for each key that is not a hash."""
-        with as_store_errors():
-            answers = await self._bulk.send(commands)
-            for number, answer in enumerate(answers):
-                if isinstance(answer, ResponseError):
-                    if "WRONGTYPE" not in str(answer):
-                        raise answer
-                    answers[number] = None
-        return answers
-
 
 @contextlib.asynccontextmanager
 async def open_store(
@@ -200,10 +191,3 @@ async def open_store(
     async with connect(url, options or {}) as redis:
         with open_bulk(url, options or {}) as bulk:
             yield StateStore(redis, bulk, prefix, cache_bytes)
-
-
-def _as_fields(answer: dict[bytes, bytes] | list[bytes] | None) -> dict[bytes, bytes]:
-    """The older protocol answers with a list."""
-    if isinstance(answer, list):
-        return dict(zip(answer[::2], answer[1::2], strict=True))
-    return _NOT_A_HASH if answer is None else answer

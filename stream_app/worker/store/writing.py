@@ -2,6 +2,9 @@
 
 The transaction watches the meters' keys and compares their versions with those that were loaded. A script could do
 that in one command, but the server would then copy and hash every part twice more.
+
+Only the parts that have changed are written. A large `arrays` part changes in many small places every hour, so it is
+kept in a string beside the hash, where SETRANGE can overwrite just those.
 """
 
 from collections import defaultdict
@@ -10,10 +13,17 @@ from itertools import chain
 from typing import Any
 
 import msgspec
+import numpy as np
 
-from stream_app.worker.store import codec
-from stream_app.worker.store.codec import Fields, Head, StateChange
+from stream_app.worker.store.codec import ARRAYS, StateChange
 from stream_app.worker.store.connection import RedisCommand, RedisKeys, RoundTrip, raise_errors
+from stream_app.worker.store.loading import StoredState
+
+# A longer `arrays` part gets a key of its own. A `light` meter's stays in the hash, and so loads in one round trip.
+LARGEST_ARRAYS_IN_HASH = 16 * 1024
+# What one more SETRANGE is taken to cost, in bytes. Changes that are closer together than this are written as one.
+RANGE_COST_BYTES = 256
+WORD_BYTES = 8
 
 # Each key's version: empty if it has none, and 0 if the key is not a hash.
 _VERSIONS = """
@@ -24,26 +34,6 @@ for i, key in ipairs(KEYS) do
 end
 return versions
 """
-
-
-class StoredState(msgspec.Struct, frozen=True):
-    """A meter's state as it was loaded from Redis. Its parts have not been checked yet."""
-
-    key: str
-    # Empty for a meter that has no state.
-    fields: Fields
-
-    @property
-    def version(self) -> bytes:
-        return self.fields.get(b"version", b"")
-
-    @property
-    def is_absent(self) -> bool:
-        return not self.fields
-
-    def checked_head(self) -> Head:
-        """Raises `DamagedStateError` if the head fails its checksum. A meter without a state has an empty one."""
-        return codec.read_head(self.fields) if self.fields else Head()
 
 
 class DueTime(msgspec.Struct, frozen=True, gc=False):
@@ -67,22 +57,20 @@ def write(
     keys: RedisKeys, updates: Mapping[str, StateUpdate], also: Sequence[RedisCommand], round_trip: RoundTrip
 ) -> set[str]:
     """Run the transaction, with the commands `also`. Return the meters left out of it for a version conflict."""
-    hashes = [update.loaded.key for update in updates.values()]
     while True:
-        _, versions = raise_errors(round_trip([("WATCH", *hashes), ("EVAL", _VERSIONS, len(hashes), *hashes)]))
+        versions, arrays_lengths = _watch(keys, updates, round_trip)
         current: dict[str, StateUpdate] = {}
         conflicts: set[str] = set()
-        commands: list[RedisCommand] = [("MULTI",)]
         for (meter, update), version in zip(updates.items(), versions, strict=True):
             if (version or b"") == update.loaded.version:
                 current[meter] = update
-                if version == 0 and update.change:
-                    commands.append(("DEL", update.loaded.key))
             # Finding the new version in place means that this very write is being sent again after a lost answer.
             elif not update.change or version != update.change.version:
                 conflicts.add(meter)
-        for update in current.values():
-            commands += _state_commands(update)
+        commands: list[RedisCommand] = [("MULTI",)]
+        for meter, update in current.items():
+            if update.change:
+                commands += _state_commands(keys, update.loaded, update.change, arrays_lengths.get(meter))
         results = raise_errors(round_trip([*commands, *_index_commands(keys, current), *also, ("EXEC",)]))[-1]
         # None says that a watched key was written in between, so the versions are compared again.
         if results is not None:
@@ -90,14 +78,73 @@ def write(
             return conflicts
 
 
-def _state_commands(update: StateUpdate) -> list[RedisCommand]:
-    key, change = update.loaded.key, update.change
-    if not change:
-        return []
-    commands: list[RedisCommand] = [(b"HSET", key, *chain.from_iterable(change.written.items()))]
-    if change.dropped:
-        commands.append(("HDEL", key, *change.dropped))
+def _watch(
+    keys: RedisKeys, updates: Mapping[str, StateUpdate], round_trip: RoundTrip
+) -> tuple[list[Any], dict[str, Any]]:
+    """Watch the meters' keys. Return each meter's version, and for those with an arrays key what STRLEN says of it."""
+    hashes = [keys.meter(meter) for meter in updates]
+    strings = {meter: keys.arrays(meter) for meter, update in updates.items() if update.loaded.has_arrays_key}
+    commands: list[RedisCommand] = [("WATCH", *hashes, *strings.values()), ("EVAL", _VERSIONS, len(hashes), *hashes)]
+    answers = round_trip(commands + [("STRLEN", key) for key in strings.values()])
+    _, versions = raise_errors(answers[:2])
+    return versions, dict(zip(strings, answers[2:], strict=True))
+
+
+def needs_arrays_key(arrays: bytes | None) -> bool:
+    """Whether this `arrays` part is saved in a key of its own."""
+    return arrays is not None and len(arrays) > LARGEST_ARRAYS_IN_HASH
+
+
+def _state_commands(
+    keys: RedisKeys, loaded: StoredState, change: StateChange, arrays_length: object
+) -> list[RedisCommand]:
+    hash_key = keys.meter(loaded.meter)
+    written, dropped = dict(change.written), list(change.dropped)
+    commands: list[RedisCommand] = []
+    if change.is_whole:
+        commands.append((b"DEL", hash_key, keys.arrays(loaded.meter)))
+    before = None if change.is_whole else loaded.fields.get(ARRAYS)
+    after = None if ARRAYS in dropped else written.get(ARRAYS, before)
+    if after is not None and needs_arrays_key(after):
+        arrays_key = keys.arrays(loaded.meter)
+        written.pop(ARRAYS, None)
+        # SETRANGE would pad a key that has been lost with zeros, so the key's own length has to agree too.
+        if before is not None and len(before) == len(after) == arrays_length:
+            commands += _overwrite_changes(arrays_key, before, after)
+        else:
+            commands.append((b"SET", arrays_key, after))
+            dropped.append(ARRAYS)
+    elif loaded.has_arrays_key:
+        commands.append((b"DEL", keys.arrays(loaded.meter)))
+    commands.append((b"HSET", hash_key, *chain.from_iterable(written.items())))
+    if dropped:
+        commands.append((b"HDEL", hash_key, *dropped))
     return commands
+
+
+def _overwrite_changes(key: str, before: bytes, after: bytes) -> list[RedisCommand]:
+    ranges = changed_ranges(before, after)
+    if sum(stop - start + RANGE_COST_BYTES for start, stop in ranges) >= len(after):
+        return [(b"SET", key, after)]
+    return [(b"SETRANGE", key, start, after[start:stop]) for start, stop in ranges]
+
+
+def changed_ranges(before: bytes, after: bytes) -> list[tuple[int, int]]:
+    """The starts and stops of ranges that cover every difference between two strings of the same length."""
+    words, rest = divmod(len(after), WORD_BYTES)
+    changed = np.flatnonzero(np.frombuffer(before, np.uint64, words) != np.frombuffer(after, np.uint64, words))
+    if rest and before[-rest:] != after[-rest:]:
+        changed = np.append(changed, words)
+    if not len(changed):
+        return []
+    # The positions in `changed` after which a gap is worth a further command.
+    gaps = np.flatnonzero(changed[1:] - changed[:-1] > RANGE_COST_BYTES // WORD_BYTES)
+    firsts = [changed.item(0), *changed[gaps + 1].tolist()]
+    lasts = [*changed[gaps].tolist(), changed.item(-1)]
+    return [
+        (first * WORD_BYTES, min((last + 1) * WORD_BYTES, len(after)))
+        for first, last in zip(firsts, lasts, strict=True)
+    ]
 
 
 def _index_commands(keys: RedisKeys, updates: Mapping[str, StateUpdate]) -> list[RedisCommand]:
