@@ -185,7 +185,10 @@ class Rebuild(Recovery):
         await self.transport.check_topics()
         truncated = await self._truncated(starts)
         await replay.start(await self.transport.first_offsets(starts))
-        began, reported_at, reached = time.monotonic(), None, dict(starts)
+        began = time.monotonic()
+        reached = dict(starts)
+        # None until the first record has been read.
+        reported_at: float | None = None
         while is_assigned() and not replay.is_done:
             fence = await self.checkpoint.fence(reached)
             progress = replay.progress()
@@ -210,6 +213,7 @@ class Rebuild(Recovery):
             log.warning("rebuilt the states of %s in %.1f s", _named(starts), time.monotonic() - began)
 
     async def _begin(self, starts: Offsets, records: list[InputRecord]) -> None:
+        """Record that a rebuild has begun, and have the weather stored again if what it needs may have expired."""
         await self.checkpoint.note_rebuild(starts)
         if min(record.received for record in records) < time.time() - RECENT_SECONDS:
             await asyncio.to_thread(self.weather.forget_offsets)
@@ -233,16 +237,18 @@ class Rebuild(Recovery):
         return truncated
 
     async def _alert_history_lost(self, meters: list[str]) -> None:
-        news, now = [meter for meter in meters if meter not in self._alerted], time.time()
-        for first in range(0, len(news), ALERTS_AT_ONCE):
-            some = news[first : first + ALERTS_AT_ONCE]
+        now = time.time()
+        unalerted = [meter for meter in meters if meter not in self._alerted]
+        for first in range(0, len(unalerted), ALERTS_AT_ONCE):
+            some = unalerted[first : first + ALERTS_AT_ONCE]
             await self.transport.send([encode_message(alert(meter, "history-lost", now, INCOMPLETE)) for meter in some])
         await self.transport.flush()
-        self._alerted.update(news)
+        self._alerted.update(unalerted)
 
     def _partition_of(self, meter: str) -> int:
         return key_partition(meter, self.transport.key_partitions)
 
 
 def _named(partitions: Collection[int]) -> str:
-    return f"partition{'s' * (len(partitions) > 1)} {', '.join(map(str, sorted(partitions)))}"
+    numbers = ", ".join(map(str, sorted(partitions)))
+    return f"partitions {numbers}" if len(partitions) > 1 else f"partition {numbers}"

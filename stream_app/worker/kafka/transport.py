@@ -147,6 +147,7 @@ class KafkaTransport:
         await self._sent.wait()
 
     async def acknowledge(self, stream: faust.StreamT[Any], batch: list[InputRecord]) -> None:
+        """One of Faust's events holds many records, and is acknowledged with the last of them."""
         for record in batch:
             if record.offset == record.handle.message.offset:
                 await stream.ack(record.handle)
