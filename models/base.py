@@ -30,7 +30,7 @@ class Stateful:
 
     def store_apart(self, field: str, page_count: int = 1) -> Pages:
         """Have a large field that most hours do not need stored in pages. Read it only through what this returns."""
-        self.paged_fields[field] = pages = Pages(self.state[field].reshape(page_count, -1))
+        self.paged_fields[field] = pages = Pages(self.state[field], page_count)
         return pages
 
     def pages_for_next_hour(self, timeline: Timeline) -> Iterable[tuple[Pages, int]]:

@@ -15,20 +15,20 @@ class FetchError(Exception):
 
 
 class Pages:
-    """The rows of an array, each stored by itself and fetched when it is first asked for.
+    """An array cut into equal pages, each stored by itself and fetched when it is first asked for.
 
-    Read the array only through this, since a row that has not been fetched holds leftovers. A page that is all `blank`
+    Read the array only through this, since a page that has not been fetched holds leftovers. A page that is all `blank`
     is not stored, and so costs nothing.
 
-    >>> pages = Pages(np.zeros((3, 2), np.uint8))
+    >>> pages = Pages(np.zeros(6, np.uint8), count=3)
     >>> pages.attach(stored=[1], source=lambda numbers: [bytes([7, 8])])
     >>> pages[0].tolist(), pages[1].tolist()
     ([0, 0], [7, 8])
     """
 
-    def __init__(self, rows: NDArray[Any], blank: float = 0) -> None:
-        self._rows = rows
-        self.dtype, self.shape, self.blank = rows.dtype, rows.shape, blank
+    def __init__(self, array: NDArray[Any], count: int, blank: float = 0) -> None:
+        self.dtype, self.shape, self.blank = array.dtype, array.shape, blank
+        self._rows = rows = array.reshape(count, array.size // max(count, 1))
         self._bytes = [row.view(np.uint8).data for row in rows]
         self._blank_page = np.full(rows.shape[1:], blank, rows.dtype).tobytes() if blank else bytes(rows[:1].nbytes)
         self._in_memory = set(range(len(rows)))
@@ -46,7 +46,7 @@ class Pages:
         return page
 
     def all(self) -> NDArray[Any]:
-        """The whole array. Raises `FetchError`."""
+        """The whole array, with a row for each page. Raises `FetchError`."""
         self.fetch(range(len(self)))
         return self._rows
 
@@ -58,6 +58,8 @@ class Pages:
             found = dict(zip(wanted, self._source(wanted), strict=True)) if wanted else {}
             for number in missing:
                 self._bytes[number][:] = found.get(number, self._blank_page)
+        except FetchError:
+            raise
         except Exception as error:
             raise FetchError(f"stored pages could not be fetched: {error!r}") from error
         self._in_memory.update(missing)

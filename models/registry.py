@@ -1,33 +1,26 @@
 """Every model, and the profiles that choose among them. A new model is registered here and nowhere else."""
 
 from collections.abc import Iterable
+from pkgutil import resolve_name
 from typing import NamedTuple
 
 from models.base import Model
-from models.dshw import DSHW
 from models.inputs import INPUTS
-from models.kalman import KalmanPredictor
-from models.naive import SeasonalNaive
-from models.reference_line import ReferenceLine
-from models.regression import LightRegression, Regression
 from models.spec import ForecastSpec
-from models.takagi_sugeno import TakagiSugeno
-from models.tbats import TBATS
 from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK
 
-MODELS: dict[str, type[Model]] = {
-    model.name: model
-    for model in (
-        Regression,
-        LightRegression,
-        KalmanPredictor,
-        DSHW,
-        TBATS,
-        TakagiSugeno,
-        ReferenceLine,
-        SeasonalNaive,
-    )
-}
+# Each model's module and class, in the order in which a blend lists them.
+REGISTERED = (
+    "models.regression:Regression",
+    "models.regression:LightRegression",
+    "models.kalman:KalmanPredictor",
+    "models.dshw:DSHW",
+    "models.tbats:TBATS",
+    "models.takagi_sugeno:TakagiSugeno",
+    "models.reference_line:ReferenceLine",
+    "models.naive:SeasonalNaive",
+)
+MODELS: dict[str, type[Model]] = {model.name: model for model in map(resolve_name, REGISTERED)}
 
 
 class Profile(NamedTuple):

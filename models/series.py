@@ -32,7 +32,7 @@ class HourlySeries:
         self.end, self.capacity, self.blank = end, capacity, blank
         self.recent: NDArray[Any] = np.full(min(capacity, RECENT_HOURS), blank, dtype)
         page_count = -(-capacity // PAGE_HOURS) if capacity > RECENT_HOURS else 0
-        self.pages = Pages(np.full((page_count, PAGE_HOURS), blank, dtype), blank)
+        self.pages = Pages(np.full(page_count * PAGE_HOURS, blank, dtype), page_count, blank)
 
     def append(self, value: float) -> None:
         """Add the hour `end`."""

@@ -56,7 +56,7 @@ class Clock:
         remembered = lru_cache(REMEMBERED_HOURS)
         self.offset, self.wall_hour = remembered(self._offset), remembered(self._wall_hour)
         self.hour_start, self.hour_end = remembered(self._hour_start), remembered(self._hour_end)
-        self.start_of = remembered(self._start_of)
+        self.start_of, self.is_repeated = remembered(self._start_of), remembered(self._is_repeated)
         self.span = lru_cache(256)(self._span)
 
     @cached_property
@@ -92,8 +92,10 @@ class Clock:
         """Whether the clock will be set back, and show this hour a second time."""
         return self.start_of(self.wall_hour(start)) != start
 
-    def is_repeated(self, wall_hour: int) -> bool:
-        return self.wall_hour(self.start_of(wall_hour) - SECONDS_PER_HOUR) == wall_hour
+    def _is_repeated(self, wall_hour: int) -> bool:
+        """Whether the clock shows this hour twice."""
+        wall = dt.datetime.fromtimestamp(wall_hour * SECONDS_PER_HOUR, dt.UTC)
+        return wall.replace(tzinfo=self.zone, fold=0).timestamp() < self.start_of(wall_hour)
 
     def _start_of(self, wall_hour: int) -> int:
         """The inverse of `wall_hour`: the later of a repeated hour, and the one before a skipped hour."""

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from models.timeline import HORIZON, Timeline
+from models.timeline import HORIZON, Timeline, Verdict
 from tests.models.driving import MONDAY, normals
 
 
@@ -70,3 +70,26 @@ def test_the_ring_for_kernels_shows_the_past_at_the_level_after_a_shift():
     ring = timeline.load_ring(7)
     assert [ring[hour % len(ring)] for hour in range(1063, 1070)] == [126, 128, 65, 66, 67, 68, 69]
     assert timeline.load_ring(5) is timeline.recent_loads
+
+
+def test_any_number_of_level_shifts_leaves_the_loads_as_they_were_read():
+    timeline = Timeline(MONDAY)
+    for hour in range(1200):
+        timeline.append(2.0 ** (hour // 100))
+        if hour and hour % 100 == 0:
+            timeline.shift(MONDAY + hour, 2.0)
+    assert timeline.loads_as_read.between(MONDAY, MONDAY + 1200).tolist() == [2.0 ** (k // 100) for k in range(1200)]
+    assert set(timeline.loads(1200)) == {2.0**11}
+
+
+def test_old_loads_that_were_asked_for_before_follow_a_correction_a_verdict_and_a_shift():
+    timeline = observed([np.nan] * 1200)
+    changes = [
+        (lambda: None, [1, 1]),
+        (lambda: timeline.correct(MONDAY, 3.0), [3, 1]),
+        (lambda: timeline.correct(MONDAY + 1, 1.0, Verdict.FLATLINE), [3, np.nan]),
+        (lambda: timeline.shift(MONDAY + 1100, 2.0), [6, np.nan]),
+    ]
+    for change, expected in changes:
+        change()
+        np.testing.assert_array_equal(timeline.loads_between(MONDAY, MONDAY + 2), expected)

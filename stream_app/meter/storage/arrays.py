@@ -33,8 +33,9 @@ class ArrayShape(msgspec.Struct, omit_defaults=True):
     name: str
     dtype: Any
     shape: list[Annotated[int, msgspec.Meta(ge=0)]]
-    # For an array whose rows are pages: the value that fills a page which is not stored.
-    blank: float | None = None
+    # For an array that is cut into pages: how many, and the value that fills one which is not stored.
+    pages: Annotated[int, msgspec.Meta(ge=0)] = 0
+    blank: float = 0.0
 
 
 class Shapes(msgspec.Struct):
@@ -100,15 +101,16 @@ def read_arrays(shapes: Shapes, hourly: bytes, stored_pages: StoredPages, fetch:
         dtype, count = descr_to_dtype(each.dtype), math.prod(each.shape)
         if dtype.hasobject or count * dtype.itemsize > MOST_ARRAY_BYTES:
             raise ValueError(f"its array {each.name!r} is not plain data of a sane size")
-        if each.blank is None:
+        if not each.pages:
             arrays[each.name] = np.frombuffer(hourly, dtype, count, offset).reshape(each.shape)
             offset += count * dtype.itemsize
         else:
-            arrays[each.name] = rows = np.zeros(each.shape, dtype)
+            arrays[each.name] = np.zeros(each.shape, dtype)
+            rows = arrays[each.name].reshape(each.pages, -1)
             rows[:] = each.blank
             numbers = stored_pages[each.name]
             for number, page in zip(numbers, _fetch_pages(fetch, each.name, numbers), strict=True):
-                rows[number] = np.frombuffer(page, dtype).reshape(each.shape[1:])
+                rows[number] = np.frombuffer(page, dtype).reshape(rows.shape[1])
     if offset != len(hourly):
         raise ValueError(f"its arrays have {len(hourly)} bytes, and their shapes {offset}")
     return arrays
@@ -125,8 +127,8 @@ def _fetch_pages(fetch: Fetch, array: str, numbers: Sequence[int]) -> list[bytes
 
 
 def _shape_of(name: str, array: NDArray[Any] | Pages) -> ArrayShape:
-    blank = float(array.blank) if isinstance(array, Pages) else None
-    return ArrayShape(name, _description(array.dtype), list(array.shape), blank)
+    pages, blank = (len(array), float(array.blank)) if isinstance(array, Pages) else (0, 0.0)
+    return ArrayShape(name, _description(array.dtype), list(array.shape), pages, blank)
 
 
 # A fleet's meters have few different shapes.

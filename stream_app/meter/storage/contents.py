@@ -19,18 +19,20 @@ LOAD, VERDICT, TRACK_RECORD = "load", "verdict", "track-record"
 def arrays_of(ensemble: Ensemble, track_record: TrackRecord, inputs: Iterable[str]) -> NamedArrays:
     """Every array of a meter that has these inputs."""
     timeline = ensemble.timeline
-    arrays = _of_series(LOAD, timeline.loads_as_read) | _of_series(VERDICT, timeline.verdicts)
+    groups = [_of_series(LOAD, timeline.loads_as_read), _of_series(VERDICT, timeline.verdicts)]
     for name in inputs:
         series = timeline.series_for(name)
-        arrays |= _of_series(name, series.history)
+        groups.append(_of_series(name, series.history))
         if series.has_normals:
-            arrays[climate_name(name)] = series.climate
-    arrays[TRACK_RECORD] = track_record.entries
-    arrays |= calibration_of(ensemble)
-    for learner in ensemble.learners:
-        if clashing := arrays.keys() & _of_learner(learner):
-            raise ValueError(f"a model cannot be named {min(clashing)!r}, since another part of the state is")
-        arrays |= _of_learner(learner)
+            groups.append({climate_name(name): series.climate})
+    groups.append({TRACK_RECORD: track_record.entries, **calibration_of(ensemble)})
+    groups += map(_of_learner, ensemble.learners)
+
+    arrays: NamedArrays = {}
+    for group in groups:
+        if taken := arrays.keys() & group.keys():
+            raise ValueError(f"a model or an input is named {min(taken)!r}, as another array of the state is")
+        arrays |= group
     return arrays
 
 

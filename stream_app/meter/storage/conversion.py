@@ -83,9 +83,9 @@ def _series_of(timeline: Timeline) -> dict[str, HourlySeries]:
 
 
 def _stored_values(name: str, arrays: Arrays, hours: NDArray[np.int64]) -> NDArray[Any]:
-    """A stored series at its last `hours`. Its pages end to end are a ring, like its recent hours."""
+    """A stored series at its last `hours`. Its pages are a ring, like its recent hours."""
     recent = arrays[recent_name(name)]
-    ring = arrays.get(name, recent).reshape(-1)
+    ring = arrays.get(name, recent)
     values: NDArray[Any] = ring[hours % len(ring)]
     values[-len(recent) :] = recent[hours[-len(recent) :] % len(recent)]
     return values
