@@ -15,7 +15,7 @@ from loadstream._results import alerts_frame, local_times
 from loadstream._telling import keyword_errors, warn
 from models.spec import COLUMNS
 from stream_app.errors import InvalidInputError, SettingsError
-from stream_app.evaluate.backtest import Backtest as MeterBacktest
+from stream_app.evaluate.backtest import MeterBacktest
 from stream_app.evaluate.learning import notice_lines
 from stream_app.evaluate.metrics import Score, scores
 from stream_app.evaluate.tables import WEATHER_NOTES, backtest_table, only_scored, screened_line, unscored_lines

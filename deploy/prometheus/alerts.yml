@@ -69,7 +69,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Rejections of {{ $labels.input }} are over 1% of the last hour's readings.
-          action: The rejected topic has the reasons. Mend the producer. See docs/api.md#rejections
+          action: The rejected topic has the reasons. Correct the producer. See docs/api.md#rejections
 
       - alert: LoadstreamMetersStale
         expr: max(loadstream_meters_by_status{status="stale"}) > 0.1 * max(loadstream_meters)

@@ -17,7 +17,7 @@ from stream_app.cli.lines import print_table
 from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.config.settings import Settings
 from stream_app.errors import LoadstreamError
-from stream_app.evaluate.backtest import Backtest
+from stream_app.evaluate.backtest import MeterBacktest
 from stream_app.evaluate.metrics import scores
 from stream_app.evaluate.report.page import report_page
 from stream_app.evaluate.tables import WEATHER_NOTES, backtest_table, only_scored, screened_line, unscored_lines
@@ -104,7 +104,7 @@ def _write(path: Path, texts: Iterable[str]) -> None:
         raise LoadstreamError(f"cannot write {path}: {error.strerror}") from None
 
 
-def _csv_lines(result: Backtest) -> Iterator[str]:
+def _csv_lines(result: MeterBacktest) -> Iterator[str]:
     """Only the meter's id can need quotes."""
     frame, meter, order = result.forecasts, csv_cell(result.meter), result.by_product()
     moments = frame[["issued_at", "timestamp"]].to_numpy(np.int64)[order]
@@ -116,13 +116,13 @@ def _csv_lines(result: Backtest) -> Iterator[str]:
     return (f"{meter},{line}\n" for line in map(",".join, cells))
 
 
-def _print_weights(result: Backtest) -> None:
+def _print_weights(result: MeterBacktest) -> None:
     if len(result.reports) > 1:
         weights = (f"{each.name} {each.next_hour.weight:.0%}/{each.day_ahead.weight:.0%}" for each in result.reports)
         click.echo(f"Weights at the end, next hour/a day ahead: {', '.join(weights)}")
 
 
-def _print_scores(title: str, results: Sequence[Backtest]) -> None:
+def _print_scores(title: str, results: Sequence[MeterBacktest]) -> None:
     dates = pd.concat([result.forecasts.date for result in results])
     lines: list[tuple[str, ...]] = [("product", "model", *HEADINGS)]
     for product, model, *figures in scores(results):

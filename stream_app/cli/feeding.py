@@ -1,4 +1,4 @@
-"""Hand readings over in parcels, at a pace, and tell of those that were refused."""
+"""Hand readings over in parcels, at a pace, and tell of those that were rejected."""
 
 import asyncio
 import datetime as dt
@@ -19,7 +19,7 @@ PARCEL_READINGS = 1000
 # History publishes nothing, so it goes in parcels that hold a year of a meter.
 HISTORY_READINGS = 10_000
 PARCEL_HOURS = 10_000
-REFUSALS_SHOWN = 5
+REJECTIONS_SHOWN = 5
 HOUR = dt.timedelta(hours=1)
 
 
@@ -101,7 +101,7 @@ class Pace:
 
 
 class RejectionReport:
-    """Counts refusals, and tells of the first few."""
+    """Counts rejections, and tells of the first few."""
 
     def __init__(self, tell: Callable[[str], None]) -> None:
         self.count = 0
@@ -109,7 +109,7 @@ class RejectionReport:
 
     def __call__(self, rejection: Rejection) -> None:
         self.count += 1
-        if self.count <= REFUSALS_SHOWN:
+        if self.count <= REJECTIONS_SHOWN:
             self._tell(terminal_text(f"Refused: {rejection.reason}: {rejection.payload}"))
-        elif self.count == REFUSALS_SHOWN + 1:
+        elif self.count == REJECTIONS_SHOWN + 1:
             self._tell("Further refusals are not shown.")

@@ -30,7 +30,7 @@ READINGS_AHEAD = 1000
 
 
 @dataclass
-class Backtest:
+class MeterBacktest:
     """One meter's results.
 
     `forecasts` has the columns `product`, `issued_at`, `timestamp` (both in epoch seconds), `date` (local),
@@ -78,7 +78,7 @@ def backtest(
     weather: Weather,
     score_from: int,
     detailed: bool = False,
-) -> Backtest:
+) -> MeterBacktest:
     """Keep both products for each hour from `score_from` to the last reading; if `detailed`, what a report needs."""
     meter = Meter(id, settings)
     recorder, notices = Recorder(meter, score_from, detailed), []
@@ -109,7 +109,7 @@ def backtest(
     if detailed:
         frame["temperature"] = np.array([temperatures.get(start) for start in frame.timestamp], float)
     reports = model_reports(meter)
-    return Backtest(
+    return MeterBacktest(
         id, recorder.models, frame, values[scored], recorder.peaks, notices, reports, settings, recorder.horizons
     )
 

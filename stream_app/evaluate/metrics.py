@@ -9,7 +9,7 @@ import pandas as pd
 
 from models.arrays import Floats
 from models.spec import STANDARD_QUANTILES
-from stream_app.evaluate.backtest import Backtest
+from stream_app.evaluate.backtest import MeterBacktest
 from stream_app.evaluate.recorder import PRODUCTS
 
 PROBABILITIES = np.array(STANDARD_QUANTILES)
@@ -49,7 +49,7 @@ class _Scored(NamedTuple):
     peaks: Floats
 
 
-def scores(results: Sequence[Backtest]) -> Iterator[Score]:
+def scores(results: Sequence[MeterBacktest]) -> Iterator[Score]:
     """Score one meter, or several pooled."""
     for product in PRODUCTS:
         by_meter = [dict(_scored(result, product)) for result in results]
@@ -60,7 +60,7 @@ def scores(results: Sequence[Backtest]) -> Iterator[Score]:
                 yield _score(product, model, pooled)
 
 
-def _scored(result: Backtest, product: str) -> Iterator[tuple[str, _Scored]]:
+def _scored(result: MeterBacktest, product: str) -> Iterator[tuple[str, _Scored]]:
     frame = result.forecasts
     rows = np.flatnonzero((frame["product"] == product) & frame.actual.notna())
     actual, naive = frame.actual.to_numpy(np.float64)[rows], result.values[rows, result.models.index("naive"), 0]

@@ -9,7 +9,7 @@ import numpy as np
 from models.arrays import Floats
 from stream_app.config.meter import MeterSettings
 from stream_app.errors import InvalidInputError
-from stream_app.evaluate.backtest import Backtest, backtest, without_temperatures
+from stream_app.evaluate.backtest import MeterBacktest, backtest, without_temperatures
 from stream_app.messages.readings import Reading
 from stream_app.meter.clock import clock_of, instant
 from stream_app.meter.station import Station, perfect_forecast
@@ -40,7 +40,7 @@ class Table(Protocol):
 
 def backtest_table(
     table: Table, settings: MeterSettings, first_day: dt.date | None, weather: str, detailed: bool = False
-) -> Backtest:
+) -> MeterBacktest:
     """Score one meter's table from a local day on, by default a third of the way in."""
     zone, first, last = clock_of(settings.timezone).zone, int(table.seconds[0]), int(table.seconds[-1])
     if first_day is None:
@@ -58,7 +58,7 @@ def with_weather(table: Table, weather: str) -> tuple[Iterator[Reading], Weather
     return without_temperatures(table) if weather == "none" else iter(table), known
 
 
-def only_scored(results: Sequence[Backtest], table: Table) -> list[Backtest]:
+def only_scored(results: Sequence[MeterBacktest], table: Table) -> list[MeterBacktest]:
     """Those with a scored hour, of which there must be one."""
     if scored := [result for result in results if result.forecasts.actual.notna().any()]:
         return scored
@@ -66,7 +66,7 @@ def only_scored(results: Sequence[Backtest], table: Table) -> list[Backtest]:
     raise InvalidInputError(f"nothing to score: the readings end on {last:%Y-%m-%d}; give an earlier --from")
 
 
-def unscored_lines(results: Sequence[Backtest]) -> Iterator[str]:
+def unscored_lines(results: Sequence[MeterBacktest]) -> Iterator[str]:
     for result in results:
         hours = result.forecasts["product"].value_counts()
         if hours.empty:
@@ -75,7 +75,7 @@ def unscored_lines(results: Sequence[Backtest]) -> Iterator[str]:
             yield f"{result.meter!r}: {missing} hours come too soon after its first reading for day-ahead"
 
 
-def screened_line(results: Sequence[Backtest]) -> str | None:
+def screened_line(results: Sequence[MeterBacktest]) -> str | None:
     if not (screened := sum(result.screened_hours for result in results)):
         return None
     return (

@@ -35,8 +35,9 @@ class SampleColumns(NamedTuple):
 def sampling_of(settings: Settings, meter: str, interval: int, quantity: str, ends: bool = False) -> Sampling:
     """The meter's sampling, with what the file's form has shown."""
     sampling = Sampling.of(settings.for_meter(meter), interval)
-    reach = sampling.reach if quantity == sampling.quantity else interval
-    return sampling._replace(quantity=quantity, reach=reach, lag=interval if ends and quantity != "register" else 0)
+    hold = sampling.hold if quantity == sampling.quantity else interval
+    stamp_offset = interval if ends and quantity != "register" else 0
+    return sampling._replace(quantity=quantity, hold=hold, stamp_offset=stamp_offset)
 
 
 def samples_of(series: Series, settings: Settings, notes: Notes, fallback: int = SECONDS_PER_HOUR) -> SampleColumns:

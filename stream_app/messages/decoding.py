@@ -38,7 +38,7 @@ _LINE_BY_ITSELF = re.compile(rb"^(?:\{.*\}[ \t\r]*$|\w)", re.MULTILINE)
 
 
 def decode_readings(payload: bytes, received: float, dialect: Dialect = USUAL) -> tuple[list[Reading], list[Rejection]]:
-    """Decode a message of any format. A bad line or element is refused alone.
+    """Decode a message of any format. A bad line or element is rejected alone.
 
     `received` is the time, in epoch seconds, of a metric that has none.
     """
@@ -46,15 +46,15 @@ def decode_readings(payload: bytes, received: float, dialect: Dialect = USUAL) -
         return [], [rejection(limits.TOO_LARGE, payload)]
     if (own := _own_json(payload, dialect)) is not None:
         return (own, []) if len(own) <= limits.MOST_ITEMS else ([], [rejection(limits.TOO_MANY, payload)])
-    readings, rejections, refused = [], [], 0
+    readings, rejections, rejected = [], [], 0
     for count, result in enumerate(_message(payload, received, dialect)):
         if count == limits.MOST_ITEMS:
             return [], [rejection(limits.TOO_MANY, payload)]
         if isinstance(result, Reading):
             readings.append(result)
-        elif (refused := refused + 1) <= limits.MOST_REFUSALS:
+        elif (rejected := rejected + 1) <= limits.MOST_REJECTIONS:
             rejections.append(result)
-    return readings, rejections + limits.unlisted(refused)
+    return readings, rejections + limits.unlisted(rejected)
 
 
 def _own_json(payload: bytes, dialect: Dialect) -> list[Reading] | None:
@@ -103,7 +103,7 @@ def _unpacked(payload: bytes) -> bytes:
 
 
 def _is_one_document(text: bytes) -> bool:
-    """Broken JSON that is spread over lines counts too, so that it is refused once and not line by line."""
+    """Broken JSON that is spread over lines counts too, so that it is rejected once and not line by line."""
     if not text.startswith((b"{", b"[")):
         return False
     with contextlib.suppress(*_UNREADABLE):

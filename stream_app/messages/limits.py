@@ -6,8 +6,8 @@ from stream_app.messages.readings import Rejection
 LARGEST_MESSAGE_BYTES = 8 * 2**20
 # Readings or weather issues, usable or not.
 MOST_ITEMS = 100_000
-# Beyond these, a message's refusals are only counted: each is far larger than the two bytes that can cause it.
-MOST_REFUSALS = 10_000
+# Beyond these, a message's rejections are only counted: each is far larger than the two bytes that can cause it.
+MOST_REJECTIONS = 10_000
 QUOTED_BYTES = 10_000
 DEEPEST_NESTING = 32
 LONGEST_LINE_BYTES = 2**18
@@ -34,11 +34,11 @@ def is_too_deep(json: bytes) -> bool:
 
 
 def rejection(reason: str, payload: bytes) -> Rejection:
-    """Refuse a payload, and quote its start."""
+    """Reject a payload, and quote its start."""
     return Rejection(reason, payload[:QUOTED_BYTES].decode(errors="backslashreplace"))
 
 
-def unlisted(refused: int) -> list[Rejection]:
-    """What to add to a list that was cut at `MOST_REFUSALS`."""
-    more = refused - MOST_REFUSALS
-    return [Rejection(f"{more:,} more were refused; mend those that are listed", "")] if more > 0 else []
+def unlisted(rejected: int) -> list[Rejection]:
+    """What to add to a list that was cut at `MOST_REJECTIONS`."""
+    more = rejected - MOST_REJECTIONS
+    return [Rejection(f"{more:,} more were rejected; correct those that are listed", "")] if more > 0 else []

@@ -69,7 +69,7 @@ def decode_weather(payload: bytes) -> tuple[list[WeatherIssue], list[Rejection]]
     for result in map(_decoded, map(bytes, parts)):
         if isinstance(result, WeatherIssue):
             issues.append(result)
-        elif len(rejections) < limits.MOST_REFUSALS:
+        elif len(rejections) < limits.MOST_REJECTIONS:
             rejections.append(result)
     return issues, rejections + limits.unlisted(len(parts) - len(issues))
 

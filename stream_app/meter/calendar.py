@@ -17,6 +17,8 @@ HOLIDAY_YEARS = range(1970, 2101)
 
 
 class Calendar(NamedTuple):
+    """Each holiday's name by its date, and by day number the code that the models know it by, or 0."""
+
     names: dict[dt.date, str]
     codes: Holidays
 
@@ -29,8 +31,14 @@ def calendar_of(region: str | None, special_days: tuple[SpecialDay, ...] = ()) -
     codes = np.zeros(CALENDAR_DAYS, np.uint16)
     for date, name in names.items():
         if date.year in HOLIDAY_YEARS:
-            codes[(date - EPOCH_DATE).days] = 1 + zlib.crc32(name.split("; ")[0].encode()) % 0xFFFF
+            codes[(date - EPOCH_DATE).days] = _code_of(name)
     return Calendar(names, codes)
+
+
+def _code_of(name: str) -> int:
+    """A number from 1 up that is the same every year. Of two holidays on one day, the first gives it."""
+    first_name = name.split("; ")[0]
+    return 1 + zlib.crc32(first_name.encode()) % 0xFFFF
 
 
 def _public_holidays(region: str) -> dict[dt.date, str]:

@@ -48,10 +48,10 @@ def correct_from_samples(meter: Meter, begin: int, until: int) -> Iterator[Alert
     samples, sampling, clock = meter.samples, meter.sampling, meter.clock
     if meter.position.closed_until is None:
         return
-    first = clock.hour_start(begin - (sampling.reach if sampling.quantity == "register" else 0))
-    until = min(until, begin + sampling.reach)
+    first = clock.hour_start(begin - (sampling.hold if sampling.quantity == "register" else 0))
+    until = min(until, begin + sampling.hold)
     # Where an hour's other samples are gone, only a whole new set may replace its load.
-    strict = sampling._replace(reach=sampling.interval)
+    strict = sampling._replace(hold=sampling.interval)
     whole = {hour.start for hour in samples.hours(first, until, strict, clock) if hour.covered >= WHOLE}
     for hour in samples.hours(first, until, sampling, clock):
         bucket = samples.buckets.get(hour.start)

@@ -7,7 +7,7 @@ from stream_app.errors import InvalidInputError
 from stream_app.messages.readings import Reading
 from stream_app.messages.timestamps import YEARS
 from stream_app.meter.clock import SECONDS_PER_HOUR, rfc3339
-from stream_app.meter.hourly import snapped
+from stream_app.meter.hourly import QUARTER_HOUR_SECONDS, snapped
 from stream_app.meter.meter import Meter
 
 
@@ -32,11 +32,17 @@ def begin_of(meter: Meter, reading: Reading, received: float) -> int:
 
 
 def _begin(meter: Meter, seconds: float) -> int:
-    return int(seconds) - meter.sampling.lag if seconds % 900 == 0 else int(snapped(seconds, meter.sampling))
+    if seconds % QUARTER_HOUR_SECONDS == 0:
+        # There is no jitter to take out, so NumPy's overhead is spared.
+        return int(seconds) - meter.sampling.stamp_offset
+    return int(snapped(seconds, meter.sampling))
 
 
 def _on_own_clock(meter: Meter, reading: Reading) -> float:
-    """Of a time that autumn repeats, the second is meant once the meter has been through the first."""
+    """The instant of a stamp that has no offset.
+
+    Of a time that autumn repeats, the second is meant once the meter has been through the first.
+    """
     local = reading.timestamp.replace(tzinfo=meter.clock.zone)
     first, second = local.replace(fold=0).timestamp(), local.replace(fold=1).timestamp()
     if second < first:
@@ -46,10 +52,11 @@ def _on_own_clock(meter: Meter, reading: Reading) -> float:
         )
     if first == second:
         return first
-    begin = _begin(meter, first)
-    before = meter.samples.get(begin, meter.clock)
-    if before is None:
-        return second if meter.samples.newest - begin > SECONDS_PER_HOUR / 2 else first
-    # The same value again is a duplicate, unless the meter has since gone on to the second pass.
-    is_next = 0 <= _begin(meter, second) - meter.samples.newest <= meter.sampling.interval < SECONDS_PER_HOUR
-    return first if before[0] == reading.load and not is_next else second
+    samples, first_begin = meter.samples, _begin(meter, first)
+    at_first = samples.get(first_begin, meter.clock)
+    if at_first is None:
+        # A sample of the first pass that is a little late, or else one of the second.
+        return second if samples.newest - first_begin > SECONDS_PER_HOUR / 2 else first
+    # The same value again is a duplicate, unless the second pass of this time is what the meter would send next.
+    is_due_next = 0 <= _begin(meter, second) - samples.newest <= meter.sampling.interval < SECONDS_PER_HOUR
+    return first if at_first[0] == reading.load and not is_due_next else second

@@ -6,9 +6,10 @@ import msgspec
 import numpy as np
 
 from stream_app.meter.clock import SECONDS_PER_HOUR, Clock
-from stream_app.meter.hourly import Sampling, hourly_loads
+from stream_app.meter.hourly import ROUNDING, Sampling, hourly_loads
 from stream_app.meter.registers import NEIGHBOURS
 
+# An hour of which this share is covered has all its samples.
 WHOLE = 0.999
 # Closed hours that are kept at most. Of hourly readings few are needed, since each is an hour by itself.
 KEPT_HOURS, KEPT_OF_HOURLY = 48, 2
@@ -49,11 +50,13 @@ class Samples(msgspec.Struct):
     dropped_until: int = 0
 
     def get(self, begin: int, clock: Clock) -> Sample | None:
+        """The sample that begins at this second, if it is kept."""
         start = clock.hour_start(begin)
         return bucket.samples.get(begin - start) if (bucket := self.buckets.get(start)) else None
 
     def add(self, start: int, begin: int, sample: Sample) -> Bucket:
-        bucket = self.buckets.pop(start, None) or Bucket({}, start < self.dropped_until)
+        """Keep a sample that begins at `begin`, in the hour at `start`. Returns that hour's samples."""
+        bucket = self.buckets.pop(start, None) or Bucket({}, is_stray=start < self.dropped_until)
         bucket.samples[begin - start] = sample
         self.buckets[start] = bucket
         self.newest = max(self.newest, begin)
@@ -61,13 +64,16 @@ class Samples(msgspec.Struct):
 
     def hours(self, first: int, until: int, sampling: Sampling, clock: Clock) -> list[Hour]:
         """The hours that start from `first` up to `until`, as far as any sample touches them."""
-        context = sampling.reach + (NEIGHBOURS * sampling.interval if sampling.quantity == "register" else 0)
-        near = [start for start in self.buckets if first - context - SECONDS_PER_HOUR < start < until + sampling.reach]
+        # An earlier sample may hold into these hours, and a register's differences are judged by those before them.
+        context = sampling.hold + (NEIGHBOURS * sampling.interval if sampling.quantity == "register" else 0)
+        near = [start for start in self.buckets if first - context - SECONDS_PER_HOUR < start < until + sampling.hold]
         rows = sorted((start + at, *sample) for start in near for at, sample in self.buckets[start].samples.items())
         if sampling.is_hourly and all(row[0] in self.buckets for row in rows):
+            # Every sample is at the start of its hour, so there is nothing to average.
             return [whole_hour(row[0], row[1:], sampling) for row in rows if first <= row[0] < until]
         begins, values, temperatures = np.array(rows, np.float64).reshape(-1, 3).T
-        hours = map(Hour, *(column.tolist() for column in hourly_loads(begins, values, temperatures, sampling, clock)))
+        means = hourly_loads(begins, values, temperatures, sampling, clock)
+        hours = map(Hour, *(column.tolist() for column in means))
         return [hour for hour in hours if first <= hour.start < until]
 
     def close(self, start: int, begin: int, grace: int, sampling: Sampling, clock: Clock) -> list[Hour]:
@@ -76,18 +82,19 @@ class Samples(msgspec.Struct):
             # The usual case: the next of a run of hourly readings.
             self.closed_until = clock.hour_start(start + SECONDS_PER_HOUR)
             return [whole_hour(start, self.buckets[start].samples[0], sampling)] if self.closed_until > start else []
-        overdue = clock.hour_start(self.newest - grace)
-        # A register's reading completes the time before it, and any other the interval after it.
-        complete = clock.hour_start(begin + (0 if sampling.quantity == "register" else sampling.interval))
-        if sampling.quantity != "register" and complete <= start:
-            complete = 0
-        if max(overdue, complete) <= self.closed_until:
+
+        # Hours before `overdue_until` are past their grace, and those before `complete_until` have their last sample.
+        overdue_until = clock.hour_start(self.newest - grace)
+        complete_until = _complete_until(start, begin, sampling, clock)
+        until = max(overdue_until, complete_until)
+        if until <= self.closed_until:
             return []
-        hours = self.hours(self.closed_until or min(self.buckets), max(overdue, complete), sampling, clock)
-        least = WHOLE if sampling.quantity == "register" else sampling.min_coverage - 1e-9
-        waits = bool(hours) and hours[-1].start >= overdue and hours[-1].covered < least and not sampling.is_hourly
-        # Its other samples may be on their way.
-        until = max(hours.pop().start, overdue) if waits else max(overdue, complete)
+        hours = self.hours(self.closed_until or min(self.buckets), until, sampling, clock)
+
+        # An hour with too few samples stays open through its grace, since the others may be on their way.
+        enough = WHOLE if sampling.quantity == "register" else sampling.min_coverage - ROUNDING
+        if hours and hours[-1].start >= overdue_until and hours[-1].covered < enough and not sampling.is_hourly:
+            until = hours.pop().start
         self.closed_until = max(self.closed_until, until)
         return hours
 
@@ -110,7 +117,17 @@ class Samples(msgspec.Struct):
         return unused
 
 
+def _complete_until(start: int, begin: int, sampling: Sampling, clock: Clock) -> int:
+    """The end of the hour whose last sample this one is, or 0 if it is not the last of any."""
+    if sampling.quantity == "register":
+        # A register's reading measures the time before it, and any other sample the interval after it.
+        return clock.hour_start(begin)
+    next_start = clock.hour_start(begin + sampling.interval)
+    return next_start if next_start > start else 0
+
+
 def whole_hour(start: int, sample: Sample, sampling: Sampling) -> Hour:
+    """The hour of which this is the only sample."""
     value, temperature = sample
     load = math.nan if value is None else value * sampling.scale
     return Hour(start, load, math.nan if temperature is None else temperature, float(value is not None))

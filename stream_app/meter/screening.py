@@ -2,6 +2,9 @@
 
 Each rule compares a load with what this meter has done before, so that a home may spike, a solar site may read zero all
 night, and an empty house may stand still. Whatever goes on long enough, or comes back regularly, is accepted as real.
+
+Two measures recur. The meter's *level* is its mean absolute load over about four weeks. A forecast's *spread* is half
+the width of its 90% interval. docs/readings.md gives the rules in words.
 """
 
 import math
@@ -18,19 +21,21 @@ VERDICTS = {verdict.name.lower().replace("_", "-"): verdict for verdict in Verdi
 
 # Until a meter has this many hours, only a load of this many times its level is a spike.
 LEARNING_HOURS, ABSURD_LEVELS = 48, 100.0
-# A spike misses its forecast by this many half-widths of the 90% interval, or by one while faults are about,
-SPIKE_SPREADS, WARY_HOURS = 3.0, 24
-# and lies this many levels outside all recent loads at that time of day.
-SPIKE_LEVELS = 0.12
-# A meter whose next-hour error is above this share of its level is a home or the like. It may be idle,
+# A spike misses its forecast by this many spreads, and lies this many levels outside all recent loads at that time of
+# day. For some hours after a fault, a miss of one spread is enough.
+SPIKE_SPREADS, SPIKE_LEVELS = 3.0, 0.12
+AFTER_FAULT_HOURS = 24
+# A meter whose next-hour error is above this share of its level is erratic: a home or the like. It may be idle.
 ERRATIC = 0.12
-# and its spikes lie this many times its record outside.
+# On such a meter, a spike is a load of this many times its record.
 ERRATIC_RECORDS = 3.0
-# A run of spikes is a new level if its ratios to the forecast are steady, within one factor of each other, and near,
-# within another of 1. It is accepted after a few hours if they are both, and after a day if either.
-STEADY, FAR_RATIO = 1.25, 6.0
+# A run of spikes is steady if its ratios to the forecast are within this factor of each other.
+STEADY = 1.25
+# It is near if those ratios are within this factor of 1.
+FAR_RATIO = 6.0
+# It is accepted as a new level after a few hours if it is both steady and near, and after a day if it is either.
 HELD_HOURS, LONGEST_HELD_HOURS = 3, 24
-# As a share of the level.
+# A load under this share of the level is near zero.
 NEAR_ZERO = 0.02
 # A meter that is near zero less often than this drops out when it gets there.
 RARELY_ZERO = 0.005
@@ -38,9 +43,10 @@ RARELY_ZERO = 0.005
 LONGEST_FAULT_HOURS = 168
 # Spikes that come back at the same hour within this many levels of each other are a routine.
 ROUTINE_LEVELS = 0.3
-MEMORY_HOURS, ERROR_HOURS = 672, 336
+# How many hours the running means reach back: that of the error, and the others.
+ERROR_HOURS, MEMORY_HOURS = 336, 672
 # Records halve in four weeks.
-FADE = 0.5 ** (1 / MEMORY_HOURS)
+RECORD_DECAY = 0.5 ** (1 / MEMORY_HOURS)
 
 
 class Episode(msgspec.Struct):
@@ -118,11 +124,13 @@ class Screen(msgspec.Struct, omit_defaults=True):
     def judge(self, start: int, load: float, expectation: Expectation, may_repeat: bool) -> Judgement:
         """Judge the hour at `start`, and learn from it if it is sound. A feed that reports on change `may_repeat`."""
         self._count_repeats(load, may_repeat)
-        surprise = abs(load - expectation.load) if self.hours else 0.0
-        fault = self._dead(load, surprise, expectation.spread) or self._spike(start, load, surprise, expectation)
+        error = abs(load - expectation.load) if self.hours else 0.0
+        fault = self._dropout_or_flatline(load, error, expectation.spread) or self._spike(
+            start, load, error, expectation
+        )
         has_lasted = max(self.faulty, self.repeats) >= LONGEST_FAULT_HOURS
-        if not fault or has_lasted or self._recurs(fault, start, load):
-            self._learn(load, surprise)
+        if not fault or has_lasted or self._is_routine(fault, start, load):
+            self._learn(load, error)
             return NO_FAULT
 
         ratio = load / expectation.load if expectation.load else math.inf
@@ -131,9 +139,10 @@ class Screen(msgspec.Struct, omit_defaults=True):
             accepted = tuple(self.held[:-1])
             self.episodes = [episode for episode in self.episodes if episode.end <= accepted[0].start]
             self.new_level = NewLevel(ratio, start + 2 * SECONDS_PER_DAY)
-            self._learn(load, surprise)
+            self._learn(load, error)
             return Judgement(accepted=accepted)
 
+        # A flatline began with the first repeat, though it took several to tell.
         hours_back = range(self.repeats - 1, self.faulty, -1) if fault == "flatline" else ()
         self.faulty += 1
         return Judgement(fault, stuck=tuple(start - SECONDS_PER_HOUR * back for back in hours_back))
@@ -146,33 +155,35 @@ class Screen(msgspec.Struct, omit_defaults=True):
         self.repeats = self.repeats + 1 if is_repeat else 0
         self.last = load
 
-    def _dead(self, load: float, surprise: float, spread: float) -> str | None:
-        """A dropout or a flatline, if the load looks like one."""
+    def _dropout_or_flatline(self, load: float, error: float, spread: float) -> str | None:
+        """The kind of fault, if the load looks like that of a dead or stuck sensor."""
         is_idle = self.is_erratic and 0 <= load < self.level and not self.has_exported
         has_moved = self.error > 1e-6 * self.level
         if self.hours < LEARNING_HOURS or is_idle:
             return None
-        if self._is_unusual_zero(load) and (self.faulty or surprise > 2 * spread):
+        if self._is_unusual_zero(load) and (self.faulty or error > 2 * spread):
             return "dropout"
-        is_unheard_of = self.repeats >= 1.5 * self.record_repeats + 1.5
-        stands_on_a_ramp = self.repeats == 1 and self.record_repeats < 0.3 and surprise > spread
-        return "flatline" if has_moved and (is_unheard_of or stands_on_a_ramp) else None
+        repeats_beyond_record = self.repeats >= 1.5 * self.record_repeats + 1.5
+        # One repeat is enough on a meter that hardly ever repeats, if the load should have moved.
+        repeats_on_a_ramp = self.repeats == 1 and self.record_repeats < 0.3 and error > spread
+        return "flatline" if has_moved and (repeats_beyond_record or repeats_on_a_ramp) else None
 
     def _is_unusual_zero(self, load: float) -> bool:
         return abs(load) < NEAR_ZERO * self.level and self.near_zero < RARELY_ZERO
 
-    def _spike(self, start: int, load: float, surprise: float, expectation: Expectation) -> str | None:
+    def _spike(self, start: int, load: float, error: float, expectation: Expectation) -> str | None:
         if self.hours < LEARNING_HOURS or self.is_erratic or self.near_zero > RARELY_ZERO:
-            return "spike" if self._is_gross(load) else None
-        is_wary = bool(self.episodes) and start - self.episodes[-1].end < WARY_HOURS * SECONDS_PER_HOUR
-        if not surprise > expectation.spread * (1 if is_wary else SPIKE_SPREADS):
+            return "spike" if self._is_far_above_record(load) else None
+        follows_a_fault = bool(self.episodes) and start - self.episodes[-1].end < AFTER_FAULT_HOURS * SECONDS_PER_HOUR
+        if not error > expectation.spread * (1 if follows_a_fault else SPIKE_SPREADS):
             return None
         low, high = expectation.usual_range()
+        # Just after a new level, the recent loads may show either the old level or the new.
         ratios = (1.0, self.new_level.ratio) if start < self.new_level.until else (1.0,)
         outside = min(max(low - load / ratio, load / ratio - high) for ratio in ratios if ratio)
         return "spike" if outside > SPIKE_LEVELS * self.level > 0 else None
 
-    def _is_gross(self, load: float) -> bool:
+    def _is_far_above_record(self, load: float) -> bool:
         if self.hours < LEARNING_HOURS:
             return abs(load) > ABSURD_LEVELS * self.level > 0
         return abs(load) > ERRATIC_RECORDS * self.record_load > 0
@@ -182,34 +193,38 @@ class Screen(msgspec.Struct, omit_defaults=True):
         if len(self.held) <= HELD_HOURS or self.repeats:
             return False
         ratios = [hour.ratio_to_forecast for hour in self.held]
-        is_steady, is_near = max(ratios) < STEADY * min(ratios), 1 / FAR_RATIO < min(ratios) <= max(ratios) < FAR_RATIO
+        is_steady = max(ratios) < STEADY * min(ratios)
+        is_near = 1 / FAR_RATIO < min(ratios) <= max(ratios) < FAR_RATIO
         if self.is_erratic or self.hours < LEARNING_HOURS:
             return True
         return (is_steady or is_near) if self.faulty >= LONGEST_HELD_HOURS else (is_steady and is_near)
 
-    def _recurs(self, fault: str, start: int, load: float) -> bool:
+    def _is_routine(self, fault: str, start: int, load: float) -> bool:
         """Whether this hour was like this in two short episodes, a day or a week apart: a routine, then."""
+        if self._is_far_above_record(load):
+            return False
         slack = ROUTINE_LEVELS * self.level if fault == "spike" else 0.0
-        for period in (SECONDS_PER_DAY, 7 * SECONDS_PER_DAY) if not self._is_gross(load) else ():
+        for period in (SECONDS_PER_DAY, 7 * SECONDS_PER_DAY):
             earlier = [self.episode_of(start - period * times, load, slack) for times in (1, 2)]
             if all(each and each.kind == fault and each.end - each.start < 0.75 * period for each in earlier):
                 return True
         return False
 
-    def _learn(self, load: float, surprise: float) -> None:
+    def _learn(self, load: float, error: float) -> None:
+        """Take a sound load, and the absolute error of its forecast, into the running means and the records."""
         # After a fault the forecast was made blind, so its error says nothing about the meter.
         if self.faulty:
-            surprise = self.error
-        elif surprise > self.level:
-            surprise = self.level
+            error = self.error
+        elif error > self.level:
+            error = self.level
         if self.hours < MEMORY_HOURS:
             self.hours += 1
         size, hours = abs(load), self.hours
         self.level += (size - self.level) / hours
-        self.error += (surprise - self.error) / (hours if hours < ERROR_HOURS else ERROR_HOURS)
+        self.error += (error - self.error) / (hours if hours < ERROR_HOURS else ERROR_HOURS)
         self.near_zero += ((size <= NEAR_ZERO * self.level) - self.near_zero) / hours
-        self.record_load *= FADE
-        self.record_repeats *= FADE
+        self.record_load *= RECORD_DECAY
+        self.record_repeats *= RECORD_DECAY
         if size > self.record_load:
             self.record_load = size
         if hours <= LEARNING_HOURS and self.repeats > self.record_repeats:
@@ -242,8 +257,7 @@ class Screen(msgspec.Struct, omit_defaults=True):
 
     def fault_of_late(self, load: float) -> str | None:
         """A late load has no forecast to be judged by, so only the gross faults are caught."""
-        if self._is_gross(load):
+        if self._is_far_above_record(load):
             return "spike"
-        return (
-            "dropout" if self.hours >= LEARNING_HOURS and not self.is_erratic and self._is_unusual_zero(load) else None
-        )
+        is_dropout = self.hours >= LEARNING_HOURS and not self.is_erratic and self._is_unusual_zero(load)
+        return "dropout" if is_dropout else None

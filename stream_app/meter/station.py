@@ -106,16 +106,18 @@ class Station:
         key = self._edition, name, start, issued_at
         hours = self._memo.get(key)
         if hours is None:
-            first, last = (
-                start - LONGEST_STEP_SECONDS,
-                start + (WEATHER_HOURS - 1) * SECONDS_PER_HOUR + LONGEST_STEP_SECONDS,
-            )
-            days = [self._day(name, day) for day in range(first // SECONDS_PER_DAY, last // SECONDS_PER_DAY + 1)]
-            hours = np.empty(WEATHER_HOURS)
-            is_known = any(map(len, days)) and _as_known(np.concatenate(days), float(start), float(issued_at), hours)
-            hours = self._memo.put(key, hours if is_known else _NOTHING)
+            hours = self._memo.put(key, self._interpolated(name, start, issued_at))
         # A copy, since the station's other meters get the same hours.
         return hours.copy() if hours.size else None
+
+    def _interpolated(self, name: str, start: int, issued_at: int) -> Floats:
+        """The hours from `start`, or an empty array if none is known."""
+        first_day = (start - LONGEST_STEP_SECONDS) // SECONDS_PER_DAY
+        last_day = (start + (WEATHER_HOURS - 1) * SECONDS_PER_HOUR + LONGEST_STEP_SECONDS) // SECONDS_PER_DAY
+        days = [self._day(name, day) for day in range(first_day, last_day + 1)]
+        hours = np.empty(WEATHER_HOURS)
+        is_known = any(map(len, days)) and _as_known(np.concatenate(days), float(start), float(issued_at), hours)
+        return hours if is_known else _NOTHING
 
     def _day(self, name: str, day: int) -> Floats:
         key = self._edition, name, day
@@ -136,6 +138,7 @@ def _table(series: list[IssuedValues]) -> Floats:
 @kernel
 def _as_known(table: Floats, start: float, issued_at: float, hours: Floats) -> bool:
     """Fill in the hours from `start`, NaN where unknown, and say whether any is known. It overwrites the table."""
+    # Keep a row for each instant, with the value from the last issue up to `issued_at`.
     count = 0
     for row in range(len(table)):
         if table[row, ISSUED_AT] <= issued_at:
@@ -143,6 +146,8 @@ def _as_known(table: Floats, start: float, issued_at: float, hours: Floats) -> b
                 count += 1
             table[count - 1, INSTANT], table[count - 1, VALUE] = table[row, INSTANT], table[row, VALUE]
     seconds, values = table[:count, INSTANT], table[:count, VALUE]
+
+    # Read each hour off the line between the values before and after it.
     after, is_known = 0, False
     for k in range(len(hours)):
         wanted = start + k * SECONDS_PER_HOUR

@@ -44,7 +44,7 @@ messages = st.binary(max_size=40) | damaged(
 
 
 def check(readings, rejections):
-    """Readings must survive a forward to another partition, and refusals must be fit to publish."""
+    """Readings must survive a forward to another partition, and rejections must be fit to publish."""
     assert all(math.isfinite(each.load) and each.meter for each in readings)
     assert decode_readings(msgspec.json.encode(readings), RECEIVED) == (readings, [])
     assert all(each.reason and msgspec.json.encode(each) for each in rejections)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from stream_app.messages.decoding import USUAL, decode_readings
 from stream_app.messages.dialect import Dialect
-from stream_app.messages.limits import LARGEST_MESSAGE_BYTES, MOST_REFUSALS
+from stream_app.messages.limits import LARGEST_MESSAGE_BYTES, MOST_REJECTIONS
 from stream_app.messages.readings import Reading
 
 SECONDS = 1_767_571_200
@@ -150,8 +150,8 @@ def test_a_message_that_is_cut_short_or_too_large_is_refused_once(message, cause
 
 
 def test_a_flood_of_bad_lines_is_counted_and_the_good_one_taken():
-    readings, rejections = decoded("x\n" * (MOST_REFUSALS + 5) + LINE)
-    assert (readings, len(rejections)) == ([READING], MOST_REFUSALS + 1)
+    readings, rejections = decoded("x\n" * (MOST_REJECTIONS + 5) + LINE)
+    assert (readings, len(rejections)) == ([READING], MOST_REJECTIONS + 1)
     assert rejections[-1].reason.startswith("5 more")
 
 

@@ -45,8 +45,8 @@ def test_too_many_readings_are_refused_whole():
 
 @BOTH
 def test_a_flood_of_bad_elements_is_counted_or_refused_whole(decode, item):
-    taken, reasons = outcome(decode, [1] * (limits.MOST_REFUSALS + 2) + [item])
-    assert (taken, len(reasons), reasons[-1][:6]) == (1, limits.MOST_REFUSALS + 1, "2 more")
+    taken, reasons = outcome(decode, [1] * (limits.MOST_REJECTIONS + 2) + [item])
+    assert (taken, len(reasons), reasons[-1][:6]) == (1, limits.MOST_REJECTIONS + 1, "2 more")
     assert outcome(decode, [1] * limits.MOST_ITEMS + [item]) == (0, [limits.TOO_MANY])
 
 

@@ -77,7 +77,7 @@ def test_every_kind_of_feed_gives_the_same_hours_each_as_soon_as_it_is_complete(
 def test_a_register_is_followed_through_zeros_glitches_resets_and_running_backwards(register, expected):
     np.testing.assert_allclose(run(sampled(register, 60), quantity="register")[0], expected)
     begins, values = START.timestamp() + 3600.0 * np.arange(len(register)), np.array(register, float)
-    at_once = hourly_loads(begins, values, values * np.nan, Sampling("register", reach=10_800), clock_of("UTC"))
+    at_once = hourly_loads(begins, values, values * np.nan, Sampling("register", hold=10_800), clock_of("UTC"))
     np.testing.assert_allclose(at_once.load[: len(expected)], expected)
 
 

@@ -20,7 +20,7 @@ from tests.meter.feeding import feed
 HERE = Path(__file__).parent
 # Midnight before a Monday, in Seoul.
 START = dt.datetime(2024, 1, 7, 15, tzinfo=dt.UTC)
-MARKS = {3: Origin("sample-topic", 3, 41)}
+APPLIED_OFFSETS = {3: Origin("sample-topic", 3, 41)}
 
 
 class Sample(NamedTuple):
@@ -57,7 +57,7 @@ def main():
         for name, sample in SAMPLES.items():
             meter = Meter(name, sample.settings)
             feed(meter, [reading(name, hour) for hour in range(sample.hours)])
-            hashes[name] = codec.changes(codec.Head(), meter.parts(), MARKS).written
+            hashes[name] = codec.changes(codec.Head(), meter.parts(), APPLIED_OFFSETS).written
             writer.add(name, meter.parts())
         writer.finish()
     (folder / "fields.msgpack.xz").write_bytes(lzma.compress(msgspec.msgpack.encode(hashes)))

@@ -11,7 +11,7 @@ from stream_app.worker.admin.exports import read_export
 from stream_app.worker.store import codec
 from tests.meter.feeding import feed, only
 from tests.meter.reshaping import with_other_fields
-from tests.stored.making import HERE, MARKS, SAMPLES, reading, stored_fields
+from tests.stored.making import APPLIED_OFFSETS, HERE, SAMPLES, reading, stored_fields
 
 each_format = pytest.mark.parametrize("version", range(1, codec.FORMAT + 1))
 each_sample = pytest.mark.parametrize("name", SAMPLES)
@@ -43,7 +43,7 @@ def test_a_stored_meter_opens_with_its_history_marks_and_last_forecast(version, 
     past = [reading(name, hour) for hour in range(max(0, hours - 14 * 24), hours)]
     kept = [meter.history[int(each.timestamp.timestamp())].sound_load for each in past]
     assert kept == pytest.approx([each.load for each in past])
-    assert codec.read_head(stored_fields(version)[name]).applied_offsets == MARKS
+    assert codec.read_head(stored_fields(version)[name]).applied_offsets == APPLIED_OFFSETS
     last, _ = latest_forecasts(name, parts[LATEST_PART])
     assert (last.timestamp, last.status, last.unit) == (reading(name, hours).timestamp, "ok", "kW")
     assert last.forecast == pytest.approx(reading(name, hours).load, rel=0.05)

@@ -7,7 +7,7 @@ import numpy as np
 from models.arrays import Floats
 from models.spec import COLUMNS
 from models.timeline import HOURS_PER_WEEK
-from stream_app.evaluate.backtest import Backtest
+from stream_app.evaluate.backtest import MeterBacktest
 from stream_app.evaluate.recorder import PRODUCTS
 from stream_app.evaluate.report.figures import Json, holidays_of, short, wall_times
 
@@ -16,7 +16,7 @@ CHARTED_HOURS = 200_000
 SIGNIFICANT_DIGITS = 4
 
 
-def curves(result: Backtest, meters: int, worst_day: str) -> Json:
+def curves(result: MeterBacktest, meters: int, worst_day: str) -> Json:
     """The whole scored span if it fits this meter's share of the file, or else the part around its worst day.
 
     Loads are whole multiples of `step`. Quantiles are given from the forecast, and each local time in minutes from

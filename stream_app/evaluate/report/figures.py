@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stream_app.evaluate.backtest import Backtest
+from stream_app.evaluate.backtest import MeterBacktest
 from stream_app.evaluate.metrics import scores
 from stream_app.evaluate.recorder import PRODUCTS
 from stream_app.meter.calendar import calendar_of
@@ -21,13 +21,13 @@ TERMS = ("hours", "load", "error", "excess", "naive_error", "width", *TAILS)
 WORST_DAYS = 10
 
 
-def wall_times(result: Backtest) -> "pd.Series[pd.Timestamp]":
+def wall_times(result: MeterBacktest) -> "pd.Series[pd.Timestamp]":
     """The local time of each row of `result.forecasts`."""
     moments = pd.to_datetime(result.forecasts.timestamp, unit="s", utc=True)
     return moments.dt.tz_convert(result.settings.timezone).dt.tz_localize(None)
 
 
-def holidays_of(result: Backtest) -> dict[dt.date, str]:
+def holidays_of(result: MeterBacktest) -> dict[dt.date, str]:
     return calendar_of(result.settings.holidays, result.settings.special_days).names
 
 
@@ -38,7 +38,7 @@ class Sums:
         self._groups: dict[str, dict[int, Any]] = {"hour": {}, "day_type": {}, "month": {}, "day": {}}
 
     @classmethod
-    def of(cls, result: Backtest, product: str) -> "Sums":
+    def of(cls, result: MeterBacktest, product: str) -> "Sums":
         frame, sums = result.forecasts, cls()
         kept = ((frame["product"] == product) & frame.actual.notna()).to_numpy()
         actual, wall = frame.actual.to_numpy()[kept], wall_times(result).to_numpy()[kept]
@@ -94,7 +94,7 @@ def _day(number: int, totals: Sequence[float]) -> Json:
     return {**_row(str(np.datetime64(number, "D")), totals), "mean_error": short(mean_error)}
 
 
-def figures(results: Sequence[Backtest], sums: dict[str, Sums]) -> Json:
+def figures(results: Sequence[MeterBacktest], sums: dict[str, Sums]) -> Json:
     """What a meter's page and the summary have in common."""
     products = {product: sums[product].figures() for product in PRODUCTS}
     for score in scores(results):
@@ -115,7 +115,7 @@ def figures(results: Sequence[Backtest], sums: dict[str, Sums]) -> Json:
     }
 
 
-def explain_worst_days(result: Backtest, product: str, days: list[Json]) -> None:
+def explain_worst_days(result: MeterBacktest, product: str, days: list[Json]) -> None:
     """Add to a meter's worst days what may have caused them."""
     frame = result.forecasts
     rows, dates = (frame["product"] == product).to_numpy(), wall_times(result).to_numpy("datetime64[D]")
@@ -128,7 +128,7 @@ def explain_worst_days(result: Backtest, product: str, days: list[Json]) -> None
         day["temperatures"] = [short(np.fmin.reduce(temperature[hours])), short(np.fmax.reduce(temperature[hours]))]
 
 
-def _horizons(results: Sequence[Backtest]) -> dict[str, list[float | None]]:
+def _horizons(results: Sequence[MeterBacktest]) -> dict[str, list[float | None]]:
     sums: dict[str, Any] = {}
     for result in results:
         if result.horizons:

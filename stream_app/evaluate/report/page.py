@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib.resources import files
 from string import Template
 
-from stream_app.evaluate.backtest import Backtest
+from stream_app.evaluate.backtest import MeterBacktest
 from stream_app.evaluate.recorder import PRODUCTS
 from stream_app.evaluate.report.curves import curves
 from stream_app.evaluate.report.figures import Json, Sums, explain_worst_days, figures
@@ -16,7 +16,7 @@ from stream_app.evaluate.report.figures import Json, Sums, explain_worst_days, f
 SCRIPTS = ("elements.js", "plot.js", "timeline.js", "sections.js", "main.js")
 
 
-def report_page(results: Sequence[Backtest], sources: Sequence[str], weather: str) -> str:
+def report_page(results: Sequence[MeterBacktest], sources: Sequence[str], weather: str) -> str:
     """The report of detailed backtests that each have a scored hour.
 
     All that comes from the user goes into the page as Base64, which cannot be read as markup, and the page's policy
@@ -32,7 +32,7 @@ def report_page(results: Sequence[Backtest], sources: Sequence[str], weather: st
     )
 
 
-def _content(results: Sequence[Backtest], sources: Sequence[str], weather: str) -> Json:
+def _content(results: Sequence[MeterBacktest], sources: Sequence[str], weather: str) -> Json:
     pooled, meters = {product: Sums() for product in PRODUCTS}, []
     for result in results:
         sums = {product: Sums.of(result, product) for product in PRODUCTS}
