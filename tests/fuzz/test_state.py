@@ -46,22 +46,22 @@ def test_damage_to_any_stored_field_is_noticed(number, changes):
             codec.read_parts(codec.read_head(fields), fields)
 
 
-def opens_or_is_refused(parts):
+def opens_or_is_rejected(parts):
     with contextlib.suppress(StateError):
         assert Meter.restore("m", SETTINGS, parts).parts().keys() >= {"notes", "arrays"}
 
 
 @fuzz(100)
 @given(picks, st.none() | edits)
-def test_parts_that_are_damaged_under_good_checksums_open_or_are_refused(number, changes):
+def test_parts_that_are_damaged_under_good_checksums_open_or_are_rejected(number, changes):
     parts = dict(stored_parts())
     part = parts.pop(name := pick(parts, number))
-    opens_or_is_refused(parts if changes is None else parts | {name: spliced(part, changes)})
+    opens_or_is_rejected(parts if changes is None else parts | {name: spliced(part, changes)})
 
 
 @fuzz(100)
 @given(st.sampled_from([None, "position", "schedule"]), picks, values | st.integers(-(2**63), 2**63 - 1))
-def test_notes_with_any_value_in_a_field_open_or_are_refused(place, number, value):
+def test_notes_with_any_value_in_a_field_open_or_are_rejected(place, number, value):
     notes = msgspec.msgpack.decode(stored_parts()["notes"])
     fields = notes[place] if place else notes
     fields[pick(fields, number)] = value
@@ -69,4 +69,4 @@ def test_notes_with_any_value_in_a_field_open_or_are_refused(place, number, valu
         part = msgspec.msgpack.encode(notes)
     except OverflowError:
         reject()
-    opens_or_is_refused(stored_parts() | {"notes": part})
+    opens_or_is_rejected(stored_parts() | {"notes": part})

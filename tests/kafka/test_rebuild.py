@@ -60,3 +60,19 @@ def test_damage_that_only_a_fetch_finds_has_the_meter_rebuilt_and_rejects_nothin
         assert stored_parts(store, cluster.prefix, "m") == meter.parts()
     assert cluster.published() == expected
     assert not cluster.messages("rejected")
+
+
+def test_one_replay_rebuilds_all_of_a_partition_s_meters_that_have_lost_their_arrays_keys(cluster):
+    names = [name for name in map("m{}".format, range(12)) if key_partition(name, PARTITIONS) == OWN]
+    first, *others = names
+    assert others
+    with cluster.worker() as worker, redis.Redis.from_url(cluster.redis_url) as store:
+        cluster.send(OWN, *(series(name, range(30)) for name in names))
+        cluster.settle()
+        before = {name: stored_parts(store, cluster.prefix, name) for name in others}
+        assert store.delete(*(keys_of(cluster.prefix, name)[1] for name in names)) == len(names)
+        cluster.send(OWN, reading(first, 30))
+        cluster.settle()
+        assert {name: stored_parts(store, cluster.prefix, name) for name in others} == before
+        assert worker.stderr.count("missing or damaged") == 1
+    assert not cluster.messages("rejected")

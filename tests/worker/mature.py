@@ -8,6 +8,7 @@ import msgspec
 
 from models.registry import PROFILES
 from stream_app.config.meter import MeterSettings
+from stream_app.messages.readings import Rejection
 from stream_app.meter.meter import Meter
 from stream_app.meter.step import step
 from stream_app.meter.storage import HOURLY_PARTS
@@ -25,9 +26,9 @@ def hours(start, stop):
 
 
 def published_by(meter, readings):
-    """Step the meter in memory, and return its messages by id, as JSON would give them."""
+    """Step the meter in memory, and return its forecasts and alerts by id, as JSON would give them."""
     messages = step(meter, [(each, time.time()) for each in readings])
-    return {message.id: json.loads(msgspec.json.encode(message)) for message in messages}
+    return {it.id: json.loads(msgspec.json.encode(it)) for it in messages if not isinstance(it, Rejection)}
 
 
 @functools.cache

@@ -3,15 +3,18 @@
 import asyncio
 import itertools
 import random
+import threading
 
 import pytest
 import redis
 from hypothesis import given
 from hypothesis import strategies as st
 
+from deploy.local.server import free_port
 from deploy.local.valkey import Valkey
 from stream_app.worker.store import codec, loading
 from stream_app.worker.store.codec import DamagedStateError
+from stream_app.worker.store.connection import StoreError, open_bulk
 from stream_app.worker.store.loading import VersionConflictError
 from stream_app.worker.store.states import open_store
 from stream_app.worker.store.writing import RANGE_COST_BYTES, DueTime, StateUpdate, changed_ranges
@@ -112,6 +115,41 @@ def test_arrays_in_the_hash_open_and_move_at_the_next_write_even_if_unchanged(wi
         await write(store, {"arrays": LARGE, "notes": b"2"})
         assert server.get(ARRAYS) == LARGE
         assert stored_parts(server, "loadstream", "m") == {"arrays": LARGE, "notes": b"2"}
+
+    with_store(scenario)
+
+
+def test_small_arrays_in_their_own_key_open_and_move_to_the_hash_even_if_unchanged(with_store, server):
+    fields = codec.changes(codec.Head(), {"arrays": b"small", "notes": b"1"}, {}).written
+    server.set(ARRAYS, fields.pop(b"arrays"))
+    server.hset(HASH, mapping=fields)
+
+    async def scenario(store):
+        await write(store, {"arrays": b"small", "notes": b"2"})
+        assert not server.exists(ARRAYS)
+        assert stored_parts(server, "loadstream", "m") == {"arrays": b"small", "notes": b"2"}
+
+    with_store(scenario)
+
+
+def test_the_meters_that_lack_either_key_are_found_without_those_that_need_only_one(with_store, server):
+    def put(meter, parts, **replaced):
+        fields = codec.changes(codec.Head(), parts, {}).written | {n.encode(): v for n, v in replaced.items()}
+        server.hset(keys_of("loadstream", meter)[0], mapping=fields)
+
+    put("small", {"notes": b"n", "arrays": b"a"})
+    put("reset", {})
+    put("format 1", {"notes": b"n", "arrays:0": b"a"}, format=b"1")
+    put("no arrays", {"notes": b"n"})
+    server.set(keys_of("loadstream", "no hash")[1], LARGE)
+    server.set(keys_of("loadstream", "wrong type")[0], b"text")
+
+    async def scenario(store):
+        await write(store, {"notes": b"n", "arrays": LARGE})
+        server.config_set("maxmemory", 1)
+        meters = ["no arrays", "m", "small", "reset", "format 1", "no hash", "wrong type", "neither"]
+        assert await store.lacking_a_key(meters) == ["no arrays", "no hash", "neither"]
+        assert await store.lacking_a_key([]) == []
 
     with_store(scenario)
 
@@ -230,3 +268,10 @@ def test_blanking_a_state_or_starting_it_afresh_leaves_no_arrays_key(with_store,
         assert not server.exists(ARRAYS)
 
     with_store(scenario)
+
+
+def test_closing_the_client_ends_a_blocking_fetch_that_waits_for_the_server():
+    with open_bulk(f"redis://127.0.0.1:{free_port()}", {}) as bulk:
+        threading.Timer(0.2, bulk.close).start()
+        with pytest.raises(StoreError, match="has been closed"):
+            bulk.run_blocking(lambda round_trip: round_trip([("PING",)]))

@@ -68,7 +68,7 @@ def test_a_later_release_takes_each_state_through_the_steps_that_it_lacks(monkey
     assert codec.format_of(rewritten) == today + 2
 
 
-def test_a_newer_format_is_refused_and_not_taken_for_damage(fields):
+def test_a_newer_format_raises_and_is_not_taken_for_damage(fields):
     fields[b"format"] = b"%d" % (codec.FORMAT + 1)
     for read in (codec.read_head, codec.salvage_head):
         with pytest.raises(LoadstreamError, match=f"format {codec.FORMAT + 1} .* upgrade") as caught:
@@ -114,7 +114,7 @@ def test_an_unusable_command_is_rejected(parts):
     assert {type(commands.decode(value)) for value in values} == {Rejection}
 
 
-def test_an_export_that_is_changed_anywhere_is_refused(parts):
+def test_an_export_that_is_changed_anywhere_is_rejected(parts):
     whole = export_of(parts)
     assert [entry.parts() for entry in read_export(io.BytesIO(whole))] == [parts]
     places = [*range(40), *random.Random(1).sample(range(len(whole)), 100), *range(len(whole) - 24, len(whole))]
@@ -124,7 +124,7 @@ def test_an_export_that_is_changed_anywhere_is_refused(parts):
             read_export(io.BytesIO(content))
 
 
-def test_an_export_with_a_sound_checksum_is_refused_if_a_state_does_not_open_or_is_newer(parts, monkeypatch):
+def test_an_export_with_a_sound_checksum_is_rejected_if_a_state_does_not_open_or_is_newer(parts, monkeypatch):
     with pytest.raises(InvalidInputError, match="damaged"):
         read_export(io.BytesIO(export_of(parts | {"notes": b"x"})))
     with monkeypatch.context() as later:

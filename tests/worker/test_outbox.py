@@ -63,9 +63,9 @@ def test_a_job_without_output_shows_progress_and_can_be_cancelled(thread, monkey
             box.report_progress()
 
     async def scenario():
-        signs = asyncio.Queue()
-        running = asyncio.create_task(run_with_outbox(thread, job, signs.put))
-        assert [await signs.get() for _ in range(3)] == [[], [], []]
+        slices = asyncio.Queue()
+        running = asyncio.create_task(run_with_outbox(thread, job, slices.put))
+        assert [await slices.get() for _ in range(3)] == [[], [], []]
         running.cancel()
         assert await asyncio.wrap_future(thread.submit(lambda: "free")) == "free"
 

@@ -1,6 +1,7 @@
 """A mature `full` meter in the embedded service, of which each reading fetches and writes only a little."""
 
 import os
+import random
 import signal
 
 import msgspec
@@ -11,6 +12,7 @@ from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
 from stream_app.meter.meter import Meter
 from stream_app.meter.step import take
+from stream_app.meter.storage import HOURLY_PARTS
 from stream_app.worker.admin.meters import open_admin
 from stream_app.worker.agent import stepping
 from stream_app.worker.store import codec, commands, connection
@@ -100,6 +102,45 @@ def test_forecasts_and_stored_parts_equal_those_in_memory_across_refits_and_an_o
         assert 1 < len(fetched_at) < len(readings) / 5
 
     play_mature(scenario, cache_mb=cache_mb)
+
+
+@pytest.mark.parametrize("cache_mb", [0, 10])
+def test_meters_that_are_opened_into_each_other_s_memory_keep_nothing_of_each_other(play_mature, cache_mb):
+    """Each is opened into a spare that holds another's pages. One gains an input, and all get gaps and corrections."""
+    generator = random.Random(cache_mb)
+    next_hours = {"m": mature.NEXT + 2, "young": mature.NEXT - 9 * WEEK, "late-temperatures": mature.NEXT - 9 * WEEK}
+
+    def next_readings(name, with_temperatures):
+        first = next_hours[name] + generator.choice([0, 0, 0, 30])
+        next_hours[name] = first + generator.choice([1, 1, 2, 170])
+        readings = [reading(name, hour) for hour in range(first, next_hours[name])]
+        if generator.random() < 0.3:
+            readings.append(msgspec.structs.replace(reading(name, first - generator.randrange(9000)), load=88.0))
+        return readings if with_temperatures else [msgspec.structs.replace(it, temperature=None) for it in readings]
+
+    async def scenario(harness, meter):
+        meters = {name: Meter(name, mature.SETTINGS) for name in next_hours} | {"m": meter}
+        for turn in range(36):
+            names = generator.sample(sorted(meters), generator.randint(1, 3))
+            batch = {name: next_readings(name, name != "late-temperatures" or turn > 24) for name in names}
+            harness.heard.clear()
+            await harness.worker.submit([each for readings in batch.values() for each in readings])
+            expected = {}
+            for name, readings in batch.items():
+                expected |= published_by(meters[name], readings)
+                assert parts_in(harness, name) == meters[name].parts()
+            assert harness.heard == expected
+
+    play_mature(scenario, cache_mb=cache_mb)
+
+
+def test_a_light_meter_with_temperatures_keeps_all_of_its_state_in_the_parts_that_one_round_trip_loads(play):
+    async def scenario(harness):
+        assert not await harness.worker.submit(hours(0, 10 * WEEK))
+        assert not harness.store.exists(ARRAYS)
+        assert parts_in(harness).keys() == {*HOURLY_PARTS, "shapes"}
+
+    play(scenario, MeterSettings(profile="light"))
 
 
 def test_a_reading_fetches_at_most_150_kb_and_writes_at_most_50_kb_on_average(play_mature):

@@ -130,7 +130,7 @@ def test_damage_to_any_field_is_noticed(with_stores, server, field):
     with_stores(scenario)
 
 
-def test_a_newer_format_is_refused(with_stores, server):
+def test_a_newer_format_raises(with_stores, server):
     async def scenario(one, _):
         server.hset(one.keys.meter("m"), "format", codec.FORMAT + 1)
         with pytest.raises(LoadstreamError, match="upgrade"):

@@ -45,7 +45,8 @@ class Admin:
             yield meter, fields
         after = ""
         while not meters and (page := await self._store.meter_ids(after, ROUND_METERS)):
-            states, after = await self._store.load_whole(page), page[-1]
+            states = await self._store.load_whole(page)
+            after = page[-1]
             for meter in page:
                 if _exists(states[meter].fields):
                     yield meter, states[meter].fields
@@ -61,7 +62,8 @@ class Admin:
         sent = send_commands(self._service, meter_commands)
         if patience_seconds and not may_have_workers(self._service):
             patience_seconds = 0
-        report, deadline = CommandReport([], []), time.monotonic() + patience_seconds
+        report = CommandReport(applied=[], queued=[])
+        deadline = time.monotonic() + patience_seconds
         for meter, command_id in sent.items():
             is_applied = await self._await_command(meter, command_id, deadline)
             if is_applied and not report.queued:

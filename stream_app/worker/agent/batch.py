@@ -127,8 +127,8 @@ class Agent:
             admitted, over_limit = await self._admit(states, rounds)
             rounds.unsaved_meters += admitted
 
-        # 4. Step the meters. Their forecasts start on their way meanwhile. A refit fetches more of its state.
-        #    After a crash, the meters are stepped again from the same states, and repeat them under the same ids.
+        # 4. Step the meters. Their forecasts start on their way meanwhile. A refit or a correction fetches more parts.
+        #    After a crash, the meters are stepped again from the same states, and repeat their forecasts, ids and all.
         async with rounds.stepping:
             if over_limit:
                 excess = [batch for batch in batches if batch.meter in over_limit]

@@ -10,7 +10,7 @@ from typing import TypeVar
 from stream_app.worker.records import OutputRecord
 
 # The output is handed over in slices. Their size bounds the encoded messages in memory, and their duration bounds the
-# time between two signs of progress, and the time that it takes to stop a job.
+# time between two reports of progress, and the time that it takes to stop a job.
 SLICE_BYTES = 512 * 1024
 SLICE_SECONDS = 0.25
 

@@ -58,7 +58,8 @@ class SilenceWatch:
 
     async def check(self) -> None:
         """Attend to our meters that are due now. The backlog is applied first, or it would look like silence."""
-        agent, transport, now = self._agent, self._transport, time.time()
+        agent, transport = self._agent, self._transport
+        now = time.time()
         assignment = transport.assignment()
         if not await self._store.overdue(assignment.partitions, now, 1):
             return
@@ -103,7 +104,8 @@ class SilenceWatch:
         deadline = time.monotonic() + ROUND_SECONDS
         outcomes: dict[str, StateUpdate | NoUpdate] = {}
         for name, state in states.items():
-            partition, weather = partitions[name], stations.get(self._settings.station_of(name), NO_WEATHER)
+            partition = partitions[name]
+            weather = stations.get(self._settings.station_of(name), NO_WEATHER)
             try:
                 outcomes[name] = self._step(name, state, partition, weather, rebuilt_at.get(partition, 0), now, outbox)
             except Exception as error:
@@ -136,7 +138,7 @@ class SilenceWatch:
         for message in publish_stale(meter, now, weather):
             outbox.add(encode_message(message))
             outbox.report_progress()
-        return close_meter(meter, state, head, head.applied_offsets, partition, whole=False)
+        return close_meter(meter, state, head, head.applied_offsets, partition)
 
     async def _publish(self, assignment: Assignment, records: list[OutputRecord]) -> None:
         if not await self._transport.publish_during(assignment, records):

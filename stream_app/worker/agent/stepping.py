@@ -68,14 +68,14 @@ def step_meters(
     outbox: Outbox,
 ) -> dict[str, StateUpdate | NoUpdate]:
     """Put the meters' forecasts, alerts and rejections in the outbox, and return what is to be saved for each."""
-    names = [batch.settings.station or batch.meter for batch in batches]
-    stations = weather.stations(set(names)) if names else {}
+    station_of = {batch.meter: batch.settings.station or batch.meter for batch in batches}
+    stations = weather.stations(set(station_of.values())) if batches else {}
     outcomes: dict[str, StateUpdate | NoUpdate] = {}
     for first in range(0, len(batches), GROUP_METERS):
-        group = {
-            batch.meter: _MeterRun(batch, states[batch.meter], store, stations.get(name, NO_WEATHER), outbox)
-            for batch, name in zip(batches[first : first + GROUP_METERS], names[first:], strict=False)
-        }
+        group: dict[str, _MeterRun] = {}
+        for batch in batches[first : first + GROUP_METERS]:
+            own_weather = stations.get(station_of[batch.meter], NO_WEATHER)
+            group[batch.meter] = _MeterRun(batch, states[batch.meter], store, own_weather, outbox)
         for stage in (_MeterRun.open, _MeterRun.step, _MeterRun.publish, _MeterRun.close):
             for meter, run in list(group.items()):
                 try:
@@ -91,9 +91,6 @@ def step_meters(
 
 class _MeterRun:
     """One meter on its way through the four stages. A stage that returns an outcome is the meter's last."""
-
-    # Whether all of the meter's parts are compared with the stored ones, and not only those that it has used.
-    saves_whole = False
 
     def __init__(
         self, batch: MeterBatch, state: StoredState, store: StateStore, weather: Weather, outbox: Outbox
@@ -144,7 +141,7 @@ class _MeterRun:
     def close(self) -> StateUpdate:
         """Work out what to save."""
         meter = self._meter or self._open_stored()
-        update = close_meter(meter, self.state, self._head, self._applied, self.batch.partition, whole=self.saves_whole)
+        update = close_meter(meter, self.state, self._head, self._applied, self.batch.partition)
         if not self.batch.is_replay:
             for record, rejection in self._rejections:
                 self.outbox.add(encode_rejection(rejection, record, self.batch.meter.encode()))
@@ -191,9 +188,6 @@ class _MeterRun:
 class _CarefulRun(_MeterRun):
     """The second run of a meter that has raised. It undoes and rejects each reading that raises, and keeps the rest."""
 
-    # After an undo, the parts that the meter has not used are copies from before the reading, and not the stored ones.
-    saves_whole = True
-
     def _apply_readings(self, meter: Meter, record: InputRecord, readings: list[Reading]) -> Meter:
         has_alerted = False
         for reading in readings:
@@ -227,7 +221,8 @@ def _after_failure(run: _MeterRun, error: Exception, can_rebuild: bool) -> State
     """
     if outcome := outcome_of_store_fault(error, can_rebuild):
         return outcome
-    batch, careful = run.batch, _CarefulRun(run.batch, run.state, run.store, run.weather, run.outbox)
+    batch = run.batch
+    careful = _CarefulRun(batch, run.state, run.store, run.weather, run.outbox)
     try:
         careful.open()
         careful.step()
@@ -326,8 +321,12 @@ _spares = _Spares()
 
 
 def open_meter(name: str, settings: MeterSettings, state: StoredState, store: StateStore) -> Meter:
-    """Open a state that has parts. Raises `DamagedStateError` if one that was loaded fails its checksum."""
-    head, spare = state.checked_head(), _spares.take(settings)
+    """Open a state that has parts. Raises `DamagedStateError` if one that was loaded fails its checksum.
+
+    The meter fetches any other part from the store when it first reads it. A state of an older format is loaded whole.
+    """
+    head = state.checked_head()
+    spare = _spares.take(settings)
     if not codec.is_current(state.fields):
         return Meter.restore(name, settings, codec.read_parts(head, state.fields), spare)
     loaded = [part for part in (*HOURLY_PARTS, *head.needed_next) if part in head.digests]
@@ -336,18 +335,15 @@ def open_meter(name: str, settings: MeterSettings, state: StoredState, store: St
 
 
 def close_meter(
-    meter: Meter | None, state: StoredState, head: Head, applied: dict[int, Origin], partition: int, *, whole: bool
+    meter: Meter | None, state: StoredState, head: Head, applied: dict[int, Origin], partition: int
 ) -> StateUpdate:
     """What is to be saved for a meter, or for one that was reset or removed. The meter may not be used again."""
     if meter is None:
         return StateUpdate(state, codec.changes(head, {}, applied, state.fields), DueTime(partition, None))
     dump = meter.dump()
-    # A meter that was imported or migrated has no stored parts that could stay as they are.
-    if whole or not head.digests or not codec.is_current(state.fields):
-        change = codec.changes(head, meter.parts(), applied, state.fields, needed_next=dump.needed_next)
-    else:
-        unfetched, needed_next = dump.unfetched, dump.needed_next
-        change = codec.changes(head, dump.parts, applied, state.fields, unfetched=unfetched, needed_next=needed_next)
+    change = codec.changes(
+        head, dump.parts, applied, state.fields, unfetched=dump.unfetched, needed_next=dump.needed_next
+    )
     due = DueTime(partition, due_at(meter))
     _spares.give(meter)
     return StateUpdate(state, change, due)

@@ -61,7 +61,13 @@ class EmbeddedTransport:
             offset = next(self._offsets)
             self._submissions[offset] = submission
             yield InputRecord(
-                "POST /readings", Origin(self._run_id, 0, offset), False, received, None, value, submission
+                topic="POST /readings",
+                origin=Origin(self._run_id, 0, offset),
+                is_forwarded=False,
+                received=received,
+                key=None,
+                value=value,
+                handle=submission,
             )
 
     def still_assigned(self, batch: list[InputRecord]) -> list[InputRecord]:

@@ -86,7 +86,7 @@ class AsyncProducer:
             self.is_broken = True
 
     def close(self) -> None:
-        """Stop. Nobody has been told that a message still queued is safe, so it fails."""
+        """Stop. A message that is still queued has not been acknowledged to anybody, so it fails."""
         self._producer.purge()
         with contextlib.suppress(confluent_kafka.KafkaException, SystemError):
             self._producer.flush(0.1)

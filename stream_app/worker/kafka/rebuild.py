@@ -157,7 +157,8 @@ class Rebuild(Recovery):
         log.warning("the state of meter %r is missing or damaged, and will be rebuilt", meters[0])
         lost, after = set(meters), ""
         while page := await self.store.meter_ids(after):
-            lost.update(await self.store.absent([meter for meter in page if self._partition_of(meter) in partitions]))
+            neighbours = [meter for meter in page if self._partition_of(meter) in partitions]
+            lost.update(await self.store.lacking_a_key(neighbours))
             after = page[-1]
         truncated = await self._truncated(dict.fromkeys(partitions, 0))
         await self._alert_history_lost([meter for meter in lost if self._partition_of(meter) in truncated])

@@ -78,7 +78,8 @@ class KafkaTransport:
         consumer.on_buffer_full = lambda tp: None
         consumer._thread.Worker = DaemonThread
         group_records_into_events(consumer)
-        self._commit, consumer._commit = consumer._commit, self._commit_if_same_topic
+        self._commit = consumer._commit
+        consumer._commit = self._commit_if_same_topic
         # Forwards must arrive without gaps, or a later one would make an earlier one look like a redelivery.
         self._output = AsyncProducer(
             service, self.key_partitions, {"message.timeout.ms": 0, "enable.gapless.guarantee": True}
@@ -235,7 +236,8 @@ class KafkaGateway:
         service, topics = self._service, Topics(self._service.prefix)
         await asyncio.to_thread(ensure_topics, service)
         # A client that knew the topics before they changed would go by that for minutes.
-        admin, names = AdminClient(client_config(service)), (topics.readings, topics.weather)
+        admin = AdminClient(client_config(service))
+        names = topics.readings, topics.weather
         layouts = {name: await asyncio.to_thread(describe_topic, admin, name) for name in names}
         readings = layouts[topics.readings]
         partitioning = await asyncio.to_thread(agree_on_partitioning, service, readings)

@@ -104,10 +104,16 @@ def changes(
         if digests[name] != stored.get(name):
             written[name.encode()] = bytes(part)
     # Sorted, so that the version does not depend on which parts were fetched.
-    head = Head(dict(sorted(digests.items())), applied_offsets, old.removed and not parts, old.command, [*needed_next])
+    head = Head(
+        digests=dict(sorted(digests.items())),
+        applied_offsets=applied_offsets,
+        removed=old.removed and not parts,
+        command=old.command,
+        needed_next=list(needed_next),
+    )
     encoded = _encode(head)
     version = xxh3_128_digest(encoded)
-    written[b"format"], written[b"head"], written[b"version"] = b"%d" % FORMAT, encoded, version
+    written |= {b"format": b"%d" % FORMAT, b"head": encoded, b"version": version}
     dropped = [name.encode() for name in stored.keys() - digests.keys()]
     return StateChange(head, version, written, dropped, sum(map(len, parts.values())), is_whole=not stored)
 
@@ -123,7 +129,7 @@ def format_of(fields: Fields) -> int:
     return int(stored) if stored.isdigit() and len(stored) < 10 else 0
 
 
-def refuse_newer(fields: Fields) -> int:
+def checked_format(fields: Fields) -> int:
     """Return the format, or raise `NewerStateError` if a later release wrote this state."""
     stored = format_of(fields)
     if stored > FORMAT:
@@ -134,7 +140,7 @@ def refuse_newer(fields: Fields) -> int:
 def read_head(fields: Fields) -> Head:
     """Check and decode the head."""
     encoded = fields.get(b"head", b"")
-    if refuse_newer(fields) and xxh3_128_digest(encoded) == fields.get(b"version"):
+    if checked_format(fields) and xxh3_128_digest(encoded) == fields.get(b"version"):
         with contextlib.suppress(msgspec.DecodeError, UnicodeDecodeError):
             return _head.decode(encoded)
     raise DamagedStateError("the stored state's head is damaged")
@@ -151,7 +157,7 @@ def salvage_head(fields: Fields) -> Head:
 def read_part(head: Head, name: str, fields: Fields) -> bytes:
     """Check one part."""
     part = fields.get(name.encode())
-    if part is None or xxh3_64_digest(part) != head.digests[name]:
+    if part is None or xxh3_64_digest(part) != head.digests.get(name):
         raise DamagedStateError(f"part {name!r} of the stored state is damaged")
     return part
 

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import re
+import threading
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeAlias, TypeVar
@@ -150,6 +151,13 @@ class BulkClient:
 
     def __init__(self, pool: Any, threads: ThreadPoolExecutor) -> None:
         self._pool, self._threads = pool, threads
+        self._is_closed = threading.Event()
+
+    def close(self) -> None:
+        """End every wait for the server, and every retry. A thread that went on would keep the process from exiting."""
+        self._is_closed.set()
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        self._pool.disconnect()
 
     async def run(self, job: Callable[[RoundTrip], Result]) -> Result:
         """Run the job's round trips on one connection, and from its start again after an outage."""
@@ -164,6 +172,8 @@ class BulkClient:
         return BlockingRetry(BACKOFF, RETRIES).call_with_retry(lambda: self._run(job), lambda _: None)
 
     def _run(self, job: Callable[[RoundTrip], Result]) -> Result:
+        if self._is_closed.is_set():
+            raise StoreError("the connection to the state store has been closed")
         connection = self._pool.get_connection()
 
         def round_trip(commands: Sequence[RedisCommand]) -> list[Any]:
@@ -188,17 +198,13 @@ class BulkClient:
 
 @contextlib.contextmanager
 def open_bulk(url: str, options: Mapping[str, Any]) -> Iterator[BulkClient]:
-    """Closing the connections also ends any wait for a server that hangs."""
+    """A client that connects when it is first used."""
     once = BlockingRetry(NoBackoff(), 0)
     pool = redis.connection.BlockingConnectionPool.from_url(
         url, retry=once, socket_read_size=READ_BYTES, **TIMEOUTS, **options
     )
-    threads = ThreadPoolExecutor(THREADS, "redis")
-    try:
-        yield BulkClient(pool, threads)
-    finally:
-        threads.shutdown(wait=False, cancel_futures=True)
-        pool.disconnect()
+    with contextlib.closing(BulkClient(pool, ThreadPoolExecutor(THREADS, "redis"))) as client:
+        yield client
 
 
 def raise_errors(answers: list[Any]) -> list[Any]:

@@ -27,6 +27,22 @@ BLANKS_AT_ONCE = 1000
 # An allowance in the cache for the Python objects around a state's bytes.
 OVERHEAD_BYTES = 2048
 
+# The positions of the meters that lack a key. KEYS: each meter's hash, then its arrays key. ARGV: today's format.
+# In that format a state with notes has arrays too, in the one key or the other.
+_LACKING_A_KEY = """
+local lacking = {}
+for i = 1, #KEYS, 2 do
+    local hash = KEYS[i]
+    local needs_arrays_key = redis.pcall('HGET', hash, 'format') == ARGV[1]
+        and redis.call('HEXISTS', hash, 'notes') == 1
+        and redis.call('HEXISTS', hash, 'arrays') == 0
+    if redis.call('EXISTS', needs_arrays_key and KEYS[i + 1] or hash) == 0 then
+        lacking[#lacking + 1] = (i - 1) / 2
+    end
+end
+return lacking
+"""
+
 
 class StateCache:
     """What the next reading needs of the states that were saved last, up to a number of bytes.
@@ -149,13 +165,12 @@ class StateStore:
             scores: Any = await self.redis.zmscore(self.keys.index, meters) if meters else []
         return [meter for meter, score in zip(meters, scores, strict=True) if score is not None]
 
-    async def absent(self, meters: list[str]) -> list[str]:
-        """Those of the meters that have no state."""
-        pipeline = self.redis.pipeline(transaction=False)
+    async def lacking_a_key(self, meters: list[str]) -> list[str]:
+        """Those of the meters that have no state, or have lost the string with its arrays. No part is fetched."""
+        keys = [key for meter in meters for key in (self.keys.meter(meter), self.keys.arrays(meter))]
         with as_store_errors():
-            for meter in meters:
-                pipeline.exists(self.keys.meter(meter))
-            return [meter for meter, exists in zip(meters, await pipeline.execute(), strict=True) if not exists]
+            positions: Any = await self.redis.eval(_LACKING_A_KEY, len(keys), *keys, codec.FORMAT)
+        return [meters[position] for position in positions]
 
     async def overdue(self, partitions: Collection[int], now: float, most: int) -> dict[str, int]:
         """The meters that have been due the longest, each with the partition that lists it."""

@@ -98,15 +98,16 @@ def needs_arrays_key(arrays: bytes | None) -> bool:
 def _state_commands(
     keys: RedisKeys, loaded: StoredState, change: StateChange, arrays_length: object
 ) -> list[RedisCommand]:
-    hash_key = keys.meter(loaded.meter)
+    """The commands that make one meter's change. They leave its `arrays` part in exactly one of its two keys."""
+    hash_key, arrays_key = keys.meter(loaded.meter), keys.arrays(loaded.meter)
     written, dropped = dict(change.written), list(change.dropped)
     commands: list[RedisCommand] = []
     if change.is_whole:
-        commands.append((b"DEL", hash_key, keys.arrays(loaded.meter)))
+        commands.append((b"DEL", hash_key, arrays_key))
+
     before = None if change.is_whole else loaded.fields.get(ARRAYS)
     after = None if ARRAYS in dropped else written.get(ARRAYS, before)
     if after is not None and needs_arrays_key(after):
-        arrays_key = keys.arrays(loaded.meter)
         written.pop(ARRAYS, None)
         # SETRANGE would pad a key that has been lost with zeros, so the key's own length has to agree too.
         if before is not None and len(before) == len(after) == arrays_length:
@@ -115,7 +116,10 @@ def _state_commands(
             commands.append((b"SET", arrays_key, after))
             dropped.append(ARRAYS)
     elif loaded.has_arrays_key:
-        commands.append((b"DEL", keys.arrays(loaded.meter)))
+        commands.append((b"DEL", arrays_key))
+        if after is not None:
+            written[ARRAYS] = after
+
     commands.append((b"HSET", hash_key, *chain.from_iterable(written.items())))
     if dropped:
         commands.append((b"HDEL", hash_key, *dropped))
