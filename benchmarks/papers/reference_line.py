@@ -9,9 +9,8 @@ import numpy as np
 
 from models.arrays import Floats
 from models.reference_line import DailyLine
-from models.reference_line.hour import steadiest_hour
-from models.reference_line.line import WINDOW_DAYS, YEAR_DAYS
-from models.reference_line.lunar import replaced
+from models.reference_line.line import WINDOW_DAYS, YEAR_DAYS, steadiest_hour
+from models.reference_line.lunar import with_days_replaced
 from models.timeline import HOURS_PER_DAY, Holidays
 from stream_app.meter.calendar import calendar_of
 from stream_app.meter.clock import EPOCH_DATE
@@ -72,7 +71,7 @@ def repeat(study: Study, data: Path) -> bool:
     ordinary = loads.copy()
     ordinary[festivals] = np.nan
     # The paper scores against its series with these two festivals replaced. No forecast sees that series.
-    answers = {"as the paper": replaced(loads, festivals), "other days": ordinary, "as read": loads}
+    answers = {"as the paper": with_days_replaced(loads, festivals), "other days": ordinary, "as read": loads}
 
     print(
         f"\n{study.file}: {YEAR_DAYS} days from {study.start + dt.timedelta(WINDOW_DAYS)}, steadiest hour {hour:02}:00"

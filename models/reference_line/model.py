@@ -1,26 +1,34 @@
-"""The reference line on a meter's hourly timeline."""
+"""The reference line as a model of a meter's timeline.
+
+Once a day, when the reference hour has been read, the daily line takes in that load, and a curve of hourly loads is
+drawn for the days ahead. Every other hour only compares its reading with the curve, and reads the forecast off it.
+"""
 
 import math
 
 import numpy as np
 
-from models.arrays import Floats, Stored
+from models.arrays import Floats, Singles, Stored
 from models.base import Model
 from models.jit.kernel import borrowing, kernel
+from models.pages import Pages
 from models.reference_line import line, shapes
-from models.reference_line.hour import carried_over, steadiest_hour
-from models.reference_line.line import WINDOW_DAYS, DailyLine
+from models.reference_line.line import WEEK_DAYS, WINDOW_DAYS, DailyLine, convert_series, steadiest_hour
 from models.reference_line.lunar import is_replaced
 from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, Timeline
 
 # From the midnight before one reference hour to the end of the last forecast made before the next.
 CURVE_DAYS = 2 + HORIZON // HOURS_PER_DAY
-# In usual errors: the most that is carried into a forecast, and how far off a lone reading is left out of the line.
-CARRIED, STRAY = 4.0, 12.0
-USUAL_HOURS = 72
+# The usual error is a running mean of the absolute error, over about this many hours.
+USUAL_ERROR_HOURS = 72
+# In usual errors: the most that is carried into a forecast.
+ERROR_CAP = 4.0
+# In usual errors: how far off a lone reading must be to be left out of the line.
+STRAY_ERROR = 12.0
 
 LAYOUT = np.dtype(
     [
+        # Stored apart, since it is 12 of the state's 13 kB and is needed once a day.
         ("line", line.LAYOUT),
         ("shapes", shapes.LAYOUT),
         # The hourly loads expected from the start of the last day that the line has taken in.
@@ -30,50 +38,13 @@ LAYOUT = np.dtype(
         ("usual_error", "f8"),
         # `timeline.level` when the line's window was last brought to it.
         ("level", "f8"),
-        # The line's day when the shapes were estimated.
+        # The line's day when the shapes were estimated, or 0 before the first fit.
         ("shaped_on", "i8"),
+        # The reference hour.
         ("hour", "i8"),
     ],
     align=True,
 )
-
-
-@borrowing
-@kernel
-def _follow(stored: Stored, hour: int, load: float, persistence: float) -> bool:
-    """Note how far the load is from the curve. False, and no change, if the line has yet to take in a day."""
-    state = stored[0]
-    at = hour - (state.line.day - 1) * HOURS_PER_DAY
-    if not state.line.day or not 0 <= at < HOURS_PER_DAY + state.hour:
-        return False
-    error = load - state.curve[at]
-    if math.isnan(error):
-        state.error *= persistence
-    else:
-        state.error = min(max(error, -CARRIED * state.usual_error), CARRIED * state.usual_error)
-        state.usual_error += (abs(error) - state.usual_error) / USUAL_HOURS
-    return True
-
-
-@borrowing
-@kernel
-def _forecast(stored: Stored, hour: int, persistence: float, out: Floats) -> None:
-    state = stored[0]
-    start, error = hour - (state.line.day - 1) * HOURS_PER_DAY, state.error
-    is_covered = state.line.day != 0 and 0 <= start <= len(state.curve) - len(out)
-    for k in range(len(out)):
-        error *= persistence
-        out[k] = state.curve[start + k] + error if is_covered else np.nan
-
-
-@borrowing
-@kernel
-def _advance(stored: Stored, hour: int, load: float, persistence: float, out: Floats) -> bool:
-    """`_follow` and `_forecast`. False, and neither, if the line has yet to take in a day."""
-    is_followed = _follow(stored, hour - 1, load, persistence)
-    if is_followed:
-        _forecast(stored, hour, persistence, out)
-    return is_followed
 
 
 class ReferenceLine(Model):
@@ -105,6 +76,9 @@ class ReferenceLine(Model):
 
     name = "reference-line"
     layout = LAYOUT
+    # The curve covers no more.
+    reach_hours = HORIZON
+    input_names = ()
 
     def __init__(
         self, refit_hours: int = 8 * HOURS_PER_WEEK, hour: int | None = None, persistence: float = 0.9
@@ -119,29 +93,46 @@ class ReferenceLine(Model):
         self.refit_hours = refit_hours
         self.fixed_hour = hour
         self.persistence = float(persistence)
+        self._line_pages = self.store_apart("line")
         # Views of the state, made once since making them costs more than an hour's work.
-        self.line = DailyLine(self.state["line"])
-        self._curve, self._hour = self.state["curve"][0], self.state["hour"]
-        self._error, self._usual_error = self.state["error"], self.state["usual_error"]
+        self._line = DailyLine(self.state["line"])
+        self._curve = self.state["curve"][0]
+        self._reference_hour = self.state["hour"]
+        self._shaped_on = self.state["shaped_on"]
+
+    @property
+    def line(self) -> DailyLine:
+        """The daily series of loads at the reference hour. Asking for it fetches its page."""
+        self._line_pages.fetch([0])
+        return self._line
 
     @property
     def hour(self) -> int | None:
         """The reference hour, once there has been a fit."""
-        return int(self._hour.item()) if self.line.day else None
+        return int(self._reference_hour.item()) if self._is_fitted else None
+
+    @property
+    def _is_fitted(self) -> bool:
+        return bool(self._shaped_on.item())
 
     def update(self, timeline: Timeline) -> None:
-        if _follow(self.state, timeline.hour - 1, timeline.latest, self.persistence):
-            return
-        if self.line.day:
+        if not self._is_fitted:
+            if timeline.hour % HOURS_PER_DAY == 0 and not math.isnan(timeline.latest):
+                self._refit(timeline)
+        elif _may_bring_day(self.state, timeline.recent_loads, timeline.hour - 1) and self._is_line_behind(timeline):
             self._take_day(timeline)
-        elif timeline.hour % HOURS_PER_DAY == 0 and not math.isnan(timeline.latest):
-            self._refit(timeline)
+        else:
+            _track_error(self.state, timeline.hour, timeline.latest, self.persistence)
 
     def forecast(self, timeline: Timeline, out: Floats) -> None:
-        _forecast(self.state, timeline.hour, self.persistence, out)
+        # If the last hour is missing it may have been skipped, and the curve may then be of days long past.
+        if not self._is_fitted or (math.isnan(timeline.latest) and self._is_line_behind(timeline)):
+            out[:] = np.nan
+        else:
+            _read_curve(self.state, timeline.hour, self.persistence, out)
 
     def advance(self, timeline: Timeline, out: Floats) -> None:
-        if not _advance(self.state, timeline.hour, timeline.latest, self.persistence, out):
+        if not _try_ordinary_hour(self.state, timeline.recent_loads, timeline.hour, self.persistence, out):
             self.update(timeline)
             self.forecast(timeline, out)
 
@@ -149,70 +140,151 @@ class ReferenceLine(Model):
         if not self._refit(timeline):
             self.update(timeline)
 
+    def pages_for_next_hour(self, timeline: Timeline) -> list[tuple[Pages, int]]:
+        if not self._is_fitted or not _may_bring_day(self.state, timeline.recent_loads, timeline.hour):
+            return []
+        pages = [(self._line_pages, 0)]
+        if self._are_shapes_due(_line_day(timeline.hour + 1, self._reference_hour.item())):
+            pages += timeline.pages_between(timeline.hour - timeline.length, timeline.hour + 1)
+        return pages
+
+    # Once a day
+
+    def _is_line_behind(self, timeline: Timeline) -> bool:
+        """Whether a reference hour has passed that the line has not taken in."""
+        return self.line.day != _line_day(timeline.hour, self._reference_hour.item()) + 1
+
     def _take_day(self, timeline: Timeline) -> None:
-        day, since = divmod(timeline.hour - 1 - self._hour.item(), HOURS_PER_DAY)
-        # After skipped hours, the reference hour is among the missing.
-        is_read = since == 0 and not (day == self.line.day and self._is_stray(timeline))
-        load = timeline.latest if is_read else math.nan
-        self.line.take(day, load, timeline.holidays)
-        if day >= self.state["shaped_on"].item() + shapes.VALID_DAYS:
-            self._estimate_shapes(timeline, _days(timeline))
+        """Give the line the latest reference hour's load, and draw the curve from its new forecast."""
+        daily_line = self.line
+        day, hours_since = divmod(timeline.hour - 1 - self._reference_hour.item(), HOURS_PER_DAY)
+        was_skipped = hours_since > 0
+        is_stray = day == daily_line.day and self._is_stray(timeline.latest)
+        load = math.nan if was_skipped or is_stray else timeline.latest
+        daily_line.take(day, load, timeline.holidays)
+        if self._are_shapes_due(day):
+            self._estimate_shapes(timeline, _loads_by_day(timeline))
         self._draw_curve(timeline, load)
 
-    def _refit(self, timeline: Timeline) -> bool:
-        days = _days(timeline)
-        hour = steadiest_hour(days, self.hour) if self.fixed_hour is None else self.fixed_hour
-        end = (timeline.hour - 1 - hour) // HOURS_PER_DAY + 1
-        loads = self._window(timeline, hour, end)
-        if not self.line.fit(loads, end, timeline.holidays):
-            return False
-        self.state["hour"], self.state["level"] = hour, timeline.level
-        self._estimate_shapes(timeline, days)
-        self._draw_curve(timeline, loads.item(-1))
-        return True
+    def _is_stray(self, load: float) -> bool:
+        """Whether the reference hour's load is far from the curve, although the hour before it was near."""
+        usual_error = self.state["usual_error"].item()
+        error = load - self._curve.item(HOURS_PER_DAY + self._reference_hour.item())
+        return bool(
+            abs(error) > STRAY_ERROR * usual_error and abs(self.state["error"].item()) < ERROR_CAP * usual_error
+        )
 
-    def _window(self, timeline: Timeline, hour: int, end: int) -> Floats:
-        """The loads at `hour` on the days before `end`: the timeline's as far as it reaches, and then the line's."""
-        loads = timeline.padded_loads(timeline.hour - (end - WINDOW_DAYS) * HOURS_PER_DAY - hour)[
-            ::HOURS_PER_DAY
-        ].copy()
-        if self.line.day:
-            kept = self.line.window(end) * (timeline.level / self.state["level"].item())
-            if hour != self.hour:
-                kept = carried_over(kept, loads)
-            older = (
-                end - WINDOW_DAYS + np.arange(WINDOW_DAYS)
-            ) * HOURS_PER_DAY + hour < timeline.hour - timeline.length
-            loads[older] = kept[older]
-        return loads
+    def _draw_curve(self, timeline: Timeline, reference_load: float) -> None:
+        """Set the curve to level × shape, from the line's last day on. `reference_load` is what was read that day."""
+        daily_line = self.line
+        day = daily_line.day - 1
+        tbats, holt_winters = daily_line.forecast(WEEK_DAYS)
+        coming_levels = holt_winters if math.isnan(tbats.item(0)) else (tbats + holt_winters) / 2
+        # Without an ordinary reading, the day's level is that of the same weekday to come.
+        is_ordinary = not (math.isnan(reference_load) or is_replaced(timeline.holidays, day))
+        level = reference_load if is_ordinary else coming_levels.item(WEEK_DAYS - 1)
+        levels = np.array([level, *coming_levels[: CURVE_DAYS - 1].tolist()])
+        self._curve[:] = shapes.hourly_loads(self.state["shapes"], levels, day, timeline.holidays)
+        _track_error(self.state, timeline.hour, timeline.latest, self.persistence)
+
+    # Every few weeks
+
+    def _are_shapes_due(self, day: int) -> bool:
+        return bool(day >= self._shaped_on.item() + shapes.VALID_DAYS)
 
     def _estimate_shapes(self, timeline: Timeline, days: Floats) -> None:
         self.state["shaped_on"] = self.line.day
         first_day = (timeline.hour - 1) // HOURS_PER_DAY + 1 - len(days)
-        shapes.estimate(self.state["shapes"], days, first_day, self._hour.item(), timeline.holidays)
+        shapes.estimate(self.state["shapes"], days, first_day, self._reference_hour.item(), timeline.holidays)
 
-    def _draw_curve(self, timeline: Timeline, read: float) -> None:
-        """`read` is the load at the reference hour of the line's last day."""
-        day = self.line.day - 1
-        tbats, dshw = self.line.forecast(7)
-        ahead = dshw if math.isnan(tbats.item(0)) else (tbats + dshw) / 2
-        # Without an ordinary reading, the day's level is that of the same weekday to come.
-        latest = ahead.item(6) if math.isnan(read) or is_replaced(timeline.holidays, day) else read
-        levels = np.array([latest, *ahead[: CURVE_DAYS - 1].tolist()])
-        self._curve[:] = shapes.spread(self.state["shapes"], levels, day, timeline.holidays)
-        _follow(self.state, timeline.hour - 1, timeline.latest, self.persistence)
+    def _refit(self, timeline: Timeline) -> bool:
+        """Choose the reference hour, and fit the line and the shapes. False, and no change, with too few days."""
+        days = _loads_by_day(timeline)
+        hour = steadiest_hour(days, self.hour) if self.fixed_hour is None else self.fixed_hour
+        end_day = _line_day(timeline.hour, hour) + 1
+        loads = self._daily_series(timeline, hour, end_day)
+        if not self.line.fit(loads, end_day, timeline.holidays):
+            return False
+        self.state["hour"] = hour
+        self.state["level"] = timeline.level
+        self._estimate_shapes(timeline, days)
+        self._draw_curve(timeline, loads.item(-1))
+        return True
 
-    def _is_stray(self, timeline: Timeline) -> bool:
-        """Whether the reference hour's reading is far from the curve, although the hour before it was near."""
-        usual = self._usual_error.item()
-        error = timeline.latest - self._curve.item(HOURS_PER_DAY + self._hour.item())
-        return bool(abs(error) > STRAY * usual and abs(self._error.item()) < CARRIED * usual)
+    def _daily_series(self, timeline: Timeline, hour: int, end_day: int) -> Floats:
+        """The loads at `hour` on the days before `end_day`: from the timeline, and older ones from the line."""
+        hours = np.arange(end_day - WINDOW_DAYS, end_day) * HOURS_PER_DAY + hour
+        loads = timeline.padded_loads(timeline.hour - hours.item(0))[::HOURS_PER_DAY].copy()
+        if self._is_fitted:
+            kept = self.line.window(end_day) * (timeline.level / self.state["level"].item())
+            if hour != self.hour:
+                kept = convert_series(kept, loads)
+            is_before_timeline = hours < timeline.hour - timeline.length
+            loads[is_before_timeline] = kept[is_before_timeline]
+        return loads
 
 
-def _days(timeline: Timeline) -> Floats:
-    """The loads held, as a row for each day up to that of the last one."""
-    unread = -timeline.hour % HOURS_PER_DAY
-    count = -(-(timeline.length + unread) // HOURS_PER_DAY)
-    return np.concatenate([timeline.padded_loads(count * HOURS_PER_DAY - unread), np.full(unread, np.nan)]).reshape(
-        count, HOURS_PER_DAY
-    )
+def _loads_by_day(timeline: Timeline) -> Floats:
+    """All the loads held, with a row of 24 for each day. The rest of the last day is NaN."""
+    hours_to_midnight = -timeline.hour % HOURS_PER_DAY
+    day_count = math.ceil((timeline.length + hours_to_midnight) / HOURS_PER_DAY)
+    loads = timeline.padded_loads(day_count * HOURS_PER_DAY - hours_to_midnight)
+    return np.concatenate([loads, np.full(hours_to_midnight, np.nan)]).reshape(day_count, HOURS_PER_DAY)
+
+
+# Every hour. These kernels do not read the field `line`, which may not have been fetched. `end` is `timeline.hour`.
+
+
+@kernel
+def _line_day(end: int, reference_hour: int) -> int:
+    """The last day whose reference hour lies before `end`. The curve starts with that day."""
+    return (end - 1 - reference_hour) // HOURS_PER_DAY
+
+
+@borrowing
+@kernel
+def _may_bring_day(stored: Stored, ring: Singles, hour: int) -> bool:
+    """Whether the line may have a day to take in once `hour` is read.
+
+    It has at the reference hour, and after skipped hours that held one. Skipped hours look like missing ones, so
+    after a missing hour only the line itself can tell.
+    """
+    return bool(hour % HOURS_PER_DAY == stored[0].hour) or math.isnan(ring[(hour - 1) % len(ring)])
+
+
+@borrowing
+@kernel
+def _track_error(stored: Stored, end: int, load: float, persistence: float) -> None:
+    """Note how far the latest load is from the curve. If it is missing, let the last error fade."""
+    state = stored[0]
+    error = load - state.curve[end - 1 - _line_day(end, state.hour) * HOURS_PER_DAY]
+    if math.isnan(error):
+        state.error *= persistence
+    else:
+        cap = ERROR_CAP * state.usual_error
+        state.error = min(max(error, -cap), cap)
+        state.usual_error += (abs(error) - state.usual_error) / USUAL_ERROR_HOURS
+
+
+@borrowing
+@kernel
+def _read_curve(stored: Stored, end: int, persistence: float, out: Floats) -> None:
+    """Fill `out` with curve + persistence^lead × error, or with NaN if it is longer than the curve reaches."""
+    state = stored[0]
+    start = end - _line_day(end, state.hour) * HOURS_PER_DAY
+    is_covered = start + len(out) <= len(state.curve)
+    error = state.error
+    for lead in range(len(out)):
+        error *= persistence
+        out[lead] = state.curve[start + lead] + error if is_covered else np.nan
+
+
+@borrowing
+@kernel
+def _try_ordinary_hour(stored: Stored, ring: Singles, end: int, persistence: float, out: Floats) -> bool:
+    """Update and forecast in one compiled call, if the hour needs only the curve. Otherwise do nothing, and say so."""
+    if not stored[0].shaped_on or _may_bring_day(stored, ring, end - 1):
+        return False
+    _track_error(stored, end, ring[(end - 1) % len(ring)], persistence)
+    _read_curve(stored, end, persistence, out)
+    return True

@@ -8,11 +8,14 @@ import pytest
 from models.arrays import new_state
 from models.ensemble.ensemble import EARLY_FITS, Ensemble
 from models.reference_line import DailyLine, ReferenceLine, shapes
-from models.reference_line.hour import carried_over, one_step_errors, steadiest_hour
-from models.reference_line.line import WINDOW_DAYS
-from models.reference_line.lunar import is_lunar, replaced, replaced_positions
+from models.reference_line.line import WINDOW_DAYS, convert_series, one_step_errors, steadiest_hour
+from models.reference_line.lunar import is_lunar, replaced_positions, with_days_replaced
 from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK, NO_HOLIDAYS, Timeline
+from stream_app.config.meter import MeterSettings
 from stream_app.meter.calendar import calendar_of
+from stream_app.meter.clock import SECONDS_PER_HOUR
+from stream_app.meter.meter import Meter
+from stream_app.meter.storage import HOURLY_PARTS
 from tests.models.driving import MONDAY, city, drive
 
 FIRST_DAY = MONDAY // HOURS_PER_DAY
@@ -66,7 +69,9 @@ def test_replaces_a_festival_and_the_day_after_by_the_weeks_around():
     positions = replaced_positions(festival(8, 9, 20), FIRST_DAY, FIRST_DAY + 22)
     assert positions == [8, 9, 10, 20]
     series = np.arange(22.0) ** 2
-    np.testing.assert_array_equal(replaced(series, positions)[[7, 8, 9, 10, 11, 20]], [49, 113, 130, 149, 121, np.nan])
+    np.testing.assert_array_equal(
+        with_days_replaced(series, positions)[[7, 8, 9, 10, 11, 20]], [49, 113, 130, 149, 121, np.nan]
+    )
 
 
 def test_one_step_errors_match_brute_force():
@@ -88,7 +93,7 @@ def test_the_steadiest_hour_must_be_read_often_and_win_clearly():
 def test_one_hour_is_carried_over_to_another(scale, offset):
     old = np.arange(28.0) + 50
     new = old * scale + offset
-    np.testing.assert_allclose(carried_over(old, np.where(np.arange(28) < 14, np.nan, new)), new)
+    np.testing.assert_allclose(convert_series(old, np.where(np.arange(28) < 14, np.nan, new)), new)
 
 
 def test_the_line_learns_the_annual_season():
@@ -180,6 +185,63 @@ def test_goes_on_forecasting_when_its_hour_is_no_longer_read():
     ensemble = Ensemble(Timeline(MONDAY, 3 * HOURS_PER_WEEK), [ReferenceLine(refit_hours=HOURS_PER_WEEK, hour=5)])
     assert not any(ensemble.advance(load) for load in loads.ravel().tolist())
     assert np.isfinite(ensemble.forecasts[0]).all()
+
+
+@pytest.mark.parametrize("skipped", [3, 20, HOURS_PER_WEEK])
+def test_skipped_hours_come_to_the_same_as_missing_ones(skipped):
+    loads = rows(50).ravel()
+    before, after = loads[: 5 * HOURS_PER_WEEK + 4], loads[5 * HOURS_PER_WEEK + 4 + skipped :][:3]
+    model = ReferenceLine(hour=5)
+    timeline, _ = drive(model, before, fit_at=(4 * HOURS_PER_WEEK,))
+    timeline.skip(skipped)
+    outdated = np.empty(HOURS_PER_DAY)
+    model.forecast(timeline, outdated)
+    assert np.isnan(outdated).all()
+
+    _, forecasts = drive(model, after, timeline=timeline)
+    with_gap = np.concatenate([before, np.full(skipped, np.nan), after])
+    _, expected = drive(ReferenceLine(hour=5), with_gap, fit_at=(4 * HOURS_PER_WEEK,))
+    np.testing.assert_allclose(forecasts, expected[-len(after) :], rtol=1e-4)
+
+
+def test_a_meter_opened_from_its_hourly_parts_forecasts_as_a_whole_one_and_fetches_the_line_once_a_day():
+    settings = MeterSettings(model=ReferenceLine.name, models={ReferenceLine.name: {"hour": 5}})
+    loads, start = city(10 * HOURS_PER_WEEK), 7 * HOURS_PER_WEEK
+    missing = start + 12
+    loads[missing] = np.nan
+    whole, other = Meter("m", settings), Meter("other", settings)
+    for hour in range(start):
+        whole.close_hour((MONDAY + hour) * SECONDS_PER_HOUR, loads[hour], np.nan)
+        other.close_hour((MONDAY + hour - 100) * SECONDS_PER_HOUR, 7.0, np.nan)
+    store, others_parts = whole.parts(), other.parts()
+    announced, fetched, hours_with_line = whole.dump().needed_next, [], []
+
+    def fetch(names):
+        fetched.extend(names)
+        return {name: store[name] for name in names}
+
+    for hour in range(start, len(loads)):
+        whole = Meter.restore("m", settings, whole.parts(), spare=whole)
+        # What is not fetched then holds another meter's leftovers.
+        spare = Meter.restore("other", settings, others_parts, spare=other)
+        paged = Meter.restore("m", settings, {name: store[name] for name in HOURLY_PARTS}, spare, fetch)
+        is_refit = paged.ensemble.schedule.models[ReferenceLine.name].fit_at <= MONDAY + hour + 1
+        fetched.clear()
+        for meter in (whole, paged):
+            assert meter.close_hour((MONDAY + hour) * SECONDS_PER_HOUR, loads[hour], np.nan) == []
+        assert np.isfinite(paged.ensemble.forecasts[0]).all()
+        np.testing.assert_array_equal(paged.ensemble.forecasts, whole.ensemble.forecasts)
+        if not is_refit:
+            assert set(fetched) <= set(announced)
+            hours_with_line += [hour] * fetched.count("reference-line.line:0")
+        dump = paged.dump()
+        store = {name: store[name] for name in dump.unfetched} | {
+            name: bytes(part) for name, part in dump.parts.items()
+        }
+        announced = dump.needed_next
+
+    assert store == whole.parts()
+    assert hours_with_line == sorted([*range(start + 5, len(loads), HOURS_PER_DAY), missing + 1])
 
 
 @pytest.mark.parametrize("options", [{"hour": 24}, {"refit_hours": 0}, {"persistence": 1.5}])
