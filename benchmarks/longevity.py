@@ -5,7 +5,7 @@ import sys
 import numpy as np
 
 from models.ensemble.ensemble import Failure
-from models.kalman.filter import unfolded
+from models.kalman.filter import unpack_covariance
 from models.numerics.tracking import PackedEquation, parts_of, unpack, width
 from stream_app.config.meter import MeterSettings
 from stream_app.meter.meter import Meter
@@ -46,7 +46,7 @@ def least_variance(meter: Meter) -> float:
     sets = [regression["equations"][name] for name in EQUATIONS] + [states["light-regression"]["equations"]]
     sets += [unpacked(regression, name) for name in ("structure", "step")]
     sets.append(np.concatenate([regression["equations"]["ahead_by_part"], regression["part_covariances"]], axis=-1))
-    least = [np.linalg.eigvalsh(unfolded(states["kalman"]["covariance"])).min()]
+    least = [np.linalg.eigvalsh(unpack_covariance(states["kalman"]["covariance"])).min()]
     for equations in sets:
         for equation in equations.reshape(-1, equations.shape[-1]):
             if equation.any():

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from models.arrays import Floats, Stored, new_state
 from models.dshw.recursion import CORE, Gains, combine, smooth
 from models.jit.kernel import kernel, vector_kernel
-from models.numerics.descent import minimise
+from models.numerics.bfgs import minimise
 
 PARAMETERS = ("alpha", "beta", "gamma", "delta", "phi")
 # Where a cold fit starts, and what is used until there are values to score.

@@ -3,7 +3,7 @@
 from models.arrays import Floats
 from models.base import Model
 from models.kalman.filter import advance, forecast, forecast_variance, update
-from models.kalman.identification import FEWEST_READINGS, Structure, identify
+from models.kalman.identification import MIN_READINGS, Structure, identify
 from models.kalman.state import LAYOUT
 from models.timeline import HOURS_PER_WEEK, Timeline
 
@@ -47,8 +47,8 @@ class KalmanPredictor(Model):
         window_hours: int = 8 * HOURS_PER_WEEK,
         structure: Structure | None = None,
     ) -> None:
-        if window_hours < FEWEST_READINGS:
-            raise ValueError(f"window_hours must be at least {FEWEST_READINGS}, not {window_hours}")
+        if window_hours < MIN_READINGS:
+            raise ValueError(f"window_hours must be at least {MIN_READINGS}, not {window_hours}")
         super().__init__()
         self.refit_hours = refit_hours
         self.window_hours = window_hours

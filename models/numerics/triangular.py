@@ -1,4 +1,7 @@
-"""Equations with a Cholesky factor. NumPy has no solver for them, and SciPy takes half a second to import."""
+"""Linear equations whose matrix is given by its lower Cholesky factor L. NumPy has no solver for them.
+
+The solution replaces the right side, `x`.
+"""
 
 from models.arrays import Floats
 from models.jit.kernel import borrowing, vector_kernel
@@ -7,9 +10,10 @@ from models.jit.kernel import borrowing, vector_kernel
 @borrowing
 @vector_kernel
 def solve_lower(factor: Floats, x: Floats) -> None:
-    """x ← L⁻¹ x."""
+    """x ← L⁻¹ x, by forward substitution."""
     for i in range(len(x)):
-        row, known = factor[i], 0.0
+        row = factor[i]
+        known = 0.0
         for j in range(i):
             known += row[j] * x[j]
         x[i] = (x[i] - known) / row[i]
@@ -18,10 +22,11 @@ def solve_lower(factor: Floats, x: Floats) -> None:
 @borrowing
 @vector_kernel
 def solve_factored(factor: Floats, x: Floats) -> None:
-    """x ← (L Lᵀ)⁻¹ x."""
+    """x ← (L Lᵀ)⁻¹ x, by forward and then back substitution."""
     solve_lower(factor, x)
     for i in range(len(x) - 1, -1, -1):
         row = factor[i]
-        x[i] = found = x[i] / row[i]
+        solved = x[i] / row[i]
+        x[i] = solved
         for j in range(i):
-            x[j] -= row[j] * found
+            x[j] -= row[j] * solved

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from models.arrays import Floats, State, Stored
 from models.jit.kernel import kernel
-from models.numerics.partials import from_partials
+from models.numerics.autoregression import coefficients_from_partials
 from models.tbats.state import ALPHA, AR, BETA, GAMMA1, GAMMA2, MA, MAX_ORDER, PHI
 
 
@@ -52,8 +52,8 @@ def set_gains(stored: Stored, parameters: Floats, season_of: NDArray[np.int64]) 
     state.alpha = parameters[ALPHA]
     state.beta = parameters[BETA] if state.trend else 0.0
     state.phi = parameters[PHI] if state.trend else 0.0
-    from_partials(parameters[AR : AR + MAX_ORDER], 1.0, state.ar[:])
-    from_partials(parameters[MA : MA + MAX_ORDER], -1.0, state.ma[:])
+    coefficients_from_partials(parameters[AR : AR + MAX_ORDER], 1.0, state.ar[:])
+    coefficients_from_partials(parameters[MA : MA + MAX_ORDER], -1.0, state.ma[:])
     radii = np.empty(state.harmonics)
     for j in range(state.harmonics):
         state.gamma1[j] = parameters[GAMMA1 + season_of[j]]

@@ -6,8 +6,8 @@ from scipy.signal import lfilter
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 from models.kalman import KalmanPredictor, Structure
-from models.kalman.filter import run, unfolded
-from models.kalman.spectrum import DRIFT_PATTERNS
+from models.kalman.dynamics import DRIFT_PATTERNS
+from models.kalman.filter import filter_hours, unpack_covariance
 from models.kalman.state import FOURIER
 from models.timeline import HORIZON, HOURS_PER_WEEK, NO_HOLIDAYS, Timeline
 from tests.models.driving import MONDAY, city, drive, normals
@@ -45,7 +45,7 @@ def statsmodels_filter(state, hours, types, loads, u):
     oracle["selection"] = np.eye(27)
     shocks = [block_diag(np.zeros((24, 24)), day["q"] * np.outer(day["d"], day["d"])) for day in days]
     oracle["state_cov"] = np.dstack(shocks) + np.diag(state["drift"])[:, :, None]
-    oracle.initialize_known(state["x"], unfolded(state["covariance"]))
+    oracle.initialize_known(state["x"], unpack_covariance(state["covariance"]))
     return oracle.filter()
 
 
@@ -74,7 +74,7 @@ def test_filter_forecast_and_variance_agree_with_statsmodels(structure):
     assert_allclose(forecasts[-1], oracle.forecasts[0, read:], rtol=1e-9)
     assert_allclose(variances, oracle.forecasts_error_cov[0, 0, read:], rtol=1e-8)
     assert_allclose(model.state["x"][0], oracle.predicted_state[:, read], atol=1e-8)
-    assert_allclose(unfolded(model.state["covariance"][0]), oracle.predicted_state_cov[:, :, read], atol=1e-8)
+    assert_allclose(unpack_covariance(model.state["covariance"][0]), oracle.predicted_state_cov[:, :, read], atol=1e-8)
 
 
 def impulse_response(numerator, a):
@@ -149,8 +149,8 @@ def test_the_covariance_stays_positive_definite_for_twenty_years():
     model, timeline = fitted(loads[: 8 * HOURS_PER_WEEK])
     for start in range(8 * HOURS_PER_WEEK, len(loads), 5000):
         part = loads[start : start + 5000]
-        run(model.state, timeline.holidays, MONDAY + start, part, np.full(len(part), np.nan))
-        covariance = unfolded(model.state["covariance"][0])
+        filter_hours(model.state, timeline.holidays, MONDAY + start, part, np.full(len(part), np.nan))
+        covariance = unpack_covariance(model.state["covariance"][0])
         assert np.linalg.eigvalsh(covariance).min() > 0
 
 

@@ -9,17 +9,17 @@ from numpy.testing import assert_allclose
 from scipy.linalg import solve_triangular
 from scipy.optimize import lsq_linear, rosen, rosen_der
 
-from models.numerics.descent import bounded_move, minimise
+from models.numerics.bfgs import bounded_step, minimise
 from models.numerics.triangular import solve_factored, solve_lower
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_the_bounded_move_is_that_of_bounded_least_squares(seed):
+def test_the_bounded_step_is_that_of_bounded_least_squares(seed):
     rng = np.random.default_rng(seed)
     design, target = rng.normal(size=(12, 8)) + rng.normal(size=(12, 1)), 3 * rng.normal(size=12)
     down, up = -rng.random(8) * (rng.random(8) < 0.7), rng.random(8)
     expected = lsq_linear(design, target, (down, up), method="bvls").x
-    assert_allclose(bounded_move(design.T @ design, -design.T @ target, down, up), expected, atol=1e-8)
+    assert_allclose(bounded_step(design.T @ design, -design.T @ target, down, up), expected, atol=1e-8)
 
 
 @pytest.mark.parametrize(("highest", "expected"), [(2.0, [1, 1]), (0.5, [0.5, 0.25])])
