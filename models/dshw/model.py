@@ -2,35 +2,13 @@
 
 from models.arrays import Floats, Stored
 from models.base import Model
-from models.dshw.estimation import Method
+from models.dshw.estimation import SmoothingMethod
 from models.dshw.recursion import observe, project
-from models.dshw.smoother import Smoother, smoother_layout
+from models.dshw.smoother import MIN_CYCLES, Smoother, smoother_layout
 from models.jit.kernel import borrowing, kernel
 from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK, Timeline
 
-# `Smoother.fit` needs one and a half days.
-LEAST_WINDOW_HOURS = 3 * HOURS_PER_DAY // 2
-
-
-@borrowing
-@kernel
-def _update(stored: Stored, hour: int, load: float) -> None:
-    state = stored[0]
-    observe(state.core, state.short, state.long, hour, load)
-
-
-@borrowing
-@kernel
-def _forecast(stored: Stored, hour: int, out: Floats) -> None:
-    state = stored[0]
-    project(state.core, state.short, state.long, hour, out)
-
-
-@borrowing
-@kernel
-def _advance(stored: Stored, hour: int, load: float, out: Floats) -> None:
-    _update(stored, hour - 1, load)
-    _forecast(stored, hour, out)
+MIN_WINDOW_HOURS = round(MIN_CYCLES * HOURS_PER_DAY)
 
 
 class DSHW(Model):
@@ -50,8 +28,8 @@ class DSHW(Model):
     indices instead. `fit` chooses the form, and estimates α, β, γ, δ and φ, on the last `window_hours`.
 
     See Taylor (2003), "Short-term electricity demand forecasting using double seasonal exponential smoothing".
-    `DSHW(method=Method.published())` is equation 2.5 of Shin and Yoon (2016), "Electricity forecasting model using
-    specific time zone".
+    `DSHW(method=SmoothingMethod.published())` is equation 2.5 of Shin and Yoon (2016), "Electricity forecasting
+    model using specific time zone".
 
     Three weeks of a load that is 120 from 08:00 to 17:59 and otherwise 80, then the forecast for 07:00 and 08:00:
 
@@ -73,14 +51,14 @@ class DSHW(Model):
         self,
         refit_hours: int | None = 3 * HOURS_PER_WEEK,
         window_hours: int = 8 * HOURS_PER_WEEK,
-        method: Method | None = None,
+        method: SmoothingMethod | None = None,
     ) -> None:
-        if window_hours < LEAST_WINDOW_HOURS:
-            raise ValueError(f"window_hours must be at least {LEAST_WINDOW_HOURS}, not {window_hours}")
+        if window_hours < MIN_WINDOW_HOURS:
+            raise ValueError(f"window_hours must be at least {MIN_WINDOW_HOURS}, not {window_hours}")
         super().__init__()
         self.refit_hours = refit_hours
         self.window_hours = window_hours
-        self.method = method or Method()
+        self.method = method or SmoothingMethod()
 
     def update(self, timeline: Timeline) -> None:
         _update(self.state, timeline.hour - 1, timeline.latest)
@@ -95,3 +73,27 @@ class DSHW(Model):
         loads = timeline.loads(self.window_hours)
         if not Smoother(self.state).fit(loads, timeline.hour - len(loads), self.method):
             self.update(timeline)
+
+
+# These take the whole state as one argument, which is quicker to hand over than a `Smoother`'s three.
+
+
+@borrowing
+@kernel
+def _update(stored: Stored, hour: int, load: float) -> None:
+    state = stored[0]
+    observe(state.core, state.short, state.long, hour, load)
+
+
+@borrowing
+@kernel
+def _forecast(stored: Stored, hour: int, out: Floats) -> None:
+    state = stored[0]
+    project(state.core, state.short, state.long, hour, out)
+
+
+@borrowing
+@kernel
+def _advance(stored: Stored, hour: int, load: float, out: Floats) -> None:
+    _update(stored, hour - 1, load)
+    _forecast(stored, hour, out)

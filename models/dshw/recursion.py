@@ -1,7 +1,8 @@
-"""The smoothing equations, for any two nested periods.
+"""The smoothing equations of `DSHW`, for any two nested periods.
 
-A smoother is a `CORE` record and two arrays of seasonal indices, `short` and `long`. Step t of the series uses
-`short[t % len(short)]` and `long[t % len(long)]`, so the seasons cannot lose their phase.
+A smoother's state is a `CORE` record and two arrays of seasonal indices: `short`, which is S in the equations, and
+`long`, which is D. Step t of the series uses `short[t % len(short)]` and `long[t % len(long)]`, so the seasons cannot
+lose their phase.
 """
 
 import math
@@ -12,17 +13,20 @@ import numpy as np
 from models.arrays import Floats, State, Stored
 from models.jit.kernel import borrowing, kernel
 
+# All of a smoother's state but its seasonal indices.
 CORE = np.dtype(
     [
+        # Whether there has been a fit.
         ("ready", "?"),
         ("multiplicative", "?"),
-        # The gains of level, trend, short season and long season.
+        # The smoothing parameters of the level, the trend, the short season and the long season.
         ("alpha", "f8"),
         ("beta", "f8"),
         ("gamma", "f8"),
         ("delta", "f8"),
         # The AR(1) coefficient of the errors.
         ("phi", "f8"),
+        # ρ, by which each step multiplies the trend.
         ("damping", "f8"),
         ("level", "f8"),
         ("trend", "f8"),
@@ -32,11 +36,11 @@ CORE = np.dtype(
     align=True,
 )
 # A value more than this factor away from its prediction would wreck multiplicative indices.
-WIDEST_RATIO = 10.0
+MAX_RATIO = 10.0
 
 
-class Gains(NamedTuple):
-    """The parameters of `CORE` as plain values, which a loop can keep in registers."""
+class SmoothingParameters(NamedTuple):
+    """The parameters in `CORE` as plain values, which a loop can keep in registers."""
 
     multiplicative: bool
     alpha: float
@@ -48,31 +52,59 @@ class Gains(NamedTuple):
 
 
 @kernel
-def combine(multiplicative: bool, base: float, short: float, long: float) -> float:
-    return base * short * long if multiplicative else base + short + long
+def with_seasons(multiplicative: bool, level: float, short: float, long: float) -> float:
+    """A level with its two seasonal indices applied."""
+    return level * short * long if multiplicative else level + short + long
 
 
 @kernel
 def smooth(
-    gains: Gains, level: float, trend: float, error: float, short: float, long: float, value: float
+    parameters: SmoothingParameters, level: float, trend: float, error: float, short: float, long: float, value: float
 ) -> tuple[float, float, float, float, float]:
-    """Take in one value, which may be missing. Return the level, trend, error and its two indices, as revised."""
-    trend *= gains.damping
-    base = level + trend
+    """One step of the equations. Return the level, the trend, the error and the step's two indices, as revised.
+
+    They are in error-correction form: each state moves by its parameter's share of what is still unexplained.
+    A missing value moves the states along their own forecast.
+    """
+    trend *= parameters.damping
+    predicted_level = level + trend
     if not math.isfinite(value):
-        return base, trend, gains.phi * error, short, long
-    error = value - combine(gains.multiplicative, base, short, long)
-    # The equations in error-correction form: what the new level leaves unexplained goes to the seasons.
-    if gains.multiplicative:
-        adjusted = value / (short * long)
-        level = base + gains.alpha * (adjusted - base)
-        rest = adjusted / level - 1
-        short, long = short * (1 + gains.gamma * rest), long * (1 + gains.delta * rest)
+        return predicted_level, trend, parameters.phi * error, short, long
+
+    error = value - with_seasons(parameters.multiplicative, predicted_level, short, long)
+    if parameters.multiplicative:
+        deseasonalised = value / (short * long)
+        level = predicted_level + parameters.alpha * (deseasonalised - predicted_level)
+        unexplained = deseasonalised / level - 1
+        short *= 1 + parameters.gamma * unexplained
+        long *= 1 + parameters.delta * unexplained
     else:
-        level = base + gains.alpha * error
-        rest = (1 - gains.alpha) * error
-        short, long = short + gains.gamma * rest, long + gains.delta * rest
-    return level, trend + gains.beta * (level - base), error, short, long
+        level = predicted_level + parameters.alpha * error
+        unexplained = (1 - parameters.alpha) * error
+        short += parameters.gamma * unexplained
+        long += parameters.delta * unexplained
+    trend += parameters.beta * (level - predicted_level)
+    return level, trend, error, short, long
+
+
+@borrowing
+@kernel
+def observe(core: State, short: Floats, long: Floats, step: int, value: float) -> None:
+    """Take in the value of one step. One that the multiplicative form cannot take turns the smoother additive."""
+    if not core.ready:
+        return
+    in_short = step % len(short)
+    in_long = step % len(long)
+    if core.multiplicative:
+        predicted = (core.level + core.damping * core.trend) * short[in_short] * long[in_long]
+        if predicted <= 0 or value < predicted / MAX_RATIO or value > predicted * MAX_RATIO:
+            _make_additive(core, short, long)
+    parameters = SmoothingParameters(
+        core.multiplicative, core.alpha, core.beta, core.gamma, core.delta, core.phi, core.damping
+    )
+    core.level, core.trend, core.error, short[in_short], long[in_long] = smooth(
+        parameters, core.level, core.trend, core.error, short[in_short], long[in_long], value
+    )
 
 
 @kernel
@@ -87,51 +119,39 @@ def _make_additive(core: State, short: Floats, long: Floats) -> None:
 
 @borrowing
 @kernel
-def observe(core: State, short: Floats, long: Floats, step: int, value: float) -> None:
-    """Take in the value of one step. One that the multiplicative form cannot take turns the smoother additive."""
-    if not core.ready:
-        return
-    i, j = step % len(short), step % len(long)
-    if core.multiplicative:
-        expected = (core.level + core.damping * core.trend) * short[i] * long[j]
-        if expected <= 0 or value < expected / WIDEST_RATIO or value > expected * WIDEST_RATIO:
-            _make_additive(core, short, long)
-    gains = Gains(core.multiplicative, core.alpha, core.beta, core.gamma, core.delta, core.phi, core.damping)
-    core.level, core.trend, core.error, short[i], long[j] = smooth(
-        gains, core.level, core.trend, core.error, short[i], long[j], value
-    )
-
-
-@borrowing
-@kernel
 def project(core: State, short: Floats, long: Floats, step: int, out: Floats) -> None:
     """Fill `out` with the forecasts from `step` on, or with NaN before the first fit."""
-    i, j = step % len(short), step % len(long)
-    base, trend, error = core.level if core.ready else np.nan, core.trend, core.error
+    in_short = step % len(short)
+    in_long = step % len(long)
+    level = core.level if core.ready else np.nan
+    trend, error = core.trend, core.error
     multiplicative, damping, phi = core.multiplicative, core.damping, core.phi
-    for k in range(len(out)):
+    for lead in range(len(out)):
         trend *= damping
-        base += trend
+        level += trend
         error *= phi
-        out[k] = combine(multiplicative, base, short[i], long[j]) + error
-        i = i + 1 if i + 1 < len(short) else 0
-        j = j + 1 if j + 1 < len(long) else 0
+        out[lead] = with_seasons(multiplicative, level, short[in_short], long[in_long]) + error
+        in_short = in_short + 1 if in_short + 1 < len(short) else 0
+        in_long = in_long + 1 if in_long + 1 < len(long) else 0
+
+
+# For calls from Python, which hands the `CORE` record over as an array of one.
 
 
 @borrowing
 @kernel
-def take(cores: Stored, short: Floats, long: Floats, step: int, value: float) -> None:
-    observe(cores[0], short, long, step, value)
+def observe_one(stored: Stored, short: Floats, long: Floats, step: int, value: float) -> None:
+    observe(stored[0], short, long, step, value)
 
 
 @borrowing
 @kernel
-def run(cores: Stored, short: Floats, long: Floats, first_step: int, values: Floats) -> None:
+def observe_all(stored: Stored, short: Floats, long: Floats, first_step: int, values: Floats) -> None:
     for t in range(len(values)):
-        observe(cores[0], short, long, first_step + t, values[t])
+        observe(stored[0], short, long, first_step + t, values[t])
 
 
 @borrowing
 @kernel
-def forecast(cores: Stored, short: Floats, long: Floats, step: int, out: Floats) -> None:
-    project(cores[0], short, long, step, out)
+def forecast(stored: Stored, short: Floats, long: Floats, step: int, out: Floats) -> None:
+    project(stored[0], short, long, step, out)

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from models.dshw import DSHW, Method, Smoother
-from models.dshw.estimation import Objective, seed
+from models.dshw import DSHW, Smoother, SmoothingMethod
+from models.dshw.estimation import SmoothingLoss, seed
 from models.timeline import HOURS_PER_WEEK
 from tests.models.driving import city, drive
 
@@ -61,7 +61,7 @@ def test_fit_recovers_the_form_and_parameters_of_a_simulation(form):
     """The seed's error biases the estimates, less so the longer the series is."""
     values = simulate(0.1, 0.2, 0.3, 0.6, form == "multiplicative", 64_000)
     smoother = Smoother.new(6, 24)
-    smoother.fit(values, 0, Method(form, horizons=(1,), loss="squared"))
+    smoother.fit(values, 0, SmoothingMethod(form, horizons=(1,), loss="squared"))
     assert smoother.core["multiplicative"][0] == (form == "multiplicative")
     assert_allclose(smoother.parameters, [0.1, 0, 0.2, 0.3, 0.6], atol=0.02)
 
@@ -71,7 +71,7 @@ def test_the_form_follows_whether_the_swing_grows_with_the_level(multiplicative)
     t = np.arange(8 * HOURS_PER_WEEK)
     level, swing = 100 + t / 5, np.sin(2 * np.pi * t / 24)
     smoother = Smoother.new(24, HOURS_PER_WEEK)
-    smoother.fit(level + swing * (0.3 * level if multiplicative else 30), 0, Method())
+    smoother.fit(level + swing * (0.3 * level if multiplicative else 30), 0, SmoothingMethod())
     assert smoother.core["multiplicative"][0] == multiplicative
 
 
@@ -90,7 +90,9 @@ def test_the_fit_scores_the_forecasts_that_would_have_been_issued(multiplicative
     for t in range(HOURS_PER_WEEK, len(values) - 29):
         forecasts.append(smoother.forecast(5 + t, 30)[-1])
         smoother.filter(values[t : t + 1], 5 + t)
-    objective = Objective(values, 5, HOURS_PER_WEEK, (24, HOURS_PER_WEEK), multiplicative, Method(horizons=(30,)))
+    objective = SmoothingLoss(
+        values, 5, HOURS_PER_WEEK, (24, HOURS_PER_WEEK), multiplicative, SmoothingMethod(horizons=(30,))
+    )
     assert objective(parameters) == pytest.approx(np.log(np.nansum(np.abs(values[HOURS_PER_WEEK + 29 :] - forecasts))))
 
 
@@ -99,7 +101,9 @@ def test_a_daily_series_with_other_periods(periods, days, yearly):
     t = np.arange(1000, 1000 + days + 14)
     truth = 100 - 15 * (t % 7 >= 5) + yearly * np.cos(2 * np.pi * t / 364)
     smoother = Smoother.new(*periods)
-    assert smoother.fit(truth[:days] + np.random.default_rng(0).normal(0, 0.3, days), 1000, Method(horizons=(1,)))
+    assert smoother.fit(
+        truth[:days] + np.random.default_rng(0).normal(0, 0.3, days), 1000, SmoothingMethod(horizons=(1,))
+    )
     assert_allclose(smoother.forecast(1000 + days, 14), truth[days:], atol=1.5)
 
 
@@ -113,7 +117,7 @@ def test_missing_hours_follow_the_forecast():
 def test_a_load_that_ratios_cannot_take_turns_the_form_additive(odd):
     loads = city(6 * HOURS_PER_WEEK)
     loads[4 * HOURS_PER_WEEK + 5] = odd
-    model = DSHW(method=Method("multiplicative"))
+    model = DSHW(method=SmoothingMethod("multiplicative"))
     timeline, _ = drive(model, loads[: 4 * HOURS_PER_WEEK], fit_at={4 * HOURS_PER_WEEK})
     assert model.state["core"]["multiplicative"][0]
     _, forecasts = drive(model, loads[4 * HOURS_PER_WEEK :], timeline=timeline)
@@ -145,7 +149,7 @@ def test_a_constant_is_forecast_as_itself_across_gaps(load):
 
 
 def test_the_published_form_has_no_correction_and_no_damping():
-    model = DSHW(method=Method.published())
+    model = DSHW(method=SmoothingMethod.published())
     drive(model, city(672), fit_at={672})
     core = model.state["core"][0]
     assert (core["multiplicative"], core["phi"], core["damping"]) == (False, 0, 1)
@@ -158,7 +162,7 @@ def test_the_state_fits_a_small_meter():
 @pytest.mark.parametrize("option", [{"form": "log"}, {"loss": "huber"}, {"horizons": (0,)}, {"damping": 1.1}])
 def test_bad_options_are_refused(option):
     with pytest.raises(ValueError, match=next(iter(option))):
-        Method(**option)
+        SmoothingMethod(**option)
 
 
 def test_periods_must_be_nested():
@@ -173,7 +177,7 @@ def test_taking_values_one_by_one_is_filtering_them():
         Smoother.new(24, HOURS_PER_WEEK),
     )
     for smoother in (singly, at_once):
-        smoother.fit(loads[: 3 * HOURS_PER_WEEK], 0, Method())
+        smoother.fit(loads[: 3 * HOURS_PER_WEEK], 0, SmoothingMethod())
     at_once.filter(loads[3 * HOURS_PER_WEEK :], 3 * HOURS_PER_WEEK)
     for step in range(3 * HOURS_PER_WEEK, len(loads)):
         singly.take(loads[step], step)
