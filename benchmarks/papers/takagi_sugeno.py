@@ -14,7 +14,7 @@ import numpy as np
 from models.arrays import Floats
 from models.takagi_sugeno import TakagiSugeno
 from models.takagi_sugeno.inputs import day_class
-from models.takagi_sugeno.state import CLASSES, CURVE_PREMISES, CURVE_RULES, LAGGED, PEAK_RULES
+from models.takagi_sugeno.state import CLASSES, CURVE_PREMISES, CURVE_RULE_COUNT, CURVE_RULES, PEAK_RULES
 from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, Timeline
 from stream_app.meter.calendar import calendar_of
 from stream_app.meter.clock import EPOCH_DATE
@@ -23,7 +23,7 @@ FIRST, LAST = ((dt.date(2017, month, day) - EPOCH_DATE).days for month, day in (
 HISTORY_HOURS = 106 * HOURS_PER_WEEK
 REFIT_DAYS = 28
 # The data has no wind or humidity.
-PEAK_RULES_SHOWN = PEAK_RULES[: LAGGED + 1]
+PEAK_RULES_SHOWN = PEAK_RULES[: CURVE_RULE_COUNT + 1]
 
 
 def _read(path: Path) -> tuple[Floats, Floats]:
@@ -40,10 +40,10 @@ def _read(path: Path) -> tuple[Floats, Floats]:
 
 def _curves(model: TakagiSugeno, timeline: Timeline) -> Floats:
     """Today by each rule alone, then by all."""
-    curves, alone = np.empty((LAGGED + 1, HOURS_PER_DAY)), TakagiSugeno()
-    for rule in range(LAGGED):
+    curves, alone = np.empty((CURVE_RULE_COUNT + 1, HOURS_PER_DAY)), TakagiSugeno()
+    for rule in range(CURVE_RULE_COUNT):
         alone.state[:] = model.state
-        alone.state["curve_premises"][0, :, np.arange(LAGGED) != rule, CURVE_PREMISES] = 0
+        alone.state["curve_premises"][0, :, np.arange(CURVE_RULE_COUNT) != rule, CURVE_PREMISES] = 0
         alone.forecast(timeline, curves[rule])
     model.forecast(timeline, curves[-1])
     return curves

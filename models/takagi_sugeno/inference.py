@@ -1,4 +1,8 @@
-"""From the rules to the coming days' curves and tomorrow's peak."""
+"""A forecast: from the rules and their inputs to the coming days' curves and tomorrow's peak.
+
+The paper forecasts tomorrow at midnight. At any other hour, today's curve is forecast first and corrected by the
+readings so far. It is then the day before for tomorrow, and tomorrow is for the day after.
+"""
 
 import math
 
@@ -6,44 +10,146 @@ import numpy as np
 
 from models.arrays import Floats, State, Stored
 from models.jit.kernel import borrowing, kernel, vector_kernel
-from models.takagi_sugeno.inputs import BASE, INPUT, PREMISE, Past, curve_inputs, day_class, peak_inputs, read_day
-from models.takagi_sugeno.premises import weigh
-from models.takagi_sugeno.state import CURVE_PREMISES, GAIN_STEP, HIGHEST, LAGGED, LOWEST, MEAN, RULES
+from models.takagi_sugeno.inputs import (
+    BASE,
+    CURVE_INPUTS_SHAPE,
+    INPUT,
+    NO_DAY,
+    PEAK_INPUTS_SHAPE,
+    PREMISE,
+    SPARE_ROW,
+    PastFields,
+    PastLoads,
+    curve_inputs,
+    day_class,
+    peak_inputs,
+    read_day,
+)
+from models.takagi_sugeno.premises import rule_weights
+from models.takagi_sugeno.state import (
+    CURVE_PREMISES,
+    CURVE_RULE_COUNT,
+    DAY_BEFORE,
+    GAIN_STEP,
+    HIGHEST,
+    LOWEST,
+    MEAN,
+    PEAK_RULE_COUNT,
+)
 from models.timeline import HOURS_PER_DAY, Holidays
 
-# The horizon reaches into the day after tomorrow.
-DAYS = 3
-# The rows of a report: each rule's weight in each day's curve, its weight in the peak, and its own peak.
-PEAK_WEIGHTS, PEAK_OUTPUTS = DAYS, DAYS + 1
-REPORT_SHAPE = DAYS + 2, RULES
+# Today, tomorrow and the day after. The window of a year ago serves no more.
+MOST_DAYS = 3
+
+
+@kernel
+def forecast_loads(stored: Stored, fields: PastFields, holidays: Holidays, out: Floats) -> None:
+    """Fill `out` with the loads of the coming hours."""
+    past = PastLoads(*fields)
+    hours_today = past.end % HOURS_PER_DAY
+    day_count = (hours_today + len(out) - 1) // HOURS_PER_DAY + 1
+    if day_count > MOST_DAYS:
+        raise ValueError("the rules forecast no further than the day after tomorrow")
+    curves = np.empty(day_count * HOURS_PER_DAY)
+    weights = np.empty((day_count, CURVE_RULE_COUNT))
+    z = np.empty((CURVE_RULE_COUNT, CURVE_PREMISES))
+    _forecast_days(stored[0], past, holidays, curves, weights, z)
+    for lead in range(len(out)):
+        out[lead] = past.unit * curves[hours_today + lead]
+
+
+@kernel
+def forecast_peak(
+    stored: Stored,
+    fields: PastFields,
+    temperatures: Floats,
+    holidays: Holidays,
+    curve_weights: Floats,
+    peak_weights: Floats,
+    rule_peaks: Floats,
+) -> float:
+    """Tomorrow's peak, or the top of its curve if no rule of the peak has an input.
+
+    The last three arrays are filled with the workings: θ for today's and tomorrow's curve, θ for the peak, and each
+    rule's own scaled peak.
+    """
+    state = stored[0]
+    past = PastLoads(*fields)
+    today = past.end // HOURS_PER_DAY
+    curves = np.empty(2 * HOURS_PER_DAY)
+    z = np.empty((CURVE_RULE_COUNT, CURVE_PREMISES))
+    eve, floor, ceiling = _forecast_days(state, past, holidays, curves, curve_weights, z)
+
+    inputs = np.empty(PEAK_INPUTS_SHAPE)
+    peak_inputs(state, temperatures, today, today + 1, eve, z, inputs)
+    peak = _mix_peaks(state, day_class(holidays, today + 1, state.published), inputs, peak_weights, rule_peaks)
+    if not math.isfinite(peak):
+        peak = -np.inf
+        for hour in range(HOURS_PER_DAY, 2 * HOURS_PER_DAY):
+            peak = max(peak, curves[hour])
+    return past.unit * min(max(peak, floor), ceiling)
+
+
+@kernel
+def _forecast_days(
+    state: State, past: PastLoads, holidays: Holidays, curves: Floats, weights: Floats, z: Floats
+) -> tuple[int, float, float]:
+    """Fill `curves` with the scaled loads of the days from today on, and a row of `weights` with each day's θ.
+
+    `z` is left with the last day's premise variables. Returns that day's eve, and the limits that were kept to.
+    """
+    today = past.end // HOURS_PER_DAY
+    x = np.empty(CURVE_INPUTS_SHAPE)
+    weighted_x = np.empty(CURVE_RULE_COUNT * HOURS_PER_DAY)
+    eve, floor, ceiling = NO_DAY, np.nan, np.nan
+    for ahead in range(len(weights)):
+        curve = curves[ahead * HOURS_PER_DAY : (ahead + 1) * HOURS_PER_DAY]
+        class_index = day_class(holidays, today + ahead, state.published)
+        eve = curve_inputs(past, curves, holidays, today + ahead, state.published, x, z)
+        has_rules = rule_weights(state.curve_premises[class_index], z, weights[ahead])
+        for hour in range(HOURS_PER_DAY):
+            curve[hour] = 0.0 if has_rules else state.usual[hour]
+        _mix_curves(state, class_index, x, weights[ahead], weighted_x, curve)
+        if ahead == 0:
+            readings = x[SPARE_ROW]
+            read_day(past, today, readings)
+            _correct_by_readings(state, readings, curve)
+            floor, ceiling = _limits(state, readings, z)
+        for hour in range(HOURS_PER_DAY):
+            curve[hour] = min(max(curve[hour], floor), ceiling)
+    return eve, floor, ceiling
 
 
 @borrowing
 @vector_kernel
-def _combine(state: State, index: int, x: Floats, weights: Floats, weighted: Floats, curve: Floats) -> None:
-    """Add Σ θ (A x + B) to `curve`. `weighted` is room for every rule's θ x, so that an hour is one long product."""
-    matrices, intercepts, steps = state.matrices[index], state.intercepts[index], state.steps[index]
-    for rule in range(LAGGED):
+def _mix_curves(state: State, class_index: int, x: Floats, weights: Floats, weighted_x: Floats, curve: Floats) -> None:
+    """Add Σ θ (A x + B) to `curve`. `weighted_x` is room for every rule's θ x, so that an hour is one long product."""
+    matrices = state.matrices[class_index]
+    steps = state.steps[class_index]
+    intercepts = state.intercepts[class_index]
+    for rule in range(CURVE_RULE_COUNT):
         weight = weights[rule]
         for hour in range(len(curve)):
-            weighted[rule * HOURS_PER_DAY + hour] = weight * steps[rule] * x[rule, hour] if weight > 0 else 0.0
+            weighted_x[rule * HOURS_PER_DAY + hour] = weight * steps[rule] * x[rule, hour] if weight > 0 else 0.0
             curve[hour] += weight * intercepts[rule, hour]
     for hour in range(HOURS_PER_DAY):
-        row, total = matrices[hour], 0.0
-        for source in range(len(weighted)):
-            total += np.int32(row[source]) * weighted[source]
+        row = matrices[hour]
+        total = 0.0
+        for column in range(len(weighted_x)):
+            total += np.int32(row[column]) * weighted_x[column]
         curve[hour] += total
 
 
 @borrowing
 @kernel
-def _complete(state: State, readings: Floats, curve: Floats) -> None:
+def _correct_by_readings(state: State, readings: Floats, curve: Floats) -> None:
     """Put today's readings into its curve, and carry each one's surprise over to the later hours."""
     gains = state.gains
     for hour in range(HOURS_PER_DAY):
         surprise = readings[hour] - curve[hour]
         if math.isfinite(surprise):
-            row, step = gains[hour], GAIN_STEP * surprise
+            row = gains[hour]
+            step = GAIN_STEP * surprise
             for later in range(hour, HOURS_PER_DAY):
                 curve[later] += step * row[later]
 
@@ -55,77 +161,30 @@ def _limits(state: State, readings: Floats, z: Floats) -> tuple[float, float]:
     low, high = float(state.lowest), float(state.highest)
     for hour in range(HOURS_PER_DAY):
         if math.isfinite(readings[hour]):
-            low, high = min(low, readings[hour]), max(high, readings[hour])
-    if math.isfinite(z[0, MEAN]):
-        low, high = min(low, z[0, LOWEST]), max(high, z[0, HIGHEST])
+            low = min(low, readings[hour])
+            high = max(high, readings[hour])
+    if math.isfinite(z[DAY_BEFORE, MEAN]):
+        low = min(low, z[DAY_BEFORE, LOWEST])
+        high = max(high, z[DAY_BEFORE, HIGHEST])
     margin = max(high - low, max(high, -low))
     return 0.0 if low >= 0 else low - margin, high + margin
 
 
 @kernel
-def _peak(state: State, index: int, inputs: Floats, report: Floats) -> float:
-    z, lines, peak = np.empty((RULES, 1)), state.peak_lines[index], 0.0
-    for rule in range(RULES):
+def _mix_peaks(state: State, class_index: int, inputs: Floats, weights: Floats, rule_peaks: Floats) -> float:
+    """Σ θ (base + slope × input + intercept), or NaN without a rule. Its terms go to the last two arrays."""
+    premises = state.peak_premises[class_index]
+    lines = state.peak_lines[class_index]
+    z = np.empty((PEAK_RULE_COUNT, 1))
+    for rule in range(PEAK_RULE_COUNT):
         z[rule, 0] = inputs[PREMISE, rule]
-    has_rules = weigh(state.peak_premises[index], z, report[PEAK_WEIGHTS])
-    for rule in range(RULES):
-        report[PEAK_OUTPUTS, rule] = np.nan
-        if state.peak_premises[index, rule, 1] > 0 and math.isfinite(z[rule, 0]):
-            report[PEAK_OUTPUTS, rule] = inputs[BASE, rule] + lines[rule, 0] * inputs[INPUT, rule] + lines[rule, 1]
-            peak += report[PEAK_WEIGHTS, rule] * report[PEAK_OUTPUTS, rule]
+    has_rules = rule_weights(premises, z, weights)
+    peak = 0.0
+    for rule in range(PEAK_RULE_COUNT):
+        rule_peaks[rule] = np.nan
+        width = premises[rule, 1]
+        if width > 0 and math.isfinite(z[rule, 0]):
+            slope, intercept = lines[rule, 0], lines[rule, 1]
+            rule_peaks[rule] = inputs[BASE, rule] + slope * inputs[INPUT, rule] + intercept
+            peak += weights[rule] * rule_peaks[rule]
     return peak if has_rules else np.nan
-
-
-@kernel
-def infer(
-    stored: Stored,
-    recent: Floats,
-    year_ago: Floats,
-    year_ago_day: int,
-    first_day: int,
-    end: int,
-    unit: float,
-    temperatures: Floats,
-    holidays: Holidays,
-    out: Floats,
-    report: Floats,
-) -> float:
-    """Fill `out` with the loads from hour `end` on. Returns tomorrow's peak, or NaN if `temperatures` is empty."""
-    state, past, today, now = (
-        stored[0],
-        Past(recent, year_ago, year_ago_day, first_day, end, unit),
-        end // HOURS_PER_DAY,
-        end % HOURS_PER_DAY,
-    )
-    ahead, x, z = (
-        np.empty(DAYS * HOURS_PER_DAY),
-        np.empty((LAGGED + 1, HOURS_PER_DAY)),
-        np.empty((LAGGED, CURVE_PREMISES)),
-    )
-    weighted, low, high, peak = np.empty(LAGGED * HOURS_PER_DAY), np.nan, np.nan, np.nan
-    for k in range(max((now + len(out) - 1) // HOURS_PER_DAY + 1, 2)):
-        index, curve = (
-            day_class(holidays, today + k, state.published),
-            ahead[k * HOURS_PER_DAY : (k + 1) * HOURS_PER_DAY],
-        )
-        latest = curve_inputs(past, ahead, holidays, today + k, state.published, x, z)
-        has_rules = weigh(state.curve_premises[index], z, report[k, :LAGGED])
-        for hour in range(HOURS_PER_DAY):
-            curve[hour] = 0.0 if has_rules else state.usual[hour]
-        _combine(state, index, x, report[k], weighted, curve)
-        if k == 0:
-            read_day(past, today, x[LAGGED])
-            _complete(state, x[LAGGED], curve)
-            low, high = _limits(state, x[LAGGED], z)
-        top = -np.inf
-        for hour in range(HOURS_PER_DAY):
-            curve[hour] = min(max(curve[hour], low), high)
-            top = max(top, curve[hour])
-        if k == 1 and len(temperatures):
-            inputs = np.empty((3, RULES))
-            peak_inputs(state, temperatures, today, today + 1, latest, z, inputs)
-            peak = _peak(state, index, inputs, report)
-            peak = min(max(peak, low), high) if math.isfinite(peak) else top
-    for k in range(len(out)):
-        out[k] = unit * ahead[now + k]
-    return unit * peak

@@ -1,10 +1,4 @@
-"""The predictor of Kim, Park, Jang, Jung and Joo: linear rules, mixed by Gaussian memberships.
-
-    day = Σ θ_i(z_i) (A_i x_i + B_i)
-
-For the curve, x_i is the day before, a week before and a year before. The peak has those three rules, and one each for
-temperature, wind and humidity. Each of four day classes has its own rules.
-"""
+"""The Takagi-Sugeno predictor as a model of a meter's timeline."""
 
 import math
 from typing import Any
@@ -14,15 +8,19 @@ import numpy as np
 from models.arrays import Floats
 from models.base import Model
 from models.pages import Pages
-from models.takagi_sugeno.inference import PEAK_OUTPUTS, PEAK_WEIGHTS, REPORT_SHAPE, infer
-from models.takagi_sugeno.inputs import LEAST_HOURS, day_class, examples, past_of, year_ago_hours
+from models.takagi_sugeno.inference import forecast_loads, forecast_peak
+from models.takagi_sugeno.inputs import (
+    LEAST_HOURS,
+    day_class,
+    past_for_forecast,
+    record_wind_and_humidity,
+    training_days,
+    year_ago_window,
+)
 from models.takagi_sugeno.learning import learn
-from models.takagi_sugeno.state import AIR_DAYS, AIR_STEPS, CLASSES, CURVE_RULES, LAGGED, LAYOUT, PEAK_RULES
+from models.takagi_sugeno.state import CLASSES, CURVE_RULE_COUNT, CURVE_RULES, LAYOUT, PEAK_RULE_COUNT, PEAK_RULES
 from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, Timeline
 
-# A day for which fewer hours of an input are expected has no mean.
-LEAST_EXPECTED_HOURS = 12
-NOTHING: Floats = np.empty(0)
 NO_TEMPERATURES: Floats = np.full(HOURS_PER_DAY + HORIZON, np.nan)
 
 
@@ -54,6 +52,8 @@ class TakagiSugeno(Model):
 
     name = "takagi-sugeno"
     layout = LAYOUT
+    # From 23:00 that is to the day after tomorrow, the last that the rules forecast.
+    reach_hours = HORIZON
     input_names = ("temperature", "wind", "humidity")
 
     def __init__(self, published: bool = False, refit_hours: int = 4 * HOURS_PER_WEEK, renewal: float = 0.125) -> None:
@@ -64,92 +64,96 @@ class TakagiSugeno(Model):
         if not 0 <= renewal <= 1:
             raise ValueError(f"renewal must be from 0 to 1, not {renewal!r}")
         super().__init__()
-        self.published, self.refit_hours, self.renewal = published, refit_hours, renewal
-        self._unit, self._air, self._air_day = self.state["unit"], self.state["air"][0], self.state["air_day"]
-        self._report: Floats = np.zeros(REPORT_SHAPE)
+        self.published = published
+        self.refit_hours = refit_hours
+        self.renewal = renewal
+        # Views of the state, made once.
+        self._unit = self.state["unit"]
+        self._air, self._air_day = self.state["air"][0], self.state["air_day"]
+        # The workings of the last call of `peak`, for `details`.
+        self._curve_weights: Floats = np.zeros((2, CURVE_RULE_COUNT))
+        self._peak_weights: Floats = np.zeros(PEAK_RULE_COUNT)
+        self._rule_peaks: Floats = np.zeros(PEAK_RULE_COUNT)
 
     def update(self, timeline: Timeline) -> None:
         """Note the mean wind and humidity that are expected tomorrow. The rules are learned on such forecasts."""
-        if "wind" not in timeline.inputs and "humidity" not in timeline.inputs:
-            return
-        tomorrow, last = timeline.hour // HOURS_PER_DAY + 1, self._air_day.item()
-        wind, humidity = _tomorrows_mean(timeline, "wind"), _tomorrows_mean(timeline, "humidity")
-        if math.isfinite(wind) or math.isfinite(humidity):
-            for day in range(max(last, tomorrow - AIR_DAYS) + 1, tomorrow):
-                self._air[day % AIR_DAYS] = 0
-            self._air[tomorrow % AIR_DAYS] = _coded(wind, AIR_STEPS[0]), _coded(humidity, AIR_STEPS[1])
-            self._air_day[0] = tomorrow
+        if "wind" in timeline.inputs or "humidity" in timeline.inputs:
+            record_wind_and_humidity(self._air, self._air_day, timeline)
 
     def forecast(self, timeline: Timeline, out: Floats) -> None:
-        if self._unit.item():
-            self._infer(timeline, NOTHING, out)
+        if unit := self._unit.item():
+            forecast_loads(self.state, past_for_forecast(timeline, unit), timeline.holidays, out)
         else:
             out[:] = np.nan
 
     def peak(self, timeline: Timeline) -> float:
-        if not self._unit.item():
+        unit = self._unit.item()
+        if not unit:
             return math.nan
-        has_weather = math.isfinite(timeline.expected_temperature.item(0))
-        temperatures = (
-            timeline.temperature_span(HOURS_PER_WEEK + timeline.hour % HOURS_PER_DAY)
-            if has_weather
-            else NO_TEMPERATURES
+        if math.isfinite(timeline.expected_temperature.item(0)):
+            temperatures = timeline.temperature_span(HOURS_PER_WEEK + timeline.hour % HOURS_PER_DAY)
+        else:
+            temperatures = NO_TEMPERATURES
+        return forecast_peak(
+            self.state,
+            past_for_forecast(timeline, unit),
+            temperatures,
+            timeline.holidays,
+            self._curve_weights,
+            self._peak_weights,
+            self._rule_peaks,
         )
-        return self._infer(timeline, temperatures, NOTHING)
 
     def fit(self, timeline: Timeline) -> None:
         self.update(timeline)
-        state = self.state[0]
-        is_recent = 0 <= timeline.hour - state["fitted_at"] < self.renewal * timeline.length
-        if is_recent and state["level"] == timeline.level and state["published"] == self.published:
+        if self._is_fit_current(timeline):
             return
-        loads = timeline.padded_loads(
-            (timeline.length // HOURS_PER_DAY + 1) * HOURS_PER_DAY + timeline.hour % HOURS_PER_DAY
-        )
+        past_days = timeline.length // HOURS_PER_DAY + 1
+        loads = timeline.padded_loads(past_days * HOURS_PER_DAY + timeline.hour % HOURS_PER_DAY)
         is_read = np.isfinite(loads)
-        if is_read[: len(loads) // HOURS_PER_DAY * HOURS_PER_DAY].reshape(-1, HOURS_PER_DAY).sum(1).max() < LEAST_HOURS:
+        readings_by_day = is_read[: past_days * HOURS_PER_DAY].reshape(past_days, HOURS_PER_DAY).sum(axis=1)
+        if readings_by_day.max() < LEAST_HOURS:
             return
+
+        state = self.state[0]
         loads = loads[is_read]
         unit = float(np.abs(loads).mean()) or 1.0
-        state["unit"], state["lowest"], state["highest"] = unit / timeline.level, loads.min() / unit, loads.max() / unit
-        state["fitted_at"], state["level"], state["published"] = timeline.hour, timeline.level, self.published
-        learn(state, examples(self.state, timeline))
+        state["unit"] = unit / timeline.level
+        state["lowest"] = loads.min() / unit
+        state["highest"] = loads.max() / unit
+        state["fitted_at"] = timeline.hour
+        state["level"] = timeline.level
+        state["published"] = self.published
+        learn(state, training_days(self.state, timeline))
 
     def details(self, timeline: Timeline) -> dict[str, Any]:
         """The day class and the rules' weights for today's curve, and for tomorrow's curve and peak."""
-        if math.isnan(peak := self.peak(timeline)):
+        peak = self.peak(timeline)
+        if math.isnan(peak):
             return {"ready": False}
-        published, report = bool(self.state["published"][0]), self._report.tolist()
-        today, tomorrow = (
-            {
-                "day_class": CLASSES[day_class(timeline.holidays, timeline.hour // HOURS_PER_DAY + k, published)],
-                "curve_weights": dict(zip(CURVE_RULES, report[k][:LAGGED], strict=True)),
+        published = bool(self.state["published"][0])
+
+        def curve_details(ahead: int) -> dict[str, Any]:
+            day = timeline.hour // HOURS_PER_DAY + ahead
+            return {
+                "day_class": CLASSES[day_class(timeline.holidays, day, published)],
+                "curve_weights": dict(zip(CURVE_RULES, self._curve_weights[ahead].tolist(), strict=True)),
             }
-            for k in range(2)
-        )
-        by_rule = zip(PEAK_RULES, (self._report[PEAK_OUTPUTS] * self._unit * timeline.level).tolist(), strict=True)
-        peaks = {
+
+        rule_peaks = zip(PEAK_RULES, (self._rule_peaks * self._unit * timeline.level).tolist(), strict=True)
+        tomorrow = curve_details(1) | {
             "peak": peak,
-            "peak_weights": dict(zip(PEAK_RULES, report[PEAK_WEIGHTS], strict=True)),
-            "peak_by_rule": {rule: value if math.isfinite(value) else None for rule, value in by_rule},
+            "peak_weights": dict(zip(PEAK_RULES, self._peak_weights.tolist(), strict=True)),
+            "peak_by_rule": {rule: value if math.isfinite(value) else None for rule, value in rule_peaks},
         }
-        return {"ready": True, "published": published, "today": today, "tomorrow": tomorrow | peaks}
+        return {"ready": True, "published": published, "today": curve_details(0), "tomorrow": tomorrow}
 
     def pages_for_next_hour(self, timeline: Timeline) -> list[tuple[Pages, int]]:
-        first, stop = year_ago_hours(timeline.holidays, (timeline.hour + 1) // HOURS_PER_DAY)
+        first, stop = year_ago_window(timeline.holidays, (timeline.hour + 1) // HOURS_PER_DAY)
         return timeline.pages_between(first, stop)
 
-    def _infer(self, timeline: Timeline, temperatures: Floats, out: Floats) -> float:
-        return infer(
-            self.state, *past_of(timeline, self._unit.item()), temperatures, timeline.holidays, out, self._report
-        )
-
-
-def _tomorrows_mean(timeline: Timeline, name: str) -> float:
-    expected = timeline.input(name).expected[HOURS_PER_DAY - timeline.hour % HOURS_PER_DAY :][:HOURS_PER_DAY]
-    known = expected[np.isfinite(expected)]
-    return float(known.sum()) / len(known) if len(known) >= LEAST_EXPECTED_HOURS else math.nan
-
-
-def _coded(value: float, step: float) -> int:
-    return min(max(1 + round(value / step), 1), 255) if math.isfinite(value) else 0
+    def _is_fit_current(self, timeline: Timeline) -> bool:
+        """Whether little of the history is new since the last fit, and neither the level nor the form has changed."""
+        state = self.state[0]
+        is_recent = 0 <= timeline.hour - state["fitted_at"] < self.renewal * timeline.length
+        return bool(is_recent and state["level"] == timeline.level and state["published"] == self.published)

@@ -1,16 +1,28 @@
 """The Takagi-Sugeno predictor on a timeline and in a meter."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pytest
 
+from models.input_series import Known
+from models.pages import FetchError
 from models.registry import MODELS
+from models.series import RECENT_HOURS
 from models.takagi_sugeno import TakagiSugeno
-from models.takagi_sugeno.inputs import examples
+from models.takagi_sugeno.inputs import (
+    RECENT_DAYS,
+    PastLoads,
+    past_for_forecast,
+    read_day,
+    training_days,
+    year_ago_window,
+)
 from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, NO_HOLIDAYS, Timeline
 from stream_app.config.meter import MeterSettings
 from stream_app.messages.weather import WeatherHour, WeatherIssue
+from stream_app.meter.calendar import calendar_of
 from stream_app.meter.clock import SECONDS_PER_HOUR, instant
 from stream_app.meter.meter import Meter
 from stream_app.meter.station import Station
@@ -57,7 +69,7 @@ def test_a_holiday_that_moves_is_read_from_its_own_day_last_year():
     loads = city(454 * HOURS_PER_DAY, noise=0.002)
     loads[100 * HOURS_PER_DAY + 8 : 100 * HOURS_PER_DAY + 16] -= 40
     model, timeline = fitted(loads[:-HOURS_PER_DAY], holidays)
-    rows = examples(
+    rows = training_days(
         model.state, drive(model, np.append(loads[-HOURS_PER_DAY:], np.ones(HOURS_PER_DAY)), timeline=timeline)[0]
     )
     assert (
@@ -120,6 +132,83 @@ def test_a_refit_waits_until_enough_of_the_history_is_new():
     assert model.state.tobytes() == before
     drive(model, loads[9 * HOURS_PER_WEEK :], fit_at=[HOURS_PER_WEEK], timeline=timeline)
     assert model.state.tobytes() != before
+
+
+def test_refuses_to_forecast_past_the_day_after_tomorrow():
+    model, timeline = fitted(city(3 * HOURS_PER_WEEK))
+    with pytest.raises(ValueError, match="day after tomorrow"):
+        model.forecast(timeline, np.empty(3 * HOURS_PER_DAY + 1))
+
+
+def append_with_weather(timeline, load):
+    hours = timeline.hour + np.arange(1 + HORIZON)
+    weather = {
+        "temperature": 15 + 9 * np.sin(hours / 70),
+        "wind": 5 + np.sin(hours / 50),
+        "humidity": 60.0 + hours % 31,
+    }
+    timeline.append(load, inputs={name: Known(values[0], values[1:]) for name, values in weather.items()})
+
+
+def withhold_pages(timeline, original, given):
+    """Leave the timeline as a worker opens it, with nonsense in its pages. Only those `given` can be fetched."""
+
+    def source(pages, rows, numbers):
+        if withheld := [number for number in numbers if (pages, number) not in given]:
+            raise LookupError(f"pages {withheld} were not declared")
+        return [rows[number].tobytes() for number in numbers]
+
+    def all_pages(of):
+        return [of.loads_as_read.pages, of.verdicts.pages, *(series.history.pages for series in of.inputs.values())]
+
+    for pages, whole in zip(all_pages(timeline), all_pages(original), strict=True):
+        for number in range(len(pages)):
+            pages.replace(number, 99)
+        pages.attach(range(len(pages)), partial(source, pages, whole.all()))
+    timeline.resume_at(timeline.hour)
+
+
+@pytest.mark.parametrize("published", [False, True])
+def test_an_hour_reads_only_the_recent_weeks_and_the_pages_that_it_declares(published):
+    # Over Korea's autumn holidays, which move. Gaps of up to three weeks make the rules search as far as they may.
+    days, start = 690, 600 * HOURS_PER_DAY
+    loads = city(days * HOURS_PER_DAY).reshape(days, HOURS_PER_DAY)
+    for first, stop in ((225, 246), (268, 281), (610, 631), (660, 668)):
+        loads[first:stop, 8:] = np.nan
+    whole, paged = (Timeline(MONDAY, 106 * HOURS_PER_WEEK, calendar_of("KR").codes) for _ in range(2))
+    model, twin, year_before_weights = TakagiSugeno(published), TakagiSugeno(published), []
+    for hour, load in enumerate(loads.ravel().tolist()):
+        is_checked = hour > start and hour % HOURS_PER_DAY in (11, 22, 23)
+        declared = twin.pages_for_next_hour(paged) if is_checked else []
+        for each, timeline in ((model, whole), (twin, paged)):
+            append_with_weather(timeline, load)
+            if is_checked and each is twin:
+                withhold_pages(paged, whole, declared)
+            (each.fit if hour == start else each.update)(timeline)
+        if is_checked:
+            np.testing.assert_array_equal(forecast(twin, paged), forecast(model, whole))
+            assert twin.details(paged) == model.details(whole)
+            assert len(declared) <= 8
+            year_before_weights.append(model.details(whole)["today"]["curve_weights"]["year-before"])
+    assert np.count_nonzero(year_before_weights) > len(year_before_weights) / 2
+
+    withhold_pages(paged, whole, given=[])
+    with pytest.raises(FetchError):
+        forecast(twin, paged)
+
+
+def test_a_day_outside_the_two_windows_is_an_error_and_not_zeros():
+    _, timeline = fitted(city(60 * HOURS_PER_WEEK + 23))
+    past, today = PastLoads(*past_for_forecast(timeline, 1.0)), timeline.hour // HOURS_PER_DAY
+    assert len(past.recent) <= RECENT_HOURS
+    first, stop = (hour // HOURS_PER_DAY for hour in year_ago_window(timeline.holidays, today))
+    out = np.empty(HOURS_PER_DAY)
+    for day in (first, stop - 1, today - RECENT_DAYS):
+        read_day(past, day, out)
+        np.testing.assert_array_equal(out, timeline.loads_between(day * HOURS_PER_DAY, (day + 1) * HOURS_PER_DAY))
+    for day in (first - 1, stop, today - RECENT_DAYS - 1):
+        with pytest.raises(IndexError, match="not taken from the timeline"):
+            read_day(past, day, out)
 
 
 @pytest.mark.parametrize("options", [{"published": "no"}, {"refit_hours": 0}, {"renewal": 2}])

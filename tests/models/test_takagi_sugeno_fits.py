@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from models.takagi_sugeno.consequents import BOUND_PENALTY, OFFSET_DAYS, Linear, fit_bound, ridge
-from models.takagi_sugeno.learning import gains, packed
-from models.takagi_sugeno.premises import cost, train
+from models.takagi_sugeno.consequents import MINIMAX_PENALTY, OFFSET_DAYS, Consequent, fit_minimax, ridge
+from models.takagi_sugeno.learning import quantise, surprise_gains
+from models.takagi_sugeno.premises import cost, train_premises
 
 
 @pytest.mark.parametrize("bend", [0.0, 10.0])
@@ -32,7 +32,7 @@ def test_the_cost_is_that_of_gaussian_rules_and_its_gradient_matches_finite_diff
 def test_descent_finds_where_each_rule_is_right(published):
     premise = np.linspace(10, 30, 200)
     errors = np.stack([premise > 20, premise <= 20], 1)[:, :, None].astype(float)
-    _, weights = train(np.repeat(premise[:, None, None], 2, 1), errors, np.ones(200), published)
+    _, weights = train_premises(np.repeat(premise[:, None, None], 2, 1), errors, np.ones(200), published)
     assert weights[premise < 15, 0].min() > 0.8
     assert weights[premise > 25, 1].min() > 0.8
 
@@ -41,7 +41,7 @@ def test_the_bound_is_as_low_as_a_general_solver_gets_it():
     rng = np.random.default_rng(1)
     x = rng.normal(size=(25, 2))
     y = x @ [[1.0, 0.3], [-0.5, 2.0]] + 4 + rng.normal(size=(25, 2))
-    penalty = BOUND_PENALTY * x.var(0).mean() / len(x)
+    penalty = MINIMAX_PENALTY * x.var(0).mean() / len(x)
 
     def squares(matrix, intercept):
         return ((y - x @ matrix.T - intercept) ** 2).sum(1)
@@ -52,7 +52,7 @@ def test_the_bound_is_as_low_as_a_general_solver_gets_it():
         constraints={"type": "ineq", "fun": lambda p: p[6] - squares(p[:4].reshape(2, 2), p[4:6])},
         method="SLSQP",
     )
-    fit = fit_bound(x, y)
+    fit = fit_minimax(x, y)
     reached = squares(fit.matrix, fit.intercept).max() + penalty * (fit.matrix**2).sum()
     assert reached == pytest.approx(solved.fun, rel=5e-3)
 
@@ -75,9 +75,9 @@ def test_ridge_chooses_its_penalty_as_refitting_without_each_day_would():
 
 def test_a_matrix_kept_in_bytes_forecasts_nearly_the_same():
     rng = np.random.default_rng(3)
-    fit = Linear(np.eye(24) + rng.normal(0, 0.2, (24, 24)), rng.normal(size=24), np.empty(0))
+    fit = Consequent(np.eye(24) + rng.normal(0, 0.2, (24, 24)), rng.normal(size=24), np.empty(0))
     day = 1.2 + 0.1 * np.sin(np.arange(24) / 4)
-    codes, step, intercept = packed(fit, np.ones(24))
+    codes, step, intercept = quantise(fit, np.ones(24))
     np.testing.assert_allclose(
         step * codes.astype(np.int8) @ day + intercept, fit.matrix @ day + fit.intercept, 0, 2e-3
     )
@@ -86,4 +86,4 @@ def test_a_matrix_kept_in_bytes_forecasts_nearly_the_same():
 def test_surprises_carry_over_as_in_the_autoregression_that_made_them():
     shocks = np.random.default_rng(4).normal(size=(4000, 24))
     carried = np.triu(0.7 ** (np.arange(24) - np.arange(24)[:, None]))
-    np.testing.assert_allclose(gains(shocks @ carried), carried, atol=0.1)
+    np.testing.assert_allclose(surprise_gains(shocks @ carried), carried, atol=0.1)
