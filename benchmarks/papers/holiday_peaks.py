@@ -8,23 +8,24 @@ from pathlib import Path
 import numpy as np
 
 from models.arrays import Floats
-from models.days import weekday
+from models.days import FRIDAY, MONDAY, SATURDAY, SUNDAY, TUESDAY, weekday
 from models.ensemble.peak import Peak
-from models.holiday_peaks import Ledger, Method
-from models.holiday_peaks.ledger import is_covered
+from models.holiday_peaks import HolidayMethod, HolidayRecords
+from models.holiday_peaks.records import is_covered
 from models.timeline import HOURS_PER_DAY, Holidays
 from stream_app.config.meter import MeterSettings, SpecialDay
 from stream_app.meter.calendar import calendar_of
 from stream_app.meter.clock import EPOCH_DATE
 from stream_app.meter.meter import Meter
 
+# The most MAPE, in percent.
 GUARDED_TARGET = 3.4
 STREAM_TARGET = 3.0
 # The paper's holidays with a fixed date that are still kept. Labour Day is not in the public calendar of these years.
 FIXED_DATES = ((1, 1), (3, 1), (5, 1), (5, 5), (6, 6), (8, 15), (10, 3), (12, 25))
 LABOUR_DAY = SpecialDay("Labour Day", dt.date(2006, 5, 1), yearly=True)
 BESIDE_CHUSEOK = (dt.date(2012, 10, 3), dt.date(2017, 10, 3))
-PUBLISHED = Method(guard=False, drift=False, borrow=False, eve=True)
+PUBLISHED = HolidayMethod(guard=False, drift=False, borrow=False, eve=True)
 ISSUE_HOUR = 10
 
 
@@ -32,9 +33,10 @@ def _date(day: int) -> dt.date:
     return EPOCH_DATE + dt.timedelta(day)
 
 
-def _errors(peaks: dict[int, float], holidays: Holidays, method: Method) -> dict[int, float]:
+def _errors(peaks: dict[int, float], holidays: Holidays, method: HolidayMethod) -> dict[int, float]:
     """Walk through the holidays, and give the error in percent of each that has a forecast and is studied."""
-    ledger, errors = Ledger(holidays, method=method), {}
+    records = HolidayRecords(holidays, method=method)
+    errors = {}
 
     def known(day: int) -> float:
         return peaks.get(day, math.nan)
@@ -42,15 +44,18 @@ def _errors(peaks: dict[int, float], holidays: Holidays, method: Method) -> dict
     for day in sorted(peaks):
         if not is_covered(holidays, day):
             continue
-        share, reference, date = ledger.open(day, known), ledger.reference(day, known), _date(day)
+        share = records.open(day, known)
+        reference = records.reference(day, known)
+        date = _date(day)
         is_studied = date.year >= 2012 and (date.month, date.day) in FIXED_DATES and date not in BESIDE_CHUSEOK
         if is_studied and reference and share > 0:
             errors[day] = 100 * abs(share * reference.highest / peaks[day] - 1)
-        ledger.close(day, known)
+        records.close(day, known)
     return errors
 
 
 def _daily_study(path: Path) -> bool:
+    """The paper's study: each form of the method, on daily peaks."""
     with path.open(newline="") as file:
         rows = list(csv.DictReader(file))
     peaks = {(dt.date.fromisoformat(row["date"]) - EPOCH_DATE).days: float(row["peak_mw"]) for row in rows}
@@ -62,18 +67,18 @@ def _daily_study(path: Path) -> bool:
     methods = {
         "unguarded, as published": PUBLISHED,
         "guarded": PUBLISHED._replace(guard=True),
-        "guarded, with drift and borrowing": Method(eve=True),
-        "the same without the eve, as in the stream": Method(),
+        "guarded, with drift and borrowing": HolidayMethod(eve=True),
+        "the same without the eve, as in the stream": HolidayMethod(),
     }
     errors = {name: _errors(peaks, holidays, method) for name, method in methods.items()}
-    midweek = [day for day in errors["guarded"] if 1 <= weekday(day) <= 4]
+    midweek = [day for day in errors["guarded"] if TUESDAY <= weekday(day) <= FRIDAY]
     print(f"MAPE on {len(midweek)} holidays from Tuesday to Friday (published: 2.11% in 1996, 2.84% in 1997)")
     mapes = {name: np.mean([by_day[day] for day in midweek]) for name, by_day in errors.items()}
     for name, mape in mapes.items():
         print(f"  {name:44}{mape:.2f}%")
     corrected = errors["guarded, with drift and borrowing"]
-    plain = _errors(peaks, holidays, Method(eve=True, coefficient=False))
-    for name, number in (("Saturday", 5), ("Monday", 0), ("Sunday", 6)):
+    plain = _errors(peaks, holidays, HolidayMethod(eve=True, coefficient=False))
+    for name, number in (("Saturday", SATURDAY), ("Monday", MONDAY), ("Sunday", SUNDAY)):
         days = [day for day in corrected if weekday(day) == number]
         without, with_it = (np.mean([by_day[day] for day in days]) for by_day in (plain, corrected))
         print(f"{len(days)} on a {name}: {without:.2f}% without the coefficient, {with_it:.2f}% with it")
@@ -100,6 +105,7 @@ def _issued_peaks(path: Path, meter: Meter) -> tuple[list[int], Floats]:
 
 
 def _stream_study(path: Path) -> bool:
+    """What the holiday model adds to the peak that a meter publishes."""
     meter = Meter("KR", MeterSettings(timezone="Asia/Seoul", holidays="KR"))
     days, peaks = _issued_peaks(path, meter)
     errors = 100 * np.abs(peaks[:, 1:] / peaks[:, :1] - 1)
@@ -110,9 +116,9 @@ def _stream_study(path: Path) -> bool:
         top, uplifted, combined = errors[chosen].mean(axis=0)
         print(f"  {chosen.sum():4} {name:33}{top:10.2f}%{uplifted:10.2f}%{combined:15.2f}%")
     print(f"Target: at most {STREAM_TARGET}% on single-day holidays, and no worse than the uplifted top")
-    return all(errors[chosen, 2].mean() <= errors[chosen, 1].mean() for chosen in (single, slice(None))) and bool(
-        errors[single, 2].mean() <= STREAM_TARGET
-    )
+    _, uplifted, combined = errors.T
+    is_no_worse = combined[single].mean() <= uplifted[single].mean() and combined.mean() <= uplifted.mean()
+    return bool(is_no_worse and combined[single].mean() <= STREAM_TARGET)
 
 
 def run(data: Path) -> bool:

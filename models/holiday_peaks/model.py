@@ -1,4 +1,4 @@
-"""The holiday ledger, kept up from a meter's hourly timeline."""
+"""The holiday method on a meter's hourly timeline."""
 
 import math
 from functools import partial
@@ -6,15 +6,17 @@ from functools import partial
 import numpy as np
 
 from models.base import Stateful
-from models.holiday_peaks.ledger import CAPACITY, RECORD, Ledger, is_covered
+from models.holiday_peaks.records import CAPACITY, RECORD, HolidayRecords, is_covered
 from models.pages import Pages
 from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK, Timeline, peak_of_day
 
 LAYOUT = np.dtype(
     [
-        # The last day whose start has been dealt with, and the next day's forecast peak over M, if it is a holiday.
+        # The last day whose start has been dealt with.
         ("today", "i4"),
+        # The next day's forecast peak over M, if it is a holiday.
         ("share", "f4"),
+        # Stored apart, since only the days around a holiday need them.
         ("records", RECORD, (CAPACITY,)),
     ]
 )
@@ -63,20 +65,22 @@ class HolidayPeaks(Stateful):
 
     def __init__(self) -> None:
         super().__init__()
-        self._records = self.store_apart("records")
+        self._record_pages = self.store_apart("records")
         self._today, self._share = self.state["today"], self.state["share"]
 
     def update(self, timeline: Timeline) -> None:
         """Deal with the days that have begun since the last call. With a new state, those are all that are held."""
-        today, done = timeline.hour // HOURS_PER_DAY, self._today.item()
-        if today <= done:
+        today = timeline.hour // HOURS_PER_DAY
+        last_done = self._today.item()
+        if today <= last_done:
             return
         peaks = partial(_daily_peak, timeline)
-        for day in range(max(done + 1, (timeline.hour - timeline.length) // HOURS_PER_DAY), today + 1):
+        first_held = (timeline.hour - timeline.length) // HOURS_PER_DAY
+        for day in range(max(last_done + 1, first_held), today + 1):
             if is_covered(timeline.holidays, day - 1):
-                self._ledger(timeline).close(day - 1, peaks)
+                self._records(timeline).close(day - 1, peaks)
             is_eve = is_covered(timeline.holidays, day + 1)
-            self.state["share"] = self._ledger(timeline).open(day + 1, peaks) if is_eve else 0.0
+            self.state["share"] = self._records(timeline).open(day + 1, peaks) if is_eve else 0.0
         self.state["today"] = today
 
     def peak(self, timeline: Timeline) -> float:
@@ -86,13 +90,13 @@ class HolidayPeaks(Stateful):
         if not (share > 0 and self._today.item() == today and timeline.holidays[today + 1]):
             return math.nan
         # M is read anew, so that it follows a level shift or a corrected reading.
-        reference = self._ledger(timeline).reference(today + 1, partial(_daily_peak, timeline))
+        reference = self._records(timeline).reference(today + 1, partial(_daily_peak, timeline))
         return share * reference.highest if reference else math.nan
 
     def pages_for_next_hour(self, timeline: Timeline) -> list[tuple[Pages, int]]:
         today = (timeline.hour + 1) // HOURS_PER_DAY
         is_near_holiday = timeline.holidays.item(today - 1) or timeline.holidays.item(today + 1)
-        return [(self._records, 0)] if is_near_holiday else []
+        return [(self._record_pages, 0)] if is_near_holiday else []
 
-    def _ledger(self, timeline: Timeline) -> Ledger:
-        return Ledger(timeline.holidays, self._records[0])
+    def _records(self, timeline: Timeline) -> HolidayRecords:
+        return HolidayRecords(timeline.holidays, self._record_pages[0])

@@ -4,12 +4,13 @@ import math
 import numpy as np
 import pytest
 
-from models.holiday_peaks import Ledger, Method
-from models.holiday_peaks.ledger import CAPACITY, is_covered
-from models.holiday_peaks.regression import FREE, fit_line
+from models import holiday_peaks
+from models.holiday_peaks import HolidayMethod, HolidayRecords
+from models.holiday_peaks.fuzzy_line import ANY_SLOPE, fit_line
+from models.holiday_peaks.records import CAPACITY, is_covered
 from models.timeline import NO_HOLIDAYS
 
-PAPER = Method(guard=False, drift=False, borrow=False, eve=True)
+PAPER = HolidayMethod(guard=False, drift=False, borrow=False, eve=True)
 
 
 def number(year, month, day):
@@ -20,10 +21,10 @@ def walk(shares, method, codes=None):
     """Forecast holidays whose peaks are `shares` of an ordinary day's. They are one holiday unless `codes` differ."""
     holidays = NO_HOLIDAYS.copy()
     holidays[list(shares)] = codes or 1
-    ledger, forecasts = Ledger(holidays, method=method), []
+    records, forecasts = HolidayRecords(holidays, method=method), []
     for day in shares:
-        forecasts.append(ledger.open(day, lambda day: 100 * shares.get(day, 1)))
-        ledger.close(day, lambda day: 100 * shares.get(day, 1))
+        forecasts.append(records.open(day, lambda day: 100 * shares.get(day, 1)))
+        records.close(day, lambda day: 100 * shares.get(day, 1))
     return forecasts
 
 
@@ -40,7 +41,7 @@ def least_spread_on_a_grid(x, gamma, y, slopes):
     return least
 
 
-@pytest.mark.parametrize("slopes", [(0.0, 1.0), (-1.0, -0.2), FREE])
+@pytest.mark.parametrize("slopes", [(0.0, 1.0), (-1.0, -0.2), ANY_SLOPE])
 @pytest.mark.parametrize("seed", range(2))
 def test_the_line_covers_its_points_with_the_least_spread_that_brute_force_finds(seed, slopes):
     random = np.random.default_rng(seed)
@@ -74,7 +75,7 @@ def test_an_infeasible_programme_gives_no_line():
 )
 def test_the_reference_days_of_memorial_day_are_those_of_the_papers_table_3(year, dates):
     peaks = dict(zip([number(year, *date) for date in dates], [180, 200, 160, 180], strict=True))
-    reference = Ledger(NO_HOLIDAYS, method=PAPER).reference(number(year, 6, 6), lambda day: peaks.get(day, 999))
+    reference = HolidayRecords(NO_HOLIDAYS, method=PAPER).reference(number(year, 6, 6), lambda day: peaks.get(day, 999))
     assert reference == pytest.approx((0.9, math.sqrt(0.02 / 4), 200))
 
 
@@ -82,8 +83,8 @@ def test_the_reference_passes_over_the_eve_holidays_and_days_without_a_peak():
     holidays, friday = NO_HOLIDAYS.copy(), number(2024, 3, 15)
     holidays[friday - 2] = 1
     peaks = {friday - 1: 999, friday - 2: 999, friday - 3: math.nan, friday - 7: -5, friday - 15: 999}
-    assert Ledger(holidays).reference(friday, lambda day: peaks.get(day, 50)) == (1, 0, 50)
-    assert Ledger(holidays).reference(friday, lambda day: 0) is None
+    assert HolidayRecords(holidays).reference(friday, lambda day: peaks.get(day, 50)) == (1, 0, 50)
+    assert HolidayRecords(holidays).reference(friday, lambda day: 0) is None
 
 
 def test_monday_memorial_day_of_1994_takes_its_coefficient_from_1988_as_in_the_paper():
@@ -99,28 +100,33 @@ def test_a_new_holiday_borrows_its_line_and_its_coefficient_from_the_others():
     wednesday = number(2024, 1, 3)
     days = [wednesday + offset for offset in (0, 35, 70, 105, 143, 178)]
     shares, codes = dict(zip(days, [0.8, 0.8, 0.8, 0.8, 0.6, 0.1], strict=True)), [1, 2, 3, 4, 5, 6]
-    assert walk(shares, Method(), codes) == pytest.approx([math.nan] * 3 + [0.8, math.nan, 0.6], nan_ok=True)
-    assert np.isnan(walk(shares, Method(borrow=False), codes)).all()
+    assert walk(shares, HolidayMethod(), codes) == pytest.approx([math.nan] * 3 + [0.8, math.nan, 0.6], nan_ok=True)
+    assert np.isnan(walk(shares, HolidayMethod(borrow=False), codes)).all()
 
 
 def test_the_drift_passes_on_a_fifth_of_one_other_holidays_error():
     days = [number(year, month, 6) for year in (1984, 1985, 1986, 1990) for month in (6, 8)]
     days[1::2] = [day + 63 for day in days[::2]]
     shares = dict(zip(days, [0.8] * 6 + [0.76, 0.1], strict=True))
-    assert walk(shares, Method(), [1, 2] * 4)[-1] == pytest.approx(0.8 * (1 - 0.05 / 5))
+    assert walk(shares, HolidayMethod(), [1, 2] * 4)[-1] == pytest.approx(0.8 * (1 - 0.05 / 5))
 
 
 def test_records_older_than_ten_years_are_not_used():
     shares = {number(year, 6, 6): 0.9 for year in (1984, 1985, 1986)}
-    assert walk({**shares, number(1991, 6, 6): 0.9}, Method())[-1] == pytest.approx(0.9)
-    assert math.isnan(walk({**shares, number(1995, 6, 6): 0.9}, Method())[-1])
+    assert walk({**shares, number(1991, 6, 6): 0.9}, HolidayMethod())[-1] == pytest.approx(0.9)
+    assert math.isnan(walk({**shares, number(1995, 6, 6): 0.9}, HolidayMethod())[-1])
 
 
-def test_a_full_ledger_drops_its_oldest_records():
-    ledger, days = Ledger(NO_HOLIDAYS), range(10_000, 10_000 + CAPACITY + 20)
+def test_a_full_table_drops_its_oldest_records():
+    records, days = HolidayRecords(NO_HOLIDAYS), range(10_000, 10_000 + CAPACITY + 20)
     for day in days:
-        ledger.open(day, lambda day: 1.0)
-    assert sorted(ledger.records["day"]) == list(days[20:])
+        records.open(day, lambda day: 1.0)
+    assert sorted(records.records["day"]) == list(days[20:])
+
+
+def test_the_names_of_release_0_1_still_run_the_method():
+    ledger = holiday_peaks.Ledger(NO_HOLIDAYS, method=holiday_peaks.Method(eve=True))
+    assert ledger.reference(number(2024, 3, 15), lambda day: 50) == (1, 0, 50)
 
 
 def test_three_holidays_in_a_row_are_outside_the_method():

@@ -3,7 +3,7 @@ import math
 
 import pytest
 
-from models.holiday_peaks import HolidayPeaks, ledger
+from models.holiday_peaks import HolidayPeaks, records
 from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK, NO_HOLIDAYS, Timeline
 from stream_app.config.meter import MeterSettings, SpecialDay
 from stream_app.meter.meter import Meter
@@ -35,8 +35,8 @@ def streamed(hours, model=None):
 
 
 def test_the_fourth_holiday_is_forecast_all_through_its_eve_from_one_programme(monkeypatch):
-    solved, fit_line = [], ledger.fit_line
-    monkeypatch.setattr(ledger, "fit_line", lambda *points: solved.append(points) or fit_line(*points))
+    solved, fit_line = [], records.fit_line
+    monkeypatch.setattr(records, "fit_line", lambda *points: solved.append(points) or fit_line(*points))
     _, peaks = streamed(FOURTH_EVE + HOURS_PER_WEEK, HolidayPeaks())
     actual = loads_of(FOURTH_EVE + 2 * HOURS_PER_DAY)[-HOURS_PER_DAY:].max()
     assert peaks == pytest.approx(dict.fromkeys(range(FOURTH_EVE, FOURTH_EVE + HOURS_PER_DAY), actual), rel=1e-4)
