@@ -1,4 +1,9 @@
-"""What the network is given and what it forecasts: surprises by default, or levels as published."""
+"""The two forms of the problem: what the network is given, and what it forecasts.
+
+`Levels` is the published form, and `Surprises` the default. Each turns a `DemandHistory` into `rows` to fit on, and the
+network's output back into the `next_demand`. Its `inputs` and `output` name the columns, and `first_row` is the first
+row that is complete.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,7 +19,7 @@ SEASONAL_SHARE = 0.1
 
 
 @dataclass(frozen=True)
-class History:
+class DemandHistory:
     """Consecutive periods, `season` to a year. `drivers` has a column each, and may run on past `demand`."""
 
     demand: Floats
@@ -22,7 +27,7 @@ class History:
     season: int
 
 
-class Input(NamedTuple):
+class NetworkInput(NamedTuple):
     """A column of the network's inputs. `formula` has `{}` for the name of the driver, or of demand if that is None."""
 
     driver: int | None
@@ -30,16 +35,22 @@ class Input(NamedTuple):
 
 
 def surprise(series: Floats, season: int) -> Floats:
-    """Each step less the usual one, a weighted mean of the same step in earlier years. Zero until there is one."""
+    """Each step less the usual one, a weighted mean of the same step in earlier years. Zero until there is one.
+
+    >>> surprise(np.array([10.0, 12, 10, 12, 10, 15]), season=2).tolist()
+    [0.0, 0.0, 0.0, 0.0, 0.0, 3.0]
+    """
     steps = np.diff(series, axis=0, prepend=series[:1])
-    result, total, weight = np.zeros_like(steps), np.zeros_like(steps[:season]), 0.0
+    surprises = np.zeros_like(steps)
+    weighted_steps = np.zeros_like(steps[:season])
+    total_weight = 0.0
     for start in range(1, len(steps), season):
         year = steps[start : start + season]
-        if weight:
-            result[start : start + season] = year - total[: len(year)] / weight
-        total[: len(year)] = MEMORY * total[: len(year)] + year
-        weight = MEMORY * weight + 1
-    return result
+        if total_weight:
+            surprises[start : start + season] = year - weighted_steps[: len(year)] / total_weight
+        weighted_steps[: len(year)] = MEMORY * weighted_steps[: len(year)] + year
+        total_weight = MEMORY * total_weight + 1
+    return surprises
 
 
 class Surprises:
@@ -50,26 +61,29 @@ class Surprises:
 
     output = "surprise(log {})"
 
-    def __init__(self, history: History, origin: int) -> None:
+    def __init__(self, history: DemandHistory, origin: int) -> None:
         self.season = history.season
         self.first_row = history.season + 1
-        self.inputs = [Input(None, "surprise(log {})[t-1]"), Input(None, "surprise(log {})[t-2]")]
+        self.inputs = [NetworkInput(None, "surprise(log {})[t-1]"), NetworkInput(None, "surprise(log {})[t-2]")]
         columns = []
         for driver, values in enumerate(history.drivers.T):
-            for formula, column in _readings(values, origin, history.season):
-                self.inputs.append(Input(driver, f"surprise({formula})"))
+            for formula, column in _driver_columns(values, origin, history.season):
+                self.inputs.append(NetworkInput(driver, f"surprise({formula})"))
                 columns.append(column)
         self._drivers = surprise(np.reshape(columns, (len(columns), len(history.drivers))).T, history.season)
 
     def rows(self, demand: Floats) -> tuple[Floats, Floats]:
         """The inputs of each period of `demand` and of the next, and the targets. Unknown drivers hold no surprise."""
-        target, count = surprise(np.log(demand), self.season), len(demand) + 1
+        target = surprise(np.log(demand), self.season)
+        count = len(demand) + 1
         inputs = np.zeros((count, len(self.inputs)))
-        inputs[1:, 0], inputs[2:, 1] = target, target[:-1]
+        inputs[1:, 0] = target
+        inputs[2:, 1] = target[:-1]
         inputs[: len(self._drivers), 2:] = self._drivers[:count]
         return inputs, target
 
     def next_demand(self, demand: Floats, output: float) -> float:
+        """The demand of the period after `demand`, given the network's output for it."""
         # Were demand to stand still, its surprise would be minus the usual step.
         usual = -surprise(np.log(np.append(demand, demand[-1])), self.season)[-1]
         return float(demand[-1] * np.exp(usual + output))
@@ -81,8 +95,11 @@ class Levels:
     output = "{}"
     first_row = 1
 
-    def __init__(self, history: History) -> None:
-        self.inputs = [Input(None, "{}[t-1]"), *(Input(driver, "{}") for driver in range(history.drivers.shape[1]))]
+    def __init__(self, history: DemandHistory) -> None:
+        self.inputs = [
+            NetworkInput(None, "{}[t-1]"),
+            *(NetworkInput(driver, "{}") for driver in range(history.drivers.shape[1])),
+        ]
         self._drivers = np.vstack([history.drivers, history.drivers[-history.season]])
 
     def rows(self, demand: Floats) -> tuple[Floats, Floats]:
@@ -90,16 +107,20 @@ class Levels:
         return np.column_stack([np.append(np.nan, demand), self._drivers[: len(demand) + 1]]), demand
 
     def next_demand(self, demand: Floats, output: float) -> float:
+        """The demand of the period after `demand`, given the network's output for it."""
         return output
 
 
-def _readings(values: Floats, origin: int, season: int) -> list[tuple[str, Floats]]:
+def _driver_columns(values: Floats, origin: int, season: int) -> list[tuple[str, Floats]]:
+    """The inputs that one driver gives, each with its formula. Only the values before `origin` decide which."""
     past = values[:origin]
-    yearly = np.convolve(past, np.ones(season) / season, "valid")
-    if yearly.var() < SEASONAL_SHARE * past.var():
+    yearly_means = np.convolve(past, np.ones(season) / season, "valid")
+    if yearly_means.var() < SEASONAL_SHARE * past.var():
         # Temperature raises demand at both ends of its range, which its steps alone cannot tell apart.
         middle = float(f"{past.mean():.4g}")
-        return [("{}", values), (f"({{}} {'+' if middle < 0 else '-'} {abs(middle):g})^2", (values - middle) ** 2)]
+        sign = "+" if middle < 0 else "-"
+        return [("{}", values), (f"({{}} {sign} {abs(middle):g})^2", (values - middle) ** 2)]
     if past.min() > 0:
+        # A later value may not be positive.
         return [("log {}", np.log(np.maximum(values, past.min() / 1000)))]
     return [("{}", values)]

@@ -1,19 +1,21 @@
-"""Forecast the coming periods, and measure the whole method by walking forward through the latest ones."""
+"""The forecast of the coming periods, its error on the latest ones, and its polynomial written out."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from models.arrays import Floats
-from models.gmdh.forms import History
-from models.gmdh.network import FitError
-from models.gmdh.studies import FEWEST_CHECKS, Design, Fit, Studies, Trial
+from models.gmdh.forms import DemandHistory
+from models.gmdh.network import FitError, Scaling
+from models.gmdh.studies import FEWEST_CHECKS, Design, DesignFit, Studies, Trial
 
+# As many as the paper scores.
 SCORED_PERIODS = 9
 
 
 @dataclass(frozen=True)
-class Walk:
+class WalkForward:
     """Forecasts one period ahead. The baseline is last year's period times the latest year-on-year growth."""
 
     periods: range
@@ -23,18 +25,21 @@ class Walk:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class GmdhOutlook:
+    """The design that the studies chose, all that they tried, its fit with the forecasts, and the method's errors."""
+
     design: Design
     trials: list[Trial]
-    fit: Fit
-    walk: Walk
+    fit: DesignFit
+    walk: WalkForward
 
 
 def mape(forecast: Floats, actual: Floats) -> float:
+    """The mean absolute error, in percent."""
     return float(100 * np.mean(np.abs(forecast / actual - 1)))
 
 
-def outlook(history: History, *, scored: int = SCORED_PERIODS, published: bool = False) -> Outlook:
+def outlook(history: DemandHistory, *, scored: int = SCORED_PERIODS, published: bool = False) -> GmdhOutlook:
     """Forecast demand by the group method of data handling, and measure the method on the last `scored` periods.
 
     The forecast is the output of a network of quadratics. Each layer has a node for every pair u, v of its inputs:
@@ -53,24 +58,76 @@ def outlook(history: History, *, scored: int = SCORED_PERIODS, published: bool =
     Six years of quarters in which demand is ten times production, and the next quarter's production:
 
     >>> production = 100 + np.arange(25) + 3 * np.sin(np.arange(25) ** 2)
-    >>> result = outlook(History(demand=10 * production[:24], drivers=production[:, None], season=4))
+    >>> result = outlook(DemandHistory(demand=10 * production[:24], drivers=production[:, None], season=4))
     >>> round(result.fit.forecasts[0]), round(10 * production.item(24)), result.fit.drivers_used()
     (1216, 1213, [0])
     """
-    studies, known = Studies(history, published=published), len(history.demand)
-    if known < (needed := studies.first_origin + FEWEST_CHECKS):
+    studies = Studies(history, published=published)
+    known = len(history.demand)
+    needed = studies.first_origin + FEWEST_CHECKS
+    if known < needed:
         raise FitError(f"too little history: {known} periods have demand and {needed} are needed; add earlier ones")
     design, trials = studies.choose(known)
-    fit = studies.fit(design, known, max(1, len(history.drivers) - known))
+    fit = studies.fit(design, known, horizon=max(1, len(history.drivers) - known))
     walk = walk_forward(studies, range(max(studies.first_origin, known - scored), known))
     if not (np.isfinite([*fit.forecasts, *walk.forecast]).all() and min(fit.forecasts) > 0):
         cure = "use the default form" if published else "check the table for misprints"
         raise FitError(f"the polynomial diverges outside the range it was fitted on; {cure}")
-    return Outlook(design, trials, fit, walk)
+    return GmdhOutlook(design, trials, fit, walk)
 
 
-def walk_forward(studies: Studies, periods: range) -> Walk:
+def walk_forward(studies: Studies, periods: range) -> WalkForward:
     """The studies and the fit are repeated for each period, on earlier ones alone. Its drivers are known."""
-    demand, season, at = studies.history.demand, studies.history.season, np.array(periods)
-    forecast = np.array([studies.fit(studies.choose(origin)[0], origin).forecasts[0] for origin in periods])
-    return Walk(periods, demand[at], forecast, demand[at - season] * (demand[at - 1] / demand[at - 1 - season]))
+    forecasts = []
+    for origin in periods:
+        design, _ = studies.choose(origin)
+        forecasts.append(studies.fit(design, origin).forecasts[0])
+    demand, season = studies.history.demand, studies.history.season
+    t = np.array(periods)
+    baseline = demand[t - season] * (demand[t - 1] / demand[t - 1 - season])
+    return WalkForward(periods, demand[t], np.array(forecasts), baseline)
+
+
+def equations(fit: DesignFit, target: str, drivers: Sequence[str], digits: int = 4) -> list[str]:
+    """A fitted network as equations that can be worked through by hand, or by a program.
+
+    They give the scaled inputs x, the nodes z by layer and rank, and the output, each in terms of those before it.
+    `target` and `drivers` are the names to use, and numbers have so many significant `digits`.
+    """
+    network = fit.network
+    needed_inputs, *needed_nodes = network.needed()
+    lines = []
+
+    # The names of what the next layer reads, by its place in the layer before.
+    names = {column: f"x{number}" for number, column in enumerate(needed_inputs, 1)}
+    for column, name in names.items():
+        driver, formula = fit.inputs[column]
+        scaling = Scaling(*(part[column] for part in network.inputs))
+        value = _clipped(formula.format(target if driver is None else drivers[driver]), scaling, digits)
+        if scaling.centre:
+            value = f"({value} {_signed(-float(scaling.centre), digits)})"
+        lines.append(f"{name} = {value} / {scaling.unit:.{digits}g}")
+
+    for depth, (layer, nodes) in enumerate(zip(network.layers, needed_nodes, strict=True), 1):
+        for node in nodes:
+            u, v = (names[source] for source in layer.pairs[node])
+            constant, *weights = layer.weights[node]
+            terms = zip(weights, (u, v, f"{u}^2", f"{v}^2", f"{u}*{v}"), strict=True)
+            rest = " ".join(f"{_signed(weight, digits)}*{term}" for weight, term in terms)
+            lines.append(f"z{depth}_{node + 1} = {constant:.{digits}g} {rest}")
+        names = {node: f"z{depth}_{node + 1}" for node in nodes}
+
+    value = f"{network.target.unit:.{digits}g} * {names[0]}"
+    if network.target.centre:
+        value += f" {_signed(float(network.target.centre), digits)}"
+    return [*lines, f"{fit.output.format(target)} = {_clipped(value, network.target, digits)}"]
+
+
+def _signed(number: float, digits: int) -> str:
+    return f"{'-' if number < 0 else '+'} {abs(number):.{digits}g}"
+
+
+def _clipped(value: str, scaling: Scaling, digits: int) -> str:
+    if np.isinf(scaling.high):
+        return value
+    return f"clip({value}, {scaling.low:.{digits}g}, {scaling.high:.{digits}g})"

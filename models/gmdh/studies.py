@@ -6,18 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from models.arrays import Floats
-from models.gmdh.forms import History, Input, Levels, Surprises
+from models.gmdh.forms import DemandHistory, Levels, NetworkInput, Surprises
 from models.gmdh.network import FitError, Network, grow
 
+# The periods that a fit needs.
 FEWEST_ROWS = 8
+# The periods on which a design is scored.
 FEWEST_CHECKS = 4
 MOST_CHECKS = 12
+# The windows that are tried. The published form starts from the paper's, which is in periods.
 WINDOW_YEARS = (8, 5, 3, 2)
 PUBLISHED_WINDOW = 9
 
 
 class Design(NamedTuple):
-    """Fit on at most `window` periods that end `age` periods before the latest."""
+    """Fit on at most `window` periods that end `age` periods before the latest, with these columns of drivers."""
 
     window: int
     age: int
@@ -32,9 +35,11 @@ class Trial(NamedTuple):
     mape: float
 
 
-class Fit(NamedTuple):
+class DesignFit(NamedTuple):
+    """The network that a design gave, what its columns stand for, the periods it was fitted on, and its forecasts."""
+
     network: Network
-    inputs: list[Input]
+    inputs: list[NetworkInput]
     output: str
     periods: range
     forecasts: list[float]
@@ -48,19 +53,21 @@ class Fit(NamedTuple):
 class Studies:
     """Fits and scores designs on one history. An origin is the number of periods whose demand may be seen."""
 
-    def __init__(self, history: History, *, published: bool = False) -> None:
+    def __init__(self, history: DemandHistory, *, published: bool = False) -> None:
         self.history = history
         self.published = published
         self.first_origin = history.season + 1 + FEWEST_ROWS
         self._forms: dict[int, Levels | Surprises] = {}
-        self._fits: dict[tuple[Design, int], Fit | None] = {}
+        self._fits: dict[tuple[Design, int], DesignFit | None] = {}
 
-    def fit(self, design: Design, origin: int, horizon: int = 1) -> Fit:
-        """Each forecast stands in for demand when the next is made."""
+    def fit(self, design: Design, origin: int, horizon: int = 1) -> DesignFit:
+        """Fit a design, and forecast `horizon` periods from `origin` on. Each forecast feeds the next as its demand."""
         if origin not in self._forms:
             self._forms[origin] = Levels(self.history) if self.published else Surprises(self.history, origin)
-        form, demand = self._forms[origin], self.history.demand[:origin]
-        periods = range(max(form.first_row, origin - design.age - design.window), origin - design.age)
+        form = self._forms[origin]
+        demand = self.history.demand[:origin]
+        window_end = origin - design.age
+        periods = range(max(form.first_row, window_end - design.window), window_end)
         if len(periods) < FEWEST_ROWS:
             raise FitError(f"a fit needs {FEWEST_ROWS} periods; add earlier ones")
         columns = [i for i, one in enumerate(form.inputs) if one.driver is None or one.driver in design.drivers]
@@ -71,24 +78,32 @@ class Studies:
             if step:
                 inputs, _ = form.rows(demand)
             with np.errstate(over="ignore", invalid="ignore"):
-                demand = np.append(demand, form.next_demand(demand, network.predict(inputs[-1:, columns])[0]))
-        return Fit(network, [form.inputs[i] for i in columns], form.output, periods, demand[origin:].tolist())
+                output = network.predict(inputs[-1:, columns])[0]
+                demand = np.append(demand, form.next_demand(demand, output))
+        return DesignFit(network, [form.inputs[i] for i in columns], form.output, periods, demand[origin:].tolist())
 
     def choose(self, origin: int) -> tuple[Design, list[Trial]]:
         """Run the studies in turn, each starting from the design that the one before left."""
-        season, past = self.history.season, self.history.drivers[:origin]
-        windows = [PUBLISHED_WINDOW] * self.published + [years * season for years in WINDOW_YEARS]
-        design = Design(windows[0], 0, tuple(np.flatnonzero(np.ptp(past, axis=0)).tolist()))
+        season = self.history.season
+        windows = [years * season for years in WINDOW_YEARS]
+        if self.published:
+            windows.insert(0, PUBLISHED_WINDOW)
+        varying_drivers = np.flatnonzero(np.ptp(self.history.drivers[:origin], axis=0))
+        design = Design(window=windows[0], age=0, drivers=tuple(varying_drivers.tolist()))
         checks = range(max(self.first_origin, origin - MOST_CHECKS), origin)
         trials: list[Trial] = []
         if len(checks) < FEWEST_CHECKS:
             return design, trials
 
         def study(name: str, holder: Design, rivals: Iterable[Design]) -> Design:
-            errors = {one: np.array([self._error(one, at) for at in checks]) for one in (holder, *rivals)}
-            trials.extend(Trial(name, one, float(e.mean())) for one, e in errors.items() if np.isfinite(e).all())
-            better = [one for one in errors if clearly_better(errors[one], errors[holder])]
-            return min(better, key=lambda one: errors[one].mean(), default=holder)
+            """The best of the rivals that clearly beat the holder, or else the holder."""
+            errors = {}
+            for candidate in (holder, *rivals):
+                errors[candidate] = np.array([self._error(candidate, check) for check in checks])
+                if np.isfinite(errors[candidate]).all():
+                    trials.append(Trial(name, candidate, float(errors[candidate].mean())))
+            better = [candidate for candidate in errors if clearly_better(errors[candidate], errors[holder])]
+            return min(better, key=lambda candidate: errors[candidate].mean(), default=holder)
 
         design = study("window", design, (design._replace(window=window) for window in windows))
         design = study("age", design, (design._replace(age=age) for age in (1, season // 2, season)))
@@ -102,10 +117,12 @@ class Studies:
         return design, list(dict.fromkeys(trials))
 
     def _error(self, design: Design, origin: int) -> float:
+        """The error in percent of a forecast of the period `origin`, or infinity if the design cannot be fitted."""
         fit = self._attempt(design, origin)
         return 100 * abs(fit.forecasts[0] / self.history.demand[origin] - 1) if fit else np.inf
 
-    def _attempt(self, design: Design, origin: int) -> Fit | None:
+    def _attempt(self, design: Design, origin: int) -> DesignFit | None:
+        """As `fit`, but remembered, and None if it fails."""
         # Windows that reach back past the first period are all the same fit.
         key = design._replace(window=min(design.window, origin - design.age)), origin
         if key not in self._fits:

@@ -3,9 +3,8 @@
 from collections.abc import Iterator
 from typing import Any, Protocol
 
-from models.gmdh import FitError, History, outlook
-from models.gmdh.outlook import mape
-from models.gmdh.polynomial import equations
+from models.gmdh import DemandHistory, FitError, outlook
+from models.gmdh.outlook import equations, mape
 from models.gmdh.studies import Design
 from stream_app.errors import InvalidInputError
 
@@ -14,7 +13,7 @@ class Periods(Protocol):
     """A history with the names of its columns and rows."""
 
     @property
-    def history(self) -> History: ...
+    def history(self) -> DemandHistory: ...
 
     @property
     def target(self) -> str: ...

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from models.gmdh import History
+from models.gmdh import DemandHistory
 from stream_app.config.files import FileSettings
 from stream_app.errors import InvalidInputError
 from stream_app.files.notes import Notes
@@ -44,7 +44,7 @@ class PeriodTable:
     target: str
     drivers: list[str]
     start: int
-    history: History
+    history: DemandHistory
 
     def label(self, row: int) -> str:
         return _label(self.start + row, self.history.season)
@@ -82,7 +82,7 @@ def periods_of(sheet: Sheet, target: str | None, decimal: str | None, notes: Not
         raise InvalidInputError(
             f"{names[0]!r} must be above zero, and is not in {labels[low[0]]}; leave it empty in periods to forecast"
         )
-    return PeriodTable(names[0], names[1:], min(periods), History(values[:known, 0], values[:, 1:], season))
+    return PeriodTable(names[0], names[1:], min(periods), DemandHistory(values[:known, 0], values[:, 1:], season))
 
 
 def _columns(sheet: Sheet, target: str | None) -> list[Column]:

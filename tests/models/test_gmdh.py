@@ -3,11 +3,10 @@ import itertools
 import numpy as np
 import pytest
 
-from models.gmdh import FitError, History, outlook
+from models.gmdh import DemandHistory, FitError, outlook
 from models.gmdh.forms import MEMORY, surprise
 from models.gmdh.network import DELTA, MOST_LAYERS, MOST_SURVIVORS, RIDGE, grow
-from models.gmdh.outlook import mape, walk_forward
-from models.gmdh.polynomial import equations
+from models.gmdh.outlook import equations, mape, walk_forward
 from models.gmdh.studies import Design, Studies, clearly_better
 
 
@@ -16,7 +15,7 @@ def economy(count=36, seed=0, growth=0.01):
     random = np.random.default_rng(seed)
     logs = np.cumsum(random.normal(growth, 0.03, (count, 2)), axis=0)
     seasons = np.resize([0.1, -0.05, 0.08, -0.1], count)
-    return History(1000 * np.exp(0.8 * logs[:, 0] + seasons + random.normal(0, 0.001, count)), np.exp(logs), 4)
+    return DemandHistory(1000 * np.exp(0.8 * logs[:, 0] + seasons + random.normal(0, 0.001, count)), np.exp(logs), 4)
 
 
 def test_least_squares_recovers_a_known_quadratic():
@@ -85,7 +84,7 @@ def test_the_true_driver_is_found_and_halves_the_baselines_error():
 def test_drivers_without_an_effect_are_dropped():
     history = economy()
     idle = np.random.default_rng(5).normal(size=(36, 4)).cumsum(axis=0)
-    design, _ = Studies(History(history.demand, np.hstack([history.drivers, idle]), 4)).choose(36)
+    design, _ = Studies(DemandHistory(history.demand, np.hstack([history.drivers, idle]), 4)).choose(36)
     assert 0 in design.drivers
     assert len(design.drivers) < 6
 
@@ -93,7 +92,7 @@ def test_drivers_without_an_effect_are_dropped():
 def test_the_window_shortens_after_the_relation_changes():
     history = economy(48)
     steps = np.diff(np.log(history.drivers[:, 0]), prepend=0) * np.where(np.arange(48) < 28, 1, -1)
-    design, _ = Studies(History(np.exp(np.cumsum(steps)), history.drivers, 4)).choose(48)
+    design, _ = Studies(DemandHistory(np.exp(np.cumsum(steps)), history.drivers, 4)).choose(48)
     assert design.window <= 20
 
 
@@ -111,7 +110,7 @@ def test_no_forecast_sees_later_data(published):
     drivers[31:] *= -5
     before, after = (
         walk_forward(Studies(one, published=published), range(29, 32)).forecast
-        for one in (history, History(demand, drivers, 4))
+        for one in (history, DemandHistory(demand, drivers, 4))
     )
     assert before[:2].tolist() == after[:2].tolist()
     assert before[2] != after[2]
@@ -119,7 +118,7 @@ def test_no_forecast_sees_later_data(published):
 
 def test_forecasts_follow_demand_far_past_the_fitted_range():
     history = economy(44, growth=0.08)
-    forecasts = outlook(History(history.demand[:32], history.drivers, 4), scored=1).fit.forecasts
+    forecasts = outlook(DemandHistory(history.demand[:32], history.drivers, 4), scored=1).fit.forecasts
     assert history.demand[-1] > 1.5 * history.demand[:32].max()
     assert forecasts == pytest.approx(history.demand[32:], rel=0.1)
 
@@ -128,12 +127,12 @@ def test_forecasts_follow_demand_far_past_the_fitted_range():
 def test_a_wild_driver_moves_the_forecast_no_further_than_the_past_has_moved(factor):
     history = economy()
     history.drivers[-1] *= factor
-    forecasts = outlook(History(history.demand[:-1], history.drivers, 4), scored=1).fit.forecasts
+    forecasts = outlook(DemandHistory(history.demand[:-1], history.drivers, 4), scored=1).fit.forecasts
     assert forecasts == pytest.approx(history.demand[-1:], rel=0.15)
 
 
 def test_constant_data_is_forecast_by_default_and_singular_as_published():
-    history = History(np.full(20, 7.0), np.ones((20, 2)), 4)
+    history = DemandHistory(np.full(20, 7.0), np.ones((20, 2)), 4)
     result = outlook(history)
     assert (result.fit.forecasts, result.design.drivers) == ([7.0], ())
     with pytest.raises(FitError, match="singular"):
