@@ -20,7 +20,6 @@ def main() -> int:
     short = []
     for study in arguments.studies or STUDIES:
         print(f"\n# {study}", flush=True)
-        # Each prints its figures, and returns whether they meet their targets.
         if not importlib.import_module(f"benchmarks.papers.{study}").run(arguments.data):
             short.append(study)
     print(f"\nShort of a target: {', '.join(short)}" if short else "\nEvery target is met")

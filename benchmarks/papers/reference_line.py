@@ -20,6 +20,8 @@ REFIT_DAYS = (56, 1)
 
 
 class Study(NamedTuple):
+    """A data file, and the first day of the first window in it."""
+
     file: str
     start: dt.date
     # The most MAPE, in percent, for TBATS and for DSHW.
@@ -56,12 +58,14 @@ def walk_forward(loads: Floats, first_day: int, holidays: Holidays, refit_days: 
 
 
 def mape(forecasts: Floats, actual: Floats) -> Floats:
+    """Each column's mean absolute error in percent, on the days that have an actual load."""
     scored = np.isfinite(actual)
     errors: Floats = 100 * np.abs(forecasts[scored] / actual[scored, None] - 1).mean(axis=0)
     return errors
 
 
 def repeat(study: Study, data: Path) -> bool:
+    """Print one study's errors under each schedule of refits, and return whether they meet its targets."""
     calendar, first_day = calendar_of("KR"), (study.start - EPOCH_DATE).days
     days = read_days(data / study.file, study.start)
     hour = steadiest_hour(days[:WINDOW_DAYS])

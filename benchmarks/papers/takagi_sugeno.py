@@ -19,20 +19,23 @@ from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, Timeline
 from stream_app.meter.calendar import calendar_of
 from stream_app.meter.clock import EPOCH_DATE
 
-FIRST, LAST = ((dt.date(2017, month, day) - EPOCH_DATE).days for month, day in ((1, 1), (12, 31)))
+FIRST_DAY = (dt.date(2017, 1, 1) - EPOCH_DATE).days
+LAST_DAY = (dt.date(2017, 12, 31) - EPOCH_DATE).days
 HISTORY_HOURS = 106 * HOURS_PER_WEEK
 REFIT_DAYS = 28
+TIMED_HOURS = 1000
+TIMED_REFITS = 10
 # The data has no wind or humidity.
 PEAK_RULES_SHOWN = PEAK_RULES[: CURVE_RULE_COUNT + 1]
 
 
 def _read(path: Path) -> tuple[Floats, Floats]:
     """Loads and temperatures, from `HISTORY_HOURS` before the first test day."""
-    series = np.full((2, HISTORY_HOURS + (LAST - FIRST + 1) * HOURS_PER_DAY + HORIZON), np.nan)
+    series = np.full((2, HISTORY_HOURS + (LAST_DAY - FIRST_DAY + 1) * HOURS_PER_DAY + HORIZON), np.nan)
     with path.open() as file:
         for row in csv.DictReader(file):
             moment = dt.datetime.fromisoformat(row["timestamp"])
-            at = ((moment.date() - EPOCH_DATE).days - FIRST) * HOURS_PER_DAY + moment.hour + HISTORY_HOURS
+            at = ((moment.date() - EPOCH_DATE).days - FIRST_DAY) * HOURS_PER_DAY + moment.hour + HISTORY_HOURS
             if 0 <= at < series.shape[1]:
                 series[:, at] = float(row["load"] or "nan"), float(row["temperature"] or "nan")
     return series[0], series[1]
@@ -43,18 +46,19 @@ def _curves(model: TakagiSugeno, timeline: Timeline) -> Floats:
     curves, alone = np.empty((CURVE_RULE_COUNT + 1, HOURS_PER_DAY)), TakagiSugeno()
     for rule in range(CURVE_RULE_COUNT):
         alone.state[:] = model.state
+        # A width of zero takes the other rules out of use.
         alone.state["curve_premises"][0, :, np.arange(CURVE_RULE_COUNT) != rule, CURVE_PREMISES] = 0
         alone.forecast(timeline, curves[rule])
     model.forecast(timeline, curves[-1])
     return curves
 
 
-def _walk(model: TakagiSugeno, timeline: Timeline, loads: Floats, heat: Floats) -> tuple[Floats, Floats]:
+def _walk(model: TakagiSugeno, timeline: Timeline, loads: Floats, temperatures: Floats) -> tuple[Floats, Floats]:
     """Each day's percentage errors, of the curve and of the peak."""
     curve_errors, peak_errors = [], []
-    for at in range(HISTORY_HOURS + (LAST - FIRST) * HOURS_PER_DAY):
-        timeline.append(loads[at], heat[at], heat[at + 1 : at + 1 + HORIZON])
-        hours = timeline.hour - FIRST * HOURS_PER_DAY
+    for at in range(HISTORY_HOURS + (LAST_DAY - FIRST_DAY) * HOURS_PER_DAY):
+        timeline.append(loads[at], temperatures[at], temperatures[at + 1 : at + 1 + HORIZON])
+        hours = timeline.hour - FIRST_DAY * HOURS_PER_DAY
         if hours >= -1 and hours % HOURS_PER_DAY == HOURS_PER_DAY - 1:
             if (hours + 1) % (REFIT_DAYS * HOURS_PER_DAY) == 0:
                 model.fit(timeline)
@@ -66,8 +70,8 @@ def _walk(model: TakagiSugeno, timeline: Timeline, loads: Floats, heat: Floats) 
     return 100 * np.array(curve_errors), 100 * np.array(peak_errors)
 
 
-def _table(title: str, rules: tuple[str, ...], errors: Floats, classes: list[int]) -> bool:
-    """Print it, and say whether the mix beats every rule over the whole year."""
+def _print_table(title: str, rules: tuple[str, ...], errors: Floats, classes: list[int]) -> bool:
+    """Print the errors by day class, and say whether the mix beats every rule over the whole year."""
     print(f"\n{title:<24}{'days':>5}" + "".join(f"{name:>13}" for name in (*rules, "mix")))
     scored = np.isfinite(errors).all(1)
     groups = {name: scored & np.equal(classes, index) for index, name in enumerate(CLASSES)} | {"all": scored}
@@ -79,31 +83,34 @@ def _table(title: str, rules: tuple[str, ...], errors: Floats, classes: list[int
 
 
 def _print_cost(model: TakagiSugeno, timeline: Timeline) -> None:
-    out, started = np.empty(HORIZON), time.process_time()
-    for _ in range(1000):
+    """Print the size of the state, and the processor time of an hour and of a refit."""
+    out = np.empty(HORIZON)
+    started = time.process_time()
+    for _ in range(TIMED_HOURS):
         model.update(timeline)
         model.forecast(timeline, out)
         model.peak(timeline)
-    hourly, started = (time.process_time() - started) * 1e3, time.process_time()
+    hour_seconds = (time.process_time() - started) / TIMED_HOURS
+
     model.renewal = 0.0
-    for _ in range(10):
+    started = time.process_time()
+    for _ in range(TIMED_REFITS):
         model.fit(timeline)
-    refit = (time.process_time() - started) * 100
-    print(f"\nState {model.layout.itemsize} bytes, {hourly:.0f} µs an hour, {refit:.0f} ms a refit")
+    refit_seconds = (time.process_time() - started) / TIMED_REFITS
+    size = model.layout.itemsize
+    print(f"\nState {size} bytes, {hour_seconds * 1e6:.0f} µs an hour, {refit_seconds * 1e3:.0f} ms a refit")
 
 
 def run(data: Path) -> bool:
-    loads, heat = _read(data / "korea-2013-2024.csv")
+    loads, temperatures = _read(data / "korea-2013-2024.csv")
     holidays, met = calendar_of("KR").codes, True
     for form, published in (("default", False), ("published", True)):
-        model, timeline = (
-            TakagiSugeno(published),
-            Timeline(FIRST * HOURS_PER_DAY - HISTORY_HOURS, HISTORY_HOURS, holidays),
-        )
-        curves, peaks = _walk(model, timeline, loads, heat)
-        classes = [day_class(holidays, day, published) for day in range(FIRST, LAST + 1)]
-        beats = _table(f"Curve MAPE, {form}", CURVE_RULES, curves, classes)
-        _table(f"Peak MAPE, {form}", PEAK_RULES_SHOWN, peaks, classes)
+        model = TakagiSugeno(published)
+        timeline = Timeline(FIRST_DAY * HOURS_PER_DAY - HISTORY_HOURS, HISTORY_HOURS, holidays)
+        curves, peaks = _walk(model, timeline, loads, temperatures)
+        classes = [day_class(holidays, day, published) for day in range(FIRST_DAY, LAST_DAY + 1)]
+        beats = _print_table(f"Curve MAPE, {form}", CURVE_RULES, curves, classes)
+        _print_table(f"Peak MAPE, {form}", PEAK_RULES_SHOWN, peaks, classes)
         if not published:
             met = beats
             _print_cost(model, timeline)
