@@ -20,9 +20,9 @@ import pandas as pd
 from benchmarks.speed.rows import Row
 from models.arrays import Floats
 from models.dshw import Method, Smoother
-from models.tbats.likelihood import Window
-from models.tbats.selection import select
+from models.tbats.fitting import select
 from models.tbats.state import POWER
+from models.tbats.window import Window
 from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK
 
 HOURS = 8 * HOURS_PER_WEEK

@@ -6,10 +6,10 @@ from scipy.signal import lfilter
 
 from models.arrays import new_state
 from models.tbats import LAYOUT, TBATS, Fitter, observe, project
+from models.tbats.fitting import fit_structure
 from models.tbats.gains import spectral_radius
-from models.tbats.likelihood import Window
-from models.tbats.selection import calibrate
-from models.tbats.state import ALPHA, BETA, GAMMA1, GAMMA2, PARAMETERS, PHI, POWER, Structure
+from models.tbats.state import ALPHA, BETA, GAMMA1, GAMMA2, PARAMETER_COUNT, PHI, POWER, TBATSStructure
+from models.tbats.window import Window
 from models.timeline import HOURS_PER_WEEK, Timeline
 from tests.models.driving import MONDAY, city, drive
 
@@ -40,10 +40,10 @@ def test_recovers_the_smoothing_parameters_of_the_published_equations():
         loads.append(level + 0.9 * slope + season.real.sum() + d)
         level, slope = level + 0.9 * slope + 0.4 * d, 0.9 * slope + 0.1 * d
         season = season * np.exp(-2j * np.pi * np.array([1, 2]) / 12.5) + (0.05 - 0.03j) * d
-    start = np.zeros(PARAMETERS)
+    start = np.zeros(PARAMETER_COUNT)
     start[[ALPHA, PHI, GAMMA1]] = 0.1, 0.95, 0.01
-    structure = Structure((12.5,), (2,), trend=True, shared_gains=True)
-    found = calibrate(Window(np.array(loads), 4000), structure, start, 30).estimate.parameters
+    structure = TBATSStructure((12.5,), (2,), trend=True, shared_gains=True)
+    found = fit_structure(Window(np.array(loads), 4000), structure, start, 30).estimate.parameters
     np.testing.assert_allclose(found[[ALPHA, BETA, PHI]], [0.4, 0.1, 0.9], atol=0.03)
     np.testing.assert_allclose(found[[GAMMA1, GAMMA2]], [0.05, -0.03], atol=0.012)
 

@@ -9,9 +9,10 @@ import pytest
 from models.arrays import new_state
 from models.tbats import LAYOUT, observe, project
 from models.tbats.gains import discount_matrix
-from models.tbats.likelihood import Likelihood, Window
+from models.tbats.likelihood import Likelihood
 from models.tbats.recursion import transform_all, untransform
-from models.tbats.state import ALPHA, AR, BETA, GAMMA1, MA, PARAMETERS, PHI, POWER, Structure, own_harmonics
+from models.tbats.state import ALPHA, AR, BETA, GAMMA1, MA, PARAMETER_COUNT, PHI, POWER, TBATSStructure, own_harmonics
+from models.tbats.window import Window
 from tests.models.driving import city
 
 REFERENCE = json.loads((Path(__file__).parent / "reference" / "tbats.json").read_text())
@@ -20,7 +21,7 @@ REFERENCE = json.loads((Path(__file__).parent / "reference" / "tbats.json").read
 def state_of(case):
     stored = new_state(LAYOUT)
     state, counts = stored[0], case["counts"]
-    angles = np.concatenate([Structure(tuple(case["periods"]), tuple(counts)).angles(i) for i in range(2)])
+    angles = np.concatenate([TBATSStructure(tuple(case["periods"]), tuple(counts)).angles(i) for i in range(2)])
     s1, star1, s2, star2 = np.split(case["seasons"], np.cumsum(np.repeat(counts, 2))[:-1])
     arrays = {"cos": np.cos(angles), "sin": np.sin(angles), "season": [*s1, *s2], "season_star": [*star1, *star2]}
     arrays |= {name: np.repeat(case[name], counts) for name in ("gamma1", "gamma2")}
@@ -61,8 +62,8 @@ def test_weekly_harmonics_do_not_repeat_daily_ones():
 
 
 def rich_model(loads):
-    structure = Structure((24, 168), (12, 20), box_cox=True, trend=True, p=2, q=2)
-    parameters = np.zeros(PARAMETERS)
+    structure = TBATSStructure((24, 168), (12, 20), box_cox=True, trend=True, p=2, q=2)
+    parameters = np.zeros(PARAMETER_COUNT)
     parameters[[POWER, ALPHA, BETA, PHI, GAMMA1, GAMMA1 + 1]] = 0.3, 0.4, 0.05, 0.9, 0.02, 0.003
     parameters[[AR, AR + 1, MA, MA + 1]] = 0.8, -0.4, 0.9, 0.9
     return Likelihood(Window(loads, len(loads)), structure), parameters
@@ -78,8 +79,8 @@ def test_gains_put_every_eigenvalue_where_it_was_asked_for():
 
 
 def test_arma_errors_are_stationary_and_invertible():
-    likelihood = Likelihood(Window(city(100), 100), Structure((24,), (2,), p=5, q=5))
-    parameters = np.full(PARAMETERS, 0.01)
+    likelihood = Likelihood(Window(city(100), 100), TBATSStructure((24,), (2,), p=5, q=5))
+    parameters = np.full(PARAMETER_COUNT, 0.01)
     for partials in np.random.default_rng(0).uniform(-0.95, 0.95, (30, 10)):
         parameters[AR:] = partials
         likelihood.errors(parameters, np.zeros(7))
