@@ -7,12 +7,13 @@ import numpy as np
 from models.ensemble.ensemble import Failure
 from models.kalman.filter import unpack_covariance
 from models.numerics.tracking import PackedEquation, parts_of, unpack, width
+from models.periods import HOURS_PER_YEAR
 from stream_app.config.meter import MeterSettings
 from stream_app.meter.meter import Meter
 
-YEARS, YEAR = 20, 8766
+YEARS, YEAR = 20, HOURS_PER_YEAR
 START = 946_684_800
-INPUTS_OF_WIDTH = {width(inputs): inputs for inputs in range(1, 100)}
+FEATURES_OF_WIDTH = {width(count): count for count in range(1, 200)}
 EQUATIONS = ("step_pooled", "ahead_pooled", "occasion_effect")
 
 
@@ -50,7 +51,7 @@ def least_variance(meter: Meter) -> float:
     for equations in sets:
         for equation in equations.reshape(-1, equations.shape[-1]):
             if equation.any():
-                diagonal = parts_of(equation, INPUTS_OF_WIDTH[len(equation)]).diagonal
+                diagonal = parts_of(equation, FEATURES_OF_WIDTH[len(equation)]).diagonal
                 least.append(diagonal.min() if np.isfinite(equation).all() else np.nan)
     return float(np.min(least))
 

@@ -1,118 +1,58 @@
-"""The series that the equations read, side by side, and ways to look back along them."""
+"""The series that the full regression's stages read and write, side by side, around the hour that was just read.
+
+0 ............ FIRST_RECENT ............ LAST | PAST ............ PAST + REACH_HOURS
+loads alone    and weather, and residuals     | the hours to forecast
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from models.arrays import Floats, Singles
-from models.jit.kernel import borrowing, kernel, vector_kernel
-from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, Holidays
+from models.arrays import Floats
+from models.periods import HOURS_PER_DAY, HOURS_PER_WEEK
+from models.timeline import Holidays
 
-# Hours of load, and of residuals and temperature, that the inputs reach back to.
-PAST = 4 * HOURS_PER_WEEK + HORIZON + 2
-RECENT = 10 * HOURS_PER_DAY
+# The features are written for hours up to two days ahead, and the stored state is sized for them. Further ahead, the
+# same hour two days before would itself not be known.
+REACH_HOURS = 2 * HOURS_PER_DAY
+# The hours of load that the features look back over: four weeks, from the issue of the oldest pending forecast.
+PAST = 4 * HOURS_PER_WEEK + REACH_HOURS + 2
+# The hours of weather and of residuals that they look back over.
+RECENT_HOURS = 10 * HOURS_PER_DAY
+FIRST_RECENT = PAST - RECENT_HOURS
+# The index of the hour that was just read.
+LAST = PAST - 1
+FRAME_HOURS = PAST + REACH_HOURS
+
+
+class Weather(NamedTuple):
+    """The timeline's inputs that the regression reads, by their names and in their units. NaN where there are none.
+
+    A field that is added here is fetched from the timeline, and is there for every formula that takes `weather`.
+    """
+
+    temperature: Floats
 
 
 class Frame(NamedTuple):
-    """Index `t` of each series is the hour `origin + t`. Temperatures are in tens of °C, and NaN without weather."""
+    """What is given. Index `t` of each series is the hour `origin + t`."""
 
     origin: int
     # The load on the working scale, gaps filled.
     z: Floats
-    temperature: Floats
+    weather: Weather
+    # These two go by day number.
     holidays: Holidays
     summer_time: NDArray[np.bool_]
 
 
-@borrowing
-@vector_kernel
-def mean(series: Floats, last: int, hours: int) -> float:
-    """Over the `hours` up to and including `last`."""
-    span, total = series[last - hours + 1 :], 0.0
-    for i in range(hours):
-        total += span[i]
-    return total / hours
+class Decomposition(NamedTuple):
+    """What the first stage makes of a frame, with the same indices: z = expected + residual."""
 
-
-@borrowing
-@kernel
-def daily_mean(series: Floats, last: int) -> float:
-    """Over the same hour of the seven days up to and including `last`."""
-    week, total = series[last - 6 * HOURS_PER_DAY :], 0.0
-    for day in range(7):
-        total += week[HOURS_PER_DAY * day]
-    return total * (1 / 7)
-
-
-@borrowing
-@kernel
-def weekly_median(series: Floats, t: int) -> float:
-    """Over the same hour of the four weeks before `t`."""
-    a, b, c, d = (
-        series[t - HOURS_PER_WEEK],
-        series[t - 2 * HOURS_PER_WEEK],
-        series[t - 3 * HOURS_PER_WEEK],
-        series[t - 4 * HOURS_PER_WEEK],
-    )
-    return float(a + b + c + d - max(a, b, c, d) - min(a, b, c, d)) / 2
-
-
-@borrowing
-@kernel
-def step(series: Floats, t: int) -> float:
-    return float(series[t] - series[t - 1])
-
-
-@borrowing
-@kernel
-def daily_step(series: Floats, t: int) -> float:
-    """The mean step into the same hour on the seven days before `t`."""
-    return daily_mean(series, t - HOURS_PER_DAY) - daily_mean(series, t - HOURS_PER_DAY - 1)
-
-
-@borrowing
-@kernel
-def weekly_step(series: Floats, t: int) -> float:
-    """The mean step into the same hour of the four weeks before `t`."""
-    month, total = series[t - 4 * HOURS_PER_WEEK - 1 :], 0.0
-    for week in range(4):
-        total += step(month, HOURS_PER_WEEK * week + 1)
-    return total / 4
-
-
-@borrowing
-@vector_kernel
-def roughness(series: Floats, last: int, lag: int) -> float:
-    """The mean absolute difference between a step and the one `lag` hours before, over the week up to `last`."""
-    now, then = series[last - HOURS_PER_WEEK :], series[last - HOURS_PER_WEEK - lag :]
-    total = 0.0
-    for i in range(HOURS_PER_WEEK):
-        total += abs(now[i + 1] - now[i] - then[i + 1] + then[i])
-    return total / HOURS_PER_WEEK
-
-
-@kernel
-def above(temperature: float, knot: float) -> float:
-    """Zero without weather."""
-    return temperature - knot if temperature > knot else 0.0
-
-
-@kernel
-def below(temperature: float, knot: float) -> float:
-    """Zero without weather."""
-    return knot - temperature if temperature < knot else 0.0
-
-
-@kernel
-def departure(temperature: float, usual: float) -> float:
-    """Zero without weather."""
-    return 0.0 if np.isnan(temperature) else temperature - usual
-
-
-@kernel
-def put(inputs: Singles, at: int, values: tuple[float, ...]) -> int:
-    """Write `values` from `at` on, and return where the next go."""
-    for i in range(len(values)):
-        inputs[at + i] = values[i]
-    return at + len(values)
+    expected: Floats
+    residual: Floats
+    # The part of `expected` that is due to an occasion.
+    occasion_effect: Floats
+    # A row for each of the temperature's running means.
+    temperature_means: Floats

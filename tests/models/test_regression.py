@@ -6,9 +6,10 @@ import pytest
 from models.days import from_new_year
 from models.ensemble.ensemble import Ensemble
 from models.regression import Regression, network
-from models.regression.frame import Frame
+from models.regression.frame import Frame, Weather
 from models.regression.light import LightRegression
-from models.regression.scale import LINEAR, to_load, to_scale
+from models.regression.scale import LINEAR, fill_gaps, to_load, to_scale
+from models.spec import ForecastSpec
 from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, NO_HOLIDAYS, NO_SUMMER_TIME, Timeline
 from tests.models.driving import MONDAY, city, drive
 
@@ -102,6 +103,57 @@ def test_the_working_scale_keeps_order_and_can_be_undone(offset):
     np.testing.assert_allclose([to_load(value, 10.0, offset) for value in z], loads, atol=1e-9)
 
 
+def test_a_gap_is_filled_from_a_week_or_a_day_before_and_else_from_after():
+    z = np.arange(400.0)
+    z[[5, 30, 200, 399]] = np.nan
+    fill_gaps(z)
+    assert z[[5, 30, 200, 399]].tolist() == [5 + 168, 30 - 24, 200 - 168, 399 - 168]
+
+
+def eventful_forecasts(model, horizon=HORIZON, garbage=None):
+    """A forecast from each hour of five weeks that have weather, gaps, and a holiday that comes again."""
+    loads, heat, holidays = city(5 * HOURS_PER_WEEK), weather(7 * HOURS_PER_WEEK), NO_HOLIDAYS.copy()
+    loads[[100, 101, 500]] = loads[300:340] = np.nan
+    holidays[FIRST_DAY + np.array([8, 14, 22, 28])] = 1
+    timeline = Timeline(MONDAY, holidays=holidays, spec=ForecastSpec(horizon_hours=horizon))
+    forecasts = np.empty((len(loads), model.reach_hours))
+    for i, load in enumerate(loads):
+        timeline.append(load, heat[i], heat[i + 1 : i + 1 + horizon])
+        if garbage is not None:
+            for field in model.workspace.dtype.names:
+                model.workspace[field] = garbage
+        (model.fit if i in (47, 600) else model.update)(timeline)
+        model.forecast(timeline, forecasts[i])
+    assert np.isfinite(forecasts[47:]).all()
+    return timeline, forecasts
+
+
+@pytest.mark.parametrize("model", [Regression, LightRegression])
+def test_no_forecast_depends_on_memory_that_its_hour_did_not_fill(model):
+    _, after_high = eventful_forecasts(model(), garbage=1000)
+    _, after_low = eventful_forecasts(model(), garbage=-1000)
+    np.testing.assert_array_equal(after_high, after_low)
+
+
+@pytest.mark.parametrize("model", [Regression, LightRegression])
+def test_a_longer_horizon_leaves_the_hours_within_reach_as_they_were(model):
+    _, usual = eventful_forecasts(model())
+    _, longer = eventful_forecasts(model(), horizon=HOURS_PER_WEEK, garbage=1000)
+    np.testing.assert_array_equal(longer, usual)
+
+
+@pytest.mark.parametrize("model", [Regression, LightRegression])
+def test_a_forecast_of_any_length_is_the_start_of_the_whole_and_nan_beyond_the_reach(model):
+    model = model()
+    timeline, forecasts = eventful_forecasts(model)
+    whole = np.r_[forecasts[-1], np.full(30, np.nan)]
+    for hours in range(len(whole)):
+        out = np.full(len(whole), -1.0)
+        model.forecast(timeline, out[:hours])
+        np.testing.assert_array_equal(out[:hours], whole[:hours])
+        assert (out[hours:] == -1).all()
+
+
 def test_days_from_new_year_agree_with_the_calendar():
     for year in range(1972, 2100):
         day = (dt.date(year, 1, 1) - dt.date(1970, 1, 1)).days
@@ -110,8 +162,11 @@ def test_days_from_new_year_agree_with_the_calendar():
 
 def test_the_networks_gradient_matches_finite_differences():
     rng = np.random.default_rng(0)
-    weights = rng.normal(0, 0.2, network.WEIGHTS).astype(np.float32)
-    inputs, targets = rng.normal(size=(8, network.INPUTS)).astype(np.float32), rng.normal(size=8).astype(np.float32)
+    weights = rng.normal(0, 0.2, network.WEIGHT_COUNT).astype(np.float32)
+    inputs, targets = (
+        rng.normal(size=(8, network.FEATURE_COUNT)).astype(np.float32),
+        rng.normal(size=8).astype(np.float32),
+    )
 
     def loss(flat):
         first, second, biases, output, bypass = network.layers_of.py_func(flat)
@@ -121,8 +176,8 @@ def test_the_networks_gradient_matches_finite_differences():
         smooth = network.SMOOTH_BELOW
         return np.where(error < smooth, error**2 / (2 * smooth) + smooth / 2, error).mean()
 
-    picked = np.r_[0 : network.WEIGHTS : 23, network.WEIGHTS - 110 : network.WEIGHTS]
-    nudges = 1e-6 * np.eye(network.WEIGHTS)[picked]
+    picked = np.r_[0 : network.WEIGHT_COUNT : 23, network.WEIGHT_COUNT - 110 : network.WEIGHT_COUNT]
+    nudges = 1e-6 * np.eye(network.WEIGHT_COUNT)[picked]
     expected = [(loss(weights + nudge) - loss(weights - nudge)) / 2e-6 for nudge in nudges]
     np.testing.assert_allclose(network.Gradient(weights)(inputs, targets)[picked], expected, atol=1e-4)
 
@@ -131,7 +186,7 @@ def test_the_network_learns_a_step_that_no_linear_equation_could():
     rng, z = np.random.default_rng(0), np.zeros(8000)
     for t in range(2, len(z)):
         z[t] = z[t - 1] + 0.03 - 1.5 * min(abs(z[t - 1] - z[t - 2]), 0.05) + rng.normal(0, 0.003)
-    frame = Frame(MONDAY, z, np.full(len(z), np.nan), NO_HOLIDAYS, NO_SUMMER_TIME)
+    frame = Frame(MONDAY, z, Weather(np.full(len(z), np.nan)), NO_HOLIDAYS, NO_SUMMER_TIME)
     state = Regression().state
     network.train(state["training"], state["network"][0], frame, np.arange(700, 7500), 8000)
     held_out, steps = np.arange(7500, 8000), np.diff(z, prepend=0)
