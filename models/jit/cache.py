@@ -33,6 +33,7 @@ _X86_FEATURES = "+avx,+avx2,+bmi,+bmi2,+cx16,+f16c,+fma,+lzcnt,+movbe,+popcnt,+s
 PORTABLE_FEATURES = _X86_FEATURES if platform.machine().lower() in ("x86_64", "amd64") else ""
 SUFFIX = ".kernel"
 
+# A processor, as Numba describes it: the platform's triple, the CPU's name, and its features.
 Target = tuple[str, str, str]
 
 
@@ -44,7 +45,8 @@ class KernelCache(NullCache):  # type: ignore[misc]
         self._source: str = dispatcher.py_func.__code__.co_filename
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        for target in _runnable(context.codegen().magic_tuple()):
+        """Numba calls this before it compiles. Return the kernel for these argument types, or None if there is none."""
+        for target in _runnable_targets(context.codegen().magic_tuple()):
             name = self._file_name(signature, target)
             for folder in folders_for(self._source):
                 try:
@@ -58,6 +60,7 @@ class KernelCache(NullCache):  # type: ignore[misc]
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        """Numba calls this after it has compiled. Save the kernel, and delete the files of its other editions."""
         # Such code holds addresses of this process.
         if compiled.lifted or compiled.library.has_dynamic_globals:
             return
@@ -76,13 +79,17 @@ class KernelCache(NullCache):  # type: ignore[misc]
 
     @cached_property
     def _identity(self) -> str:
+        """Which kernel this is. It stays the same when the kernel is edited."""
         function = self._dispatcher.py_func
         which = fingerprint(function.__qualname__, closed_over(function), sys.implementation.cache_tag)
         return f"{Path(self._source).stem}.{function.__name__.strip('<>')}.{which[:8]}"
 
     @cached_property
     def _edition(self) -> str:
-        """Taken at the first call, when all that the kernel refers to has been defined."""
+        """Which version of the kernel this is: a fingerprint of its code, and of the compiler and its settings.
+
+        It is taken at the first call, when all that the kernel refers to has been defined.
+        """
         return fingerprint(self._dispatcher, numba.__version__, np.__version__, config.BOUNDSCHECK, int(config.OPT))
 
 
@@ -90,20 +97,22 @@ class KernelCache(NullCache):  # type: ignore[misc]
 def folders_for(source: str) -> list[Path]:
     """Where the kernels of a source file may be, in the order of preference."""
     package = Path(source).absolute().parent
-    own = f"{package.name}_{fingerprint(str(package))}"
-    chosen = [Path(config.CACHE_DIR, own)] if config.CACHE_DIR else []
-    users = Path(AppDirs("loadstream", appauthor=False).user_cache_dir, own)
+    subfolder = f"{package.name}_{fingerprint(str(package))}"
+    configured = [Path(config.CACHE_DIR, subfolder)] if config.CACHE_DIR else []
+    user_cache = Path(AppDirs("loadstream", appauthor=False).user_cache_dir, subfolder)
     # For a user with no home, the path still begins with a tilde.
-    return [*chosen, package / "__pycache__", *([users] if users.is_absolute() else [])]
+    return [*configured, package / "__pycache__", *([user_cache] if user_cache.is_absolute() else [])]
 
 
 def can_save() -> bool:
     """Whether kernels that are compiled now will be there for the next run."""
+    # A folder that does not exist yet can be made if the nearest one above it is writable.
     nearest = (next(filter(os.path.exists, (folder, *folder.parents)), folder) for folder in folders_for(__file__))
     return any(os.path.isdir(folder) and os.access(folder, os.W_OK) for folder in nearest)  # noqa: PTH112
 
 
-def _runnable(own: Target) -> Iterator[Target]:
+def _runnable_targets(own: Target) -> Iterator[Target]:
+    """The targets whose code this processor can run: its own, then the portable one if it has those features."""
     yield own
     triple, _, features = own
     if set(PORTABLE_FEATURES.split(",")) <= {"", *features.split(",")}:
@@ -111,6 +120,7 @@ def _runnable(own: Target) -> Iterator[Target]:
 
 
 def _write(path: Path, content: bytes) -> None:
+    """Write a file atomically, so that another process never reads a part of it."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f"{uuid.uuid4().hex}.partial")
     try:

@@ -24,16 +24,20 @@ _LIBRARIES = {"numpy", "numba", "llvmlite", *sys.stdlib_module_names}
 
 
 def fingerprint(*values: object) -> str:
-    """Of kernels, of values that kernels can read, and of Numba's types. It is the same in every process."""
+    """A short digest of kernels, values that kernels can read, or Numba's types. It is the same in every process."""
     return hashlib.sha256(repr(_Description().of(values)).encode()).hexdigest()[:20]
 
 
 def closed_over(function: Any) -> list[object]:
+    """The values that a nested function takes from the function around it."""
     return [cell.cell_contents for cell in function.__closure__ or ()]
 
 
 class _Description:
+    """Turns a value into nested plain values, whose `repr` changes whenever the compiled code would."""
+
     def __init__(self) -> None:
+        # The kernels described so far. One that is met again is described by its number, which also ends recursion.
         self._kernels: dict[Dispatcher, int] = {}
 
     def of(self, value: Any) -> object:
@@ -75,6 +79,7 @@ class _Description:
 
 
 def _names(code: CodeType) -> Iterator[str]:
+    """The global names and attributes that the code uses, with those of the functions nested in it."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -82,7 +87,7 @@ def _names(code: CodeType) -> Iterator[str]:
 
 
 def _read_from(namespace: dict[str, Any], names: list[str], within: tuple[ModuleType, ...] = ()) -> Iterator[object]:
-    """What the names stand for, here and in the modules among them."""
+    """The values of the names in a namespace, and in the modules that they name. `within` guards against cycles."""
     for value in (namespace[name] for name in names if name in namespace):
         if not isinstance(value, ModuleType):
             yield value

@@ -1,4 +1,4 @@
-"""How recursions are compiled."""
+"""The decorators that compile a function into a kernel: `kernel`, `vector_kernel` and `borrowing`."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -39,6 +39,7 @@ def borrowing(compiled: Function) -> Function:
 
 
 def _compiled(function: Function, fastmath: bool | set[str]) -> Function:
+    """A Numba dispatcher with the project's options and cache. `_nrt` is whether it counts references to arrays."""
     # An option that is left out is taken from whichever kernel happens to call this one first.
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": fastmath, "_nrt": True}
     dispatcher = numba.njit(**options)(function)
@@ -62,5 +63,6 @@ def _keep_callees_private(library: Any) -> None:
     _optimise(library)
 
 
+# Numba has no hook for this, so importing this module wraps the last step of its code generation.
 _optimise = CPUCodeLibrary._optimize_final_module
 CPUCodeLibrary._optimize_final_module = _keep_callees_private
