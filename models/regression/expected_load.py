@@ -37,7 +37,7 @@ LEVEL_DRIFT = 0.007
 # constants of the temperature's running means.
 MEAN_HOURS = (3, 14, 60)
 MEAN_3_H = MEAN_HOURS.index(3)
-_GAINS = tuple(1 / hours for hours in MEAN_HOURS)
+SHORT_GAIN, MEDIUM_GAIN, LONG_GAIN = (1 / hours for hours in MEAN_HOURS)
 
 
 class DayTerms(NamedTuple):
@@ -167,9 +167,9 @@ def smooth_temperature(temperature: Floats, means: Floats) -> None:
     """Fill a row of `means` for each of `MEAN_HOURS`, from `FIRST_RECENT` on, by exponential smoothing."""
     short = medium = long = temperature[FIRST_RECENT]
     for t in range(FIRST_RECENT, FRAME_HOURS):
-        short = (1 - _GAINS[0]) * short + _GAINS[0] * temperature[t]
-        medium = (1 - _GAINS[1]) * medium + _GAINS[1] * temperature[t]
-        long = (1 - _GAINS[2]) * long + _GAINS[2] * temperature[t]
+        short = (1 - SHORT_GAIN) * short + SHORT_GAIN * temperature[t]
+        medium = (1 - MEDIUM_GAIN) * medium + MEDIUM_GAIN * temperature[t]
+        long = (1 - LONG_GAIN) * long + LONG_GAIN * temperature[t]
         means[0, t], means[1, t], means[2, t] = short, medium, long
 
 

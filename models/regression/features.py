@@ -131,6 +131,9 @@ class FeatureTable:
         With `only`, a part of this table, it leaves the others as they are. The kernel has a line for each row:
 
             x[1] = 0.005 * formula_1(terms.air)
+
+        The formulas are inlined, so it runs as fast as one written out. Each writer needs its own class of terms,
+        since it is cached under that name.
         """
         # The kernel counts as defined beside its terms, which is where it is cached and how tracebacks name it.
         home, name = sys.modules[terms.__module__], f"write_{terms.__name__}"
