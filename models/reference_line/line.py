@@ -6,7 +6,7 @@ import numpy as np
 
 from models import tbats
 from models.arrays import Floats, Stored, new_state
-from models.dshw import Method, Smoother, smoother_layout
+from models.dshw import Smoother, SmoothingMethod, smoother_layout
 from models.reference_line.lunar import is_replaced, replaced_positions, with_days_replaced
 from models.timeline import Holidays
 
@@ -22,7 +22,7 @@ UNSEEDED_DAYS = 28
 # The share of those years' days that must have been read. With fewer, it has the weekly season only.
 ANNUAL_SHARE = 0.8
 FITTER = tbats.Fitter(periods=(WEEK_DAYS, YEAR_DAYS), window=WINDOW_DAYS, reselect_after=WINDOW_DAYS)
-METHOD = Method(horizons=(1,))
+METHOD = SmoothingMethod(horizons=(1,))
 # Another hour becomes the reference hour only if its error is below this share of the present one's.
 TAKEOVER_SHARE = 0.8
 # Days on which two hours are compared, to convert the series of one into the other's.

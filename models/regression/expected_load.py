@@ -27,7 +27,7 @@ from models.periods import HOURS_PER_DAY
 from models.regression import occasions
 from models.regression.features import HOLIDAY, PER_10_CELSIUS, PER_ONE, TEMPERATURE, USUAL, Feature, FeatureTable
 from models.regression.formulas import above, below, degrees_name, departure, year_cos, year_sin
-from models.regression.frame import FIRST_RECENT, FRAME_HOURS, LAST, Decomposition, Frame, Weather
+from models.regression.frame import FIRST_RECENT, FRAME_HOURS, LAST, Decomposition, Frame, WeatherInputs
 from models.timeline import Holidays
 
 MEMORY_DAYS = 2000.0
@@ -87,7 +87,7 @@ CALENDAR = FeatureTable(
 class WeatherTerms(NamedTuple):
     """What the formulas of `WEATHER` may use."""
 
-    weather: Weather
+    weather: WeatherInputs
     # A row for each of `MEAN_HOURS`.
     means: Floats
     t: int

@@ -26,7 +26,7 @@ LAST = PAST - 1
 FRAME_HOURS = PAST + REACH_HOURS
 
 
-class Weather(NamedTuple):
+class WeatherInputs(NamedTuple):
     """The timeline's inputs that the regression reads, by their names and in their units. NaN where there are none.
 
     A field that is added here is fetched from the timeline, and is there for every formula that takes `weather`.
@@ -41,7 +41,7 @@ class Frame(NamedTuple):
     origin: int
     # The load on the working scale, gaps filled.
     z: Floats
-    weather: Weather
+    weather: WeatherInputs
     # These two go by day number.
     holidays: Holidays
     summer_time: NDArray[np.bool_]

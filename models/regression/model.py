@@ -21,7 +21,7 @@ from models.regression.frame import (
     RECENT_HOURS,
     Decomposition,
     Frame,
-    Weather,
+    WeatherInputs,
 )
 from models.regression.later_hours import LEADS, PART_HOURS, PARTS_PER_DAY
 from models.regression.scale import SCALE_WEEKS, choose_scale, fill_gaps, keep_in_range, still_suits, to_load, to_scale
@@ -135,7 +135,7 @@ class Regression(Model):
     name = "regression"
     layout = LAYOUT
     reach_hours = REACH_HOURS
-    input_names = Weather._fields
+    input_names = WeatherInputs._fields
 
     def __init__(self, refit_hours: int = 3 * HOURS_PER_DAY) -> None:
         if refit_hours < 2:
@@ -175,7 +175,7 @@ class Regression(Model):
         return [(self._hour_covariances, time_of_day), (self._part_covariances, time_of_day // PART_HOURS)]
 
     def _weather(self, timeline: Timeline, hours: int) -> tuple[Floats, ...]:
-        """The fields of `Weather`, over the last `hours` and the coming ones."""
+        """The fields of `WeatherInputs`, over the last `hours` and the coming ones."""
         return tuple([timeline.input(name).span(hours) for name in self.input_names])
 
     def _start_afresh(self, timeline: Timeline, recent: Floats) -> None:
@@ -230,7 +230,7 @@ class Regression(Model):
         z = np.empty(len(loads))
         to_scale(loads, state["unit"] * timeline.level, state["offset"], z)
         fill_gaps(z)
-        frame = Frame(hour - len(loads), z, Weather(*weather), timeline.holidays, timeline.summer_time)
+        frame = Frame(hour - len(loads), z, WeatherInputs(*weather), timeline.holidays, timeline.summer_time)
         hours_since = min(hour - int(state["trained_at"]), LONGEST_TRAINING_HOURS)
         network.train(self._training[0], self._network_weights, frame, usable, hours_since)
         state["trained_at"] = hour
@@ -255,7 +255,7 @@ def _advance(
     `loads` and `weather` start at the hour `origin`. There are `PAST` loads, and the weather goes on to the reach.
     """
     state, room = stored[0], workspace[0]
-    frame = Frame(origin, room.z[:], Weather(*weather), holidays, summer_time)
+    frame = Frame(origin, room.z[:], WeatherInputs(*weather), holidays, summer_time)
     parts = Decomposition(room.expected[:], room.residual[:], room.occasion_effect[:], room.temperature_means[:])
     x, occasion_x = room.expected_load_x[:], room.occasion_x[:]
 

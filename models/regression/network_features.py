@@ -36,7 +36,7 @@ from models.regression.formulas import (
     year_cos,
     year_sin,
 )
-from models.regression.frame import Frame, Weather
+from models.regression.frame import Frame, WeatherInputs
 from models.timeline import Holidays
 
 # No feature goes beyond this, either way.
@@ -51,7 +51,7 @@ class NetworkTerms(NamedTuple):
     """What the formulas may use."""
 
     z: Floats
-    weather: Weather
+    weather: WeatherInputs
     t: int
     # The usual step into `t`, into the hour before, and into the hour after.
     usual: float
@@ -76,13 +76,13 @@ def _usual_step(z: Floats, t: int) -> float:
 
 @borrowing
 @kernel
-def _warming(weather: Weather, earlier: int, later: int) -> float:
+def _warming(weather: WeatherInputs, earlier: int, later: int) -> float:
     return departure(weather.temperature[later] - weather.temperature[earlier], 0.0)
 
 
 @borrowing
 @kernel
-def _unusual_warming(weather: Weather, t: int) -> float:
+def _unusual_warming(weather: WeatherInputs, t: int) -> float:
     """The temperature's step into `t`, less its mean on the seven days before."""
     return departure(step(weather.temperature, t), daily_step(weather.temperature, t))
 

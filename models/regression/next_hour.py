@@ -46,7 +46,7 @@ from models.regression.formulas import (
     year_cos,
     year_sin,
 )
-from models.regression.frame import LAST, PAST, Decomposition, Frame, Weather
+from models.regression.frame import LAST, PAST, Decomposition, Frame, WeatherInputs
 from models.regression.network import learned_step
 
 # How many hours the stage goes on from its own forecasts.
@@ -181,7 +181,7 @@ class HourlyTerms(NamedTuple):
     """What the formulas of `HOURLY_ONLY` may use."""
 
     residual: Floats
-    weather: Weather
+    weather: WeatherInputs
     # The temperature's running means.
     means: Floats
     t: int

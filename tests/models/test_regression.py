@@ -6,7 +6,7 @@ import pytest
 from models.days import from_new_year
 from models.ensemble.ensemble import Ensemble
 from models.regression import Regression, network
-from models.regression.frame import Frame, Weather
+from models.regression.frame import Frame, WeatherInputs
 from models.regression.light import LightRegression
 from models.regression.scale import LINEAR, fill_gaps, to_load, to_scale
 from models.spec import ForecastSpec
@@ -186,7 +186,7 @@ def test_the_network_learns_a_step_that_no_linear_equation_could():
     rng, z = np.random.default_rng(0), np.zeros(8000)
     for t in range(2, len(z)):
         z[t] = z[t - 1] + 0.03 - 1.5 * min(abs(z[t - 1] - z[t - 2]), 0.05) + rng.normal(0, 0.003)
-    frame = Frame(MONDAY, z, Weather(np.full(len(z), np.nan)), NO_HOLIDAYS, NO_SUMMER_TIME)
+    frame = Frame(MONDAY, z, WeatherInputs(np.full(len(z), np.nan)), NO_HOLIDAYS, NO_SUMMER_TIME)
     state = Regression().state
     network.train(state["training"], state["network"][0], frame, np.arange(700, 7500), 8000)
     held_out, steps = np.arange(7500, 8000), np.diff(z, prepend=0)

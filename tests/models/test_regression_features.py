@@ -11,7 +11,7 @@ from models.jit.fingerprint import fingerprint
 from models.regression import LightRegression, Regression, expected_load, later_hours, light, next_hour
 from models.regression.features import PER_10_CELSIUS, PER_ONE, Feature, FeatureTable, Group
 from models.regression.formulas import above
-from models.regression.frame import FRAME_HOURS, PAST, Decomposition, Frame, Weather
+from models.regression.frame import FRAME_HOURS, PAST, Decomposition, Frame, WeatherInputs
 from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK, NO_HOLIDAYS, NO_SUMMER_TIME
 from tests.models.driving import MONDAY, city, drive
 
@@ -24,7 +24,7 @@ def first_stage_features(model, hour, temperature, temperature_before, holidays=
     """`x` for an hour before which the temperature was steady."""
     temperatures = np.full(FRAME_HOURS, temperature_before, float)
     temperatures[PAST] = temperature
-    frame = Frame(hour - PAST, np.zeros(FRAME_HOURS), Weather(temperatures), holidays, NO_SUMMER_TIME)
+    frame = Frame(hour - PAST, np.zeros(FRAME_HOURS), WeatherInputs(temperatures), holidays, NO_SUMMER_TIME)
     parts = Decomposition(*np.zeros((3, FRAME_HOURS)), np.zeros((3, FRAME_HOURS)))
     x, occasion_x = np.full((2, len(expected_load.FEATURES)), np.nan, np.float32)
     expected_load.smooth_temperature(temperatures, parts.temperature_means)
