@@ -16,22 +16,25 @@ from tests.chaos import tally
 
 
 def keep_tally():
-    take, parts, restore = step.take, Meter.borrow_parts, Meter.restore
+    """The tally is one more part of each state. It is named as needed next, so that every load brings it."""
+    take, dump, restore = step.take, Meter.dump, Meter.restore
 
     def counted(meter, reading, *rest):
         meter.tally = tally.added(getattr(meter, "tally", tally.EMPTY), reading)
         return take(meter, reading, *rest)
 
     def with_tally(meter):
-        return parts(meter) | {tally.PART: msgspec.msgpack.encode(getattr(meter, "tally", tally.EMPTY))}
+        dumped = dump(meter)
+        parts = {**dumped.parts, tally.PART: msgspec.msgpack.encode(getattr(meter, "tally", tally.EMPTY))}
+        return dumped._replace(parts=parts, needed_next=[*dumped.needed_next, tally.PART])
 
-    def restored(name, settings, stored, *spare):
-        meter = restore(name, settings, stored, *spare)
+    def restored(name, settings, stored, *rest, **options):
+        meter = restore(name, settings, stored, *rest, **options)
         meter.tally = tally.of(stored)
         return meter
 
     step.take = stepping.take = counted
-    Meter.borrow_parts, Meter.restore = with_tally, restored
+    Meter.dump, Meter.restore = with_tally, restored
 
 
 def lay_tripwires(directory):
