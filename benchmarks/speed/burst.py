@@ -19,7 +19,8 @@ from stream_app.worker.store.states import OVERHEAD_BYTES
 
 # By profile: the meters, the least share of the bare agent's rate, and the most kilobytes in Redis.
 TARGETS = {"full": (10_000, 0.10, 500), "light": (100_000, 0.35, 16)}
-# The most kilobytes that a mature `full` meter's reading may fetch from Redis, and write to it.
+# The most kilobytes that a mature `full` meter's reading may fetch from Redis, and write to it, on average. A refit
+# takes more, and so does the hour in which the reference line does its daily work.
 FETCHED_KILOBYTES, WRITTEN_KILOBYTES = 150, 50
 BARE_MESSAGES = 100_000
 # A shared machine's speed changes from minute to minute, so the median counts.
