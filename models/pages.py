@@ -1,6 +1,7 @@
 """State that few hours need, kept apart so that a worker need not fetch it for every reading."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ class Pages:
         self._bytes = [row.view(np.uint8).data for row in rows]
         self._blank_page = np.full(rows.shape[1:], blank, rows.dtype).tobytes() if blank else bytes(rows[:1].nbytes)
         self._in_memory = set(range(len(rows)))
-        self._stored: Collection[int] = ()
+        self._stored: tuple[int, ...] = ()
         self._source: PageSource = _no_source
 
     def __len__(self) -> int:
@@ -74,15 +75,19 @@ class Pages:
         self.attach((), _no_source)
         self.fetch(range(len(self)))
 
-    def attach(self, stored: Collection[int], source: PageSource) -> None:
+    def attach(self, stored: Iterable[int], source: PageSource) -> None:
         """Stand for a stored array: the pages in `stored` come from `source`, and the others are blank."""
-        self._in_memory, self._stored, self._source = set(), stored, source
+        self._in_memory, self._stored, self._source = set(), tuple(stored), source
 
-    def dump(self) -> tuple[dict[int, memoryview], list[int]]:
+    def dump(self) -> tuple[dict[int, memoryview], tuple[int, ...]]:
         """What is to be stored: the pages in memory that are not blank, and the numbers of those never fetched."""
-        pages = {number: self._bytes[number] for number in sorted(self._in_memory)}
-        filled = {number: page for number, page in pages.items() if page.tobytes() != self._blank_page}
-        return filled, [number for number in self._stored if number not in self._in_memory]
+        if not self._in_memory:
+            return {}, self._stored
+        filled = {}
+        for number in sorted(self._in_memory):
+            if self._bytes[number].tobytes() != self._blank_page:
+                filled[number] = self._bytes[number]
+        return filled, tuple(filterfalse(self._in_memory.__contains__, self._stored))
 
 
 def _no_source(numbers: Sequence[int]) -> Sequence[bytes]:

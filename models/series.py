@@ -31,8 +31,8 @@ class HourlySeries:
     def __init__(self, end: int, capacity: int, dtype: DTypeLike = np.float32, blank: float = np.nan) -> None:
         self.end, self.capacity, self.blank = end, capacity, blank
         self.recent: NDArray[Any] = np.full(min(capacity, RECENT_HOURS), blank, dtype)
-        page_count = -(-capacity // PAGE_HOURS) if capacity > RECENT_HOURS else 0
-        self.pages = Pages(np.full(page_count * PAGE_HOURS, blank, dtype), page_count, blank)
+        self._page_count = -(-capacity // PAGE_HOURS) if capacity > RECENT_HOURS else 0
+        self.pages = Pages(np.full(self._page_count * PAGE_HOURS, blank, dtype), self._page_count, blank)
 
     def append(self, value: float) -> None:
         """Add the hour `end`."""
@@ -75,16 +75,24 @@ class HourlySeries:
 
     def between(self, first: int, stop: int) -> NDArray[Any]:
         """The values from the hour `first` up to `stop`. Pages that this takes are fetched."""
-        values = np.full(stop - first, self.blank, self.recent.dtype)
+        values = np.empty(stop - first, self.recent.dtype)
+        values.fill(self.blank)
         first_recent = self.end - len(self.recent)
-        if numbers := self.pages_between(first, stop):
-            self.pages.fetch(numbers)
-            start, until = max(first, self.end - self.capacity), min(stop, first_recent)
-            joined = np.concatenate([self.pages[number] for number in numbers])
-            values[start - first : until - first] = joined[start % PAGE_HOURS :][: until - start]
-        start, until = max(first, first_recent), min(stop, self.end)
-        if start < until:
-            values[start - first : until - first] = self.recent.take(np.arange(start, until) % len(self.recent))
+
+        hour, until = max(first, self.end - self.capacity), min(stop, first_recent)
+        if until - hour > PAGE_HOURS:
+            # One round trip, and not one for each page.
+            self.pages.fetch(self.pages_between(first, stop))
+        while hour < until:
+            run = self.pages[self._page_of(hour)][hour % PAGE_HOURS :][: until - hour]
+            values[hour - first : hour - first + len(run)] = run
+            hour += len(run)
+
+        hour, until = max(first, first_recent), min(stop, self.end)
+        while hour < until:
+            run = self.recent[hour % len(self.recent) :][: until - hour]
+            values[hour - first : hour - first + len(run)] = run
+            hour += len(run)
         return values
 
     def pages_between(self, first: int, stop: int) -> list[int]:
@@ -107,7 +115,7 @@ class HourlySeries:
             ring[hours[is_paged] % len(ring)] = values[is_paged]
 
     def _page_of(self, hour: int) -> int:
-        return hour // PAGE_HOURS % len(self.pages)
+        return hour // PAGE_HOURS % self._page_count
 
 
 @kernel

@@ -123,6 +123,8 @@ class Timeline:
 
     def loads_between(self, first: int, stop: int) -> Floats:
         """As `padded_loads`, from the hour `first` up to `stop`. The array must not be changed."""
+        if self.hour - len(self.recent_loads) <= first and stop <= self.hour:
+            return self._at_todays_level(first, unroll(self.recent_loads, stop, stop - first))
         if stop > self.hour - len(self.recent_loads) or first < self.hour - self.capacity:
             return self._derived_loads(first, stop)
         if (first, stop) not in self._old_loads:
@@ -163,7 +165,7 @@ class Timeline:
 
     def _derived_loads(self, first: int, stop: int) -> Floats:
         loads = self.loads_as_read.between(first, stop).astype(np.float64)
-        loads[self.verdicts.between(first, stop).astype(bool)] = np.nan
+        loads[self.verdicts.between(first, stop).nonzero()] = np.nan
         return self._at_todays_level(first, loads)
 
     def _at_todays_level(self, first: int, loads: Floats) -> Floats:

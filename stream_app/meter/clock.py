@@ -34,8 +34,9 @@ class Span(NamedTuple):
     """The hours from an issue time to the end of the next local day."""
 
     starts: list[int]
-    # The same in RFC 3339.
+    # The same in RFC 3339, and for kernels as a row of bytes each.
     stamps: list[str]
+    stamp_bytes: NDArray[np.uint8]
     # For each, how many hours it is past the first on the wall clock: its row in the models' forecast.
     steps: NDArray[np.int64]
     tomorrow: dt.date
@@ -115,7 +116,8 @@ class Clock:
             start = self.hour_end(start)
         steps = np.clip(np.array(hours) - first, 0, HORIZON - 1)
         stamps = np.datetime_as_string(np.array(starts, "M8[s]"), timezone="UTC").tolist()
-        return Span(starts, stamps, steps, date_of(tomorrow), midnight)
+        stamp_bytes = np.array(stamps, "S").view(np.uint8).reshape(len(stamps), -1)
+        return Span(starts, stamps, stamp_bytes, steps, date_of(tomorrow), midnight)
 
 
 @cache

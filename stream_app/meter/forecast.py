@@ -1,26 +1,20 @@
 """A forecast as it is issued and stored, and the two messages made from it."""
 
 import math
-from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import msgspec
 import numpy as np
 
 from models.arrays import Floats, Singles
-from models.jit.kernel import kernel
 from models.periods import HORIZON
-from models.spec import DEFAULT_SPEC, FORECAST
+from models.spec import DEFAULT_SPEC
 from stream_app.messages.outgoing import ForecastMessage, NextDay, NextHour, Status, Tomorrow
 from stream_app.meter.clock import clock_of
+from stream_app.meter.rows import SIGNIFICANT_DIGITS, rounded, row_layout, rows_as_json
 
 LATEST_PART = "latest"
 VALUE_TYPE = np.dtype("<f4")
-# Further digits are only noise.
-SIGNIFICANT_DIGITS = 6
-# As many as double precision holds.
-MOST_DIGITS = 15
 
 
 class Forecast(msgspec.Struct, gc=False):
@@ -49,10 +43,10 @@ class Forecast(msgspec.Struct, gc=False):
 
     def rows(self) -> Floats:
         """The values as published. Raises `ValueError` if one is not a number."""
-        return self._rounded_rows()[0]
+        return rounded(self.unrounded_rows())
 
-    def _rounded_rows(self) -> tuple[Floats, int]:
-        return _rounded(np.frombuffer(self.packed_rows, VALUE_TYPE), len(self.columns))
+    def unrounded_rows(self) -> Singles:
+        return np.frombuffer(self.packed_rows, VALUE_TYPE).reshape(-1, len(self.columns))
 
 
 class _Format1Forecast(Forecast, array_like=True):
@@ -80,13 +74,13 @@ _decode_next_hour, _decode_next_day = msgspec.json.Decoder(NextHour).decode, msg
 def json_of(meter: str, forecast: Forecast) -> tuple[bytes, bytes]:
     """The next-hour and next-day messages, as they are published."""
     span = clock_of(forecast.timezone).span(forecast.issued_at)
-    rows, decimals = forecast._rounded_rows()
-    by_column = rows.take(span.steps, axis=0).T.tolist()
-    hours = list(map(_row_type(forecast.columns), span.stamps, *by_column))
-
-    tomorrow = by_column[FORECAST][span.midnight :]
-    top = max(tomorrow)
+    text, first_row_end, top_at, top, energy = rows_as_json(
+        forecast.unrounded_rows(), span.steps, span.stamp_bytes, row_layout(forecast.columns), span.midnight
+    )
+    # These are JSON, or text, already.
+    hours: Any = msgspec.Raw(text.data)
     issued_at: Any = span.stamps[0]
+    peak_at: Any = span.stamps[top_at]
     next_hour = ForecastMessage(
         id=f"{meter}/next-hour/{issued_at}",
         meter=meter,
@@ -105,12 +99,13 @@ def json_of(meter: str, forecast: Forecast) -> tuple[bytes, bytes]:
             date=span.tomorrow,
             holiday=forecast.holiday,
             peak=max(top, float(f"{forecast.peak:.{SIGNIFICANT_DIGITS}g}")),
-            peak_at=hours[span.midnight + tomorrow.index(top)].timestamp,
-            energy=round(sum(tomorrow), decimals) + 0.0,
+            peak_at=peak_at,
+            energy=energy,
         ),
     )
     # A `NextHour` is one object with the fields of a `ForecastMessage`, and then those of the first row.
-    return _encode(next_hour)[:-1] + b"," + _encode(hours[0])[1:], _encode(next_day)
+    first_row_fields = text.data[len(b"[{") : first_row_end]
+    return _encode(next_hour)[:-1] + b"," + first_row_fields, _encode(next_day)
 
 
 def messages_of(meter: str, forecast: Forecast) -> tuple[NextHour, NextDay]:
@@ -123,28 +118,3 @@ def latest_forecasts(meter: str, part: bytes) -> tuple[NextHour, NextDay] | None
     """The messages last published for a meter, from the part of its state named `LATEST_PART`."""
     forecast = read_latest(part)
     return messages_of(meter, forecast) if forecast else None
-
-
-@cache
-def _row_type(columns: tuple[str, ...]) -> Callable[..., Any]:
-    """A struct like `HourRow`, with a field for each of these columns."""
-    # A label such as `p97.5` is no Python name.
-    labels = {f"column_{number}": label for number, label in enumerate(columns)}
-    return msgspec.defstruct("Row", ["timestamp", *labels], rename=labels, gc=False)
-
-
-@kernel
-def _rounded(values: Singles, columns: int) -> tuple[Floats, int]:
-    """The values as rows, and their number of decimals. All are cut at the same place, which keeps their order."""
-    largest = 1e-30
-    for value in values:
-        if not math.isfinite(value):
-            raise ValueError("the forecast is not a number")
-        largest = max(largest, abs(float(np.float64(value))))
-    size = math.floor(math.log10(largest))
-    decimals = max(SIGNIFICANT_DIGITS - 1 - size, min(0, MOST_DIGITS - 1 - size))
-    power, out = 10.0 ** abs(decimals), np.empty(len(values))
-    for i in range(len(values)):
-        # Adding zero turns −0.0 into 0.0.
-        out[i] = (np.rint(values[i] * power) / power if decimals >= 0 else np.rint(values[i] / power) * power) + 0.0
-    return out.reshape(-1, columns), decimals

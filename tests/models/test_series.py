@@ -43,7 +43,7 @@ def test_a_page_is_fetched_once_when_it_is_read_and_a_blank_one_is_not_stored():
     assert list(stored) == [0, 2, 3]
     series.pages.attach(list(stored), lambda numbers: asked.append(numbers) or [stored[each] for each in numbers])
     series.between(series.end - RECENT_HOURS, series.end)
-    assert (asked, series.pages.dump()) == ([], ({}, [0, 2, 3]))
+    assert (asked, series.pages.dump()) == ([], ({}, (0, 2, 3)))
     for _ in range(2):
         np.testing.assert_array_equal(series.between(PAGE_HOURS - 1, PAGE_HOURS + 1), [PAGE_HOURS - 1, np.nan])
     assert asked == [[0]]

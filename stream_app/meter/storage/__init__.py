@@ -25,7 +25,7 @@ from models.periods import CALENDAR_DAYS, HOURS_PER_DAY, HOURS_PER_WEEK
 from stream_app.errors import StateError
 from stream_app.meter.forecast import LATEST_PART, read_latest
 from stream_app.meter.samples import Samples
-from stream_app.meter.storage.arrays import ARRAYS_PART, ArraySet, page_name
+from stream_app.meter.storage.arrays import ARRAYS_PART, ArraySet, StoredPages, page_name
 from stream_app.meter.storage.arrays import Fetch as Fetch
 from stream_app.meter.storage.contents import arrays_of
 from stream_app.meter.storage.conversion import convert
@@ -184,7 +184,10 @@ class Storage:
             )
         return self._array_sets[inputs]
 
-    def _needed_next(self, array_set: ArraySet, stored_pages: Mapping[str, list[int]]) -> list[str]:
-        names = {pages: name for name, pages in array_set.pages.items()}
-        wanted = [(names[pages], number) for pages, number in self._ensemble.pages_for_next_hour()]
-        return [page_name(name, number) for name, number in wanted if number in stored_pages[name]]
+    def _needed_next(self, array_set: ArraySet, stored_pages: StoredPages) -> list[str]:
+        needed = []
+        for pages, number in self._ensemble.pages_for_next_hour():
+            name = array_set.name_of[pages]
+            if number in stored_pages[name]:
+                needed.append(page_name(name, number))
+        return needed

@@ -4,6 +4,7 @@ The arrays that every hour needs lie end to end in the part `arrays`. An array i
 is not blank, such as `load:12`. The part `shapes` says what all those bytes are, so any release can read them.
 """
 
+import io
 import math
 import zlib
 from collections.abc import Callable, Mapping, Sequence
@@ -24,7 +25,7 @@ MOST_SHAPES_BYTES, MOST_ARRAY_BYTES = 2**20, 2**26
 # Gives stored parts by their names.
 Fetch = Callable[[Sequence[str]], Mapping[str, bytes]]
 # By the name of a paged array, the numbers of its pages that are stored.
-StoredPages = dict[str, list[int]]
+StoredPages = dict[str, tuple[int, ...]]
 
 
 class ArrayShape(msgspec.Struct, omit_defaults=True):
@@ -61,35 +62,33 @@ class ArraySet:
 
     def __init__(self, arrays: Mapping[str, NDArray[Any] | Pages], **meaning: Any) -> None:
         self.pages = {name: each for name, each in arrays.items() if isinstance(each, Pages)}
-        self._views: list[memoryview] = []
-        self._places: list[slice] = []
-        self._size = 0
-        for array in arrays.values():
-            if not isinstance(array, Pages):
-                self._views.append(array.reshape(-1).view(np.uint8).data)
-                self._places.append(slice(self._size, self._size + array.nbytes))
-                self._size += array.nbytes
+        self.name_of = {pages: name for name, pages in self.pages.items()}
+        hourly = [array for array in arrays.values() if not isinstance(array, Pages)]
+        self._views = [array.reshape(-1).view(np.uint8).data for array in hourly]
+        self._size = sum(map(len, self._views))
         encoded = msgspec.msgpack.encode(Shapes([_shape_of(*each) for each in arrays.items()], **meaning))
         self.checksum, self._shapes_part = zlib.crc32(encoded), _compressed(encoded)
 
     def dump(self) -> tuple[dict[str, bytes | memoryview], list[str], StoredPages]:
         """The parts that are in memory, the names of those that were never fetched, and which pages there are."""
         parts: dict[str, bytes | memoryview] = {ARRAYS_PART: b"".join(self._views), SHAPES_PART: self._shapes_part}
-        unfetched, stored_pages = [], {}
+        unfetched: list[str] = []
+        stored_pages = {}
         for name, pages in self.pages.items():
             in_memory, elsewhere = pages.dump()
-            parts.update((page_name(name, number), page) for number, page in in_memory.items())
-            unfetched += [page_name(name, number) for number in elsewhere]
-            stored_pages[name] = sorted([*in_memory, *elsewhere])
+            unfetched += page_names(name, elsewhere)
+            stored_pages[name] = tuple(sorted([*in_memory, *elsewhere])) if in_memory else elsewhere
+            for number, page in in_memory.items():
+                parts[page_name(name, number)] = page
         return parts, unfetched, stored_pages
 
     def fill(self, hourly: bytes, stored_pages: StoredPages, fetch: Fetch) -> None:
         """Overwrite the arrays with ones that were stored in the same shapes. Pages are fetched when they are read."""
         if len(hourly) != self._size:
             raise ValueError(f"its arrays have {len(hourly)} bytes, and their shapes {self._size}")
-        stored = memoryview(hourly)
-        for view, place in zip(self._views, self._places, strict=True):
-            view[:] = stored[place]
+        read_into = io.BytesIO(hourly).readinto
+        for view in self._views:
+            read_into(view)
         for name, pages in self.pages.items():
             pages.attach(stored_pages[name], partial(_fetch_pages, fetch, name))
 
@@ -118,6 +117,12 @@ def read_arrays(shapes: Shapes, hourly: bytes, stored_pages: StoredPages, fetch:
 
 def page_name(array: str, number: int) -> str:
     return f"{array}:{number}"
+
+
+@lru_cache(4096)
+def page_names(array: str, numbers: tuple[int, ...]) -> tuple[str, ...]:
+    """A mature meter has over a hundred pages. Naming them anew took a third of the time of a dump."""
+    return tuple(page_name(array, number) for number in numbers)
 
 
 def _fetch_pages(fetch: Fetch, array: str, numbers: Sequence[int]) -> list[bytes]:

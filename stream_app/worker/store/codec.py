@@ -97,25 +97,24 @@ def changes(
     `old` and `fields` are as they were loaded. A state of an older format is replaced whole.
     """
     stored = old.digests if is_current(fields) else {}
-    digests = {name: stored[name] for name in unfetched}
-    written = {}
+    dropped = stored.keys() - parts.keys()
+    dropped.difference_update(unfetched)
+    digests, written = dict(stored), {}
+    for name in dropped:
+        del digests[name]
     for name, part in parts.items():
         digests[name] = xxh3_64_digest(part)
         if digests[name] != stored.get(name):
             written[name.encode()] = bytes(part)
-    # Sorted, so that the version does not depend on which parts were fetched.
-    head = Head(
-        digests=dict(sorted(digests.items())),
-        applied_offsets=applied_offsets,
-        removed=old.removed and not parts,
-        command=old.command,
-        needed_next=list(needed_next),
-    )
+    if len(digests) + len(dropped) > len(stored):
+        # New parts are sorted in, so that the version does not depend on the order in which they came.
+        digests = dict(sorted(digests.items()))
+    head = Head(digests, applied_offsets, old.removed and not parts, old.command, [*needed_next])
     encoded = _encode(head)
     version = xxh3_128_digest(encoded)
     written |= {b"format": b"%d" % FORMAT, b"head": encoded, b"version": version}
-    dropped = [name.encode() for name in stored.keys() - digests.keys()]
-    return StateChange(head, version, written, dropped, sum(map(len, parts.values())), is_whole=not stored)
+    state_bytes = sum(map(len, parts.values()))
+    return StateChange(head, version, written, [name.encode() for name in dropped], state_bytes, is_whole=not stored)
 
 
 def is_current(fields: Fields) -> bool:

@@ -1,0 +1,140 @@
+"""A forecast's values as they are published: rounded, and written as a JSON list of labelled rows.
+
+msgspec lays out a row, and a kernel fills that in for each hour. With a Python object for each value, the two messages
+take 38 µs and not 17, and a `light` meter's whole reading takes about 110.
+"""
+
+import math
+from functools import cache
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from models.arrays import Floats, Singles
+from models.jit.kernel import borrowing, kernel
+from models.spec import FORECAST
+
+# Further digits are only noise.
+SIGNIFICANT_DIGITS = 6
+# As many as double precision holds.
+MOST_DIGITS = 15
+# Room for the longest number that single precision can give, with its sign, its point and its leading zeros.
+NUMBER_BYTES = 48
+
+Text = NDArray[np.uint8]
+
+# In a row's layout these stand for its stamp and for each value. JSON never holds them.
+_STAMP, _VALUE = 1, 2
+_ZERO, _POINT, _MINUS, _COMMA, _EXPONENT, _LIST_START, _LIST_END = b"0.-,e[]"
+
+
+@cache
+def row_layout(columns: tuple[str, ...]) -> Text:
+    """The JSON of a row like `HourRow`, with a gap for its stamp and one for each of these columns."""
+    stamp, value = msgspec.Raw(b'"%c"' % _STAMP), msgspec.Raw(b"%c" % _VALUE)
+    row = msgspec.json.encode({"timestamp": stamp} | dict.fromkeys(columns, value))
+    return np.frombuffer(row, np.uint8).copy()
+
+
+@kernel
+def rounded(rows: Singles) -> Floats:
+    """The values that `rows_as_json` writes. Raises `ValueError` if one is not a number."""
+    decimals, out = _decimals(rows), np.empty(rows.shape)
+    for k in range(len(rows)):
+        for column in range(rows.shape[1]):
+            out[k, column] = _from_units(round(rows[k, column] * 10.0**decimals), decimals)
+    return out
+
+
+@kernel
+def rows_as_json(
+    rows: Singles, steps: NDArray[np.int64], stamps: Text, layout: Text, midnight: int
+) -> tuple[Text, int, int, float, float]:
+    """A list with the row `steps[k]` under the stamp `stamps[k]`, for each hour `k`.
+
+    Also returns where its first row ends, and for the hours from `midnight` on: which is the highest, its forecast, and
+    the sum of their forecasts.
+    """
+    decimals = _decimals(rows)
+    units_per_one = 10.0**decimals
+    out = np.empty(len(steps) * (len(layout) + stamps.shape[1] + NUMBER_BYTES * rows.shape[1]), np.uint8)
+    at = first_row_end = 0
+    for k in range(len(steps)):
+        out[at] = _COMMA if k else _LIST_START
+        at, column = at + 1, 0
+        for character in layout:
+            if character > _VALUE:
+                out[at] = character
+                at += 1
+            elif character == _VALUE:
+                at = _write_number(out, at, round(rows[steps[k], column] * units_per_one), decimals)
+                column += 1
+            else:
+                for i in range(stamps.shape[1]):
+                    out[at + i] = stamps[k, i]
+                at += stamps.shape[1]
+        if k == 0:
+            first_row_end = at
+    out[at] = _LIST_END
+
+    top_at, top, total = midnight, 0, 0
+    for k in range(midnight, len(steps)):
+        units = round(rows[steps[k], FORECAST] * units_per_one)
+        if k == midnight or units > top:
+            top_at, top = k, units
+        total += units
+    return out[: at + 1], first_row_end, top_at, _from_units(top, decimals), _from_units(total, decimals)
+
+
+@kernel
+def _decimals(rows: Singles) -> int:
+    """All values are cut at the same place, which keeps their order. A *unit* is 1 in that last place."""
+    largest = 1e-30
+    for value in rows.flat:
+        if not math.isfinite(value):
+            raise ValueError("the forecast is not a number")
+        largest = max(largest, abs(float(np.float64(value))))
+    size = math.floor(math.log10(largest))
+    return max(SIGNIFICANT_DIGITS - 1 - size, min(0, MOST_DIGITS - 1 - size))
+
+
+@kernel
+def _from_units(units: int, decimals: int) -> float:
+    return float(units / 10.0**decimals if decimals >= 0 else units * 10.0**-decimals)
+
+
+@borrowing
+@kernel
+def _write_number(out: Text, at: int, units: int, decimals: int) -> int:
+    """Write `units` × 10^−`decimals`, with a point or an exponent so that every reader takes it for a float."""
+    if units < 0:
+        out[at] = _MINUS
+        at, units = at + 1, -units
+    if decimals < 0:
+        at = _write_digits(out, at, units, 1, 0)
+        out[at] = _EXPONENT
+        return _write_digits(out, at + 1, -decimals, 1, 0)
+    if decimals == 0:
+        units, decimals = 10 * units, 1
+    while decimals > 1 and units % 10 == 0:
+        units, decimals = units // 10, decimals - 1
+    return _write_digits(out, at, units, decimals + 1, decimals)
+
+
+@borrowing
+@kernel
+def _write_digits(out: Text, at: int, number: int, least: int, decimals: int) -> int:
+    """Write at `least` so many digits, with a point before the last `decimals` if any. Returns where they end."""
+    count, bound = 1, 10
+    while number >= bound:
+        count, bound = count + 1, bound * 10
+    end = at + max(count, least) + (decimals > 0)
+    rest, ten = np.uint64(number), np.uint64(10)
+    for i in range(end - 1, at - 1, -1):
+        if decimals > 0 and i == end - 1 - decimals:
+            out[i] = _POINT
+        else:
+            out[i] = _ZERO + rest % ten
+            rest //= ten
+    return end
