@@ -38,9 +38,9 @@ class InputSeries:
         self.has_normals = input.has_normals
         self.climate = new_state(LAYOUT)
 
-    def append(self, known: Known) -> None:
-        """Add an hour, and renew what is expected."""
-        observed, ahead = float(known.observed), NO_FORECAST if known.ahead is None else known.ahead
+    def append(self, observed: float, ahead: Floats | None) -> None:
+        """Add an hour, given as in `Known`, and renew what is expected."""
+        observed, ahead = float(observed), NO_FORECAST if ahead is None else ahead
         if self.has_normals:
             _observe_and_expect(self.climate, self.history.end, observed, ahead, self.expected)
         else:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from models.arrays import Floats, Singles
+from models.arrays import Floats, Singles, items_of
 from models.jit.kernel import borrowing, kernel
 from models.pages import Pages
 from models.periods import HOURS_PER_DAY, HOURS_PER_WEEK
@@ -31,12 +31,13 @@ class HourlySeries:
     def __init__(self, end: int, capacity: int, dtype: DTypeLike = np.float32, blank: float = np.nan) -> None:
         self.end, self.capacity, self.blank = end, capacity, blank
         self.recent: NDArray[Any] = np.full(min(capacity, RECENT_HOURS), blank, dtype)
+        self._recent_items = items_of(self.recent)
         self._page_count = -(-capacity // PAGE_HOURS) if capacity > RECENT_HOURS else 0
         self.pages = Pages(np.full(self._page_count * PAGE_HOURS, blank, dtype), self._page_count, blank)
 
     def append(self, value: float) -> None:
         """Add the hour `end`."""
-        self.recent[self.end % len(self.recent)] = value
+        self._recent_items[self.end % len(self._recent_items)] = value
         self.end += 1
         if self.end % PAGE_HOURS == 0 and self.pages:
             self.pages.replace(self._page_of(self.end - 1), self.between(self.end - PAGE_HOURS, self.end))

@@ -15,7 +15,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from models.arrays import Floats, Singles
+from models.arrays import Floats, Singles, items_of
 from models.input_series import NOTHING_KNOWN, InputSeries, Known
 from models.inputs import INPUTS
 from models.jit.kernel import borrowing, kernel
@@ -92,6 +92,7 @@ class Timeline:
 
         # For kernels: a ring of the recent sound loads, indexed by `hour % len(recent_loads)`, without level shifts.
         self.recent_loads: Singles = self.loads_as_read.recent.copy()
+        self._recent_items, self._recent_hours = items_of(self.recent_loads), len(self.recent_loads)
         # Each input's series is made once, since a timeline may serve many meters in turn.
         self._series: dict[str, InputSeries] = {}
         self._lacking = InputSeries(INPUTS["temperature"], hour, 1, spec.horizon_hours)
@@ -108,7 +109,7 @@ class Timeline:
     @property
     def latest(self) -> float:
         """The load of the hour before `hour`."""
-        return self.recent_loads.item((self.hour - 1) % len(self.recent_loads))
+        return float(self._recent_items[(self.hour - 1) % self._recent_hours])
 
     def loads(self, hours: int) -> Floats:
         """The last `hours` loads, oldest first and brought to today's level, or fewer if fewer are held."""
@@ -138,8 +139,8 @@ class Timeline:
 
     def load_ring(self, hours: int) -> Singles:
         """A ring whose last `hours` loads are at today's level, for a kernel to read. Mostly it is `recent_loads`."""
-        is_as_read = not self.shifts or all(hour <= self.hour - hours for hour, _ in self.shifts)
-        if is_as_read and min(hours, self.capacity) <= len(self.recent_loads):
+        is_at_hand = hours <= self._recent_hours or self.capacity <= self._recent_hours
+        if is_at_hand and (not self.shifts or all(hour <= self.hour - hours for hour, _ in self.shifts)):
             return self.recent_loads
         return np.roll(self.padded_loads(hours).astype(np.float32), self.hour)
 
@@ -189,21 +190,25 @@ class Timeline:
 
         `temperature` and `forecast` are short for `inputs={"temperature": Known(temperature, forecast)}`.
         """
-        if forecast is not None or not math.isnan(temperature):
-            inputs = {**inputs, "temperature": Known(temperature, forecast)}
+        is_temperature_given = forecast is not None or not math.isnan(temperature)
+        if is_temperature_given and "temperature" not in self.inputs:
+            self.add_input("temperature")
         for name in inputs:
             if name not in self.inputs:
                 self.add_input(name)
         for name, series in self.inputs.items():
-            series.append(inputs.get(name, NOTHING_KNOWN))
+            if is_temperature_given and name == "temperature":
+                series.append(temperature, forecast)
+            else:
+                series.append(*inputs.get(name, NOTHING_KNOWN))
         self.loads_as_read.append(load)
         self.verdicts.append(verdict)
-        self.recent_loads[self.hour % len(self.recent_loads)] = np.nan if verdict else load
+        self._recent_items[self.hour % self._recent_hours] = math.nan if verdict else load
         self.hour += 1
 
     def skip(self, hours: int) -> None:
         """Add `hours` missing hours at once."""
-        for series in self._all_series():
+        for series in (self.loads_as_read, self.verdicts, *(each.history for each in self.inputs.values())):
             series.skip(hours)
         self.resume_at(self.hour + hours)
 
@@ -241,9 +246,9 @@ class Timeline:
 
     def resume_at(self, hour: int) -> None:
         """Go on from `hour`, once the series have been filled with the hours before it."""
-        self.hour = hour
-        for series in self._all_series():
-            series.end = hour
+        self.hour = self.loads_as_read.end = self.verdicts.end = hour
+        for series in self.inputs.values():
+            series.history.end = hour
         _keep_sound(self.loads_as_read.recent, self.verdicts.recent, self.recent_loads)
         self._old_loads = {}
 
@@ -252,9 +257,6 @@ class Timeline:
         if name not in self._series:
             self._series[name] = InputSeries(INPUTS[name], self.hour, self.capacity, self.spec.horizon_hours)
         return self._series[name]
-
-    def _all_series(self) -> list[HourlySeries]:
-        return [self.loads_as_read, self.verdicts, *(each.history for each in self.inputs.values())]
 
 
 @borrowing

@@ -178,9 +178,10 @@ class Ensemble:
         """Fill `forecasts`, refitting the models that are due. One that fails has a row of NaN."""
         timeline, statuses = self.timeline, self.schedule.models
         fits_early = is_read and self.schedule.age in EARLY_FITS
-        errors = {}
-        for model, out in zip(self.models, self._within_reach, strict=True):
-            status = statuses[model.name]
+        errors, were_ready = {}, 0
+        for m, model in enumerate(self.models):
+            status, out = statuses[model.name], self._within_reach[m]
+            were_ready |= status.ready << m
             try:
                 if (is_read and timeline.hour >= status.fit_at) or (fits_early and model.refit_hours):
                     status.fit_at = self._next_fit(model)
@@ -195,10 +196,14 @@ class Ensemble:
                 errors[model.name] = f"{type(error).__name__}: {error}"
                 out[:] = np.nan
 
-        _blank_insane_rows(self.forecasts, self.reaches, self.schedule.largest_load)
+        are_ready = _blank_insane_rows(self.forecasts, self.reaches, self.schedule.largest_load)
+        return self._review_models(errors) if errors or are_ready != were_ready else []
+
+    def _review_models(self, errors: Mapping[str, str]) -> list[Finding]:
+        """Note which models have a forecast. One that had one and has none now, or that has raised, has failed."""
         failures: list[Finding] = []
         for m, model in enumerate(self.models):
-            status, is_ready = statuses[model.name], not math.isnan(self.forecasts.item(m, 0))
+            status, is_ready = self.schedule.models[model.name], not math.isnan(self.forecasts.item(m, 0))
             if not is_ready and (status.ready or model.name in errors):
                 failures += self._fail(model, errors.get(model.name, "its forecast was not a sane number"))
             status.ready = is_ready
@@ -231,8 +236,9 @@ class Ensemble:
 
 @borrowing
 @kernel
-def _blank_insane_rows(forecasts: Floats, reaches: NDArray[np.int64], largest_load: float) -> None:
-    """Set a model's whole row to NaN unless every value within its reach is a sane number."""
+def _blank_insane_rows(forecasts: Floats, reaches: NDArray[np.int64], largest_load: float) -> int:
+    """Set a model's row to NaN unless all within its reach is a sane number. Returns a bit for each row that is."""
+    sane_rows = 0
     for m in range(len(forecasts)):
         # The last is the naive forecast, which has nothing to give way to.
         limit = ABSURD * largest_load + 1e-6 if m < len(forecasts) - 1 else np.inf
@@ -241,3 +247,6 @@ def _blank_insane_rows(forecasts: Floats, reaches: NDArray[np.int64], largest_lo
             sane += abs(forecasts[m, k]) <= limit
         if sane < reaches[m]:
             forecasts[m] = np.nan
+        else:
+            sane_rows |= 1 << m
+    return sane_rows

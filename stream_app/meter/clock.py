@@ -58,6 +58,7 @@ class Clock:
         self.offset, self.wall_hour = remembered(self._offset), remembered(self._wall_hour)
         self.hour_start, self.hour_end = remembered(self._hour_start), remembered(self._hour_end)
         self.start_of, self.is_repeated = remembered(self._start_of), remembered(self._is_repeated)
+        self.is_ordinary = remembered(self._is_ordinary)
         self.span = lru_cache(256)(self._span)
 
     @cached_property
@@ -88,6 +89,10 @@ class Clock:
     def _wall_hour(self, start: int) -> int:
         """The hour's number on the models' timeline. The two hours of a repeated one share it."""
         return (start + self.offset(start)) // SECONDS_PER_HOUR
+
+    def _is_ordinary(self, start: int) -> bool:
+        """Whether the next hour follows this one on the wall clock too, and this one will not be shown again."""
+        return self.wall_hour(self.hour_end(start)) == self.wall_hour(start) + 1 and not self.is_first_pass(start)
 
     def is_first_pass(self, start: int) -> bool:
         """Whether the clock will be set back, and show this hour a second time."""

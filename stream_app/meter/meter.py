@@ -91,17 +91,20 @@ class Meter:
             if math.isnan(sound_load):
                 return []
             self.ensemble.start_at(hour)
-        findings = self.pass_gap(start, weather)
 
-        # The models follow the wall clock. Over the first of autumn's repeated hours it comes back to where it was,
-        # and they stand still, unless there is no forecast yet.
-        is_learned = timeline.hour == hour and (clock.wall_hour(end) > hour or is_first)
-        if is_learned:
-            findings += self._advance(load, verdict, temperature, weather, end)
-        if not is_learned or clock.is_first_pass(start):
-            self._record_only(start, load, verdict, temperature, weather)
-        # In spring it jumps over an hour.
-        findings += self._advance_unread(clock.wall_hour(end), weather, end)
+        if timeline.hour == hour and clock.is_ordinary(start):
+            findings = self._advance(load, verdict, temperature, weather, end)
+        else:
+            findings = self.pass_gap(start, weather)
+            # The models follow the wall clock. Over the first of autumn's repeated hours it comes back to where it was,
+            # and they stand still, unless there is no forecast yet.
+            is_learned = timeline.hour == hour and (clock.wall_hour(end) > hour or is_first)
+            if is_learned:
+                findings += self._advance(load, verdict, temperature, weather, end)
+            if not is_learned or clock.is_first_pass(start):
+                self._record_only(start, load, verdict, temperature, weather)
+            # In spring it jumps over an hour.
+            findings += self._advance_unread(clock.wall_hour(end), weather, end)
         position.closed_until, position.load = end, sound_load
         return findings
 
@@ -125,10 +128,13 @@ class Meter:
         self, load: float, verdict: Verdict, temperature: float, weather: Weather, issued_at: int
     ) -> list[Finding]:
         """Take the models through one hour of the wall clock."""
-        inputs = known_inputs(weather, self.spec.inputs, self.clock, self.timeline.hour, issued_at)
-        if not math.isnan(temperature):
-            inputs["temperature"] = Known(temperature, inputs.get("temperature", NOTHING_KNOWN).ahead)
-        findings = self.ensemble.advance(load, verdict=verdict, inputs=inputs)
+        if weather is NO_WEATHER:
+            findings = self.ensemble.advance(load, temperature, verdict=verdict)
+        else:
+            inputs = known_inputs(weather, self.spec.inputs, self.clock, self.timeline.hour, issued_at)
+            if not math.isnan(temperature):
+                inputs["temperature"] = Known(temperature, inputs.get("temperature", NOTHING_KNOWN).ahead)
+            findings = self.ensemble.advance(load, verdict=verdict, inputs=inputs)
         self.track_record.add(self.timeline.hour, self.ensemble.rows)
         next_hour = self.ensemble.rows[0].tolist()
         self.position.expected = next_hour[FORECAST]
@@ -222,13 +228,14 @@ class Meter:
         """
         stored = read_stored(id, parts, fetch)
         if spare and spare._has_models_of(settings) and spare._storage.fits(stored, settings.timezone):
-            meter = spare
+            meter, fits = spare, True
             meter._set_id(id)
             if meter.settings is not settings:
                 meter._set_settings(settings)
         else:
             meter = cls(id, settings)
-        meter._storage.restore(meter, stored)
+            fits = meter._storage.fits(stored, settings.timezone)
+        meter._storage.restore(meter, stored, fits=fits)
         return meter
 
     @classmethod

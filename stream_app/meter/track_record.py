@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Floats
+from models.arrays import Floats, items_of
 from models.periods import HORIZON, HOURS_PER_DAY
 from models.spec import FORECAST
 
@@ -22,11 +22,11 @@ class TrackRecord:
     def __init__(self, past_hours: int) -> None:
         self.past_hours = past_hours
         self.entries: Any = np.full(past_hours + HORIZON, np.nan, ENTRY)
-        self._next_hour, self._day_ahead = self.entries["next_hour"], self.entries["day_ahead"]
+        self._next_hour, self._day_ahead = items_of(self.entries["next_hour"]), items_of(self.entries["day_ahead"])
 
     def __getitem__(self, hour: int) -> tuple[float, float]:
         """The next-hour and day-ahead forecasts for one of the last `past_hours`."""
-        return self._next_hour.item(hour % len(self.entries)), self._day_ahead.item(hour % len(self.entries))
+        return self._next_hour[hour % len(self.entries)], self._day_ahead[hour % len(self.entries)]
 
     def add(self, hour: int, rows: Floats) -> None:
         """Keep the forecast issued at `hour`. Call it for every hour in turn, or `clear` first."""
@@ -36,7 +36,7 @@ class TrackRecord:
         self._next_hour[hour % size] = rows.item(FORECAST)
         if hour % HOURS_PER_DAY == DAY_AHEAD_HOUR:
             tomorrow = np.arange(HOURS_PER_DAY) + HOURS_PER_DAY - DAY_AHEAD_HOUR
-            self._day_ahead[(hour + tomorrow) % size] = rows[tomorrow, FORECAST]
+            self.entries["day_ahead"][(hour + tomorrow) % size] = rows[tomorrow, FORECAST]
 
     def clear(self) -> None:
         self.entries[:] = np.nan

@@ -39,12 +39,11 @@ NO_WEATHER = NoWeather()
 def known_inputs(weather: Weather, names: Iterable[str], clock: Clock, hour: int, issued_at: int) -> dict[str, Known]:
     """For each input that the weather has: its value in the wall-clock `hour`, and its forecast for those after."""
     known: dict[str, Known] = {}
-    if weather is not NO_WEATHER:
-        start, steps = _hours_of_day(clock, hour // HOURS_PER_DAY)[hour % HOURS_PER_DAY]
-        for name in names:
-            if (values := weather.values(name, start, issued_at)) is not None:
-                values = values if steps is None else values[steps]
-                known[name] = Known(values.item(0), values[1 : HORIZON + 1])
+    start, steps = _hours_of_day(clock, hour // HOURS_PER_DAY)[hour % HOURS_PER_DAY]
+    for name in names:
+        if (values := weather.values(name, start, issued_at)) is not None:
+            values = values if steps is None else values[steps]
+            known[name] = Known(values.item(0), values[1 : HORIZON + 1])
     return known
 
 

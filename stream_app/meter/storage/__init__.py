@@ -12,6 +12,7 @@ Any other goes through `conversion`, and one that release 0.1 wrote goes through
 
 import math
 from collections.abc import Collection, Mapping
+from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import msgspec
@@ -84,6 +85,11 @@ def damaged(meter_id: str, error: Exception) -> StateError:
     return StateError(f"the state of meter {meter_id!r} is damaged: {error!r}")
 
 
+@cache
+def _nan_bytes(count: int) -> bytes:
+    return np.full(count, np.nan).tobytes()
+
+
 class Storage:
     """Copies one meter's state out to parts, and in from them."""
 
@@ -91,6 +97,8 @@ class Storage:
         self._ensemble, self._timeline, self._track_record = ensemble, ensemble.timeline, track_record
         # By the names of the inputs that the meter has.
         self._array_sets: dict[tuple[str, ...], ArraySet] = {}
+        self._row_bytes = ensemble.rows.data.cast("B")
+        self._no_rows = _nan_bytes(ensemble.rows.size)
         # Where the pages that are not in memory come from.
         self.fetch: Fetch | None = None
 
@@ -132,7 +140,7 @@ class Storage:
             and notes.schedule.models.keys() == self._ensemble.schedule.models.keys()
         )
 
-    def restore(self, meter: "Meter", stored: StoredParts) -> None:
+    def restore(self, meter: "Meter", stored: StoredParts, *, fits: bool) -> None:
         """Open a state into a new meter, or into any that it `fits`. Raises `StateError` if it makes no sense."""
         notes, ensemble, timeline = stored.notes, self._ensemble, self._timeline
         try:
@@ -143,7 +151,7 @@ class Storage:
             timeline.first_hour, timeline.level, timeline.shifts = notes.first_hour, notes.level, notes.shifts
             timeline.select_inputs(notes.inputs)
             self._restore_standing_forecast(notes.standing_forecast)
-            if self.fits(stored, meter.clock.zone.key):
+            if fits:
                 self._array_set(notes.inputs).fill(stored.at_hand[ARRAYS_PART], notes.pages, stored.fetch)
                 timeline.resume_at(notes.hour)
                 ensemble.schedule, meter.history.repeated = notes.schedule, notes.repeated_hours
@@ -168,7 +176,7 @@ class Storage:
             ensemble.rows[:] = np.frombuffer(standing[0]).reshape(ensemble.rows.shape)
             ensemble.tomorrows_peak = standing[1]
         else:
-            ensemble.rows.fill(math.nan)
+            self._row_bytes[:] = self._no_rows
             ensemble.tomorrows_peak = math.nan
 
     def _array_set(self, inputs: tuple[str, ...]) -> ArraySet:

@@ -33,12 +33,16 @@ class MeterBatch(msgspec.Struct):
     # In a rebuild the records are replayed. Their forecasts and rejections were published the first time.
     is_replay: bool
     inputs: list[MeterInput] = []
+    reading_count: int = 0
+
+    def add(self, record: InputRecord, content: Content) -> None:
+        self.inputs.append((record, content))
+        if isinstance(content, list):
+            self.reading_count += len(content)
 
     def count_live_readings(self) -> int:
         """The readings that it holds, unless they are replayed."""
-        if self.is_replay:
-            return 0
-        return sum(len(content) for _, content in self.inputs if isinstance(content, list))
+        return 0 if self.is_replay else self.reading_count
 
 
 def route(batch: list[InputRecord], key_partitions: int, settings: Settings, outbox: Outbox | None) -> list[MeterBatch]:
@@ -57,7 +61,7 @@ def route(batch: list[InputRecord], key_partitions: int, settings: Settings, out
             if record.is_forwarded or partition == record.origin.partition:
                 if meter not in meters:
                     meters[meter] = MeterBatch(meter, partition, settings.for_meter(meter), is_replay=outbox is None)
-                meters[meter].inputs.append((record, content))
+                meters[meter].add(record, content)
             elif outbox:
                 _forward(record, meter.encode(), content, outbox)
     return list(meters.values())
