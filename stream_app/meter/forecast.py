@@ -45,6 +45,11 @@ class Forecast(msgspec.Struct, gc=False):
         """The values as published. Raises `ValueError` if one is not a number."""
         return rounded(self.unrounded_rows())
 
+    def next_hour(self, *columns: str) -> list[float]:
+        """These values of the first row, not rounded."""
+        values = memoryview(self.packed_rows).cast("f")
+        return [values[self.columns.index(name)] for name in columns]
+
     def unrounded_rows(self) -> Singles:
         return np.frombuffer(self.packed_rows, VALUE_TYPE).reshape(-1, len(self.columns))
 

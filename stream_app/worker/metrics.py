@@ -3,7 +3,6 @@
 import collections
 import functools
 import math
-import struct
 import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import get_args
@@ -26,7 +25,6 @@ REGISTRY = CollectorRegistry()
 ProcessCollector(registry=REGISTRY)
 
 _SECONDS = (0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 10, 30, 120, 600, 3600)
-_first_row = struct.Struct("<5f").unpack_from
 
 
 def _counter(name: str, meaning: str, *labels: str) -> Counter:
@@ -97,7 +95,7 @@ def score(meter: Meter, before: Forecast | None) -> None:
     """Compare the hour that has just closed with the forecast that was the latest until then, if that was for it."""
     load, end = meter.position.load, meter.position.closed_until
     if before and math.isfinite(load) and meter.clock.hour_end(before.issued_at) == end:
-        forecast, low, _, _, high = _first_row(before.packed_rows)
+        forecast, low, high = before.next_hour("forecast", "p05", "p95")
         labels, is_covered = (before.unit or "", before.status), low <= load <= high
         hours, covered, errors, loads = _scores.get(labels, (0, 0, 0, 0))
         _scores[labels] = hours + 1, covered + is_covered, errors + abs(load - forecast), loads + abs(load)

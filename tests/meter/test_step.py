@@ -120,7 +120,7 @@ def test_a_gap_of_decades_is_skipped_and_the_meter_warms_up_again(monkeypatch):
     meter, hours = new_meter(), []
     feed(meter, hourly(city(400), "1990-01-01T00:00Z"))
     advance = meter.ensemble.advance
-    monkeypatch.setattr(meter.ensemble, "advance", lambda load, **more: hours.append(1) or advance(load, **more))
+    monkeypatch.setattr(meter.ensemble, "advance", lambda *hour, **more: hours.append(1) or advance(*hour, **more))
     message = only(NextHour, feed(meter, hourly([100.0], "2024-01-01T00:00Z")))[0]
     assert (message.status, message.issued_at.year) == ("warming", 2024)
     assert 50 < message.forecast < 150

@@ -28,9 +28,13 @@ def test_a_longer_horizon_leaves_the_first_two_days_as_they_were_and_goes_on_wit
         run([each() for each in MODELS.values()], loads, it) for it in (ForecastSpec(), WIDE)
     )
     np.testing.assert_allclose(wide[:, :48, 0], usual[:, :, 0], rtol=1e-12)
-    last_week = np.tile(loads[-HOURS_PER_WEEK:], 2)
-    np.testing.assert_allclose(wide[-1, 48:, 0], last_week[48:200], rtol=1e-6)
-    assert np.isnan(ensemble.forecasts[:-1, 48:]).all()
+    reaching = np.array([model.reach_hours is None for model in ensemble.models])
+    assert 1 < reaching.sum() < len(reaching)
+    assert np.isnan(ensemble.forecasts[~reaching, 48:]).all()
+    later, blended = ensemble.forecasts[reaching, 48:], wide[-1, 48:, 0]
+    assert (later.min(axis=0) <= blended).all()
+    assert (blended <= later.max(axis=0)).all()
+    np.testing.assert_allclose(blended, np.tile(loads[-HOURS_PER_WEEK:], 2)[48:200], rtol=0.05)
 
 
 @pytest.mark.parametrize("step", [0, 30, 150])
