@@ -8,10 +8,10 @@ import numpy as np
 
 from models.arrays import Floats, Singles
 from models.periods import HORIZON
-from models.spec import DEFAULT_SPEC
+from models.spec import DEFAULT_SPEC, FORECAST
 from stream_app.messages.outgoing import ForecastMessage, NextDay, NextHour, Status, Tomorrow
 from stream_app.meter.clock import clock_of
-from stream_app.meter.rows import SIGNIFICANT_DIGITS, rounded, row_layout, rows_as_json
+from stream_app.meter.rows import SIGNIFICANT_DIGITS, rounded, rows_as_json
 
 LATEST_PART = "latest"
 VALUE_TYPE = np.dtype("<f4")
@@ -45,10 +45,10 @@ class Forecast(msgspec.Struct, gc=False):
         """The values as published. Raises `ValueError` if one is not a number."""
         return rounded(self.unrounded_rows())
 
-    def next_hour(self, *columns: str) -> list[float]:
-        """These values of the first row, not rounded."""
-        values = memoryview(self.packed_rows).cast("f")
-        return [values[self.columns.index(name)] for name in columns]
+    def next_hour(self) -> tuple[float, float, float]:
+        """The first row's forecast, p05 and p95, not rounded."""
+        values, place_of = memoryview(self.packed_rows).cast("f"), self.columns.index
+        return values[FORECAST], values[place_of("p05")], values[place_of("p95")]
 
     def unrounded_rows(self) -> Singles:
         return np.frombuffer(self.packed_rows, VALUE_TYPE).reshape(-1, len(self.columns))
@@ -79,11 +79,9 @@ _decode_next_hour, _decode_next_day = msgspec.json.Decoder(NextHour).decode, msg
 def json_of(meter: str, forecast: Forecast) -> tuple[bytes, bytes]:
     """The next-hour and next-day messages, as they are published."""
     span = clock_of(forecast.timezone).span(forecast.issued_at)
-    text, first_row_end, top_at, top, energy = rows_as_json(
-        forecast.unrounded_rows(), span.steps, span.stamp_bytes, row_layout(forecast.columns), span.midnight
-    )
+    text, first_row_end, top_at, top, energy = rows_as_json(forecast.unrounded_rows(), forecast.columns, span)
     # These are JSON, or text, already.
-    hours: Any = msgspec.Raw(text.data)
+    hours: Any = msgspec.Raw(text)
     issued_at: Any = span.stamps[0]
     peak_at: Any = span.stamps[top_at]
     next_hour = ForecastMessage(
@@ -109,7 +107,7 @@ def json_of(meter: str, forecast: Forecast) -> tuple[bytes, bytes]:
         ),
     )
     # A `NextHour` is one object with the fields of a `ForecastMessage`, and then those of the first row.
-    first_row_fields = text.data[len(b"[{") : first_row_end]
+    first_row_fields = text[len(b"[{") : first_row_end]
     return _encode(next_hour)[:-1] + b"," + first_row_fields, _encode(next_day)
 
 

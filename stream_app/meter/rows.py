@@ -1,11 +1,12 @@
 """A forecast's values as they are published: rounded, and written as a JSON list of labelled rows.
 
 msgspec lays out a row, and a kernel fills that in for each hour. With a Python object for each value, the two messages
-take 38 µs and not 17, and a `light` meter's whole reading takes about 110.
+take twice as long, and a `light` meter's whole reading a fifth longer.
 """
 
 import math
 from functools import cache
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 from models.arrays import Floats, Singles
 from models.jit.kernel import borrowing, kernel
 from models.spec import FORECAST
+from stream_app.meter.clock import Span
 
 # Further digits are only noise.
 SIGNIFICANT_DIGITS = 6
@@ -47,18 +49,32 @@ def rounded(rows: Singles) -> Floats:
     return out
 
 
-@kernel
-def rows_as_json(
-    rows: Singles, steps: NDArray[np.int64], stamps: Text, layout: Text, midnight: int
-) -> tuple[Text, int, int, float, float]:
-    """A list with the row `steps[k]` under the stamp `stamps[k]`, for each hour `k`.
+class WrittenRows(NamedTuple):
+    json: memoryview
+    # Where the first row ends in `json`.
+    first_row_end: int
+    # Of tomorrow's hours: the place of the highest among all the rows, its forecast, and the sum of their forecasts.
+    top_at: int
+    top: float
+    energy: float
 
-    Also returns where its first row ends, and for the hours from `midnight` on: which is the highest, its forecast, and
-    the sum of their forecasts.
-    """
+
+def rows_as_json(rows: Singles, columns: tuple[str, ...], span: Span) -> WrittenRows:
+    """A list with a row for each hour of the span, under that hour's stamp."""
+    layout, stamps = row_layout(columns), span.stamp_bytes
+    out = np.empty(stamps.size + len(stamps) * (len(layout) + NUMBER_BYTES * len(columns)), np.uint8)
+    end, first_row_end, top_at, top, energy = _write_rows(out, rows, span.steps, stamps, layout, span.midnight)
+    return WrittenRows(out.data[:end], first_row_end, top_at, top, energy)
+
+
+@borrowing
+@kernel
+def _write_rows(
+    out: Text, rows: Singles, steps: NDArray[np.int64], stamps: Text, layout: Text, midnight: int
+) -> tuple[int, int, int, float, float]:
+    """Write the row `steps[k]` under the stamp `stamps[k]`. Returns the length, and the rest of `WrittenRows`."""
     decimals = _decimals(rows)
     units_per_one = 10.0**decimals
-    out = np.empty(len(steps) * (len(layout) + stamps.shape[1] + NUMBER_BYTES * rows.shape[1]), np.uint8)
     at = first_row_end = 0
     for k in range(len(steps)):
         out[at] = _COMMA if k else _LIST_START
@@ -84,9 +100,10 @@ def rows_as_json(
         if k == midnight or units > top:
             top_at, top = k, units
         total += units
-    return out[: at + 1], first_row_end, top_at, _from_units(top, decimals), _from_units(total, decimals)
+    return at + 1, first_row_end, top_at, _from_units(top, decimals), _from_units(total, decimals)
 
 
+@borrowing
 @kernel
 def _decimals(rows: Singles) -> int:
     """All values are cut at the same place, which keeps their order. A *unit* is 1 in that last place."""

@@ -95,7 +95,7 @@ def score(meter: Meter, before: Forecast | None) -> None:
     """Compare the hour that has just closed with the forecast that was the latest until then, if that was for it."""
     load, end = meter.position.load, meter.position.closed_until
     if before and math.isfinite(load) and meter.clock.hour_end(before.issued_at) == end:
-        forecast, low, high = before.next_hour("forecast", "p05", "p95")
+        forecast, low, high = before.next_hour()
         labels, is_covered = (before.unit or "", before.status), low <= load <= high
         hours, covered, errors, loads = _scores.get(labels, (0, 0, 0, 0))
         _scores[labels] = hours + 1, covered + is_covered, errors + abs(load - forecast), loads + abs(load)

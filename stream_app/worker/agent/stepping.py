@@ -39,7 +39,7 @@ from stream_app.worker.store.writing import DueTime, StateUpdate
 log = logging.getLogger(__name__)
 
 # This many meters go through each stage together, which keeps that stage's code in the processor's caches.
-# Measured on mature meters, a `light` one's reading takes 122 µs this way, and 141 µs one meter at a time.
+# One meter at a time, a mature `light` meter's reading takes a sixth longer.
 GROUP_METERS = 16
 # A meter's forecasts and alerts wait for the publishing stage, but no more than this many.
 MOST_UNPUBLISHED = 16
