@@ -107,6 +107,22 @@ def test_large_arrays_are_overwritten_only_where_they_change(with_store, server,
     with_store(scenario, cache_bytes)
 
 
+def test_a_user_who_may_not_overwrite_ranges_is_told_so_and_the_state_stays_whole(with_store, server):
+    parts = {"arrays": LARGE, "notes": b"1"}
+
+    async def scenario(store):
+        await write(store, parts)
+        server.execute_command("ACL", "SETUSER", "default", "-setrange")
+        try:
+            with pytest.raises(StoreError, match="setrange"):
+                await write(store, {"arrays": edited(LARGE, 0, 50_000), "notes": b"2"})
+        finally:
+            server.execute_command("ACL", "SETUSER", "default", "+setrange")
+        assert stored_parts(server, "loadstream", "m") == parts
+
+    with_store(scenario)
+
+
 def test_arrays_in_the_hash_open_and_move_at_the_next_write_even_if_unchanged(with_store, server):
     server.hset(HASH, mapping=codec.changes(codec.Head(), {"arrays": LARGE, "notes": b"1"}, {}).written)
 

@@ -14,6 +14,7 @@ from typing import Any
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from stream_app.worker.store.codec import ARRAYS, StateChange
 from stream_app.worker.store.connection import RedisCommand, RedisKeys, RoundTrip, raise_errors
@@ -33,6 +34,17 @@ for i, key in ipairs(KEYS) do
     versions[i] = type(version) == 'table' and 0 or version
 end
 return versions
+"""
+
+# Overwrite ranges of the string KEYS[1]. ARGV: each range's start and stop as 32-bit numbers, and then all their bytes.
+# A reading changes some two dozen ranges. A command for each would cost the worker more than this costs the server.
+_OVERWRITE = b"""
+local used = 0
+for at = 1, #ARGV[1], 8 do
+    local start, stop = struct.unpack('<I4I4', ARGV[1], at)
+    redis.call('SETRANGE', KEYS[1], start, string.sub(ARGV[2], used + 1, used + stop - start))
+    used = used + stop - start
+end
 """
 
 
@@ -127,28 +139,32 @@ def _state_commands(
 
 
 def _overwrite_changes(key: str, before: bytes, after: bytes) -> list[RedisCommand]:
-    ranges = changed_ranges(before, after)
-    if sum(stop - start + RANGE_COST_BYTES for start, stop in ranges) >= len(after):
-        return [(b"SET", key, after)]
-    return [(b"SETRANGE", key, start, after[start:stop]) for start, stop in ranges]
-
-
-def changed_ranges(before: bytes, after: bytes) -> list[tuple[int, int]]:
-    """The starts and stops of ranges that cover every difference between two strings of the same length."""
-    words, rest = divmod(len(after), WORD_BYTES)
-    changed = np.flatnonzero(np.frombuffer(before, np.uint64, words) != np.frombuffer(after, np.uint64, words))
-    if rest and before[-rest:] != after[-rest:]:
-        changed = np.append(changed, words)
-    if not len(changed):
+    ranges, view = changed_ranges(before, after), memoryview(after)
+    pieces = [view[start:stop] for start, stop in ranges.tolist()]
+    if not pieces:
         return []
-    # The positions in `changed` after which a gap is worth a further command.
-    gaps = np.flatnonzero(changed[1:] - changed[:-1] > RANGE_COST_BYTES // WORD_BYTES)
-    firsts = [changed.item(0), *changed[gaps + 1].tolist()]
-    lasts = [*changed[gaps].tolist(), changed.item(-1)]
+    if sum(map(len, pieces)) + RANGE_COST_BYTES * len(pieces) >= len(after):
+        return [(b"SET", key, after)]
+    # The first goes by itself, so that an ACL against SETRANGE stops the whole transaction and not just the script.
     return [
-        (first * WORD_BYTES, min((last + 1) * WORD_BYTES, len(after)))
-        for first, last in zip(firsts, lasts, strict=True)
+        (b"SETRANGE", key, ranges.item(0), bytes(pieces[0])),
+        (b"EVAL", _OVERWRITE, b"1", key, ranges[1:].astype("<u4").tobytes(), b"".join(pieces[1:])),
     ]
+
+
+def changed_ranges(before: bytes, after: bytes) -> NDArray[np.int64]:
+    """Rows of a start and a stop, which cover every difference between two strings of the same length."""
+    words, rest = divmod(len(after), WORD_BYTES)
+    # A margin that never changes at either end, so that every run of changed words has a first and a last edge.
+    is_changed = np.zeros(words + 3, np.bool_)
+    np.not_equal(np.frombuffer(before, np.uint64, words), np.frombuffer(after, np.uint64, words), is_changed[1:-2])
+    is_changed[-2] = rest and before[-rest:] != after[-rest:]
+    edges = np.flatnonzero(is_changed[1:] != is_changed[:-1]) * WORD_BYTES
+    # Between a stop and the next start lies a gap. One that is not worth a further command loses both.
+    is_kept = np.ones(len(edges), np.bool_)
+    is_kept[1:-1:2] = is_kept[2::2] = edges[2::2] - edges[1:-1:2] >= RANGE_COST_BYTES
+    ranges: NDArray[np.int64] = np.minimum(edges[is_kept], len(after)).reshape(-1, 2)
+    return ranges
 
 
 def _index_commands(keys: RedisKeys, updates: Mapping[str, StateUpdate]) -> list[RedisCommand]:
