@@ -16,7 +16,7 @@ from tests.worker.stored import keys_of, stored_parts
 
 # In the order that a batch passes them.
 POINTS = (
-    *("forwarding", "routed", "loaded", "stepped", "publishing", "published"),
+    *("forwarding", "routed", "loaded", "validated", "stepped", "publishing", "published"),
     *("writing", "written", "checkpointed", "acknowledged"),
 )
 

@@ -54,6 +54,7 @@ def lay_tripwires(directory):
         return states
 
     def stepping_(*arguments):
+        passing("validated")
         outcomes = step_meters(*arguments)
         passing("stepped")
         return outcomes

@@ -39,6 +39,16 @@ def test_faults_on_a_private_kafka_change_nothing(stage, tmp_path):
     assert passed, report
 
 
+def test_no_forecast_is_published_without_the_weather_that_was_lost_in_mid_batch_on_a_private_kafka(stage, tmp_path):
+    with Rig(*stage, tmp_path, size=1) as rig:
+        # The models have to have learned something from the weather.
+        rig.send(15 * 24)
+        rig.settle()
+        faults.inflict(rig, Random(1), faults.empty_redis, "validated")
+        passed, report = rig.verify()
+    assert passed, report
+
+
 @pytest.mark.parametrize(
     ("mistake", "point", "finding"),
     [

@@ -6,6 +6,7 @@ import time
 import pytest
 
 from stream_app.worker.agent import silence
+from stream_app.worker.store.checkpoint import Fence, StoreBehindError
 from stream_app.worker.store.states import StateStore
 from tests.worker.series import overdue, series
 
@@ -51,6 +52,23 @@ def test_after_a_restart_feeds_get_time_to_resend(play, monkeypatch):
         assert not stale(harness)
 
     play(scenario, resend_seconds=3600)
+
+
+def test_no_stale_forecast_is_published_from_a_store_that_was_lost_in_mid_round(play, monkeypatch):
+    async def lost(fence):
+        raise StoreBehindError
+
+    async def scenario(harness):
+        await harness.submit([overdue("m", 2)])
+        with monkeypatch.context() as patch:
+            patch.setattr(Fence, "check_ownership", lost)
+            with pytest.raises(StoreBehindError):
+                await harness.worker.session.silence.check()
+        assert not stale(harness)
+        await harness.worker.session.silence.check()
+        assert stale(harness) == ["m"] * 2
+
+    play(scenario)
 
 
 def test_readings_that_are_waiting_go_first(play):

@@ -49,6 +49,17 @@ def test_offsets_do_not_move_past_weather_that_was_lost_while_it_was_stored(stor
     assert (store.offsets("topic", 2), store.offsets("recreated", 2)) == ([4, 1], [0, 0])
 
 
+def test_a_day_that_was_read_while_it_was_lost_is_read_again_once_the_cache_is_forgotten(stores, redis_url, prefix):
+    store, key = stores[0], f"{prefix}:weather:{ORIGIN // DAY}:s"
+    store.write([message(1, issue("s", 0, 5, [0]))])
+    with redis.Redis.from_url(redis_url) as server:
+        server.rename(key, f"{prefix}:aside")
+        assert store.stations(["s"])["s"].values("temperature", ORIGIN, ORIGIN) is None
+        server.rename(f"{prefix}:aside", key)
+    store.forget_cached()
+    assert store.stations(["s"])["s"].values("temperature", ORIGIN, ORIGIN)[0] == 5
+
+
 def test_years_of_issues_are_each_found_by_event_time(stores):
     days = range(800)
     stores[0].write([message(1, *(issue("s", 24 * n, n / 10, [24 * n + 12, 24 * n + 36]) for n in days))])

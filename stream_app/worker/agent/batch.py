@@ -102,7 +102,7 @@ class Agent:
 
         # 2. Route: decode the records, publish rejections, and forward readings that are in the wrong partition.
         #    After a crash, both are published again. A meter skips the second copy of a forward, by its origin.
-        meters = await self._run_and_publish(partial(route, batch, transport.key_partitions, self.settings))
+        meters = await self._run_and_publish(partial(route, batch, transport.key_partitions, self.settings), fence)
         await transport.flush()
 
         # 3 to 6, a round of meters at a time.
@@ -132,10 +132,10 @@ class Agent:
         async with rounds.stepping:
             if over_limit:
                 excess = [batch for batch in batches if batch.meter in over_limit]
-                await self._run_and_publish(partial(reject_over_limit, excess))
+                await self._run_and_publish(partial(reject_over_limit, excess), rounds.fence)
                 batches = [batch for batch in batches if batch.meter not in over_limit]
             step = partial(step_meters, batches, states, self.store, self.weather, self.recovery.can_rebuild)
-            outcomes = await self._run_and_publish(step)
+            outcomes = await self._run_and_publish(step, rounds.fence)
 
         # 5. Publish: wait until the brokers have acknowledged every forecast. Saving first could lose one.
         #    After a crash, the same as at step 4.
@@ -201,11 +201,14 @@ class Agent:
         conflicts = {meter for meter, outcome in outcomes.items() if outcome is NoUpdate.CONFLICT}
         return conflicts | await self.store.save(updates, fence)
 
-    async def _run_and_publish(self, job: Callable[[Outbox], Result]) -> Result:
+    async def _run_and_publish(self, job: Callable[[Outbox], Result], fence: Fence) -> Result:
         """Run a job on the stepping thread. It computes each slice of its output while the last is on its way."""
-        return await run_with_outbox(self.thread, job, self._publish)
+        return await run_with_outbox(self.thread, job, partial(self._publish, fence))
 
-    async def _publish(self, records: list[OutputRecord]) -> None:
+    async def _publish(self, fence: Fence, records: list[OutputRecord]) -> None:
+        # Meters read the weather from Redis as they step. Had it been emptied meanwhile, they would have found none.
+        if records:
+            await fence.check_ownership()
         await self.note_published(records)
         await self.transport.send(records)
         self.health.note_work()

@@ -88,7 +88,7 @@ class SilenceWatch:
         await agent.recovery.validate(states, fence)
         rebuilt_at = await agent.recovery.rebuilt_at(set(partitions.values()))
         step = partial(self._step_meters, states, partitions, rebuilt_at, now)
-        outcomes = await run_with_outbox(agent.thread, step, partial(self._publish, assignment))
+        outcomes = await run_with_outbox(agent.thread, step, partial(self._publish, assignment, fence))
         for meter in await agent.save(outcomes, fence):
             await self._republish_latest(meter)
 
@@ -140,7 +140,8 @@ class SilenceWatch:
             outbox.report_progress()
         return close_meter(meter, state, head, head.applied_offsets, partition)
 
-    async def _publish(self, assignment: Assignment, records: list[OutputRecord]) -> None:
+    async def _publish(self, assignment: Assignment, fence: Fence, records: list[OutputRecord]) -> None:
+        await fence.check_ownership()
         if not await self._transport.publish_during(assignment, records):
             raise _AssignmentEndedError
         await self._agent.note_published(records)

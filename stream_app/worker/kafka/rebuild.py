@@ -183,6 +183,7 @@ class Rebuild(Recovery):
 
     async def _replay(self, replay: Replay, starts: Offsets, apply: Apply, is_assigned: Callable[[], object]) -> None:
         """The checkpoint moves with each slice, so whoever has the partitions next goes on from there."""
+        self.weather.forget_cached()
         await self.transport.check_topics()
         truncated = await self._truncated(starts)
         await replay.start(await self.transport.first_offsets(starts))

@@ -66,6 +66,9 @@ class Fence:
     async def check(self) -> None:
         """Raise `StoreBehindError` unless the store has all that it had at the start, and every save since."""
 
+    async def check_ownership(self) -> None:
+        """Like `check`, but any of this work's tokens will do. So it may be called while a save is under way."""
+
     def renew_token(self) -> list[RedisCommand]:
         """Commands to run in a save's transaction. If Redis loses the save it loses these too, and `check` fails."""
         return []
@@ -119,17 +122,26 @@ class _TokenFence(Fence):
     def __init__(self, redis: Redis, key: str, topic_id: str, partitions: Collection[int]) -> None:
         self._redis, self._key, self._topic_id = redis, key, topic_id
         self._token_fields = [f"writer:{partition}" for partition in partitions]
-        self._token = uuid.uuid4().bytes
+        # Every token of this fence starts with these bytes.
+        self._owner = uuid.uuid4().bytes
+        self._token = self._owner
 
     async def check(self) -> None:
+        if any(token != self._token for token in await self._stored_tokens()):
+            raise StoreBehindError
+
+    async def check_ownership(self) -> None:
+        if not all(token.startswith(self._owner) for token in await self._stored_tokens()):
+            raise StoreBehindError
+
+    async def _stored_tokens(self) -> list[bytes]:
         with as_store_errors():
             tokens: Any = await self._redis.hmget(self._key, self._token_fields)
-        if any(token != self._token for token in tokens):
-            raise StoreBehindError
+        return [token or b"" for token in tokens]
 
     def renew_token(self) -> list[RedisCommand]:
         previous = self._token
-        self._token = uuid.uuid4().bytes
+        self._token = self._owner + uuid.uuid4().bytes
         return [("EVAL", _RENEW_TOKEN, 1, self._key, previous, self._token, *self._token_fields)]
 
     async def advance_checkpoint(self, ends: Offsets) -> None:

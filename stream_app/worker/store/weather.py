@@ -96,6 +96,10 @@ class WeatherStore:
             if revision
         }
 
+    def forget_cached(self) -> None:
+        """Read every day afresh. One that was read just as Redis lost it has been cached as empty."""
+        self._memo = Memo(MEMO_BYTES)
+
     def offsets(self, topic_id: str, partitions: int) -> list[int]:
         """How far each partition of the topic has been stored. They are lost together with the weather."""
         with as_store_errors():
