@@ -34,7 +34,9 @@ def test_a_longer_horizon_leaves_the_first_two_days_as_they_were_and_goes_on_wit
     later, blended = ensemble.forecasts[reaching, 48:], wide[-1, 48:, 0]
     assert (later.min(axis=0) <= blended).all()
     assert (blended <= later.max(axis=0)).all()
-    np.testing.assert_allclose(blended, np.tile(loads[-HOURS_PER_WEEK:], 2)[48:200], rtol=0.05)
+    last_week = np.tile(loads[-HOURS_PER_WEEK:], 2)[48:200]
+    np.testing.assert_allclose(ensemble.forecasts[-1, 48:], last_week, rtol=1e-6)
+    np.testing.assert_allclose(blended, last_week, rtol=0.05)
 
 
 @pytest.mark.parametrize("step", [0, 30, 150])
