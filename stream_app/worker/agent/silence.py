@@ -141,7 +141,8 @@ class SilenceWatch:
         return close_meter(meter, state, head, head.applied_offsets, partition)
 
     async def _publish(self, assignment: Assignment, fence: Fence, records: list[OutputRecord]) -> None:
-        await fence.check_ownership()
+        if records:
+            await fence.check_ownership()
         if not await self._transport.publish_during(assignment, records):
             raise _AssignmentEndedError
         await self._agent.note_published(records)
