@@ -32,6 +32,15 @@ def meters(capsys):
 
 
 @pytest.fixture
+def no_stale_forecasts(monkeypatch):
+    """The samples were live in 2024, so a service finds them silent unless readings come within a second of an import.
+
+    Their latest forecast would then be a stale one, for an hour after any that these tests send.
+    """
+    monkeypatch.setenv("LOADSTREAM_STALE_FOR", "0s")
+
+
+@pytest.fixture
 def in_redis(redis_url, prefix):
     """The flags for a Redis that holds the samples."""
     with redis.Redis.from_url(redis_url) as client:
@@ -88,6 +97,7 @@ def assert_a_running_service_follows_commands(meters, service, where):
         assert statuses(meters("list", "--json", *where)) == {LIGHT: "warming"}
 
 
+@pytest.mark.usefixtures("no_stale_forecasts")
 def test_a_running_embedded_service_follows_commands_and_a_copy_of_its_directory_is_apart(meters, tmp_path):
     with embedded(tmp_path / "data", *LIGHT_FLAGS) as service:
         assert_a_running_service_follows_commands(meters, service, ("--data-dir", tmp_path / "data"))
@@ -96,6 +106,7 @@ def test_a_running_embedded_service_follows_commands_and_a_copy_of_its_directory
         assert service.latest(LIGHT)
 
 
+@pytest.mark.usefixtures("no_stale_forecasts")
 def test_commands_wait_on_the_topic_for_a_worker_and_a_rebuild_repeats_them(meters, kafka, redis_url, prefix):
     where = "--kafka", kafka, "--redis", redis_url, "--prefix", prefix
     assert meters("import", SAMPLE, "--meter", FULL, *where).out.startswith("Queued, not yet applied")
@@ -116,6 +127,16 @@ def test_commands_wait_on_the_topic_for_a_worker_and_a_rebuild_repeats_them(mete
         eventually(is_rebuilt, "the rebuild")
         eventually(lambda: service.latest(LIGHT, "next-day") == before, "the readings after the last command")
         assert statuses(meters("list", "--json", *where)) == {LIGHT: "warming"}
+
+
+def test_an_old_backup_of_a_live_meter_is_stale_until_its_readings_catch_up(meters, tmp_path, monkeypatch):
+    monkeypatch.setenv("LOADSTREAM_STALE_FOR", "2h")
+    with embedded(tmp_path, *LIGHT_FLAGS) as service:
+        meters("import", SAMPLE, "--meter", LIGHT, "--data-dir", tmp_path)
+        eventually(lambda: service.latest(LIGHT)["status"] == "stale", "the stale forecasts")
+        assert service.latest(LIGHT)["issued_at"] == "2024-03-18T02:00:00Z"
+        unwaited = Meter.restore(LIGHT, SAMPLES[LIGHT].settings, contents(SAMPLE)[LIGHT])
+        assert_steps_like(service, unwaited, range(NEXT, NEXT + 3))
 
 
 def test_states_move_from_redis_to_a_stopped_service_through_a_pipe(meters, in_redis, tmp_path, monkeypatch):
