@@ -67,7 +67,7 @@ def issues(meter: Meter, readings: Iterable[Reading], weather: Weather) -> Itera
         moment = reading.timestamp.timestamp()
         if moment != meter.position.closed_until:
             yield from stale_forecasts(meter, int(moment), weather)
-        for result in take(meter, reading, moment + SECONDS_PER_HOUR, weather):
+        for result in itertools.chain.from_iterable(take(meter, reading, moment + SECONDS_PER_HOUR, weather)):
             yield (meter, result) if isinstance(result, Forecast) else result
 
 

@@ -17,10 +17,13 @@ NOTICES_SHOWN = 5
 
 def learn(meter: Meter, readings: Iterable[Reading], weather: Weather = NO_WEATHER) -> list[Notice]:
     """Advance the meter by hourly readings, each received as its hour ends."""
-    results = (
-        each for one in readings for each in take(meter, one, one.timestamp.timestamp() + SECONDS_PER_HOUR, weather)
-    )
-    return [result for result in results if not isinstance(result, Forecast)]
+    return [
+        result
+        for reading in readings
+        for output in take(meter, reading, reading.timestamp.timestamp() + SECONDS_PER_HOUR, weather)
+        for result in output
+        if not isinstance(result, Forecast)
+    ]
 
 
 def notice_lines(meter: str, notices: Sequence[Notice]) -> Iterator[str]:

@@ -5,6 +5,7 @@ They are made on a copy. The meter itself is left alone, so it computes the same
 
 import math
 from collections.abc import Iterator
+from itertools import chain
 
 from stream_app.config.durations import seconds_of
 from stream_app.messages.outgoing import MeterMessage
@@ -26,7 +27,8 @@ def stale_forecasts(meter: Meter, until: int, weather: Weather = NO_WEATHER) -> 
     # An open hour may have enough samples already, or be covered by one that holds.
     sampled = {hour.start: hour for hour in copy.samples.hours(start, until, copy.sampling, copy.clock)}
     while (end := meter.clock.hour_end(start)) <= until:
-        for result in close(copy, sampled.get(start, Hour(start, math.nan, math.nan, 0.0)), weather):
+        hour = sampled.get(start, Hour(start, math.nan, math.nan, 0.0))
+        for result in chain.from_iterable(close(copy, hour, weather)):
             if isinstance(result, Forecast):
                 yield copy, result
         start = end

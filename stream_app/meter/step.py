@@ -13,7 +13,8 @@ Everything goes by event time, so the result does not depend on how the readings
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 
 import msgspec
 
@@ -40,6 +41,9 @@ SAMPLES_KEPT = {"full": 600, "light": 36}
 # A reading marked `hourly` is the hour's mean power, whatever the settings say of the meter's samples.
 AS_GIVEN = Sampling()
 
+# What one stage has to publish, which is mostly nothing. A forecast is as it is stored.
+Output = Sequence[Forecast | Alert | Rejection]
+
 
 def step(
     meter: Meter, arrivals: Iterable[tuple[Reading, float]], weather: Weather = NO_WEATHER
@@ -54,27 +58,36 @@ def step(
     ['feeder-7/next-hour/2026-01-05T09:00:00Z', 'feeder-7/next-day/2026-01-05T09:00:00Z']
     """
     for reading, received in arrivals:
-        for result in take(meter, reading, received, weather):
+        for result in chain.from_iterable(take(meter, reading, received, weather)):
             if isinstance(result, Forecast):
                 yield from messages_of(meter.id, result)
             else:
                 yield result
 
 
-def take(meter: Meter, reading: Reading, received: float, weather: Weather) -> Iterator[Forecast | Alert | Rejection]:
-    """As `step` for one reading, with each forecast as it is stored. A reading marked `history` publishes nothing."""
+def take(meter: Meter, reading: Reading, received: float, weather: Weather) -> Iterator[Output]:
+    """Take one reading through the stages, and yield each one's output. A reading marked `history` has none."""
     try:
         begin = _place(meter, reading, received)
         closed, raised = _collect(meter, reading, begin)
-        if not reading.history:
-            yield from raised
-        for hour in closed:
-            if reading.history:
-                learn(meter, hour, weather)
-            else:
+        if reading.history:
+            for hour in closed:
+                verdict, _ = _screen(meter, hour, weather)
+                _learn(meter, hour, verdict, weather)
+        else:
+            yield raised
+            for hour in closed:
                 yield from close(meter, hour, weather)
     except InvalidInputError as error:
-        yield Rejection(str(error), msgspec.json.encode(reading).decode())
+        yield [Rejection(str(error), msgspec.json.encode(reading).decode())]
+
+
+def close(meter: Meter, hour: Hour, weather: Weather) -> Iterator[Output]:
+    """Take a closed hour through the last three stages, and yield each one's output."""
+    verdict, raised = _screen(meter, hour, weather)
+    yield raised
+    yield _learn(meter, hour, verdict, weather)
+    yield _issue(meter)
 
 
 # 1. Place
@@ -145,8 +158,15 @@ def _flagged(meter: Meter, hour: Hour, reading: Reading, flag: str) -> Hour:
 # 4. Screen
 
 
-def _screen(meter: Meter, hour: Hour) -> tuple[Verdict, list[Alert]]:
-    """The verdict on an hour, and its alerts. It may change the verdicts on the hours just before."""
+def _screen(meter: Meter, hour: Hour, weather: Weather) -> tuple[Verdict, list[Alert]]:
+    """The verdict on an hour, and its alerts. That needs the hour's own forecast, so any gap before it is passed."""
+    findings = meter.pass_gap(hour.start, weather)
+    verdict, raised = _judge(meter, hour)
+    return verdict, raised + alerts.of_findings(meter, hour.start, findings) if findings else raised
+
+
+def _judge(meter: Meter, hour: Hour) -> tuple[Verdict, list[Alert]]:
+    """This may also change the verdicts on the hours just before."""
     start, load, history = hour.start, hour.load, meter.history
     if math.isnan(load):
         if flag := meter.screen.fault_at(start):
@@ -176,30 +196,25 @@ def _screen(meter: Meter, hour: Hour) -> tuple[Verdict, list[Alert]]:
 # 5. Learn
 
 
-def learn(meter: Meter, hour: Hour, weather: Weather) -> list[Alert]:
-    """Screen a closed hour, add it to the history and advance the models. Returns the alerts that this raises."""
-    # Screening needs the forecast for this very hour, so any gap before it is passed first.
-    findings = meter.pass_gap(hour.start, weather)
-    verdict, raised = _screen(meter, hour)
+def _learn(meter: Meter, hour: Hour, verdict: Verdict, weather: Weather) -> list[Alert]:
+    """Add the hour to the history and advance the models. Returns the alerts that this raises."""
     load = hour.flagged_load if hour.flag else hour.load
-    findings += meter.close_hour(hour.start, load, hour.temperature, weather, verdict)
-    return raised + alerts.of_findings(meter, hour.start, findings) if findings else raised
+    findings = meter.close_hour(hour.start, load, hour.temperature, weather, verdict)
+    return alerts.of_findings(meter, hour.start, findings) if findings else []
 
 
 # 6. Issue
 
 
-def close(meter: Meter, hour: Hour, weather: Weather) -> list[Forecast | Alert]:
-    """Learn from a closed hour, and issue the forecast from its end on, after any alerts."""
-    results: list[Forecast | Alert] = [*learn(meter, hour, weather)]
+def _issue(meter: Meter) -> list[Forecast | Alert]:
+    """The forecast from the end of the last closed hour on, after any alert about it."""
     if meter.position.closed_until is None:
         # The meter has yet to read a sound load.
-        return results
+        return []
     forecast = meter.forecast()
     # A silent meter's stale forecasts may have run ahead of the readings that now come in.
     if not meter.latest or forecast.issued_at >= meter.latest.issued_at:
         meter.latest = forecast
-    if meter.settings.capacity is not None:
-        results += alerts.over_capacity(meter, forecast, meter.settings.capacity)
-    results.append(forecast)
-    return results
+    if meter.settings.capacity is None:
+        return [forecast]
+    return [*alerts.over_capacity(meter, forecast, meter.settings.capacity), forecast]

@@ -125,7 +125,8 @@ def light_backtest(readings, first):
 def test_every_horizon_is_scored_from_every_issue_time():
     loads, meter = city(160), new_meter(profile="light")
     readings = hourly(loads)
-    results = [each for r in readings for each in take(meter, r, r.timestamp.timestamp() + 3600, NO_WEATHER)]
+    outputs = [each for r in readings for each in take(meter, r, r.timestamp.timestamp() + 3600, NO_WEATHER)]
+    results = [result for output in outputs for result in output]
     # Row i is issued once loads[i] is known.
     issued = np.array([forecast.rows()[:, 0] for forecast in only(Forecast, results)])
     expected = [100 * abs(issued[99 - k : 159 - k, k] - loads[100:]).sum() / loads[100:].sum() for k in range(48)]

@@ -21,7 +21,7 @@ from stream_app.worker import metrics
 from stream_app.worker.agent.interfaces import Recovery, Transport
 from stream_app.worker.agent.outbox import Outbox, run_with_outbox
 from stream_app.worker.agent.routing import MeterBatch, route
-from stream_app.worker.agent.stepping import NoUpdate, reject_over_limit, step_meters
+from stream_app.worker.agent.stepping import NoUpdate, Outcome, reject_over_limit, step_meters
 from stream_app.worker.health import Health
 from stream_app.worker.records import InputRecord, OutputRecord, alerts_in, end_offsets, start_offsets
 from stream_app.worker.store.alerts import keep_alerts
@@ -191,7 +191,7 @@ class Agent:
         room = max(self.settings.service.max_meters - taken, 0)
         return len(new[:room]), set(new[room:])
 
-    async def save(self, outcomes: Mapping[str, StateUpdate | NoUpdate], fence: Fence) -> set[str]:
+    async def save(self, outcomes: Mapping[str, Outcome], fence: Fence) -> set[str]:
         """Save the updates, and return the meters that had a version conflict. Damaged states start a rebuild."""
         await fence.check()
         if damaged := [meter for meter, outcome in outcomes.items() if outcome is NoUpdate.DAMAGED]:

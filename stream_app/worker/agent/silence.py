@@ -16,7 +16,7 @@ from stream_app.meter.weather import NO_WEATHER, Weather
 from stream_app.worker.agent.batch import Agent
 from stream_app.worker.agent.interfaces import Assignment
 from stream_app.worker.agent.outbox import Outbox, run_with_outbox
-from stream_app.worker.agent.stepping import NoUpdate, close_meter, describe, open_meter, outcome_of_store_fault
+from stream_app.worker.agent.stepping import Outcome, close_meter, describe, open_meter, outcome_of_store_fault
 from stream_app.worker.records import OutputRecord, encode_message, key_partition
 from stream_app.worker.store.checkpoint import Fence, StoreBehindError
 from stream_app.worker.store.loading import StoredState
@@ -99,10 +99,10 @@ class SilenceWatch:
         rebuilt_at: Mapping[int, float],
         now: float,
         outbox: Outbox,
-    ) -> dict[str, StateUpdate | NoUpdate]:
+    ) -> dict[str, Outcome]:
         stations = self._agent.weather.stations({self._settings.station_of(name) for name in states})
         deadline = time.monotonic() + ROUND_SECONDS
-        outcomes: dict[str, StateUpdate | NoUpdate] = {}
+        outcomes: dict[str, Outcome] = {}
         for name, state in states.items():
             partition = partitions[name]
             weather = stations.get(self._settings.station_of(name), NO_WEATHER)

@@ -8,7 +8,7 @@ import enum
 import logging
 import threading
 from collections import defaultdict, deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 
 from models.pages import FetchError
@@ -20,7 +20,7 @@ from stream_app.meter.alerts import alert
 from stream_app.meter.forecast import Forecast, json_of
 from stream_app.meter.meter import Meter
 from stream_app.meter.silence import due_at
-from stream_app.meter.step import take
+from stream_app.meter.step import Output, take
 from stream_app.meter.storage import HOURLY_PARTS
 from stream_app.meter.weather import NO_WEATHER, Weather
 from stream_app.worker import metrics
@@ -39,7 +39,7 @@ from stream_app.worker.store.writing import DueTime, StateUpdate
 log = logging.getLogger(__name__)
 
 # This many meters go through each stage together, which keeps that stage's code in the processor's caches.
-# One meter at a time, a mature `light` meter's reading takes a sixth longer.
+# One meter at a time, a mature `light` meter's reading takes half as long again.
 GROUP_METERS = 16
 # A meter's forecasts and alerts wait for the publishing stage, but no more than this many.
 MOST_UNPUBLISHED = 16
@@ -59,6 +59,9 @@ class NoUpdate(enum.Enum):
     CONFLICT = enum.auto()
 
 
+Outcome = StateUpdate | NoUpdate
+
+
 def step_meters(
     batches: Sequence[MeterBatch],
     states: Mapping[str, StoredState],
@@ -66,41 +69,51 @@ def step_meters(
     weather: WeatherStore,
     can_rebuild: bool,
     outbox: Outbox,
-) -> dict[str, StateUpdate | NoUpdate]:
+) -> dict[str, Outcome]:
     """Put the meters' forecasts, alerts and rejections in the outbox, and return what is to be saved for each."""
     station_of = {batch.meter: batch.settings.station or batch.meter for batch in batches}
     stations = weather.stations(set(station_of.values())) if batches else {}
-    outcomes: dict[str, StateUpdate | NoUpdate] = {}
+    outcomes: dict[str, Outcome] = {}
     for first in range(0, len(batches), GROUP_METERS):
-        group: dict[str, _MeterRun] = {}
+        group = []
         for batch in batches[first : first + GROUP_METERS]:
             own_weather = stations.get(station_of[batch.meter], NO_WEATHER)
-            group[batch.meter] = _MeterRun(batch, states[batch.meter], store, own_weather, outbox)
-        for stage in (_MeterRun.open, _MeterRun.step, _MeterRun.publish, _MeterRun.close):
-            for meter, run in list(group.items()):
-                try:
-                    outcome = stage(run)
-                except Exception as error:
-                    outcome = _after_failure(run, error, can_rebuild)
-                if outcome:
-                    outcomes[meter] = outcome
-                    del group[meter]
+            group.append(_MeterRun(batch, states[batch.meter], store, own_weather, outbox))
+        _run_stage(_MeterRun.open, group, can_rebuild)
+        while stepping := [run for run in group if run.has_stages_left and not run.outcome]:
+            _run_stage(_MeterRun.step, stepping, can_rebuild)
             outbox.report_progress()
+        _run_stage(_MeterRun.publish, group, can_rebuild)
+        _run_stage(_MeterRun.close, group, can_rebuild)
+        outcomes |= {run.batch.meter: run.outcome for run in group if run.outcome}
+        outbox.report_progress()
     return outcomes
 
 
+def _run_stage(stage: Callable[["_MeterRun"], Outcome | None], runs: list["_MeterRun"], can_rebuild: bool) -> None:
+    """A stage that gives an outcome is the meter's last."""
+    for run in runs:
+        if not run.outcome:
+            try:
+                run.outcome = stage(run)
+            except Exception as error:
+                run.outcome = _after_failure(run, error, can_rebuild)
+
+
 class _MeterRun:
-    """One meter on its way through the four stages. A stage that returns an outcome is the meter's last."""
+    """One meter on its way through `open`, `step`, `publish` and `close`."""
 
     def __init__(
         self, batch: MeterBatch, state: StoredState, store: StateStore, weather: Weather, outbox: Outbox
     ) -> None:
         self.batch, self.state = batch, state
         self.store, self.weather, self.outbox = store, weather, outbox
+        self.outcome: Outcome | None = None
+        self.has_stages_left = False
         self._head = Head()
         self._applied: dict[int, Origin] = {}
-        self._inputs: list[MeterInput] = []
         self._meter: Meter | None = None
+        self._stages: Iterator[tuple[InputRecord, Output]] = iter(())
         self._unpublished: list[Forecast | Alert] = []
         # Rejections have no id, so they wait until it is clear that the run will not be repeated.
         self._rejections: list[tuple[InputRecord, Rejection]] = []
@@ -108,23 +121,30 @@ class _MeterRun:
     def open(self) -> NoUpdate | None:
         """Find the inputs that are new to the meter, and open it if there are any."""
         self._head = self.state.checked_head()
-        self._inputs, self._applied = unapplied_inputs(self.batch, self._head)
-        if not self._inputs:
+        inputs, self._applied = unapplied_inputs(self.batch, self._head)
+        if not inputs:
             return NoUpdate.UNCHANGED
         # A command replaces the state without opening it, so it works on a damaged one too.
-        _, first_content = self._inputs[0]
+        _, first_content = inputs[0]
         if not isinstance(first_content, MeterCommand):
             self._meter = self._open_stored()
+        self._stages, self.has_stages_left = self._apply_inputs(inputs), True
         return None
 
     def step(self) -> None:
-        """Give the meter its readings and commands, in order."""
-        for record, content in self._inputs:
-            if isinstance(content, MeterCommand):
-                self._apply_command(record, content)
-            else:
-                meter = self._meter or self._open_stored() or Meter(self.batch.meter, self.batch.settings)
-                self._meter = self._apply_readings(meter, record, content)
+        """Take the meter through one more stage of the step function, and keep that stage's output."""
+        stage = next(self._stages, None)
+        if stage is None:
+            self.has_stages_left = False
+        elif not self.batch.is_replay:
+            record, output = stage
+            for result in output:
+                if isinstance(result, Rejection):
+                    self._rejections.append((record, result))
+                else:
+                    self._unpublished.append(result)
+            if len(self._unpublished) >= MOST_UNPUBLISHED:
+                self.publish()
 
     def publish(self) -> None:
         """Encode the forecasts and alerts so far."""
@@ -153,6 +173,18 @@ class _MeterRun:
             return None
         return open_meter(self.batch.meter, self.batch.settings, self.state, self.store)
 
+    def _apply_inputs(self, inputs: list[MeterInput]) -> Iterator[tuple[InputRecord, Output]]:
+        """Give the meter its readings and commands in order, and yield each stage's output with its record."""
+        for record, content in inputs:
+            if isinstance(content, MeterCommand):
+                self._apply_command(record, content)
+                continue
+            self._meter = self._meter or self._open_stored() or Meter(self.batch.meter, self.batch.settings)
+            for reading in content:
+                for output in self._apply_reading(self._meter, record, reading):
+                    yield record, output
+                self.outbox.report_progress()
+
     def _apply_command(self, record: InputRecord, command: MeterCommand) -> None:
         try:
             self._head, self._meter = commands.apply(command, self._head, self.batch.settings)
@@ -160,61 +192,40 @@ class _MeterRun:
             reason = f"the {command.action} cannot be carried out ({error}); export the meter again"
             self._rejections.append((record, Rejection(reason, command.meter)))
 
-    def _apply_readings(self, meter: Meter, record: InputRecord, readings: list[Reading]) -> Meter:
-        for reading in readings:
-            self._apply_reading(meter, record, reading)
-        return meter
-
-    def _apply_reading(self, meter: Meter, record: InputRecord, reading: Reading) -> None:
+    def _apply_reading(self, meter: Meter, record: InputRecord, reading: Reading) -> Iterator[Output]:
         previous = meter.latest
-        for result in take(meter, reading, record.received, self.weather):
-            if self.batch.is_replay:
-                continue
-            if isinstance(result, Rejection):
-                self._rejections.append((record, result))
-                continue
-            if isinstance(result, Forecast):
+        for output in take(meter, reading, record.received, self.weather):
+            if meter.latest is not previous and not self.batch.is_replay:
                 metrics.score(meter, previous)
                 previous = meter.latest
-            self._queue(result)
-        self.outbox.report_progress()
-
-    def _queue(self, result: Forecast | Alert) -> None:
-        self._unpublished.append(result)
-        if len(self._unpublished) >= MOST_UNPUBLISHED:
-            self.publish()
+            yield output
 
 
 class _CarefulRun(_MeterRun):
     """The second run of a meter that has raised. It undoes and rejects each reading that raises, and keeps the rest."""
 
-    def _apply_readings(self, meter: Meter, record: InputRecord, readings: list[Reading]) -> Meter:
-        has_alerted = False
-        for reading in readings:
-            before = meter.parts()
-            try:
-                self._apply_reading(meter, record, reading)
-            except (StoreError, FetchError):
-                raise
-            except Exception as error:
-                meter = Meter.restore(meter.id, meter.settings, before)
-                self._unpublished.clear()
-                reason = f"the meter failed on a reading ({describe(error)}); please report this"
-                self._rejections.append((record, reject(reading, reason)))
-                if not has_alerted:
-                    has_alerted = True
-                    log.exception("%r: %s", meter.id, reason)
-                    if not self.batch.is_replay:
-                        self._queue(alert(meter.id, "meter-failure", record.received, reason))
-            self.publish()
-        return meter
+    # A record's readings share the time of receipt, and so would their alerts' ids.
+    _last_alerted: InputRecord | None = None
 
-    def _queue(self, result: Forecast | Alert) -> None:
-        """Nothing of a reading is published until all of it has been applied."""
-        self._unpublished.append(result)
+    def _apply_reading(self, meter: Meter, record: InputRecord, reading: Reading) -> Iterator[Output]:
+        before = meter.parts()
+        try:
+            # Nothing of a reading is published until all of it has been applied.
+            outputs = list(super()._apply_reading(meter, record, reading))
+        except (StoreError, FetchError):
+            raise
+        except Exception as error:
+            self._meter = Meter.restore(meter.id, meter.settings, before)
+            reason = f"the meter failed on a reading ({describe(error)}); please report this"
+            outputs = [[reject(reading, reason)]]
+            if record is not self._last_alerted:
+                self._last_alerted = record
+                log.exception("%r: %s", meter.id, reason)
+                outputs.append([alert(meter.id, "meter-failure", record.received, reason)])
+        yield from outputs
 
 
-def _after_failure(run: _MeterRun, error: Exception, can_rebuild: bool) -> StateUpdate | NoUpdate:
+def _after_failure(run: _MeterRun, error: Exception, can_rebuild: bool) -> Outcome:
     """A meter that has raised is half stepped, so it starts again from its stored state, carefully.
 
     If even that fails, its readings are rejected and its stored state stays as it is.
@@ -225,7 +236,9 @@ def _after_failure(run: _MeterRun, error: Exception, can_rebuild: bool) -> State
     careful = _CarefulRun(batch, run.state, run.store, run.weather, run.outbox)
     try:
         careful.open()
-        careful.step()
+        while careful.has_stages_left:
+            careful.step()
+        careful.publish()
         return careful.close()
     except Exception as second_error:
         if outcome := outcome_of_store_fault(second_error, can_rebuild):
