@@ -15,7 +15,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from models.arrays import Floats, Singles, State, Stored, new_state
-from models.jit.kernel import kernel
+from models.jit.kernel import borrowing, kernel
 from models.pages import FetchError
 from models.spec import DEFAULT_SPEC, FORECAST, ForecastSpec
 from models.timeline import HOURS_PER_DAY, Holidays, Timeline, peak_of_day
@@ -69,6 +69,7 @@ def _learn(state: State, day: int, kind: int, actual: float) -> None:
         state.pending[day % 2, part] = np.nan
 
 
+@borrowing
 @kernel
 def _advance(stored: Stored, ring: Singles, holidays: Holidays, hour: int, rows: Floats, p10: int, p90: int) -> Top:
     """Learn from a day that has ended, and find tomorrow's top in `rows`, of which `p10` and `p90` are columns."""

@@ -1,12 +1,11 @@
 """The records that go into the agent and come out of it, whichever way the service runs, and their partitions."""
 
-import functools
-import struct
 import time
 from collections.abc import Iterable, Iterator
 from typing import Any, Literal, NamedTuple
 
 import msgspec
+from confluent_kafka import murmur2
 
 from stream_app.messages.outgoing import Alert, MeterMessage, NextDay, NextHour, Rejected
 from stream_app.messages.readings import Reading, Rejection
@@ -68,23 +67,7 @@ class OutputRecord(msgspec.Struct, frozen=True, gc=False):
 
 def key_partition(meter: str, partitions: int) -> int:
     """The partition in which a meter's readings are applied: the one that Kafka's Java client picks for its id."""
-    return (_murmur2(meter) & 0x7FFFFFFF) % partitions
-
-
-@functools.lru_cache(maxsize=2**17)
-def _murmur2(key: str) -> int:
-    """Austin Appleby's 32-bit MurmurHash2 of the key in UTF-8, with Kafka's seed."""
-    data = key.encode()
-    multiplier, mask = 0x5BD1E995, 0xFFFFFFFF
-    whole = len(data) - len(data) % 4
-    digest = 0x9747B28C ^ len(data)
-    for (word,) in struct.iter_unpack("<I", data[:whole]):
-        word = word * multiplier & mask
-        digest = (digest * multiplier ^ (word ^ word >> 24) * multiplier) & mask
-    if data[whole:]:
-        digest = (digest ^ int.from_bytes(data[whole:], "little")) * multiplier & mask
-    digest = (digest ^ digest >> 13) * multiplier & mask
-    return digest ^ digest >> 15
+    return murmur2(meter.encode(), partitions)
 
 
 def start_offsets(batch: list[InputRecord]) -> dict[int, int]:

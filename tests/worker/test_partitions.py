@@ -1,4 +1,4 @@
-import confluent_kafka
+from aiokafka.partitioner import DefaultPartitioner
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -6,5 +6,6 @@ from stream_app.worker.records import key_partition
 
 
 @given(st.text(min_size=1), st.integers(1, 10_000))
-def test_the_key_partition_is_the_one_that_librdkafka_picks_for_java_compatibility(meter, partitions):
-    assert key_partition(meter, partitions) == confluent_kafka.murmur2(meter.encode(), partitions)
+def test_the_key_partition_is_the_one_that_a_port_of_the_java_client_picks(meter, partitions):
+    numbers = range(partitions)
+    assert key_partition(meter, partitions) == DefaultPartitioner()(meter.encode(), numbers, numbers)
