@@ -38,8 +38,8 @@ from stream_app.worker.store.writing import DueTime, StateUpdate
 
 log = logging.getLogger(__name__)
 
-# This many meters go through each stage together, which keeps that stage's code in the processor's caches.
-# One meter at a time, a mature `light` meter's reading takes half as long again.
+# This many meters go through each stage together, so that the processor has that stage's code and branches at hand.
+# One meter at a time, stepping a mature `light` meter takes 1.6 times as long.
 GROUP_METERS = 16
 # A meter's forecasts and alerts wait for the publishing stage, but no more than this many.
 MOST_UNPUBLISHED = 16
@@ -79,6 +79,7 @@ def step_meters(
         for batch in batches[first : first + GROUP_METERS]:
             own_weather = stations.get(station_of[batch.meter], NO_WEATHER)
             group.append(_MeterRun(batch, states[batch.meter], store, own_weather, outbox))
+        _run_stage(_MeterRun.find_inputs, group, can_rebuild)
         _run_stage(_MeterRun.open, group, can_rebuild)
         while stepping := [run for run in group if run.has_stages_left and not run.outcome]:
             _run_stage(_MeterRun.step, stepping, can_rebuild)
@@ -101,7 +102,7 @@ def _run_stage(stage: Callable[["_MeterRun"], Outcome | None], runs: list["_Mete
 
 
 class _MeterRun:
-    """One meter on its way through `open`, `step`, `publish` and `close`."""
+    """One meter on its way through the stages of `step_meters`, which are the public methods here in their order."""
 
     def __init__(
         self, batch: MeterBatch, state: StoredState, store: StateStore, weather: Weather, outbox: Outbox
@@ -112,24 +113,25 @@ class _MeterRun:
         self.has_stages_left = False
         self._head = Head()
         self._applied: dict[int, Origin] = {}
+        self._inputs: list[MeterInput] = []
         self._meter: Meter | None = None
         self._stages: Iterator[tuple[InputRecord, Output]] = iter(())
         self._unpublished: list[Forecast | Alert] = []
         # Rejections have no id, so they wait until it is clear that the run will not be repeated.
         self._rejections: list[tuple[InputRecord, Rejection]] = []
 
-    def open(self) -> NoUpdate | None:
-        """Find the inputs that are new to the meter, and open it if there are any."""
+    def find_inputs(self) -> NoUpdate | None:
+        """Find the readings and commands that are new to the meter."""
         self._head = self.state.checked_head()
-        inputs, self._applied = unapplied_inputs(self.batch, self._head)
-        if not inputs:
-            return NoUpdate.UNCHANGED
-        # A command replaces the state without opening it, so it works on a damaged one too.
-        _, first_content = inputs[0]
+        self._inputs, self._applied = unapplied_inputs(self.batch, self._head)
+        return None if self._inputs else NoUpdate.UNCHANGED
+
+    def open(self) -> None:
+        """Open the stored state, unless a command replaces it first. So a command works on a damaged one too."""
+        _, first_content = self._inputs[0]
         if not isinstance(first_content, MeterCommand):
             self._meter = self._open_stored()
-        self._stages, self.has_stages_left = self._apply_inputs(inputs), True
-        return None
+        self._stages, self.has_stages_left = self._apply_inputs(), True
 
     def step(self) -> None:
         """Take the meter through one more stage of the step function, and keep that stage's output."""
@@ -173,9 +175,9 @@ class _MeterRun:
             return None
         return open_meter(self.batch.meter, self.batch.settings, self.state, self.store)
 
-    def _apply_inputs(self, inputs: list[MeterInput]) -> Iterator[tuple[InputRecord, Output]]:
+    def _apply_inputs(self) -> Iterator[tuple[InputRecord, Output]]:
         """Give the meter its readings and commands in order, and yield each stage's output with its record."""
-        for record, content in inputs:
+        for record, content in self._inputs:
             if isinstance(content, MeterCommand):
                 self._apply_command(record, content)
                 continue
@@ -235,6 +237,7 @@ def _after_failure(run: _MeterRun, error: Exception, can_rebuild: bool) -> Outco
     batch = run.batch
     careful = _CarefulRun(batch, run.state, run.store, run.weather, run.outbox)
     try:
+        careful.find_inputs()
         careful.open()
         while careful.has_stages_left:
             careful.step()
