@@ -30,6 +30,8 @@ from stream_app.worker.store.writing import needs_arrays_key
 ORIGINALS = 3
 # Past the early refits, and with all the history that the profile keeps.
 LEAST_HOURS = 12 * HOURS_PER_WEEK
+# Or else a run that crosses an hour would leave the meters silent, and their stale forecasts would come in between.
+LONG_GRACE = 'grace = "3h"\n'
 
 
 class Original(NamedTuple):
@@ -71,7 +73,7 @@ def _learn(meter: Meter, readings: list[Reading]) -> Original:
 
 def configuration(originals: list[Original]) -> str:
     """The settings file that gives each copy its original's profile, zone and holidays."""
-    return "".join(
+    return LONG_GRACE + "".join(
         f'[meters."{meter.id}-*"]\n'
         + "".join(f'{name} = "{getattr(meter.settings, name)}"\n' for name in ("profile", "timezone", "holidays"))
         for meter, *_ in originals

@@ -15,14 +15,12 @@ from benchmarks.speed.rows import Row
 READINGS, UNTIMED = 1000, 100
 PAUSE_SECONDS = 0.03
 TARGET_MILLISECONDS = 100
-# Or else a run that crosses an hour would leave the meters silent, and their stale forecasts would come in between.
-LONG_GRACE = 'grace = "3h"\n'
 
 
 def measure(suite: Path, servers: Servers) -> Iterator[Row]:
     """Each reading is of another mature `full` meter, which has to be fetched, and some of which are due a refit."""
     models, delays = originals(suite, "full"), []
-    with Deployment(servers, LONG_GRACE + configuration(models)) as site:
+    with Deployment(servers, configuration(models)) as site:
         readings = store_copies(site.redis, site.prefix, models, UNTIMED + READINGS)
         with site.worker(), contextlib.closing(Consumer(site.client_config | {"group.id": "timer"})) as consumer:
             consumer.assign([TopicPartition(site.topics.next_day, number, 0) for number in range(site.partitions)])
