@@ -72,7 +72,7 @@ def _learn(meter: Meter, readings: list[Reading]) -> Original:
 
 
 def configuration(originals: list[Original]) -> str:
-    """The settings file that gives each copy its original's profile, zone and holidays."""
+    """The settings file that gives each copy its original's profile, zone and holidays, and a long grace."""
     return LONG_GRACE + "".join(
         f'[meters."{meter.id}-*"]\n'
         + "".join(f'{name} = "{getattr(meter.settings, name)}"\n' for name in ("profile", "timezone", "holidays"))

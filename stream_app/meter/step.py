@@ -66,7 +66,7 @@ def step(
 
 
 def take(meter: Meter, reading: Reading, received: float, weather: Weather) -> Iterator[Output]:
-    """Take one reading through the stages, and yield each one's output. A reading marked `history` has none."""
+    """Take one reading through the stages, and yield each one's output. For `history`, that is only a rejection."""
     try:
         begin = _place(meter, reading, received)
         closed, raised = _collect(meter, reading, begin)
