@@ -13,7 +13,7 @@ from loadstream._blas import one_thread
 from loadstream._feed import Feed
 from loadstream._results import alerts_frame, local_times
 from loadstream._telling import keyword_errors, warn
-from models.spec import COLUMNS
+from models.spec import LEADING_COLUMNS, MEAN
 from stream_app.errors import InvalidInputError, SettingsError
 from stream_app.evaluate.backtest import MeterBacktest
 from stream_app.evaluate.learning import notice_lines
@@ -29,7 +29,7 @@ SCORES = ("hours", "mape", "relative_error", "against_naive", "rmse", "bias", "p
 class Backtest:
     """What `backtest` returns."""
 
-    # meter, product, issued_at, timestamp, forecast, p05, p10, p90, p95, and actual, which is NaN if not scored.
+    # meter, product, issued_at, timestamp, forecast, p05, p10, p90, p95, actual (NaN if not scored), mean and warnings.
     forecasts: pd.DataFrame
     # A row for each meter, product and model.
     scores: pd.DataFrame
@@ -103,8 +103,10 @@ def _forecasts(result: MeterBacktest) -> pd.DataFrame:
             "meter": result.meter,
             "product": rows["product"].tolist(),
             **{name: local_times(rows[name], result.settings.timezone) for name in ("issued_at", "timestamp")},
-            **dict(zip(COLUMNS, result.values[order, 0].T, strict=True)),
+            **dict(zip(LEADING_COLUMNS, result.values[order, 0, :MEAN].T, strict=True)),
             "actual": rows.actual.to_numpy(),
+            "mean": result.values[order, 0, MEAN],
+            "warnings": rows.warnings.tolist(),
         }
     )
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,7 +14,7 @@ from loadstream._feed import Feed
 from loadstream._learner import Learner
 from loadstream._results import alerts_frame, local_times
 from loadstream._telling import keyword_errors, warn
-from models.spec import COLUMNS
+from models.spec import LEADING_COLUMNS
 from stream_app.errors import InvalidInputError
 from stream_app.evaluate.learning import notice_lines
 from stream_app.files.coming_weather import check_coming_weather, coming_weather_of, weather_after
@@ -23,6 +24,8 @@ from stream_app.messages.outgoing import NextDay
 from stream_app.meter.forecast import messages_of
 from stream_app.meter.inspection import model_reports
 from stream_app.meter.meter import Meter
+from stream_app.meter.silence import forecast_for
+from stream_app.meter.weather import NO_WEATHER, Weather
 
 
 def forecast(
@@ -33,8 +36,8 @@ def forecast(
 ) -> pd.DataFrame:
     """Learn from `data`, and forecast each meter's hours to the end of its next local day.
 
-    The columns are `timestamp`, `meter`, `forecast`, `p05`, `p10`, `p90`, `p95` and `status`. `weather_forecast` has
-    the coming temperatures, and `settings` are those of the commands, such as `timezone`, `holidays` and `model`.
+    The columns are `timestamp`, `meter`, `forecast`, `p05`, `p10`, `p90`, `p95`, `status`, `mean` and `warnings`.
+    `weather_forecast` has the coming temperatures, and `settings` are those of the commands, such as `timezone`.
     The first call after an install compiles the models, which takes a minute or two.
 
     >>> hours = pd.date_range("2026-01-05", periods=72, freq="h", tz="Asia/Seoul")
@@ -82,18 +85,20 @@ class Forecaster:
     def forecast(self, *, weather_forecast: pd.DataFrame | pd.Series[Any] | None = None) -> pd.DataFrame:
         """Each meter's hours from its last reading to the end of its next local day, as `loadstream.forecast`."""
         rows = [
-            (hour.timestamp.timestamp(), day.meter, *(getattr(hour, name) for name in COLUMNS), day.status)
+            {**msgspec.structs.asdict(hour), "timestamp": hour.timestamp.timestamp(), **_about(day)}
             for day in self._next_days(weather_forecast)
             for hour in day.hours
         ]
-        frame = pd.DataFrame(rows, columns=["timestamp", "meter", *COLUMNS, "status"])
+        frame = pd.DataFrame(rows, columns=["timestamp", "meter", *LEADING_COLUMNS, "status", "mean", "warnings"])
         return frame.assign(timestamp=local_times(frame.timestamp, self._feed.settings.meter.timezone))
 
     def tomorrow(self, *, weather_forecast: pd.DataFrame | pd.Series[Any] | None = None) -> pd.DataFrame:
-        """Each meter's next local day: `meter`, `date`, `holiday`, `peak`, `peak_at`, `energy` and `status`."""
+        """Each meter's next day: `meter`, `date`, `holiday`, `peak`, `peak_at`, `energy`, `status` and `warnings`."""
         days = self._next_days(weather_forecast)
-        rows = [{"meter": day.meter, **msgspec.structs.asdict(day.tomorrow), "status": day.status} for day in days]
-        frame = pd.DataFrame(rows, columns=["meter", "date", "holiday", "peak", "peak_at", "energy", "status"])
+        rows = [{**msgspec.structs.asdict(day.tomorrow), **_about(day)} for day in days]
+        frame = pd.DataFrame(
+            rows, columns=["meter", "date", "holiday", "peak", "peak_at", "energy", "status", "warnings"]
+        )
         peaks = [day.tomorrow.peak_at.timestamp() for day in days]
         return frame.assign(peak_at=local_times(peaks, self._feed.settings.meter.timezone))
 
@@ -128,10 +133,12 @@ class Forecaster:
     def _next_days(self, weather_forecast: object) -> list[NextDay]:
         if not self._feed.tables:
             raise InvalidInputError("there is no usable hour of readings to forecast from")
-        meters = self._meters() if weather_forecast is None else self._meters_knowing(weather_forecast)
-        return [messages_of(meter.id, meter.forecast())[1] for meter in meters]
+        meters, now = self._meters_knowing(weather_forecast), time.time()
+        return [messages_of(meter.id, forecast_for(meter, now, weather))[1] for meter, weather in meters]
 
-    def _meters_knowing(self, weather_forecast: object) -> list[Meter]:
+    def _meters_knowing(self, weather_forecast: object) -> list[tuple[Meter, Weather]]:
+        if weather_forecast is None:
+            return [(meter, NO_WEATHER) for meter in self._meters()]
         settings, tables, notes = self._feed.settings, self._feed.tables, Notes()
         with keyword_errors():
             sheet = sheet_of(columns_of(weather_forecast, "weather_forecast", "temperature"), "weather_forecast")
@@ -140,7 +147,12 @@ class Forecaster:
             coming = coming_weather_of(sheet, settings, notes)
             problems = check_coming_weather(tables.values(), settings, coming)
         warn([*notes.lines(routine=False), *problems])
-        return [self._learner(id).with_weather(weather_after(tables[id], settings.meter, coming)) for id in tables]
+        weathers = {id: weather_after(table, settings.meter, coming) for id, table in tables.items()}
+        return [(self._learner(id).with_weather(weather), weather) for id, weather in weathers.items()]
+
+
+def _about(day: NextDay) -> dict[str, str]:
+    return {"meter": day.meter, "status": day.status, "warnings": " ".join(day.warnings)}
 
 
 def _details(meter: Meter) -> Iterator[tuple[str, dict[str, Any]]]:

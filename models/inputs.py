@@ -21,7 +21,8 @@ class Input(NamedTuple):
 INPUTS = {
     each.name: each
     for each in (
-        Input("temperature", "°C", -100, 100, has_normals=True),
+        # The range takes in °F, so that a meter can tell that its feed has turned to those.
+        Input("temperature", "°C", -100, 140, has_normals=True),
         Input("wind", "m/s", 0, 150),
         Input("humidity", "%", 0, 100),
     )

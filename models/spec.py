@@ -8,8 +8,8 @@ from models.periods import HORIZON
 
 # Every forecast has these. Screening and tomorrow's peak use them too.
 STANDARD_QUANTILES = (0.05, 0.10, 0.90, 0.95)
-# The column of the point forecast. The quantiles' columns follow it.
-FORECAST = 0
+# The columns of the point forecast and of the expected load. The quantiles' lie between them.
+FORECAST, MEAN = 0, -1
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class ForecastSpec:
     The timeline, the blend, the intervals and the stored state all take their sizes from it.
 
     >>> ForecastSpec(horizon_hours=168, quantiles=(0.01, *STANDARD_QUANTILES, 0.975)).columns
-    ('forecast', 'p01', 'p05', 'p10', 'p90', 'p95', 'p97.5')
+    ('forecast', 'p01', 'p05', 'p10', 'p90', 'p95', 'p97.5', 'mean')
     """
 
     horizon_hours: int = HORIZON
@@ -44,7 +44,7 @@ class ForecastSpec:
     @cached_property
     def columns(self) -> tuple[str, ...]:
         """The label of each value in a forecast's row."""
-        return "forecast", *(_label(level) for level in self.quantiles)
+        return "forecast", *(_label(level) for level in self.quantiles), "mean"
 
 
 def _label(level: float) -> str:
@@ -55,3 +55,5 @@ def _label(level: float) -> str:
 DEFAULT_SPEC = ForecastSpec()
 # The columns that every forecast has, and that files and reports show.
 COLUMNS = DEFAULT_SPEC.columns
+# In a table these come first, and `mean` after whatever else release 0.1 had there, so that no column changes place.
+LEADING_COLUMNS = COLUMNS[:MEAN]

@@ -48,6 +48,10 @@ class Verdict(enum.IntEnum):
     BAD_QUALITY = 4
     SENTINEL = 5
     INCOMPLETE = 6
+    EXCLUDED = 7
+    WRONG_START = 8
+    # A true load, of a declared shutdown. That is learned apart from the ordinary days.
+    SHUTDOWN = 9
 
 
 SOUND = Verdict.SOUND

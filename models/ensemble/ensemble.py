@@ -12,6 +12,7 @@ from models.arrays import Floats
 from models.base import Model, Stateful
 from models.ensemble.blend import Blend
 from models.ensemble.intervals import Intervals
+from models.ensemble.mean import Mean
 from models.ensemble.peak import Peak
 from models.ensemble.shifts import Shift, ShiftWatch
 from models.holiday_peaks import HolidayPeaks
@@ -80,6 +81,7 @@ class Ensemble:
         self.blended_models = self.models[: len(models)]
         self.blend = Blend(len(models), spec)
         self.intervals = Intervals(spec)
+        self.mean = Mean()
         self.holiday_peaks = HolidayPeaks() if timeline.capacity >= HolidayPeaks.least_capacity else None
         peak_sources = {model.name: model.peak for model in models if type(model).peak is not Model.peak}
         if self.holiday_peaks:
@@ -139,6 +141,7 @@ class Ensemble:
         findings = self._run_models(is_read)
         self.blend.advance(timeline.hour, load, self.forecasts, self._blended)
         self.intervals.advance(timeline.hour, load, self._blended, self.rows)
+        self.mean.advance(timeline, self.rows)
         if self.holiday_peaks:
             self.holiday_peaks.update(timeline)
         self.tomorrows_peak = self.peak.advance(timeline, self.rows)
@@ -160,7 +163,7 @@ class Ensemble:
         if gap <= LONGEST_GAP_HOURS:
             return False
         self.timeline.skip((gap // HOURS_PER_WEEK - 1) * HOURS_PER_WEEK)
-        for learner in (self.blend, self.intervals, self.peak, self.shift_watch):
+        for learner in (self.blend, self.intervals, self.mean, self.peak, self.shift_watch):
             learner.forget_pending()
         self.schedule.age = 0
         return True
@@ -221,8 +224,8 @@ class Ensemble:
     def _follow(self, shift: Shift) -> None:
         """Bring the past to the new level, and have the models refitted on it at the next reading."""
         self.timeline.shift(shift.hour, shift.factor)
-        self.blend.rescale(shift.factor / shift.before)
-        self.intervals.rescale(shift.factor / shift.before)
+        for learner in (self.blend, self.intervals, self.mean):
+            learner.rescale(shift.factor / shift.before)
         self.peak.forget_pending()
         for status in self.schedule.models.values():
             status.fit_at = self.timeline.hour

@@ -14,7 +14,7 @@ import numpy as np
 from models.arrays import Floats, Singles, State, Stored, new_state
 from models.jit.kernel import kernel, vector_kernel
 from models.leads import NEXT_HOUR, leads_to, pending_slot
-from models.periods import HOURS_PER_DAY
+from models.periods import HOURS_PER_DAY, HOURS_PER_WEEK
 from models.spec import DEFAULT_SPEC, FORECAST, ForecastSpec
 
 # The mean absolute error that is assumed at first, as a share of the load, and the hours until it counts no more.
@@ -27,6 +27,8 @@ QUANTILE_GAIN = 0.02
 LARGEST_SURPRISE = 8.0
 # Leads share their pattern over the day: one is for the next hour, one for up to this many hours, one for the rest.
 PATTERNS, SHORT_LEAD_HOURS = 3, 6
+# Missing hours can put a forecast beyond the last lead. Its error is then taken to grow as this power of the lead.
+GROWTH_BEYOND, MOST_UNREAD_HOURS = 0.25, 2 * HOURS_PER_WEEK
 
 LAYOUT = np.dtype(
     [
@@ -48,7 +50,7 @@ class Intervals:
 
     >>> rows = np.empty((48, 5))
     >>> Intervals().advance(hour=1000, load=100.0, forecast=np.full(48, 100.0), rows=rows)
-    >>> dict(zip(DEFAULT_SPEC.columns, rows[0].round(1).tolist()))
+    >>> dict(zip(DEFAULT_SPEC.columns, rows[0].round(1).tolist(), strict=False))
     {'forecast': 100.0, 'p05': 65.5, 'p10': 76.0, 'p90': 124.0, 'p95': 134.5}
     """
 
@@ -58,7 +60,7 @@ class Intervals:
         self.state["by_hour"] = 1
         self.errors: Stored = np.zeros(len(self.leads.hours), ERROR)
         # q, by lead and quantile.
-        self.quantiles: Singles = np.tile(_laplace_quantiles(self.probabilities), (len(self.errors), 1))
+        self.quantiles: Singles = np.tile(laplace_quantiles(self.probabilities), (len(self.errors), 1))
         self.pending: Stored = np.zeros(self.leads.slot_count, PENDING)
         self.forget_pending()
         # Views of `errors`, made once.
@@ -71,7 +73,7 @@ class Intervals:
         return self.typical_errors.item(NEXT_HOUR) if self._scored.item(NEXT_HOUR) else math.nan
 
     def advance(self, hour: int, load: float, forecast: Floats, rows: Floats) -> None:
-        """Learn from the load of `hour - 1`, and fill `rows` with the spec's columns for each forecast hour."""
+        """Learn from the load of `hour - 1`, and fill `rows` with each hour's forecast and quantiles."""
         learned = self.state, self.errors, self.quantiles, self.pending
         _advance(*learned, self.probabilities, self.leads.table, self.leads.steps, hour, load, forecast, rows)
 
@@ -84,7 +86,7 @@ class Intervals:
         self.pending["forecast"] = np.nan
 
 
-def _laplace_quantiles(probabilities: Floats) -> Singles:
+def laplace_quantiles(probabilities: Floats) -> Singles:
     """Where q starts: the Laplace distribution's quantiles, in mean absolute errors."""
     size = -np.log(2 * np.minimum(probabilities, 1 - probabilities))
     start: Singles = np.copysign(size, probabilities - 0.5).round(1).astype(np.float32)
@@ -107,7 +109,7 @@ def _advance(
 ) -> None:
     state, is_read = stored[0], math.isfinite(load)
     state.has_exported |= load < 0
-    state.unread = 0 if is_read else min(state.unread + 1, len(steps))
+    state.unread = 0 if is_read else min(state.unread + 1, MOST_UNREAD_HOURS)
 
     # 1. Learn from the forecasts that were made for the hour just read.
     for lead in range(len(leads)):
@@ -130,8 +132,10 @@ def _advance(
     for k in range(len(forecast)):
         step, time_of_day = steps[min(k + state.unread, len(steps) - 1)], (hour + k) % HOURS_PER_DAY
         below, above = step.below, step.below + 1
-        of_below = (1 - step.share_above) * scales[below, time_of_day]
-        of_above = step.share_above * scales[above, time_of_day]
+        times_last_lead = (k + state.unread + 1) / len(steps)
+        growth = times_last_lead**GROWTH_BEYOND if times_last_lead > 1 else 1.0
+        of_below = growth * (1 - step.share_above) * scales[below, time_of_day]
+        of_above = growth * step.share_above * scales[above, time_of_day]
         rows[k, FORECAST] = middle = max(forecast[k], floor)
         # Going outwards from the middle, no quantile may cross the one inside it.
         inner = middle

@@ -64,7 +64,8 @@ def command(
 ) -> None:
     """Score the forecasts that the service would have published for FILE.
 
-    next-hour is issued at the start of each hour, and day-ahead at 10:00 local time on the day before.
+    next-hour is issued at the start of each hour, and day-ahead at 10:00 local time on the day before. With --delay,
+    each knows only the readings that would have come by then.
     """
     for path in filter(None, (out, report)):
         if not path.parent.is_dir():
@@ -81,7 +82,7 @@ def command(
     for line in unscored_lines(results):
         click.echo(line, err=True)
     if out:
-        header = ",".join(("meter", "product", "issued_at", "timestamp", *COLUMNS)) + "\n"
+        header = ",".join(("meter", "product", "issued_at", "timestamp", *COLUMNS, "warnings")) + "\n"
         _write(out, itertools.chain([header], itertools.chain.from_iterable(map(_csv_lines, scored))))
     has_temperatures = np.isfinite(table.temperature).any()
     weather_note = WEATHER_NOTES[weather] if has_temperatures else "the file has no temperatures"
@@ -112,7 +113,8 @@ def _csv_lines(result: MeterBacktest) -> Iterator[str]:
     stamps = np.datetime_as_string(distinct.astype("datetime64[s]"), timezone="UTC").astype(object)
     issued, starts = stamps[places.reshape(-1, 2).T].tolist()
     columns = (map(repr, column) for column in result.values[order, 0].T.tolist())
-    cells = zip(frame["product"].to_numpy()[order].tolist(), issued, starts, *columns, strict=True)
+    warnings = frame.warnings.to_numpy()[order].tolist()
+    cells = zip(frame["product"].to_numpy()[order].tolist(), issued, starts, *columns, warnings, strict=True)
     return (f"{meter},{line}\n" for line in map(",".join, cells))
 
 

@@ -3,13 +3,14 @@
 import csv
 import functools
 import sys
+import time
 from collections.abc import Sequence
 from pathlib import Path
 
 import click
 import msgspec
 
-from models.spec import COLUMNS
+from models.spec import LEADING_COLUMNS
 from stream_app.cli.fleet import for_each_meter, report_notices
 from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.config.meter import MeterSettings
@@ -24,6 +25,7 @@ from stream_app.messages.text import csv_text, terminal_text
 from stream_app.meter.clock import clock_of
 from stream_app.meter.forecast import messages_of
 from stream_app.meter.meter import Meter
+from stream_app.meter.silence import forecast_for
 
 Outcome = tuple[tuple[NextHour, NextDay] | None, list[Notice]]
 
@@ -60,17 +62,19 @@ def command(files: Sequence[Path], as_json: bool, weather_forecast: Path | None,
         sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(one for pair in forecasts for one in pair))
         return
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(("timestamp", "meter", *COLUMNS, "status"))
+    writer.writerow(("timestamp", "meter", *LEADING_COLUMNS, "status", "mean", "warnings"))
     for _, day in forecasts:
         zone = clock_of(settings.for_meter(day.meter).timezone).zone
-        for stamp, *values in map(msgspec.structs.astuple, day.hours):
-            writer.writerow((stamp.astimezone(zone).isoformat(), csv_text(day.meter), *values, day.status))
+        for stamp, *values, mean in map(msgspec.structs.astuple, day.hours):
+            local = stamp.astimezone(zone).isoformat()
+            writer.writerow((local, csv_text(day.meter), *values, day.status, mean, " ".join(day.warnings)))
 
 
 def _learn(table: ReadingTable, settings: MeterSettings, coming: Coming) -> Outcome:
     meter = Meter(table.meters[0], settings)
-    notices = learn(meter, table, weather_after(table, settings, coming))
-    return messages_of(meter.id, meter.latest) if meter.latest else None, notices
+    weather = weather_after(table, settings, coming)
+    notices = learn(meter, table, weather)
+    return messages_of(meter.id, forecast_for(meter, time.time(), weather)) if meter.latest else None, notices
 
 
 def _summary(day: NextDay, settings: MeterSettings) -> str:

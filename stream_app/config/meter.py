@@ -55,7 +55,10 @@ class MeterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     ] = None
     scale: Annotated[float, Meta(description="Factor that turns a reading into the unit, such as 0.001.")] = 1.0
     screening: Annotated[bool, Meta(description="Keep spikes, dropouts and flatlines from the models.")] = True
-    capacity: Annotated[float | None, Meta(description="Raise an alert when a forecast goes above this load.")] = None
+    capacity: Annotated[float | None, Meta(description="Raise an alert when a load or a forecast is above this.")] = (
+        None
+    )
+    delay: Annotated[str, Meta(description="How late readings normally come, such as 36h; forecasts roll on.")] = "0s"
     # The share of an hour that readings must cover for it to count.
     min_coverage: Annotated[float, Meta(gt=0, le=1)] = 0.5
     # How long after its end an hour waits for readings.
@@ -81,6 +84,8 @@ class MeterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
             raise ValueError("a station's id has 1 to 256 characters; leave it unset to use the meter's own")
         for duration in (self.hold or "0s", self.grace, self.max_ahead, self.stale_for):
             seconds_of(duration)
+        if seconds_of(self.delay) > 7 * 86_400:
+            raise ValueError("the delay can be at most 7d; send readings that come later than that as history")
         if self.interval and (not seconds_of(self.interval) or 3600 % seconds_of(self.interval)):
             raise ValueError(f"the interval {self.interval} does not divide an hour; use one such as 10s, 5m or 1h")
         if self.hold and seconds_of(self.hold) > 7 * 86_400:

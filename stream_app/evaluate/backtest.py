@@ -12,13 +12,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from models.arrays import Floats
+from stream_app.config.durations import seconds_of
 from stream_app.config.meter import MeterSettings
 from stream_app.evaluate.horizons import HorizonErrors
-from stream_app.evaluate.learning import Notice
+from stream_app.evaluate.learning import Notice, is_notice
 from stream_app.evaluate.prefetch import Prefetched
 from stream_app.evaluate.recorder import Recorder
 from stream_app.messages.readings import Reading
-from stream_app.meter.clock import SECONDS_PER_HOUR
+from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR
 from stream_app.meter.forecast import Forecast
 from stream_app.meter.inspection import ModelReport, model_reports
 from stream_app.meter.meter import Meter
@@ -33,7 +34,7 @@ READINGS_AHEAD = 1000
 class MeterBacktest:
     """One meter's results.
 
-    `forecasts` has the columns `product`, `issued_at`, `timestamp` (both in epoch seconds), `date` (local),
+    `forecasts` has the columns `product`, `issued_at`, `timestamp` (both in epoch seconds), `warnings`, `date` (local),
     `actual`, and `screened`: the load that was read, where screening kept it from the models and `actual` is NaN.
     `values` has, for each row, `COLUMNS` for each of `models`, NaN where a model sat out. The first model is the
     published one, and `peaks` has its forecast of each local date's peak.
@@ -71,6 +72,24 @@ def issues(meter: Meter, readings: Iterable[Reading], weather: Weather) -> Itera
             yield (meter, result) if isinstance(result, Forecast) else result
 
 
+def late_issues(
+    meter: Meter, readings: Iterable[Reading], weather: Weather, since: int, actuals: dict[int, float]
+) -> Iterator[tuple[Meter, Forecast] | Notice]:
+    """As `issues`, from `since` on, if each reading came the meter's `delay` after its hour. Fills in `actuals`."""
+    delay, clock = seconds_of(meter.settings.delay), meter.clock
+    for reading in readings:
+        start = int(reading.timestamp.timestamp())
+        last_issue_without = clock.hour_start(clock.hour_end(start) + delay - 1)
+        if last_issue_without >= since:
+            yield from stale_forecasts(meter, last_issue_without, weather, since)
+            since = last_issue_without + 1
+        for result in itertools.chain.from_iterable(take(meter, reading, start + SECONDS_PER_HOUR, weather)):
+            if isinstance(result, Forecast):
+                actuals[start] = result.load
+            else:
+                yield result
+
+
 def backtest(
     id: str,
     settings: MeterSettings,
@@ -81,8 +100,8 @@ def backtest(
 ) -> MeterBacktest:
     """Keep both products for each hour from `score_from` to the last reading; if `detailed`, what a report needs."""
     meter = Meter(id, settings)
-    recorder, notices = Recorder(meter, score_from, detailed), []
     loads: dict[float, float] = {}
+    recorder, notices = Recorder(meter, score_from, detailed, loads), []
     temperatures: dict[float, float | None] = {}
 
     def noted(remaining: Iterator[Reading]) -> Iterator[list[Reading]]:
@@ -92,13 +111,20 @@ def backtest(
                 loads[start], temperatures[start] = reading.load, reading.temperature
             yield block
 
-    for result in issues(meter, itertools.chain.from_iterable(noted(iter(readings))), weather):
-        if isinstance(result, Notice):
-            notices.append(result)
-        else:
+    readings = itertools.chain.from_iterable(noted(iter(readings)))
+    if seconds_of(settings.delay):
+        results = late_issues(meter, readings, weather, score_from - 2 * SECONDS_PER_DAY, recorder.actuals)
+    else:
+        results = issues(meter, readings, weather)
+    for result in results:
+        if not isinstance(result, Notice):
             recorder.record(*result)
+        elif is_notice(result):
+            notices.append(result)
     recorder.flush()
-    frame = pd.DataFrame(recorder.rows, columns=["product", "issued_at", "timestamp"]).astype({"timestamp": "int64"})
+    frame = pd.DataFrame(recorder.rows, columns=["product", "issued_at", "timestamp", "warnings"]).astype(
+        {"timestamp": "int64"}
+    )
     actuals, values = recorder.actuals, recorder.values
     scored = frame.timestamp.between(score_from, max(actuals, default=0)).to_numpy()
     frame = frame[scored].reset_index(drop=True)

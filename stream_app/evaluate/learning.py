@@ -22,8 +22,13 @@ def learn(meter: Meter, readings: Iterable[Reading], weather: Weather = NO_WEATH
         for reading in readings
         for output in take(meter, reading, reading.timestamp.timestamp() + SECONDS_PER_HOUR, weather)
         for result in output
-        if not isinstance(result, Forecast)
+        if not isinstance(result, Forecast) and is_notice(result)
     ]
+
+
+def is_notice(result: Notice) -> bool:
+    """A file's past hours come without weather forecasts as a matter of course. Their warnings still say so."""
+    return not (isinstance(result, Alert) and result.kind == "no-weather")
 
 
 def notice_lines(meter: str, notices: Sequence[Notice]) -> Iterator[str]:

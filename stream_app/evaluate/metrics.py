@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from models.arrays import Floats
-from models.spec import STANDARD_QUANTILES
+from models.spec import FORECAST, MEAN, STANDARD_QUANTILES
 from stream_app.evaluate.backtest import MeterBacktest
 from stream_app.evaluate.recorder import PRODUCTS
 
@@ -80,7 +80,7 @@ def _scored(result: MeterBacktest, product: str) -> Iterator[tuple[str, _Scored]
 
 
 def _score(product: str, model: str, scored: _Scored) -> Score:
-    actual, quantiles = scored.actual, scored.values[:, 1:]
+    actual, quantiles = scored.actual, scored.values[:, FORECAST + 1 : MEAN]
     error, excess = scored.values[:, 0] - actual, actual[:, None] - quantiles
     return Score(
         product=product,

@@ -6,6 +6,7 @@ does in a loop. An hour's forecasts are therefore only set aside, and worked thr
 
 import datetime as dt
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,9 @@ from numpy.typing import NDArray
 
 from models.arrays import Floats
 from models.ensemble.intervals import Intervals
-from models.spec import COLUMNS
+from models.spec import COLUMNS, FORECAST, MEAN
 from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK
+from stream_app.config.durations import seconds_of
 from stream_app.evaluate.horizons import HorizonErrors
 from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.forecast import Forecast, messages_of
@@ -35,24 +37,26 @@ class _Issue(NamedTuple):
 
 
 class Recorder:
-    """Call `flush` after the last `record`.
+    """Call `flush` after the last `record`. `loads` are the file's, by the start of each hour.
 
-    Each of `rows` is a product, an issue time and an hour's start. `values` has, in the same order, `COLUMNS` for each
-    of `models`. `actuals` has the load of each hour as the models took it.
+    Each of `rows` is a product, an issue time, an hour's start and the warnings. `values` has, in the same order,
+    `COLUMNS` for each of `models`. `actuals` has the load of each hour as the models took it.
     """
 
-    def __init__(self, meter: Meter, score_from: int, detailed: bool) -> None:
+    def __init__(self, meter: Meter, score_from: int, detailed: bool, loads: Mapping[float, float]) -> None:
         self._id, self._clock, self._score_from = meter.id, meter.clock, score_from
         models = meter.ensemble.models
         self._compared = {i: Intervals() for i, model in enumerate(models) if model.name != meter.settings.model}
         self.models = [meter.settings.model, *(models[i].name for i in self._compared)]
-        self.rows: list[tuple[str, int, int]] = []
+        self.rows: list[tuple[str, int, int, str]] = []
         self.actuals: dict[int, float] = {}
         self.peaks: dict[dt.date, float] = {}
         self.horizons = HorizonErrors(len(self.models)) if detailed else None
         self._kept: list[Floats] = [np.empty((0, len(self.models), len(COLUMNS)))]
         self._waiting: list[tuple[Forecast, int, float, Floats]] = []
         self._last_hour = 0
+        self._has_delay = bool(seconds_of(meter.settings.delay))
+        self._loads: Mapping[float, float] = loads
         self._last_values: Floats = np.full((len(self.models), HORIZON, len(COLUMNS)), np.nan)
 
     @property
@@ -83,10 +87,14 @@ class Recorder:
             # The hour that autumn repeats, or a reading that comes after a stale forecast, teaches nothing new.
             if hour == self._last_hour:
                 own[:] = self._last_values
+            elif self._has_delay:
+                # No load comes in time for the other models to learn intervals from, so they get the published widths.
+                rows = forecast.rows()
+                own[1:] = by_model[list(self._compared), :, None] + (rows - rows[:, :1])
             else:
                 for place, (index, intervals) in enumerate(self._compared.items(), 1):
                     intervals.advance(hour, latest, by_model[index], own[place])
-            own[0] = forecast.rows()
+            own[0], own[1:, :, MEAN] = forecast.rows(), own[1:, :, FORECAST]
             self._last_hour, self._last_values = hour, own
         return values
 
@@ -94,15 +102,18 @@ class Recorder:
         """Add an issue's rows, and return the lead of each."""
         clock, issued_at = self._clock, forecast.issued_at
         closed, hour = clock.hour_start(issued_at - 1), clock.wall_hour(issued_at)
-        self.actuals[closed] = forecast.load
+        if not self._has_delay:
+            self.actuals[closed] = forecast.load
+        load = self._loads.get(closed, math.nan) if self._has_delay else forecast.load
         if self.horizons:
-            if closed >= self._score_from and not math.isnan(forecast.load):
-                self.horizons.score(clock.wall_hour(closed), forecast.load)
+            if closed >= self._score_from and not math.isnan(load):
+                self.horizons.score(clock.wall_hour(closed), load)
             self.horizons.issue(hour, values[:, :, 0])
-        self.rows.append(("next-hour", issued_at, issued_at))
+        warnings = " ".join(forecast.warnings)
+        self.rows.append(("next-hour", issued_at, issued_at, warnings))
         if hour % HOURS_PER_DAY != DAY_AHEAD_HOUR:
             return [0]
         span = clock.span(issued_at)
-        self.rows += [("day-ahead", issued_at, start) for start in span.starts[span.midnight :]]
+        self.rows += [("day-ahead", issued_at, start, warnings) for start in span.starts[span.midnight :]]
         self.peaks[span.tomorrow] = messages_of(self._id, forecast)[1].tomorrow.peak
         return [0, *span.steps[span.midnight :].tolist()]

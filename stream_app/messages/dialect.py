@@ -8,8 +8,11 @@ from typing import Any, NamedTuple
 import msgspec
 
 from stream_app.messages.quality import read_quality
-from stream_app.messages.readings import Reading
+from stream_app.messages.readings import LARGEST_LOAD, Reading
 from stream_app.messages.timestamps import read_stamp
+
+# Stands for a temperature that is no number, such as "ERR", so that the meter reports it like any other wild one.
+UNREADABLE_TEMPERATURE = -9999.0
 
 
 class Dialect(NamedTuple):
@@ -36,6 +39,12 @@ def reading_of(loose: Mapping[str, Any], dialect: Dialect) -> Reading:
     load, temperature = values.get("load"), values.get("temperature")
     if isinstance(load, float) and not math.isfinite(load):
         raise ValueError(f"the load is {load}; send a finite number, or leave the reading out")
-    if isinstance(temperature, float) and math.isnan(temperature):
+    if temperature == "" or (isinstance(temperature, float) and math.isnan(temperature)):
         del values["temperature"]
+    elif temperature is not None and not _is_number(temperature):
+        values["temperature"] = UNREADABLE_TEMPERATURE
     return msgspec.convert(values, Reading)
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and bool(abs(value) <= LARGEST_LOAD)

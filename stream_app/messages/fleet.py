@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from stream_app.messages.outgoing import Alert, Instant, Status
+from stream_app.messages.outgoing import Alert, Instant, Status, WarningKind
 
 MOST_ROWS = 1000
 FLEET_ALERTS = 1000
@@ -30,6 +30,7 @@ class MeterRow(Struct, kw_only=True):
     peak_at: Instant | None = None
     error: float | None = None
     alert: Alert | None = None
+    warnings: tuple[WarningKind, ...] = ()
 
 
 class Counts(Struct):

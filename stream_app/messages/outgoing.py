@@ -3,10 +3,12 @@
 import datetime as dt
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
 
 Instant = Annotated[dt.datetime, Meta(tz=True)]
 Status = Literal["ok", "warming", "stale", "fallback"]
+# Why a forecast is in doubt. Only the fleet's rows can be `outdated`.
+WarningKind = Literal["poor-accuracy", "no-weather", "implausible-weather", "outdated"]
 
 
 class ForecastMessage(Struct, kw_only=True, gc=False):
@@ -18,10 +20,11 @@ class ForecastMessage(Struct, kw_only=True, gc=False):
     issued_at: Instant
     status: Status
     unit: str | None
+    warnings: tuple[WarningKind, ...] = ()
 
 
 class NextHour(ForecastMessage, kw_only=True):
-    """The mean power over the hour that starts at `timestamp`, with its quantiles."""
+    """The power over the hour that starts at `timestamp`, as in a `HourRow`."""
 
     timestamp: Instant
     forecast: float
@@ -29,10 +32,14 @@ class NextHour(ForecastMessage, kw_only=True):
     p10: float
     p90: float
     p95: float
+    mean: float | UnsetType = UNSET
 
 
 class HourRow(Struct, gc=False):
-    """The mean power over the hour that starts at `timestamp`, with its quantiles."""
+    """The power over the hour that starts at `timestamp`.
+
+    `forecast` has the least absolute error. `mean` is the expected load, which is what adds up over hours and meters.
+    """
 
     timestamp: Instant
     forecast: float
@@ -40,10 +47,12 @@ class HourRow(Struct, gc=False):
     p10: float
     p90: float
     p95: float
+    # The messages of release 0.1 lack it, and may still be on the topics.
+    mean: float | UnsetType = UNSET
 
 
 class Tomorrow(Struct, kw_only=True, gc=False):
-    """The next local day. `energy` is in the meter's unit times hours."""
+    """The next local day. `energy` is the sum of its hours' `mean`, in the meter's unit times hours."""
 
     date: dt.date
     holiday: str | None

@@ -22,7 +22,8 @@ class Reading(Struct, omit_defaults=True, gc=False):
     meter: Id
     timestamp: dt.datetime
     load: Annotated[float, Meta(ge=-LARGEST_LOAD, le=LARGEST_LOAD)]
-    temperature: Annotated[float, Meta(ge=-100, le=100)] | None = None
+    # Whatever it is, the load is taken. The meter judges whether it can be true.
+    temperature: float | None = None
     quality: str | None = None
     history: bool = False
     hourly: bool = False

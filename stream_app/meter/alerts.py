@@ -1,14 +1,18 @@
 """Put what the step function finds into words for an operator."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from models.ensemble.ensemble import Failure, Finding
+from models.periods import HOURS_PER_DAY
 from models.spec import FORECAST
+from models.timeline import Verdict
 from stream_app.messages.outgoing import Alert
 from stream_app.meter.clock import instant, rfc3339
 from stream_app.meter.forecast import Forecast
 from stream_app.meter.meter import Meter
+from stream_app.meter.position import Reason
+from stream_app.meter.screening import FAULT_NAMES
 
 FAULT_MESSAGES = {
     "bad-quality": "Readings are flagged as bad, and are not used",
@@ -17,6 +21,13 @@ FAULT_MESSAGES = {
     "spike": "A load of {load:g} is far from the {expected:g} expected, and is used only if the next hours agree",
     "dropout": "The load has dropped to {load:g} where {expected:g} was expected, and is not used",
     "flatline": "The load stands still at {load:g}, and is not used until it moves",
+}
+WHY_RELEARNED: dict[Reason, str] = {
+    "changed-history": "its history has changed",
+    "wrong-start": "later loads have changed the verdict on its first ones",
+    "failing": "it did far worse than the naive forecast",
+    "command": "it was told to",
+    "exclusion": "the excluded periods have changed",
 }
 # By profile.
 EPISODES_KEPT = {"full": 64, "light": 8}
@@ -45,12 +56,99 @@ def interval_mismatch(meter: Meter, start: int) -> list[Alert]:
     return [alert(meter.id, "interval-mismatch", start, message)]
 
 
-def unused_late_readings(meter: Meter, start: int) -> Alert:
-    message = "Late readings for part of this hour were not used, since its others are gone; send the whole hour"
-    return alert(meter.id, "late-readings", start, message)
+def conflicting_readings(meter: Meter, begin: int) -> Alert:
+    message = (
+        "Different values keep coming for the same timestamps, and only the last counts; if they are phases or "
+        "channels, send their sum, or give each a meter id of its own"
+    )
+    return alert(meter.id, "conflicting-readings", begin, message)
 
 
-def over_capacity(meter: Meter, forecast: Forecast, capacity: float) -> list[Alert]:
+def unused_late_readings(meter: Meter, starts: Sequence[int]) -> Alert:
+    hours = "this hour" if len(starts) == 1 else f"{len(starts):,} hours up to {rfc3339(max(starts))}"
+    message = f"Late readings for part of {hours} were not used, since the others are gone; send whole hours"
+    return alert(meter.id, "late-readings", min(starts), message)
+
+
+def late_fault(meter: Meter, start: int, load: float, verdict: Verdict) -> list[Alert]:
+    """One alert for all the late faults between two closed hours."""
+    if not _has_begun(meter, "late-fault", True):
+        return []
+    message = f"A late load of {load:g} is far from the others, and is used only if more of the history agrees"
+    return [alert(meter.id, FAULT_NAMES[verdict], start, message, about="late")]
+
+
+def of_unused_input(meter: Meter, moment: int) -> list[Alert]:
+    """The alerts for implausible weather and for history that was cut off, if they have yet to be raised."""
+    watch, position, alerts = meter.weather_watch, meter.position, []
+    if watch.unreported is not None:
+        message = (
+            f"A temperature of {watch.unreported:g} °C cannot be true here, and such values are not used; check the "
+            "sensor or the weather feed, and that it sends °C and not °F"
+        )
+        alerts.append(alert(meter.id, "implausible-weather", moment, message))
+    if position.hours_cut_off:
+        days = meter.timeline.capacity // HOURS_PER_DAY
+        message = (
+            f"The profile {meter.settings.profile} keeps {days} days of history, so "
+            f"{position.hours_cut_off:,} older hours are gone; to have them back, set the profile back, and import a "
+            "backup or send them again"
+        )
+        alerts.append(alert(meter.id, "history-shortened", moment, message))
+    watch.unreported, position.hours_cut_off = None, 0
+    return alerts
+
+
+def relearned(meter: Meter, reason: Reason, hours: int) -> Alert:
+    message = f"The meter has learned again from {hours:,} hours of history, since {WHY_RELEARNED[reason]}"
+    if trusted_from := meter.relearning.trusted_from:
+        message += f". Its loads before {rfc3339(trusted_from)} are far from all later ones, and are not used"
+    return alert(meter.id, "relearned", meter.position.closed_until or 0, message, about=reason)
+
+
+def of_forecast(meter: Meter, forecast: Forecast) -> list[Alert]:
+    """The alerts that go with a forecast as it is published."""
+    alerts = _of_warnings(meter, forecast) if forecast.warnings or meter.position.active_alerts else []
+    capacity = meter.settings.capacity
+    return alerts if capacity is None else alerts + _over_capacity(meter, forecast, capacity)
+
+
+def _of_warnings(meter: Meter, forecast: Forecast) -> list[Alert]:
+    """An alert for each warning that the forecast before did not have. Implausible weather has had its own."""
+    alerts = []
+    _has_begun(meter, "late-fault", False)
+    if _has_begun(meter, "poor-accuracy", "poor-accuracy" in forecast.warnings):
+        alerts.append(alert(meter.id, "poor-accuracy", forecast.issued_at, _why_poor(meter)))
+    if _has_begun(meter, "no-weather", "no-weather" in forecast.warnings):
+        message = (
+            "The meter has learned from weather, but has no weather forecast, so it assumes normal temperatures; "
+            f"send forecasts for station {meter.settings.station or meter.id!r}"
+        )
+        alerts.append(alert(meter.id, "no-weather", forecast.issued_at, message))
+    return alerts
+
+
+def _why_poor(meter: Meter) -> str:
+    accuracy = meter.accuracy
+    if not accuracy.is_poor:
+        return "The models do not reflect the meter's history; it relearns by itself, or at once with `meters relearn`"
+    errors = f"{accuracy.next_hour.recent:.3g} for the next hour and {accuracy.day_ahead.recent:.3g} a day ahead"
+    meanwhile = ", which is published meanwhile" if accuracy.is_failing else ""
+    return (
+        f"Recent errors of {errors} are well above the usual ones, or the naive forecast's {accuracy.naive_error:.3g}"
+        f"{meanwhile}; check the readings and the weather, and correct or exclude what is wrong"
+    )
+
+
+def overload(meter: Meter, start: int, load: float, capacity: float) -> list[Alert]:
+    """An alert if this measured load is above the capacity, and the one before was not."""
+    if math.isnan(load) or not _has_begun(meter, "overload", load > capacity):
+        return []
+    message = f"The load is {load:g}, above the capacity of {capacity:g}; shed or move load, or check the meter"
+    return [alert(meter.id, "overload", start, message)]
+
+
+def _over_capacity(meter: Meter, forecast: Forecast, capacity: float) -> list[Alert]:
     """An alert if this forecast goes above the capacity, and the one before did not."""
     span = meter.clock.span(forecast.issued_at)
     loads = forecast.rows()[span.steps, FORECAST]

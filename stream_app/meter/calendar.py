@@ -21,18 +21,21 @@ class Calendar(NamedTuple):
 
     names: dict[dt.date, str]
     codes: Holidays
+    # The numbers of the days that the user has declared special.
+    declared: frozenset[int]
 
 
 @cache
 def calendar_of(region: str | None, special_days: tuple[SpecialDay, ...] = ()) -> Calendar:
     """The holidays of a region such as `AU-VIC`, lunar and substitute days included, and the special days."""
     names = _public_holidays(region) if region else {}
-    names |= {date: day.name for day in special_days for date in day.dates(HOLIDAY_YEARS)}
+    special = {date: day.name for day in special_days for date in day.dates(HOLIDAY_YEARS)}
+    names |= special
     codes = np.zeros(CALENDAR_DAYS, np.uint16)
     for date, name in names.items():
         if date.year in HOLIDAY_YEARS:
             codes[(date - EPOCH_DATE).days] = _code_of(name)
-    return Calendar(names, codes)
+    return Calendar(names, codes, frozenset((date - EPOCH_DATE).days for date in special))
 
 
 def _code_of(name: str) -> int:

@@ -1,63 +1,139 @@
-"""Readings for hours that are already closed. They correct the history that lags and refits use.
+"""Readings for hours that the models have passed. They change the history, and count towards relearning.
 
-A correction publishes no forecast.
+The last word on an hour stands, whatever the order of the hours. A correction publishes no forecast.
 """
 
 import math
 from collections.abc import Iterator
 
-from models.timeline import SOUND
+from models.timeline import SOUND, Verdict
 from stream_app.errors import InvalidInputError
 from stream_app.messages.outgoing import Alert
-from stream_app.meter.alerts import alert
+from stream_app.meter import alerts, relearning
+from stream_app.meter.clock import SECONDS_PER_HOUR
+from stream_app.meter.history import FLAGGED, RecordedHour
+from stream_app.meter.late_weather import record_temperature
 from stream_app.meter.meter import Meter
-from stream_app.meter.samples import WHOLE, Hour
+from stream_app.meter.samples import PATIENT_HOURS, WHOLE, Bucket, Hour
 from stream_app.meter.screening import VERDICTS
 
+# An hour is worked out again once this share of its samples is new. For each sample of a one-second feed, that would
+# take a hundred times as long as the sample did when it was on time.
+REWORKED_SHARE = 1 / 12
 
-def correct(meter: Meter, hour: Hour) -> Iterator[Alert]:
-    """Put a closed hour's load and temperature into the history. A faulty load never replaces a sound one."""
-    start, load, history = hour.start, hour.load, meter.history
-    if not history.reaches(start):
+
+def check_reach(meter: Meter, start: int) -> None:
+    """Raise `InvalidInputError` if the history has no place for a past hour."""
+    if not meter.history.reaches(start):
         raise InvalidInputError("the reading is older than the history that the meter keeps")
-    sound_load = history[start].sound_load
 
+
+# Whole hours
+
+
+def correct(meter: Meter, hour: Hour) -> list[Alert]:
+    """Put a past hour's load and temperature into the history."""
+    start, raised = hour.start, []
+    before = meter.history[start]
+    if after := _corrected(meter, hour, before):
+        meter.history.record_load(start, after.load, after.verdict)
+        relearning.note_new_load(meter, before, after)
+        if after.verdict in (Verdict.SPIKE, Verdict.DROPOUT):
+            raised += alerts.late_fault(meter, start, after.load, after.verdict)
+    if not math.isnan(hour.temperature):
+        record_temperature(meter, start, hour.temperature)
+    elif after and "temperature" not in before.inputs:
+        meter.weather_watch.note_gap(meter.clock.wall_hour(start), meter.timeline.hour)
+    return raised
+
+
+def _corrected(meter: Meter, hour: Hour, before: RecordedHour) -> RecordedHour | None:
+    """The hour's new load and verdict, or None if it says nothing new. A verdict of screening's is for now only."""
+    load, has_load = hour.load, not math.isnan(before.load) and before.verdict not in FLAGGED
     if hour.flag:
-        if math.isnan(sound_load):
-            history.record_load(start, hour.flagged_load, VERDICTS[hour.flag])
-    elif not _is_known(meter, start, load, sound_load):
-        if meter.settings.screening and (fault := meter.screen.fault_of_late(load)):
-            if math.isnan(sound_load):
-                history.record_load(start, load, VERDICTS[fault])
-            message = f"A late load of {load:g} is far from any other, and is not used"
-            yield alert(meter.id, fault, start, message, about="late")
-            return
-        history.record_load(start, load, SOUND)
-    history.record_inputs(start, {"temperature": hour.temperature})
+        # A sentinel says that the sender has no value, not that the one we have is wrong.
+        is_news = before.verdict is not VERDICTS[hour.flag] and not (hour.flag == "sentinel" and has_load)
+        return RecordedHour(hour.flagged_load, VERDICTS[hour.flag]) if is_news else None
+    if math.isnan(load):
+        return RecordedHour(load, Verdict.INCOMPLETE) if hour.covered and before.is_empty else None
+    if has_load and math.isclose(load, before.load, rel_tol=1e-7):
+        return None
+    if meter.relearning.excludes(hour.start, meter.clock):
+        return RecordedHour(load, Verdict.EXCLUDED)
+    is_screened = meter.settings.screening and not meter.is_declared(hour.start)
+    fault = meter.screen.fault_of_late(load) if is_screened else None
+    return RecordedHour(load, VERDICTS[fault] if fault else SOUND)
 
 
-def _is_known(meter: Meter, start: int, load: float, sound_load: float) -> bool:
-    """Whether a late load says nothing new: it is missing, the same again, or one that screening has kept out."""
-    return (
-        math.isnan(load) or math.isclose(load, sound_load, rel_tol=1e-7) or bool(meter.screen.episode_of(start, load))
-    )
+# Samples
 
 
-def correct_from_samples(meter: Meter, begin: int, until: int) -> Iterator[Alert]:
-    """Work out again the closed hours before `until` on which the sample at `begin` has a bearing."""
+def take_late_sample(meter: Meter, start: int, bucket: Bucket) -> list[Alert]:
+    """Follow up a sample that has just been added to a past hour's `bucket`."""
+    samples, sampling = meter.samples, meter.sampling
+    samples.patience, samples.unapplied_hours[start] = PATIENT_HOURS, None
+    is_first, bucket.is_late = not bucket.is_late, True
+    bucket.unapplied += 1
+    if is_first and len(bucket.samples) == 1 and sampling.hold == sampling.interval and sampling.quantity != "register":
+        # The hour's load may have come whole, as from a file.
+        bucket.is_stray |= not math.isnan(meter.history[start].load)
+    count, full_count = len(bucket.samples), SECONDS_PER_HOUR // sampling.interval
+    is_due = bucket.unapplied >= REWORKED_SHARE * count and (not bucket.is_stray or count >= full_count)
+    due = [start] if is_due or (count == full_count and (bucket.is_stray or bucket.unapplied < count)) else []
+    if is_first:
+        # With this hour, one beside it may have late samples on both sides.
+        due += [other for other in _near(meter, start) if other != start and other in samples.unapplied_hours]
+    return [alert for each in due for alert in rework(meter, each)]
+
+
+def settle(meter: Meter, *, is_final: bool) -> Iterator[Alert]:
+    """The feed has moved on, so use the late samples that still wait. As an hour closes, report those that are left."""
+    samples = meter.samples
+    for start in sorted(samples.unapplied_hours):
+        if start in samples.unapplied_hours and (is_final or not samples.buckets[start].is_stray):
+            yield from rework(meter, start, is_final=is_final)
+    if is_final and (unused := sorted(samples.unapplied_hours)):
+        yield alerts.unused_late_readings(meter, unused)
+        for start in unused:
+            samples.buckets[start].unapplied = 0
+        samples.unapplied_hours = {}
+
+
+def rework(meter: Meter, start: int, *, is_final: bool = False) -> Iterator[Alert]:
+    """Work out again the past hours on which the samples of the hour at `start` have a bearing."""
     samples, sampling, clock = meter.samples, meter.sampling, meter.clock
-    if meter.position.closed_until is None:
-        return
-    first = clock.hour_start(begin - (sampling.hold if sampling.quantity == "register" else 0))
-    until = min(until, begin + sampling.hold)
-    # Where an hour's other samples are gone, only a whole new set may replace its load.
-    strict = sampling._replace(hold=sampling.interval)
-    whole = {hour.start for hour in samples.hours(first, until, strict, clock) if hour.covered >= WHOLE}
-    for hour in samples.hours(first, until, sampling, clock):
-        bucket = samples.buckets.get(hour.start)
-        has_all_samples = not bucket.is_stray if bucket else hour.start >= samples.dropped_until
-        fills_gap = not math.isnan(hour.load) and math.isnan(meter.history[hour.start].sound_load)
-        if has_all_samples or hour.start in whole or fills_gap:
-            if bucket:
-                bucket.is_stray = False
+    first = clock.hour_start(start - sampling.hold) if sampling.quantity == "register" else start
+    end = start + max(samples.buckets[start].samples) + sampling.hold
+    for hour in samples.hours(first, min(end, meter.position.closed_until or 0), sampling, clock):
+        if meter.history.reaches(hour.start) and _may_replace(meter, hour, hour.start == start, is_final):
+            if bucket := samples.buckets.get(hour.start):
+                bucket.is_stray, bucket.unapplied = False, 0
+                samples.unapplied_hours.pop(hour.start, None)
             yield from correct(meter, hour)
+
+
+def _may_replace(meter: Meter, hour: Hour, is_own: bool, is_final: bool) -> bool:
+    """Whether the samples at hand say at least as much about an hour as those that its load came from."""
+    samples, sampling, clock, start = meter.samples, meter.sampling, meter.clock, hour.start
+    bucket, is_whole = samples.buckets.get(start), hour.covered >= WHOLE
+    if not (bucket.is_stray if bucket else samples.was_dropped(start)):
+        # Its own samples are all here, but it may have had a share of a neighbour's.
+        beside = clock.hour_start(start - 1), clock.hour_end(start)
+        return (
+            is_own
+            or is_whole
+            or not any(other not in samples.buckets and samples.was_dropped(other) for other in beside)
+        )
+    if bucket and bucket.is_full(sampling) and (is_whole or hour.flag):
+        return True
+    # A new set may have holes, if it goes on at both sides of the hour.
+    late = [other for other in _near(meter, start) if samples.buckets[other].is_late]
+    if bucket and late and min(late) < start < max(late) and (is_final or sampling.quantity != "register"):
+        return not math.isnan(hour.load) or bool(hour.flag)
+    return not math.isnan(hour.load) and math.isnan(meter.history[start].load)
+
+
+def _near(meter: Meter, start: int) -> list[int]:
+    """The hours with samples that are no further from this one than a sample can hold."""
+    reach = meter.sampling.hold + SECONDS_PER_HOUR
+    return meter.samples.starts_between(start - reach + 1, start + reach)

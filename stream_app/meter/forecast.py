@@ -5,11 +5,12 @@ from typing import Any
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from models.arrays import Floats, Singles
 from models.periods import HORIZON
-from models.spec import DEFAULT_SPEC, FORECAST
-from stream_app.messages.outgoing import ForecastMessage, NextDay, NextHour, Status, Tomorrow
+from models.spec import DEFAULT_SPEC, FORECAST, LEADING_COLUMNS, MEAN
+from stream_app.messages.outgoing import ForecastMessage, NextDay, NextHour, Status, Tomorrow, WarningKind
 from stream_app.meter.clock import clock_of
 from stream_app.meter.rows import SIGNIFICANT_DIGITS, rounded, rows_as_json
 
@@ -24,7 +25,7 @@ class Forecast(msgspec.Struct, gc=False):
     status: Status
     timezone: str
     unit: str | None
-    # Tomorrow's holiday, and its peak.
+    # Tomorrow's holiday, and its peak, or NaN if that is simply the top of the rows.
     holiday: str | None
     peak: float
     # A row for each step of the wall clock from `issued_at` on, with a `VALUE_TYPE` for each of `columns`.
@@ -33,13 +34,17 @@ class Forecast(msgspec.Struct, gc=False):
     # next-hour error.
     load: float = math.nan
     error: float = math.nan
-    columns: tuple[str, ...] = DEFAULT_SPEC.columns
+    # By default, those of format 1, which did not name them.
+    columns: tuple[str, ...] = LEADING_COLUMNS
     resolution_minutes: int = DEFAULT_SPEC.resolution_minutes
+    warnings: tuple[WarningKind, ...] = ()
 
     def __post_init__(self) -> None:
         row_bytes = len(self.columns) * VALUE_TYPE.itemsize
         if not row_bytes or len(self.packed_rows) % row_bytes or len(self.packed_rows) < HORIZON * row_bytes:
             raise ValueError(f"{len(self.packed_rows)} bytes are not a forecast's rows of {self.columns}")
+        if self.columns[MEAN] != "mean":
+            self.packed_rows, self.columns = with_means(self.unrounded_rows()).tobytes(), (*self.columns, "mean")
 
     def rows(self) -> Floats:
         """The values as published. Raises `ValueError` if one is not a number."""
@@ -52,6 +57,11 @@ class Forecast(msgspec.Struct, gc=False):
 
     def unrounded_rows(self) -> Singles:
         return np.frombuffer(self.packed_rows, VALUE_TYPE).reshape(-1, len(self.columns))
+
+
+def with_means(rows: NDArray[Any]) -> NDArray[Any]:
+    """Rows of release 0.1, which had no `mean`, with the forecast in its place."""
+    return np.column_stack([rows, rows[:, FORECAST]])
 
 
 class _Format1Forecast(Forecast, array_like=True):
@@ -90,6 +100,7 @@ def json_of(meter: str, forecast: Forecast) -> tuple[bytes, bytes]:
         issued_at=issued_at,
         status=forecast.status,
         unit=forecast.unit,
+        warnings=forecast.warnings,
     )
     next_day = NextDay(
         id=f"{meter}/next-day/{issued_at}",
@@ -97,11 +108,12 @@ def json_of(meter: str, forecast: Forecast) -> tuple[bytes, bytes]:
         issued_at=issued_at,
         status=forecast.status,
         unit=forecast.unit,
+        warnings=forecast.warnings,
         hours=hours,
         tomorrow=Tomorrow(
             date=span.tomorrow,
             holiday=forecast.holiday,
-            peak=max(top, float(f"{forecast.peak:.{SIGNIFICANT_DIGITS}g}")),
+            peak=top if math.isnan(forecast.peak) else max(top, float(f"{forecast.peak:.{SIGNIFICANT_DIGITS}g}")),
             peak_at=peak_at,
             energy=energy,
         ),

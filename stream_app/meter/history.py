@@ -9,6 +9,11 @@ from models.ensemble.ensemble import Ensemble
 from models.timeline import SOUND, Verdict
 from stream_app.meter.clock import Clock
 
+# The verdicts that go with the readings. All others can be worked out from the history again.
+FLAGGED = (Verdict.BAD_QUALITY, Verdict.SENTINEL, Verdict.INCOMPLETE)
+# The verdicts on a load that is believed.
+TRUE_LOADS = (SOUND, Verdict.SHUTDOWN)
+
 
 class RecordedHour(msgspec.Struct):
     """An hour's load as it was read, NaN if it was not, with screening's verdict and the inputs that it had."""
@@ -21,6 +26,11 @@ class RecordedHour(msgspec.Struct):
     def sound_load(self) -> float:
         """The load if the models may learn from it, and otherwise NaN."""
         return self.load if self.verdict is SOUND else math.nan
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether no reading has come for it."""
+        return math.isnan(self.load) and self.verdict is SOUND
 
 
 class MeterHistory:
@@ -46,6 +56,22 @@ class MeterHistory:
         inputs = {name: series.history[hour] for name, series in timeline.inputs.items()}
         known = {name: value for name, value in inputs.items() if not math.isnan(value)}
         return RecordedHour(timeline.loads_as_read[hour], Verdict(timeline.verdicts[hour]), known)
+
+    def hours(self, end: int) -> list[tuple[int, RecordedHour]]:
+        """Every hour with its start, from the first that is held up to the last closed one, which ends at `end`."""
+        timeline, clock = self._timeline, self.clock
+        first, stop = timeline.hour - timeline.length, timeline.hour
+        loads, verdicts = (each.between(first, stop).tolist() for each in (timeline.loads_as_read, timeline.verdicts))
+        inputs = {name: series.history.between(first, stop).tolist() for name, series in timeline.inputs.items()}
+        hours: list[tuple[int, RecordedHour]] = []
+        while (i := clock.wall_hour(start := clock.hour_start(end - 1)) - first) >= 0:
+            if clock.is_first_pass(start):
+                hours.append((start, self[start]))
+            else:
+                known = {name: values[i] for name, values in inputs.items() if not math.isnan(values[i])}
+                hours.append((start, RecordedHour(loads[i], Verdict(verdicts[i]), known)))
+            end = start
+        return hours[::-1]
 
     def record_load(self, start: int, load: float, verdict: Verdict = SOUND) -> None:
         """Set the load of a closed hour that the history `reaches`."""

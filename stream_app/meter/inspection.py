@@ -10,10 +10,9 @@ import numpy as np
 from models.leads import DAY_AHEAD, NEXT_HOUR
 from models.timeline import HOURS_PER_DAY
 from stream_app.meter.clock import date_of, instant
+from stream_app.meter.history import TRUE_LOADS
 from stream_app.meter.meter import Meter
-from stream_app.meter.screening import VERDICTS
-
-FAULT_NAMES = {verdict: name for name, verdict in VERDICTS.items()}
+from stream_app.meter.screening import FAULT_NAMES
 
 
 class AtLead(msgspec.Struct, gc=False):
@@ -88,15 +87,16 @@ def recent_hours(meter: Meter) -> list[PastHour]:
 def _past_hour(meter: Meter, start: int) -> PastHour:
     recorded, hour = meter.history[start], meter.clock.wall_hour(start)
     next_hour, day_ahead = meter.track_record[hour]
+    is_true = recorded.verdict in TRUE_LOADS
     return PastHour(
         timestamp=instant(start),
-        load=as_single(recorded.sound_load),
+        load=as_single(recorded.load) if is_true else None,
         next_hour=as_single(next_hour),
         day_ahead=as_single(day_ahead),
         temperature=as_single(recorded.inputs.get("temperature", math.nan)),
         holiday=meter.calendar.names.get(date_of(hour // HOURS_PER_DAY)),
-        fault=FAULT_NAMES.get(recorded.verdict),
-        screened_load=as_single(recorded.load) if recorded.verdict else None,
+        fault=None if is_true else FAULT_NAMES[recorded.verdict],
+        screened_load=None if is_true else as_single(recorded.load),
     )
 
 

@@ -7,29 +7,36 @@ from collections.abc import Mapping
 import msgspec
 import numpy as np
 
+from models.arrays import Floats
 from models.ensemble.ensemble import Ensemble, Finding
 from models.input_series import NOTHING_KNOWN, Known
 from models.options import configured
-from models.periods import HOURS_PER_DAY
+from models.periods import HOURS_PER_DAY, HOURS_PER_WEEK
 from models.registry import MODELS, PROFILES
 from models.spec import FORECAST
 from models.timeline import SOUND, Timeline, Verdict
 from stream_app.config.meter import MeterSettings
-from stream_app.messages.outgoing import Status
+from stream_app.messages.outgoing import Status, WarningKind
+from stream_app.meter.accuracy import Accuracy
 from stream_app.meter.calendar import calendar_of
 from stream_app.meter.clock import clock_of, date_of
+from stream_app.meter.conflicts import Conflicts
 from stream_app.meter.forecast import VALUE_TYPE, Forecast
-from stream_app.meter.history import MeterHistory
+from stream_app.meter.history import TRUE_LOADS, MeterHistory
 from stream_app.meter.hourly import Sampling
-from stream_app.meter.position import Position
+from stream_app.meter.position import Position, Relearning
 from stream_app.meter.samples import Samples
-from stream_app.meter.screening import HELD_HOURS, Expectation, Screen
+from stream_app.meter.screening import HELD_HOURS, Screen
+from stream_app.meter.shutdowns import Shutdowns
 from stream_app.meter.storage import DAMAGE, Dump, Fetch, Storage, damaged, read_stored
 from stream_app.meter.track_record import PAST_HOURS, TrackRecord
 from stream_app.meter.weather import NO_WEATHER, Weather, known_inputs
+from stream_app.meter.weather_watch import WeatherWatch
 
-# How far back screening looks for the loads that are usual at a time of day.
-USUAL_DAYS = 15
+# By profile: a meter relearns once this many hours' worth of its history has changed. A `light` meter's models have
+# learned from more than its history holds, so it has more to lose.
+CHANGE_THAT_MATTERS = {"full": 20, "light": 72}
+CHANGE_HALF_LIFE_HOURS = HOURS_PER_WEEK
 
 
 class Meter:
@@ -54,12 +61,20 @@ class Meter:
         self.history = MeterHistory(self.ensemble, clock_of(settings.timezone))
         self.position = Position()
         self.samples = Samples()
+        self.conflicts = Conflicts()
         self.screen = Screen()
+        self.shutdowns = Shutdowns()
+        self.weather_watch = WeatherWatch()
+        self.accuracy = Accuracy()
+        self.relearning = Relearning()
+        # True while `relearn` is under way. A meter is never stored then.
+        self.is_relearning = False
         self.track_record = TrackRecord(PAST_HOURS[settings.profile])
         # The last forecast that was published.
         self.latest: Forecast | None = None
         self._storage = Storage(self.ensemble, self.track_record)
         self._p05, self._p95 = self.spec.columns.index("p05"), self.spec.columns.index("p95")
+        self._reads_weather = any(model.name != "naive" for model in models)
         self._set_id(id)
         self._set_settings(settings)
 
@@ -74,7 +89,16 @@ class Meter:
         self.sampling = Sampling.of(settings)
         self.timeline.holidays, self.timeline.summer_time = self.calendar.codes, self.clock.summer_time
 
+    def is_declared(self, start: int) -> bool:
+        """Whether the hour at `start` is on one of the user's special days."""
+        return self.clock.wall_hour(start) // HOURS_PER_DAY in self.calendar.declared
+
     # Learning
+
+    def start_at(self, start: int) -> None:
+        """Begin at an hour that has no sound load. Otherwise `close_hour` begins at the first that has."""
+        self.ensemble.start_at(self.clock.wall_hour(start))
+        self.position.closed_until = start
 
     def close_hour(
         self, start: int, load: float, temperature: float, weather: Weather = NO_WEATHER, verdict: Verdict = SOUND
@@ -85,10 +109,9 @@ class Meter:
         """
         clock, timeline, position = self.clock, self.timeline, self.position
         hour, end = clock.wall_hour(start), clock.hour_end(start)
-        sound_load = float(load) if verdict is SOUND else math.nan
         is_first = position.closed_until is None
         if is_first:
-            if math.isnan(sound_load):
+            if math.isnan(load) or verdict is not SOUND:
                 return []
             self.ensemble.start_at(hour)
 
@@ -105,7 +128,7 @@ class Meter:
                 self._record_only(start, load, verdict, temperature, weather)
             # In spring it jumps over an hour.
             findings += self._advance_unread(clock.wall_hour(end), weather, end)
-        position.closed_until, position.load = end, sound_load
+        position.closed_until, position.load = end, float(load) if verdict in TRUE_LOADS else math.nan
         return findings
 
     def pass_gap(self, until: int, weather: Weather) -> list[Finding]:
@@ -128,18 +151,32 @@ class Meter:
         self, load: float, verdict: Verdict, temperature: float, weather: Weather, issued_at: int
     ) -> list[Finding]:
         """Take the models through one hour of the wall clock."""
-        if weather is NO_WEATHER:
-            findings = self.ensemble.advance(load, temperature, verdict=verdict)
-        else:
-            inputs = known_inputs(weather, self.spec.inputs, self.clock, self.timeline.hour, issued_at)
-            if not math.isnan(temperature):
-                inputs["temperature"] = Known(temperature, inputs.get("temperature", NOTHING_KNOWN).ahead)
-            findings = self.ensemble.advance(load, verdict=verdict, inputs=inputs)
-        self.track_record.add(self.timeline.hour, self.ensemble.rows)
-        next_hour = self.ensemble.rows[0].tolist()
-        self.position.expected = next_hour[FORECAST]
-        self.position.spread = (next_hour[self._p95] - next_hour[self._p05]) / 2
+        ensemble, position, accuracy, hour = self.ensemble, self.position, self.accuracy, self.timeline.hour
+        if verdict is SOUND and not math.isnan(load) and not ensemble.is_warming:
+            day_ahead = self.track_record[hour][1] if hour >= accuracy.day_ahead_from else math.nan
+            accuracy.score(load, position.expected, day_ahead, self.screen.level)
+
+        inputs = self._plausible_inputs(hour, temperature, weather, issued_at)
+        if not math.isnan(load) and math.isnan(inputs.get("temperature", NOTHING_KNOWN).observed):
+            self.weather_watch.note_gap(hour, hour)
+        findings = ensemble.advance(load, verdict=verdict, inputs=inputs)
+
+        self.track_record.add(hour + 1, self._with_shutdowns(ensemble.rows))
+        next_hour = ensemble.rows[0].tolist()
+        position.expected, accuracy.naive = next_hour[FORECAST], ensemble.forecasts.item(-1, 0)
+        position.spread = (next_hour[self._p95] - next_hour[self._p05]) / 2
         return findings
+
+    def _plausible_inputs(self, hour: int, temperature: float, weather: Weather, issued_at: int) -> dict[str, Known]:
+        inputs = {} if weather is NO_WEATHER else known_inputs(weather, self.spec.inputs, self.clock, hour, issued_at)
+        if known := inputs.get("temperature"):
+            inputs["temperature"] = self.weather_watch.checked_station(self.timeline.input("temperature"), hour, known)
+        # What is in the history has been checked before.
+        if not math.isnan(temperature) and not self.is_relearning:
+            temperature = self.weather_watch.checked_thermometer(self.timeline.input("temperature"), hour, temperature)
+        if not math.isnan(temperature):
+            inputs["temperature"] = Known(temperature, inputs.get("temperature", NOTHING_KNOWN).ahead)
+        return inputs
 
     def _record_only(self, start: int, load: float, verdict: Verdict, temperature: float, weather: Weather) -> None:
         """Put an hour into the history without advancing the models."""
@@ -149,6 +186,26 @@ class Meter:
                 self.history.record_inputs(start, {name: values.item(0)})
         self.history.record_inputs(start, {"temperature": temperature})
 
+    def note_change(self, hours: float) -> None:
+        """Count a change to the history, in hours' worth, and mark the meter for relearning once that matters."""
+        state, hour = self.relearning, self.timeline.hour
+        if not hours:
+            return
+        state.change = hours + state.change * 0.5 ** (max(hour - state.changed_at, 0) / CHANGE_HALF_LIFE_HOURS)
+        state.changed_at = hour
+        if not state.reason and state.change >= CHANGE_THAT_MATTERS[self.settings.profile]:
+            state.reason = "changed-history"
+            if self.latest and "poor-accuracy" not in self.latest.warnings:
+                self.latest = msgspec.structs.replace(self.latest, warnings=("poor-accuracy", *self.latest.warnings))
+
+    def take_learning_of(self, other: "Meter") -> None:
+        """Have the history and all that was learned from it replaced by another meter's. What was forecast stays."""
+        self.timeline, self.ensemble, self.history = other.timeline, other.ensemble, other.history
+        self.screen, self.shutdowns, self.accuracy = other.screen, other.shutdowns, other.accuracy
+        self._storage = Storage(self.ensemble, self.track_record)
+        own, others = self.position, other.position
+        own.load, own.expected, own.spread = others.load, others.expected, others.spread
+
     # Forecasting
 
     def forecast(self) -> Forecast:
@@ -157,27 +214,64 @@ class Meter:
         if issued_at is None:
             raise ValueError(f"meter {self.id!r} has no reading yet")
         tomorrow = date_of(self.clock.wall_hour(issued_at) // HOURS_PER_DAY + 1)
+        rows, peak = self._with_shutdowns(self._naive_rows() if self._is_failing else ensemble.rows), math.nan
+        if rows is ensemble.rows:
+            peak = ensemble.tomorrows_peak
         return Forecast(
             issued_at=issued_at,
             status=self.status,
             timezone=self.settings.timezone,
             unit=self.settings.unit,
             holiday=self.calendar.names.get(tomorrow),
-            peak=ensemble.tomorrows_peak,
-            packed_rows=ensemble.rows.astype(VALUE_TYPE).tobytes(),
+            peak=peak,
+            packed_rows=rows.astype(VALUE_TYPE).tobytes(),
             load=self.position.load,
             error=ensemble.intervals.next_hour_error,
             columns=self.spec.columns,
             resolution_minutes=self.spec.resolution_minutes,
+            warnings=self.warnings,
         )
+
+    @property
+    def _is_failing(self) -> bool:
+        return self.accuracy.is_failing and len(self.ensemble.models) > 1
+
+    def _naive_rows(self) -> Floats:
+        naive = np.empty(self.spec.horizon_hours)
+        self.ensemble.models[-1].forecast(self.timeline, naive)
+        return self.accuracy.naive_rows(naive, self.spec)
+
+    def _with_shutdowns(self, rows: Floats) -> Floats:
+        if not self.shutdowns.profiles:
+            return rows
+        return self.shutdowns.applied_to(rows, self.calendar, self.timeline.hour, self.spec)
+
+    @property
+    def warnings(self) -> tuple[WarningKind, ...]:
+        """Why the forecast from the end of the last closed hour is in doubt."""
+        timeline, watch = self.timeline, self.weather_watch
+        warnings: tuple[WarningKind, ...] = (
+            ("poor-accuracy",) if self.accuracy.is_poor or self.relearning.reason else ()
+        )
+        if watch.is_implausible(timeline.hour):
+            return (*warnings, "implausible-weather")
+        series = timeline.inputs.get("temperature")
+        if series and self._reads_weather and watch.lacks_forecast(timeline.hour, series):
+            return (*warnings, "no-weather")
+        return warnings
 
     @property
     def status(self) -> Status:
         if math.isnan(self.position.load) and not self._has_just_spiked():
             return "stale"
+        return self.status_of_models
+
+    @property
+    def status_of_models(self) -> Status:
+        """The status, leaving aside whether the last hour was read."""
         if self.ensemble.is_warming:
             return "warming"
-        return "fallback" if self.ensemble.is_falling_back else "ok"
+        return "fallback" if self.ensemble.is_falling_back or self._is_failing else "ok"
 
     def _has_just_spiked(self) -> bool:
         held = self.screen.held
@@ -186,14 +280,6 @@ class Meter:
             and self.screen.faulty <= HELD_HOURS
             and self.clock.hour_end(held[-1].start) == self.position.closed_until
         )
-
-    def expectation(self) -> Expectation:
-        """What screening is to expect of the next hour."""
-        return Expectation(self.position.expected, self.position.spread, self._usual_range)
-
-    def _usual_range(self) -> tuple[float, float]:
-        loads = self.timeline.padded_loads(USUAL_DAYS * HOURS_PER_DAY)[::HOURS_PER_DAY]
-        return float(np.fmin.reduce(loads)), float(np.fmax.reduce(loads))
 
     # Storing
 

@@ -1,8 +1,14 @@
-"""How far a meter has got."""
+"""How far a meter has got, and what it has still to learn again."""
 
 import math
+from typing import Literal
 
 import msgspec
+
+from stream_app.meter.clock import Clock
+
+# Why a meter learns again.
+Reason = Literal["changed-history", "wrong-start", "failing", "command", "exclusion"]
 
 
 class Position(msgspec.Struct, omit_defaults=True):
@@ -10,14 +16,42 @@ class Position(msgspec.Struct, omit_defaults=True):
 
     # The end of the last hour that is accounted for, read or missing. None until a load has been read.
     closed_until: int | None = None
-    # The load of that hour, NaN if it is missing or not sound.
+    # The load of that hour, NaN if it is missing or faulty.
     load: float = math.nan
-    # The forecast for the hour after it, and half the width of its 90% interval.
+    # The models' forecast for the hour after it, and half the width of its 90% interval.
     expected: float = math.nan
     spread: float = math.nan
-    # Whether the last reading was received within a day of its stamp.
+    # Whether the last reading was received within a day, and the meter's delay, of its stamp.
     is_live: bool = False
-    # While the meter is silent: the issue time of its last stale forecast.
+    # While the meter is silent: the issue time of its last forecast by the clock.
     stale_published_until: int = 0
     # The kinds of alert that have been raised, and whose condition still holds.
     active_alerts: list[str] = []
+    # How many hours of history a change of profile has cut off, until an alert has said so.
+    hours_cut_off: int = 0
+
+
+class Relearning(msgspec.Struct, omit_defaults=True):
+    """What the models have not learned from, or must not. Hours are those of the wall clock."""
+
+    # How many hours' worth of the history has changed since it was learned, as of `changed_at`. It fades.
+    change: float = 0.0
+    changed_at: int = 0
+    # Set while the meter waits to learn again.
+    reason: Reason | None = None
+    # When it last did.
+    done_at: int = 0
+    # The start of the first hour after a wrong start.
+    trusted_from: int = 0
+    # The periods that the user has excluded, from and until an instant, in order.
+    exclusions: list[tuple[int, int]] = []
+
+    def excludes(self, start: int, clock: Clock) -> bool:
+        """Whether an excluded period touches the hour at `start`."""
+        return any(first < clock.hour_end(start) and start < until for first, until in self.exclusions)
+
+    def set_excluded(self, first: int, until: int, is_excluded: bool) -> None:
+        """Exclude a period, or take back whatever was excluded of it."""
+        before = [(start, min(end, first)) for start, end in self.exclusions if start < first]
+        after = [(max(start, until), end) for start, end in self.exclusions if end > until]
+        self.exclusions = [*before, *([(first, until)] if is_excluded else []), *after]

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from models.arrays import Floats, Singles
 from models.jit.kernel import borrowing, kernel
-from models.spec import FORECAST
+from models.spec import FORECAST, MEAN
 from stream_app.meter.clock import Span
 
 # Further digits are only noise.
@@ -53,7 +53,7 @@ class WrittenRows(NamedTuple):
     json: memoryview
     # Where the first row ends in `json`.
     first_row_end: int
-    # Of tomorrow's hours: the place of the highest among all the rows, its forecast, and the sum of their forecasts.
+    # Of tomorrow's hours: the place of the highest among all the rows, its forecast, and the sum of their means.
     top_at: int
     top: float
     energy: float
@@ -99,7 +99,7 @@ def _write_rows(
         units = round(rows[steps[k], FORECAST] * units_per_one)
         if k == midnight or units > top:
             top_at, top = k, units
-        total += units
+        total += round(rows[steps[k], MEAN] * units_per_one)
     return at + 1, first_row_end, top_at, _from_units(top, decimals), _from_units(total, decimals)
 
 

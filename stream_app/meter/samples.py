@@ -1,18 +1,30 @@
-"""The samples of a meter's open hours, and of a few closed ones so that late samples can still be averaged in."""
+"""The samples of a meter's open hours, and of some closed ones so that late samples can still be averaged in.
 
+The history holds hours, not samples. So a closed hour keeps its samples while more of them may come, and is then
+*dropped*. Samples that come for a dropped hour are *stray*: they replace its load only as a whole new set.
+"""
+
+import bisect
 import math
+from collections.abc import Iterator
 
 import msgspec
 import numpy as np
 
 from stream_app.meter.clock import SECONDS_PER_HOUR, Clock
-from stream_app.meter.hourly import ROUNDING, Sampling, hourly_loads
+from stream_app.meter.hourly import QUARTER_HOUR_SECONDS, ROUNDING, Sampling, hourly_loads
 from stream_app.meter.registers import NEIGHBOURS
 
 # An hour of which this share is covered has all its samples.
 WHOLE = 0.999
-# Closed hours that are kept at most. Of hourly readings few are needed, since each is an hour by itself.
+# Closed hours that are kept at most, of those that have all their samples. Of hourly readings few are needed.
 KEPT_HOURS, KEPT_OF_HOURLY = 48, 2
+# Hours that lack samples keep this many between them, until this many hours have closed without a late sample.
+MOST_WAITING_SAMPLES, PATIENT_HOURS = 100_000, 24
+# Otherwise they keep this many times as many as the complete hours do.
+WAITING_SHARE = 2
+# Beyond this many runs of dropped hours, the oldest are joined.
+MOST_DROPPED_RUNS = 16
 
 # A value, None if it is flagged, and a temperature.
 Sample = tuple[float | None, float | None]
@@ -25,7 +37,7 @@ class Hour(msgspec.Struct, frozen=True, gc=False):
     load: float
     temperature: float
     covered: float = 1.0
-    # If the hour is one reading that its sender has flagged: the kind of fault, and the value that is not used.
+    # If the hour has no load because its sender has flagged it: the kind of fault, and any one value that was read.
     flag: str | None = None
     flagged_load: float = math.nan
 
@@ -34,20 +46,37 @@ class Bucket(msgspec.Struct, omit_defaults=True):
     """One hour's samples, by the second of the hour at which they begin."""
 
     samples: dict[int, Sample]
-    # Whether the hour had been closed and its samples dropped before these came, and they have not yet corrected it.
+    # Whether the hour had been dropped before these came, and they have not yet replaced its load.
     is_stray: bool = False
+    # Whether any came late, and how many of those the history does not reflect yet.
+    is_late: bool = False
+    unapplied: int = 0
+    # The kind of the last fault that a sample was flagged with.
+    flag: str | None = None
+
+    def is_full(self, sampling: Sampling) -> bool:
+        """Whether there is a sample for each interval."""
+        count = SECONDS_PER_HOUR // sampling.interval
+        return len(self.samples) >= count and max(self.samples) + sampling.interval >= SECONDS_PER_HOUR
 
 
-class Samples(msgspec.Struct):
+class Samples(msgspec.Struct, omit_defaults=True):
     """Readings that wait for their hour to close. An hour closes once it is covered, or once its grace is over."""
 
     # By the hour's start. The one that was added to longest ago comes first.
     buckets: dict[int, Bucket] = {}
-    # The second at which the newest sample begins, and the end of the last closed hour.
+    # The second at which the newest sample begins, and the end of the last hour whose time is up.
     newest: int = 0
     closed_until: int = 0
-    # Samples of hours before this may have been dropped.
-    dropped_until: int = 0
+    # The start and the end of each run of dropped hours, in order.
+    dropped: list[tuple[int, int]] = []
+    # The hours that have unapplied samples, and how many more hours will close before late ones are given up on.
+    unapplied_hours: dict[int, None] = {}
+    patience: int = 0
+    # How many hours the last `trim` left.
+    kept_hours: int = 0
+    # The setting that the closed hours' loads were worked out with.
+    scale: float | None = None
 
     def get(self, begin: int, clock: Clock) -> Sample | None:
         """The sample that begins at this second, if it is kept."""
@@ -56,74 +85,151 @@ class Samples(msgspec.Struct):
 
     def add(self, start: int, begin: int, sample: Sample) -> Bucket:
         """Keep a sample that begins at `begin`, in the hour at `start`. Returns that hour's samples."""
-        bucket = self.buckets.pop(start, None) or Bucket({}, is_stray=start < self.dropped_until)
+        bucket = self.buckets.pop(start, None) or Bucket({}, is_stray=self.was_dropped(start))
         bucket.samples[begin - start] = sample
         self.buckets[start] = bucket
         self.newest = max(self.newest, begin)
         return bucket
 
+    def was_dropped(self, start: int) -> bool:
+        if not self.dropped or start >= self.dropped[-1][1]:
+            return False
+        place = bisect.bisect_left(self.dropped, (start + 1, 0))
+        return place > 0 and start < self.dropped[place - 1][1]
+
+    def starts_between(self, first: int, until: int) -> list[int]:
+        """The hours with samples that start from `first` up to `until`."""
+        quarters = range(first + -first % QUARTER_HOUR_SECONDS, until, QUARTER_HOUR_SECONDS)
+        if len(quarters) < len(self.buckets):
+            return [start for start in quarters if start in self.buckets]
+        return [start for start in self.buckets if first <= start < until]
+
     def hours(self, first: int, until: int, sampling: Sampling, clock: Clock) -> list[Hour]:
         """The hours that start from `first` up to `until`, as far as any sample touches them."""
         # An earlier sample may hold into these hours, and a register's differences are judged by those before them.
         context = sampling.hold + (NEIGHBOURS * sampling.interval if sampling.quantity == "register" else 0)
-        near = [start for start in self.buckets if first - context - SECONDS_PER_HOUR < start < until + sampling.hold]
+        near = self.starts_between(first - context - SECONDS_PER_HOUR + 1, until + sampling.hold)
         rows = sorted((start + at, *sample) for start in near for at, sample in self.buckets[start].samples.items())
         if sampling.is_hourly and all(row[0] in self.buckets for row in rows):
             # Every sample is at the start of its hour, so there is nothing to average.
-            return [whole_hour(row[0], row[1:], sampling) for row in rows if first <= row[0] < until]
-        begins, values, temperatures = np.array(rows, np.float64).reshape(-1, 3).T
-        means = hourly_loads(begins, values, temperatures, sampling, clock)
-        hours = map(Hour, *(column.tolist() for column in means))
-        return [hour for hour in hours if first <= hour.start < until]
+            hours = (whole_hour(row[0], row[1:], sampling) for row in rows)
+        else:
+            begins, values, temperatures = np.array(rows, np.float64).reshape(-1, 3).T
+            means = hourly_loads(begins, values, temperatures, sampling, clock)
+            hours = (Hour(*row) for row in zip(*(column.tolist() for column in means), strict=True))
+        return [self._with_flag(hour) for hour in hours if first <= hour.start < until]
 
-    def close(self, start: int, begin: int, grace: int, sampling: Sampling, clock: Clock) -> list[Hour]:
-        """The hours that the sample just added, at `begin` in the hour at `start`, brings to a close."""
-        if begin == start == self.closed_until == self.newest and sampling.is_hourly:
+    def _with_flag(self, hour: Hour) -> Hour:
+        if not math.isnan(hour.load) or not (bucket := self.buckets.get(hour.start)):
+            return hour
+        is_flagged = any(value is None for value, _ in bucket.samples.values())
+        return msgspec.structs.replace(hour, flag=bucket.flag or "bad-quality") if is_flagged else hour
+
+    # Closing
+
+    def close(self, begin: int, learned_until: int, grace: int, sampling: Sampling, clock: Clock) -> list[Hour]:
+        """The hours from `learned_until` on that the sample just added, at `begin`, brings to a close."""
+        if begin == self.closed_until == self.newest == learned_until and sampling.is_hourly:
             # The usual case: the next of a run of hourly readings.
-            self.closed_until = clock.hour_start(start + SECONDS_PER_HOUR)
-            return [whole_hour(start, self.buckets[start].samples[0], sampling)] if self.closed_until > start else []
+            self.closed_until = clock.hour_start(begin + SECONDS_PER_HOUR)
+            return [whole_hour(begin, self.buckets[begin].samples[0], sampling)] if self.closed_until > begin else []
 
-        # Hours before `overdue_until` are past their grace, and those before `complete_until` have their last sample.
+        # Hours before `overdue_until` have just run out of grace. Those before `complete_until` have their last sample.
         overdue_until = clock.hour_start(self.newest - grace)
-        complete_until = _complete_until(start, begin, sampling, clock)
-        until = max(overdue_until, complete_until)
-        if until <= self.closed_until:
+        overdue_until = overdue_until if overdue_until > self.closed_until else 0
+        until = max(overdue_until, self._complete_until(begin, sampling, clock))
+        if until <= learned_until:
             return []
-        hours = self.hours(self.closed_until or min(self.buckets), until, sampling, clock)
+        hours = self.hours(learned_until or min(self.buckets), until, sampling, clock)
 
         # An hour with too few samples stays open through its grace, since the others may be on their way.
         enough = WHOLE if sampling.quantity == "register" else sampling.min_coverage - ROUNDING
         if hours and hours[-1].start >= overdue_until and hours[-1].covered < enough and not sampling.is_hourly:
             until = hours.pop().start
-        self.closed_until = max(self.closed_until, until)
+            hours = hours if overdue_until or sampling.quantity == "register" else []
+        self.closed_until = max(self.closed_until, until if hours else overdue_until)
         return hours
 
-    def trim(self, most_samples: int, sampling: Sampling) -> list[int]:
-        """Drop closed hours beyond the limits, and give the start of each whose late samples were never used."""
-        closed, count, unused = [], 0, []
-        for start, bucket in self.buckets.items():
-            if start < self.closed_until:
-                closed.append(start)
-                count += len(bucket.samples)
-        surplus = len(closed) - (KEPT_OF_HOURLY if sampling.is_hourly else KEPT_HOURS)
+    def _complete_until(self, begin: int, sampling: Sampling, clock: Clock) -> int:
+        """The end of the hour of which this is the last sample, or the last to come. Otherwise 0."""
+        start = clock.hour_start(begin)
+        if sampling.quantity == "register":
+            # A register's reading measures the time before it, and any other sample the interval after it.
+            end = clock.hour_end(start)
+            return end if end in self.buckets and self.buckets[start].is_full(sampling) else start
+        next_start = clock.hour_start(begin + sampling.interval)
+        if next_start > start:
+            return next_start
+        return clock.hour_end(start) if begin < self.newest and self.buckets[start].is_full(sampling) else 0
+
+    # Dropping
+
+    def trim(self, most_samples: int, sampling: Sampling, clock: Clock) -> list[int]:
+        """Drop closed hours beyond the limits. Returns the start of each that had late samples which were not used."""
+        # While many hours wait, going through them all for each new one would take quadratic time.
+        if self.patience and len(self.buckets) <= self.kept_hours * 9 // 8:
+            return []
+        closed = [start for start in self.buckets if start < self.closed_until]
         # The hour added to last may be filling up late, and the latest holds the sample that the next one starts from.
-        for start in closed[:-1]:
-            if (surplus > 0 or count > most_samples) and start != max(closed):
-                bucket = self.buckets.pop(start)
-                surplus, count = surplus - 1, count - len(bucket.samples)
-                self.dropped_until = max(self.dropped_until, start + 1)
-                if bucket.is_stray:
-                    unused.append(start)
+        spared = (closed[-1], max(closed)) if closed else ()
+        complete: list[int] = []
+        waiting: list[int] = []
+        for start in closed:
+            (complete if self._is_complete(start, sampling, clock) else waiting).append(start)
+        surplus = [*self._beyond(complete, most_samples, KEPT_OF_HOURLY if sampling.is_hourly else KEPT_HOURS)]
+        if waiting and self.patience:
+            surplus += self._beyond(waiting, MOST_WAITING_SAMPLES, MOST_WAITING_SAMPLES)
+        elif waiting:
+            surplus += self._beyond(waiting, WAITING_SHARE * most_samples, KEPT_HOURS)
+        unused = [start for start in surplus if start not in spared and self.drop(start, clock).unapplied]
+        if not self.patience and len(self.dropped) > MOST_DROPPED_RUNS:
+            self.dropped[:2] = [(self.dropped[0][0], self.dropped[1][1])]
+        self.kept_hours = len(self.buckets)
         return unused
 
+    def _is_complete(self, start: int, sampling: Sampling, clock: Clock) -> bool:
+        """Whether neither an hour nor its neighbours have any use for its samples, unless one is corrected."""
+        bucket = self.buckets[start]
+        if bucket.unapplied or not (bucket.is_full(sampling) or (sampling.is_held and not bucket.is_late)):
+            return False
+        if sampling.is_held or (sampling.quantity != "register" and 0 in bucket.samples):
+            return True
+        for other in (clock.hour_start(start - 1), clock.hour_end(start)):
+            beside = self.buckets.get(other)
+            if not (beside.is_full(sampling) if beside else self.was_dropped(other)):
+                return False
+        return True
 
-def _complete_until(start: int, begin: int, sampling: Sampling, clock: Clock) -> int:
-    """The end of the hour whose last sample this one is, or 0 if it is not the last of any."""
-    if sampling.quantity == "register":
-        # A register's reading measures the time before it, and any other sample the interval after it.
-        return clock.hour_start(begin)
-    next_start = clock.hour_start(begin + sampling.interval)
-    return next_start if next_start > start else 0
+    def _beyond(self, starts: list[int], most_samples: int, most_hours: int) -> Iterator[int]:
+        """Of these hours, all but as many of the last as the limits allow."""
+        count = 0
+        for hours, start in enumerate(reversed(starts), 1):
+            count += len(self.buckets[start].samples)
+            if hours > most_hours or count > most_samples:
+                yield start
+
+    def drop(self, start: int, clock: Clock) -> Bucket:
+        """Let go of a closed hour's samples."""
+        end, runs = clock.hour_end(start), self.dropped
+        if runs and runs[-1][1] == start:
+            runs[-1] = runs[-1][0], end
+        elif not self.was_dropped(start):
+            first = last = bisect.bisect_left(runs, (start, 0))
+            run_start, run_end = start, end
+            if first and runs[first - 1][1] == start:
+                first, run_start = first - 1, runs[first - 1][0]
+            if last < len(runs) and runs[last][0] == end:
+                last, run_end = last + 1, runs[last][1]
+            runs[first:last] = [(run_start, run_end)]
+        self.unapplied_hours.pop(start, None)
+        return self.buckets.pop(start)
+
+    def use_scale(self, scale: float, clock: Clock) -> None:
+        """After a change of the setting, a sample that is sent again is a correction, and no duplicate."""
+        if self.scale is not None:
+            for start in [start for start in self.buckets if start < self.closed_until]:
+                self.drop(start, clock)
+        self.scale = scale
 
 
 def whole_hour(start: int, sample: Sample, sampling: Sampling) -> Hour:

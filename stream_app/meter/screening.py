@@ -18,11 +18,12 @@ from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR
 
 # Each kind of fault by the name that alerts and the history route give it, such as "bad-quality".
 VERDICTS = {verdict.name.lower().replace("_", "-"): verdict for verdict in Verdict if verdict}
+FAULT_NAMES = {verdict: name for name, verdict in VERDICTS.items()}
 
 # Until a meter has this many hours, only a load of this many times its level is a spike.
 LEARNING_HOURS, ABSURD_LEVELS = 48, 100.0
-# A spike misses its forecast by this many spreads, and lies this many levels outside all recent loads at that time of
-# day. For some hours after a fault, a miss of one spread is enough.
+# A spike misses its forecast by this many spreads, and by this many levels. It also lies that many levels outside all
+# recent loads at that time of day. For some hours after a fault, one spread is enough.
 SPIKE_SPREADS, SPIKE_LEVELS = 3.0, 0.12
 AFTER_FAULT_HOURS = 24
 # A meter whose next-hour error is above this share of its level is erratic: a home or the like. It may be idle.
@@ -39,10 +40,23 @@ HELD_HOURS, LONGEST_HELD_HOURS = 3, 24
 NEAR_ZERO = 0.02
 # A meter that is near zero less often than this drops out when it gets there.
 RARELY_ZERO = 0.005
+# Zeros in less than this share of the first hours are not yet taken to be the meter's way.
+YOUNG_ZEROS = 0.25
+# A load repeats the one before if they differ by less than this share of it, and of the meter's next-hour error.
+SAME_LOAD, SAME_ERRORS = 1e-4, 0.05
 # After this many hours, any fault is how the meter is now.
 LONGEST_FAULT_HOURS = 168
 # Spikes that come back at the same hour within this many levels of each other are a routine.
 ROUTINE_LEVELS = 0.3
+# A level is load once it comes back after this many runs of two hours or more, or this many lone hours, in these days.
+EARLIER_RUNS, EARLIER_LONE_HOURS, RECURRENCE_DAYS = 2, 4, 60
+MOST_RECURRING = 4
+# No load is this many times the meter's level, nor comes out this alike at the same time each day.
+IMPOSSIBLE_LEVELS, ALIKE = 1e4, 0.002
+# The digits of the largest numbers that devices can hold, which they send for "no value".
+LIMITS = frozenset(
+    [*(str(2**bits - less)[:9] for bits in (15, 16, 31, 32) for less in (0, 1)), *("9" * n for n in range(4, 10))]
+)
 # How many hours the running means reach back: that of the error, and the others.
 ERROR_HOURS, MEMORY_HOURS = 336, 672
 # Records halve in four weeks.
@@ -86,8 +100,8 @@ class Judgement(NamedTuple):
     """The kind of an hour's fault if it has one, and what the hour shows about those just before it."""
 
     fault: str | None = None
-    # Hours that were kept out as spikes, and prove to be the start of a new level.
-    accepted: tuple[Held, ...] = ()
+    # The starts of hours that were kept out as spikes, and prove to be load.
+    accepted: tuple[int, ...] = ()
     # The starts of hours that passed as sound, and prove to be the start of a flatline.
     stuck: tuple[int, ...] = ()
 
@@ -111,11 +125,15 @@ class Screen(msgspec.Struct, omit_defaults=True):
     # The last load, and how many hours in a row have repeated it.
     last: float = math.nan
     repeats: int = 0
+    # Whether the load should have moved during those repeats, going by its forecast.
+    should_have_moved: bool = False
     # Hours in a row that have been kept out.
     faulty: int = 0
     # The latest of them, if they are spikes.
     held: list[Held] = []
     new_level: NewLevel = NewLevel(1.0, 0)
+    # The levels that have proved to keep coming back, each with the hour at which it last did.
+    recurring: list[tuple[float, int]] = []
 
     @property
     def is_erratic(self) -> bool:
@@ -132,12 +150,16 @@ class Screen(msgspec.Struct, omit_defaults=True):
         if not fault or has_lasted or self._is_routine(fault, start, load):
             self._learn(load, error)
             return NO_FAULT
+        if fault == "spike" and self._is_recurring(start, load):
+            return self._accept([], start, load, error)
+        if fault == "spike" and (earlier := self._earlier_at_level(start, load)):
+            return self._accept(earlier, start, load, error)
 
         ratio = load / expectation.load if expectation.load else math.inf
         self.held = [*self.held[-HELD_HOURS:], Held(start, load, ratio)] if fault == "spike" else []
         if self._is_new_level():
-            accepted = tuple(self.held[:-1])
-            self.episodes = [episode for episode in self.episodes if episode.end <= accepted[0].start]
+            accepted = tuple(hour.start for hour in self.held[:-1])
+            self.episodes = [episode for episode in self.episodes if episode.end <= accepted[0]]
             self.new_level = NewLevel(ratio, start + 2 * SECONDS_PER_DAY)
             self._learn(load, error)
             return Judgement(accepted=accepted)
@@ -147,9 +169,16 @@ class Screen(msgspec.Struct, omit_defaults=True):
         self.faulty += 1
         return Judgement(fault, stuck=tuple(start - SECONDS_PER_HOUR * back for back in hours_back))
 
+    def believe(self, load: float, expected: float) -> None:
+        """Learn from a load that is not to be judged."""
+        self._count_repeats(load, may_repeat=True)
+        self._learn(load, abs(load - expected) if self.hours and not math.isnan(expected) else 0.0)
+
     def _count_repeats(self, load: float, may_repeat: bool) -> None:
         stays_near_zero = max(abs(load), abs(self.last)) < NEAR_ZERO * self.level and not math.isnan(self.last)
-        is_repeat = stays_near_zero or (load == self.last and not may_repeat)
+        is_same = abs(load - self.last) <= min(SAME_LOAD * abs(load), SAME_ERRORS * self.error)
+        is_repeat = stays_near_zero or (is_same and not may_repeat)
+        self.should_have_moved &= is_repeat
         if not is_repeat and not self.faulty and self.repeats > self.record_repeats:
             self.record_repeats = self.repeats
         self.repeats = self.repeats + 1 if is_repeat else 0
@@ -164,18 +193,18 @@ class Screen(msgspec.Struct, omit_defaults=True):
         if self._is_unusual_zero(load) and (self.faulty or error > 2 * spread):
             return "dropout"
         repeats_beyond_record = self.repeats >= 1.5 * self.record_repeats + 1.5
-        # One repeat is enough on a meter that hardly ever repeats, if the load should have moved.
-        repeats_on_a_ramp = self.repeats == 1 and self.record_repeats < 0.3 and error > spread
-        return "flatline" if has_moved and (repeats_beyond_record or repeats_on_a_ramp) else None
+        # A coarse meter repeats by chance where its load is flat, and there the forecast is right.
+        self.should_have_moved |= self.repeats > 0 and (error > spread or self.faulty > 0)
+        return "flatline" if has_moved and repeats_beyond_record and self.should_have_moved else None
 
     def _is_unusual_zero(self, load: float) -> bool:
         return abs(load) < NEAR_ZERO * self.level and self.near_zero < RARELY_ZERO
 
     def _spike(self, start: int, load: float, error: float, expectation: Expectation) -> str | None:
         if self.hours < LEARNING_HOURS or self.is_erratic or self.near_zero > RARELY_ZERO:
-            return "spike" if self._is_far_above_record(load) else None
+            return "spike" if self.is_far_above_record(load) else None
         follows_a_fault = bool(self.episodes) and start - self.episodes[-1].end < AFTER_FAULT_HOURS * SECONDS_PER_HOUR
-        if not error > expectation.spread * (1 if follows_a_fault else SPIKE_SPREADS):
+        if not error > max(expectation.spread * (1 if follows_a_fault else SPIKE_SPREADS), SPIKE_LEVELS * self.level):
             return None
         low, high = expectation.usual_range()
         # Just after a new level, the recent loads may show either the old level or the new.
@@ -183,7 +212,7 @@ class Screen(msgspec.Struct, omit_defaults=True):
         outside = min(max(low - load / ratio, load / ratio - high) for ratio in ratios if ratio)
         return "spike" if outside > SPIKE_LEVELS * self.level > 0 else None
 
-    def _is_far_above_record(self, load: float) -> bool:
+    def is_far_above_record(self, load: float) -> bool:
         if self.hours < LEARNING_HOURS:
             return abs(load) > ABSURD_LEVELS * self.level > 0
         return abs(load) > ERRATIC_RECORDS * self.record_load > 0
@@ -195,13 +224,13 @@ class Screen(msgspec.Struct, omit_defaults=True):
         ratios = [hour.ratio_to_forecast for hour in self.held]
         is_steady = max(ratios) < STEADY * min(ratios)
         is_near = 1 / FAR_RATIO < min(ratios) <= max(ratios) < FAR_RATIO
-        if self.is_erratic or self.hours < LEARNING_HOURS:
+        if (self.is_erratic or self.hours < LEARNING_HOURS) and not self._is_impossible(self.held[-1].load):
             return True
         return (is_steady or is_near) if self.faulty >= LONGEST_HELD_HOURS else (is_steady and is_near)
 
     def _is_routine(self, fault: str, start: int, load: float) -> bool:
         """Whether this hour was like this in two short episodes, a day or a week apart: a routine, then."""
-        if self._is_far_above_record(load):
+        if self.is_far_above_record(load):
             return False
         slack = ROUTINE_LEVELS * self.level if fault == "spike" else 0.0
         for period in (SECONDS_PER_DAY, 7 * SECONDS_PER_DAY):
@@ -209,6 +238,51 @@ class Screen(msgspec.Struct, omit_defaults=True):
             if all(each and each.kind == fault and each.end - each.start < 0.75 * period for each in earlier):
                 return True
         return False
+
+    def _is_recurring(self, start: int, load: float) -> bool:
+        """Whether a load is at a level that keeps coming back, or on its way there from the ordinary one."""
+        since = start - RECURRENCE_DAYS * SECONDS_PER_DAY
+        return any(
+            seen_at > since and (1 / STEADY < load / level < STEADY or self.level < load < level)
+            for level, seen_at in self.recurring
+        )
+
+    def _earlier_at_level(self, start: int, load: float) -> list[Episode]:
+        """The episodes of spikes that reached this load, if they make it a level that keeps coming back."""
+        if self._is_impossible(load):
+            return []
+        since = start - RECURRENCE_DAYS * SECONDS_PER_DAY
+        earlier = [
+            each
+            for each in self.episodes
+            if each.kind == "spike" and since < each.end < start and each.low < STEADY * load < STEADY**2 * each.high
+        ]
+        runs = sum(each.end - each.start > SECONDS_PER_HOUR for each in earlier)
+        if runs >= EARLIER_RUNS:
+            return earlier
+        # Lone spikes are mostly faults. A load that does that is far above the rest, and never quite the same.
+        is_daily = len({each.start % SECONDS_PER_DAY for each in earlier}) <= 2
+        is_one_number = is_daily and all(abs(each.high - load) < ALIKE * abs(load) for each in earlier)
+        return (
+            earlier
+            if len(earlier) >= EARLIER_LONE_HOURS and self.is_far_above_record(load) and not is_one_number
+            else []
+        )
+
+    def _is_impossible(self, load: float) -> bool:
+        digits = f"{abs(load):.9e}".partition("e")[0].replace(".", "")[:9].rstrip("0")
+        return abs(load) > IMPOSSIBLE_LEVELS * self.level or digits in LIMITS
+
+    def _accept(self, episodes: list[Episode], start: int, load: float, error: float) -> Judgement:
+        """Take a load for real, with the hours of these episodes and any that are being held."""
+        others = [each for each in self.recurring if not 1 / STEADY < load / each[0] < STEADY]
+        if load and (episodes or len(others) < len(self.recurring)):
+            self.recurring = [*others, (load, start)][-MOST_RECURRING:]
+        starts = [hour for each in episodes for hour in range(each.start, each.end, SECONDS_PER_HOUR)]
+        accepted = (*starts, *(hour.start for hour in self.held if not self._is_impossible(hour.load)))
+        self.episodes = [each for each in self.episodes if each not in episodes]
+        self._learn(load, error)
+        return Judgement(accepted=accepted)
 
     def _learn(self, load: float, error: float) -> None:
         """Take a sound load, and the absolute error of its forecast, into the running means and the records."""
@@ -223,6 +297,8 @@ class Screen(msgspec.Struct, omit_defaults=True):
         self.level += (size - self.level) / hours
         self.error += (error - self.error) / (hours if hours < ERROR_HOURS else ERROR_HOURS)
         self.near_zero += ((size <= NEAR_ZERO * self.level) - self.near_zero) / hours
+        if hours == LEARNING_HOURS and self.near_zero < YOUNG_ZEROS:
+            self.near_zero = 0.0
         self.record_load *= RECORD_DECAY
         self.record_repeats *= RECORD_DECAY
         if size > self.record_load:
@@ -242,10 +318,6 @@ class Screen(msgspec.Struct, omit_defaults=True):
         self.episodes = [*self.episodes, Episode(kind, start, end, load, load)][-most:]
         return True
 
-    def fault_at(self, start: int) -> str | None:
-        """The kind of the latest episode that takes in the hour at `start`."""
-        return next((each.kind for each in reversed(self.episodes) if each.start <= start < each.end), None)
-
     def episode_of(self, start: int, load: float, slack: float = 0.0) -> Episode | None:
         """The episode in which this load, give or take `slack`, was kept out of the hour at `start`."""
         for episode in self.episodes:
@@ -257,7 +329,7 @@ class Screen(msgspec.Struct, omit_defaults=True):
 
     def fault_of_late(self, load: float) -> str | None:
         """A late load has no forecast to be judged by, so only the gross faults are caught."""
-        if self._is_far_above_record(load):
+        if self.is_far_above_record(load):
             return "spike"
         is_dropout = self.hours >= LEARNING_HOURS and not self.is_erratic and self._is_unusual_zero(load)
         return "dropout" if is_dropout else None

@@ -4,10 +4,11 @@ This file reads from top to bottom as the stages of a reading:
 
     1. place     its stamp becomes the second at which what it measures begins
     2. collect   it joins its hour's other samples, which may close that hour and earlier ones
-    3. correct   if its hour was closed already, it changes the history, and goes no further
-    4. screen    each hour that it closes gets a verdict
-    5. learn     the hour goes into the history, and advances the models
-    6. issue     their forecast is published
+    3. correct   if the models have passed its hour, it changes the history, and goes no further
+    4. relearn   if the history has changed enough, the meter learns from all of it again before it goes on
+    5. screen    each hour that it closes gets a verdict
+    6. learn     the hour goes into the history, and advances the models
+    7. issue     their forecast is published
 
 Everything goes by event time, so the result does not depend on how the readings are batched.
 """
@@ -18,28 +19,31 @@ from itertools import chain
 
 import msgspec
 
-from models.timeline import SOUND, Verdict
+from models.timeline import Verdict
 from stream_app.config.durations import seconds_of
 from stream_app.errors import InvalidInputError
 from stream_app.messages.outgoing import Alert, MeterMessage
 from stream_app.messages.readings import Reading, Rejection
-from stream_app.meter import alerts
+from stream_app.meter import alerts, corrections, relearning
 from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR
-from stream_app.meter.corrections import correct, correct_from_samples
 from stream_app.meter.forecast import Forecast, messages_of
 from stream_app.meter.hourly import Sampling
+from stream_app.meter.late_weather import look_for_late_weather
 from stream_app.meter.meter import Meter
 from stream_app.meter.placement import begin_of
-from stream_app.meter.samples import Hour, whole_hour
-from stream_app.meter.screening import VERDICTS
+from stream_app.meter.samples import PATIENT_HOURS, Hour, Sample, whole_hour
+from stream_app.meter.verdicts import verdict_on
 from stream_app.meter.weather import NO_WEATHER, Weather
+from stream_app.meter.weather_watch import is_in_range
 
-# A meter is live while its readings are received within this time of their stamps.
+# A meter is live while its readings are received within this time, and its delay, of their stamps.
 LIVE_SECONDS = SECONDS_PER_DAY
 # By profile: how many samples of closed hours are kept, so that late ones can still be averaged in.
 SAMPLES_KEPT = {"full": 600, "light": 36}
 # A reading marked `hourly` is the hour's mean power, whatever the settings say of the meter's samples.
 AS_GIVEN = Sampling()
+# Of the alerts that collecting can raise, history has only these, which say that a reading was not taken.
+ALERTS_OF_HISTORY = ("late-readings", "conflicting-readings")
 
 # What one stage has to publish, which is mostly nothing. A forecast is as it is stored.
 Output = Sequence[Forecast | Alert | Rejection]
@@ -66,28 +70,43 @@ def step(
 
 
 def take(meter: Meter, reading: Reading, received: float, weather: Weather) -> Iterator[Output]:
-    """Take one reading through the stages, and yield each one's output. For `history`, that is only a rejection."""
+    """Take one reading through the stages, and yield each one's output.
+
+    For `history`, that is only what tells of input that was not used, and of relearning.
+    """
     try:
         begin = _place(meter, reading, received)
         closed, raised = _collect(meter, reading, begin)
-        if reading.history:
-            for hour in closed:
-                verdict, _ = _screen(meter, hour, weather)
-                _learn(meter, hour, verdict, weather)
-        else:
-            yield raised
-            for hour in closed:
-                yield from close(meter, hour, weather)
     except InvalidInputError as error:
         yield [Rejection(str(error), msgspec.json.encode(reading).decode())]
+        return
+    if not reading.history:
+        yield raised
+    elif raised:
+        yield [alert for alert in raised if alert.kind in ALERTS_OF_HISTORY]
+
+    for hour in closed:
+        if weather is not NO_WEATHER:
+            look_for_late_weather(meter, weather, meter.clock.hour_end(hour.start))
+        if (reason := meter.relearning.reason) and relearning.is_due(meter, is_history=reading.history):
+            yield from relearning.relearn(meter, weather, reason)
+        verdict, raised = verdict_on(meter, hour, weather)
+        if reading.history:
+            _learn(meter, hour, verdict, weather)
+            relearning.review(meter)
+            continue
+        yield raised + _overload(meter, hour)
+        yield _learn(meter, hour, verdict, weather)
+        relearning.review(meter)
+        yield issue(meter)
+
+    if meter.weather_watch.unreported is not None or meter.position.hours_cut_off:
+        yield alerts.of_unused_input(meter, meter.clock.hour_start(begin))
 
 
-def close(meter: Meter, hour: Hour, weather: Weather) -> Iterator[Output]:
-    """Take a closed hour through the last three stages, and yield each one's output."""
-    verdict, raised = _screen(meter, hour, weather)
-    yield raised
-    yield _learn(meter, hour, verdict, weather)
-    yield _issue(meter)
+def close(meter: Meter, hour: Hour, weather: Weather) -> None:
+    """Screen an hour and learn from it, with nothing to publish."""
+    _learn(meter, hour, verdict_on(meter, hour, weather)[0], weather)
 
 
 # 1. Place
@@ -95,9 +114,13 @@ def close(meter: Meter, hour: Hour, weather: Weather) -> Iterator[Output]:
 
 def _place(meter: Meter, reading: Reading, received: float) -> int:
     """The second at which the reading begins. The newest reading also tells whether the meter is live."""
-    begin, position = begin_of(meter, reading, received), meter.position
+    begin, position, delay = begin_of(meter, reading, received), meter.position, seconds_of(meter.settings.delay)
     if begin > meter.samples.newest and begin >= (position.closed_until or 0):
-        position.is_live = not reading.history and received - begin <= LIVE_SECONDS
+        position.is_live = not reading.history and received - begin <= LIVE_SECONDS + delay
+    if delay and position.is_live:
+        # The forecast for the present hour is due again, now that more is known, and those for earlier hours are not.
+        present = meter.clock.hour_start(int(received) - seconds_of(meter.settings.grace))
+        position.stale_published_until = meter.clock.hour_start(present - 1)
     return begin
 
 
@@ -106,40 +129,71 @@ def _place(meter: Meter, reading: Reading, received: float) -> int:
 
 def _collect(meter: Meter, reading: Reading, begin: int) -> tuple[list[Hour], list[Alert]]:
     """Take the reading in. Returns the hours that it closes, oldest first, and the alerts that it raises."""
-    samples, sampling, clock = meter.samples, meter.sampling, meter.clock
-    start = clock.hour_start(begin)
+    samples, sampling = meter.samples, meter.sampling
+    start, learned_until = meter.clock.hour_start(begin), meter.position.closed_until or 0
     # A reading marked `hourly` closes its hour without passing through the samples.
-    samples.closed_until = max(samples.closed_until, meter.position.closed_until or 0)
-    is_late = start < samples.closed_until
+    samples.closed_until = max(samples.closed_until, learned_until)
+    if samples.scale != sampling.scale:
+        samples.use_scale(sampling.scale, meter.clock)
+    is_late = start < learned_until
+    if is_late:
+        corrections.check_reach(meter, start)
 
     # The sender may say that the value is no measurement.
     flag, raised = _flag(meter, reading), []
-    sample = (None if flag else reading.load, reading.temperature)
-    if flag and not is_late:
+    sample = (None if flag else reading.load, _temperature(meter, reading, start))
+    if flag and start >= samples.closed_until:
         raised += alerts.note_fault(meter, flag, start, reading.load if flag == "sentinel" else math.nan)
 
     is_whole_hour = reading.hourly or (sampling.is_hourly and begin == start)
     if reading.hourly or (is_whole_hour and is_late and start not in samples.buckets):
         hour = whole_hour(start, sample, AS_GIVEN if reading.hourly else sampling)
         hour = _flagged(meter, hour, reading, flag) if flag else hour
-        return ([], [*correct(meter, hour)]) if is_late else ([hour], raised)
-    if samples.get(begin, clock) == sample:
-        return [], raised
+        if start in samples.buckets and is_late:
+            samples.drop(start, meter.clock)
+        return ([], corrections.correct(meter, hour) + _overload(meter, hour)) if is_late else ([hour], raised)
 
+    closed = _add_sample(meter, begin, sample, flag, raised)
+    if flag and is_whole_hour and start in samples.buckets and len(samples.buckets[start].samples) == 1:
+        closed = [_flagged(meter, hour, reading, flag) if hour.start == start else hour for hour in closed]
+    return closed, raised
+
+
+def _add_sample(meter: Meter, begin: int, sample: Sample, flag: str | None, raised: list[Alert]) -> list[Hour]:
+    """Returns the hours that the sample closes, and adds its alerts to `raised`."""
+    samples, sampling, clock = meter.samples, meter.sampling, meter.clock
+    start, learned_until = clock.hour_start(begin), meter.position.closed_until or 0
+    before = samples.get(begin, clock)
+    if before == sample:
+        return []
+    if before and before[0] != sample[0] and meter.conflicts.note(begin, samples.newest, sampling):
+        raised.append(alerts.conflicting_readings(meter, begin))
+
+    is_new_hour = start not in samples.buckets
     bucket = samples.add(start, begin, sample)
+    bucket.flag = flag or bucket.flag
     if len(bucket.samples) > 2 * SECONDS_PER_HOUR / sampling.interval:
         raised += alerts.interval_mismatch(meter, start)
-    closed = samples.close(start, begin, seconds_of(meter.settings.grace), sampling, clock)
-    if flag and is_whole_hour and len(bucket.samples) == 1:
-        closed = [_flagged(meter, hour, reading, flag) if hour.start == start else hour for hour in closed]
 
-    # A register's reading also completes the hours since the one before it, which may be closed.
-    if is_late or (closed and sampling.quantity == "register"):
-        raised += correct_from_samples(meter, begin, closed[0].start if closed else samples.closed_until)
-    if is_late or closed:
-        for unused in samples.trim(SAMPLES_KEPT[meter.settings.profile], sampling):
-            raised.append(alerts.unused_late_readings(meter, unused))
-    return closed, raised
+    closed: list[Hour] = []
+    if start < learned_until:
+        raised += corrections.take_late_sample(meter, start, bucket)
+    else:
+        if start < samples.closed_until:
+            samples.patience = PATIENT_HOURS
+        closed = samples.close(begin, learned_until, seconds_of(meter.settings.grace), sampling, clock)
+        if closed and sampling.quantity == "register":
+            # A register's reading also completes the hours since the one before it, which may be learned.
+            raised += corrections.rework(meter, start)
+        if samples.unapplied_hours and begin == samples.newest:
+            raised += corrections.settle(meter, is_final=bool(closed))
+        if closed and samples.patience:
+            samples.patience -= 1
+
+    is_trimmed = closed or (start < learned_until and is_new_hour)
+    if is_trimmed and (unused := samples.trim(SAMPLES_KEPT[meter.settings.profile], sampling, clock)):
+        raised.append(alerts.unused_late_readings(meter, unused))
+    return closed
 
 
 def _flag(meter: Meter, reading: Reading) -> str | None:
@@ -155,45 +209,20 @@ def _flagged(meter: Meter, hour: Hour, reading: Reading, flag: str) -> Hour:
     return msgspec.structs.replace(hour, flag=flag, flagged_load=as_read)
 
 
-# 4. Screen
+def _temperature(meter: Meter, reading: Reading, start: int) -> float | None:
+    """A wild temperature is left out here, before it can spoil the mean of its hour."""
+    if reading.temperature is None or is_in_range(reading.temperature):
+        return reading.temperature
+    meter.weather_watch.refuse(reading.temperature, max(meter.clock.wall_hour(start), meter.timeline.hour))
+    return None
 
 
-def _screen(meter: Meter, hour: Hour, weather: Weather) -> tuple[Verdict, list[Alert]]:
-    """The verdict on an hour, and its alerts. That needs the hour's own forecast, so any gap before it is passed."""
-    findings = meter.pass_gap(hour.start, weather)
-    verdict, raised = _judge(meter, hour)
-    return verdict, raised + alerts.of_findings(meter, hour.start, findings) if findings else raised
+def _overload(meter: Meter, hour: Hour) -> list[Alert]:
+    capacity = meter.settings.capacity
+    return [] if capacity is None else alerts.overload(meter, hour.start, hour.load, capacity)
 
 
-def _judge(meter: Meter, hour: Hour) -> tuple[Verdict, list[Alert]]:
-    """This may also change the verdicts on the hours just before."""
-    start, load, history = hour.start, hour.load, meter.history
-    if math.isnan(load):
-        if flag := meter.screen.fault_at(start):
-            return VERDICTS[flag], []
-        if not hour.covered:
-            return SOUND, []
-        # If readings after this hour are flagged too, their alert has said enough.
-        is_explained = any(each.end > start and each.kind != "incomplete" for each in meter.screen.episodes)
-        return Verdict.INCOMPLETE, [] if is_explained else alerts.note_fault(meter, "incomplete", start)
-    if not meter.settings.screening:
-        return SOUND, []
-
-    judgement = meter.screen.judge(start, load, meter.expectation(), meter.sampling.is_held)
-    for held in judgement.accepted:
-        if history.reaches(held.start):
-            history.record_load(held.start, held.load, SOUND)
-    if not judgement.fault:
-        return SOUND, []
-    verdict, raised = VERDICTS[judgement.fault], []
-    for earlier in judgement.stuck:
-        history.record_load(earlier, history[earlier].load, verdict)
-    for faulty in (*judgement.stuck, start):
-        raised += alerts.note_fault(meter, judgement.fault, faulty, load)
-    return verdict, raised
-
-
-# 5. Learn
+# 6. Learn
 
 
 def _learn(meter: Meter, hour: Hour, verdict: Verdict, weather: Weather) -> list[Alert]:
@@ -203,18 +232,23 @@ def _learn(meter: Meter, hour: Hour, verdict: Verdict, weather: Weather) -> list
     return alerts.of_findings(meter, hour.start, findings) if findings else []
 
 
-# 6. Issue
+# 7. Issue
 
 
-def _issue(meter: Meter) -> list[Forecast | Alert]:
-    """The forecast from the end of the last closed hour on, after any alert about it."""
-    if meter.position.closed_until is None:
-        # The meter has yet to read a sound load.
+def _is_overtaken(meter: Meter) -> bool:
+    """Whether a meter with a delay has rolled on past the hour that it could now forecast."""
+    position = meter.position
+    has_delay = position.is_live and seconds_of(meter.settings.delay) > 0
+    return has_delay and (position.closed_until or 0) <= position.stale_published_until
+
+
+def issue(meter: Meter) -> list[Forecast | Alert]:
+    """The forecast from the end of the last closed hour on, after any alerts about it."""
+    if math.isnan(meter.position.expected):
+        # The meter has no sound load to go by.
         return []
     forecast = meter.forecast()
-    # A silent meter's stale forecasts may have run ahead of the readings that now come in.
+    # A silent meter's forecasts by the clock may have run ahead of the readings that now come in.
     if not meter.latest or forecast.issued_at >= meter.latest.issued_at:
         meter.latest = forecast
-    if meter.settings.capacity is None:
-        return [forecast]
-    return [*alerts.over_capacity(meter, forecast, meter.settings.capacity), forecast]
+    return [] if _is_overtaken(meter) else [*alerts.of_forecast(meter, forecast), forecast]

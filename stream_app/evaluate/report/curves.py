@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from models.arrays import Floats
-from models.spec import COLUMNS
+from models.spec import LEADING_COLUMNS, MEAN
 from models.timeline import HOURS_PER_WEEK
 from stream_app.evaluate.backtest import MeterBacktest
 from stream_app.evaluate.recorder import PRODUCTS
@@ -44,10 +44,10 @@ def curves(result: MeterBacktest, meters: int, worst_day: str) -> Json:
     starts = shown.timestamp.to_numpy()
     for product in PRODUCTS:
         own = ((frame["product"] == product) & frame.timestamp.isin(starts)).to_numpy()
-        values = np.full((len(rows), len(COLUMNS)), np.nan)
-        values[np.searchsorted(starts, frame.timestamp.to_numpy()[own])] = np.rint(result.values[own, 0] / step)
+        values = np.full((len(rows), len(LEADING_COLUMNS)), np.nan)
+        values[np.searchsorted(starts, frame.timestamp.to_numpy()[own])] = np.rint(result.values[own, 0, :MEAN] / step)
         values[:, 1:] -= values[:, :1]
-        packed[product] = dict(zip(COLUMNS, map(_whole, values.T), strict=True))
+        packed[product] = dict(zip(LEADING_COLUMNS, map(_whole, values.T), strict=True))
     return packed
 
 

@@ -42,7 +42,7 @@ class Sums:
         frame, sums = result.forecasts, cls()
         kept = ((frame["product"] == product) & frame.actual.notna()).to_numpy()
         actual, wall = frame.actual.to_numpy()[kept], wall_times(result).to_numpy()[kept]
-        forecast, p05, p10, p90, p95 = result.values[kept, 0].T
+        forecast, p05, p10, p90, p95, _ = result.values[kept, 0].T
         naive = result.values[kept, result.models.index("naive"), 0]
         sizes = (np.ones(len(actual)), abs(actual), abs(forecast - actual), forecast - actual, abs(naive - actual))
         terms = np.array([*sizes, p95 - p05, actual < p05, actual < p10, actual > p90, actual > p95])

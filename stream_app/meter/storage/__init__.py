@@ -123,6 +123,11 @@ class Storage:
             repeated_hours=meter.history.repeated,
             pages=stored_pages,
             standing_forecast=(ensemble.rows.tobytes(), ensemble.tomorrows_peak) if is_standing else None,
+            conflicts=meter.conflicts,
+            shutdowns=meter.shutdowns,
+            weather_watch=meter.weather_watch,
+            accuracy=meter.accuracy,
+            relearning=meter.relearning,
         )
         parts[NOTES_PART], parts[LATEST_PART] = _encode(notes), _encode(meter.latest)
         return Dump(parts, unfetched, self._needed_next(array_set, stored_pages) if stored_pages else [])
@@ -144,10 +149,13 @@ class Storage:
         """Open a state into a new meter, or into any that it `fits`. Raises `StateError` if it makes no sense."""
         notes, ensemble, timeline = stored.notes, self._ensemble, self._timeline
         try:
-            meter.position, meter.screen = notes.position, notes.screen
+            meter.position, meter.screen, meter.shutdowns = notes.position, notes.screen, notes.shutdowns
+            meter.conflicts, meter.weather_watch = notes.conflicts, notes.weather_watch
+            meter.accuracy, meter.relearning = notes.accuracy, notes.relearning
             meter.latest = read_latest(stored.at_hand[LATEST_PART])
             # Samples that were taken to mean something else are of no use.
-            meter.samples = notes.samples if notes.sample_meaning == meter.sampling.meaning else Samples()
+            is_same = notes.sample_meaning == meter.sampling.meaning
+            meter.samples = notes.samples if is_same else Samples(dropped=[(0, notes.position.closed_until or 0)])
             timeline.first_hour, timeline.level, timeline.shifts = notes.first_hour, notes.level, notes.shifts
             timeline.select_inputs(notes.inputs)
             self._restore_standing_forecast(notes.standing_forecast)

@@ -45,6 +45,7 @@ def calibration_of(ensemble: Ensemble) -> dict[str, NDArray[Any]]:
         "intervals.errors": ensemble.intervals.errors,
         "intervals.quantiles": ensemble.intervals.quantiles,
         "intervals.pending": ensemble.intervals.pending,
+        "mean": ensemble.mean.state,
         "shift-watch": ensemble.shift_watch.state,
         "peak": ensemble.peak.state,
         **{f"peak-of-{name}": source.state for name, source in ensemble.peak.sources.items()},

@@ -1,6 +1,7 @@
 """Open a state that is not in a meter's own shapes, since it was stored under other settings or by another release.
 
-- The history is the record, and is always carried over, as far as the meter's profile reaches.
+- The history is the record, and is always carried over, as far as the meter's profile reaches. An alert tells of
+  any that is cut off.
 - A model keeps its state if its fields are the same. Otherwise it is refitted from the history at the next reading.
 - The blend, the intervals and the peak are carried over by label: model by model, lead by lead, quantile by quantile.
   No refit can bring them back, so an array of theirs that cannot be read is an error, and never a silent reset.
@@ -53,6 +54,7 @@ def convert(meter: "Meter", stored: StoredParts) -> None:
     arrays = read_arrays(shapes, stored.at_hand[ARRAYS_PART], notes.pages, stored.fetch)
     is_same_clock = notes.timezone == meter.clock.zone.key
 
+    meter.position.hours_cut_off += max(len(_held_hours(notes, shapes)) - meter.timeline.capacity, 0)
     if is_same_clock or not notes.hour:
         _copy_history(meter, notes, shapes, arrays)
     else:
@@ -161,8 +163,8 @@ def _copy_calibration(ensemble: Ensemble, shapes: Shapes, arrays: Arrays) -> Non
     own_labels = _labels(models, ensemble.blend.leads.hours, ensemble.timeline.spec.quantiles)
     stored_labels = _labels(shapes.models, shapes.leads, shapes.quantiles)
     for name, own in calibration_of(ensemble).items():
-        # A source of the peak is new if its model is.
-        if name.startswith("peak-of-") and name not in arrays:
+        # Release 0.1 had no mean, and a source of the peak is new if its model is.
+        if (name == "mean" or name.startswith("peak-of-")) and name not in arrays:
             continue
         stored = _checked(name, arrays, own)
         own_places, stored_places = [], []

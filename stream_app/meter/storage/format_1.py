@@ -19,7 +19,7 @@ from models.ensemble import blend, intervals, peak, shifts
 from models.holiday_peaks import HolidayPeaks
 from models.registry import MODELS
 from stream_app.meter.clock import clock_of
-from stream_app.meter.forecast import LATEST_PART, read_latest
+from stream_app.meter.forecast import LATEST_PART, read_latest, with_means
 from stream_app.meter.screening import VERDICTS
 from stream_app.meter.storage.arrays import ArraySet
 from stream_app.meter.storage.contents import LOAD, TRACK_RECORD, VERDICT, climate_name, recent_name
@@ -30,7 +30,7 @@ Arrays = dict[str, NDArray[Any]]
 
 # The names that format 2 has for the places of format 1's lists.
 POSITION = "closed_until load expected spread is_live stale_published_until active_alerts"
-SAMPLES, BUCKET = "buckets newest closed_until dropped_until", "samples is_stray"
+SAMPLES, BUCKET = "buckets newest closed_until dropped", "samples is_stray"
 SCREEN = (
     "episodes hours level error near_zero record_load record_repeats has_exported last repeats faulty held new_level"
 )
@@ -126,7 +126,7 @@ def migrate_from_format_1(parts: Mapping[str, bytes]) -> dict[str, bytes]:
         "timezone": timezone,
         "position": _named(POSITION, position),
         "sample_meaning": meaning,
-        "samples": _named(SAMPLES, samples) | {"buckets": buckets},
+        "samples": _named(SAMPLES, samples) | {"buckets": buckets, "dropped": [(0, samples[3])] if samples[3] else []},
         "screen": _named(SCREEN, screen) | {"episodes": [_named(EPISODE, each) for each in screen[0]]},
         "schedule": {
             "age": age,
@@ -138,13 +138,17 @@ def migrate_from_format_1(parts: Mapping[str, bytes]) -> dict[str, bytes]:
         "level": level,
         "shifts": level_shifts,
         "inputs": ["temperature"] if "temperature" in stored.names else [],
-        # The rows, and then tomorrow's peak.
-        "standing_forecast": (rows[:-8], np.frombuffer(rows).item(-1)) if rows else None,
+        "standing_forecast": _standing_forecast(np.frombuffer(rows)) if rows else None,
     }
     return {name: bytes(part) for name, part in array_set.dump()[0].items()} | {
         NOTES_PART: msgspec.msgpack.encode(msgspec.convert(notes, MeterNotes)),
         LATEST_PART: msgspec.msgpack.encode(read_latest(parts[LATEST_PART])),
     }
+
+
+def _standing_forecast(values: NDArray[Any]) -> tuple[bytes, float]:
+    """Format 1 has the rows, and then tomorrow's peak."""
+    return with_means(values[:-1].reshape(HORIZON, -1)).tobytes(), values.item(-1)
 
 
 def _named(names: str, values: list[Any]) -> dict[str, Any]:

@@ -6,11 +6,15 @@ import msgspec
 
 from models.ensemble.ensemble import Schedule
 from models.pages import FetchError
+from stream_app.meter.accuracy import Accuracy
+from stream_app.meter.conflicts import Conflicts
 from stream_app.meter.history import RecordedHour
-from stream_app.meter.position import Position
+from stream_app.meter.position import Position, Relearning
 from stream_app.meter.samples import Samples
 from stream_app.meter.screening import Screen
+from stream_app.meter.shutdowns import Shutdowns
 from stream_app.meter.storage.arrays import SHAPES_PART, Fetch, Shapes, StoredPages
+from stream_app.meter.weather_watch import WeatherWatch
 
 NOTES_PART = "notes"
 
@@ -38,6 +42,11 @@ class MeterNotes(msgspec.Struct, omit_defaults=True):
     # Through the first of autumn's repeated hours the models stand still, and issue their last forecast again. So only
     # then: its rows in double precision, and tomorrow's peak.
     standing_forecast: tuple[bytes, float] | None = None
+    conflicts: Conflicts = msgspec.field(default_factory=Conflicts)
+    shutdowns: Shutdowns = msgspec.field(default_factory=Shutdowns)
+    weather_watch: WeatherWatch = msgspec.field(default_factory=WeatherWatch)
+    accuracy: Accuracy = msgspec.field(default_factory=Accuracy)
+    relearning: Relearning = msgspec.field(default_factory=Relearning)
 
 
 class StoredParts:

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from stream_app.config.durations import seconds_of
 from stream_app.config.settings import Settings
 from stream_app.errors import StateError
 from stream_app.messages.fleet import Counts, FleetPage, FleetQuery, MeterRow, Order
 from stream_app.messages.outgoing import Alert
+from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.forecast import LATEST_PART, Forecast, messages_of, read_latest
 from stream_app.meter.inspection import as_single
 from stream_app.meter.meter import Meter
@@ -143,6 +145,7 @@ def row_of(meter: str, forecast: Forecast | None) -> MeterRow:
         peak=next_day.tomorrow.peak,
         peak_at=next_day.tomorrow.peak_at,
         error=as_single(forecast.error),
+        warnings=forecast.warnings,
     )
 
 
@@ -179,7 +182,7 @@ class StoredFleet:
         async with answer_promptly():
             alerts = await recent_alerts(self._store, [row.meter for row in page.meters], 1)
         page.meters = [
-            msgspec.structs.replace(row, alert=own[0]) if own else row
+            self._as_of_now(msgspec.structs.replace(row, alert=own[0]) if own else row)
             for row, own in zip(page.meters, alerts, strict=True)
         ]
         return page
@@ -204,4 +207,11 @@ class StoredFleet:
         row = row_of(name, meter.latest)
         if not meter.latest:
             row.timezone, row.unit = settings.timezone, settings.unit
-        return row, meter
+        return self._as_of_now(row), meter
+
+    def _as_of_now(self, row: MeterRow) -> MeterRow:
+        """The row, with the warning `outdated` once its hour is over, and so is the grace for that hour's readings."""
+        grace = seconds_of(self._settings.for_meter(row.meter).grace)
+        if row.issued_at and time.time() > row.issued_at.timestamp() + SECONDS_PER_HOUR + grace:
+            return msgspec.structs.replace(row, warnings=(*row.warnings, "outdated"))
+        return row

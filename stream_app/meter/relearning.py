@@ -1,0 +1,186 @@
+"""Learning again from the history: when a meter does, and how.
+
+The history is the record. Verdicts, level shifts, models, weights and intervals are all derived from it, so they are
+made again by taking a new meter through its hours, the same way as the first time.
+
+A meter is *marked* when its past has changed enough to matter, when its start proves wrong, or when it does far worse
+than the naive forecast. It relearns before the next hour closes. All of this goes by the order of the readings, never
+by batches or the wall clock, so a rebuild does the same.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from models.arrays import Floats
+from models.periods import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK
+from models.timeline import SOUND, Verdict
+from stream_app.messages.outgoing import Alert
+from stream_app.meter import alerts
+from stream_app.meter.clock import SECONDS_PER_DAY
+from stream_app.meter.history import FLAGGED, RecordedHour
+from stream_app.meter.meter import Meter
+from stream_app.meter.position import Reason
+from stream_app.meter.samples import Hour
+from stream_app.meter.screening import FAULT_NAMES
+from stream_app.meter.verdicts import verdict_on
+from stream_app.meter.weather import NO_WEATHER, WEATHER_HOURS, Weather
+from stream_app.meter.wrong_start import wrong_hours
+
+# A corrected load counts as one changed hour for each this many next-hour errors, or this share of the level if that
+# is more. A change within one such error counts for nothing.
+ERRORS_PER_CHANGE, LEVELS_PER_CHANGE = 4.0, 0.05
+# The least hours between two times that a meter relearns for the same reason. History may come in for hours, and a
+# load that no model can forecast stays that way.
+REST_HOURS: dict[Reason, int] = {"changed-history": 6, "failing": HOURS_PER_WEEK}
+# A young meter looks for a wrong start at these ages in hours.
+START_CHECKS = frozenset([4, 6, 8, *range(12, 2 * HOURS_PER_WEEK, 12), *range(0, 8 * HOURS_PER_WEEK, HOURS_PER_DAY)])
+# The station still has the issues of this long ago, unless `weather_days` is less.
+STATION_SECONDS = 7 * SECONDS_PER_DAY
+
+Recorded = Sequence[tuple[int, RecordedHour]]
+
+
+# When
+
+
+def note_new_load(meter: Meter, before: RecordedHour, after: RecordedHour) -> None:
+    """Count a correction towards relearning."""
+    if math.isnan(before.sound_load):
+        # Even a load that is screened for now counts, since many of them would show that screening is wrong.
+        meter.note_change(float(after.verdict not in (*FLAGGED, Verdict.EXCLUDED)))
+    elif after.verdict in FLAGGED:
+        # What the models have learned from the load is as wrong as it was unusual.
+        meter.note_change(max(_weight(meter, abs(before.load) - meter.screen.record_load), 1.0))
+    else:
+        change = _weight(meter, abs(after.load - before.load))
+        meter.note_change(change if after.verdict is SOUND else 1.0)
+
+
+def _weight(meter: Meter, difference: float) -> float:
+    unit = max(ERRORS_PER_CHANGE * meter.screen.error, LEVELS_PER_CHANGE * meter.screen.level)
+    if difference <= unit / ERRORS_PER_CHANGE:
+        return 0.0
+    return difference / unit if unit else 1.0
+
+
+def review(meter: Meter) -> None:
+    """After an hour has been learned: mark the meter if it is failing, or if its start looks other than it did."""
+    state, timeline = meter.relearning, meter.timeline
+    age, end = timeline.hour - timeline.first_hour, meter.position.closed_until
+    is_checked = age in START_CHECKS and age <= timeline.capacity
+    if is_checked and end and _first_trusted(meter, meter.history.hours(end)) != state.trusted_from:
+        state.reason = "wrong-start"
+    if meter.accuracy.is_failing and not state.reason and timeline.hour - state.done_at >= REST_HOURS["failing"]:
+        state.reason = "failing"
+
+
+def is_due(meter: Meter, *, is_history: bool) -> bool:
+    """Whether a marked meter is to relearn before its next hour. While history comes in, more changes may follow."""
+    state = meter.relearning
+    if state.reason != "changed-history":
+        return state.reason is not None
+    return not is_history and meter.timeline.hour - state.done_at >= REST_HOURS[state.reason]
+
+
+def _first_trusted(meter: Meter, recorded: Recorded) -> int:
+    """The start of the first hour after a wrong start, or 0 if there is none."""
+    if not meter.settings.screening:
+        return 0
+    usable = [(start, hour.load) for start, hour in recorded if _has_load(meter, start, hour)]
+    usable = [each for each in usable if not meter.is_declared(each[0])] if meter.calendar.declared else usable
+    count = wrong_hours(np.array([load for _, load in usable])) if usable else 0
+    return usable[count][0] if count else 0
+
+
+def _has_load(meter: Meter, start: int, hour: RecordedHour) -> bool:
+    is_excluded = meter.relearning.exclusions and meter.relearning.excludes(start, meter.clock)
+    return not (math.isnan(hour.load) or hour.verdict in FLAGGED or is_excluded)
+
+
+# How
+
+
+def relearn(meter: Meter, weather: Weather, reason: Reason) -> Iterator[list[Alert]]:
+    """Screen the history again and learn from it afresh. That takes seconds, so this yields after each hour.
+
+    All that it yields is empty, but for the alert at the end. The meter itself changes only then.
+    """
+    end, state = meter.position.closed_until, meter.relearning
+    if end is None:
+        return
+    meter.is_relearning = True
+    yield []
+    recorded = meter.history.hours(end)
+    trusted_from = _first_trusted(meter, recorded)
+    usable = (n for n, (start, hour) in enumerate(recorded) if start >= trusted_from and _has_load(meter, start, hour))
+    first = next(usable, len(recorded) - 1)
+
+    new = Meter(meter.id, meter.settings)
+    new.relearning.exclusions, new.is_relearning = state.exclusions, True
+    has_had_station = meter.weather_watch.forecast_from or set(meter.timeline.inputs) - {"temperature"}
+    past_weather = _PastWeather(meter, recorded, weather) if has_had_station else NO_WEATHER
+    for number, (start, hour) in enumerate(recorded[first:], first):
+        if number == first and not _has_load(meter, start, hour):
+            new.start_at(start)
+        if not hour.is_empty or hour.inputs or number == len(recorded) - 1:
+            _learn_again(new, start, hour, past_weather)
+            yield []
+    for start, hour in recorded[:first]:
+        _keep_unlearned(new, start, hour)
+
+    meter.take_learning_of(new)
+    meter.accuracy.day_ahead_from = meter.timeline.hour + HORIZON
+    state.change, state.reason, state.done_at, state.trusted_from = 0.0, None, meter.timeline.hour, trusted_from
+    meter.is_relearning = False
+    yield [alerts.relearned(meter, reason, sum(_has_load(meter, *each) for each in recorded[first:]))]
+
+
+def _learn_again(meter: Meter, start: int, recorded: RecordedHour, weather: Weather) -> None:
+    temperature = recorded.inputs.get("temperature", math.nan)
+    if recorded.verdict in FLAGGED:
+        verdict = recorded.verdict
+        alerts.note_fault(meter, FAULT_NAMES[verdict], start, recorded.load)
+    else:
+        verdict, _ = verdict_on(meter, Hour(start, recorded.load, temperature, covered=0.0), weather)
+    meter.close_hour(start, recorded.load, temperature, weather, verdict)
+
+
+def _keep_unlearned(meter: Meter, start: int, recorded: RecordedHour) -> None:
+    """Keep an hour from before the first that was learned."""
+    if meter.history.reaches(start):
+        meter.history.record_inputs(start, recorded.inputs)
+        if recorded.verdict in FLAGGED:
+            meter.history.record_load(start, recorded.load, recorded.verdict)
+        elif not math.isnan(recorded.load):
+            is_excluded = meter.relearning.excludes(start, meter.clock)
+            meter.history.record_load(start, recorded.load, Verdict.EXCLUDED if is_excluded else Verdict.WRONG_START)
+
+
+class _PastWeather:
+    """A `Weather` for a history's own hours, as near as can be to what the meter knew then.
+
+    Old weather forecasts are not kept. For the time in which the meter had any, what was observed stands in for them.
+    The last week's come from the station, so that the intervals end up as wide as real weather forecasts need.
+    """
+
+    def __init__(self, meter: Meter, recorded: Recorded, station: Weather) -> None:
+        self._station, self._station_from = station, recorded[-1][0] - STATION_SECONDS
+        self._clock, self._watch = meter.clock, meter.weather_watch
+        self._place_of = {start: place for place, (start, _) in enumerate(recorded)}
+        unknown = [math.nan] * WEATHER_HOURS
+        self._observed = {
+            name: np.array([hour.inputs.get(name, math.nan) for _, hour in recorded] + unknown)
+            for name in meter.timeline.inputs
+        }
+
+    def values(self, name: str, start: int, issued_at: int) -> Floats | None:
+        if name not in self._observed or start not in self._place_of:
+            return None
+        values = self._observed[name][self._place_of[start] :][:WEATHER_HOURS].copy()
+        if not self._watch.forecast_from <= self._clock.wall_hour(start) <= self._watch.forecast_until:
+            values[1:] = np.nan
+        elif start >= self._station_from and (issued := self._station.values(name, start, issued_at)) is not None:
+            values[1:] = issued[1:]
+        return None if np.isnan(values).all() else values

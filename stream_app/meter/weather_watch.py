@@ -1,0 +1,178 @@
+"""Whether a meter's temperatures can be true, and whether it has a weather forecast.
+
+A temperature is implausible if air is never like that, if it is far from the meter's own climate, or if it is the one
+before it turned into °F. On a cold day °F can pass for °C, so the values that follow on smoothly from an implausible
+one are implausible too, until the feed jumps back. docs/weather.md gives the rules in words.
+"""
+
+import math
+
+import msgspec
+import numpy as np
+
+from models.arrays import Floats, State, Stored
+from models.climate import normal
+from models.input_series import InputSeries, Known
+from models.jit.kernel import borrowing, kernel
+from models.periods import HOURS_PER_DAY, HOURS_PER_WEEK, HOURS_PER_YEAR
+
+# All in °C. The records are −89 and 57.
+COLDEST, HOTTEST = -90.0, 60.0
+# How far a temperature may lie below and above both the normal one and the last one observed.
+MOST_BELOW, MOST_ABOVE = 35.0, 28.0
+# A rise of this much from one hour to the next is a turn to °F, if it ends this near to where that would.
+JUMP, NEAR_FAHRENHEIT = 15.0, 8.0
+# A value follows on smoothly if it is this near to the one before. That counts for a week after the last other sign.
+SMOOTH, LONGEST_SMOOTH_HOURS = 10.0, HOURS_PER_WEEK
+# Until a meter has seen the seasons, its climate says nothing of a time this far from its last observation.
+SEASON_HOURS = 30 * HOURS_PER_DAY
+# If more than this share of a forecast is implausible, all of it is.
+MOST_SHARE = 0.1
+# An episode ends after this long without an implausible value. The warning ends after the second.
+EPISODE_HOURS, WARNING_HOURS = HOURS_PER_DAY, 2
+# A meter has a weather forecast if that tells of this many of the next 24 hours.
+LEAST_FORECAST_HOURS = 6
+# It has learned from weather once it has observed this many hours.
+LEARNED_HOURS = HOURS_PER_WEEK
+
+
+class Source(msgspec.Struct, omit_defaults=True, gc=False):
+    """A thermometer or a station that is in doubt: its last value if implausible, and the hour of the last sign."""
+
+    refused: float = math.nan
+    sign_at: int = 0
+
+
+class WeatherWatch(msgspec.Struct, omit_defaults=True, gc=False):
+    """What a meter remembers of its weather, apart from the values. Hours are those of the wall clock."""
+
+    thermometer: Source | None = None
+    station: Source | None = None
+    # The last hour with an implausible value, and the first such value of an episode until its alert has been raised.
+    refused_at: int = 0
+    unreported: float | None = None
+    # The first and the last hour at whose end there was a weather forecast.
+    forecast_from: int = 0
+    forecast_until: int = 0
+    # The first and the last hour with a load and no temperature, and when such an hour was last noted.
+    gaps: tuple[int, int, int] | None = None
+
+    def is_implausible(self, hour: int) -> bool:
+        """For the forecast from `hour` on."""
+        return self.refused_at > 0 and hour - self.refused_at <= WARNING_HOURS
+
+    def lacks_forecast(self, hour: int, series: InputSeries) -> bool:
+        """Whether the meter has learned from weather, and knows of none from `hour` on."""
+        if self.forecast_until == hour - 1:
+            return False
+        observations, observed_hour = series.climate.item(0)[:2]
+        return bool(observations >= LEARNED_HOURS and hour - observed_hour < series.history.capacity)
+
+    def refuse(self, value: float, hour: int) -> None:
+        """Note an implausible value that came during `hour`."""
+        if hour - self.refused_at > EPISODE_HOURS or not self.refused_at:
+            self.unreported = value
+        self.refused_at = max(self.refused_at, hour, 1)
+
+    def note_gap(self, hour: int, now: int) -> None:
+        first, last, _ = self.gaps or (hour, hour, 0)
+        self.gaps = min(first, hour), max(last, hour), now
+
+    def checked_thermometer(self, series: InputSeries, hour: int, temperature: float) -> float:
+        """The meter's own temperature for the hour that is closing, or NaN if it is implausible."""
+        values = np.array([temperature])
+        self.thermometer = self._check(self.thermometer, series, hour, values)
+        return float(values[0])
+
+    def checked_station(self, series: InputSeries, hour: int, known: Known) -> Known:
+        """What the station knows as `hour` closes, without what is implausible."""
+        values = np.empty(1 if known.ahead is None else 1 + len(known.ahead))
+        values[0], values[1:] = known.observed, known.ahead
+        self.station = self._check(self.station, series, hour, values)
+        if _count_known(values[1 : 1 + HOURS_PER_DAY]) >= LEAST_FORECAST_HOURS:
+            self.forecast_from, self.forecast_until = self.forecast_from or hour, hour
+        return Known(values.item(0), values[1:])
+
+    def _check(self, source: Source | None, series: InputSeries, hour: int, values: Floats) -> Source | None:
+        is_recent = source and hour - source.sign_at < LONGEST_SMOOTH_HOURS
+        before = source.refused if source and is_recent else math.nan
+        first, example, has_sign = _blank_implausible(series.climate, hour, before, values)
+        if math.isnan(example):
+            return None
+        self.refuse(example, hour)
+        return Source(first, hour if has_sign or not source else source.sign_at)
+
+
+def is_in_range(temperature: float) -> bool:
+    return COLDEST <= temperature <= HOTTEST
+
+
+def is_plausible(series: InputSeries, hour: int, temperature: float) -> bool:
+    """For a past hour's temperature, which has no neighbours to be judged by."""
+    return math.isnan(_blank_implausible(series.climate, hour, math.nan, np.array([temperature]))[1])
+
+
+@borrowing
+@kernel
+def _blank_implausible(stored: Stored, hour: int, refused_before: float, values: Floats) -> tuple[float, float, bool]:
+    """Set to NaN what is implausible of the temperatures from `hour` on, given any such value of the hour before.
+
+    Returns the first value if it is implausible, any that is, and whether one is so by more than following on.
+    """
+    climate = stored[0]
+    last_observed = normal(climate, climate.observed_hour) + climate.hour_departure
+    trusted = last_observed if 0 < hour - climate.observed_hour <= 3 else np.nan
+    knows_season = _knows_season(climate, hour)
+    first, example, has_sign, known, refused = np.nan, np.nan, False, 0, 0
+    for k in range(len(values)):
+        value = values[k]
+        if math.isnan(value):
+            continue
+        is_sign = not COLDEST <= value <= HOTTEST or (value - trusted > JUMP and _is_fahrenheit(value, trusted))
+        # Most values are near the last one observed, and need no normal.
+        if not is_sign and knows_season and not -MOST_BELOW < value - trusted < JUMP:
+            is_sign = _is_far(value, normal(climate, hour + k), trusted)
+        known += 1
+        if is_sign or abs(value - refused_before) < SMOOTH:
+            first = value if known == 1 else first
+            example = value if math.isnan(example) else example
+            values[k], refused_before, refused, has_sign = np.nan, value, refused + 1, has_sign or is_sign
+        else:
+            trusted, refused_before = value, np.nan
+    if refused > MOST_SHARE * known:
+        values[:] = np.nan
+    return first, example, has_sign
+
+
+@borrowing
+@kernel
+def _knows_season(climate: State, hour: int) -> bool:
+    swing = 0.0
+    for departure in climate.shape_of_day:
+        swing = max(swing, abs(departure))
+    # A thermometer that has been stuck from the start has taught nothing.
+    is_alive = swing > 0.01
+    is_near = abs(hour - climate.observed_hour) < SEASON_HOURS
+    return is_alive and (is_near or climate.observations > 0.8 * HOURS_PER_YEAR)
+
+
+@kernel
+def _is_fahrenheit(value: float, celsius: float) -> bool:
+    return abs(value - (1.8 * celsius + 32)) < NEAR_FAHRENHEIT
+
+
+@kernel
+def _is_far(value: float, usual: float, trusted: float) -> bool:
+    lowest, highest = (min(usual, trusted), max(usual, trusted)) if math.isfinite(trusted) else (usual, usual)
+    # If the climate itself was learned in °F, this value is the cure.
+    is_cure = abs(1.8 * value + 32 - usual) < 3 * NEAR_FAHRENHEIT
+    return value > highest + MOST_ABOVE or (value < lowest - MOST_BELOW and not is_cure)
+
+
+@borrowing
+@kernel
+def _count_known(values: Floats) -> int:
+    count = 0
+    for value in values:
+        count += math.isfinite(value)
+    return count
