@@ -30,6 +30,8 @@ MEASURED_AT = (6, 12, 24, HORIZON)
 RETURN_HOURS = 3
 # Readings that screening held back may have been accepted since, so a jump can lie this far before its case.
 HELD_HOURS = 6
+# A load that has made this many large jumps of nearly this size in recent weeks is switching, and has no new level.
+SWITCHES, LARGE_JUMP, SWITCH_SHARE = 3, 0.4, 0.7
 
 LAYOUT = np.dtype(
     [
@@ -73,10 +75,21 @@ def _mean_reference(state: State) -> float:
 
 
 @kernel
+def _is_switching(ring: Singles, hour: int, jump: float) -> bool:
+    switches = 0
+    for earlier in range(hour - len(ring) + 2, hour - HELD_HOURS):
+        step = _log_ratio(ring[earlier % len(ring)], ring[(earlier - 1) % len(ring)])
+        switches += abs(step) > SWITCH_SHARE * jump
+    return switches >= SWITCHES
+
+
+@kernel
 def _open_case(state: State, ring: Singles, hour: int, errors: Singles) -> bool:
     level, load = _mean_reference(state), ring[hour % len(ring)]
     jump = abs(_log_ratio(load, state.reference[0]))
     if not jump > max(LEAST_SHIFT / 2, JUMP_ERRORS * errors[NEXT_HOUR] / level):
+        return False
+    if jump > LARGE_JUMP and _is_switching(ring, hour, jump):
         return False
     state.start = hour
     while hour - state.start < HELD_HOURS and abs(math.log(ring[(state.start - 1) % len(ring)] / load)) < jump / 3:

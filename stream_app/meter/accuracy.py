@@ -14,7 +14,7 @@ from models.spec import FORECAST, MEAN, ForecastSpec
 
 RECENT_HOURS, USUAL_HOURS = 36, 1000
 # Accuracy is poor once a recent error is this many times the usual one, and until it is back under the second.
-POOR_FROM, POOR_UNTIL = 3.0, 2.0
+POOR_FROM, POOR_UNTIL = 3.5, 2.7
 # There, one hour counts as at most this many usual errors, and none is taken to be under this share of the level.
 LARGEST_SURPRISE, LEAST_USUAL = 10.0, 0.003
 # It is also poor, or else failing, at this many times the naive forecast's error, if that is this share of the level.

@@ -48,8 +48,11 @@ SAME_LOAD, SAME_ERRORS = 1e-4, 0.05
 LONGEST_FAULT_HOURS = 168
 # Spikes that come back at the same hour within this many levels of each other are a routine.
 ROUTINE_LEVELS = 0.3
-# A level is load once it comes back after this many runs of two hours or more, or this many lone hours, in these days.
-EARLIER_RUNS, EARLIER_LONE_HOURS, RECURRENCE_DAYS = 2, 4, 60
+# A level is load once it comes back after this many runs of two hours or more, or this many lone hours, each within so
+# many days, and if those are this share of all spikes.
+EARLIER_RUNS, RECURRENCE_DAYS = 2, 60
+EARLIER_LONE_HOURS, LONE_DAYS = 4, 21
+LEAST_SHARE_OF_SPIKES = 0.4
 MOST_RECURRING = 4
 # No load is this many times the meter's level, nor comes out this alike at the same time each day.
 IMPOSSIBLE_LEVELS, ALIKE = 1e4, 0.002
@@ -109,6 +112,10 @@ class Judgement(NamedTuple):
 NO_FAULT = Judgement()
 
 
+def _is_near(load: float, level: float) -> bool:
+    return level / STEADY < load < level * STEADY
+
+
 class Screen(msgspec.Struct, omit_defaults=True):
     """What a meter is like when it is well, and its latest faults."""
 
@@ -132,6 +139,8 @@ class Screen(msgspec.Struct, omit_defaults=True):
     # The latest of them, if they are spikes.
     held: list[Held] = []
     new_level: NewLevel = NewLevel(1.0, 0)
+    # The first hours of the last few new levels.
+    visits: list[Episode] = []
     # The levels that have proved to keep coming back, each with the hour at which it last did.
     recurring: list[tuple[float, int]] = []
 
@@ -160,6 +169,9 @@ class Screen(msgspec.Struct, omit_defaults=True):
         if self._is_new_level():
             accepted = tuple(hour.start for hour in self.held[:-1])
             self.episodes = [episode for episode in self.episodes if episode.end <= accepted[0]]
+            # Should the load go back and come here again, this counts as an earlier run.
+            if load > 0:
+                self.visits = [*self.visits, Episode("spike", accepted[0], start, load, load)][-EARLIER_RUNS:]
             self.new_level = NewLevel(ratio, start + 2 * SECONDS_PER_DAY)
             self._learn(load, error)
             return Judgement(accepted=accepted)
@@ -243,31 +255,30 @@ class Screen(msgspec.Struct, omit_defaults=True):
         """Whether a load is at a level that keeps coming back, or on its way there from the ordinary one."""
         since = start - RECURRENCE_DAYS * SECONDS_PER_DAY
         return any(
-            seen_at > since and (1 / STEADY < load / level < STEADY or self.level < load < level)
+            seen_at > since and (_is_near(load, level) or self.level < load < level)
             for level, seen_at in self.recurring
         )
 
     def _earlier_at_level(self, start: int, load: float) -> list[Episode]:
         """The episodes of spikes that reached this load, if they make it a level that keeps coming back."""
-        if self._is_impossible(load):
+        if self._is_impossible(load) or load <= 0:
             return []
         since = start - RECURRENCE_DAYS * SECONDS_PER_DAY
+        spikes = [each for each in (*self.episodes, *self.visits) if each.kind == "spike" and since < each.end < start]
         earlier = [
-            each
-            for each in self.episodes
-            if each.kind == "spike" and since < each.end < start and each.low < STEADY * load < STEADY**2 * each.high
+            each for each in spikes if each.low > 0 and _is_near(each.high if load > self.level else each.low, load)
         ]
-        runs = sum(each.end - each.start > SECONDS_PER_HOUR for each in earlier)
-        if runs >= EARLIER_RUNS:
+        # Faults recur too, but at all sorts of levels.
+        if len(earlier) < LEAST_SHARE_OF_SPIKES * len(spikes):
+            return []
+        if sum(each.end - each.start > SECONDS_PER_HOUR for each in earlier) >= EARLIER_RUNS:
             return earlier
-        # Lone spikes are mostly faults. A load that does that is far above the rest, and never quite the same.
-        is_daily = len({each.start % SECONDS_PER_DAY for each in earlier}) <= 2
-        is_one_number = is_daily and all(abs(each.high - load) < ALIKE * abs(load) for each in earlier)
-        return (
-            earlier
-            if len(earlier) >= EARLIER_LONE_HOURS and self.is_far_above_record(load) and not is_one_number
-            else []
-        )
+        # A load that comes in lone hours is far above the rest, comes often, and is not one number at one time of day.
+        lone = [each for each in earlier if each.end > start - LONE_DAYS * SECONDS_PER_DAY]
+        is_daily = len({each.start % SECONDS_PER_DAY for each in lone}) <= 2
+        is_one_number = is_daily and all(abs(each.high - load) < ALIKE * load for each in lone)
+        is_load = len(lone) >= EARLIER_LONE_HOURS and self.is_far_above_record(load) and not is_one_number
+        return earlier if is_load else []
 
     def _is_impossible(self, load: float) -> bool:
         digits = f"{abs(load):.9e}".partition("e")[0].replace(".", "")[:9].rstrip("0")
@@ -275,7 +286,7 @@ class Screen(msgspec.Struct, omit_defaults=True):
 
     def _accept(self, episodes: list[Episode], start: int, load: float, error: float) -> Judgement:
         """Take a load for real, with the hours of these episodes and any that are being held."""
-        others = [each for each in self.recurring if not 1 / STEADY < load / each[0] < STEADY]
+        others = [each for each in self.recurring if not _is_near(load, each[0])]
         if load and (episodes or len(others) < len(self.recurring)):
             self.recurring = [*others, (load, start)][-MOST_RECURRING:]
         starts = [hour for each in episodes for hour in range(each.start, each.end, SECONDS_PER_HOUR)]
