@@ -1,8 +1,9 @@
-"""`loadstream meters`: look at, retire, back up and restore stored meters."""
+"""`loadstream meters`: look at, correct, retire, back up and restore stored meters."""
 
 import asyncio
+import datetime as dt
 from collections.abc import Iterable, Sequence
-from typing import IO
+from typing import IO, Any
 
 import click
 import msgspec
@@ -13,6 +14,7 @@ from stream_app.cli.options import with_settings
 from stream_app.config.service import ServiceSettings
 from stream_app.config.settings import Settings
 from stream_app.errors import SettingsError, StateError
+from stream_app.messages.timestamps import YEARS
 from stream_app.meter.inspection import AtLead
 from stream_app.worker.admin.exports import ExportWriter, read_export
 from stream_app.worker.admin.meters import CommandReport, open_admin
@@ -21,7 +23,13 @@ from stream_app.worker.store import codec
 from stream_app.worker.store.commands import Action, MeterCommand, new_command
 
 ACCESS = tuple(name for name in ServiceSettings.__struct_fields__ if name.startswith(("kafka_", "redis_")))
-DONE = {"reset": "Reset", "remove": "Removed", "import": "Imported"}
+DONE = {
+    "reset": "Reset",
+    "remove": "Removed",
+    "import": "Imported",
+    "relearn": "Relearned",
+    "exclude": "Changed the excluded periods of",
+}
 
 located = with_settings("kafka", "redis", "prefix", "data_dir", *ACCESS)
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print a JSON object for each meter, one to a line.")
@@ -30,7 +38,7 @@ wait_flag = click.option(
     type=click.FloatRange(min=0),
     default=30,
     metavar="SECONDS",
-    help="With Kafka, how long to wait for a worker to apply each change.  [default: 30]",
+    help="How long to wait for a worker to apply each change.  [default: 30]",
 )
 
 
@@ -91,7 +99,7 @@ def show(meter: str, as_json: bool, settings: Settings) -> None:
 @located
 def reset(meters: Sequence[str], wait: float, settings: Settings) -> None:
     """Make meters forget their history and all they have learned. They stay listed."""
-    _report("reset", asyncio.run(_retire(_chosen(settings), "reset", meters, wait)))
+    _report("reset", asyncio.run(_send(_chosen(settings), "reset", meters, wait)))
 
 
 @command.command()
@@ -100,7 +108,46 @@ def reset(meters: Sequence[str], wait: float, settings: Settings) -> None:
 @located
 def remove(meters: Sequence[str], wait: float, settings: Settings) -> None:
     """Delete meters' states and stop their forecasts. A later reading starts one afresh."""
-    _report("remove", asyncio.run(_retire(_chosen(settings), "remove", meters, wait)))
+    _report("remove", asyncio.run(_send(_chosen(settings), "remove", meters, wait)))
+
+
+@command.command()
+@click.argument("meters", metavar="ID...", nargs=-1, required=True)
+@wait_flag
+@located
+def relearn(meters: Sequence[str], wait: float, settings: Settings) -> None:
+    """Screen meters' stored history again, and learn from it afresh."""
+    _report("relearn", asyncio.run(_send(_chosen(settings), "relearn", meters, wait)))
+
+
+def _moment(_context: click.Context, _flag: click.Parameter, text: str) -> dt.datetime:
+    try:
+        moment = dt.datetime.fromisoformat(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a time; write it like 2026-03-01 or 2026-03-01T14:00") from None
+    if moment.year not in YEARS:
+        raise click.BadParameter(f"{text!r} is not between {YEARS[0]} and {YEARS[-1]}")
+    return moment
+
+
+@command.command()
+@click.argument("meter", metavar="ID")
+@click.option("--from", "first", metavar="TIME", required=True, callback=_moment, help="The start of the period.")
+@click.option("--to", "until", metavar="TIME", required=True, callback=_moment, help="Its end, which is not included.")
+@click.option("--undo", is_flag=True, help="Give the period back to the models.")
+@wait_flag
+@located
+def exclude(meter: str, first: dt.datetime, until: dt.datetime, undo: bool, wait: float, settings: Settings) -> None:
+    """Keep a past or coming period from a meter's models, as for a switching or a fault. Its loads stay stored.
+
+    A TIME without an offset is on the meter's clock, and a date alone is its midnight.
+    """
+    if bool(first.tzinfo) != bool(until.tzinfo):
+        raise SettingsError("give both --from and --to an offset, or neither for the meter's own clock")
+    if until <= first:
+        raise SettingsError("--to must be after --from, and is not itself included; for a whole day, give the next")
+    sending = _send(_chosen(settings), "exclude", [meter], wait, period=(first, until), undo=undo)
+    _report("exclude", asyncio.run(sending))
 
 
 @command.command()
@@ -145,9 +192,12 @@ async def _summaries(service: ServiceSettings, meters: Sequence[str], *, with_mo
         return [summarise(meter, fields, with_models=with_models) async for meter, fields in admin.states(meters)]
 
 
-async def _retire(service: ServiceSettings, action: Action, meters: Sequence[str], wait: float) -> CommandReport:
+async def _send(
+    service: ServiceSettings, action: Action, meters: Sequence[str], wait: float, **details: Any
+) -> CommandReport:
     async with open_admin(service) as admin:
-        meter_commands = [new_command(action, meter) async for meter, _ in admin.states(list(dict.fromkeys(meters)))]
+        known = [meter async for meter, _ in admin.states(list(dict.fromkeys(meters)))]
+        meter_commands = [msgspec.structs.replace(new_command(action, meter), **details) for meter in known]
         return await admin.carry_out(meter_commands, wait)
 
 
@@ -178,7 +228,7 @@ def _report(action: Action, report: CommandReport) -> None:
     if report.applied or not report.queued:
         click.echo(f"{DONE[action]} {_named(report.applied)}.")
     if report.queued:
-        click.echo(f"Queued, not yet applied: {action} {_named(report.queued)}. Kafka keeps this for the workers.")
+        click.echo(f"Queued, not yet applied: {action} {_named(report.queued)}. It is kept for the service.")
 
 
 def _named(meters: Sequence[str]) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 
 from models.arrays import Floats
 from models.ensemble.intervals import laplace_quantiles
+from models.periods import HOURS_PER_WEEK
 from models.spec import FORECAST, MEAN, ForecastSpec
 
 RECENT_HOURS, USUAL_HOURS = 36, 1000
@@ -48,7 +49,9 @@ class Accuracy(msgspec.Struct, omit_defaults=True, gc=False):
 
     next_hour: Errors = msgspec.field(default_factory=Errors)
     day_ahead: Errors = msgspec.field(default_factory=Errors)
+    # The naive forecast's recent error, and that over a week, since it may have had a lucky day.
     naive_error: float = 0.0
+    naive_weekly: float = 0.0
     # The naive forecast for the next hour.
     naive: float = math.nan
     # Day-ahead forecasts for hours of the wall clock before this came from models that have been replaced since.
@@ -62,16 +65,19 @@ class Accuracy(msgspec.Struct, omit_defaults=True, gc=False):
             return
         times_usual = self.next_hour.add(abs(load - next_hour), level)
         self.naive_error += (abs(load - self.naive) - self.naive_error) / min(self.next_hour.hours, RECENT_HOURS)
-        error = self.next_hour.recent
+        self.naive_weekly += (abs(load - self.naive) - self.naive_weekly) / min(self.next_hour.hours, HOURS_PER_WEEK)
+        error, naive_error = self.next_hour.recent, max(self.naive_error, self.naive_weekly)
         if not math.isnan(day_ahead):
             times_usual = max(times_usual, self.day_ahead.add(abs(load - day_ahead), level))
             error = max(error, self.day_ahead.recent)
+        if self.next_hour.hours < RECENT_HOURS:
+            return
         # Once poor or failing, a meter stays so down to a smaller error.
         slack = POOR_FROM / POOR_UNTIL
         self.is_failing = error * (slack if self.is_failing else 1) > max(
-            FAILING_NAIVES * self.naive_error, FAILING_LEVELS * level
+            FAILING_NAIVES * naive_error, FAILING_LEVELS * level
         )
-        worst = max(times_usual / POOR_FROM, error / (max(POOR_NAIVES * self.naive_error, POOR_LEVELS * level) or 1))
+        worst = max(times_usual / POOR_FROM, error / (max(POOR_NAIVES * naive_error, POOR_LEVELS * level) or 1))
         self.is_poor = self.is_failing or worst * (slack if self.is_poor else 1) > 1
 
     def naive_rows(self, naive: Floats, spec: ForecastSpec) -> Floats:

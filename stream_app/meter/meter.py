@@ -69,6 +69,8 @@ class Meter:
         self.relearning = Relearning()
         # True while `relearn` is under way. A meter is never stored then.
         self.is_relearning = False
+        # False on a copy that has to forecast at once.
+        self.may_relearn = True
         self.track_record = TrackRecord(PAST_HOURS[settings.profile])
         # The last forecast that was published.
         self.latest: Forecast | None = None

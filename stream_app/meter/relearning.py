@@ -79,8 +79,8 @@ def review(meter: Meter) -> None:
 def is_due(meter: Meter, *, is_history: bool) -> bool:
     """Whether a marked meter is to relearn before its next hour. While history comes in, more changes may follow."""
     state = meter.relearning
-    if state.reason != "changed-history":
-        return state.reason is not None
+    if state.reason != "changed-history" or not meter.may_relearn:
+        return state.reason is not None and meter.may_relearn
     return not is_history and meter.timeline.hour - state.done_at >= REST_HOURS[state.reason]
 
 
@@ -112,29 +112,33 @@ def relearn(meter: Meter, weather: Weather, reason: Reason) -> Iterator[list[Ale
         return
     meter.is_relearning = True
     yield []
-    recorded = meter.history.hours(end)
+    recorded, new = meter.history.hours(end), Meter(meter.id, meter.settings)
     trusted_from = _first_trusted(meter, recorded)
-    usable = (n for n, (start, hour) in enumerate(recorded) if start >= trusted_from and _has_load(meter, start, hour))
-    first = next(usable, len(recorded) - 1)
-
-    new = Meter(meter.id, meter.settings)
-    new.relearning.exclusions, new.is_relearning = state.exclusions, True
+    new.relearning.exclusions, new.relearning.trusted_from, new.is_relearning = state.exclusions, trusted_from, True
     has_had_station = meter.weather_watch.forecast_from or set(meter.timeline.inputs) - {"temperature"}
-    past_weather = _PastWeather(meter, recorded, weather) if has_had_station else NO_WEATHER
-    for number, (start, hour) in enumerate(recorded[first:], first):
-        if number == first and not _has_load(meter, start, hour):
-            new.start_at(start)
-        if not hour.is_empty or hour.inputs or number == len(recorded) - 1:
-            _learn_again(new, start, hour, past_weather)
-            yield []
-    for start, hour in recorded[:first]:
-        _keep_unlearned(new, start, hour)
+    yield from _replay(new, recorded, _PastWeather(meter, recorded, weather) if has_had_station else NO_WEATHER)
 
     meter.take_learning_of(new)
     meter.accuracy.day_ahead_from = meter.timeline.hour + HORIZON
     state.change, state.reason, state.done_at, state.trusted_from = 0.0, None, meter.timeline.hour, trusted_from
     meter.is_relearning = False
-    yield [alerts.relearned(meter, reason, sum(_has_load(meter, *each) for each in recorded[first:]))]
+    hours = sum(start >= trusted_from and _has_load(meter, start, hour) for start, hour in recorded)
+    yield [alerts.relearned(meter, reason, hours)]
+
+
+def _replay(new: Meter, recorded: Recorded, weather: Weather) -> Iterator[list[Alert]]:
+    """Take a new meter through the hours. It starts at the first load that it may learn from, or else at the last."""
+    trusted_from, last = new.relearning.trusted_from, len(recorded) - 1
+    usable = (n for n, (start, hour) in enumerate(recorded) if start >= trusted_from and _has_load(new, start, hour))
+    first = next(usable, last)
+    for number, (start, hour) in enumerate(recorded[first:], first):
+        if number == first and not _has_load(new, start, hour):
+            new.start_at(start)
+        if not hour.is_empty or hour.inputs or number == last:
+            _learn_again(new, start, hour, weather)
+            yield []
+    for start, hour in recorded[:first]:
+        _keep_unlearned(new, start, hour)
 
 
 def _learn_again(meter: Meter, start: int, recorded: RecordedHour, weather: Weather) -> None:

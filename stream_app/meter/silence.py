@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator
 
 from stream_app.config.durations import seconds_of
-from stream_app.messages.outgoing import MeterMessage
+from stream_app.messages.outgoing import Alert, MeterMessage
 from stream_app.meter import alerts
 from stream_app.meter.clock import rfc3339
 from stream_app.meter.forecast import Forecast, messages_of
@@ -61,26 +61,32 @@ def _last_issue(meter: Meter, closed_until: int) -> int:
 
 
 def publish_stale(meter: Meter, now: float, weather: Weather) -> Iterator[MeterMessage]:
+    """The messages of `roll_on`."""
+    for result in roll_on(meter, now, weather):
+        yield from messages_of(meter.id, result) if isinstance(result, Forecast) else [result]
+
+
+def roll_on(meter: Meter, now: float, weather: Weather, *, unless_stale: bool = False) -> Iterator[Forecast | Alert]:
     """The forecasts that are due by `now`, and an alert when the first of them is stale."""
-    position, due = meter.position, due_at(meter)
+    position, clock, due = meter.position, meter.clock, due_at(meter)
     if due is None or due > now or position.closed_until is None:
         return
-    clock, published_until = meter.clock, position.stale_published_until
-    until = clock.hour_start(
-        min(int(now) - seconds_of(meter.settings.grace), _last_issue(meter, position.closed_until))
-    )
+    delay, published_until = seconds_of(meter.settings.delay), position.stale_published_until
+    until = int(now) - seconds_of(meter.settings.grace)
+    until = clock.hour_start(min(until, _last_issue(meter, position.closed_until)))
+    if unless_stale and until >= clock.hour_end(position.closed_until) + delay:
+        return
     was_stale = False
     for _, forecast in stale_forecasts(meter, until, weather, since=published_until):
         if forecast.issued_at > published_until:
             if forecast.status == "stale" and not was_stale:
-                since = clock.hour_start(forecast.issued_at - 1)
-                since = min(since, position.closed_until) if seconds_of(meter.settings.delay) else since
+                since = position.closed_until if delay else clock.hour_start(forecast.issued_at - 1)
                 message = f"No usable readings since {rfc3339(since)}; forecasts go on, marked stale"
                 yield alerts.alert(meter.id, "silent-meter", since, message)
-            if seconds_of(meter.settings.delay):
+            if delay:
                 # These are all the forecasts that such a meter has.
                 yield from alerts.of_forecast(meter, forecast)
             meter.latest = forecast
-            yield from messages_of(meter.id, forecast)
+            yield forecast
         was_stale = was_stale or forecast.status == "stale"
     position.stale_published_until = max(published_until, until)

@@ -80,6 +80,8 @@ def take(meter: Meter, reading: Reading, received: float, weather: Weather) -> I
     except InvalidInputError as error:
         yield [Rejection(str(error), msgspec.json.encode(reading).decode())]
         return
+    if seconds_of(meter.settings.delay) and (closed or begin < (meter.position.closed_until or 0)):
+        _roll_back(meter, received)
     if not reading.history:
         yield raised
     elif raised:
@@ -117,10 +119,6 @@ def _place(meter: Meter, reading: Reading, received: float) -> int:
     begin, position, delay = begin_of(meter, reading, received), meter.position, seconds_of(meter.settings.delay)
     if begin > meter.samples.newest and begin >= (position.closed_until or 0):
         position.is_live = not reading.history and received - begin <= LIVE_SECONDS + delay
-    if delay and position.is_live:
-        # The forecast for the present hour is due again, now that more is known, and those for earlier hours are not.
-        present = meter.clock.hour_start(int(received) - seconds_of(meter.settings.grace))
-        position.stale_published_until = meter.clock.hour_start(present - 1)
     return begin
 
 
@@ -233,6 +231,14 @@ def _learn(meter: Meter, hour: Hour, verdict: Verdict, weather: Weather) -> list
 
 
 # 7. Issue
+
+
+def _roll_back(meter: Meter, received: float) -> None:
+    """A meter with a delay knows more now. So the present hour's forecast is due again, but no earlier one's."""
+    if meter.position.is_live:
+        present = meter.clock.hour_start(int(received) - seconds_of(meter.settings.grace))
+        present = max(present, meter.latest.issued_at if meter.latest else 0)
+        meter.position.stale_published_until = meter.clock.hour_start(present - 1)
 
 
 def _is_overtaken(meter: Meter) -> bool:

@@ -29,8 +29,9 @@ from stream_app.worker.kafka.rebuild import Rebuild
 from stream_app.worker.kafka.topics import Topics
 from stream_app.worker.kafka.transport import KafkaGateway, KafkaTransport
 from stream_app.worker.monitoring import WorkerMonitor, compare_settings
-from stream_app.worker.store.checkpoint import Checkpoint
+from stream_app.worker.store.checkpoint import Checkpoint, StoreBehindError
 from stream_app.worker.store.codec import NewerStateError
+from stream_app.worker.store.command_queue import CommandQueue
 from stream_app.worker.store.connection import answer_promptly, check_server, connect, open_bulk, redis_options
 from stream_app.worker.store.fleet import StoredFleet
 from stream_app.worker.store.states import StateStore
@@ -144,6 +145,8 @@ class Worker:
             if not has_started and (isinstance(outcome, SettingsError) or time.monotonic() > start_by):
                 raise outcome
             pause = min(2 * pause, LONGEST_PAUSE_SECONDS) if self._health.last_error else FIRST_PAUSE_SECONDS
+            if isinstance(outcome, StoreBehindError):
+                outcome = LoadstreamError("Redis has lost a write, or another worker has taken over, during a long job")
             is_known = isinstance(outcome, LoadstreamError)
             description = str(outcome) if is_known else repr(outcome)
             if description != self._health.last_error:
@@ -184,7 +187,11 @@ async def open_worker(settings: Settings) -> AsyncIterator[Worker]:
         bulk = stack.enter_context(open_bulk(url, redis_options(service)))
         store = StateStore(redis, bulk, service.prefix, service.cache_mb * 10**6)
         weather = stack.enter_context(open_weather_store(url, service))
-        gateway: Gateway = KafkaGateway(service, weather) if service.kafka else EmbeddedGateway(service.prefix, weather)
+        gateway: Gateway = (
+            KafkaGateway(service, weather)
+            if service.kafka
+            else EmbeddedGateway(service.prefix, weather, CommandQueue(store))
+        )
         stack.push_async_callback(gateway.close)
         thread = ThreadPoolExecutor(1, "step")
         stack.callback(thread.shutdown, wait=False)

@@ -108,7 +108,7 @@ def write_before_publishing():
 
 
 def acknowledge_before_loading():
-    apply, process, in_hand = batch.Agent.apply, batch.Agent._process, []
+    apply, process, in_hand = batch.Agent._apply, batch.Agent._process, []
 
     async def processing(worker, stream, records):
         in_hand[:] = records
@@ -120,7 +120,7 @@ def acknowledge_before_loading():
         await worker.transport.app.consumer.force_commit()
         await apply(worker, *arguments)
 
-    batch.Agent.apply, batch.Agent._process = applying, processing
+    batch.Agent._apply, batch.Agent._process = applying, processing
 
 
 def overlook_redelivery():

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from stream_app.worker.agent.batch import BATCH_BYTES, BATCH_RECORDS, gather_batches
+from stream_app.worker.agent.gathering import BATCH_BYTES, BATCH_RECORDS, gather_batches
 from stream_app.worker.records import InputRecord, Origin
 
 

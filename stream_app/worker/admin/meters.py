@@ -1,4 +1,4 @@
-"""Stored meters from outside the service: reading them, and having them reset, removed or imported."""
+"""Stored meters from outside the service: reading them, and having commands carried out on them."""
 
 import asyncio
 import contextlib
@@ -13,6 +13,7 @@ from stream_app.errors import InvalidInputError, LoadstreamError, SettingsError
 from stream_app.worker.embedded.valkey import run_valkey
 from stream_app.worker.kafka.sender import may_have_workers, send_commands
 from stream_app.worker.store import codec, commands
+from stream_app.worker.store.command_queue import CommandQueue
 from stream_app.worker.store.connection import redis_options
 from stream_app.worker.store.states import StateStore, open_store
 from stream_app.worker.store.writing import DueTime, StateUpdate
@@ -22,7 +23,7 @@ POLL_SECONDS = 0.1
 
 
 class CommandReport(NamedTuple):
-    """The meters whose commands have taken effect, and those whose commands are still on the topic."""
+    """The meters whose commands have taken effect, and those whose commands still wait."""
 
     applied: list[str]
     queued: list[str]
@@ -31,8 +32,10 @@ class CommandReport(NamedTuple):
 class Admin:
     """Reads a service's stored meters, and has commands carried out on them. Use `open_admin` to get one."""
 
-    def __init__(self, service: ServiceSettings, store: StateStore) -> None:
+    def __init__(self, service: ServiceSettings, store: StateStore, *, is_stopped: bool = False) -> None:
         self._service, self._store = service, store
+        # Whether it is an embedded service that is not running.
+        self._is_stopped = is_stopped
 
     async def states(self, meters: Sequence[str] = ()) -> AsyncIterator[tuple[str, codec.Fields]]:
         """The fields of the named meters, each of which must exist, or else of all, in the order of their ids."""
@@ -54,15 +57,22 @@ class Admin:
     async def carry_out(
         self, meter_commands: Iterable[commands.MeterCommand], patience_seconds: float
     ) -> CommandReport:
-        """With Kafka, wait for the workers until they have applied no further command for `patience_seconds`."""
+        """Wait for the workers until they have applied no further command for `patience_seconds`."""
+        report, sent = CommandReport(applied=[], queued=[]), {}
         if not self._service.redis:
-            return CommandReport([await self._write(command) for command in meter_commands], [])
-        if not self._service.kafka:
+            for command in meter_commands:
+                if command.replaces_state:
+                    report.applied.append(await self._write(command))
+                else:
+                    await CommandQueue(self._store).add(commands.encode(command))
+                    sent[command.meter] = command.id
+            patience_seconds = 0 if self._is_stopped else patience_seconds
+        elif not self._service.kafka:
             raise SettingsError("changes go through the readings topic; give --kafka HOST:PORT as well as --redis")
-        sent = send_commands(self._service, meter_commands)
-        if patience_seconds and not may_have_workers(self._service):
-            patience_seconds = 0
-        report = CommandReport(applied=[], queued=[])
+        else:
+            sent = send_commands(self._service, meter_commands)
+            if patience_seconds and not may_have_workers(self._service):
+                patience_seconds = 0
         deadline = time.monotonic() + patience_seconds
         for meter, command_id in sent.items():
             is_applied = await self._await_command(meter, command_id, deadline)
@@ -106,9 +116,10 @@ async def open_admin(service: ServiceSettings, *, may_create: bool = False) -> A
     async with contextlib.AsyncExitStack() as stack:
         data_dir = Path(service.data_dir)
         url = service.redis or _running_store(data_dir, may_create)
+        is_stopped = not url
         url = url or await stack.enter_async_context(run_valkey(data_dir))
         store = await stack.enter_async_context(open_store(url, service.prefix, 0, redis_options(service)))
-        yield Admin(service, store)
+        yield Admin(service, store, is_stopped=is_stopped)
 
 
 def _running_store(data_dir: Path, may_create: bool) -> str | None:

@@ -1,13 +1,17 @@
 """The way of a batch: consume, route, load, step, publish, save, commit offsets.
 
 The order of those steps keeps the service's two promises: every accepted reading is applied exactly once, and every
-forecast is published at least once under a stable id. `Agent._process` and `Agent._process_round` number the steps,
+forecast is published at least once under a stable id. `Agent._process` and `Agent.process_round` number the steps,
 and say at each what a crash there leads to.
+
+A meter with much to do is set aside as one of the `long_jobs`, and later batches go ahead without it. Steps 7 and 8
+wait for it, so the promises hold all the same.
 """
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable, Iterator, Mapping
+from collections import deque
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import aclosing
 from dataclasses import dataclass, field
@@ -16,26 +20,26 @@ from typing import Any, TypeVar
 
 import faust
 
+from models.registry import PROFILES
 from stream_app.config.settings import Settings
 from stream_app.worker import metrics
+from stream_app.worker.agent.gathering import gather_batches
 from stream_app.worker.agent.interfaces import Recovery, Transport
+from stream_app.worker.agent.long_jobs import WORK_OF_HOUR, LongJobs
 from stream_app.worker.agent.outbox import Outbox, run_with_outbox
-from stream_app.worker.agent.routing import MeterBatch, route
+from stream_app.worker.agent.routing import MeterBatch, Pace, route
 from stream_app.worker.agent.stepping import NoUpdate, Outcome, reject_over_limit, step_meters
 from stream_app.worker.health import Health
 from stream_app.worker.records import InputRecord, OutputRecord, alerts_in, end_offsets, start_offsets
 from stream_app.worker.store.alerts import keep_alerts
-from stream_app.worker.store.checkpoint import Fence, StoreBehindError
+from stream_app.worker.store.checkpoint import Fence, Offsets, StoreBehindError
 from stream_app.worker.store.loading import StoredState
 from stream_app.worker.store.states import StateStore
 from stream_app.worker.store.weather import WeatherStore
 from stream_app.worker.store.writing import StateUpdate
 
-# A batch closes when it is full, when no record has come for a lull, or when it has lingered for long enough.
-BATCH_RECORDS = 4000
-BATCH_BYTES = 512 * 1024
-LULL_SECONDS = 0.002
-LINGER_SECONDS = 0.1
+# While long jobs keep batches from being committed, this much of them may be in memory. Then the intake waits.
+UNCOMMITTED_BYTES = 64 * 2**20
 
 # A batch's meters are loaded, stepped and saved a round at a time. That bounds the states in memory, whatever the
 # batch holds. These are the meters in a round, by profile.
@@ -47,16 +51,28 @@ Result = TypeVar("Result")
 
 
 @dataclass
-class _Rounds:
+class Rounds:
     """What the concurrent rounds of one batch share."""
 
     fence: Fence
-    # New meters that have been given room under `max_meters`, but that the store does not count yet.
-    unsaved_meters: int = 0
+    thread: Executor
+    # Called between two slices of the stepping, which waits for it.
+    pause: Callable[[], Awaitable[None]] | None = None
+    # The meters that have turned out to need relearning, and were left as they are stored.
+    relearning: list[MeterBatch] = field(default_factory=list)
     # Rounds take the stepping thread one after the other.
     stepping: asyncio.Lock = field(default_factory=asyncio.Lock)
     # The fence's token changes with each save, so it cannot be checked during one.
     saving: asyncio.Lock = field(default_factory=asyncio.Lock)
+
+
+@dataclass
+class _Processed:
+    """A batch that has been through steps 1 to 6, but for its long jobs."""
+
+    stream: faust.StreamT[Any]
+    records: list[InputRecord]
+    size: int
 
 
 @dataclass
@@ -71,15 +87,28 @@ class Agent:
     thread: Executor
     recovery: Recovery
     health: Health
-    # Held for a batch, a rebuild or a round of silent meters. It is granted in the order of asking.
+    # Held for a batch, a rebuild, a round of silent meters or a slice of a long job. It goes by the order of asking.
     busy: asyncio.Lock = field(default_factory=asyncio.Lock)
+    long_jobs: LongJobs = field(default_factory=LongJobs)
+    has_long_jobs: asyncio.Event = field(default_factory=asyncio.Event)
+    # The batches that wait for long jobs or come after one that does, their size, and the fence that they all share.
+    _uncommitted: deque["_Processed"] = field(default_factory=deque)
+    _uncommitted_bytes: int = 0
+    _has_committed: asyncio.Event = field(default_factory=asyncio.Event)
+    _fence: Fence = field(default_factory=Fence)
+    # New meters that have been given room under `max_meters`, but that the store does not count yet.
+    _unsaved_meters: int = 0
 
     async def run(self, stream: faust.StreamT[Any]) -> None:
         """Process the stream for ever. Any error ends the session, which is as safe as a crash."""
         async with aclosing(gather_batches(self.transport.records(stream))) as batches:
             async for records in batches:
                 async with self.busy:
+                    self.let_go_if_revoked()
                     await self._process_or_rebuild(stream, records)
+                while self._uncommitted_bytes > UNCOMMITTED_BYTES:
+                    self._has_committed.clear()
+                    await self._has_committed.wait()
 
     async def _process_or_rebuild(self, stream: faust.StreamT[Any], records: list[InputRecord]) -> None:
         """If Redis turns out to have lost something, rebuild the states up to the batch, and start it again."""
@@ -88,6 +117,9 @@ class Agent:
                 await self._process(stream, batch)
                 return
             except StoreBehindError:
+                if self._uncommitted:
+                    # Those have to be processed again too, which the next session does.
+                    raise
                 is_assigned = partial(self.transport.still_assigned, batch)
                 await self.recovery.rebuild(start_offsets(batch), self.apply, is_assigned)
 
@@ -98,78 +130,146 @@ class Agent:
         # 1. Fence: check that the stored states have had every record before this batch, and take over its partitions.
         #    After a crash, nothing has changed. Here and at every step before 8, the batch is delivered again.
         await transport.check_topics()
-        fence = await self.recovery.fence(start_offsets(batch))
+        fence = await self.fence(start_offsets(batch))
+        rounds = Rounds(fence, self.thread)
 
         # 2. Route: decode the records, publish rejections, and forward readings that are in the wrong partition.
         #    After a crash, both are published again. A meter skips the second copy of a forward, by its origin.
-        meters = await self._run_and_publish(partial(route, batch, transport.key_partitions, self.settings), fence)
+        meters = await self._run_and_publish(partial(route, batch, transport.key_partitions, self.settings), rounds)
         await transport.flush()
 
-        # 3 to 6, a round of meters at a time.
-        await self.apply(meters, fence)
-
-        # 7. Move the checkpoint in Redis past the batch.
-        #    After a crash, every meter skips the batch, by the applied offsets in its state.
-        await fence.advance_checkpoint(end_offsets(batch))
+        # 3 to 6, a round of meters at a time. Those with long jobs go through these later, in the background.
+        if meters:
+            await transport.await_weather(self.health.note_work)
+        meters, aside = self.long_jobs.split(meters)
+        await self._apply(meters, rounds)
+        self._set_aside(aside, rounds.relearning)
         metrics.count_batch(time.monotonic() - began, min(record.received for record in batch))
 
-        # 8. Commit the offsets to Kafka. Faust sends them within a second; a crash before that is as at step 7.
-        await transport.acknowledge(stream, batch)
+        size = sum(len(record.value) for record in batch) if self.long_jobs else 0
+        self._uncommitted.append(_Processed(stream, batch, size))
+        self._uncommitted_bytes += size
+        try:
+            await self.commit_applied()
+        except StoreBehindError:
+            if not self.long_jobs and len(self._uncommitted) == 1:
+                self._uncommitted_bytes -= self._uncommitted.pop().size
+            raise
+
+    async def commit_applied(self) -> None:
+        """Finish the batches, in order, as far as all their records have been applied."""
+        uncommitted, is_applied = self._uncommitted, self.long_jobs.is_applied
+        while uncommitted and (not self.long_jobs or all(map(is_applied, uncommitted[0].records))):
+            batch = uncommitted[0]
+
+            # 7. Move the checkpoint in Redis past the batch.
+            #    After a crash, every meter skips the batch, by the applied offsets in its state.
+            await self._fence.advance_checkpoint(end_offsets(batch.records))
+
+            # 8. Commit the offsets to Kafka. Faust sends them within a second; a crash before that is as at step 7.
+            await self.transport.acknowledge(batch.stream, batch.records)
+            self._uncommitted_bytes -= uncommitted.popleft().size
+            self._has_committed.set()
+        if uncommitted and not self.transport.has_offsets:
+            await self._acknowledge_out_of_order()
         self.health.note_done()
 
-    async def _process_round(self, rounds: _Rounds, batches: list[MeterBatch]) -> list[MeterBatch]:
+    async def _acknowledge_out_of_order(self) -> None:
+        """Without offsets, a record's sender can be answered as soon as it is applied."""
+        is_applied = self.long_jobs.is_applied
+        for batch in self._uncommitted:
+            await self.transport.acknowledge(batch.stream, [each for each in batch.records if is_applied(each)])
+            batch.records = [each for each in batch.records if not is_applied(each)]
+        self._uncommitted = deque(batch for batch in self._uncommitted if batch.records)
+        self._uncommitted_bytes = sum(batch.size for batch in self._uncommitted)
+        self._has_committed.set()
+
+    async def fence(self, starts: Offsets) -> Fence:
+        """As `Recovery.fence`. While batches are uncommitted, only their own fence can vouch for what they saved."""
+        if self._uncommitted:
+            await self._fence.extend(starts)
+        else:
+            self._fence = await self.recovery.fence(starts)
+        return self._fence
+
+    def _set_aside(self, aside: list[MeterBatch], relearning: list[MeterBatch]) -> None:
+        for batch in aside:
+            self.long_jobs.add(batch)
+        for batch in relearning:
+            profile = batch.settings.profile
+            self.long_jobs.add(batch, PROFILES[profile].history_hours * WORK_OF_HOUR[profile])
+        if aside or relearning:
+            self.has_long_jobs.set()
+
+    def let_go_if_revoked(self) -> None:
+        """A rebalance or a stop would wait for the long jobs. They are better left to the partitions' next owner."""
+        if self._uncommitted and not self.transport.still_assigned(self._uncommitted[0].records[:1]):
+            for batch in self._uncommitted:
+                self.transport.still_assigned(batch.records)
+            self.long_jobs, self._uncommitted, self._uncommitted_bytes = LongJobs(), deque(), 0
+            self._has_committed.set()
+
+    async def process_round(self, rounds: Rounds, batches: list[MeterBatch]) -> list[MeterBatch]:
         """Return the batches of the meters that had a version conflict, which have to be processed again."""
         # 3. Load what a reading needs of each state, and validate that Redis has lost none of them.
         #    After a crash, nothing has changed.
         states = await self.store.load(batch.meter for batch in batches)
         async with rounds.saving:
             await self.recovery.validate(states, rounds.fence)
-            admitted, over_limit = await self._admit(states, rounds)
-            rounds.unsaved_meters += admitted
+            admitted, over_limit = await self._admit(states)
+            self._unsaved_meters += admitted
+        try:
+            # 4. Step the meters. Their forecasts start on their way meanwhile. A refit or a correction fetches more
+            #    parts. After a crash, the meters are stepped again from the same states, and repeat their forecasts.
+            async with rounds.stepping:
+                if over_limit:
+                    excess = [batch for batch in batches if batch.meter in over_limit]
+                    await self._run_and_publish(partial(reject_over_limit, excess), rounds)
+                    batches = [batch for batch in batches if batch.meter not in over_limit]
+                step = partial(step_meters, batches, states, self.store, self.weather, self.recovery.can_rebuild)
+                outcomes = await self._run_and_publish(step, rounds)
 
-        # 4. Step the meters. Their forecasts start on their way meanwhile. A refit or a correction fetches more parts.
-        #    After a crash, the meters are stepped again from the same states, and repeat their forecasts, ids and all.
-        async with rounds.stepping:
-            if over_limit:
-                excess = [batch for batch in batches if batch.meter in over_limit]
-                await self._run_and_publish(partial(reject_over_limit, excess), rounds.fence)
-                batches = [batch for batch in batches if batch.meter not in over_limit]
-            step = partial(step_meters, batches, states, self.store, self.weather, self.recovery.can_rebuild)
-            outcomes = await self._run_and_publish(step, rounds.fence)
+            # 5. Publish: wait until the brokers have acknowledged every forecast. Saving first could lose one.
+            #    After a crash, the same as at step 4.
+            await self.transport.flush()
 
-        # 5. Publish: wait until the brokers have acknowledged every forecast. Saving first could lose one.
-        #    After a crash, the same as at step 4.
-        await self.transport.flush()
+            # 6. Save the states with their applied offsets, in one transaction, each only if its version is as loaded.
+            #    After a crash, the meters that were saved skip the batch, and the others repeat it.
+            async with rounds.saving:
+                conflicts = await self.save(outcomes, rounds.fence)
+        finally:
+            self._unsaved_meters -= admitted
 
-        # 6. Save the states with their applied offsets, in one transaction, each only if its version is as loaded.
-        #    After a crash, the meters that were saved skip the batch, and the others repeat it.
-        async with rounds.saving:
-            conflicts = await self.save(outcomes, rounds.fence)
-            rounds.unsaved_meters -= admitted
-
+        rounds.relearning += [batch for batch in batches if outcomes[batch.meter] is NoUpdate.RELEARNING]
         updated = [batch for batch in batches if isinstance(outcomes[batch.meter], StateUpdate)]
         metrics.READINGS.inc(sum(batch.count_live_readings() for batch in updated if batch.meter not in conflicts))
         return [batch for batch in batches if batch.meter in conflicts]
 
     async def apply(self, meters: list[MeterBatch], fence: Fence) -> None:
-        """Take meters through steps 3 to 6. Raises `StoreBehindError` if Redis turns out to have lost something.
-
-        A meter that another worker has written meanwhile goes through them again, from that worker's state.
-        So a worker that has lost its partitions without knowing it can overwrite nothing.
-        """
+        """Take meters through steps 3 to 6 however long that takes, as a rebuild does."""
+        for batch in meters:
+            batch.pace = Pace.UNHURRIED
         if meters:
             await self.transport.await_weather(self.health.note_work)
-        while meters:
-            meters = await self._process_rounds(meters, _Rounds(fence))
+        await self._apply(meters, Rounds(fence, self.thread))
 
-    async def _process_rounds(self, meters: list[MeterBatch], rounds: _Rounds) -> list[MeterBatch]:
+    async def _apply(self, meters: list[MeterBatch], rounds: Rounds) -> None:
+        """Raises `StoreBehindError` if Redis turns out to have lost something.
+
+        A meter that another worker has written meanwhile goes through the steps again, from that worker's state.
+        So a worker that has lost its partitions without knowing it can overwrite nothing.
+        """
+        while meters:
+            meters = await self._process_rounds(meters, rounds)
+
+    async def _process_rounds(self, meters: list[MeterBatch], rounds: Rounds) -> list[MeterBatch]:
         """Keep `ROUNDS_AT_ONCE` rounds under way. The first that raises ends the others."""
         waiting = _split_into_rounds(meters)
         conflicts: list[MeterBatch] = []
 
         async def take_rounds() -> None:
             for batches in waiting:
-                conflicts.extend(await self._process_round(rounds, batches))
+                conflicts.extend(await self.process_round(rounds, batches))
 
         try:
             async with asyncio.TaskGroup() as tasks:
@@ -179,7 +279,7 @@ class Agent:
             raise errors.exceptions[0] from None
         return conflicts
 
-    async def _admit(self, states: Mapping[str, StoredState], rounds: _Rounds) -> tuple[int, set[str]]:
+    async def _admit(self, states: Mapping[str, StoredState]) -> tuple[int, set[str]]:
         """Return how many of the new meters there is room for, and the others' ids.
 
         Workers that admit meters at the same moment can each fill the same room.
@@ -187,7 +287,7 @@ class Agent:
         new = [meter for meter, state in states.items() if state.is_absent]
         if not new:
             return 0, set()
-        taken = await self.store.meter_count() + rounds.unsaved_meters
+        taken = await self.store.meter_count() + self._unsaved_meters
         room = max(self.settings.service.max_meters - taken, 0)
         return len(new[:room]), set(new[room:])
 
@@ -201,17 +301,19 @@ class Agent:
         conflicts = {meter for meter, outcome in outcomes.items() if outcome is NoUpdate.CONFLICT}
         return conflicts | await self.store.save(updates, fence)
 
-    async def _run_and_publish(self, job: Callable[[Outbox], Result], fence: Fence) -> Result:
-        """Run a job on the stepping thread. It computes each slice of its output while the last is on its way."""
-        return await run_with_outbox(self.thread, job, partial(self._publish, fence))
+    async def _run_and_publish(self, job: Callable[[Outbox], Result], rounds: Rounds) -> Result:
+        """Run a job on the rounds' thread. It computes each slice of its output while the last is on its way."""
+        return await run_with_outbox(rounds.thread, job, partial(self._publish, rounds))
 
-    async def _publish(self, fence: Fence, records: list[OutputRecord]) -> None:
+    async def _publish(self, rounds: Rounds, records: list[OutputRecord]) -> None:
         # Meters read the weather from Redis as they step. Had it been emptied meanwhile, they would have found none.
         if records:
-            await fence.check_ownership()
+            await rounds.fence.check_ownership()
         await self.note_published(records)
         await self.transport.send(records)
         self.health.note_work()
+        if rounds.pause:
+            await rounds.pause()
 
     async def note_published(self, records: list[OutputRecord]) -> None:
         """Count the records, and list their alerts in Redis. Do it before saving, so that a crash loses no alert."""
@@ -232,56 +334,3 @@ def _split_into_rounds(meters: Iterable[MeterBatch]) -> Iterator[list[MeterBatch
             batches, filled = [], 0.0
     if batches:
         yield batches
-
-
-async def gather_batches(records: AsyncIterator[InputRecord]) -> AsyncGenerator[list[InputRecord], None]:
-    """Yield every record, in order: at once when records are rare, and in large batches when they keep coming.
-
-    Faust's `noack_take` flushes on a fixed timer, which would have to be short for the one and long for the other.
-    """
-    buffer = _BatchBuffer()
-    filling = asyncio.create_task(buffer.fill(records))
-    try:
-        while buffer.has_news.is_set() or not filling.done():
-            if batch := await buffer.take():
-                yield batch
-        filling.result()
-    finally:
-        filling.cancel()
-
-
-class _BatchBuffer:
-    """The batch that is being gathered while the agent works on the one before."""
-
-    def __init__(self) -> None:
-        self._records: list[InputRecord] = []
-        self._bytes = 0
-        self._has_room = asyncio.Event()
-        self._has_room.set()
-        # Set when a record has come since the last `take`, or when the records have ended.
-        self.has_news = asyncio.Event()
-
-    async def fill(self, records: AsyncIterator[InputRecord]) -> None:
-        try:
-            async for record in records:
-                self._records.append(record)
-                self._bytes += len(record.value)
-                self.has_news.set()
-                if len(self._records) >= BATCH_RECORDS or self._bytes >= BATCH_BYTES:
-                    self._has_room.clear()
-                    await self._has_room.wait()
-        finally:
-            self.has_news.set()
-
-    async def take(self) -> list[InputRecord]:
-        await self.has_news.wait()
-        deadline = time.monotonic() + LINGER_SECONDS
-        seen = 0
-        while self._has_room.is_set() and seen < len(self._records) and time.monotonic() < deadline:
-            seen = len(self._records)
-            await asyncio.sleep(LULL_SECONDS)
-        batch = self._records
-        self._records, self._bytes = [], 0
-        self.has_news.clear()
-        self._has_room.set()
-        return batch

@@ -35,6 +35,8 @@ class Transport(Protocol):
     channel: faust.ChannelT[Any]
     # How many of the readings topic's partitions the meters are spread over.
     key_partitions: int
+    # Whether acknowledging a record covers all before it in its partition, so that it has to be done in order.
+    has_offsets: bool
 
     async def start(self) -> None:
         """Start the Faust app, and return once records can flow."""

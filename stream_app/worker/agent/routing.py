@@ -4,6 +4,7 @@ All of a meter's readings have to pass through one partition, whose order is the
 is its key partition. Producers need not get it right: readings that arrive elsewhere are forwarded there.
 """
 
+import enum
 from collections.abc import Mapping
 
 import msgspec
@@ -24,6 +25,17 @@ Content = list[Reading] | MeterCommand
 MeterInput = tuple[InputRecord, Content]
 
 
+class Pace(enum.Enum):
+    """What to do with a meter that turns out to need relearning, which takes seconds."""
+
+    # Stop, and leave it as it is stored.
+    PROMPT = enum.auto()
+    # Relearn.
+    UNHURRIED = enum.auto()
+    # Go on without, publish the last forecast, and save only that.
+    PROVISIONAL = enum.auto()
+
+
 class MeterBatch(msgspec.Struct):
     """One meter's share of a batch, in the order of the records."""
 
@@ -34,6 +46,7 @@ class MeterBatch(msgspec.Struct):
     is_replay: bool
     inputs: list[MeterInput] = []
     reading_count: int = 0
+    pace: Pace = Pace.PROMPT
 
     def add(self, record: InputRecord, content: Content) -> None:
         self.inputs.append((record, content))
@@ -41,8 +54,8 @@ class MeterBatch(msgspec.Struct):
             self.reading_count += len(content)
 
     def count_live_readings(self) -> int:
-        """The readings that it holds, unless they are replayed."""
-        return 0 if self.is_replay else self.reading_count
+        """The readings that it holds, unless they are replayed or will be applied again."""
+        return 0 if self.is_replay or self.pace is Pace.PROVISIONAL else self.reading_count
 
 
 def route(batch: list[InputRecord], key_partitions: int, settings: Settings, outbox: Outbox | None) -> list[MeterBatch]:

@@ -10,6 +10,7 @@ from typing import Any
 import faust
 
 from stream_app.errors import LoadstreamError
+from stream_app.worker.agent.background import Background
 from stream_app.worker.agent.batch import Agent
 from stream_app.worker.agent.interfaces import Assignment
 from stream_app.worker.agent.silence import SilenceWatch
@@ -38,7 +39,11 @@ class Session:
 
     async def run(self) -> Exception:
         """Work until cancelled, or return what went wrong. Either way, the group has been left by then."""
+        background = Background(self._agent)
         jobs = (
+            background.run_lane(smallest_first=False),
+            background.run_lane(smallest_first=True),
+            background.preview(),
             self._run_app(),
             self._transport.watch(),
             self._watch_progress(),

@@ -15,8 +15,9 @@ from stream_app.meter.silence import publish_stale
 from stream_app.meter.weather import NO_WEATHER, Weather
 from stream_app.worker.agent.batch import Agent
 from stream_app.worker.agent.interfaces import Assignment
+from stream_app.worker.agent.opening import close_meter, open_meter
 from stream_app.worker.agent.outbox import Outbox, run_with_outbox
-from stream_app.worker.agent.stepping import Outcome, close_meter, describe, open_meter, outcome_of_store_fault
+from stream_app.worker.agent.stepping import Outcome, describe, outcome_of_store_fault
 from stream_app.worker.records import OutputRecord, encode_message, key_partition
 from stream_app.worker.store.checkpoint import Fence, StoreBehindError
 from stream_app.worker.store.loading import StoredState
@@ -69,9 +70,10 @@ class SilenceWatch:
         while transport.assignment() == assignment:
             async with agent.busy:
                 overdue = await self._store.overdue(assignment.partitions, now, ROUND_METERS)
-                if not overdue:
+                # A meter with a long job is not silent.
+                if not (overdue := {meter: at for meter, at in overdue.items() if meter not in agent.long_jobs}):
                     return
-                fence = await agent.recovery.fence(committed)
+                fence = await agent.fence(committed)
                 with contextlib.suppress(_AssignmentEndedError):
                     await self._process_round(overdue, now, assignment, fence)
                 agent.health.note_work()

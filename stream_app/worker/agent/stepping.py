@@ -1,31 +1,32 @@
 """Step a round's meters: open each from its stored state, give it its readings, and work out what to save.
 
 A meter skips the records that it has applied before, and one meter's failure never reaches another.
-All of this runs on the stepping thread.
+All of this runs on the stepping thread, or for a long job on one that takes turns with it.
 """
 
 import enum
 import logging
-import threading
-from collections import defaultdict, deque
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+
+import msgspec
 
 from models.pages import FetchError
-from stream_app.config.meter import MeterSettings
-from stream_app.errors import StateError
+from stream_app.config.durations import seconds_of
+from stream_app.errors import InvalidInputError, StateError
 from stream_app.messages.outgoing import Alert
 from stream_app.messages.readings import Reading, Rejection
+from stream_app.meter import commands as meter_commands
 from stream_app.meter.alerts import alert
-from stream_app.meter.forecast import Forecast, json_of
+from stream_app.meter.forecast import LATEST_PART, Forecast, json_of
 from stream_app.meter.meter import Meter
-from stream_app.meter.silence import due_at
+from stream_app.meter.silence import roll_on
 from stream_app.meter.step import Output, take
-from stream_app.meter.storage import HOURLY_PARTS
 from stream_app.meter.weather import NO_WEATHER, Weather
 from stream_app.worker import metrics
+from stream_app.worker.agent.opening import close_meter, open_meter
 from stream_app.worker.agent.outbox import Outbox
-from stream_app.worker.agent.routing import MeterBatch, MeterInput
+from stream_app.worker.agent.routing import MeterBatch, MeterInput, Pace
 from stream_app.worker.records import InputRecord, Origin, OutputRecord, encode_message, encode_rejection, reject
 from stream_app.worker.store import codec, commands
 from stream_app.worker.store.codec import DamagedStateError, Head
@@ -41,7 +42,7 @@ log = logging.getLogger(__name__)
 # This many meters go through each stage together, so that the processor has that stage's code and branches at hand.
 # One meter at a time, stepping a mature `light` meter takes 1.6 times as long.
 GROUP_METERS = 16
-# A meter's forecasts and alerts wait for the publishing stage, but no more than this many.
+# A meter's forecasts and alerts wait for the publishing stage. Those of a long job go out once they are this many.
 MOST_UNPUBLISHED = 16
 
 OVER_LIMIT = "the service has as many meters as it may; remove some, or raise --max-meters"
@@ -57,6 +58,8 @@ class NoUpdate(enum.Enum):
     # It needed a further part, but somebody else had written it since it was loaded. It has to be loaded again.
     # What it has published by then came from checked parts of one version, like the output of any stale worker.
     CONFLICT = enum.auto()
+    # It has to relearn, and was not to take that long. It has published nothing.
+    RELEARNING = enum.auto()
 
 
 Outcome = StateUpdate | NoUpdate
@@ -78,7 +81,8 @@ def step_meters(
         group = []
         for batch in batches[first : first + GROUP_METERS]:
             own_weather = stations.get(station_of[batch.meter], NO_WEATHER)
-            group.append(_MeterRun(batch, states[batch.meter], store, own_weather, outbox))
+            kind = _ProvisionalRun if batch.pace is Pace.PROVISIONAL else _MeterRun
+            group.append(kind(batch, states[batch.meter], store, own_weather, outbox))
         _run_stage(_MeterRun.find_inputs, group, can_rebuild)
         _run_stage(_MeterRun.open, group, can_rebuild)
         while stepping := [run for run in group if run.has_stages_left and not run.outcome]:
@@ -129,15 +133,17 @@ class _MeterRun:
     def open(self) -> None:
         """Open the stored state, unless a command replaces it first. So a command works on a damaged one too."""
         _, first_content = self._inputs[0]
-        if not isinstance(first_content, MeterCommand):
+        if not (isinstance(first_content, MeterCommand) and first_content.replaces_state):
             self._meter = self._open_stored()
         self._stages, self.has_stages_left = self._apply_inputs(), True
 
-    def step(self) -> None:
+    def step(self) -> NoUpdate | None:
         """Take the meter through one more stage of the step function, and keep that stage's output."""
         stage = next(self._stages, None)
         if stage is None:
             self.has_stages_left = False
+        elif self._meter and self._meter.is_relearning and self.batch.pace is Pace.PROMPT:
+            return NoUpdate.RELEARNING
         elif not self.batch.is_replay:
             record, output = stage
             for result in output:
@@ -145,8 +151,9 @@ class _MeterRun:
                     self._rejections.append((record, result))
                 else:
                     self._unpublished.append(result)
-            if len(self._unpublished) >= MOST_UNPUBLISHED:
+            if len(self._unpublished) >= MOST_UNPUBLISHED and self.batch.pace is Pace.UNHURRIED:
                 self.publish()
+        return None
 
     def publish(self) -> None:
         """Encode the forecasts and alerts so far."""
@@ -160,7 +167,7 @@ class _MeterRun:
                 self.outbox.add(encode_message(result))
         self._unpublished.clear()
 
-    def close(self) -> StateUpdate:
+    def close(self) -> Outcome:
         """Work out what to save."""
         meter = self._meter or self._open_stored()
         update = close_meter(meter, self.state, self._head, self._applied, self.batch.partition)
@@ -178,16 +185,38 @@ class _MeterRun:
     def _apply_inputs(self) -> Iterator[tuple[InputRecord, Output]]:
         """Give the meter its readings and commands in order, and yield each stage's output with its record."""
         for record, content in self._inputs:
-            if isinstance(content, MeterCommand):
-                self._apply_command(record, content)
+            if isinstance(content, MeterCommand) and content.replaces_state:
+                self._replace_state(record, content)
                 continue
-            self._meter = self._meter or self._open_stored() or Meter(self.batch.meter, self.batch.settings)
+            self._meter = self._meter or self._open_stored()
+            if isinstance(content, MeterCommand) and self._head.removed and not self._meter:
+                self._rejections.append((record, Rejection("the meter has been removed", content.meter)))
+                continue
+            self._meter = self._meter or Meter(self.batch.meter, self.batch.settings)
+            if isinstance(content, MeterCommand):
+                yield from ((record, output) for output in self._apply_command(self._meter, record, content))
+                continue
             for reading in content:
                 for output in self._apply_reading(self._meter, record, reading):
                     yield record, output
                 self.outbox.report_progress()
+        if self._meter and seconds_of(self.batch.settings.delay) and not self.batch.is_replay:
+            # The forecast for the present hour need not wait for the watch on silent meters, unless it is stale.
+            yield record, list(roll_on(self._meter, time.time(), self.weather, unless_stale=True))
 
-    def _apply_command(self, record: InputRecord, command: MeterCommand) -> None:
+    def _apply_command(self, meter: Meter, record: InputRecord, command: MeterCommand) -> Iterator[Output]:
+        """Relearn, or change what is excluded."""
+        try:
+            if command.period:
+                yield from meter_commands.exclude(meter, *command.period, undo=command.undo, weather=self.weather)
+            else:
+                yield from meter_commands.relearn(meter, self.weather)
+        except InvalidInputError as error:
+            yield [Rejection(f"the command {command.action} cannot be carried out: {error}", command.meter)]
+        else:
+            self._head = msgspec.structs.replace(self._head, command=command.id)
+
+    def _replace_state(self, record: InputRecord, command: MeterCommand) -> None:
         try:
             self._head, self._meter = commands.apply(command, self._head, self.batch.settings)
         except StateError as error:
@@ -210,21 +239,79 @@ class _CarefulRun(_MeterRun):
     _last_alerted: InputRecord | None = None
 
     def _apply_reading(self, meter: Meter, record: InputRecord, reading: Reading) -> Iterator[Output]:
-        before = meter.parts()
+        outputs = self._attempt(meter, super()._apply_reading(meter, record, reading))
+        if isinstance(outputs, Exception) and meter.is_relearning and self._meter:
+            # The reading is not to blame, and the meter can go on with the models that it has.
+            yield self._alert_once(
+                record, f"the meter failed to relearn ({describe(outputs)}); please report this", outputs
+            )
+            meter = self._meter
+            meter.relearning.reason, meter.relearning.change, meter.relearning.done_at = None, 0.0, meter.timeline.hour
+            outputs = self._attempt(meter, super()._apply_reading(meter, record, reading))
+        if isinstance(outputs, Exception):
+            reason = f"the meter failed on a reading ({describe(outputs)}); please report this"
+            outputs = [[reject(reading, reason)], self._alert_once(record, reason, outputs)]
+        yield from outputs
+
+    def _apply_command(self, meter: Meter, record: InputRecord, command: MeterCommand) -> Iterator[Output]:
+        outputs = self._attempt(meter, super()._apply_command(meter, record, command))
+        if isinstance(outputs, Exception):
+            reason = f"the meter failed on the command {command.action} ({describe(outputs)}); please report this"
+            outputs = [[Rejection(reason, meter.id)], self._alert_once(record, reason, outputs)]
+        yield from outputs
+
+    def _attempt(self, meter: Meter, stages: Iterator[Output]) -> list[Output] | Exception:
+        """Nothing is published until all the stages have passed. If one raises, the meter is put back as it was."""
+        before, outputs = meter.parts(), []
         try:
-            # Nothing of a reading is published until all of it has been applied.
-            outputs = list(super()._apply_reading(meter, record, reading))
+            for output in stages:
+                outputs.append(output)
+                self.outbox.report_progress()
         except (StoreError, FetchError):
             raise
         except Exception as error:
             self._meter = Meter.restore(meter.id, meter.settings, before)
-            reason = f"the meter failed on a reading ({describe(error)}); please report this"
-            outputs = [[reject(reading, reason)]]
-            if record is not self._last_alerted:
-                self._last_alerted = record
-                log.exception("%r: %s", meter.id, reason)
-                outputs.append([alert(meter.id, "meter-failure", record.received, reason)])
-        yield from outputs
+            return error
+        return outputs
+
+    def _alert_once(self, record: InputRecord, reason: str, error: Exception) -> list[Alert]:
+        if record is self._last_alerted:
+            return []
+        self._last_alerted = record
+        log.error("%r: %s", self.batch.meter, reason, exc_info=error)
+        return [alert(self.batch.meter, "meter-failure", record.received, reason)]
+
+
+class _ProvisionalRun(_MeterRun):
+    """For a meter that waits for its turn to relearn: a forecast from its new readings, by the models as they are.
+
+    Only that forecast is kept. The readings are applied for good when the turn comes, and their forecasts replace it.
+    """
+
+    def find_inputs(self) -> NoUpdate | None:
+        outcome = super().find_inputs()
+        is_replaced = any(isinstance(content, MeterCommand) and content.replaces_state for _, content in self._inputs)
+        self._inputs = [each for each in self._inputs if not isinstance(each[1], MeterCommand)]
+        can_forecast = self._inputs and self._head.digests and codec.is_current(self.state.fields) and not is_replaced
+        return outcome if can_forecast else NoUpdate.UNCHANGED
+
+    def open(self) -> None:
+        super().open()
+        assert self._meter
+        self._meter.may_relearn = False
+        self._meter.relearning.reason = self._meter.relearning.reason or "command"
+
+    def publish(self) -> None:
+        self._unpublished[:] = [each for each in self._unpublished if isinstance(each, Forecast)][-1:]
+        super().publish()
+
+    def close(self) -> Outcome:
+        assert self._meter
+        head, latest = self._head, {LATEST_PART: msgspec.msgpack.encode(self._meter.latest)}
+        change = codec.changes(
+            head, latest, head.applied_offsets, self.state.fields, unfetched=head.digests, needed_next=head.needed_next
+        )
+        return StateUpdate(self.state, change, DueTime(self.batch.partition, None))
 
 
 def _after_failure(run: _MeterRun, error: Exception, can_rebuild: bool) -> Outcome:
@@ -234,7 +321,9 @@ def _after_failure(run: _MeterRun, error: Exception, can_rebuild: bool) -> Outco
     """
     if outcome := outcome_of_store_fault(error, can_rebuild):
         return outcome
-    batch = run.batch
+    if run.batch.pace is Pace.PROVISIONAL:
+        return NoUpdate.UNCHANGED
+    batch = msgspec.structs.replace(run.batch, pace=Pace.UNHURRIED)
     careful = _CarefulRun(batch, run.state, run.store, run.weather, run.outbox)
     try:
         careful.find_inputs()
@@ -290,7 +379,7 @@ def reject_over_limit(batches: Sequence[MeterBatch], outbox: Outbox) -> None:
 
 
 def _reject_all(batch: MeterBatch, reason: str, outbox: Outbox) -> None:
-    if batch.is_replay:
+    if batch.is_replay or batch.pace is Pace.PROVISIONAL:
         return
     key = batch.meter.encode()
     for record, content in batch.inputs:
@@ -317,49 +406,3 @@ def _is_applied(origin: Origin, applied: Mapping[int, Origin]) -> bool:
     """A recreated topic starts again at low offsets, so only those of the same topic are compared."""
     last = applied.get(origin.partition)
     return last is not None and last.topic_id == origin.topic_id and origin <= last
-
-
-class _Spares(threading.local):
-    """A few closed meters of each kind. Making a meter takes longer than stepping it, so these are overwritten."""
-
-    def __init__(self) -> None:
-        self._meters: dict[object, deque[Meter]] = defaultdict(partial(deque, maxlen=GROUP_METERS))
-
-    def take(self, settings: MeterSettings) -> Meter | None:
-        meters = self._meters[settings.profile, settings.model]
-        return meters.pop() if meters else None
-
-    def give(self, meter: Meter) -> None:
-        self._meters[meter.settings.profile, meter.settings.model].append(meter)
-
-
-_spares = _Spares()
-
-
-def open_meter(name: str, settings: MeterSettings, state: StoredState, store: StateStore) -> Meter:
-    """Open a state that has parts. Raises `DamagedStateError` if one that was loaded fails its checksum.
-
-    The meter fetches any other part from the store when it first reads it. A state of an older format is loaded whole.
-    """
-    head = state.checked_head()
-    spare = _spares.take(settings)
-    if not codec.is_current(state.fields):
-        return Meter.restore(name, settings, codec.read_parts(head, state.fields), spare)
-    loaded = [part for part in (*HOURLY_PARTS, *head.needed_next) if part in head.digests]
-    parts = {part: codec.read_part(head, part, state.fields) for part in loaded}
-    return Meter.restore(name, settings, parts, spare, partial(store.fetch_parts, state))
-
-
-def close_meter(
-    meter: Meter | None, state: StoredState, head: Head, applied: dict[int, Origin], partition: int
-) -> StateUpdate:
-    """What is to be saved for a meter, or for one that was reset or removed. The meter may not be used again."""
-    if meter is None:
-        return StateUpdate(state, codec.changes(head, {}, applied, state.fields), DueTime(partition, None))
-    dump = meter.dump()
-    change = codec.changes(
-        head, dump.parts, applied, state.fields, unfetched=dump.unfetched, needed_next=dump.needed_next
-    )
-    due = DueTime(partition, due_at(meter))
-    _spares.give(meter)
-    return StateUpdate(state, change, due)

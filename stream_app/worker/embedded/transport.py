@@ -3,8 +3,10 @@
 import asyncio
 import contextlib
 import itertools
+import logging
 import time
 import uuid
+from collections import deque
 from collections.abc import AsyncIterator, Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,7 +22,12 @@ from stream_app.worker.agent.faust_app import BareApp
 from stream_app.worker.agent.interfaces import Assignment, Listener
 from stream_app.worker.embedded.recent_events import RecentEvents
 from stream_app.worker.records import InputRecord, Origin, OutputRecord
+from stream_app.worker.store.command_queue import CommandQueue
 from stream_app.worker.store.weather import WeatherMessage, WeatherStore
+
+log = logging.getLogger(__name__)
+
+POLL_SECONDS = 0.2
 
 
 class _KafkalessApp(BareApp):
@@ -30,8 +37,9 @@ class _KafkalessApp(BareApp):
 
 @dataclass(eq=False)
 class _Submission:
-    """A caller who is waiting for readings to be stored."""
+    """A caller who is waiting for readings to be stored, or else a command."""
 
+    is_command: bool = False
     stored: asyncio.Event = field(default_factory=asyncio.Event)
     ended: asyncio.Event = field(default_factory=asyncio.Event)
     rejections: list[Rejection] = field(default_factory=list)
@@ -41,8 +49,10 @@ class EmbeddedTransport:
     """A `Transport` with no log behind it: a record is acknowledged by answering the request that brought it."""
 
     key_partitions = 1
+    has_offsets = False
 
-    def __init__(self, prefix: str, listeners: set[Listener]) -> None:
+    def __init__(self, prefix: str, listeners: set[Listener], commands: CommandQueue) -> None:
+        self._commands = commands
         self.app: BareApp = _KafkalessApp(prefix)
         self.channel: faust.ChannelT[Any] = self.app.channel()
         # Offsets start again with each session, as they do in a recreated topic.
@@ -52,6 +62,8 @@ class EmbeddedTransport:
         self._unanswered: set[_Submission] = set()
         self._listeners = listeners
         self._flowing = asyncio.Event()
+        # Commands that were given while the service was stopped go before any reading.
+        self._has_polled = asyncio.Event()
         self._ended = asyncio.Event()
 
     async def records(self, stream: faust.StreamT[Any]) -> AsyncIterator[InputRecord]:
@@ -68,6 +80,7 @@ class EmbeddedTransport:
                 key=None,
                 value=value,
                 handle=submission,
+                is_command=submission.is_command,
             )
 
     def still_assigned(self, batch: list[InputRecord]) -> list[InputRecord]:
@@ -123,7 +136,21 @@ class EmbeddedTransport:
         await self._flowing.wait()
 
     async def watch(self) -> None:
-        await asyncio.Future()
+        """Pass on the queued commands, and take each off the queue once it and those before it are applied."""
+        await self._flowing.wait()
+        in_hand: deque[_Submission] = deque()
+        while True:
+            for command in await self._commands.after(len(in_hand)):
+                in_hand.append(_Submission(is_command=True))
+                await self._put(command, in_hand[-1])
+            self._has_polled.set()
+            await asyncio.sleep(POLL_SECONDS)
+            applied = list(itertools.takewhile(lambda each: each.stored.is_set(), in_hand))
+            for _ in applied:
+                for rejection in in_hand.popleft().rejections:
+                    log.error("%r: %s", rejection.payload, rejection.reason)
+            if applied:
+                await self._commands.remove_first(len(applied))
 
     async def submit(self, readings: list[Reading]) -> list[Rejection]:
         submission = _Submission()
@@ -147,23 +174,26 @@ class EmbeddedTransport:
         await self.app.halt()
 
     async def _hand_over(self, readings: list[Reading], submission: _Submission) -> None:
-        await self._flowing.wait()
-        item: Any = msgspec.json.encode(readings), time.time(), submission
-        await self.channel.put(item)
+        await self._has_polled.wait()
+        await self._put(msgspec.json.encode(readings), submission)
         await submission.stored.wait()
+
+    async def _put(self, value: bytes, submission: _Submission) -> None:
+        item: Any = value, time.time(), submission
+        await self.channel.put(item)
 
 
 class EmbeddedGateway:
     """A `Gateway` that hands readings to the current session."""
 
-    def __init__(self, prefix: str, weather: WeatherStore) -> None:
-        self._prefix, self._weather = prefix, weather
+    def __init__(self, prefix: str, weather: WeatherStore, commands: CommandQueue) -> None:
+        self._prefix, self._weather, self._commands = prefix, weather, commands
         self._events = RecentEvents()
         self._transport: EmbeddedTransport | None = None
         self._weather_offsets = itertools.count()
 
     async def connect(self) -> EmbeddedTransport:
-        self._transport = EmbeddedTransport(self._prefix, {self._events.publish})
+        self._transport = EmbeddedTransport(self._prefix, {self._events.publish}, self._commands)
         return self._transport
 
     async def submit(self, readings: list[Reading]) -> list[Rejection]:

@@ -46,6 +46,8 @@ POLL_INTERVAL_SECONDS = 20 * 86_400
 class KafkaTransport:
     """A `Transport` over the topics. `KafkaGateway` makes one for each session."""
 
+    has_offsets = True
+
     def __init__(
         self,
         service: ServiceSettings,

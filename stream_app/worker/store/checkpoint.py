@@ -69,6 +69,9 @@ class Fence:
     async def check_ownership(self) -> None:
         """Like `check`, but any of this work's tokens will do. So it may be called while a save is under way."""
 
+    async def extend(self, starts: Offsets) -> None:
+        """Check, and take over those of these partitions that are not yet within the fence, as `Checkpoint.fence`."""
+
     def renew_token(self) -> list[RedisCommand]:
         """Commands to run in a save's transaction. If Redis loses the save it loses these too, and `check` fails."""
         return []
@@ -133,6 +136,12 @@ class _TokenFence(Fence):
     async def check_ownership(self) -> None:
         if not all(token.startswith(self._owner) for token in await self._stored_tokens()):
             raise StoreBehindError
+
+    async def extend(self, starts: Offsets) -> None:
+        await self.check()
+        if new := {number: start for number, start in starts.items() if f"writer:{number}" not in self._token_fields}:
+            await self.run_script(_TAKE_OVER, new)
+            self._token_fields += [f"writer:{number}" for number in new]
 
     async def _stored_tokens(self) -> list[bytes]:
         with as_store_errors():

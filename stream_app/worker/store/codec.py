@@ -53,7 +53,7 @@ class Head(msgspec.Struct, gc=False, omit_defaults=True):
     applied_offsets: dict[int, Origin] = msgspec.field(default_factory=dict, name="marks")
     # From a removal until the meter has parts again.
     removed: bool = False
-    # The id of the last reset, removal or import.
+    # The id of the last command.
     command: str = ""
     # The parts that the next hour will read, beside those that every hour does. They are loaded with them.
     needed_next: list[str] = []

@@ -1,14 +1,18 @@
-"""Resets, removals and imports of a meter, and what they do to its stored state.
+"""What `loadstream meters` can have done to a meter, and what that does to its stored state.
 
 With Kafka, a command is a record on the readings topic. It goes to its meter's key partition and carries the header
 `COMMAND_HEADER`, which `POST /readings` cannot set. It is thus ordered with the readings, and a rebuild repeats it.
-The embedded service has no topic, so `loadstream meters` writes the result to its store, checked against the version.
+A command is forwarded and applied once, like a reading.
 
-A command is forwarded and applied once, like a reading, and publishes nothing. It keeps the meter's applied offsets, so
+A reset, a removal and an import *replace* the state, and publish nothing. They keep the meter's applied offsets, so
 older readings that are delivered again stay skipped. The old state is not opened, so a damaged one can be replaced.
 A state without parts is never due, and opens as a new meter when a reading comes.
+
+The embedded service has no topic. So `loadstream meters` writes a replaced state to its store, checked against the
+version, and puts any other command on its `command_queue`.
 """
 
+import datetime as dt
 import uuid
 import zlib
 from collections.abc import Iterable, Mapping
@@ -19,6 +23,7 @@ import msgspec
 from stream_app.config.meter import MeterSettings
 from stream_app.errors import StateError
 from stream_app.messages.readings import Rejection
+from stream_app.messages.timestamps import YEARS
 from stream_app.meter.meter import Meter
 from stream_app.worker.store import codec
 
@@ -27,11 +32,11 @@ COMMAND_HEADER = "loadstream-command"
 LARGEST_STATE_BYTES = 16 * 2**20
 QUOTED_BYTES = 200
 
-Action = Literal["reset", "remove", "import"]
+Action = Literal["reset", "remove", "import", "relearn", "exclude"]
 
 
 class MeterCommand(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
-    """An order to reset, remove or import one meter."""
+    """An order about one meter."""
 
     action: Action
     meter: str
@@ -40,6 +45,13 @@ class MeterCommand(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=Tru
     format: int
     # For an import, the parts in `format`, as `pack` gives them.
     state: bytes = b""
+    # For an exclusion, its start and its end, and whether it is taken back. Without offsets, on the meter's clock.
+    period: tuple[dt.datetime, dt.datetime] | None = None
+    undo: bool = False
+
+    @property
+    def replaces_state(self) -> bool:
+        return self.action in ("reset", "remove", "import")
 
 
 _command = msgspec.json.Decoder(MeterCommand)
@@ -67,6 +79,8 @@ def decode(value: bytes) -> MeterCommand | Rejection:
         command = _command.decode(value)
         if not command.meter or not 0 < len(command.id) <= 64:
             raise StateError("it needs a meter and a short id")
+        if command.action == "exclude" and not (command.period and all(each.year in YEARS for each in command.period)):
+            raise StateError(f"it needs a period between {YEARS[0]} and {YEARS[-1]}")
         parts_after(command)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError, StateError) as error:
         reason = f"the command cannot be used ({error}); send it with `loadstream meters` of the workers' release"
@@ -75,7 +89,7 @@ def decode(value: bytes) -> MeterCommand | Rejection:
 
 
 def apply(command: MeterCommand, head: codec.Head, settings: MeterSettings) -> tuple[codec.Head, Meter | None]:
-    """The head to write against and the meter, if any, after a command. Raises `StateError` for a bad import."""
+    """The head to write against and the meter, if any, once it is replaced. Raises `StateError` for a bad import."""
     parts = parts_after(command)
     return head_after(command, head), Meter.restore(command.meter, settings, parts) if parts else None
 

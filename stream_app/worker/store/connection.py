@@ -60,6 +60,11 @@ class RedisKeys:
         """A partition's live meters, by the time at which each needs a stale forecast."""
         return f"{self._prefix}:due:{partition}"
 
+    @property
+    def commands(self) -> str:
+        """The commands that wait for an embedded service."""
+        return f"{self._prefix}:commands"
+
     def alerts(self, meter: str | None = None) -> str:
         """A meter's recent alerts, or else the fleet's."""
         return f"{self._prefix}:alerts" if meter is None else f"{self._prefix}:alerts:{meter}"
