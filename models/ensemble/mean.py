@@ -8,6 +8,9 @@ high, as a home's or a charger's is, has a mean well above that. The gap is lear
 
 `gap` is a running mean of the signed error, and `t` is the t-statistic of whole days' errors. So where errors only
 scatter around zero, as a grid's do, or where one bad day makes all of their sum, the mean is the forecast.
+
+A day's energy may be steadier than the sum of its forecasts, as a charger's is. So beyond the next few hours, the means
+are also scaled by what a regression of the daily error on the daily forecast predicts.
 """
 
 import math
@@ -26,19 +29,25 @@ LEADS = (1, 3, 24)
 SHORT_LEAD_HOURS = 6
 # The running means are over about this many days of one kind, working or off, and this many in all.
 DAYS_OF_A_KIND, DAYS_IN_ALL = 28, 56
-LEAST_DAYS = 3
+# A day counts if this many of its hours were read, and nothing is trusted before this many days.
+LEAST_HOURS, LEAST_DAYS = 12, 3
 
 AT_LEAD = np.dtype(
     [
         # By kind of day and time of day, with the number of days of each kind that they are over.
         ("gap", "f4", (2, HOURS_PER_DAY)),
         ("days_of_kind", "u2", (2,)),
-        # Today's errors so far, and the running mean of whole days' errors and of their squares.
-        ("today", "f4"),
+        # Today's sums so far, of the errors and of the forecasts.
+        ("error_today", "f4"),
+        ("forecast_today", "f4"),
         ("hours_today", "u2"),
         ("days", "u2"),
-        ("daily", "f4"),
-        ("daily_squares", "f4"),
+        # The running means of those sums over whole days, with their variances and their covariance.
+        ("error", "f4"),
+        ("forecast", "f4"),
+        ("error_variance", "f4"),
+        ("forecast_variance", "f4"),
+        ("covariance", "f4"),
     ],
     align=True,
 )
@@ -80,8 +89,10 @@ class Mean:
     def rescale(self, factor: float) -> None:
         """Carry what has been learned over to a load that is `factor` times as large."""
         at_lead = self.state["at_lead"]
-        for field, power in (("gap", 1), ("today", 1), ("daily", 1), ("daily_squares", 2)):
-            at_lead[field] *= factor**power
+        for field in ("gap", "error_today", "forecast_today", "error", "forecast"):
+            at_lead[field] *= factor
+        for field in ("error_variance", "forecast_variance", "covariance"):
+            at_lead[field] *= factor**2
         self.forget_pending()
 
     def forget_pending(self) -> None:
@@ -100,11 +111,19 @@ def _advance(stored: Stored, holidays: Holidays, hour: int, load: float, rows: F
     first_slot = 0
     for i, lead in enumerate(LEADS):
         slot = first_slot + (hour - 1) % lead
-        _learn(state.at_lead[i], int(is_off(holidays, day)), time_of_day, load - state.pending[slot])
+        _learn(state.at_lead[i], int(is_off(holidays, day)), time_of_day, load, state.pending[slot])
         state.pending[slot] = rows[lead - 1, FORECAST] if is_read else np.nan
         first_slot += lead
 
-    trust = _trust(state.at_lead[0]), _trust(state.at_lead[1]), _trust(state.at_lead[2])
+    last_day = 0.0
+    for k in range(len(rows) - HOURS_PER_DAY, len(rows)):
+        last_day += rows[k, FORECAST]
+    far = state.at_lead[2]
+    surplus = 0.0 if state.has_exported else _slope(far) * (last_day - far.forecast)
+    trust = _trust(state.at_lead[0], 0.0), _trust(state.at_lead[1], 0.0), _trust(far, surplus)
+    energy = last_day + far.error
+    scale = max(1 + trust[2] * surplus / energy, 0.0) if energy > 0 else 1.0
+
     day, time_of_day = divmod(hour, HOURS_PER_DAY)
     kind = int(is_off(holidays, day))
     for k in range(len(rows)):
@@ -112,6 +131,7 @@ def _advance(stored: Stored, holidays: Holidays, hour: int, load: float, rows: F
         i = int(k + state.unread >= 1) + int(k + state.unread >= SHORT_LEAD_HOURS)
         known_kind = kind if state.at_lead[i].days_of_kind[kind] else 1 - kind
         mean = rows[k, FORECAST] + trust[i] * state.at_lead[i].gap[known_kind, time_of_day]
+        mean *= scale if i == 2 else 1.0
         rows[k, MEAN] = mean if state.has_exported else max(mean, 0.0)
         time_of_day += 1
         if time_of_day == HOURS_PER_DAY:
@@ -121,27 +141,54 @@ def _advance(stored: Stored, holidays: Holidays, hour: int, load: float, rows: F
 
 @borrowing
 @kernel
-def _learn(at_lead: State, kind: int, time_of_day: int, error: float) -> None:
+def _learn(at_lead: State, kind: int, time_of_day: int, load: float, forecast: float) -> None:
+    error = load - forecast
     if math.isfinite(error):
         gain = 1 / min(at_lead.days_of_kind[kind] + 1, DAYS_OF_A_KIND)
         at_lead.gap[kind, time_of_day] += gain * (error - at_lead.gap[kind, time_of_day])
-        at_lead.today += error
+        at_lead.error_today += error
+        at_lead.forecast_today += forecast
         at_lead.hours_today += 1
-    if time_of_day == HOURS_PER_DAY - 1 and at_lead.hours_today:
-        at_lead.days_of_kind[kind] = min(at_lead.days_of_kind[kind] + 1, DAYS_OF_A_KIND)
-        at_lead.days = min(at_lead.days + 1, DAYS_IN_ALL)
-        at_lead.daily += (at_lead.today - at_lead.daily) / at_lead.days
-        at_lead.daily_squares += (at_lead.today**2 - at_lead.daily_squares) / at_lead.days
-        at_lead.today, at_lead.hours_today = 0.0, 0
+    if time_of_day == HOURS_PER_DAY - 1:
+        if at_lead.hours_today >= LEAST_HOURS:
+            at_lead.days_of_kind[kind] = min(at_lead.days_of_kind[kind] + 1, DAYS_OF_A_KIND)
+            _learn_day(at_lead, HOURS_PER_DAY / at_lead.hours_today)
+        at_lead.error_today, at_lead.forecast_today, at_lead.hours_today = 0.0, 0.0, 0
 
 
 @borrowing
 @kernel
-def _trust(at_lead: State) -> float:
-    signal = float(at_lead.daily) ** 2
+def _learn_day(at_lead: State, to_whole_day: float) -> None:
+    at_lead.days = min(at_lead.days + 1, DAYS_IN_ALL)
+    gain = 1 / at_lead.days
+    error = to_whole_day * at_lead.error_today - at_lead.error
+    forecast = to_whole_day * at_lead.forecast_today - at_lead.forecast
+    at_lead.error += gain * error
+    at_lead.forecast += gain * forecast
+    at_lead.error_variance = (1 - gain) * (at_lead.error_variance + gain * error * error)
+    at_lead.forecast_variance = (1 - gain) * (at_lead.forecast_variance + gain * forecast * forecast)
+    at_lead.covariance = (1 - gain) * (at_lead.covariance + gain * error * forecast)
+
+
+@borrowing
+@kernel
+def _slope(at_lead: State) -> float:
+    """From 0, where a day's forecasts rise and fall with its load, to −1, where they say nothing of it."""
+    if not at_lead.covariance < 0 < at_lead.error_variance * at_lead.forecast_variance:
+        return 0.0
+    # A weak correlation is mostly chance.
+    explained = float(at_lead.covariance) ** 2 / at_lead.error_variance / at_lead.forecast_variance
+    return float(min(explained, 1.0) * max(at_lead.covariance / at_lead.forecast_variance, -1.0))
+
+
+@borrowing
+@kernel
+def _trust(at_lead: State, surplus: float) -> float:
+    """`surplus` is what the regression adds to the mean daily error."""
+    signal = float(at_lead.error + surplus) ** 2
     if at_lead.days < LEAST_DAYS or not signal > 0:
         return 0.0
+    unexplained = at_lead.error_variance - (_slope(at_lead) * at_lead.covariance if surplus else 0.0)
     # A mean that fades is worth up to twice as many days as it counts.
     days = 2 * DAYS_IN_ALL if at_lead.days == DAYS_IN_ALL else at_lead.days - 1
-    noise = max(float(at_lead.daily_squares) - signal, 0.0) / days
-    return float(max(1 - (2 * noise / signal) ** 2, 0.0))
+    return float(max(1 - (2 * max(unexplained, 0.0) / days / signal) ** 2, 0.0))

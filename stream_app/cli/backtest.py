@@ -82,7 +82,7 @@ def command(
     for line in unscored_lines(results):
         click.echo(line, err=True)
     if out:
-        header = ",".join(("meter", "product", "issued_at", "timestamp", *COLUMNS, "warnings")) + "\n"
+        header = ",".join(("meter", "product", "issued_at", "timestamp", *COLUMNS)) + "\n"
         _write(out, itertools.chain([header], itertools.chain.from_iterable(map(_csv_lines, scored))))
     has_temperatures = np.isfinite(table.temperature).any()
     weather_note = WEATHER_NOTES[weather] if has_temperatures else "the file has no temperatures"
@@ -113,8 +113,7 @@ def _csv_lines(result: MeterBacktest) -> Iterator[str]:
     stamps = np.datetime_as_string(distinct.astype("datetime64[s]"), timezone="UTC").astype(object)
     issued, starts = stamps[places.reshape(-1, 2).T].tolist()
     columns = (map(repr, column) for column in result.values[order, 0].T.tolist())
-    warnings = frame.warnings.to_numpy()[order].tolist()
-    cells = zip(frame["product"].to_numpy()[order].tolist(), issued, starts, *columns, warnings, strict=True)
+    cells = zip(frame["product"].to_numpy()[order].tolist(), issued, starts, *columns, strict=True)
     return (f"{meter},{line}\n" for line in map(",".join, cells))
 
 

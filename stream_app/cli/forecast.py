@@ -80,8 +80,9 @@ def _learn(table: ReadingTable, settings: MeterSettings, coming: Coming) -> Outc
 def _summary(day: NextDay, settings: MeterSettings) -> str:
     tomorrow, unit = day.tomorrow, f" {terminal_text(day.unit)}" if day.unit else ""
     holiday = f" ({terminal_text(tomorrow.holiday)})" if tomorrow.holiday else ""
+    doubts = f" (warnings: {', '.join(day.warnings)})" if day.warnings else ""
     peak_at = tomorrow.peak_at.astimezone(clock_of(settings.timezone).zone)
     return (
         f"{terminal_text(day.meter)}: on {tomorrow.date}{holiday}, a peak of {tomorrow.peak:,}{unit} at {peak_at:%H:%M}"
-        f" {settings.timezone} and {tomorrow.energy:,}{unit + 'h' if unit else ''} of energy"
+        f" {settings.timezone} and {tomorrow.energy:,}{unit + 'h' if unit else ''} of energy{doubts}"
     )

@@ -40,8 +40,12 @@ class Errors(msgspec.Struct, array_like=True, gc=False):
         usual = max(self.usual_square**0.5, LEAST_USUAL * level)
         self.recent += (error - self.recent) / recent_hours
         self.capped += (min(error, LARGEST_SURPRISE * usual) - self.capped) / recent_hours
-        self.usual_square += (self.capped * self.capped - self.usual_square) / hours
-        return self.capped / usual if usual and hours > 4 * RECENT_HOURS else 0.0
+        if hours <= 4 * RECENT_HOURS:
+            self.usual_square += (self.capped**2 - self.usual_square) / hours
+            return 0.0
+        # A poor spell becomes the usual only slowly.
+        self.usual_square += (min(self.capped, POOR_UNTIL * usual) ** 2 - self.usual_square) / hours
+        return self.capped / usual if usual else 0.0
 
 
 class Accuracy(msgspec.Struct, omit_defaults=True, gc=False):
@@ -54,7 +58,7 @@ class Accuracy(msgspec.Struct, omit_defaults=True, gc=False):
     naive_weekly: float = 0.0
     # The naive forecast for the next hour.
     naive: float = math.nan
-    # Day-ahead forecasts for hours of the wall clock before this came from models that have been replaced since.
+    # Day-ahead forecasts for hours of the wall clock before this were made before a relearning or a level shift.
     day_ahead_from: int = 0
     is_poor: bool = False
     is_failing: bool = False
@@ -70,7 +74,7 @@ class Accuracy(msgspec.Struct, omit_defaults=True, gc=False):
         if not math.isnan(day_ahead):
             times_usual = max(times_usual, self.day_ahead.add(abs(load - day_ahead), level))
             error = max(error, self.day_ahead.recent)
-        if self.next_hour.hours < RECENT_HOURS:
+        if self.next_hour.hours < 2 * RECENT_HOURS:
             return
         # Once poor or failing, a meter stays so down to a smaller error.
         slack = POOR_FROM / POOR_UNTIL

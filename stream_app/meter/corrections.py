@@ -68,8 +68,8 @@ def _corrected(meter: Meter, hour: Hour, before: RecordedHour) -> RecordedHour |
 # Samples
 
 
-def take_late_sample(meter: Meter, start: int, bucket: Bucket) -> list[Alert]:
-    """Follow up a sample that has just been added to a past hour's `bucket`."""
+def take_late_sample(meter: Meter, start: int, bucket: Bucket, *, is_new: bool) -> list[Alert]:
+    """Follow up a sample that has just been put into a past hour's `bucket`, where it `is_new` or replaces one."""
     samples, sampling = meter.samples, meter.sampling
     samples.patience, samples.unapplied_hours[start] = PATIENT_HOURS, None
     is_first, bucket.is_late = not bucket.is_late, True
@@ -79,7 +79,7 @@ def take_late_sample(meter: Meter, start: int, bucket: Bucket) -> list[Alert]:
         bucket.is_stray |= not math.isnan(meter.history[start].load)
     count, full_count = len(bucket.samples), SECONDS_PER_HOUR // sampling.interval
     is_due = bucket.unapplied >= REWORKED_SHARE * count and (not bucket.is_stray or count >= full_count)
-    due = [start] if is_due or (count == full_count and (bucket.is_stray or bucket.unapplied < count)) else []
+    due = [start] if is_due or (is_new and count == full_count) else []
     if is_first:
         # With this hour, one beside it may have late samples on both sides.
         due += [other for other in _near(meter, start) if other != start and other in samples.unapplied_hours]
@@ -117,13 +117,11 @@ def _may_replace(meter: Meter, hour: Hour, is_own: bool, is_final: bool) -> bool
     samples, sampling, clock, start = meter.samples, meter.sampling, meter.clock, hour.start
     bucket, is_whole = samples.buckets.get(start), hour.covered >= WHOLE
     if not (bucket.is_stray if bucket else samples.was_dropped(start)):
-        # Its own samples are all here, but it may have had a share of a neighbour's.
-        beside = clock.hour_start(start - 1), clock.hour_end(start)
-        return (
-            is_own
-            or is_whole
-            or not any(other not in samples.buckets and samples.was_dropped(other) for other in beside)
-        )
+        # Its own samples are all here, but it may need one of a neighbour's.
+        needed = [] if bucket and 0 in bucket.samples else [clock.hour_start(start - 1)]
+        needed += [clock.hour_end(start)] if sampling.quantity == "register" else []
+        is_one_gone = any(other not in samples.buckets and samples.was_dropped(other) for other in needed)
+        return not is_one_gone or (is_own and sampling.interval < SECONDS_PER_HOUR)
     if bucket and bucket.is_full(sampling) and (is_whole or hour.flag):
         return True
     # A new set may have holes, if it goes on at both sides of the hour.

@@ -18,7 +18,7 @@ LATEST_PART = "latest"
 VALUE_TYPE = np.dtype("<f4")
 
 
-class Forecast(msgspec.Struct, gc=False):
+class Forecast(msgspec.Struct, gc=False, omit_defaults=True):
     """Labelled rows, with all else that the messages need, so that they can be made again without the meter."""
 
     issued_at: int
@@ -38,6 +38,8 @@ class Forecast(msgspec.Struct, gc=False):
     columns: tuple[str, ...] = LEADING_COLUMNS
     resolution_minutes: int = DEFAULT_SPEC.resolution_minutes
     warnings: tuple[WarningKind, ...] = ()
+    # For the overview too: whether the history has changed since, so much that the meter waits to relearn.
+    is_superseded: bool = False
 
     def __post_init__(self) -> None:
         row_bytes = len(self.columns) * VALUE_TYPE.itemsize

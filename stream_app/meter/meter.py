@@ -9,9 +9,10 @@ import numpy as np
 
 from models.arrays import Floats
 from models.ensemble.ensemble import Ensemble, Finding
+from models.ensemble.shifts import Shift
 from models.input_series import NOTHING_KNOWN, Known
 from models.options import configured
-from models.periods import HOURS_PER_DAY, HOURS_PER_WEEK
+from models.periods import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK
 from models.registry import MODELS, PROFILES
 from models.spec import FORECAST
 from models.timeline import SOUND, Timeline, Verdict
@@ -156,12 +157,14 @@ class Meter:
         ensemble, position, accuracy, hour = self.ensemble, self.position, self.accuracy, self.timeline.hour
         if verdict is SOUND and not math.isnan(load) and not ensemble.is_warming:
             day_ahead = self.track_record[hour][1] if hour >= accuracy.day_ahead_from else math.nan
-            accuracy.score(load, position.expected, day_ahead, self.screen.level)
+            accuracy.score(float(load), position.expected, day_ahead, self.screen.level)
 
         inputs = self._plausible_inputs(hour, temperature, weather, issued_at)
         if not math.isnan(load) and math.isnan(inputs.get("temperature", NOTHING_KNOWN).observed):
             self.weather_watch.note_gap(hour, hour)
         findings = ensemble.advance(load, verdict=verdict, inputs=inputs)
+        if findings and any(isinstance(finding, Shift) for finding in findings):
+            accuracy.day_ahead_from = hour + HORIZON
 
         self.track_record.add(hour + 1, self._with_shutdowns(ensemble.rows))
         next_hour = ensemble.rows[0].tolist()
@@ -197,8 +200,7 @@ class Meter:
         state.changed_at = hour
         if not state.reason and state.change >= CHANGE_THAT_MATTERS[self.settings.profile]:
             state.reason = "changed-history"
-            if self.latest and "poor-accuracy" not in self.latest.warnings:
-                self.latest = msgspec.structs.replace(self.latest, warnings=("poor-accuracy", *self.latest.warnings))
+            self.latest = self.latest and msgspec.structs.replace(self.latest, is_superseded=True)
 
     def take_learning_of(self, other: "Meter") -> None:
         """Have the history and all that was learned from it replaced by another meter's. What was forecast stays."""

@@ -31,9 +31,10 @@ from stream_app.meter.wrong_start import wrong_hours
 # A corrected load counts as one changed hour for each this many next-hour errors, or this share of the level if that
 # is more. A change within one such error counts for nothing.
 ERRORS_PER_CHANGE, LEVELS_PER_CHANGE = 4.0, 0.05
-# The least hours between two times that a meter relearns for the same reason. History may come in for hours, and a
-# load that no model can forecast stays that way.
-REST_HOURS: dict[Reason, int] = {"changed-history": 6, "failing": HOURS_PER_WEEK}
+# While history keeps coming, a meter that has relearned waits this long, unless the change is as gross as this.
+REST_HOURS, GROSS_CHANGE = 6, 2000
+# A load that no model can forecast stays that way, so a failing meter tries only this often.
+FAILING_REST_HOURS = HOURS_PER_WEEK
 # A young meter looks for a wrong start at these ages in hours.
 START_CHECKS = frozenset([4, 6, 8, *range(12, 2 * HOURS_PER_WEEK, 12), *range(0, 8 * HOURS_PER_WEEK, HOURS_PER_DAY)])
 # The station still has the issues of this long ago, unless `weather_days` is less.
@@ -72,7 +73,7 @@ def review(meter: Meter) -> None:
     is_checked = age in START_CHECKS and age <= timeline.capacity
     if is_checked and end and _first_trusted(meter, meter.history.hours(end)) != state.trusted_from:
         state.reason = "wrong-start"
-    if meter.accuracy.is_failing and not state.reason and timeline.hour - state.done_at >= REST_HOURS["failing"]:
+    if meter.accuracy.is_failing and not state.reason and timeline.hour - state.done_at >= FAILING_REST_HOURS:
         state.reason = "failing"
 
 
@@ -81,7 +82,9 @@ def is_due(meter: Meter, *, is_history: bool) -> bool:
     state = meter.relearning
     if state.reason != "changed-history" or not meter.may_relearn:
         return state.reason is not None and meter.may_relearn
-    return not is_history and meter.timeline.hour - state.done_at >= REST_HOURS[state.reason]
+    hour = meter.timeline.hour
+    is_resting = hour - state.done_at < REST_HOURS and state.changed_at == hour and state.change < GROSS_CHANGE
+    return not is_history and not is_resting
 
 
 def _first_trusted(meter: Meter, recorded: Recorded) -> int:

@@ -20,8 +20,8 @@ from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR
 VERDICTS = {verdict.name.lower().replace("_", "-"): verdict for verdict in Verdict if verdict}
 FAULT_NAMES = {verdict: name for name, verdict in VERDICTS.items()}
 
-# Until a meter has this many hours, only a load of this many times its level is a spike.
-LEARNING_HOURS, ABSURD_LEVELS = 48, 100.0
+# Until a meter has this many hours, only a load of this many times its level, or its record, is a spike.
+LEARNING_HOURS, ABSURD_LEVELS, ABSURD_RECORDS = 48, 100.0, 30.0
 # A spike misses its forecast by this many spreads, and by this many levels. It also lies that many levels outside all
 # recent loads at that time of day. For some hours after a fault, one spread is enough.
 SPIKE_SPREADS, SPIKE_LEVELS = 3.0, 0.12
@@ -219,6 +219,9 @@ class Screen(msgspec.Struct, omit_defaults=True):
         if not error > max(expectation.spread * (1 if follows_a_fault else SPIKE_SPREADS), SPIKE_LEVELS * self.level):
             return None
         low, high = expectation.usual_range()
+        if math.isnan(low):
+            # This time of day has had nothing but faults.
+            low = high = expectation.load
         # Just after a new level, the recent loads may show either the old level or the new.
         ratios = (1.0, self.new_level.ratio) if start < self.new_level.until else (1.0,)
         outside = min(max(low - load / ratio, load / ratio - high) for ratio in ratios if ratio)
@@ -226,7 +229,7 @@ class Screen(msgspec.Struct, omit_defaults=True):
 
     def is_far_above_record(self, load: float) -> bool:
         if self.hours < LEARNING_HOURS:
-            return abs(load) > ABSURD_LEVELS * self.level > 0
+            return abs(load) > min(ABSURD_LEVELS * self.level, ABSURD_RECORDS * self.record_load) > 0
         return abs(load) > ERRATIC_RECORDS * self.record_load > 0
 
     def _is_new_level(self) -> bool:

@@ -175,12 +175,12 @@ def _add_sample(meter: Meter, begin: int, sample: Sample, flag: str | None, rais
 
     closed: list[Hour] = []
     if start < learned_until:
-        raised += corrections.take_late_sample(meter, start, bucket)
+        raised += corrections.take_late_sample(meter, start, bucket, is_new=before is None)
     else:
         if start < samples.closed_until:
             samples.patience = PATIENT_HOURS
         closed = samples.close(begin, learned_until, seconds_of(meter.settings.grace), sampling, clock)
-        if closed and sampling.quantity == "register":
+        if sampling.quantity == "register" and (closed or before or begin < samples.newest):
             # A register's reading also completes the hours since the one before it, which may be learned.
             raised += corrections.rework(meter, start)
         if samples.unapplied_hours and begin == samples.newest:

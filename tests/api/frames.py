@@ -34,7 +34,8 @@ def command(capsys, tmp_path, name, frame, *flags):
 
 
 def parsed(text, *times):
-    frame = pd.read_csv(io.StringIO(text), dtype={"meter": str}, converters=dict.fromkeys(VALUES, float))
+    converters = dict.fromkeys([*VALUES, "mean"], float) | {"warnings": str}
+    frame = pd.read_csv(io.StringIO(text), dtype={"meter": str}, converters=converters)
     return frame.assign(**{name: pd.to_datetime(frame[name], utc=True) for name in times})
 
 

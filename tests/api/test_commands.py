@@ -47,7 +47,8 @@ def test_a_weather_forecast_and_tomorrow(capsys, tmp_path, hours):
     assert list(result.forecast) == [hour["forecast"] for hour in day["hours"]] != list(without.forecast)
     [tomorrow] = rows(forecaster.tomorrow(weather_forecast=coming))
     expected = {**day["tomorrow"], "peak_at": pd.Timestamp(day["tomorrow"]["peak_at"]), "meter": "load", "status": "ok"}
-    assert {**tomorrow, "date": str(tomorrow["date"])} == expected
+    assert {**tomorrow, "date": str(tomorrow["date"])} == {**expected, "warnings": ""}
+    assert set(without.warnings) == {"no-weather"}
     assert rows(forecaster.forecast()) == rows(without)
 
 
@@ -59,7 +60,7 @@ def test_backtest_through_a_gap_and_a_clock_change(capsys, tmp_path, weather):
     run = command(capsys, tmp_path, "backtest", frame, *flags, "--out", tmp_path / "out.csv")
     result = loadstream.backtest(frame, start="2025-10-24", weather=weather, profile="light")
     written = parsed((tmp_path / "out.csv").read_text(), "issued_at", "timestamp")
-    assert rows(result.forecasts.drop(columns="actual")) == rows(written)
+    assert rows(result.forecasts.drop(columns=["actual", "warnings"])) == rows(written)
     actual = result.forecasts.query("meter == 'a' and product == 'day-ahead'").set_index("timestamp").actual
     assert actual.dropna().to_dict() == frame.query("meter == 'a'").load["2025-10-24":].to_dict()
     printed = [line.split()[:4] for line in run.out.splitlines() if line.startswith(("next-hour", "day-ahead"))]

@@ -29,7 +29,7 @@ def test_every_hour_has_one_row_for_each_product_through_a_gap_and_a_clock_chang
     readings = october()
     del readings[560:600]
     _, rows = backtest(capsys, tmp_path, readings)
-    assert list(rows) == ["meter", "product", "issued_at", "timestamp", *VALUES]
+    assert list(rows) == ["meter", "product", "issued_at", "timestamp", *VALUES, "mean"]
     hours = pd.date_range("2024-10-23T22:00Z", readings[-1].timestamp, freq="h")
     next_hour, day_ahead = (rows[rows["product"] == product] for product in ("next-hour", "day-ahead"))
     assert list(next_hour.timestamp) == list(next_hour.issued_at) == list(day_ahead.timestamp) == list(hours)

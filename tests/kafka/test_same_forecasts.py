@@ -20,7 +20,7 @@ from tests.running import COMMAND, embedded
 from tests.worker.series import START, reading, series, stepped
 
 METER = "feeder/7"
-COLUMNS = ("forecast", "p05", "p10", "p90", "p95")
+COLUMNS = ("forecast", "p05", "p10", "p90", "p95", "mean")
 
 
 def with_temperatures(hours):

@@ -65,7 +65,7 @@ def test_a_longer_horizon_and_more_quantiles_keep_all_that_was_learned_and_are_p
     for meter in (usual, wide):
         feed(meter, READINGS[1000:1020])
     stored = [read_latest(meter.parts()["latest"]) for meter in (usual, wide)]
-    assert stored[1].rows().shape == (168, 7)
+    assert stored[1].rows().shape == (168, 8)
     hours, wide_hours = (json.loads(json_of("m", each)[1])["hours"] for each in stored)
     for hour, wide_hour in zip(hours, wide_hours, strict=True):
         assert wide_hour.pop("p01") < wide_hour["p05"] < wide_hour["p95"] < wide_hour.pop("p97.5")
@@ -73,6 +73,6 @@ def test_a_longer_horizon_and_more_quantiles_keep_all_that_was_learned_and_are_p
 
 
 def test_a_stored_forecast_whose_rows_do_not_fit_its_columns_is_damaged(parts):
-    latest = parts["latest"].replace(b"\x95\xa8forecast", b"\x96\xa8forecast\xa3p01")
+    latest = parts["latest"].replace(b"\x96\xa8forecast", b"\x97\xa8forecast\xa3p01")
     with pytest.raises(StateError, match="rows"):
         opened(parts | {"latest": latest})

@@ -17,7 +17,8 @@ ISSUED_AT = 1_729_944_000
 
 
 def forecast_of(rows, peak=-math.inf):
-    return Forecast(ISSUED_AT, "ok", "Europe/Berlin", 'k"W', "Fête", peak, np.asarray(rows, "<f4").tobytes())
+    packed = np.asarray(rows, "<f4").tobytes()
+    return Forecast(ISSUED_AT, "ok", "Europe/Berlin", 'k"W', "Fête", peak, packed, columns=COLUMNS)
 
 
 @settings(max_examples=200, derandomize=True, deadline=None)
@@ -37,12 +38,14 @@ def test_values_of_any_size_are_written_as_floats_to_six_digits(exponent, seed, 
     tomorrow = [hour["forecast"] for hour in next_day["hours"][10:]]
     assert next_day["tomorrow"]["peak"] == pytest.approx(max(tomorrow), rel=1e-14, abs=0)
     assert next_day["tomorrow"]["peak_at"] == next_day["hours"][10 + np.argmax(tomorrow)]["timestamp"]
-    assert next_day["tomorrow"]["energy"] == pytest.approx(math.fsum(tomorrow), abs=1e-13 * np.abs(written).max())
+    energy = math.fsum(hour["mean"] for hour in next_day["hours"][10:])
+    assert next_day["tomorrow"]["energy"] == pytest.approx(energy, abs=1e-13 * np.abs(written).max())
 
 
 def test_a_row_reads_as_json_would_write_it():
-    rows = np.tile([1234.5678, -0.001, 0.0, 0.05, -20.0], (HORIZON, 1))
-    row = b'{"timestamp":"2024-10-26T12:00:00Z","forecast":1234.57,"p05":0.0,"p10":0.0,"p90":0.05,"p95":-20.0}'
+    rows = np.tile([1234.5678, -0.001, 0.0, 0.05, -20.0, 7], (HORIZON, 1))
+    row = b'{"timestamp":"2024-10-26T12:00:00Z","forecast":1234.57,"p05":0.0,"p10":0.0,"p90":0.05,"p95":-20.0'
+    row += b',"mean":7.0}'
     assert b'"hours":[' + row + b',{"timestamp":"2024-10-26T13:00:00Z"' in json_of("m", forecast_of(rows))[1]
 
 

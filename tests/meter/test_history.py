@@ -15,12 +15,8 @@ from stream_app.meter.inspection import recent_hours
 from stream_app.meter.meter import Meter
 from stream_app.meter.station import Station
 from stream_app.web.download import csv_download
-from tests.meter.feeding import feed, hourly, new_meter
+from tests.meter.feeding import feed, hourly, new_meter, reopened
 from tests.models.driving import city
-
-
-def reopened(meter, **settings):
-    return Meter.restore("m", replace(meter.settings, **settings), meter.parts())
 
 
 def recorded(meter, reading):
@@ -47,18 +43,20 @@ def test_faulty_hours_keep_their_loads_and_verdicts_for_as_long_as_the_history()
     assert np.flatnonzero(np.isnan(meter.timeline.loads(2500))).tolist() == list(faults)
 
 
-def test_a_late_fault_is_kept_in_a_gap_but_never_replaces_a_sound_load():
+def test_the_last_word_on_an_hour_stands_but_a_sentinel_takes_no_load_away():
     readings, meter = hourly(city(300)), new_meter(model="naive")
     feed(meter, readings[:200] + readings[202:])
+    feed(meter, [replace(readings[197], load=-9999.0)])
     feed(meter, [replace(readings[hour], load=5000.0) for hour in (199, 200)])
     feed(meter, [replace(readings[hour], quality="bad") for hour in (198, 201)])
-    assert [recorded(meter, each) for each in readings[198:202]] == [
-        (readings[198].load, Verdict.SOUND),
-        (readings[199].load, Verdict.SOUND),
+    assert [recorded(meter, each) for each in readings[197:202]] == [
+        (readings[197].load, Verdict.SOUND),
+        (readings[198].load, Verdict.BAD_QUALITY),
+        (5000, Verdict.SPIKE),
         (5000, Verdict.SPIKE),
         (readings[201].load, Verdict.BAD_QUALITY),
     ]
-    feed(meter, readings[200:202])
+    feed(meter, readings[198:202])
     np.testing.assert_allclose(meter.timeline.loads(300), city(300), rtol=1e-6)
 
 

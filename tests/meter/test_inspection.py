@@ -35,7 +35,7 @@ def test_weights_add_up_and_the_naive_model_errs_most_for_the_next_hour():
     assert regression.next_hour.error < naive.next_hour.error
 
 
-@pytest.mark.parametrize(("profile", "most"), [("full", 490_000), ("light", 13_500)])
+@pytest.mark.parametrize(("profile", "most"), [("full", 490_000), ("light", 14_800)])
 def test_the_state_leaves_room_for_the_stores_overhead(profile, most):
     meter = new_meter(profile=profile)
     feed(meter, hourly(city(100), temperatures=city(100) / 9))

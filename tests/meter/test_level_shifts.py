@@ -23,7 +23,8 @@ def run(loads, profile="full"):
 def test_a_transfer_of_load_is_told_once_and_followed_within_a_day(factor, profile):
     loads = city(MOVED + 240)
     loads[MOVED:] *= factor
-    (held_back, alert), errors = run(loads, profile)
+    alerts, errors = run(loads, profile)
+    held_back, alert = (each for each in alerts if each.kind != "poor-accuracy")
     assert held_back.kind == "spike"
     assert (alert.kind, alert.timestamp) == ("level-shift", hourly(loads)[MOVED].timestamp)
     assert errors[MOVED + 24 :].max() < 0.07

@@ -5,25 +5,20 @@ import datetime as dt
 import numpy as np
 import pytest
 
-from stream_app.messages.outgoing import Alert, NextHour
+from stream_app.messages.outgoing import NextHour
 from stream_app.messages.readings import Reading, Rejection
 from stream_app.meter.clock import clock_of
 from stream_app.meter.hourly import Sampling, hourly_loads
 from stream_app.meter.meter import Meter
 from stream_app.meter.step import step
-from tests.meter.feeding import feed, hourly, new_meter, only
+from tests.meter.feeding import START, feed, hourly, kinds, new_meter, only, sampled
 from tests.models.driving import city
 
-START = dt.datetime(2024, 1, 1, tzinfo=dt.UTC)
 # Twelve hours of power, five minutes apart.
 POWER = city(144) + np.random.default_rng(0).normal(0, 5, 144)
 HOURS = POWER.reshape(-1, 12).mean(axis=1)
 QUARTERS = POWER.reshape(-1, 3).sum(axis=1) / 12
 REGISTER = 9500 + np.cumsum([0, *QUARTERS])
-
-
-def sampled(values, minutes, first=0.0):
-    return [Reading("m", START + dt.timedelta(minutes=first + minutes * i), float(v)) for i, v in enumerate(values)]
 
 
 def run(readings, **settings):
@@ -33,10 +28,6 @@ def run(readings, **settings):
         messages += feed(meter, [reading])
         meter = Meter.restore("m", meter.settings, meter.parts())
     return meter.timeline.loads(10_000), messages
-
-
-def kinds(messages):
-    return [alert.kind for alert in only(Alert, messages)]
 
 
 @pytest.mark.parametrize("profile", ["full", "light"])

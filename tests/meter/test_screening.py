@@ -6,7 +6,7 @@ import pytest
 
 from stream_app.messages.outgoing import Alert, NextDay
 from stream_app.meter.meter import Meter
-from tests.meter.feeding import feed, hourly, new_meter, only
+from tests.meter.feeding import feed, hourly, new_meter, only, sampled, screened_hours
 from tests.models.driving import city
 
 LEARNED, AT = 4 * 168, 14
@@ -101,7 +101,7 @@ def test_a_real_change_of_level_is_accepted_within_four_hours_with_the_hours_hel
 
 def test_a_meter_that_stays_at_zero_is_believed_after_a_week():
     meter, _, alerts = run(hourly([*LOADS[:LEARNED], *np.zeros(3 * 168)])[LEARNED:], "light")
-    assert [alert.kind for alert in alerts] == ["dropout"]
+    assert [alert.kind for alert in alerts if alert.kind != "poor-accuracy"] == ["dropout"]
     assert (meter.status, meter.latest.rows()[0, 0] < 5) == ("ok", True)
 
 
@@ -129,8 +129,34 @@ def test_a_solar_site_that_is_dark_for_days_is_dead():
     assert "flatline" in [alert.kind for alert in only(Alert, feed(new_meter(profile="light"), hourly(loads)))]
 
 
-def test_a_forecast_above_capacity_is_told_once_for_each_spell():
+def test_a_load_and_a_forecast_above_capacity_are_each_told_once_for_each_spell():
     loads = np.concatenate([np.full(30, 10.0) + np.arange(30) / 100, [25.0] * 2])
     meter = new_meter(model="naive", capacity=20, screening=False)
-    (alert,) = only(Alert, feed(meter, hourly(loads)))
+    overload, alert = only(Alert, feed(meter, hourly(loads)))
+    assert (overload.kind, overload.timestamp) == ("overload", hourly(loads)[30].timestamp)
     assert (alert.kind, alert.timestamp) == ("over-capacity", hourly(loads)[31].timestamp)
+
+
+@pytest.mark.parametrize("wild", [214_748_364.7, 123_456_789.0, 65_535.0])
+@pytest.mark.parametrize("is_first", [False, True])
+def test_one_wild_sample_each_morning_never_becomes_a_routine(wild, is_first):
+    power, hour = np.repeat(city(24 * 40), 12), 0 if is_first else 7
+    power[12 * hour :: 12 * 24] = wild
+    meter = new_meter(profile="light", interval="5m")
+    day = only(NextDay, feed(meter, sampled(power, 5)))[-1]
+    assert max(row.forecast for row in day.hours) < 150
+
+
+def test_a_zero_on_the_first_day_does_not_end_the_screening_of_later_ones():
+    loads, zeros = city(600), [100, 170, 333, 500]
+    loads[[5, *zeros]] = 0
+    meter = new_meter()
+    feed(meter, hourly(loads))
+    assert screened_hours(meter) == zeros
+
+
+def test_a_stuck_value_with_noise_in_its_sixth_digit_is_a_flatline():
+    stuck = READINGS[AT - 1].load + np.random.default_rng(0).integers(-3, 4, 12) / 1000
+    meter, _, alerts = run(spoiled(stuck))
+    assert [alert.kind for alert in alerts] == ["flatline"]
+    assert screened_hours(meter) == list(range(LEARNED + AT, LEARNED + AT + 12))

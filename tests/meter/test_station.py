@@ -66,7 +66,7 @@ def test_meters_share_what_was_read_until_the_memo_is_full():
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
-        ({"temperature": 280}, "<= 100"),
+        ({"temperature": 280}, "<= 140"),
         ({"humidity": -1}, "humidity"),
         ({"timestamp": "2024-01-01T00:00:00"}, "timezone"),
         ({"timestamp": "0001-01-01T00:00:00+09:00"}, "between 1970 and 2100"),

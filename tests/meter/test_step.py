@@ -18,8 +18,9 @@ def test_the_first_reading_gives_both_messages_as_the_contract_shows_them():
     meter = new_meter(timezone="Asia/Seoul", holidays="KR", unit="MW")
     hour, day = json.loads(msgspec.json.encode(feed(meter, hourly([41.2], "2026-02-16T09:00+09:00"))))
     common = {"schema": 1, "meter": "m", "issued_at": "2026-02-16T01:00:00Z", "status": "warming", "unit": "MW"}
+    common["warnings"] = []
     assert hour == {**common, "id": "m/next-hour/2026-02-16T01:00:00Z", **day["hours"][0]}
-    assert list(day["hours"][0]) == ["timestamp", "forecast", "p05", "p10", "p90", "p95"]
+    assert list(day["hours"][0]) == ["timestamp", "forecast", "p05", "p10", "p90", "p95", "mean"]
     assert (hour["timestamp"], hour["forecast"]) == ("2026-02-16T01:00:00Z", 41.2)
     assert day.items() >= {**common, "id": "m/next-day/2026-02-16T01:00:00Z"}.items()
     assert day["hours"][-1]["timestamp"] == "2026-02-17T14:00:00Z"

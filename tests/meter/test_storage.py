@@ -31,10 +31,10 @@ def test_changed_settings_keep_the_history(before, after):
     for series in ("loads", "temperatures"):
         kept, original = (getattr(one.ensemble.timeline, series)(360) for one in (reopened, meter))
         np.testing.assert_array_equal(kept, original)
-    messages = feed(reopened, READINGS[950:])
-    assert len(messages) == 100
+    messages = only(NextHour, feed(reopened, READINGS[950:]))
+    assert len(messages) == 50
     assert {message.status for message in messages} == {"ok"}
-    errors = [m.forecast - r.load for m, r in zip(only(NextHour, messages), READINGS[951:], strict=False)]
+    errors = [m.forecast - r.load for m, r in zip(messages, READINGS[951:], strict=False)]
     assert np.abs(errors).mean() < 2
 
 

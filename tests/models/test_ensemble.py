@@ -39,8 +39,9 @@ def forecaster_of(*models, stagger=0):
 def test_the_first_reading_gives_a_forecast_with_intervals():
     ensemble = forecaster_of(Scripted(), SeasonalNaive())
     ensemble.advance(40.0)
-    forecast, p05, p10, p90, p95 = ensemble.rows.T
+    forecast, p05, p10, p90, p95, mean = ensemble.rows.T
     assert (forecast == 40).all()
+    assert (mean == 40).all()
     assert ((p05 < p10) & (p10 < forecast) & (forecast < p90) & (p90 < p95)).all()
     assert ensemble.is_warming
 

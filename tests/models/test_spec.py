@@ -43,8 +43,8 @@ def test_a_longer_horizon_leaves_the_first_two_days_as_they_were_and_goes_on_wit
 def test_any_quantile_holds_its_share_at_any_lead_and_none_cross(step):
     loads = 100 + np.random.default_rng(0).normal(0, 2, 9000)
     _, rows = run([SeasonalNaive()], loads, WIDE)
-    assert (np.diff(rows[:, :, 1:]) >= 0).all()
-    below = loads[2001 + step :, None] <= rows[2000 : -1 - step, step, 1:]
+    assert (np.diff(rows[:, :, 1:-1]) >= 0).all()
+    below = loads[2001 + step :, None] <= rows[2000 : -1 - step, step, 1:-1]
     np.testing.assert_allclose(below.mean(axis=0), WIDE.quantiles, atol=0.02)
 
 

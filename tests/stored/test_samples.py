@@ -30,7 +30,7 @@ def assert_forecasts_sensibly(meter):
     forecasts = only(NextHour, messages)
     assert [each.timestamp for each in forecasts] == [each.timestamp for each in coming[1:]]
     assert {each.status for each in forecasts} == {"ok"}
-    assert not only(Alert, messages)
+    assert [alert.kind for alert in only(Alert, messages)] == ["no-weather"]
     assert np.mean([abs(made.forecast - read.load) for made, read in zip(forecasts, coming[1:], strict=True)]) < 2.5
 
 

@@ -26,6 +26,7 @@ LOADS = {"forecast", "p05", "p10", "p90", "p95", "peak", "next_hour", "day_ahead
 # Format 1 kept neither of these: what a flagged hour read, and the first of autumn's repeated hours.
 FLAGS = ("bad-quality", "sentinel")
 FIRST_REPEATED_HOUR = "2024-10-27T00:00:00Z"
+NEW_ALERTS = ("no-weather", "overload")
 
 
 class PromptCluster(Cluster):
@@ -123,7 +124,7 @@ def assert_listed(recording, *target):
 
 def assert_stage(service, feed, stage, tolerance):
     got, released = feed(**stage["input"]), stage["published"]
-    assert got.keys() == released.keys()
+    assert {id for id in got if got[id].get("kind") not in NEW_ALERTS} == released.keys()
     assert_alike(*({id: comparable_message(each[id]) for id in released} for each in (got, released)), tolerance)
     assert_answers(service, stage["answers"], tolerance)
 

@@ -242,9 +242,8 @@ class _CarefulRun(_MeterRun):
         outputs = self._attempt(meter, super()._apply_reading(meter, record, reading))
         if isinstance(outputs, Exception) and meter.is_relearning and self._meter:
             # The reading is not to blame, and the meter can go on with the models that it has.
-            yield self._alert_once(
-                record, f"the meter failed to relearn ({describe(outputs)}); please report this", outputs
-            )
+            reason = f"the meter failed to relearn ({describe(outputs)}); please report this"
+            yield self._alert_once(record, reason, outputs)
             meter = self._meter
             meter.relearning.reason, meter.relearning.change, meter.relearning.done_at = None, 0.0, meter.timeline.hour
             outputs = self._attempt(meter, super()._apply_reading(meter, record, reading))

@@ -13,7 +13,7 @@ from stream_app.config.durations import seconds_of
 from stream_app.config.settings import Settings
 from stream_app.errors import StateError
 from stream_app.messages.fleet import Counts, FleetPage, FleetQuery, MeterRow, Order
-from stream_app.messages.outgoing import Alert
+from stream_app.messages.outgoing import Alert, WarningKind
 from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.forecast import LATEST_PART, Forecast, messages_of, read_latest
 from stream_app.meter.inspection import as_single
@@ -134,6 +134,7 @@ def row_of(meter: str, forecast: Forecast | None) -> MeterRow:
     if forecast is None:
         return MeterRow(meter=meter, status="warming")
     next_hour, next_day = messages_of(meter, forecast)
+    doubt: tuple[WarningKind, ...] = ("poor-accuracy",) if forecast.is_superseded else ()
     return MeterRow(
         meter=meter,
         status=forecast.status,
@@ -145,7 +146,7 @@ def row_of(meter: str, forecast: Forecast | None) -> MeterRow:
         peak=next_day.tomorrow.peak,
         peak_at=next_day.tomorrow.peak_at,
         error=as_single(forecast.error),
-        warnings=forecast.warnings,
+        warnings=tuple(dict.fromkeys((*doubt, *forecast.warnings))),
     )
 
 
