@@ -13,12 +13,18 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks.speed import backtest, burst, fits, history, latency, rig, start
+from benchmarks.speed import backtest, burst, fits, history, latency, long_jobs, rig, start
 from benchmarks.speed.rows import Row
 from tests.running import COMMAND
 
 ALONE = {"fits": fits.measure, "backtest": backtest.measure}
-ON_SERVERS = {"burst": burst.measure, "latency": latency.measure, "history": history.measure, "start": start.measure}
+ON_SERVERS = {
+    "burst": burst.measure,
+    "latency": latency.measure,
+    "long-jobs": long_jobs.measure,
+    "history": history.measure,
+    "start": start.measure,
+}
 VERDICTS = {True: "met", False: "**short**", None: ""}
 
 

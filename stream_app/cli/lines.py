@@ -37,7 +37,8 @@ def text_line(message: MeterMessage) -> str:
             text = f"{day.date}{holiday}: peak {peak}, energy {figure(day.energy)}{unit_of(message, 'h')}"
         case Alert():
             when, kind, text = message.timestamp, "alert", f"{message.kind}: {message.message}"
-    status = "" if isinstance(message, Alert) or message.status == "ok" else f"  [{message.status}]"
+    remarks = [] if isinstance(message, Alert) else [it for it in (message.status, *message.warnings) if it != "ok"]
+    status = f"  [{', '.join(remarks)}]" if remarks else ""
     return terminal_text(f"{when:%Y-%m-%d %H:%M}Z  {message.meter}  {kind:9}  {text}{status}")
 
 

@@ -54,8 +54,8 @@ EARLIER_RUNS, RECURRENCE_DAYS = 2, 60
 EARLIER_LONE_HOURS, LONE_DAYS = 4, 21
 LEAST_SHARE_OF_SPIKES = 0.4
 MOST_RECURRING = 4
-# No load is this many times the meter's level, nor comes out this alike at the same time each day.
-IMPOSSIBLE_LEVELS, ALIKE = 1e4, 0.002
+# No load is this many times the meter's level. One of the second does not come out alike at the same time each day.
+IMPOSSIBLE_LEVELS, WILD_LEVELS = 1e4, 20.0
 # The digits of the largest numbers that devices can hold, which they send for "no value".
 LIMITS = frozenset(
     [*(str(2**bits - less)[:9] for bits in (15, 16, 31, 32) for less in (0, 1)), *("9" * n for n in range(4, 10))]
@@ -279,7 +279,8 @@ class Screen(msgspec.Struct, omit_defaults=True):
         # A load that comes in lone hours is far above the rest, comes often, and is not one number at one time of day.
         lone = [each for each in earlier if each.end > start - LONE_DAYS * SECONDS_PER_DAY]
         is_daily = len({each.start % SECONDS_PER_DAY for each in lone}) <= 2
-        is_one_number = is_daily and all(abs(each.high - load) < ALIKE * load for each in lone)
+        is_alike = all(abs(each.high - load) < ROUTINE_LEVELS * self.level for each in lone)
+        is_one_number = is_daily and is_alike and load > WILD_LEVELS * self.level
         is_load = len(lone) >= EARLIER_LONE_HOURS and self.is_far_above_record(load) and not is_one_number
         return earlier if is_load else []
 

@@ -214,3 +214,44 @@ def test_flags_that_do_not_go_together_get_one_line(meters, in_redis, kafka, tmp
     assert "give --kafka" in refusal(meters("remove", LIGHT, *in_redis))
     assert "give --redis" in refusal(meters("list", "--kafka", kafka))
     assert "give either" in refusal(meters("list", *in_redis, "--data-dir", tmp_path))
+
+
+@pytest.mark.usefixtures("no_stale_forecasts")
+def test_an_exclusion_given_to_a_stopped_service_is_applied_as_it_starts_and_can_be_undone(meters, tmp_path):
+    where, period = ("--data-dir", tmp_path), ("--from", "2024-03-16", "--to", "2024-03-16T06:00")
+
+    def excluded():
+        hours = service.request(f"/meters/{LIGHT}/history")[1]["hours"]
+        return [hour["timestamp"] for hour in hours if hour["fault"] == "excluded"]
+
+    assert meters("import", SAMPLE, "--meter", LIGHT, *where).code == 0
+    assert meters("exclude", LIGHT, *period, *where).out.startswith("Queued, not yet applied: exclude")
+    with embedded(tmp_path, *LIGHT_FLAGS) as service:
+        assert service.post(msgspec.json.encode([reading(LIGHT, NEXT)]))[0] == 202
+        # The route does not show hours that old, but the alerts below count them.
+        assert excluded() == []
+        later = "--from", "2024-03-17", "--to", "2024-03-17T02:00"
+        assert meters("exclude", LIGHT, *later, *where).out == f"Changed the excluded periods of '{LIGHT}'.\n"
+        assert excluded() == ["2024-03-16T15:00:00Z", "2024-03-16T16:00:00Z"]
+        assert meters("exclude", LIGHT, *later, "--undo", *where).code == 0
+        assert excluded() == []
+        alerts = service.request(f"/meters/{LIGHT}")[1]["alerts"]
+    learned = [alert["message"] for alert in alerts if alert["kind"] == "relearned"]
+    assert all("from 354 hours" in message for message in learned)
+    assert len(learned) == 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (("exclude", LIGHT, "--from", "yesterday", "--to", "2024-03-02"), "not a time"),
+        (("exclude", LIGHT, "--from", "0001-01-01", "--to", "2024-03-02"), "not between"),
+        (("exclude", LIGHT, "--from", "2024-03-02", "--to", "2024-03-02"), "must be after"),
+        (("exclude", LIGHT, "--from", "2024-03-01T00:00Z", "--to", "2024-03-02"), "both"),
+        (("relearn", LIGHT, "nobody"), "no meter 'nobody'"),
+    ],
+)
+def test_a_command_that_makes_no_sense_is_refused_with_the_cause(meters, in_redis, arguments, cause):
+    run = meters(*arguments, *in_redis)
+    assert (run.code != 0, run.out) == (True, "")
+    assert cause in run.err

@@ -1,7 +1,5 @@
 """A meter's readings in order, and a messy way of getting to the same ones."""
 
-from itertools import chain
-
 import numpy as np
 from msgspec.structs import replace
 
@@ -53,7 +51,3 @@ def _spoiled(readings, random):
         lambda each: replace(each, temperature=-9999.0),
     ]
     return list(map(spoilers[random.integers(len(spoilers))], readings))
-
-
-def flat(messages):
-    return list(chain.from_iterable(messages))

@@ -113,6 +113,16 @@ def test_a_link_leads_to_a_chart_that_moves_with_each_reading(service, page):
     assert new_y > end_y
 
 
+def test_warnings_are_shown_in_the_fleet_and_on_the_meter_in_place_of_ok(service, page):
+    send(service, "doubtful", range(400), temperature=-9999)
+    page.goto(link(service.url, search="doubtful"))
+    expect(page.locator("#meters .badge")).to_have_text(["Implausible weather", "Outdated"])
+    page.locator("#meters").get_by_role("link", name="doubtful").click()
+    expect(page.locator("#meter-status .badge")).to_have_text(["Implausible weather", "Outdated"])
+    expect(page.locator("#status-note")).to_contain_text("The latest forecast is for an hour that is over")
+    expect(page.locator("#meter-alerts")).to_contain_text("°C and not °F")
+
+
 def test_markup_in_an_id_is_shown_as_text(service, page):
     send(service, MARKUP, range(3))
     send(service, MARKUP, [3], quality="bad")
@@ -147,7 +157,7 @@ def test_the_fleet_is_searched_paged_and_sorted(service, page):
     page.get_by_role("link", name="Next", exact=True).click()
     expect(page.locator("#meters tbody th")).to_have_text(["row-50", "row-51"])
     page.get_by_role("link", name="Latest load").click()
-    expect(page.locator("#meters tbody tr").first).to_contain_text("row-51Warming52.00 MW")
+    expect(page.locator("#meters tbody tr").first).to_contain_text("row-51WarmingOutdated52.00 MW")
     page.get_by_role("link", name="Fallback").click()
     expect(page.locator("#pages span")).to_have_text("No meter matches.")
 

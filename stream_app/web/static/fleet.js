@@ -4,7 +4,7 @@ import { call } from "./api.js";
 import { byId, element, fill } from "./dom.js";
 import { count, figure, HOUR, localOf, scaleOf, secondsOf, UNKNOWN } from "./format.js";
 import { linkTo } from "./place.js";
-import { choice, kindOf, reveal, showAlerts, statusBadge, STATUSES } from "./views.js";
+import { choice, kindOf, reveal, showAlerts, statusBadges, STATUSES } from "./views.js";
 
 const PAGE = 50;
 const ALERTS = 20;
@@ -71,7 +71,7 @@ function row(meter) {
   const amount = (value) => [figure(value, scaleOf(meter)), value !== null && meter.unit && element("small", {}, ` ${meter.unit}`)];
   const isOld = alert && meter.issued_at && secondsOf(meter.issued_at) - secondsOf(alert.timestamp) > ALERT_FRESH_SECONDS;
   const cells = [
-    statusBadge(meter.status),
+    statusBadges(meter),
     amount(meter.load),
     amount(meter.next_hour),
     [...amount(meter.peak), meter.peak_at && element("small", {}, ` at ${localOf(meter.peak_at, timezone).time}`)],

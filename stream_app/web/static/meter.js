@@ -5,7 +5,7 @@ import { Chart } from "./chart.js";
 import { byId, element, fill } from "./dom.js";
 import { figure, HOUR, localOf, scaleOf, secondsOf } from "./format.js";
 import { isForecast, joinHours } from "./hours.js";
-import { choice, reveal, showAlerts, statusBadge, STATUSES } from "./views.js";
+import { choice, reveal, showAlerts, statusBadges, statusNotes } from "./views.js";
 
 const SPANS_DAYS = [1, 2, 4, 7, 14];
 
@@ -35,9 +35,9 @@ function showMeter(meter, history, forecast, pastDays, holidays) {
   const number = (value) => figure(value, scaleOf(meter));
   fill(byId("meter-id"), id);
   reveal("meter", id, [id]);
-  fill(byId("meter-status"), statusBadge(forecast.status));
+  fill(byId("meter-status"), statusBadges(meter));
   fill(byId("issued"), `Issued ${localOf(forecast.issued_at, timezone).full} (${timezone})`);
-  fill(byId("status-note"), STATUSES[forecast.status].note);
+  fill(byId("status-note"), statusNotes(meter));
   fill(byId("figures"), figures(meter, rows, forecast, number));
   fill(byId("chart-title"), unit ? `Load, ${unit}` : "Load");
   showSpans(id, history.hours.length, pastDays);

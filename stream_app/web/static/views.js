@@ -11,6 +11,14 @@ export const STATUSES = {
   fallback: { label: "Fallback", tone: "bad", note: "The models failed; this is the naive forecast" },
 };
 
+const WARNINGS = {
+  "poor-accuracy": { label: "Poor accuracy", note: "Recent errors are unusually high, or the meter is waiting to relearn" },
+  "no-weather": { label: "No weather", note: "There is no weather forecast, so normal temperatures are assumed" },
+  "implausible-weather": { label: "Implausible weather", note: "The temperatures cannot be true, and are not used" },
+  outdated: { label: "Outdated", note: "The latest forecast is for an hour that is over" },
+};
+const warningOf = (kind) => WARNINGS[kind] ?? { label: kind, note: "" };
+
 /** `meters` are the ids in view. Those of the demo's simulation have the page labelled. */
 export function reveal(id, title, meters = []) {
   const view = byId(id);
@@ -21,10 +29,16 @@ export function reveal(id, title, meters = []) {
   view.querySelector("h1[tabindex], input")?.focus();
 }
 
-export function statusBadge(status) {
-  const { label, tone, note } = STATUSES[status] ?? { label: "No forecast", tone: "muted" };
-  return element("span", { class: `badge ${tone}`, title: note || null }, label);
+/** The status and the warnings. A meter with a warning is not shown as OK. */
+export function statusBadges({ status, warnings }) {
+  const badge = ({ label, tone = "warn", note }) => element("span", { class: `badge ${tone}`, title: note || null }, label);
+  const ofStatus = (status !== "ok" || !warnings.length) && badge(STATUSES[status] ?? { label: "No forecast", tone: "muted" });
+  return element("span", { class: "badges" }, ofStatus, warnings.map(warningOf).map(badge));
 }
+
+/** What those badges mean, in sentences. */
+export const statusNotes = ({ status, warnings }) =>
+  [STATUSES[status], ...warnings.map(warningOf)].map(({ note }) => note).filter(Boolean).join(". ");
 
 export const choice = (place, isChosen, ...label) =>
   element("a", { href: linkTo(place), "aria-current": isChosen && "true" }, ...label);

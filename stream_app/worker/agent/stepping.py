@@ -8,6 +8,7 @@ import enum
 import logging
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from operator import methodcaller
 
 import msgspec
 
@@ -83,13 +84,13 @@ def step_meters(
             own_weather = stations.get(station_of[batch.meter], NO_WEATHER)
             kind = _ProvisionalRun if batch.pace is Pace.PROVISIONAL else _MeterRun
             group.append(kind(batch, states[batch.meter], store, own_weather, outbox))
-        _run_stage(_MeterRun.find_inputs, group, can_rebuild)
-        _run_stage(_MeterRun.open, group, can_rebuild)
+        _run_stage(methodcaller("find_inputs"), group, can_rebuild)
+        _run_stage(methodcaller("open"), group, can_rebuild)
         while stepping := [run for run in group if run.has_stages_left and not run.outcome]:
-            _run_stage(_MeterRun.step, stepping, can_rebuild)
+            _run_stage(methodcaller("step"), stepping, can_rebuild)
             outbox.report_progress()
-        _run_stage(_MeterRun.publish, group, can_rebuild)
-        _run_stage(_MeterRun.close, group, can_rebuild)
+        _run_stage(methodcaller("publish"), group, can_rebuild)
+        _run_stage(methodcaller("close"), group, can_rebuild)
         outcomes |= {run.batch.meter: run.outcome for run in group if run.outcome}
         outbox.report_progress()
     return outcomes
@@ -321,6 +322,7 @@ def _after_failure(run: _MeterRun, error: Exception, can_rebuild: bool) -> Outco
     if outcome := outcome_of_store_fault(error, can_rebuild):
         return outcome
     if run.batch.pace is Pace.PROVISIONAL:
+        log.warning("%r has no provisional forecast: %s", run.batch.meter, describe(error))
         return NoUpdate.UNCHANGED
     batch = msgspec.structs.replace(run.batch, pace=Pace.UNHURRIED)
     careful = _CarefulRun(batch, run.state, run.store, run.weather, run.outbox)
