@@ -76,14 +76,15 @@ def measure(suite: Path, servers: Servers) -> Iterator[Row]:
         yield Row("A live meter beside ten years of history", waited, target, live.longest <= TARGET_SECONDS)
 
         names = [f"two-years-{number}" for number in range(RELEARNING_METERS)]
-        live.longest_wait(after(*(history(name, 2) for name in names)))
+        waited = live.longest_wait(after(*(history(name, 2) for name in names)))
+        work = f"A live meter beside {RELEARNING_METERS} histories of two years"
+        yield Row(work, waited, target, live.longest <= TARGET_SECONDS)
         where = "--kafka", servers.kafka, "--redis", servers.redis, "--prefix", site.prefix
         with subprocess.Popen([*COMMAND, "meters", "relearn", *names, *where], stdout=subprocess.PIPE) as command:
             waited = live.longest_wait(lambda: command.poll() is not None)
             if not command.communicate()[0].startswith(b"Relearned"):
                 raise RuntimeError("the meters did not relearn")
-        work = f"A live meter beside {RELEARNING_METERS} that relearn two years"
-        yield Row(work, waited, target, live.longest <= TARGET_SECONDS)
+        yield Row("A live meter while those relearn", waited, target, live.longest <= TARGET_SECONDS)
     yield _sending_again()
 
 

@@ -20,6 +20,8 @@ from stream_app.worker.agent.routing import Pace
 # A meter that has waited this long for its turn gets provisional forecasts, unless it has more readings than these.
 PATIENCE_SECONDS, PROVISIONAL_READINGS = 30.0, 500
 CHECK_SECONDS = 1.0
+# After a full batch, a lane waits this long for another. It waits for a run of them no longer than the second.
+LULL_SECONDS, LONGEST_WAIT_SECONDS = 0.03, 2.0
 
 
 class _LetGoError(Exception):
@@ -44,7 +46,7 @@ class Background:
             thread.shutdown(wait=False)
 
     async def _take_round(self, thread: Executor, smallest_first: bool) -> None:
-        agent, turn = self._agent, _Turn(self._agent.busy)
+        agent, turn = self._agent, _Turn(self._agent)
         async with turn:
             agent.let_go_if_revoked()
             jobs = agent.long_jobs
@@ -95,12 +97,17 @@ class Background:
 
 
 class _Turn:
-    """Holds a lock, but lets those who wait for it go first when asked to."""
+    """Holds the agent's lock, but lets those who wait for it go first when asked to."""
 
-    def __init__(self, lock: asyncio.Lock) -> None:
-        self._lock, self._is_held = lock, False
+    def __init__(self, agent: Agent) -> None:
+        self._agent, self._lock, self._is_held = agent, agent.busy, False
 
     async def __aenter__(self) -> None:
+        # A live reading may be behind a dozen full batches, and would wait for a slice before each of them.
+        for _ in range(round(LONGEST_WAIT_SECONDS / LULL_SECONDS)):
+            if time.monotonic() > self._agent.backlog_at + LULL_SECONDS:
+                break
+            await asyncio.sleep(LULL_SECONDS)
         self._is_held = await self._lock.acquire()
 
     async def __aexit__(self, *_: object) -> None:

@@ -9,6 +9,7 @@ wait for it, so the promises hold all the same.
 """
 
 import asyncio
+import math
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
@@ -23,7 +24,7 @@ import faust
 from models.registry import PROFILES
 from stream_app.config.settings import Settings
 from stream_app.worker import metrics
-from stream_app.worker.agent.gathering import gather_batches
+from stream_app.worker.agent.gathering import gather_batches, is_full
 from stream_app.worker.agent.interfaces import Recovery, Transport
 from stream_app.worker.agent.long_jobs import WORK_OF_HOUR, LongJobs
 from stream_app.worker.agent.outbox import Outbox, run_with_outbox
@@ -91,6 +92,8 @@ class Agent:
     busy: asyncio.Lock = field(default_factory=asyncio.Lock)
     long_jobs: LongJobs = field(default_factory=LongJobs)
     has_long_jobs: asyncio.Event = field(default_factory=asyncio.Event)
+    # When the last batch ended if it was full, and infinite during such a one. Long jobs give way to a backlog.
+    backlog_at: float = 0.0
     # The batches that wait for long jobs or come after one that does, their size, and the fence that they all share.
     _uncommitted: deque["_Processed"] = field(default_factory=deque)
     _uncommitted_bytes: int = 0
@@ -103,9 +106,11 @@ class Agent:
         """Process the stream for ever. Any error ends the session, which is as safe as a crash."""
         async with aclosing(gather_batches(self.transport.records(stream))) as batches:
             async for records in batches:
+                self.backlog_at = math.inf if is_full(records) else 0.0
                 async with self.busy:
                     self.let_go_if_revoked()
                     await self._process_or_rebuild(stream, records)
+                self.backlog_at = min(self.backlog_at, time.monotonic())
                 while self._uncommitted_bytes > UNCOMMITTED_BYTES:
                     self._has_committed.clear()
                     await self._has_committed.wait()

@@ -29,6 +29,11 @@ async def gather_batches(records: AsyncIterator[InputRecord]) -> AsyncGenerator[
         filling.cancel()
 
 
+def is_full(batch: list[InputRecord]) -> bool:
+    """Whether a batch was closed by its size, so that more records are likely to be waiting."""
+    return len(batch) >= BATCH_RECORDS or sum(len(record.value) for record in batch) >= BATCH_BYTES
+
+
 class _BatchBuffer:
     """The batch that is being gathered while the agent works on the one before."""
 
