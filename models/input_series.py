@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Floats, Singles, Stored, new_state
+from models.arrays import Floats, Singles, Stored, items_of, new_state
 from models.climate import LAYOUT, expect, fill_unobserved, observe, observe_late
 from models.inputs import Input
 from models.jit.kernel import borrowing, kernel
@@ -37,6 +37,19 @@ class InputSeries:
         self.expected: Floats = np.full(horizon, np.nan)
         self.has_normals = input.has_normals
         self.climate = new_state(LAYOUT)
+        self._observations, self._observed_hour = (
+            items_of(self.climate[name]) for name in ("observations", "observed_hour")
+        )
+
+    @property
+    def observations(self) -> int:
+        """How many hours the normals have been learned from."""
+        return int(self._observations[0])
+
+    @property
+    def observed_hour(self) -> int:
+        """The last of those."""
+        return int(self._observed_hour[0])
 
     def append(self, observed: float, ahead: Floats | None) -> None:
         """Add an hour, given as in `Known`, and renew what is expected."""

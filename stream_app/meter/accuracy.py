@@ -28,24 +28,24 @@ class Errors(msgspec.Struct, array_like=True, gc=False):
 
     hours: int = 0
     recent: float = 0.0
-    # The same without large surprises, and its mean square over the weeks. A load that is now and then hard to forecast
-    # thus has a large usual error.
+    # The same without large surprises, and its root mean square over the weeks. A load that is at times hard to
+    # forecast thus has a large usual error.
     capped: float = 0.0
-    usual_square: float = 0.0
+    usual: float = 0.0
 
     def add(self, error: float, level: float) -> float:
         """Take in an hour. Returns the recent error as a multiple of the usual one."""
+        # This runs twice a reading, and a call of `min` or `max` would take as long as all its arithmetic.
         self.hours = hours = self.hours + 1 if self.hours < USUAL_HOURS else USUAL_HOURS
-        recent_hours = hours if hours < RECENT_HOURS else RECENT_HOURS
-        usual = max(self.usual_square**0.5, LEAST_USUAL * level)
-        self.recent += (error - self.recent) / recent_hours
-        self.capped += (min(error, LARGEST_SURPRISE * usual) - self.capped) / recent_hours
-        if hours <= 4 * RECENT_HOURS:
-            self.usual_square += (self.capped**2 - self.usual_square) / hours
-            return 0.0
+        gain = 1 / hours if hours < RECENT_HOURS else 1 / RECENT_HOURS
+        usual = self.usual if self.usual > LEAST_USUAL * level else LEAST_USUAL * level
+        self.recent += gain * (error - self.recent)
+        self.capped += gain * ((error if error < LARGEST_SURPRISE * usual else LARGEST_SURPRISE * usual) - self.capped)
+        is_known = hours > 4 * RECENT_HOURS and usual > 0
         # A poor spell becomes the usual only slowly.
-        self.usual_square += (min(self.capped, POOR_UNTIL * usual) ** 2 - self.usual_square) / hours
-        return self.capped / usual if usual else 0.0
+        counted = POOR_UNTIL * usual if is_known and self.capped > POOR_UNTIL * usual else self.capped
+        self.usual = math.sqrt(self.usual * self.usual + (counted * counted - self.usual * self.usual) / hours)
+        return self.capped / usual if is_known else 0.0
 
 
 class Accuracy(msgspec.Struct, omit_defaults=True, gc=False):
@@ -67,22 +67,26 @@ class Accuracy(msgspec.Struct, omit_defaults=True, gc=False):
         """Take in a sound load, with what the models had forecast for it. `day_ahead` may be NaN."""
         if math.isnan(next_hour + self.naive):
             return
-        times_usual = self.next_hour.add(abs(load - next_hour), level)
-        self.naive_error += (abs(load - self.naive) - self.naive_error) / min(self.next_hour.hours, RECENT_HOURS)
-        self.naive_weekly += (abs(load - self.naive) - self.naive_weekly) / min(self.next_hour.hours, HOURS_PER_WEEK)
-        error, naive_error = self.next_hour.recent, max(self.naive_error, self.naive_weekly)
+        times_usual, error = self.next_hour.add(abs(load - next_hour), level), self.next_hour.recent
+        hours, naive_error = self.next_hour.hours, abs(load - self.naive)
+        self.naive_error += (naive_error - self.naive_error) / (hours if hours < RECENT_HOURS else RECENT_HOURS)
+        self.naive_weekly += (naive_error - self.naive_weekly) / (hours if hours < HOURS_PER_WEEK else HOURS_PER_WEEK)
         if not math.isnan(day_ahead):
             times_usual = max(times_usual, self.day_ahead.add(abs(load - day_ahead), level))
             error = max(error, self.day_ahead.recent)
-        if self.next_hour.hours < 2 * RECENT_HOURS:
-            return
-        # Once poor or failing, a meter stays so down to a smaller error.
-        slack = POOR_FROM / POOR_UNTIL
-        self.is_failing = error * (slack if self.is_failing else 1) > max(
-            FAILING_NAIVES * naive_error, FAILING_LEVELS * level
-        )
-        worst = max(times_usual / POOR_FROM, error / (max(POOR_NAIVES * naive_error, POOR_LEVELS * level) or 1))
-        self.is_poor = self.is_failing or worst * (slack if self.is_poor else 1) > 1
+        is_fine = times_usual < POOR_UNTIL and (error < self.naive_weekly or error < POOR_LEVELS * level / 2)
+        if is_fine or hours < 2 * RECENT_HOURS:
+            self.is_poor = self.is_failing = False
+        else:
+            self._judge(error, times_usual, level)
+
+    def _judge(self, error: float, times_usual: float, level: float) -> None:
+        """Once poor or failing, a meter stays so down to a smaller error."""
+        naive_error, slack = max(self.naive_error, self.naive_weekly), POOR_FROM / POOR_UNTIL
+        failing_from = max(FAILING_NAIVES * naive_error, FAILING_LEVELS * level) / (slack if self.is_failing else 1)
+        poor_from = max(POOR_NAIVES * naive_error, POOR_LEVELS * level) / (slack if self.is_poor else 1)
+        self.is_failing = error > failing_from
+        self.is_poor = self.is_failing or error > poor_from or times_usual > (POOR_UNTIL if self.is_poor else POOR_FROM)
 
     def naive_rows(self, naive: Floats, spec: ForecastSpec) -> Floats:
         """The rows to publish for a naive forecast, with intervals from its own recent error."""

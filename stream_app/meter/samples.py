@@ -169,6 +169,12 @@ class Samples(msgspec.Struct, omit_defaults=True):
         # While many hours wait, going through them all for each new one would take quadratic time.
         if self.patience and len(self.buckets) <= self.kept_hours * 9 // 8:
             return []
+        if sampling.is_hourly and len(self.buckets) == KEPT_OF_HOURLY + 1 and not self.patience:
+            # The usual case: one hourly reading has come, so the oldest goes.
+            oldest, bucket = next(iter(self.buckets.items()))
+            if oldest == min(self.buckets) and not bucket.unapplied and 0 in bucket.samples:
+                self.drop(oldest, clock)
+                return []
         closed = [start for start in self.buckets if start < self.closed_until]
         # The hour added to last may be filling up late, and the latest holds the sample that the next one starts from.
         spared = (closed[-1], max(closed)) if closed else ()
@@ -182,8 +188,6 @@ class Samples(msgspec.Struct, omit_defaults=True):
         elif waiting:
             surplus += self._beyond(waiting, WAITING_SHARE * most_samples, KEPT_HOURS)
         unused = [start for start in surplus if start not in spared and self.drop(start, clock).unapplied]
-        if not self.patience and len(self.dropped) > MOST_DROPPED_RUNS:
-            self.dropped[:2] = [(self.dropped[0][0], self.dropped[1][1])]
         self.kept_hours = len(self.buckets)
         return unused
 
@@ -221,6 +225,8 @@ class Samples(msgspec.Struct, omit_defaults=True):
             if last < len(runs) and runs[last][0] == end:
                 last, run_end = last + 1, runs[last][1]
             runs[first:last] = [(run_start, run_end)]
+            if not self.patience and len(runs) > MOST_DROPPED_RUNS:
+                runs[: 1 - MOST_DROPPED_RUNS] = [(runs[0][0], runs[-MOST_DROPPED_RUNS][1])]
         self.unapplied_hours.pop(start, None)
         return self.buckets.pop(start)
 

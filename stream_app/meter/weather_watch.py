@@ -65,8 +65,7 @@ class WeatherWatch(msgspec.Struct, omit_defaults=True, gc=False):
         """Whether the meter has learned from weather, and knows of none from `hour` on."""
         if self.forecast_until == hour - 1:
             return False
-        observations, observed_hour = series.climate.item(0)[:2]
-        return bool(observations >= LEARNED_HOURS and hour - observed_hour < series.history.capacity)
+        return series.observations >= LEARNED_HOURS and hour - series.observed_hour < series.history.capacity
 
     def refuse(self, value: float, hour: int) -> None:
         """Note an implausible value that came during `hour`."""
@@ -80,6 +79,9 @@ class WeatherWatch(msgspec.Struct, omit_defaults=True, gc=False):
 
     def checked_thermometer(self, series: InputSeries, hour: int, temperature: float) -> float:
         """The meter's own temperature for the hour that is closing, or NaN if it is implausible."""
+        if not self.thermometer and abs(temperature - series.history[hour - 1]) < SMOOTH and is_in_range(temperature):
+            # The usual case, which is not worth the call of a kernel.
+            return temperature
         values = np.array([temperature])
         self.thermometer = self._check(self.thermometer, series, hour, values)
         return float(values[0])
