@@ -114,10 +114,10 @@ groups:
           action: The alerts topic names them. Import a backup. See docs/state.md#backup-and-restore
 
       - alert: LoadstreamOverCapacity
-        expr: sum(increase(loadstream_alerts_total{kind="over-capacity"}[1h])) > 0
+        expr: sum(increase(loadstream_alerts_total{kind=~"over-capacity|overload"}[1h])) > 0
         labels: {severity: warning}
         annotations:
-          summary: A forecast is above its meter's capacity.
+          summary: A load or a forecast is above its meter's capacity.
           action: GET /alerts names the meter and the hour. Tell whoever schedules its supply.
 
       # Fewer hours than this would miss by chance.

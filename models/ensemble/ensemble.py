@@ -1,6 +1,7 @@
 """One meter's models, advanced together hour by hour: refits, failures, the blend and its intervals."""
 
 import math
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -58,13 +59,16 @@ class Schedule(msgspec.Struct):
     age: int
     largest_load: float
     models: dict[str, ModelStatus]
+    # Shifts the schedule, to spread a fleet's refits. It is a checksum of the meter's first day, so that the same
+    # history gives the same forecasts under any id. None in a state of release 0.1, which goes by `stagger_of_id`.
+    stagger: int | None = None
 
 
 class Ensemble:
     """Blends `models`, and falls back on the seasonal naive forecast where none of them has one.
 
     After `advance`, `rows` holds the columns of the timeline's spec for each hour from `timeline.hour` on, and
-    `forecasts` a row for each of `self.models`. `stagger` shifts the refit schedule, to spread a fleet's refits.
+    `forecasts` a row for each of `self.models`.
 
     >>> ensemble = Ensemble(Timeline(hour=480_000), [SeasonalNaive()])
     >>> for hour in range(2 * HOURS_PER_WEEK):
@@ -73,9 +77,9 @@ class Ensemble:
     ([100.0, 101.0, 102.0], 123.0)
     """
 
-    def __init__(self, timeline: Timeline, models: Sequence[Model], stagger: int = 0) -> None:
+    def __init__(self, timeline: Timeline, models: Sequence[Model]) -> None:
         spec = timeline.spec
-        self.timeline, self.stagger = timeline, stagger
+        self.timeline, self.stagger_of_id = timeline, 0
         # The naive model is always there, and last. It is in the blend only if it was asked for.
         self.models = [*(model for model in models if model.name != SeasonalNaive.name), SeasonalNaive()]
         self.blended_models = self.models[: len(models)]
@@ -88,7 +92,8 @@ class Ensemble:
             peak_sources[self.holiday_peaks.name] = self.holiday_peaks.peak
         self.peak = Peak(peak_sources, spec)
         self.shift_watch = ShiftWatch()
-        self.schedule = Schedule(0, 0.0, {model.name: ModelStatus(self._next_fit(model)) for model in self.models})
+        self.schedule = Schedule(0, 0.0, {model.name: ModelStatus(NEVER) for model in self.models}, stagger=0)
+        self._schedule_fits()
 
         self.reaches = np.array([min(model.reach_hours or NEVER, spec.horizon_hours) for model in self.models])
         self.forecasts: Floats = np.full((len(self.models), spec.horizon_hours), np.nan)
@@ -118,8 +123,7 @@ class Ensemble:
         """Set the hour of the first reading."""
         self.timeline.first_hour = hour
         self.timeline.resume_at(hour)
-        for model in self.models:
-            self.schedule.models[model.name].fit_at = self._next_fit(model)
+        self._schedule_fits()
 
     def advance(
         self,
@@ -137,6 +141,9 @@ class Ensemble:
         if is_read := not math.isnan(load):
             self.schedule.age += 1
             self._note_size(load)
+            if self.schedule.age == HOURS_PER_DAY and self.schedule.stagger == 0:
+                self.schedule.stagger = zlib.crc32(np.nan_to_num(timeline.loads(HOURS_PER_DAY)).tobytes())
+                self._schedule_fits()
 
         findings = self._run_models(is_read)
         self.blend.advance(timeline.hour, load, self.forecasts, self._blended)
@@ -230,11 +237,15 @@ class Ensemble:
         for status in self.schedule.models.values():
             status.fit_at = self.timeline.hour
 
+    def _schedule_fits(self) -> None:
+        for model in self.models:
+            self.schedule.models[model.name].fit_at = self._next_fit(model)
+
     def _next_fit(self, model: Model) -> int:
         if model.refit_hours is None:
             return NEVER
-        hour = self.timeline.hour
-        return hour + 1 + (self.stagger - hour - 1) % model.refit_hours
+        hour, stagger = self.timeline.hour, self.schedule.stagger
+        return hour + 1 + ((self.stagger_of_id if stagger is None else stagger) - hour - 1) % model.refit_hours
 
 
 @borrowing

@@ -3,12 +3,16 @@
 Start at `step`, which reads as the stages of a reading. Each stage has its details in a module:
 
     place     `placement` turns a stamp into the second at which the reading begins
-    collect   `samples` holds an hour's readings until it closes, and `hourly` (with `registers`) averages them
-    correct   `corrections` takes readings for closed hours into the `history`
-    screen    `screening` judges a closed hour
-    learn     `meter` advances the models, with the `weather` of its `station`
+    collect   `samples` holds an hour's readings until it closes, and `hourly` (with `registers`) averages them;
+              `conflicts` notices sources that overwrite each other
+    correct   `corrections` takes readings for past hours into the `history`, and `late_weather` their weather
+    relearn   `relearning` goes through that history again, without a `wrong_start`
+    screen    `verdicts` judges a closed hour, by `screening` and by the declared `shutdowns`
+    learn     `meter` advances the models and scores their `accuracy`, with the `weather` of its `station` as far as
+              `weather_watch` finds that plausible
     issue     `forecast` makes the two messages from its `rows`, and `alerts` words what was found
 
-Off that way, `silence` forecasts for a meter without readings, `storage` turns the state into bytes, and `inspection`
-shows it to users with the `track_record`. `clock` and `calendar` give the local hours and holidays.
+Off that way, `silence` forecasts for a meter without readings, `commands` are what a user can tell it to do, `storage`
+turns the state into bytes, and `inspection` shows it to users with the `track_record`. `position` says how far the
+meter has got, and `clock` and `calendar` give the local hours and holidays.
 """

@@ -83,7 +83,7 @@ class Meter:
 
     def _set_id(self, id: str) -> None:
         self.id = id
-        self.ensemble.stagger = zlib.crc32(id.encode())
+        self.ensemble.stagger_of_id = zlib.crc32(id.encode())
 
     def _set_settings(self, settings: MeterSettings) -> None:
         self.settings = settings

@@ -70,7 +70,7 @@ for _kind in get_args(EventKind):
     PUBLISHED.labels(_kind)
 for _kind in ("readings", "weather"):
     REJECTIONS.labels(_kind)
-for _kind in ("silent-meter", "meter-failure", "model-failure", "history-lost", "over-capacity"):
+for _kind in ("silent-meter", "meter-failure", "model-failure", "history-lost", "over-capacity", "overload"):
     ALERTS.labels(_kind)
 
 

@@ -64,6 +64,7 @@ CASES = {
     "failure": ({'loadstream_alerts_total{kind="meter-failure"}': "0x70 1x9"}, ["MeterFailure"]),
     "history lost": ({'loadstream_alerts_total{kind="history-lost"}': "0x70 1x9"}, ["HistoryLost"]),
     "capacity": ({'loadstream_alerts_total{kind="over-capacity"}': "0x70 1x9"}, ["OverCapacity"]),
+    "overload": ({'loadstream_alerts_total{kind="overload"}': "0x70 1x9"}, ["OverCapacity"]),
     "narrow": ({'loadstream_covered_hours_total{status="ok"}': "0+70x80"}, ["IntervalsTooNarrow"]),
     "too few hours to judge": (
         {'loadstream_scored_hours_total{status="ok"}': "0+2x80", 'loadstream_covered_hours_total{status="ok"}': "0x80"},

@@ -9,12 +9,14 @@ import pytest
 from msgspec.structs import replace
 
 from models.timeline import Verdict
+from stream_app.config.meter import MeterSettings
 from stream_app.errors import InvalidInputError
 from stream_app.messages.outgoing import Alert, NextDay
 from stream_app.messages.weather import WeatherHour, WeatherIssue
 from stream_app.meter import commands
 from stream_app.meter.forecast import Forecast
 from stream_app.meter.inspection import recent_hours
+from stream_app.meter.meter import Meter
 from stream_app.meter.station import Station, perfect_forecast
 from tests.meter.feeding import feed, hourly, kinds, new_meter, only, reopened, stored_loads
 from tests.models.driving import city
@@ -62,6 +64,10 @@ def test_after_a_change_that_matters_it_relearns_once_and_forecasts_exactly_as_a
     messages = feed(reopened(meter), READINGS[PAST:])
     assert kinds(messages).count("relearned") == 1
     assert forecasts(messages) == orderly()
+
+
+def test_the_same_history_gives_the_same_forecasts_under_another_id():
+    assert forecasts(feed(Meter("other", MeterSettings()), READINGS))[-96:] == orderly()
 
 
 def test_a_small_change_is_taken_without_relearning():

@@ -32,8 +32,8 @@ class Scripted(Model):
             out[7] = self.fault()
 
 
-def forecaster_of(*models, stagger=0):
-    return Ensemble(Timeline(MONDAY), models, stagger)
+def forecaster_of(*models):
+    return Ensemble(Timeline(MONDAY), models)
 
 
 def test_the_first_reading_gives_a_forecast_with_intervals():
@@ -59,14 +59,17 @@ def test_a_model_that_builds_on_the_naive_one_takes_part():
     assert (ensemble.rows[:, 0] == 80).all()
 
 
-@pytest.mark.parametrize("stagger", [0, 77])
-def test_refits_come_early_and_then_on_a_staggered_schedule(stagger):
-    model = Scripted()
-    ensemble = forecaster_of(model, stagger=stagger)
-    for load in city(10 * HOURS_PER_WEEK):
-        ensemble.advance(load)
-    scheduled = [hours for hours in range(1, 10 * HOURS_PER_WEEK + 1) if (MONDAY + hours) % HOURS_PER_WEEK == stagger]
-    assert model.fits == sorted({*EARLY_FITS, *scheduled})
+def test_refits_come_early_and_then_weekly_at_hours_that_are_spread_over_meters_with_other_loads():
+    hours_of_week = set()
+    for seed in range(20):
+        ensemble = forecaster_of(model := Scripted())
+        for load in city(7 * HOURS_PER_WEEK, seed):
+            ensemble.advance(load)
+        [hour_of_week] = {hours % HOURS_PER_WEEK for hours in set(model.fits) - EARLY_FITS}
+        weekly = range(hour_of_week, 7 * HOURS_PER_WEEK + 1, HOURS_PER_WEEK)
+        assert model.fits == sorted({*EARLY_FITS, *(hours for hours in weekly if hours > 24)})
+        hours_of_week.add(hour_of_week)
+    assert len(hours_of_week) > 15
 
 
 @pytest.mark.parametrize("fault", [lambda: np.nan, lambda: np.inf, lambda: 1e7, lambda: 1 / 0])

@@ -38,7 +38,7 @@ from tests.kafka.cluster import Cluster
 from tests.running import embedded
 from tests.stored.recorded import Key, Record, Recording, ask, feed_embedded, feed_kafka, meters_command, send
 
-# Refits are staggered by id. With these, all fall due in the second stage, and none from the import until then.
+# Release 0.1 staggers refits by id. With these, all fall due in the second stage, and none from the import until then.
 MATURE, AUTUMN, SAMPLED, SINGLE, REMOVED = METERS = ("mature-816", "autumn-3", "sampled-42", "single-40", "removed")
 STATION = "munich"
 SETTINGS = f"""\

@@ -64,6 +64,7 @@ def convert(meter: "Meter", stored: StoredParts) -> None:
             series.climate[:] = _checked(climate_name(name), arrays, series.climate)
 
     ensemble.schedule.age, ensemble.schedule.largest_load = notes.schedule.age, notes.schedule.largest_load
+    ensemble.schedule.stagger = notes.schedule.stagger
     for status in ensemble.schedule.models.values():
         status.fit_at = 0
     for learner in ensemble.learners:
