@@ -1,6 +1,6 @@
 """How well a meter has been forecast of late, against its own past and against the naive forecast.
 
-Errors are absolute, and of sound loads only. The meter's *level* is its mean absolute load.
+Errors are absolute, and the meter's *level* is its mean absolute load.
 """
 
 import math
@@ -14,8 +14,12 @@ from models.periods import HOURS_PER_WEEK
 from models.spec import FORECAST, MEAN, ForecastSpec
 
 RECENT_HOURS, USUAL_HOURS = 36, 1000
-# Accuracy is poor once a recent error is this many times the usual one, and until it is back under the second.
-POOR_FROM, POOR_UNTIL = 3.5, 2.7
+# Accuracy is poor once a recent error is this many times the usual one. A day ahead, errors come in longer spells.
+POOR_NEXT_HOUR, POOR_DAY_AHEAD = 2.4, 4.0
+# Once poor or failing, a meter stays so until its error is under this share of the limit.
+RECOVERED = 0.8
+# Towards the usual error, a poor spell counts as no more than this many times it.
+MOST_COUNTED = 2.0
 # There, one hour counts as at most this many usual errors, and none is taken to be under this share of the level.
 LARGEST_SURPRISE, LEAST_USUAL = 10.0, 0.003
 # It is also poor, or else failing, at this many times the naive forecast's error, if that is this share of the level.
@@ -42,8 +46,7 @@ class Errors(msgspec.Struct, array_like=True, gc=False):
         self.recent += gain * (error - self.recent)
         self.capped += gain * ((error if error < LARGEST_SURPRISE * usual else LARGEST_SURPRISE * usual) - self.capped)
         is_known = hours > 4 * RECENT_HOURS and usual > 0
-        # A poor spell becomes the usual only slowly.
-        counted = POOR_UNTIL * usual if is_known and self.capped > POOR_UNTIL * usual else self.capped
+        counted = MOST_COUNTED * usual if is_known and self.capped > MOST_COUNTED * usual else self.capped
         self.usual = math.sqrt(self.usual * self.usual + (counted * counted - self.usual * self.usual) / hours)
         return self.capped / usual if is_known else 0.0
 
@@ -67,26 +70,33 @@ class Accuracy(msgspec.Struct, omit_defaults=True, gc=False):
         """Take in a sound load, with what the models had forecast for it. `day_ahead` may be NaN."""
         if math.isnan(next_hour + self.naive):
             return
-        times_usual, error = self.next_hour.add(abs(load - next_hour), level), self.next_hour.recent
+        of_limit, error = self.next_hour.add(abs(load - next_hour), level) / POOR_NEXT_HOUR, self.next_hour.recent
         hours, naive_error = self.next_hour.hours, abs(load - self.naive)
         self.naive_error += (naive_error - self.naive_error) / (hours if hours < RECENT_HOURS else RECENT_HOURS)
         self.naive_weekly += (naive_error - self.naive_weekly) / (hours if hours < HOURS_PER_WEEK else HOURS_PER_WEEK)
         if not math.isnan(day_ahead):
-            times_usual = max(times_usual, self.day_ahead.add(abs(load - day_ahead), level))
+            of_limit = max(of_limit, self.day_ahead.add(abs(load - day_ahead), level) / POOR_DAY_AHEAD)
             error = max(error, self.day_ahead.recent)
-        is_fine = times_usual < POOR_UNTIL and (error < self.naive_weekly or error < POOR_LEVELS * level / 2)
+        is_fine = of_limit < RECOVERED and (error < self.naive_weekly or error < POOR_LEVELS * level / 2)
         if is_fine or hours < 2 * RECENT_HOURS:
             self.is_poor = self.is_failing = False
         else:
-            self._judge(error, times_usual, level)
+            self._judge(error, of_limit, level)
 
-    def _judge(self, error: float, times_usual: float, level: float) -> None:
-        """Once poor or failing, a meter stays so down to a smaller error."""
-        naive_error, slack = max(self.naive_error, self.naive_weekly), POOR_FROM / POOR_UNTIL
-        failing_from = max(FAILING_NAIVES * naive_error, FAILING_LEVELS * level) / (slack if self.is_failing else 1)
-        poor_from = max(POOR_NAIVES * naive_error, POOR_LEVELS * level) / (slack if self.is_poor else 1)
-        self.is_failing = error > failing_from
-        self.is_poor = self.is_failing or error > poor_from or times_usual > (POOR_UNTIL if self.is_poor else POOR_FROM)
+    def _judge(self, error: float, of_limit: float, level: float) -> None:
+        """`error` is the larger of the two recent ones, and `of_limit` how near either is to being unusually high."""
+        naive_error = max(self.naive_error, self.naive_weekly)
+        failing_from = max(FAILING_NAIVES * naive_error, FAILING_LEVELS * level)
+        self.is_failing = error > failing_from * (RECOVERED if self.is_failing else 1)
+        limit = RECOVERED if self.is_poor else 1
+        is_beaten = error > limit * max(POOR_NAIVES * naive_error, POOR_LEVELS * level)
+        self.is_poor = self.is_failing or is_beaten or of_limit > limit
+
+    def score_spike(self, load: float, next_hour: float, level: float) -> None:
+        """A load that jumps about is partly screened out, but is poorly forecast all the same."""
+        recent = self.next_hour.recent
+        self.next_hour.add(abs(load - next_hour), level)
+        self.next_hour.recent = recent
 
     def naive_rows(self, naive: Floats, spec: ForecastSpec) -> Floats:
         """The rows to publish for a naive forecast, with intervals from its own recent error."""

@@ -158,6 +158,8 @@ class Meter:
         if verdict is SOUND and not math.isnan(load) and not ensemble.is_warming:
             day_ahead = self.track_record[hour][1] if hour >= accuracy.day_ahead_from else math.nan
             accuracy.score(float(load), position.expected, day_ahead, self.screen.level)
+        elif verdict is Verdict.SPIKE and accuracy.next_hour.hours:
+            accuracy.score_spike(float(load), position.expected, self.screen.level)
 
         inputs = self._plausible_inputs(hour, temperature, weather, issued_at)
         if not math.isnan(load) and math.isnan(inputs.get("temperature", NOTHING_KNOWN).observed):

@@ -7,7 +7,6 @@ lies far outside the range that the load has kept to since. The further outside,
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from models.arrays import Floats
 from models.periods import HOURS_PER_DAY, HOURS_PER_WEEK
@@ -32,6 +31,10 @@ RULES = (
 )
 # At least this share of a wrong start's hours is that far off.
 LEAST_SHARE = 0.3
+# It ends in a step of at least this factor from one day to the next, which is more than weather makes.
+LEAST_STEP = 1.8
+# For their logarithms, loads count as at least this share of the highest.
+LEAST_SIZE = 1e-4
 
 
 def wrong_hours(loads: Floats) -> int:
@@ -53,21 +56,33 @@ def _wrong_by(rule: Evidence, sizes: Floats, latest: Floats, is_above: bool) -> 
     """The length of a start that one rule finds too high, or too low. `latest` are the last sizes, sorted."""
     outliers = int(rule.outliers * len(latest))
     low, high = latest[outliers], latest[-1 - outliers]
-
-    def is_off(factor: float) -> NDArray[np.bool_]:
-        return np.asarray(sizes > high * factor if is_above else sizes < low / factor)
-
-    is_far = is_off(rule.factor)
+    is_far = sizes > high * rule.factor if is_above else sizes < low / rule.factor
     if not high or not is_far.any():
         return 0
     surplus = np.cumsum(is_far - LEAST_SHARE)
-    count = int(surplus.argmax()) + 1
-    if surplus[count - 1] <= 0 or count == len(sizes):
+    if surplus.max() <= 0:
         return 0
-    # The wrong loads may end in a night or a peak that is not quite as far off.
-    count += int(is_off(rule.factor**0.25)[count : count + HOURS_PER_DAY].argmin())
-    is_long_ago = len(sizes) - count >= max(rule.hours_since, rule.lengths_since * count)
-    # A load that grows or fades gets into the range by degrees, and one that was put right does so at once.
-    is_sudden = is_off(rule.factor**0.25)[count : count + HOURS_PER_DAY].mean() < LEAST_SHARE
-    is_over = is_far[count:].mean() <= 2 * rule.outliers
-    return count if is_long_ago and is_sudden and is_over and count <= rule.longest else 0
+    # The wrong loads end about there. A load that was put right steps into its range, unlike one that grows or fades.
+    logs = np.log(sizes[: int(surplus.argmax()) + 2 * HOURS_PER_DAY] + LEAST_SIZE * high)
+    count, step = _largest_step(-logs if is_above else logs, last=int(surplus.argmax()) + HOURS_PER_DAY)
+    if step <= np.log(max(rule.factor**0.5, LEAST_STEP)) or is_far[:count].mean() < LEAST_SHARE:
+        return 0
+    typical = np.median(sizes[:count][is_far[:count]])
+    # Zeros among the last wrong loads look like that step too.
+    is_still_wrong = (is_far & (sizes > (typical * high) ** 0.5))[count : count + HOURS_PER_DAY]
+    if is_above and count >= HOURS_PER_DAY and is_still_wrong.any():
+        count += int(np.flatnonzero(is_still_wrong)[-1]) + 1
+    since = sizes[count:]
+    if len(since) < max(rule.hours_since, rule.lengths_since * count) or count > rule.longest:
+        return 0
+    # The weather may have put the load a little outside its latest range since, but never as far as the start was.
+    return count if (since >= typical if is_above else since <= typical).mean() <= rule.outliers else 0
+
+
+def _largest_step(values: Floats, last: int) -> tuple[int, float]:
+    """Where, up to `last`, values rise most from both the hour and the day before, and by how much from that day."""
+    sums, places = np.concatenate([[0.0], np.cumsum(values)]), np.arange(1, min(last + 1, len(values)))
+    starts, stops = np.maximum(places - HOURS_PER_DAY, 0), np.minimum(places + HOURS_PER_DAY, len(values))
+    steps = (sums[stops] - sums[places]) / (stops - places) - (sums[places] - sums[starts]) / (places - starts)
+    best = int((steps + values[places] - values[places - 1]).argmax())
+    return int(places[best]), float(steps[best])
