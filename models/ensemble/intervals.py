@@ -29,6 +29,8 @@ LARGEST_SURPRISE = 8.0
 PATTERNS, SHORT_LEAD_HOURS = 3, 6
 # Missing hours can put a forecast beyond the last lead. Its error is then taken to grow as this power of the lead.
 GROWTH_BEYOND, MOST_UNREAD_HOURS = 0.25, 2 * HOURS_PER_WEEK
+# A forecast from forecasts is also worse than one made for that lead: by this much an hour, over these unread hours.
+GROWTH_UNREAD, UNREAD_FROM, UNREAD_UNTIL = 0.009, 3, 48
 
 LAYOUT = np.dtype(
     [
@@ -129,11 +131,12 @@ def _advance(
 
     # 3. The rows. After missing hours, a forecast is in truth from further back.
     floor, first_upper = -np.inf if state.has_exported else 0.0, np.searchsorted(probabilities, 0.5)
+    blindness = 1 + GROWTH_UNREAD * max(min(state.unread, UNREAD_UNTIL) - UNREAD_FROM, 0)
     for k in range(len(forecast)):
         step, time_of_day = steps[min(k + state.unread, len(steps) - 1)], (hour + k) % HOURS_PER_DAY
         below, above = step.below, step.below + 1
         times_last_lead = (k + state.unread + 1) / len(steps)
-        growth = times_last_lead**GROWTH_BEYOND if times_last_lead > 1 else 1.0
+        growth = blindness * (times_last_lead**GROWTH_BEYOND if times_last_lead > 1 else 1.0)
         of_below = growth * (1 - step.share_above) * scales[below, time_of_day]
         of_above = growth * step.share_above * scales[above, time_of_day]
         rows[k, FORECAST] = middle = max(forecast[k], floor)

@@ -114,7 +114,11 @@ def _follow_case(state: State, ring: Singles, hour: int) -> None:
         state.ratio_sum += ratio
         state.square_sum += ratio * ratio
         for i, lag in enumerate((HOURS_PER_DAY * ((hour - state.start) // HOURS_PER_DAY + 1), HOURS_PER_WEEK)):
-            state.moved_sums[i] += _log_ratio(load, ring[(hour - lag) % len(ring)])
+            # Screening may have held back a week of loads before it believed them.
+            is_known = math.isfinite(ring[(hour - lag) % len(ring)])
+            state.moved_sums[i] += _log_ratio(
+                load, ring[(hour - lag - (0 if is_known else HOURS_PER_WEEK)) % len(ring)]
+            )
     state.hours += 1
     if state.hours_back >= RETURN_HOURS:
         state.applied, state.hours = 0.0, 0

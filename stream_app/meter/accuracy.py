@@ -25,6 +25,8 @@ LARGEST_SURPRISE, LEAST_USUAL = 10.0, 0.003
 # It is also poor, or else failing, at this many times the naive forecast's error, if that is this share of the level.
 POOR_NAIVES, POOR_LEVELS = 2.5, 0.05
 FAILING_NAIVES, FAILING_LEVELS = 4.0, 0.15
+# The level counts as no more than this many times the recent load.
+MOST_LEVELS = 4.0
 
 
 class Errors(msgspec.Struct, array_like=True, gc=False):
@@ -59,6 +61,7 @@ class Accuracy(msgspec.Struct, omit_defaults=True, gc=False):
     # The naive forecast's recent error, and that over a week, since it may have had a lucky day.
     naive_error: float = 0.0
     naive_weekly: float = 0.0
+    recent_load: float = 0.0
     # The naive forecast for the next hour.
     naive: float = math.nan
     # Day-ahead forecasts for hours of the wall clock before this were made before a relearning or a level shift.
@@ -70,6 +73,10 @@ class Accuracy(msgspec.Struct, omit_defaults=True, gc=False):
         """Take in a sound load, with what the models had forecast for it. `day_ahead` may be NaN."""
         if math.isnan(next_hour + self.naive):
             return
+        # The level takes weeks to follow a load that has all but gone.
+        self.recent_load += (abs(load) - self.recent_load) / (RECENT_HOURS if self.next_hour.hours else 1)
+        if level > MOST_LEVELS * self.recent_load:
+            level = MOST_LEVELS * self.recent_load
         of_limit, error = self.next_hour.add(abs(load - next_hour), level) / POOR_NEXT_HOUR, self.next_hour.recent
         hours, naive_error = self.next_hour.hours, abs(load - self.naive)
         self.naive_error += (naive_error - self.naive_error) / (hours if hours < RECENT_HOURS else RECENT_HOURS)
@@ -97,6 +104,14 @@ class Accuracy(msgspec.Struct, omit_defaults=True, gc=False):
         recent = self.next_hour.recent
         self.next_hour.add(abs(load - next_hour), level)
         self.next_hour.recent = recent
+
+    def follow_shift(self, factor: float, day_ahead_from: int) -> None:
+        """The models have moved to a new level, so their errors on the way there say nothing of them any more."""
+        self.day_ahead_from, self.is_poor, self.is_failing = day_ahead_from, False, False
+        self.naive_error = self.naive_weekly = 0.0
+        for errors in (self.next_hour, self.day_ahead):
+            errors.usual = errors.recent = errors.capped = factor * errors.usual
+            self.naive_error = self.naive_weekly = max(self.naive_error, errors.usual)
 
     def naive_rows(self, naive: Floats, spec: ForecastSpec) -> Floats:
         """The rows to publish for a naive forecast, with intervals from its own recent error."""

@@ -14,12 +14,12 @@ from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.history import FLAGGED, RecordedHour
 from stream_app.meter.late_weather import record_temperature
 from stream_app.meter.meter import Meter
-from stream_app.meter.samples import PATIENT_HOURS, WHOLE, Bucket, Hour
+from stream_app.meter.samples import WHOLE, Bucket, Hour
 from stream_app.meter.screening import VERDICTS
 
-# An hour is worked out again once this share of its samples is new. For each sample of a one-second feed, that would
-# take a hundred times as long as the sample did when it was on time.
-REWORKED_SHARE = 1 / 12
+# An hour is worked out again for each of its first late samples, and after those once this share of its samples is new.
+# Doing it for every sample of a one-second feed would take a hundred times as long as they did when they were on time.
+PROMPT_SAMPLES, REWORKED_SHARE = 12, 1 / 12
 
 
 def check_reach(meter: Meter, start: int) -> None:
@@ -71,14 +71,14 @@ def _corrected(meter: Meter, hour: Hour, before: RecordedHour) -> RecordedHour |
 def take_late_sample(meter: Meter, start: int, bucket: Bucket, *, is_new: bool) -> list[Alert]:
     """Follow up a sample that has just been put into a past hour's `bucket`, where it `is_new` or replaces one."""
     samples, sampling = meter.samples, meter.sampling
-    samples.patience, samples.unapplied_hours[start] = PATIENT_HOURS, None
-    is_first, bucket.is_late = not bucket.is_late, True
-    bucket.unapplied += 1
+    samples.unapplied_hours[start] = None
+    bucket.late, bucket.unapplied, is_first = bucket.late + 1, bucket.unapplied + 1, not bucket.late
     if is_first and len(bucket.samples) == 1 and sampling.hold == sampling.interval and sampling.quantity != "register":
         # The hour's load may have come whole, as from a file.
         bucket.is_stray |= not math.isnan(meter.history[start].load)
     count, full_count = len(bucket.samples), SECONDS_PER_HOUR // sampling.interval
-    is_due = bucket.unapplied >= REWORKED_SHARE * count and (not bucket.is_stray or count >= full_count)
+    is_due = bucket.late <= PROMPT_SAMPLES or bucket.unapplied >= REWORKED_SHARE * count
+    is_due &= not bucket.is_stray or count >= full_count
     due = [start] if is_due or (is_new and count == full_count) else []
     if is_first:
         # With this hour, one beside it may have late samples on both sides.
@@ -125,7 +125,7 @@ def _may_replace(meter: Meter, hour: Hour, is_own: bool, is_final: bool) -> bool
     if bucket and bucket.is_full(sampling) and (is_whole or hour.flag):
         return True
     # A new set may have holes, if it goes on at both sides of the hour.
-    late = [other for other in _near(meter, start) if samples.buckets[other].is_late]
+    late = [other for other in _near(meter, start) if samples.buckets[other].late]
     if bucket and late and min(late) < start < max(late) and (is_final or sampling.quantity != "register"):
         return not math.isnan(hour.load) or bool(hour.flag)
     return not math.isnan(hour.load) and math.isnan(meter.history[start].load)

@@ -165,8 +165,9 @@ class Meter:
         if not math.isnan(load) and math.isnan(inputs.get("temperature", NOTHING_KNOWN).observed):
             self.weather_watch.note_gap(hour, hour)
         findings = ensemble.advance(load, verdict=verdict, inputs=inputs)
-        if findings and any(isinstance(finding, Shift) for finding in findings):
-            accuracy.day_ahead_from = hour + HORIZON
+        for finding in findings:
+            if isinstance(finding, Shift):
+                accuracy.follow_shift(finding.factor / finding.before, hour + HORIZON)
 
         self.track_record.add(hour + 1, self._with_shutdowns(ensemble.rows))
         next_hour = ensemble.rows[0].tolist()

@@ -39,8 +39,9 @@ class Relearning(msgspec.Struct, omit_defaults=True):
     changed_at: int = 0
     # Set while the meter waits to learn again.
     reason: Reason | None = None
-    # When it last did.
+    # When it last did, and how many times it has with only a few hours between.
     done_at: int = 0
+    streak: int = 0
     # The start of the first hour after a wrong start.
     trusted_from: int = 0
     # The periods that the user has excluded, from and until an instant, in order.

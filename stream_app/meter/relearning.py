@@ -31,8 +31,8 @@ from stream_app.meter.wrong_start import wrong_hours
 # A corrected load counts as one changed hour for each this many next-hour errors, or this share of the level if that
 # is more. A change within one such error counts for nothing.
 ERRORS_PER_CHANGE, LEVELS_PER_CHANGE = 4.0, 0.05
-# While history keeps coming, a meter that has relearned waits this long, unless the change is as gross as this.
-REST_HOURS, GROSS_CHANGE = 6, 2000
+# While history keeps coming, a meter that has relearned this many times running rests this long between times.
+LONGEST_STREAK, REST_HOURS = 3, 6
 # A load that no model can forecast stays that way, so a failing meter tries only this often.
 FAILING_REST_HOURS = HOURS_PER_WEEK
 # A young meter looks for a wrong start at these ages in hours.
@@ -83,7 +83,7 @@ def is_due(meter: Meter, *, is_history: bool) -> bool:
     if state.reason != "changed-history" or not meter.may_relearn:
         return state.reason is not None and meter.may_relearn
     hour = meter.timeline.hour
-    is_resting = hour - state.done_at < REST_HOURS and state.changed_at == hour and state.change < GROSS_CHANGE
+    is_resting = state.streak >= LONGEST_STREAK and hour - state.done_at < REST_HOURS and state.changed_at == hour
     return not is_history and not is_resting
 
 
@@ -123,6 +123,7 @@ def relearn(meter: Meter, weather: Weather, reason: Reason) -> Iterator[list[Ale
 
     meter.take_learning_of(new)
     meter.accuracy.day_ahead_from = meter.timeline.hour + HORIZON
+    state.streak = state.streak + 1 if meter.timeline.hour - state.done_at <= REST_HOURS else 1
     state.change, state.reason, state.done_at, state.trusted_from = 0.0, None, meter.timeline.hour, trusted_from
     meter.is_relearning = False
     hours = sum(start >= trusted_from and _has_load(meter, start, hour) for start, hour in recorded)

@@ -19,10 +19,10 @@ from stream_app.meter.registers import NEIGHBOURS
 WHOLE = 0.999
 # Closed hours that are kept at most, of those that have all their samples. Of hourly readings few are needed.
 KEPT_HOURS, KEPT_OF_HOURLY = 48, 2
-# Hours that lack samples keep this many between them, until this many hours have closed without a late sample.
+# Hours that wait for more late samples keep this many between them, each until this many hours have closed without one.
 MOST_WAITING_SAMPLES, PATIENT_HOURS = 100_000, 24
-# Otherwise they keep this many times as many as the complete hours do.
-WAITING_SHARE = 2
+# Other hours that lack samples keep this many times as many as the complete hours do.
+LACKING_SHARE = 2
 # Beyond this many runs of dropped hours, the oldest are joined.
 MOST_DROPPED_RUNS = 16
 
@@ -48,9 +48,13 @@ class Bucket(msgspec.Struct, omit_defaults=True):
     samples: dict[int, Sample]
     # Whether the hour had been dropped before these came, and they have not yet replaced its load.
     is_stray: bool = False
-    # Whether any came late, and how many of those the history does not reflect yet.
-    is_late: bool = False
+    # How many came late, and how many of those the history does not reflect yet.
+    late: int = 0
     unapplied: int = 0
+    # How many have been sent again since the hour was learned. Until all have, the others may be on their way.
+    resent: int = 0
+    # Until `Samples.closings` reaches this, it waits for more.
+    waits_until: int = 0
     # The kind of the last fault that a sample was flagged with.
     flag: str | None = None
 
@@ -70,9 +74,11 @@ class Samples(msgspec.Struct, omit_defaults=True):
     closed_until: int = 0
     # The start and the end of each run of dropped hours, in order.
     dropped: list[tuple[int, int]] = []
-    # The hours that have unapplied samples, and how many more hours will close before late ones are given up on.
+    # The hours that have unapplied samples.
     unapplied_hours: dict[int, None] = {}
-    patience: int = 0
+    # Counts the times that hours close while any bucket waits, up to the last of their `waits_until`.
+    closings: int = 0
+    waits_until: int = 0
     # How many hours the last `trim` left.
     kept_hours: int = 0
     # The setting that the closed hours' loads were worked out with.
@@ -90,6 +96,14 @@ class Samples(msgspec.Struct, omit_defaults=True):
         self.buckets[start] = bucket
         self.newest = max(self.newest, begin)
         return bucket
+
+    def wait_for_more(self, bucket: Bucket) -> None:
+        """A late sample has come for this hour, so others may."""
+        bucket.waits_until = self.waits_until = self.closings + PATIENT_HOURS
+
+    @property
+    def is_waiting(self) -> bool:
+        return self.closings < self.waits_until
 
     def was_dropped(self, start: int) -> bool:
         if not self.dropped or start >= self.dropped[-1][1]:
@@ -167,9 +181,9 @@ class Samples(msgspec.Struct, omit_defaults=True):
     def trim(self, most_samples: int, sampling: Sampling, clock: Clock) -> list[int]:
         """Drop closed hours beyond the limits. Returns the start of each that had late samples which were not used."""
         # While many hours wait, going through them all for each new one would take quadratic time.
-        if self.patience and len(self.buckets) <= self.kept_hours * 9 // 8:
+        if self.is_waiting and len(self.buckets) <= self.kept_hours * 9 // 8:
             return []
-        if sampling.is_hourly and len(self.buckets) == KEPT_OF_HOURLY + 1 and not self.patience:
+        if sampling.is_hourly and len(self.buckets) == KEPT_OF_HOURLY + 1 and not self.is_waiting:
             # The usual case: one hourly reading has come, so the oldest goes.
             oldest, bucket = next(iter(self.buckets.items()))
             if oldest == min(self.buckets) and not bucket.unapplied and 0 in bucket.samples:
@@ -180,13 +194,17 @@ class Samples(msgspec.Struct, omit_defaults=True):
         spared = (closed[-1], max(closed)) if closed else ()
         complete: list[int] = []
         waiting: list[int] = []
+        lacking: list[int] = []
         for start in closed:
-            (complete if self._is_complete(start, sampling, clock) else waiting).append(start)
-        surplus = [*self._beyond(complete, most_samples, KEPT_OF_HOURLY if sampling.is_hourly else KEPT_HOURS)]
-        if waiting and self.patience:
-            surplus += self._beyond(waiting, MOST_WAITING_SAMPLES, MOST_WAITING_SAMPLES)
-        elif waiting:
-            surplus += self._beyond(waiting, WAITING_SHARE * most_samples, KEPT_HOURS)
+            if self._is_complete(start, sampling, clock):
+                complete.append(start)
+            else:
+                (waiting if self.buckets[start].waits_until > self.closings else lacking).append(start)
+        surplus = [
+            *self._beyond(complete, most_samples, KEPT_OF_HOURLY if sampling.is_hourly else KEPT_HOURS),
+            *self._beyond(waiting, MOST_WAITING_SAMPLES, MOST_WAITING_SAMPLES),
+            *self._beyond(lacking, LACKING_SHARE * most_samples, KEPT_HOURS),
+        ]
         unused = [start for start in surplus if start not in spared and self.drop(start, clock).unapplied]
         self.kept_hours = len(self.buckets)
         return unused
@@ -194,7 +212,9 @@ class Samples(msgspec.Struct, omit_defaults=True):
     def _is_complete(self, start: int, sampling: Sampling, clock: Clock) -> bool:
         """Whether neither an hour nor its neighbours have any use for its samples, unless one is corrected."""
         bucket = self.buckets[start]
-        if bucket.unapplied or not (bucket.is_full(sampling) or (sampling.is_held and not bucket.is_late)):
+        if 0 < bucket.resent < len(bucket.samples) and bucket.waits_until > self.closings:
+            return False
+        if bucket.unapplied or not (bucket.is_full(sampling) or (sampling.is_held and not bucket.late)):
             return False
         if sampling.is_held or (sampling.quantity != "register" and 0 in bucket.samples):
             return True
@@ -225,7 +245,7 @@ class Samples(msgspec.Struct, omit_defaults=True):
             if last < len(runs) and runs[last][0] == end:
                 last, run_end = last + 1, runs[last][1]
             runs[first:last] = [(run_start, run_end)]
-            if not self.patience and len(runs) > MOST_DROPPED_RUNS:
+            if not self.is_waiting and len(runs) > MOST_DROPPED_RUNS:
                 runs[: 1 - MOST_DROPPED_RUNS] = [(runs[0][0], runs[-MOST_DROPPED_RUNS][1])]
         self.unapplied_hours.pop(start, None)
         return self.buckets.pop(start)

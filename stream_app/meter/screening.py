@@ -139,6 +139,8 @@ class Screen(msgspec.Struct, omit_defaults=True):
     # The latest of them, if they are spikes.
     held: list[Held] = []
     new_level: NewLevel = NewLevel(1.0, 0)
+    # During a dropout: the least and the greatest of its ratios to the forecast, and of those forecasts.
+    dropout_range: tuple[float, float, float, float] | None = None
     # The first hours of the last few new levels.
     visits: list[Episode] = []
     # The levels that have proved to keep coming back, each with the hour at which it last did.
@@ -165,6 +167,11 @@ class Screen(msgspec.Struct, omit_defaults=True):
             return self._accept(earlier, start, load, error)
 
         ratio = load / expectation.load if expectation.load else math.inf
+        if fault == "dropout" and self._is_alive(ratio, expectation.load):
+            self._rescale(ratio)
+            self.new_level, self.repeats = NewLevel(ratio, start + 2 * SECONDS_PER_DAY), 0
+            self._learn(load, error)
+            return NO_FAULT
         self.held = [*self.held[-HELD_HOURS:], Held(start, load, ratio)] if fault == "spike" else []
         if self._is_new_level():
             accepted = tuple(hour.start for hour in self.held[:-1])
@@ -173,6 +180,8 @@ class Screen(msgspec.Struct, omit_defaults=True):
             if load > 0:
                 self.visits = [*self.visits, Episode("spike", accepted[0], start, load, load)][-EARLIER_RUNS:]
             self.new_level = NewLevel(ratio, start + 2 * SECONDS_PER_DAY)
+            if FAR_RATIO < ratio < math.inf and self.faulty >= LONGEST_HELD_HOURS:
+                self._rescale(ratio)
             self._learn(load, error)
             return Judgement(accepted=accepted)
 
@@ -242,6 +251,17 @@ class Screen(msgspec.Struct, omit_defaults=True):
         if (self.is_erratic or self.hours < LEARNING_HOURS) and not self._is_impossible(self.held[-1].load):
             return True
         return (is_steady or is_near) if self.faulty >= LONGEST_HELD_HOURS else (is_steady and is_near)
+
+    def _is_alive(self, ratio: float, expected: float) -> bool:
+        """Whether a dropout has had the forecast's shape for a day, and so is the same load in a larger unit."""
+        ranges = self.dropout_range if self.faulty and self.dropout_range else (ratio, ratio, expected, expected)
+        low, high = min(ranges[0], ratio), max(ranges[1], ratio)
+        least, most = min(ranges[2], expected), max(ranges[3], expected)
+        self.dropout_range = low, high, least, most
+        return self.faulty >= LONGEST_HELD_HOURS and min(low, least) > 0 and high / low < (most / least) ** 0.75
+
+    def _rescale(self, factor: float) -> None:
+        self.level, self.error, self.record_load = factor * self.level, factor * self.error, factor * self.record_load
 
     def _is_routine(self, fault: str, start: int, load: float) -> bool:
         """Whether this hour was like this in two short episodes, a day or a week apart: a routine, then."""
@@ -321,7 +341,7 @@ class Screen(msgspec.Struct, omit_defaults=True):
         if hours <= LEARNING_HOURS and self.repeats > self.record_repeats:
             self.record_repeats = self.repeats
         self.has_exported |= load < -NEAR_ZERO * self.level
-        self.faulty, self.held = 0, []
+        self.faulty, self.held, self.dropout_range = 0, [], None
 
     def note(self, kind: str, start: int, end: int, load: float, most: int) -> bool:
         """Record a faulty hour, keeping `most` episodes. True if it opens a new one."""

@@ -31,7 +31,7 @@ from stream_app.meter.hourly import Sampling
 from stream_app.meter.late_weather import look_for_late_weather
 from stream_app.meter.meter import Meter
 from stream_app.meter.placement import begin_of
-from stream_app.meter.samples import PATIENT_HOURS, Hour, Sample, whole_hour
+from stream_app.meter.samples import Hour, Sample, whole_hour
 from stream_app.meter.verdicts import verdict_on
 from stream_app.meter.weather import NO_WEATHER, Weather
 from stream_app.meter.weather_watch import is_in_range
@@ -162,6 +162,9 @@ def _add_sample(meter: Meter, begin: int, sample: Sample, flag: str | None, rais
     samples, sampling, clock = meter.samples, meter.sampling, meter.clock
     start, learned_until = clock.hour_start(begin), meter.position.closed_until or 0
     before = samples.get(begin, clock)
+    if before and start < learned_until and not sampling.is_hourly:
+        samples.buckets[start].resent += 1
+        samples.wait_for_more(samples.buckets[start])
     if before == sample:
         return []
     if before and before[0] != sample[0] and meter.conflicts.note(begin, samples.newest, sampling):
@@ -170,6 +173,8 @@ def _add_sample(meter: Meter, begin: int, sample: Sample, flag: str | None, rais
     is_new_hour = start not in samples.buckets
     bucket = samples.add(start, begin, sample)
     bucket.flag = flag or bucket.flag
+    if start < samples.closed_until:
+        samples.wait_for_more(bucket)
     if len(bucket.samples) > 2 * SECONDS_PER_HOUR / sampling.interval:
         raised += alerts.interval_mismatch(meter, start)
 
@@ -177,16 +182,14 @@ def _add_sample(meter: Meter, begin: int, sample: Sample, flag: str | None, rais
     if start < learned_until:
         raised += corrections.take_late_sample(meter, start, bucket, is_new=before is None)
     else:
-        if start < samples.closed_until:
-            samples.patience = PATIENT_HOURS
         closed = samples.close(begin, learned_until, seconds_of(meter.settings.grace), sampling, clock)
         if sampling.quantity == "register" and (closed or before or begin < samples.newest):
             # A register's reading also completes the hours since the one before it, which may be learned.
             raised += corrections.rework(meter, start)
         if samples.unapplied_hours and begin == samples.newest:
             raised += corrections.settle(meter, is_final=bool(closed))
-        if closed and samples.patience:
-            samples.patience -= 1
+        if closed and samples.is_waiting:
+            samples.closings += 1
 
     is_trimmed = closed or (start < learned_until and is_new_hour)
     if is_trimmed and (unused := samples.trim(SAMPLES_KEPT[meter.settings.profile], sampling, clock)):

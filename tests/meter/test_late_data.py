@@ -1,6 +1,7 @@
 """Any hour within reach takes samples, corrections, flags and weather, in any order. What is not taken is reported."""
 
 import datetime as dt
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -129,7 +130,23 @@ def test_sending_a_fast_feed_again_averages_each_hour_a_few_times_and_not_once_a
     monkeypatch.setattr(Samples, "hours", lambda *arguments: averaged.append(1) or hours(*arguments))
     feed(meter, sampled([*factor * power, 100], 1 / 60))
     np.testing.assert_allclose(stored_loads(meter), factor * power.reshape(3, -1).mean(axis=1), rtol=1e-6)
-    assert len(averaged) < 30
+    assert len(averaged) < 50
+
+
+def test_one_corrected_sample_of_a_fast_feed_counts_at_once():
+    meter, readings = new_meter(model="naive", interval="10s"), sampled(np.full(720, 100.0), 1 / 6)
+    feed(meter, [*readings, replace(readings[400], load=460.0)])
+    assert stored_loads(meter).tolist() == [100, 101]
+
+
+def test_a_feed_that_is_always_a_little_late_and_lossy_keeps_a_bounded_number_of_samples():
+    readings = sampled(np.repeat(city(600), 12), 5)
+    hours = [readings[first : first + 12] for first in range(0, len(readings), 12)]
+    meter, kept = new_meter(model="naive", profile="light", interval="5m"), []
+    for before, hour in pairwise(hours):
+        feed(meter, [*hour[2:], before[1], before[5]])
+        kept.append(len(meter.samples.buckets))
+    assert max(kept[100:]) < 50
 
 
 def test_a_change_of_profile_says_how_much_history_it_cuts_off():

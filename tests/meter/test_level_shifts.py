@@ -30,6 +30,21 @@ def test_a_transfer_of_load_is_told_once_and_followed_within_a_day(factor, profi
     assert errors[MOVED + 24 :].max() < 0.07
 
 
+@pytest.mark.parametrize("factor", [1000, 0.001])
+def test_a_change_of_unit_in_mid_life_is_followed_within_two_days(factor):
+    loads = city(MOVED + 240)
+    loads[MOVED:] *= factor
+    alerts, errors = run(loads)
+    assert "level-shift" in [alert.kind for alert in alerts]
+    assert errors[MOVED + 48 :].max() < 0.07
+
+
+def test_so_is_a_load_that_all_but_goes_once_it_is_believed():
+    loads = city(MOVED + 400)
+    loads[MOVED:] = np.random.default_rng(0).normal(1, 0.02, 400)
+    assert run(loads)[1][MOVED + 168 + 48 :].max() < 0.3
+
+
 def test_a_shift_is_withdrawn_when_the_load_comes_back():
     loads = city(MOVED + 120)
     loads[MOVED : MOVED + 15] *= 0.5

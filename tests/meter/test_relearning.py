@@ -80,11 +80,11 @@ def test_a_small_change_is_taken_without_relearning():
 def test_while_history_keeps_coming_it_rests_between_times_and_says_that_it_is_in_doubt():
     meter, said = new_meter(), []
     feed(meter, hourly(LOADS)[400:PAST])
-    for hour in range(8):
-        messages = feed(meter, [*hourly(LOADS)[350 - 50 * hour : 400 - 50 * hour], hourly(LOADS)[PAST + hour]])
+    for hour in range(10):
+        messages = feed(meter, [*hourly(LOADS)[360 - 40 * hour : 400 - 40 * hour], hourly(LOADS)[PAST + hour]])
         said.append(("relearned" in kinds(messages), messages[-1].warnings))
     waiting = (False, ("poor-accuracy",))
-    assert said == [(True, ()), *[waiting] * 5, (True, ()), waiting]
+    assert said == [*[(True, ())] * 3, *[waiting] * 5, (True, ()), waiting]
 
 
 @pytest.mark.parametrize(
