@@ -24,6 +24,8 @@ JUMP_ERRORS = 6.0
 SHIFT_ERRORS = 4.0
 # Ratios may scatter around their mean by this share of it.
 STEADINESS = 0.3
+# This share of a case's hours must have a sound load. A few loads amid faults, as in a storm, show no lasting level.
+LEAST_READ = 0.5
 # Hours into a case at which the ratio is measured. The last closes it.
 MEASURED_AT = (6, 12, 24, HORIZON)
 # The load is back once this many hours in a row are nearer the old level than the new.
@@ -115,10 +117,8 @@ def _follow_case(state: State, ring: Singles, hour: int) -> None:
         state.square_sum += ratio * ratio
         for i, lag in enumerate((HOURS_PER_DAY * ((hour - state.start) // HOURS_PER_DAY + 1), HOURS_PER_WEEK)):
             # Screening may have held back a week of loads before it believed them.
-            is_known = math.isfinite(ring[(hour - lag) % len(ring)])
-            state.moved_sums[i] += _log_ratio(
-                load, ring[(hour - lag - (0 if is_known else HOURS_PER_WEEK)) % len(ring)]
-            )
+            earlier = hour - lag if math.isfinite(ring[(hour - lag) % len(ring)]) else hour - lag - HOURS_PER_WEEK
+            state.moved_sums[i] += _log_ratio(load, ring[earlier % len(ring)])
     state.hours += 1
     if state.hours_back >= RETURN_HOURS:
         state.applied, state.hours = 0.0, 0
@@ -128,7 +128,8 @@ def _follow_case(state: State, ring: Singles, hour: int) -> None:
         # An early decision takes a larger ratio: a thunderstorm can hold a load down for half a day.
         needed = state.threshold * max(math.sqrt(HOURS_PER_DAY / state.hours), 1.0)
         has_moved = max(state.moved_sums[0] / state.ratio_sum, state.moved_sums[1] / state.ratio_sum) > 0.6
-        state.applied = mean if has_moved and abs(mean) > needed and scatter < STEADINESS * abs(mean) else 0.0
+        is_steady = scatter < STEADINESS * abs(mean) and state.readings >= LEAST_READ * state.hours
+        state.applied = mean if has_moved and abs(mean) > needed and is_steady else 0.0
     state.hours %= HORIZON
 
 

@@ -132,12 +132,23 @@ def _why_poor(meter: Meter) -> str:
     accuracy = meter.accuracy
     if not accuracy.is_poor:
         return "The models do not reflect the meter's history; it relearns by itself, or at once with `meters relearn`"
-    errors = f"{accuracy.next_hour.recent:.3g} for the next hour and {accuracy.day_ahead.recent:.3g} a day ahead"
-    meanwhile = ", which is published meanwhile" if accuracy.is_failing else ""
+    next_hour, day_ahead = accuracy.next_hour, accuracy.day_ahead
+    meanwhile = ", and that forecast is published meanwhile" if accuracy.is_failing else ""
     return (
-        f"Recent errors of {errors} are well above the usual ones, or the naive forecast's {accuracy.naive_error:.3g}"
-        f"{meanwhile}; check the readings and the weather, and correct or exclude what is wrong"
+        f"Recent errors are {_rounded(next_hour.recent)} for the next hour and {_rounded(day_ahead.recent)} a day "
+        f"ahead, against the usual {_rounded(next_hour.usual)} and {_rounded(day_ahead.usual)}. The naive forecast's "
+        f"is {_rounded(accuracy.naive_error)}{meanwhile}. Check the readings and the weather, and correct or exclude "
+        "what is wrong"
     )
+
+
+def _rounded(error: float) -> str:
+    """To three digits.
+
+    >>> _rounded(1034.2), _rounded(0.04567)
+    ('1,030', '0.0457')
+    """
+    return f"{float(f'{error:.3g}'):,.12g}"
 
 
 def overload(meter: Meter, start: int, load: float, capacity: float) -> list[Alert]:

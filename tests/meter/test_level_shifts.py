@@ -58,3 +58,20 @@ def test_a_short_dip_is_no_shift():
     loads = city(MOVED + 60)
     loads[MOVED : MOVED + 3] *= 0.5
     assert "level-shift" not in [alert.kind for alert in run(loads)[0]]
+
+
+def test_a_few_low_loads_amid_days_of_faults_are_no_shift():
+    loads = city(MOVED + 168)
+    loads[MOVED : MOVED + 5] *= 0.5
+    loads[MOVED + 5 : MOVED + 80] *= -np.random.default_rng(0).uniform(2, 12, 75)
+    loads[MOVED + 40 : MOVED + 44] = 0.5 * city(MOVED + 168)[MOVED + 40 : MOVED + 44]
+    alerts, errors = run(loads)
+    assert "level-shift" not in [alert.kind for alert in alerts]
+    assert errors[MOVED + 96 :].mean() < 0.05
+
+
+@pytest.mark.parametrize("days", [3, 6])
+def test_a_transfer_that_ends_after_some_days_is_followed_back(days):
+    loads = city(MOVED + 24 * days + 120)
+    loads[MOVED : MOVED + 24 * days] *= 0.6
+    assert run(loads)[1][MOVED + 24 * days + 24 :].max() < 0.07
