@@ -130,9 +130,8 @@ def test_promtool_refuses_a_broken_copy(folder, file, good, bad, complaint):
 
 
 def test_each_alert_fires_in_its_case_and_in_no_other(folder):
-    assert sorted(f"Loadstream{alert}" for _, alerts in CASES.values() for alert in alerts) == sorted(
-        rule["alert"] for rule in RULES
-    )
+    tested = {f"Loadstream{alert}" for _, alerts in CASES.values() for alert in alerts}
+    assert sorted(tested) == sorted(rule["alert"] for rule in RULES)
     status, output = run_cases(folder, CASES)
     assert status == 0, output
 

@@ -37,6 +37,12 @@ def lines_of(page):
     return [each.line for each in commands_of(page)] + re.findall(r"`([^`]+)`", prose_of(page))
 
 
+def await_watchers(terminal):
+    for job in terminal.jobs:
+        if job.line.startswith("loadstream watch"):
+            job.await_saying("next-day")
+
+
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if any(is_run(line) and not line.startswith("export") for line, _ in commands_of(page))],
@@ -49,14 +55,15 @@ def test_the_commands_work_in_their_order_and_print_what_is_shown(page, tmp_path
         if commands[0].line.startswith("loadstream meters"):
             terminal.type(f"loadstream meters import {ROOT}/tests/stored/v1/meters.export")
         for line, output in commands:
+            # A worker that is stopped leaves a long replay to its successor.
+            if line.startswith("loadstream run"):
+                await_watchers(terminal)
             job = terminal.type(line)
             # An event stream's ids differ from run to run.
             if output and not line.startswith("curl -N"):
                 assert job.out.strip() == output.strip(), line
             assert not job.out.startswith('{"error"'), line
-        for job in terminal.jobs:
-            if job.line.startswith("loadstream watch"):
-                job.await_saying("next-day")
+        await_watchers(terminal)
 
 
 def test_no_command_is_passed_over_without_a_reason():
