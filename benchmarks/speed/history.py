@@ -10,11 +10,14 @@ import pandas as pd
 
 from benchmarks.speed.rig import Deployment, Servers, peak_megabytes, wait_until
 from benchmarks.speed.rows import Row
+from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.storage import read_stored
 from stream_app.worker.store import codec
 from tests.running import COMMAND
 
 METERS, HOURS = 1000, 8760
+START = pd.Timestamp("2025-01-01", tz="UTC")
+FIRST_HOUR = int(START.timestamp()) // SECONDS_PER_HOUR
 TARGET_SECONDS = 600
 
 
@@ -24,7 +27,7 @@ def write_year(suite: Path, path: Path) -> None:
     table = max(tables, key=lambda each: each.meter.nunique())
     loads = np.stack([np.resize(rows.load, HOURS) for _, rows in table.groupby("meter")], axis=1)
     loads = loads[:, np.arange(METERS) % loads.shape[1]] * np.random.default_rng(0).uniform(0.5, 2, METERS)
-    stamps = pd.date_range("2025-01-01", periods=HOURS, freq="h").strftime("%Y-%m-%dT%H:%M:%SZ")
+    stamps = pd.date_range(START, periods=HOURS, freq="h").strftime("%Y-%m-%dT%H:%M:%SZ")
     with path.open("w") as file:
         file.write("timestamp,meter,load\n")
         for stamp, row in zip(stamps, loads.tolist(), strict=True):
@@ -43,7 +46,9 @@ def measure(suite: Path, servers: Servers) -> Iterator[Row]:
         for number in range(METERS):
             fields = site.redis.hgetall(f"{site.prefix}:meter:home-{number}")
             notes = read_stored(f"home-{number}", codec.read_parts(codec.read_head(fields), fields)).notes
-            if notes.hour - notes.first_hour != HOURS:
+            # A `light` meter that relearns starts again from the 15 days that it keeps.
+            has_its_start = notes.first_hour == FIRST_HOUR or notes.relearning.done_at
+            if notes.hour != FIRST_HOUR + HOURS or not has_its_start:
                 raise RuntimeError(f"meter home-{number} has not learned the whole year")
     measured = f"{seconds:.0f} s: {METERS * HOURS / seconds:,.0f} readings/s, {megabytes:,.0f} MB a worker"
     yield Row(
