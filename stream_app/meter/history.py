@@ -69,7 +69,7 @@ class MeterHistory:
                 hours.append((start, self[start]))
             else:
                 known = {name: values[i] for name, values in inputs.items() if not math.isnan(values[i])}
-                hours.append((start, RecordedHour(loads[i], Verdict(verdicts[i]), known)))
+                hours.append((start, RecordedHour(loads[i], Verdict(verdicts[i]) if verdicts[i] else SOUND, known)))
             end = start
         return hours[::-1]
 

@@ -141,13 +141,25 @@ class Samples(msgspec.Struct, omit_defaults=True):
 
     # Closing
 
+    def take_next_hourly(self, start: int, sample: Sample, clock: Clock) -> bool:
+        """The usual case in one go: `add`, `close` and `trim` for the next of a run of hourly readings.
+
+        Returns False, and does nothing, if the samples are in any other state.
+        """
+        buckets, end = self.buckets, clock.hour_start(start + SECONDS_PER_HOUR)
+        if not self.newest < self.closed_until == start < end or self.unapplied_hours or self.is_waiting:
+            return False
+        if len(buckets) != KEPT_OF_HOURLY:
+            return False
+        oldest, bucket = next(iter(buckets.items()))
+        if oldest != min(buckets) or bucket.unapplied or 0 not in bucket.samples:
+            return False
+        self.drop(oldest, clock)
+        buckets[start], self.newest, self.closed_until = Bucket({0: sample}), start, end
+        return True
+
     def close(self, begin: int, learned_until: int, grace: int, sampling: Sampling, clock: Clock) -> list[Hour]:
         """The hours from `learned_until` on that the sample just added, at `begin`, brings to a close."""
-        if begin == self.closed_until == self.newest == learned_until and sampling.is_hourly:
-            # The usual case: the next of a run of hourly readings.
-            self.closed_until = clock.hour_start(begin + SECONDS_PER_HOUR)
-            return [whole_hour(begin, self.buckets[begin].samples[0], sampling)] if self.closed_until > begin else []
-
         # Hours before `overdue_until` have just run out of grace. Those before `complete_until` have their last sample.
         overdue_until = clock.hour_start(self.newest - grace)
         overdue_until = overdue_until if overdue_until > self.closed_until else 0
@@ -183,12 +195,6 @@ class Samples(msgspec.Struct, omit_defaults=True):
         # While many hours wait, going through them all for each new one would take quadratic time.
         if self.is_waiting and len(self.buckets) <= self.kept_hours * 9 // 8:
             return []
-        if sampling.is_hourly and len(self.buckets) == KEPT_OF_HOURLY + 1 and not self.is_waiting:
-            # The usual case: one hourly reading has come, so the oldest goes.
-            oldest, bucket = next(iter(self.buckets.items()))
-            if oldest == min(self.buckets) and not bucket.unapplied and 0 in bucket.samples:
-                self.drop(oldest, clock)
-                return []
         closed = [start for start in self.buckets if start < self.closed_until]
         # The hour added to last may be filling up late, and the latest holds the sample that the next one starts from.
         spared = (closed[-1], max(closed)) if closed else ()

@@ -157,8 +157,7 @@ class Screen(msgspec.Struct, omit_defaults=True):
         fault = self._dropout_or_flatline(load, error, expectation.spread) or self._spike(
             start, load, error, expectation
         )
-        has_lasted = max(self.faulty, self.repeats) >= LONGEST_FAULT_HOURS
-        if not fault or has_lasted or self._is_routine(fault, start, load):
+        if not fault or max(self.faulty, self.repeats) >= LONGEST_FAULT_HOURS or self._is_routine(fault, start, load):
             self._learn(load, error)
             return NO_FAULT
         if fault == "spike" and self._is_recurring(start, load):
@@ -196,8 +195,9 @@ class Screen(msgspec.Struct, omit_defaults=True):
         self._learn(load, abs(load - expected) if self.hours and not math.isnan(expected) else 0.0)
 
     def _count_repeats(self, load: float, may_repeat: bool) -> None:
-        stays_near_zero = max(abs(load), abs(self.last)) < NEAR_ZERO * self.level and not math.isnan(self.last)
-        is_same = abs(load - self.last) <= min(SAME_LOAD * abs(load), SAME_ERRORS * self.error)
+        near_zero, change = NEAR_ZERO * self.level, abs(load - self.last)
+        stays_near_zero = abs(load) < near_zero and abs(self.last) < near_zero
+        is_same = change <= SAME_LOAD * abs(load) and change <= SAME_ERRORS * self.error
         is_repeat = stays_near_zero or (is_same and not may_repeat)
         self.should_have_moved &= is_repeat
         if not is_repeat and not self.faulty and self.repeats > self.record_repeats:

@@ -151,6 +151,9 @@ def _collect(meter: Meter, reading: Reading, begin: int) -> tuple[list[Hour], li
             samples.drop(start, meter.clock)
         return ([], corrections.correct(meter, hour) + _overload(meter, hour)) if is_late else ([hour], raised)
 
+    if is_whole_hour and not flag and start == learned_until and samples.take_next_hourly(start, sample, meter.clock):
+        return [whole_hour(start, sample, sampling)], raised
+
     closed = _add_sample(meter, begin, sample, flag, raised)
     if flag and is_whole_hour and start in samples.buckets and len(samples.buckets[start].samples) == 1:
         closed = [_flagged(meter, hour, reading, flag) if hour.start == start else hour for hour in closed]
