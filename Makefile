@@ -9,6 +9,11 @@ WORKERS ?= 3
 # process that the tests start would spend seconds on compiling.
 unexport PYTHONDONTWRITEBYTECODE
 BYTE_COMPILE := $(BIN)/python -c 'from stream_app.cli import backtest, demo, forecast, meters, replay, watch'
+# These kernels have a folder of their own, since a folder keeps only one build of each kernel.
+CHECKED_PYTHON := NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR="$(abspath $(VENV))/bounds-checked-kernels" $(BIN)/python
+TEST_WITH_BOUNDS := $(CHECKED_PYTHON) -m pytest --numprocesses 2 --dist loadfile tests/models tests/meter
+TEST_WITH_SERVERS := $(BIN)/python -m deploy.local run \
+	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist loadfile --no-loadscope-reorder
 
 .PHONY: help demo install lint test bounds-check chaos release-check services services-stop constraints
 .NOTPARALLEL:
@@ -29,20 +34,23 @@ lint: $(VENV)/.tools ## Check style, types and the direction of imports
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The meters' tests play months of readings, so a whole run has them only once: on the kernels that check their indices.
 test: $(VENV)/.tools ## Lint, then run every test against real Kafka and Redis; ARGS go to pytest
 	@$(BIN)/python -m stream_app warmup & compiling=$$!; \
 	tests/install_tools.sh $(BIN) && $(MAKE) --no-print-directory lint; linted=$$?; \
 	wait $$compiling && exit $$linted
-	$(BIN)/python -m deploy.local run $(BIN)/python -m pytest --numprocesses $(WORKERS) \
-		--dist loadfile --no-loadscope-reorder $(ARGS)
-	$(if $(ARGS),,@$(MAKE) --no-print-directory bounds-check)
+ifdef ARGS
+	$(TEST_WITH_SERVERS) $(ARGS)
+else
+	@$(CHECKED_PYTHON) -m stream_app warmup & compiling=$$!; \
+	$(TEST_WITH_SERVERS) --ignore tests/meter; tested=$$?; \
+	wait $$compiling && exit $$tested
+	$(TEST_WITH_BOUNDS)
+endif
 
-# These kernels have a folder of their own, since a folder keeps only one build of each kernel.
-bounds-check: export NUMBA_BOUNDSCHECK = 1
-bounds-check: export NUMBA_CACHE_DIR = $(abspath $(VENV))/bounds-checked-kernels
 bounds-check: $(VENV)/.tools ## Run the kernels' tests with every array index checked; ARGS go to pytest
-	$(BIN)/python -m stream_app warmup
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile tests/models tests/meter $(ARGS)
+	$(CHECKED_PYTHON) -m stream_app warmup
+	$(TEST_WITH_BOUNDS) $(ARGS)
 
 chaos: $(VENV)/.tools ## Inflict 200 random faults on real workers and verify the output; ARGS="--seed 2 --faults 50"
 	$(BIN)/python -m stream_app warmup
