@@ -59,8 +59,9 @@ def command(file: Path | None, speed: float, hours: int | None, settings: Settin
     It learns from the first six weeks of FILE, or from the first half if that is less, and then takes the rest hour
     by hour. Without FILE, it runs on three simulated meters, with simulated weather, holidays and faults.
     """
-    # The demo keeps its own time, so by the wall clock no reading is early and no meter is silent.
-    settings = dataclasses.replace(settings, meter=replace(settings.meter, max_ahead="36500d", stale_for="0s"))
+    # The demo keeps its own time, so by the wall clock no reading is early, no meter silent and no forecast outdated.
+    meter = replace(settings.meter, max_ahead="36500d", stale_for="0s")
+    settings = dataclasses.replace(settings, meter=meter, keeps_own_time=True)
     if file:
         feed = _from_file(file, settings)
     else:

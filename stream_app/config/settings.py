@@ -33,6 +33,8 @@ class Settings:
     files: FileSettings = field(default_factory=FileSettings)
     # The names of the settings that the user gave, even if at their defaults.
     given: frozenset[str] = field(default=frozenset(), compare=False)
+    # The demo plays other dates than today's, so the wall clock cannot tell that a forecast is outdated.
+    keeps_own_time: bool = False
     _merged: dict[tuple[str, ...], MeterSettings] = field(default_factory=dict, init=False, compare=False, repr=False)
 
     @cached_property

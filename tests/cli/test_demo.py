@@ -92,6 +92,8 @@ def test_a_file_is_played_and_served_until_ctrl_c(tmp_path_factory, tmp_path):
     with demo(tmp_path_factory, path, "--model", "naive", "--timezone", "Asia/Seoul") as process:
         url = address(process, "last reading")
         assert fetch(f"{url}/meters/site%2F1/next-hour")["issued_at"] == "2025-03-03T06:00:00Z"
+        # By the demo's own time, that forecast is not outdated.
+        assert [row["warnings"] for row in fetch(f"{url}/meters")["meters"]] == [[]]
         os.killpg(process.pid, signal.SIGINT)
         output, errors = process.communicate()
     assert (process.returncode, errors) == (0, "")

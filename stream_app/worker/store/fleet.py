@@ -212,6 +212,8 @@ class StoredFleet:
 
     def _as_of_now(self, row: MeterRow) -> MeterRow:
         """The row, with the warning `outdated` once its hour is over, and so is the grace for that hour's readings."""
+        if self._settings.keeps_own_time:
+            return row
         grace = seconds_of(self._settings.for_meter(row.meter).grace)
         if row.issued_at and time.time() > row.issued_at.timestamp() + SECONDS_PER_HOUR + grace:
             return msgspec.structs.replace(row, warnings=(*row.warnings, "outdated"))
