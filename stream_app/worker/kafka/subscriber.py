@@ -65,9 +65,9 @@ class CursorFormat:
 class EventConsumer:
     """Kafka's `EventSource`: one consumer, outside any group, shared by all of a worker's listeners."""
 
-    def __init__(self, service: ServiceSettings, admin: AdminClient) -> None:
+    def __init__(self, service: ServiceSettings) -> None:
         self._kinds = Topics(service.prefix).event_kinds()
-        self._service, self._admin = service, admin
+        self._service = service
         self._listeners: set[Listener] = set()
         self._reading: asyncio.Task[None] | None = None
         self._starting = asyncio.Lock()
@@ -140,10 +140,12 @@ class EventConsumer:
             await self._reading
 
     def _open(self) -> Consumer:
-        cursors = CursorFormat({topic: describe_topic(self._admin, topic) for topic in self._kinds})
+        # One that was kept could have lost the brokers in a restart.
+        admin = AdminClient(client_config(self._service))
+        cursors = CursorFormat({topic: describe_topic(admin, topic) for topic in self._kinds})
         latest = {TopicPartition(*at): OffsetSpec.latest() for at in cursors.partitions}  # type: ignore[no-untyped-call]
         try:
-            ends = self._admin.list_offsets(latest, request_timeout=CONNECT_SECONDS)
+            ends = admin.list_offsets(latest, request_timeout=CONNECT_SECONDS)
             starts = {(at.topic, at.partition): end.result().offset for at, end in ends.items()}
         except KafkaException as error:
             raise LoadstreamError(f"cannot follow the forecasts ({error.args[0].str()}); check Kafka") from None

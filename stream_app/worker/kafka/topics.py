@@ -100,6 +100,19 @@ def describe_topic(admin: AdminClient, name: str) -> TopicLayout:
             time.sleep(0.1)
 
 
+def has_lost_brokers(admin: AdminClient, service: ServiceSettings, seconds: float) -> bool:
+    """Whether the brokers answer a new client, and still not this one.
+
+    After they restart, librdkafka's admin client now and then waits for a controller for good.
+    """
+    topic = Topics(service.prefix).readings
+
+    def is_answered(client: AdminClient) -> bool:
+        return not client.describe_topics(TopicCollection([topic]), request_timeout=seconds)[topic].exception()
+
+    return is_answered(AdminClient(client_config(service))) and not is_answered(admin)
+
+
 class Partitioning(NamedTuple):
     """How many partitions the meters are spread over: as many as the readings topic had when a worker first saw it.
 

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Callable, Collection
 from typing import Any
 
 import faust
-from confluent_kafka import TopicCollection
+from confluent_kafka import KafkaError, TopicCollection
 from confluent_kafka.admin import AdminClient
 
 from stream_app.config.service import ServiceSettings
@@ -28,6 +28,7 @@ from stream_app.worker.kafka.topics import (
     agree_on_partitioning,
     describe_topic,
     ensure_topics,
+    has_lost_brokers,
 )
 from stream_app.worker.kafka.weather import WeatherConsumer
 from stream_app.worker.records import InputRecord, OutputRecord, by_meter, pieces, weather_messages
@@ -59,7 +60,7 @@ class KafkaTransport:
     ) -> None:
         topics = Topics(service.prefix)
         self._admin, self._layouts, self._submitter = admin, layouts, submitter
-        self._topic = topics.readings
+        self._service, self._topic = service, topics.readings
         self.layout = layouts[topics.readings]
         self.partitioning = partitioning
         self.key_partitions = partitioning.key_partitions
@@ -132,6 +133,9 @@ class KafkaTransport:
             if not self._is_away:
                 self._is_away = True
                 log.warning("waiting for Kafka, or for the topics to be back (%s)", errors[0].args[0].str())
+            has_timed_out = errors[0].args[0].code() == KafkaError._TIMED_OUT
+            if has_timed_out and await asyncio.to_thread(has_lost_brokers, self._admin, self._service, ANSWER_SECONDS):
+                raise LoadstreamError("Kafka is back, but the worker's client has not found it again")
             await asyncio.sleep(RETRY_SECONDS)
 
     async def _commit_if_same_topic(self, offsets: Any) -> Any:
@@ -229,7 +233,7 @@ class KafkaGateway:
 
     def __init__(self, service: ServiceSettings, weather: WeatherStore) -> None:
         self._service, self._weather = service, weather
-        self._events = EventConsumer(service, AdminClient(client_config(service)))
+        self._events = EventConsumer(service)
         self._input: AsyncProducer | None = None
         self._layouts: dict[str, TopicLayout] = {}
 
