@@ -4,7 +4,7 @@ To follow a batch of readings, read these four files in order:
 
     agent/batch.py     consumes a batch, and takes it through the numbered steps of the commit order
     agent/routing.py   decodes its records and groups their readings by meter
-    agent/stepping.py  opens each meter, gives it its readings, and works out what to save
+    agent/stepping.py  takes each meter through its `meter_run`: opens it, gives it its readings, works out what to save
     store/states.py    loads the meters' states from Redis, and saves them; `loading` and `writing` have the commands
 
 The rest, from the top down. Each line imports only from the lines below it.

@@ -8,7 +8,7 @@ import msgspec
 
 from stream_app.meter import step
 from stream_app.meter.meter import Meter
-from stream_app.worker.agent import batch, stepping
+from stream_app.worker.agent import batch, meter_run
 from stream_app.worker.kafka.rebuild import Replay
 from stream_app.worker.kafka.transport import KafkaTransport
 from stream_app.worker.store.states import StateStore
@@ -33,7 +33,7 @@ def keep_tally():
         meter.tally = tally.of(stored)
         return meter
 
-    step.take = stepping.take = counted
+    step.take = meter_run.take = counted
     Meter.dump, Meter.restore = with_tally, restored
 
 
@@ -124,7 +124,7 @@ def acknowledge_before_loading():
 
 
 def overlook_redelivery():
-    stepping._is_applied = lambda origin, applied: False
+    meter_run._is_applied = lambda origin, applied: False
 
 
 MISTAKES = {each.__name__: each for each in (write_before_publishing, acknowledge_before_loading, overlook_redelivery)}

@@ -15,7 +15,7 @@ from stream_app.errors import LoadstreamError
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.meter import Meter
 from stream_app.meter.step import take
-from stream_app.worker.agent import stepping
+from stream_app.worker.agent import meter_run
 from stream_app.worker.agent.batch import ROUND_METERS, ROUNDS_AT_ONCE
 from stream_app.worker.agent.stepping import GROUP_METERS
 from stream_app.worker.store import codec
@@ -46,7 +46,7 @@ def test_a_reading_that_raises_is_undone_and_rejected_and_hurts_nothing_else(pla
             raise ZeroDivisionError("after changing the state")
         return outputs
 
-    monkeypatch.setattr(stepping, "take", poisoned)
+    monkeypatch.setattr(meter_run, "take", poisoned)
     sound = series("sick", [*range(30), *range(32, 60)])
     bad = [reading("sick", 30, POISON), reading("sick", 31, POISON)]
 
@@ -119,7 +119,7 @@ def test_a_step_that_blocks_leaves_the_loop_free_and_in_the_end_fails_the_health
         release.wait()
         return take(*arguments)
 
-    monkeypatch.setattr(stepping, "take", blocking)
+    monkeypatch.setattr(meter_run, "take", blocking)
 
     async def scenario(harness):
         submitting = asyncio.create_task(harness.submit([reading("m", 0)]))

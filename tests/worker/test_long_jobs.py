@@ -12,7 +12,7 @@ import pytest
 
 from stream_app.meter import relearning
 from stream_app.meter.step import take
-from stream_app.worker.agent import background, stepping
+from stream_app.worker.agent import background, meter_run
 from stream_app.worker.agent.long_jobs import WORK_IN_BATCH
 from tests.worker.series import latest_of, reading, series, stepped
 
@@ -52,7 +52,7 @@ def gate(monkeypatch):
         yield from gate.hold(meter.id)
         yield from replay(meter, *rest)
 
-    monkeypatch.setattr(stepping, "take", held_take)
+    monkeypatch.setattr(meter_run, "take", held_take)
     monkeypatch.setattr(relearning, "_replay", held_replay)
     with contextlib.ExitStack() as stack:
         stack.callback(gate.open)

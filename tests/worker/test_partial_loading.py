@@ -14,7 +14,7 @@ from stream_app.meter.meter import Meter
 from stream_app.meter.step import take
 from stream_app.meter.storage import HOURLY_PARTS
 from stream_app.worker.admin.meters import open_admin
-from stream_app.worker.agent import stepping
+from stream_app.worker.agent import meter_run
 from stream_app.worker.store import codec, commands, connection
 from stream_app.worker.store.states import StateStore
 from tests.stored.making import SAMPLES, reading, stored_fields
@@ -231,7 +231,7 @@ def test_a_reading_that_raises_is_undone_and_the_correction_before_it_is_kept(pl
         return outputs
 
     async def scenario(harness, meter):
-        monkeypatch.setattr(stepping, "take", poisoned)
+        monkeypatch.setattr(meter_run, "take", poisoned)
         assert len(await harness.worker.submit([CORRECTION, poison])) == 1
         published_by(meter, [CORRECTION])
         assert parts_in(harness) == meter.parts()

@@ -27,9 +27,10 @@ from stream_app.worker import metrics
 from stream_app.worker.agent.gathering import gather_batches, is_full
 from stream_app.worker.agent.interfaces import Recovery, Transport
 from stream_app.worker.agent.long_jobs import WORK_OF_HOUR, LongJobs
+from stream_app.worker.agent.meter_run import NoUpdate, Outcome
 from stream_app.worker.agent.outbox import Outbox, run_with_outbox
 from stream_app.worker.agent.routing import MeterBatch, Pace, route
-from stream_app.worker.agent.stepping import NoUpdate, Outcome, reject_over_limit, step_meters
+from stream_app.worker.agent.stepping import reject_over_limit, step_meters
 from stream_app.worker.health import Health
 from stream_app.worker.records import InputRecord, OutputRecord, alerts_in, end_offsets, start_offsets
 from stream_app.worker.store.alerts import keep_alerts

@@ -15,9 +15,9 @@ from stream_app.meter.silence import publish_stale
 from stream_app.meter.weather import NO_WEATHER, Weather
 from stream_app.worker.agent.batch import Agent
 from stream_app.worker.agent.interfaces import Assignment
+from stream_app.worker.agent.meter_run import Outcome, describe, outcome_of_store_fault
 from stream_app.worker.agent.opening import close_meter, open_meter
 from stream_app.worker.agent.outbox import Outbox, run_with_outbox
-from stream_app.worker.agent.stepping import Outcome, describe, outcome_of_store_fault
 from stream_app.worker.records import OutputRecord, encode_message, key_partition
 from stream_app.worker.store.checkpoint import Fence, StoreBehindError
 from stream_app.worker.store.loading import StoredState

@@ -17,8 +17,8 @@ from stream_app.config.settings import Settings
 from stream_app.errors import LoadstreamError
 from stream_app.meter.alerts import alert
 from stream_app.worker.agent.interfaces import Apply, Recovery
+from stream_app.worker.agent.meter_run import unapplied_inputs
 from stream_app.worker.agent.routing import MeterBatch, route
-from stream_app.worker.agent.stepping import unapplied_inputs
 from stream_app.worker.health import Health
 from stream_app.worker.kafka.access import client_config
 from stream_app.worker.kafka.producer import record_of
