@@ -1,14 +1,16 @@
 """The inputs: what drives the load, other than its own past and the calendar.
 
-An input that is listed in `INPUTS` is accepted in weather messages, kept on the timeline of each `full` meter that
-receives it, and there for any model to declare and read. Importing this does not load the compiler.
+`INPUTS` lists the weather, which every meter takes. A user may name further inputs of their own, such as a price. A
+meter keeps each input that it receives on its timeline, where any model can read it. Importing this does not load the
+compiler.
 """
 
+import re
 from typing import NamedTuple
 
 
 class Input(NamedTuple):
-    """A quantity with a value for each hour. Values outside `lowest` to `highest` are rejected."""
+    """A quantity with a value for each hour. Values outside `lowest` to `highest` are not used."""
 
     name: str
     unit: str
@@ -25,5 +27,26 @@ INPUTS = {
         Input("temperature", "°C", -100, 140, has_normals=True),
         Input("wind", "m/s", 0, 150),
         Input("humidity", "%", 0, 100),
+        # Global horizontal, as the mean over its interval. A pyranometer reads a little below zero at night.
+        Input("irradiance", "W/m²", -50, 1600),
     )
 }
+# An input of the user's own is kept in single precision, and squared.
+LARGEST_VALUE = 1e15
+MOST_OWN_INPUTS = 8
+# These name other fields of a reading or a weather row, or other parts of an explanation.
+RESERVED_NAMES = (
+    *("meter", "station", "timestamp", "issued_at", "load", "quality", "history", "hourly", "inputs"),
+    *("forecast", "usual", "holiday", "solar", "recent"),
+)
+
+
+def input_named(name: str) -> Input:
+    """The weather of this name, or else an input of the user's own. Raises `ValueError` if none can have the name."""
+    if name in INPUTS:
+        return INPUTS[name]
+    if not re.fullmatch(r"[^\W\d]\w{0,63}", name):
+        raise ValueError(f"an input's name has up to 64 letters, digits and underscores, unlike {name!r}")
+    if name.casefold() in {*RESERVED_NAMES, *INPUTS} or name.casefold().endswith("_forecast"):
+        raise ValueError(f"an input cannot be named {name!r}, which has a meaning of its own")
+    return Input(name, "", -LARGEST_VALUE, LARGEST_VALUE)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from models.inputs import INPUTS
+from models.inputs import input_named
 from models.periods import HORIZON
 
 # Every forecast has these. Screening and tomorrow's peak use them too.
@@ -26,7 +26,7 @@ class ForecastSpec:
     resolution_minutes: int = 60
     # Probabilities, in rising order.
     quantiles: tuple[float, ...] = STANDARD_QUANTILES
-    # Names from `INPUTS`.
+    # Names from `INPUTS`, and of the user's own inputs.
     inputs: tuple[str, ...] = ("temperature",)
 
     def __post_init__(self) -> None:
@@ -38,8 +38,8 @@ class ForecastSpec:
             raise ValueError(f"the quantiles must rise, and lie between 0 and 1, unlike {self.quantiles}")
         if not set(STANDARD_QUANTILES) <= set(self.quantiles):
             raise ValueError(f"the quantiles must include {STANDARD_QUANTILES}")
-        if unknown := set(self.inputs) - set(INPUTS):
-            raise ValueError(f"unknown input {min(unknown)!r}; the inputs are {', '.join(INPUTS)}")
+        for name in self.inputs:
+            input_named(name)
 
     @cached_property
     def columns(self) -> tuple[str, ...]:

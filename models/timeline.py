@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from models.arrays import Floats, Singles, items_of
 from models.input_series import NOTHING_KNOWN, InputSeries, Known
-from models.inputs import INPUTS
+from models.inputs import INPUTS, input_named
 from models.jit.kernel import borrowing, kernel
 from models.pages import Pages
 from models.periods import CALENDAR_DAYS
@@ -150,8 +150,8 @@ class Timeline:
 
     def input(self, name: str) -> InputSeries:
         """An input by its name. If the meter lacks it, all its values are NaN."""
-        if name not in INPUTS:
-            raise KeyError(f"unknown input {name!r}; the inputs are {', '.join(INPUTS)}")
+        if name not in INPUTS and name not in self.spec.inputs:
+            raise KeyError(f"unknown input {name!r}; the inputs are {', '.join({*INPUTS, *self.spec.inputs})}")
         return self.inputs.get(name, self._lacking)
 
     def temperatures(self, hours: int) -> Floats:
@@ -259,7 +259,7 @@ class Timeline:
     def series_for(self, name: str) -> InputSeries:
         """Where an input is kept once the meter has it."""
         if name not in self._series:
-            self._series[name] = InputSeries(INPUTS[name], self.hour, self.capacity, self.spec.horizon_hours)
+            self._series[name] = InputSeries(input_named(name), self.hour, self.capacity, self.spec.horizon_hours)
         return self._series[name]
 
 

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from msgspec import Meta, Struct
 
+from models.inputs import INPUTS, MOST_OWN_INPUTS, input_named
 from stream_app.config.durations import seconds_of
 
 
@@ -59,6 +60,18 @@ class MeterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
         None
     )
     delay: Annotated[str, Meta(description="How late readings normally come, such as 36h; forecasts roll on.")] = "0s"
+    inputs: Annotated[
+        tuple[str, ...] | str | None,
+        Meta(description="Further numbers that are known ahead and drive the load, such as price,shifts."),
+    ] = None
+    location: Annotated[
+        str | tuple[float, float] | None,
+        Meta(description="LATITUDE,LONGITUDE, for the sun's position and the weather."),
+    ] = None
+    weather_source: Annotated[
+        Literal["open-meteo", "none"] | None, Meta(description="Fetch the weather for the location from this provider.")
+    ] = None
+    weather_url: Annotated[str | None, Meta(description="A server of your own to fetch it from instead.")] = None
     # The share of an hour that readings must cover for it to count.
     min_coverage: Annotated[float, Meta(gt=0, le=1)] = 0.5
     # How long after its end an hour waits for readings.
@@ -75,7 +88,34 @@ class MeterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     # For each model, arguments of its constructor.
     models: dict[str, dict[str, Any]] = {}
 
+    @property
+    def own_inputs(self) -> tuple[str, ...]:
+        """The names in `inputs`. The weather is taken without being named."""
+        lists = [self.inputs] if isinstance(self.inputs, str) else self.inputs or ()
+        names = (name.strip() for names in lists for name in names.split(","))
+        return tuple(dict.fromkeys(name for name in names if name and name not in INPUTS))
+
+    @property
+    def coordinates(self) -> tuple[float, float] | None:
+        """The latitude and the longitude of `location`, in degrees north and east."""
+        if self.location is None:
+            return None
+        try:
+            latitude, longitude = (
+                map(float, self.location.split(",")) if isinstance(self.location, str) else self.location
+            )
+        except ValueError:
+            latitude = longitude = math.nan
+        if not (abs(latitude) <= 90 and abs(longitude) <= 180):
+            raise ValueError(
+                f"the location is LATITUDE,LONGITUDE in degrees, such as 51.5,-0.13, not {self.location!r}"
+            )
+        return latitude, longitude
+
     def __post_init__(self) -> None:
+        _ = self.coordinates
+        if len([input_named(name) for name in self.own_inputs]) > MOST_OWN_INPUTS:
+            raise ValueError(f"a meter can have at most {MOST_OWN_INPUTS} inputs of its own")
         try:
             ZoneInfo(self.timezone)
         except (ZoneInfoNotFoundError, ValueError, OSError):

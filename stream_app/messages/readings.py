@@ -27,6 +27,8 @@ class Reading(Struct, omit_defaults=True, gc=False):
     quality: str | None = None
     history: bool = False
     hourly: bool = False
+    # The inputs other than the temperature, by name: irradiance, wind, humidity, and the meter's own.
+    inputs: dict[str, float] | None = None
 
 
 class Rejection(Struct, frozen=True, gc=False):

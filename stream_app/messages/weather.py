@@ -1,7 +1,8 @@
 """Weather as it comes in, and how a message is decoded into it."""
 
 import datetime as dt
-from typing import TYPE_CHECKING, Annotated, Any
+from collections.abc import Mapping
+from typing import Annotated, Any
 
 import msgspec
 from msgspec import Meta, Struct
@@ -14,26 +15,31 @@ from stream_app.messages.readings import Id, Rejection
 _EARLIEST, _LATEST = (dt.datetime(year, 1, 1, tzinfo=dt.UTC) for year in (1970, 2101))
 
 
-def _hour_type() -> type[Struct]:
-    """A struct with a field for each input. Only the temperature is required."""
-    fields: list[Any] = [("timestamp", Instant)]
-    for each in INPUTS.values():
-        number: Any = Annotated[float, Meta(ge=each.lowest, le=each.highest)]
-        fields.append((each.name, number) if each.name == "temperature" else (each.name, number | None, None))
-    units = ", ".join(f"`{each.name}` in {each.unit}" for each in INPUTS.values())
-    namespace = {"__doc__": f"The hour that starts at `timestamp`, with {units}."}
-    return msgspec.defstruct("WeatherHour", fields, module=__name__, namespace=namespace, omit_defaults=True, gc=False)
+def _number(name: str) -> Meta:
+    return Meta(ge=INPUTS[name].lowest, le=INPUTS[name].highest, description=f"In {INPUTS[name].unit}.")
 
 
-if TYPE_CHECKING:
+class WeatherHour(Struct, omit_defaults=True, gc=False):
+    """The hour that starts at `timestamp`, with any of the weather and of the meters' own `inputs`."""
 
-    class WeatherHour(Struct):
-        """The fields that code refers to by name."""
+    timestamp: Instant
+    temperature: Annotated[float, _number("temperature")] | None = None
+    wind: Annotated[float, _number("wind")] | None = None
+    humidity: Annotated[float, _number("humidity")] | None = None
+    irradiance: Annotated[float, _number("irradiance")] | None = None
+    inputs: dict[str, float] | None = None
 
-        timestamp: Instant
-        temperature: float
-else:
-    WeatherHour = _hour_type()
+    @classmethod
+    def of(cls, timestamp: dt.datetime, values: Mapping[str, float]) -> "WeatherHour":
+        """From the values of any inputs, by their names."""
+        weather: dict[str, Any] = {name: value for name, value in values.items() if name in INPUTS}
+        own = {name: value for name, value in values.items() if name not in INPUTS}
+        return cls(timestamp, **weather, inputs=own or None)
+
+    def values(self) -> dict[str, float]:
+        """Every input that the hour has, by its name."""
+        weather = {name: value for name in INPUTS if (value := getattr(self, name)) is not None}
+        return (self.inputs or {}) | weather
 
 
 class WeatherIssue(Struct, gc=False):

@@ -11,10 +11,11 @@ from models.arrays import Floats
 from models.ensemble.ensemble import Ensemble, Finding
 from models.ensemble.shifts import Shift
 from models.input_series import NOTHING_KNOWN, Known
+from models.inputs import INPUTS
 from models.options import configured
 from models.periods import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK
 from models.registry import MODELS, PROFILES
-from models.spec import FORECAST
+from models.spec import FORECAST, ForecastSpec
 from models.timeline import SOUND, Timeline, Verdict
 from stream_app.config.meter import MeterSettings
 from stream_app.messages.outgoing import Status, WarningKind
@@ -56,7 +57,7 @@ class Meter:
         profile = PROFILES[settings.profile]
         names = profile.models if settings.model == "blend" else (settings.model,)
         models = [configured(MODELS[name], settings.models.get(name, {})) for name in names]
-        self.spec = profile.spec_for(models)
+        self.spec = ForecastSpec(inputs=(*INPUTS, *settings.own_inputs))
         self.timeline = Timeline(0, profile.history_hours, spec=self.spec)
         self.ensemble = Ensemble(self.timeline, models)
         self.history = MeterHistory(self.ensemble, clock_of(settings.timezone))
@@ -348,4 +349,5 @@ class Meter:
 
     def _has_models_of(self, settings: MeterSettings) -> bool:
         own = self.settings
-        return (own.profile, own.model, own.models) == (settings.profile, settings.model, settings.models)
+        is_same = (own.profile, own.model, own.models) == (settings.profile, settings.model, settings.models)
+        return is_same and own.inputs == settings.inputs

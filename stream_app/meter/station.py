@@ -12,7 +12,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from models.arrays import Floats
-from models.inputs import INPUTS
 from models.jit.kernel import kernel
 from stream_app.messages.weather import WeatherHour, WeatherIssue
 from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR, instant
@@ -41,9 +40,8 @@ def by_day(issue: WeatherIssue) -> Iterator[tuple[int, IssuedValues]]:
     filed: dict[tuple[int, str], dict[int, float]] = defaultdict(dict)
     for hour in issue.hours:
         second = int(hour.timestamp.timestamp())
-        for quantity in INPUTS:
-            if (value := getattr(hour, quantity)) is not None:
-                filed[second // SECONDS_PER_DAY, quantity][second] = value
+        for quantity, value in hour.values().items():
+            filed[second // SECONDS_PER_DAY, quantity][second] = value
     for (day, quantity), values in filed.items():
         yield day, IssuedValues(quantity, issued_at, list(values), list(values.values()))
 

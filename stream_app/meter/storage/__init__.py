@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from models.ensemble.ensemble import Ensemble
-from models.inputs import INPUTS
+from models.inputs import input_named
 from models.pages import FetchError, Pages
 from models.periods import CALENDAR_DAYS, HOURS_PER_DAY, HOURS_PER_WEEK
 from stream_app.errors import StateError
@@ -66,8 +66,7 @@ def read_stored(meter_id: str, parts: Mapping[str, bytes], fetch: Fetch | None =
         if not 0 <= notes.first_hour <= notes.hour < LAST_HOUR:
             raise ValueError(f"its history runs from hour {notes.first_hour} to {notes.hour}")
         for name in notes.inputs:
-            if name not in INPUTS:
-                raise ValueError(f"it has the input {name!r}, which this release does not know")
+            input_named(name)
     except DAMAGE as error:
         raise damaged(meter_id, error) from error
     return StoredParts(notes, parts, fetch)
