@@ -9,7 +9,7 @@ from msgspec import Meta, Struct
 
 from stream_app.errors import SettingsError
 
-SecretName = Literal["kafka_password", "redis_password", "read_token", "write_token"]
+SecretName = Literal["kafka_password", "redis_password", "read_token", "write_token", "weather_key"]
 Mechanism = Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"]
 
 LONGEST_SECRET = 4096
@@ -34,6 +34,7 @@ class AccessSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     redis_key_file: Annotated[str | None, Meta(description="Its key, unless that is in the same file.")] = None
     read_token_file: Annotated[str | None, Meta(description="Or set LOADSTREAM_READ_TOKEN.")] = None
     write_token_file: Annotated[str | None, Meta(description="Or set LOADSTREAM_WRITE_TOKEN.")] = None
+    weather_key_file: Annotated[str | None, Meta(description="Or set LOADSTREAM_WEATHER_KEY.")] = None
     allow_anonymous: Annotated[
         bool, Meta(description="On any address, let anyone read or write where no token is set for it.")
     ] = False

@@ -10,6 +10,7 @@ from msgspec import Meta, Struct
 
 from models.inputs import INPUTS, MOST_OWN_INPUTS, input_named
 from stream_app.config.durations import seconds_of
+from stream_app.config.locations import Cell, check_weather_url
 
 
 class SpecialDay(Struct, frozen=True, forbid_unknown_fields=True):
@@ -40,7 +41,9 @@ class MeterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     timezone: Annotated[str, Meta(description="The meter's time zone, such as Asia/Seoul.")] = "UTC"
     holidays: Annotated[str | None, Meta(description="Country or subdivision of its holidays, such as AU-VIC.")] = None
     unit: Annotated[str | None, Meta(description="Unit of power that forecasts are labelled with, such as MW.")] = None
-    station: Annotated[str | None, Meta(description="Station whose weather it uses.  [default: its own id]")] = None
+    station: Annotated[
+        str | None, Meta(description="Station whose weather it uses.  [default: its own id, or its cell's]")
+    ] = None
     profile: Annotated[Literal["full", "light"], Meta(description="Set of models: light suits large fleets.")] = "full"
     model: Annotated[str, Meta(description="Model whose forecast is published.")] = "blend"
     quantity: Annotated[
@@ -112,8 +115,24 @@ class MeterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
             )
         return latitude, longitude
 
+    @property
+    def has_weather_source(self) -> bool:
+        return self.weather_source not in (None, "none")
+
+    @property
+    def cell(self) -> Cell | None:
+        """Where its weather is fetched for, if it has both a source and a location."""
+        coordinates = self.coordinates if self.has_weather_source else None
+        return Cell.around(*coordinates) if coordinates else None
+
+    def station_for(self, meter: str) -> str:
+        """The station whose weather the meter of this id uses: the one named, its cell's, or else its own."""
+        return self.station or (f"{self.weather_source}:{cell}" if (cell := self.cell) else meter)
+
     def __post_init__(self) -> None:
         _ = self.coordinates
+        if self.weather_url is not None:
+            check_weather_url(self.weather_url)
         if len([input_named(name) for name in self.own_inputs]) > MOST_OWN_INPUTS:
             raise ValueError(f"a meter can have at most {MOST_OWN_INPUTS} inputs of its own")
         try:

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from stream_app.config.files import FileSettings
+from stream_app.config.locations import NO_LOCATION
 from stream_app.config.meter import MeterSettings
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import SettingsError
@@ -69,7 +70,25 @@ class Settings:
         return [Path(path) for path in (self.source, *named) if path]
 
     def station_of(self, meter: str) -> str:
-        return self.for_meter(meter).station or meter
+        return self.for_meter(meter).station_for(meter)
+
+    def check_weather_source(self) -> None:
+        """Raise `SettingsError` for a source that no location can go with, and for a station with two locations."""
+        tables = {name: self.for_meter(name) for name in self.overrides}
+        has_any_location = any(each.location for each in (self.meter, *tables.values()))
+        if self.meter.has_weather_source and not has_any_location:
+            raise SettingsError(NO_LOCATION)
+        globs, cells = dict(self._globs), {self.meter.station: self.meter.cell}
+        for name, each in tables.items():
+            # A glob's meters may have their locations from other tables.
+            may_get_one = name in globs and has_any_location
+            if each.has_weather_source and not each.location and not may_get_one:
+                raise SettingsError(f'table {name!r}: {NO_LOCATION}, or set weather_source = "none" there')
+            if each.station and each.cell:
+                if (other := cells.get(each.station) or each.cell) != each.cell:
+                    cure = "give each location a station of its own, or leave the station unset"
+                    raise SettingsError(f"station {each.station!r} is at both {other} and {each.cell}; {cure}")
+                cells[each.station] = each.cell
 
 
 def load_settings(
@@ -96,6 +115,7 @@ def load_settings(
     for glob, table in overrides.items():
         refuse_unknown(table, list(MeterSettings.__struct_fields__), f"{config}, table {glob!r}")
         settings.for_meter(glob)
+    settings.check_weather_source()
     return settings
 
 

@@ -47,7 +47,7 @@ def step_meters(
     outbox: Outbox,
 ) -> dict[str, Outcome]:
     """Put the meters' forecasts, alerts and rejections in the outbox, and return what is to be saved for each."""
-    station_of = {batch.meter: batch.settings.station or batch.meter for batch in batches}
+    station_of = {batch.meter: batch.settings.station_for(batch.meter) for batch in batches}
     stations = weather.stations(set(station_of.values())) if batches else {}
     outcomes: dict[str, Outcome] = {}
     for first in range(0, len(batches), GROUP_METERS):
