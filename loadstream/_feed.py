@@ -14,8 +14,9 @@ from loadstream._settings import implied_zone, settings_of
 from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError, SettingsError
 from stream_app.files.frames import Columns, columns_of, sheet_of, stacked
+from stream_app.files.inputs import joined
 from stream_app.files.notes import Notes, listed
-from stream_app.files.reader import hours_by_meter, table_of
+from stream_app.files.reader import hours_by_meter
 from stream_app.files.selection import NoMatchError, matching_rows
 from stream_app.files.series import Series, series_of
 from stream_app.files.sheet import Sheet
@@ -107,7 +108,7 @@ class Feed:
             earlier,
             stamps=np.concatenate([earlier.stamps, piece.stamps]),
             values=np.concatenate([earlier.values, piece.values]),
-            temperatures=np.concatenate([earlier.temperatures, piece.temperatures]),
+            inputs=joined([earlier.inputs, piece.inputs], [len(earlier.values), len(piece.values)]),
         )
 
     def _tables(
@@ -117,7 +118,7 @@ class Feed:
         if single := [key for key, own in series.items() if len(own.values) == 1]:
             changed = changed.union(single, [key for key, own in series.items() if len(own.values) > 1][-1:])
         hours = hours_by_meter([(own for key, own in series.items() if key in changed)], settings, notes)
-        fresh = {meter: table_of({meter: own}, NAME) for meter, own in hours.items() if own.size}
+        fresh = {meter: table for meter, table in hours.items() if len(table)}
         if settings.files.sum:
             return fresh
         tables = {meter: table for meter, table in self.tables.items() if (meter, "") not in changed} | fresh

@@ -7,6 +7,7 @@ import numpy as np
 from loadstream._blas import one_thread
 from stream_app.config.meter import MeterSettings
 from stream_app.evaluate.learning import Notice, learn
+from stream_app.files.inputs import nothing
 from stream_app.files.table import ReadingTable
 from stream_app.meter.meter import Meter
 from stream_app.meter.weather import Weather
@@ -68,6 +69,10 @@ class Learner:
 def _same_hours(one: ReadingTable, other: ReadingTable) -> int:
     """How many of their first hours are alike."""
     count = min(len(one), len(other))
-    first, second = (np.array([t.seconds[:count], t.load[:count], t.temperature[:count]]) for t in (one, other))
+    names = list(one.inputs | other.inputs)
+    first, second = (
+        np.array([each[:count] for each in (t.seconds, t.load, *(t.inputs.get(n, nothing(count)) for n in names))])
+        for t in (one, other)
+    )
     differs = ((first != second) & ~(np.isnan(first) & np.isnan(second))).any(axis=0)
     return int(differs.argmax()) if differs.any() else count

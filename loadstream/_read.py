@@ -20,7 +20,7 @@ from stream_app.files.series import read_series
 
 
 def read(path: str | os.PathLike[str] | Iterable[str | os.PathLike[str]], **settings: Any) -> pd.DataFrame:
-    """Read a file, or several as one table, as `timestamp`, `meter`, `load` and, if there is any, `temperature`.
+    """Read a file, or several as one table, as `timestamp`, `meter`, `load` and any weather or inputs.
 
     Each row is the mean power of the hour that starts at its stamp. `quantity`, `stamps`, `interval`, `hold`,
     `scale`, `where` and `sum` have been applied, so leave them out when you pass the frame on.
@@ -50,4 +50,4 @@ def read(path: str | os.PathLike[str] | Iterable[str | os.PathLike[str]], **sett
             "load": table.load,
         }
     )
-    return frame.assign(temperature=table.temperature) if np.isfinite(table.temperature).any() else frame
+    return frame.assign(**table.inputs)

@@ -20,23 +20,22 @@ from stream_app.meter.clock import clock_of, instant
 
 @click.command("convert")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path, allow_dash=True))
-@with_settings(*FILE, "timezone", "holidays", "unit", "quantity", "stamps", "interval", "hold", "scale")
+@with_settings(*FILE, "timezone", "holidays", "unit", "quantity", "stamps", "interval", "hold", "scale", "inputs")
 def command(files: Sequence[Path], settings: Settings) -> None:
-    """Print FILE as the other commands read it: timestamp,meter,load[,temperature], in time order.
+    """Print FILE as the other commands read it: timestamp,meter,load and any weather, in time order.
 
     Each row is the mean power of the hour that starts at its stamp. What was inferred or left out goes to stderr.
     """
     check_outputs({}, files, settings)
     table = read_readings(files, settings)
-    has_temperatures = bool(np.isfinite(table.temperature).any())
     ids = [csv_cell(meter) for meter in table.meters]
     zones = [clock_of(settings.for_meter(meter).timezone).zone for meter in table.meters]
-    print_lines(["timestamp,meter,load" + ",temperature" * has_temperatures])
+    print_lines([",".join(("timestamp", "meter", "load", *table.inputs))])
     for first in range(0, len(table), CHUNK_ROWS):
         rows = slice(first, first + CHUNK_ROWS)
         meters = table.meter_index[rows].tolist()
         stamps = map(_stamp, table.seconds[rows].tolist(), map(zones.__getitem__, meters))
-        numbers = (table.load, table.temperature) if has_temperatures else (table.load,)
+        numbers = (table.load, *table.inputs.values())
         cells = zip(stamps, map(ids.__getitem__, meters), *(_texts(column[rows]) for column in numbers), strict=True)
         print_lines(list(map(",".join, cells)))
 

@@ -1,7 +1,6 @@
 """`loadstream replay`: send a file's readings to a running service."""
 
 import asyncio
-import dataclasses
 import itertools
 import time
 from collections import Counter, defaultdict
@@ -58,7 +57,7 @@ def command(files: Sequence[Path], speed: float | None, history: bool, weather: 
     url = chosen_url(settings.service)
     table = read_readings(files, settings)
     if weather == "none":
-        table = dataclasses.replace(table, temperature=np.broadcast_to(np.nan, len(table)))
+        table = table.without_inputs()
     issues: Iterable[WeatherIssue] = ()
     if weather == "actual":
         if np.isnan(table.temperature).all():

@@ -14,6 +14,10 @@ class FileSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
     time_column: Annotated[str | None, Meta(description="Column of the stamps or dates.")] = None
     temperature_column: Annotated[str | None, Meta(description="Column of the temperature, or none.")] = None
     temperature_unit: Annotated[Literal["C", "F"] | None, Meta(description="Unit of the temperatures.")] = None
+    irradiance_column: Annotated[str | None, Meta(description="Column of the irradiance, or none.")] = None
+    wind_column: Annotated[str | None, Meta(description="Column of the wind speed, or none.")] = None
+    wind_unit: Annotated[Literal["m/s", "km/h", "mph", "kn"] | None, Meta(description="Unit of the wind speed.")] = None
+    humidity_column: Annotated[str | None, Meta(description="Column of the relative humidity, or none.")] = None
     quality_column: Annotated[str | None, Meta(description="Column of the quality flags, or none.")] = None
     good_quality: Annotated[str | None, Meta(description="The flags of usable readings, such as A,E.")] = None
     date_order: Annotated[Literal["dmy", "mdy", "ymd"] | None, Meta(description="How to read 01/02/03.")] = None

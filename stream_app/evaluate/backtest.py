@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-import msgspec
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -138,7 +137,3 @@ def backtest(
     return MeterBacktest(
         id, recorder.models, frame, values[scored], recorder.peaks, notices, reports, settings, recorder.horizons
     )
-
-
-def without_temperatures(readings: Iterable[Reading]) -> Iterator[Reading]:
-    return (msgspec.structs.replace(reading, temperature=None) for reading in readings)

@@ -2,40 +2,24 @@
 
 import datetime as dt
 from collections.abc import Iterator, Sequence
-from typing import Protocol
 
-import numpy as np
-
-from models.arrays import Floats
 from stream_app.config.meter import MeterSettings
 from stream_app.errors import InvalidInputError
-from stream_app.evaluate.backtest import MeterBacktest, backtest, without_temperatures
+from stream_app.evaluate.backtest import MeterBacktest, backtest
+from stream_app.evaluate.recorded import Table
+from stream_app.evaluate.recorded_weather import ByInput, RowForecasts, issues_ahead
 from stream_app.messages.readings import Reading
 from stream_app.meter.clock import clock_of, instant
-from stream_app.meter.station import Station, perfect_forecast
+from stream_app.meter.station import Station
 from stream_app.meter.weather import NO_WEATHER, Weather
 
 WEATHER_NOTES = {
     "actual": "recorded temperatures stand in for a perfect weather forecast, so live errors will be higher",
+    "forecast": "the forecast columns are the weather forecast, and observed weather counts once it is past",
     "past": "only temperatures recorded by each issue time are used",
     "none": "no temperatures are used",
 }
 SHORTEST_HISTORY, LONGEST_HISTORY = dt.timedelta(days=2), dt.timedelta(days=366)
-
-
-class Table(Protocol):
-    """Hourly readings in time order, which are at hand as columns too."""
-
-    @property
-    def meters(self) -> list[str]: ...
-
-    @property
-    def seconds(self) -> Floats: ...
-
-    @property
-    def temperature(self) -> Floats: ...
-
-    def __iter__(self) -> Iterator[Reading]: ...
 
 
 def backtest_table(
@@ -52,10 +36,16 @@ def backtest_table(
 
 def with_weather(table: Table, weather: str) -> tuple[Iterator[Reading], Weather]:
     """One meter's readings, and what it knows of the weather to come, under a key of `WEATHER_NOTES`."""
-    known: Weather = NO_WEATHER
-    if weather == "actual" and np.isfinite(table.temperature).any():
-        known = Station.of(perfect_forecast(table.meters[0], table.seconds, table.temperature))
-    return without_temperatures(table) if weather == "none" else iter(table), known
+    if weather == "none":
+        return iter(table.without_inputs()), NO_WEATHER
+    sources: dict[str, Weather] = {}
+    if weather == "actual":
+        seconds, inputs = table.observed_hours()
+        sources = dict.fromkeys(inputs, Station.of(issues_ahead(table.meters[0], seconds, inputs)))
+    elif weather == "forecast":
+        seconds, inputs = table.forecast_hours()
+        sources = dict.fromkeys(inputs, RowForecasts(seconds, inputs))
+    return iter(table), ByInput(sources) if sources else NO_WEATHER
 
 
 def only_scored(results: Sequence[MeterBacktest], table: Table) -> list[MeterBacktest]:

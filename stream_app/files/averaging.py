@@ -5,18 +5,21 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from models.arrays import Floats
 from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
+from stream_app.files.inputs import InputHours, Inputs, not_empty, nothing, rows_of
 from stream_app.files.notes import Notes
 from stream_app.files.placement import meter_at
 from stream_app.files.samples import SampleColumns, sampling_of
 from stream_app.files.strays import FEW_DAYS, MISTYPED_ROWS, STRAYS, stray_rows, stretches_of
+from stream_app.files.table import ReadingTable
 from stream_app.files.units import Unit
 from stream_app.messages.readings import LARGEST_LOAD
 from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR, Clock, clock_of
-from stream_app.meter.hourly import ROUNDING, hourly_loads
+from stream_app.meter.hourly import ROUNDING, Sampling, hourly_loads
 
 # Samples are averaged about this many at a time, which bounds the memory.
 PIECE_ROWS = 500_000
@@ -27,8 +30,8 @@ class Hours(NamedTuple):
 
     starts: Floats
     load: Floats
-    temperature: Floats
     covered: Floats
+    inputs: Inputs
     unit: Unit | None
 
 
@@ -42,48 +45,75 @@ def hours_of(meter: str, samples: SampleColumns, settings: Settings, notes: Note
     timezone = settings.for_meter(meter).timezone
     clock, pieces = clock_of(timezone), []
     for rows in _pieces(samples, clock):
-        begins, values, temperatures = samples.begins[rows], samples.values[rows], samples.temperatures[rows]
+        begins, values, inputs = samples.begins[rows], samples.values[rows], rows_of(samples.inputs, rows)
         intervals = samples.intervals[rows]
         interval = intervals.max() if samples.quantity == "register" else intervals.min()
         sampling = sampling_of(settings, meter, int(interval), samples.quantity)
         sampling = sampling._replace(hold=max(sampling.hold, samples.hold), min_coverage=0)
         if sampling.is_hourly:
             if _start_hours(begins, clock):
-                pieces.append(np.array([begins, values * sampling.scale, temperatures, np.isfinite(values)]))
+                pieces.append(np.array([begins, values * sampling.scale, np.isfinite(values), *inputs.values()]))
                 continue
             notes.count(
                 f"Meters whose hours are not those of {timezone}, and are averaged across (--timezone)", 1, repr(meter)
             )
         holds = np.maximum(intervals, sampling.hold, dtype=np.int32)
-        hours: Floats = np.array(hourly_loads(begins, values, temperatures, sampling, clock, holds=holds), np.float64)
+        hours = _averaged(begins, values, list(inputs.values()), sampling, clock, holds)
         # A register's last reading only closes the time before it.
         pieces.append(hours[:, hours[0] < begins[-1]] if samples.quantity == "register" else hours)
     hours = np.concatenate(pieces, axis=1)
     if len(pieces) > 1:
         # Of an hour that two pieces reach, the better covered counts, and the later if they are alike.
-        hours = hours[:, np.lexsort((hours[3].round(6), hours[0]))]
+        hours = hours[:, np.lexsort((hours[2].round(6), hours[0]))]
         hours = hours[:, np.diff(hours[0], append=np.inf) > 0]
     if samples.hold:
         # Nothing shows that the last value went on standing after the file's last hour.
         hours = hours[:, hours[0] <= samples.begins[-1]]
-    return Hours(hours[0], hours[1], hours[2], hours[3], samples.unit)
+    return Hours(hours[0], hours[1], hours[2], dict(zip(samples.inputs, hours[3:], strict=True)), samples.unit)
 
 
-def well_covered(meter: str, hours: Hours, settings: Settings, notes: Notes) -> Floats:
-    """Three rows: the starts, loads and temperatures of the hours that have enough readings."""
+def _averaged(
+    begins: Floats, values: Floats, inputs: list[Floats], sampling: Sampling, clock: Clock, holds: NDArray[np.int32]
+) -> Floats:
+    """Rows for the hours' starts, their loads, how much of each is covered, and each input."""
+    no_values = nothing(len(begins))
+    hours = hourly_loads(begins, values, inputs[0] if inputs else no_values, sampling, clock, holds=holds)
+    as_power = sampling._replace(quantity="power")
+    others = (hourly_loads(begins, no_values, each, as_power, clock, holds=holds).temperature for each in inputs[1:])
+    means = [hours.temperature, *others] if inputs else []
+    return np.array([hours.starts, hours.load, hours.covered, *means], np.float64)
+
+
+def well_covered(meter: str, hours: Hours, settings: Settings, notes: Notes) -> ReadingTable:
+    """The hours that have enough readings. Of the others, only the inputs are kept."""
     thin = np.isnan(hours.load) | (hours.covered < settings.for_meter(meter).min_coverage - ROUNDING)
+    unread, inputs = {}, not_empty(hours.inputs)
     if thin.any():
-        first = meter_at(meter, hours.starts[thin.argmax()], settings)
-        # The last hour may merely be under way.
-        notes.count("Hours left out for too few readings", int(thin.sum()), first, routine=not thin[:-1].any())
-    return np.array(hours[:3])[:, ~thin]
+        has_inputs = thin & np.any([np.isfinite(values) for values in inputs.values()], axis=0)
+        is_after_loads = np.logical_and.accumulate(np.isnan(hours.load[::-1]))[::-1]
+        if (coming := has_inputs & is_after_loads).any():
+            first = meter_at(meter, hours.starts[coming.argmax()], settings)
+            notes.count("Hours of weather or inputs after the last load", int(coming.sum()), first, routine=True)
+        elif thin[-1]:
+            # An hour that is under way tells of no more than its first minutes.
+            has_inputs[-1] = False
+        if (lost := thin & ~coming).any():
+            first = meter_at(meter, hours.starts[lost.argmax()], settings)
+            # The last hour may merely be under way.
+            is_routine = not lost[~coming][:-1].any()
+            notes.count("Hours left out for too few readings", int(lost.sum()), first, routine=is_routine)
+        if has_inputs.any():
+            unread[meter] = InputHours(hours.starts[has_inputs], rows_of(inputs, has_inputs))
+    starts = hours.starts[~thin]
+    index = np.broadcast_to(np.int32(0), len(starts))
+    return ReadingTable([meter], index, starts, hours.load[~thin], not_empty(rows_of(inputs, ~thin)), unread)
 
 
 def _without_the_unlikely(meter: str, samples: SampleColumns, settings: Settings, notes: Notes) -> SampleColumns:
     """Each file has lost its own strays. Here they are found among all of a meter's files."""
     if (strays := stray_rows(samples.begins)).any():
         notes.count(STRAYS, int(strays.sum()), meter_at(meter, samples.begins[strays.argmax()], settings))
-        samples = samples._replace(**{name: getattr(samples, name)[~strays] for name in samples._fields[:4]})
+        samples = samples.only(~strays)
     begins = samples.begins[np.isfinite(samples.values)]
     stretches = stretches_of(begins) if len(begins) else []
     for stretch in stretches:

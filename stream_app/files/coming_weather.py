@@ -58,7 +58,7 @@ def coming_weather_of(sheet: Sheet, settings: Settings, notes: Notes) -> Coming:
     lag = (times.slot or SECONDS_PER_HOUR) if times.ends else 0
     for station, rows in groups:
         of_day = None if times.of_day is None else times.of_day[rows]
-        series = Series(station, form, times.stamps[rows], of_day, values[rows], values[rows])
+        series = Series(station, form, times.stamps[rows], of_day, values[rows], {})
         wall = series.stamps["wall"] + (0 if of_day is None else of_day)
         starts = instants_of(series, wall, np.full(len(wall), lag, np.int16) if lag else None, settings, notes) - lag
         known = np.isfinite(starts + series.values) & ~stray_rows(wall)

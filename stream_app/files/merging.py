@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from models.arrays import Floats
 from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
+from stream_app.files.inputs import joined
 from stream_app.files.meter_rows import CORRECTIONS
 from stream_app.files.notes import Notes
 from stream_app.files.placement import meter_at
@@ -17,18 +18,25 @@ from stream_app.meter.clock import SECONDS_PER_HOUR
 def merged(meter: str, parts: list[SampleColumns], settings: Settings, notes: Notes) -> SampleColumns:
     """In time order, with one sample for each instant: the last that has a value."""
     parts = _alike(meter, parts, settings, notes)
-    begins, values, temperatures, intervals = (
-        columns[0] if len(parts) == 1 else np.concatenate(columns) for columns in list(zip(*parts, strict=True))[:4]
-    )
-    if not (np.diff(begins) > 0).all():
-        order = np.lexsort((np.isfinite(values), begins))
-        is_last = np.diff(begins[order], append=np.inf) > 0
-        replaced = np.flatnonzero(~is_last & np.isfinite(values[order]))
-        _report_repeats(meter, parts, begins, values, order[replaced], order[replaced + 1], settings, notes)
-        begins, values, temperatures, intervals = (
-            column[order[is_last]] for column in (begins, values, temperatures, intervals)
-        )
-    return parts[0]._replace(begins=begins, values=values, temperatures=temperatures, intervals=intervals)
+    samples = parts[0]
+    if len(parts) > 1:
+        begins, values, intervals = map(np.concatenate, list(zip(*parts, strict=True))[:3])
+        inputs = joined([part.inputs for part in parts], [len(part.begins) for part in parts])
+        samples = samples._replace(begins=begins, values=values, intervals=intervals, inputs=inputs)
+    begins, values = samples.begins, samples.values
+    if (np.diff(begins) > 0).all():
+        return samples
+    order = np.lexsort((np.isfinite(values), begins))
+    is_last = np.diff(begins[order], append=np.inf) > 0
+    replaced = np.flatnonzero(~is_last & np.isfinite(values[order]))
+    _report_repeats(meter, parts, begins, values, order[replaced], order[replaced + 1], settings, notes)
+    kept = samples.only(order[is_last])
+    for name, column in samples.inputs.items() if not is_last.all() else ():
+        # A row that corrects a load need not repeat its weather.
+        rows = order[np.isfinite(column[order])]
+        rows = rows[np.diff(begins[rows], append=np.inf) > 0]
+        kept.inputs[name][np.searchsorted(kept.begins, begins[rows])] = column[rows]
+    return kept
 
 
 def _alike(meter: str, parts: list[SampleColumns], settings: Settings, notes: Notes) -> list[SampleColumns]:

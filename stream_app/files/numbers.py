@@ -42,7 +42,7 @@ def read_numbers(sheet: Sheet, columns: Sequence[Column], decimal: str | None, n
     """The columns' values, NaN where missing. One decimal mark must fit them all."""
 
     def read(mark: str) -> list[Floats]:
-        return [column.parsed(functools.partial(_numbers, mark=mark)) for column in columns]
+        return [column.parsed(functools.partial(numbers_of, mark=mark)) for column in columns]
 
     def faults(values: list[Floats]) -> int:
         return sum(int(np.isposinf(each).sum()) for each in values)
@@ -80,7 +80,8 @@ def _leave_out_words(sheet: Sheet, column: Column, values: Floats, is_word: NDAr
         notes.count("Cells with a word in place of a number, taken as missing", len(rows), example)
 
 
-def _numbers(texts: list[str], mark: str) -> Floats:
+def numbers_of(texts: list[str], mark: str) -> Floats:
+    """NaN for a cell that is missing, and `UNREADABLE` or `WORD` for one that is no number."""
     if mark == "comma":
         texts = [text if text.casefold() in MISSING else text.translate(_SWAP_MARKS) for text in texts]
     try:

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from models.arrays import Floats
 from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
 from stream_app.files.averaging import hours_of, well_covered
+from stream_app.files.inputs import FORECAST, in_order, nothing
 from stream_app.files.intervals import commonest
 from stream_app.files.merging import merged
 from stream_app.files.notes import Notes
@@ -32,11 +32,13 @@ def read_readings(paths: Sequence[Path], settings: Settings) -> ReadingTable:
     return table_of(hours, ", ".join(map(name_of, paths)))
 
 
-def hours_by_meter(sources: Iterable[Iterable[Series]], settings: Settings, notes: Notes) -> dict[str, Floats]:
-    """From the series of each source, three rows for each meter: its hours' starts, loads and temperatures."""
+def hours_by_meter(sources: Iterable[Iterable[Series]], settings: Settings, notes: Notes) -> dict[str, ReadingTable]:
+    """From the series of each source, a table for each meter. It may be empty."""
     found: _Found = defaultdict(list)
     for source in sources:
         _add_source(found, source, settings, notes)
+    for (meter, _), samples in found.items():
+        _require_own_inputs(meter, samples, settings)
     parts = (
         (key, hours_of(key[0], merged(key[0], found.pop(key), settings, notes), settings, notes))
         for key in [*found]
@@ -50,22 +52,35 @@ def hours_by_meter(sources: Iterable[Iterable[Series]], settings: Settings, note
     return {meter: well_covered(meter, total, settings, notes)}
 
 
-def table_of(hours: dict[str, Floats], name: str) -> ReadingTable:
+def _require_own_inputs(meter: str, samples: list[SampleColumns], settings: Settings) -> None:
+    for name in settings.for_meter(meter).own_inputs if samples else ():
+        if not any(name in each.inputs or name + FORECAST in each.inputs for each in samples):
+            raise InvalidInputError(
+                f"{samples[0].form.name} has no column for the input {name!r} of {meter!r}; add one of that name, or"
+                " take it out of --inputs"
+            )
+
+
+def table_of(hours: dict[str, ReadingTable], name: str) -> ReadingTable:
     """The meters that have hours, in the order of their first. They are taken out of `hours`, to free the memory."""
-    meters = sorted((meter for meter in hours if hours[meter].size), key=lambda meter: hours[meter][0, 0])
+    meters = sorted((meter for meter in hours if len(hours[meter])), key=lambda meter: hours[meter].seconds[0])
     if not meters:
         raise InvalidInputError(f"there are no usable readings in {name}")
     return _in_time_order(meters, [hours.pop(meter) for meter in meters])
 
 
-def _in_time_order(meters: list[str], hours: list[Floats]) -> ReadingTable:
-    """A column at a time, and with no room for temperatures unless there are some, since the file may be large."""
-    order = np.argsort(np.concatenate([own[0] for own in hours]), kind="stable")
-    index = np.repeat(np.arange(len(meters), dtype=np.int32), [own.shape[1] for own in hours])[order]
-    seconds, load = (np.concatenate([own[row] for own in hours])[order] for row in (0, 1))
-    if all(np.isnan(own[2]).all() for own in hours):
-        return ReadingTable(meters, index, seconds, load, np.broadcast_to(np.nan, len(order)))
-    return ReadingTable(meters, index, seconds, load, np.concatenate([own[2] for own in hours])[order])
+def _in_time_order(meters: list[str], tables: list[ReadingTable]) -> ReadingTable:
+    """A column at a time, since the file may be large."""
+    order = np.argsort(np.concatenate([own.seconds for own in tables]), kind="stable")
+    index = np.repeat(np.arange(len(meters), dtype=np.int32), list(map(len, tables)))[order]
+    seconds = np.concatenate([own.seconds for own in tables])[order]
+    load = np.concatenate([own.load for own in tables])[order]
+    inputs = {
+        name: np.concatenate([own.inputs.get(name, nothing(len(own))) for own in tables])[order]
+        for name in in_order(name for own in tables for name in own.inputs)
+    }
+    unread = {meter: hours for own in tables for meter, hours in own.unread.items()}
+    return ReadingTable(meters, index, seconds, load, inputs, unread)
 
 
 def _add_source(found: _Found, source: Iterable[Series], settings: Settings, notes: Notes) -> None:

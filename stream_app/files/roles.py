@@ -1,14 +1,17 @@
-"""Which column is the meter, the load, the temperature, the quality and the unit."""
+"""Which column is the meter, the load, the weather, the quality and the unit."""
 
 import re
 from typing import NamedTuple
 
 import numpy as np
 
-from stream_app.config.files import FileSettings
+from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
 from stream_app.files import vocabulary
-from stream_app.files.notes import listed
+from stream_app.files.input_columns import InputColumns, given_inputs, inferred_inputs, temperatures_among, weather_in
+from stream_app.files.input_names import is_about_weather, is_forecast, weather_named
+from stream_app.files.inputs import FORECAST, in_order
+from stream_app.files.notes import Notes, listed
 from stream_app.files.numbers import is_numeric
 from stream_app.files.quality import BAD, GOOD
 from stream_app.files.sheet import Column, Sheet
@@ -23,27 +26,68 @@ PLAIN_LOAD = vocabulary.LOAD | vocabulary.VALUE | vocabulary.POWER_UNITS | vocab
 class Roles(NamedTuple):
     loads: list[Column]
     meter: Column | None
-    temperature: Column | None
+    inputs: InputColumns
     quality: Column | None
     unit: Column | None
 
+    @property
+    def temperature(self) -> Column | None:
+        return self.inputs.get("temperature")
 
-def find_roles(sheet: Sheet, times: Times, settings: FileSettings) -> Roles:
-    loads = times.day_columns or _given_loads(sheet, times, settings.column)
-    rest = [column for column in sheet.columns if column not in times.used]
-    if not settings.column or not settings.column.endswith("*") or times.day_columns:
+
+def find_roles(sheet: Sheet, times: Times, settings: Settings, notes: Notes) -> Roles:
+    """The loads are found first, and the weather among what is left. So no load is ever taken for weather."""
+    files = settings.files
+    inputs = {} if times.day_columns else given_inputs(sheet, settings)
+    loads = times.day_columns or _given_loads(sheet, times, files.column)
+    rest = [column for column in sheet.columns if column not in (*times.used, *inputs.values())]
+    if not files.column or not files.column.endswith("*") or times.day_columns:
         rest = [column for column in rest if column not in loads]
-    temperature = None if times.day_columns else find_temperature(sheet, rest, settings.temperature_column)
+    if not times.day_columns and (temperature := find_temperature(sheet, rest, files.temperature_column)):
+        inputs["temperature"] = temperature
     flags = [column for column in rest if _is_quality(column)]
-    quality = _one(sheet, flags, settings.quality_column, "--quality-column", "quality")
+    quality = _one(sheet, flags, files.quality_column, "--quality-column", "quality")
     unit = next((column for column in rest if column not in loads and _is_unit(column)), None)
-    rest = [column for column in rest if column not in (temperature, quality, unit, *flags)]
-    meter = _find_meter(sheet, times, [column for column in rest if column not in loads], settings.meter_column)
-    loads = [column for column in loads if column not in (meter, temperature, quality)]
-    loads = loads or _find_loads(sheet, [column for column in rest if column is not meter], meter)
+    rest = [column for column in rest if column not in (*inputs.values(), quality, unit, *flags)]
+    meter = _find_meter(sheet, times, [column for column in rest if column not in loads], files.meter_column)
+    rest = [column for column in rest if column is not meter]
+    loads = [column for column in loads if column not in (meter, quality, *inputs.values())]
+    loads = loads or _loads_beside_weather(sheet, rest, meter, settings)
     if meter and len(loads) > 1 and not times.day_columns:
         raise InvalidInputError(f"{sheet.name} has its meters in {meter.name!r}; give --column a single column")
-    return Roles(loads, meter, temperature, quality, unit)
+    if not times.day_columns:
+        inputs |= inferred_inputs(sheet, [column for column in rest if column not in loads], inputs, settings, notes)
+        if "temperature" in inputs and is_forecast(inputs["temperature"].name):
+            inputs.setdefault("temperature" + FORECAST, inputs["temperature"])
+        _tell_of_weather_among(loads, sheet, settings, notes)
+    return Roles(loads, meter, {name: inputs[name] for name in in_order(inputs)}, quality, unit)
+
+
+def _loads_beside_weather(sheet: Sheet, rest: list[Column], meter: Column | None, settings: Settings) -> list[Column]:
+    """Columns that could be weather are set aside only if the loads are not clear with them."""
+    try:
+        return _find_loads(sheet, rest, meter)
+    except InvalidInputError:
+        weather = [column for column in rest if is_about_weather(column.heading)]
+        unclear = [c for c in rest if c not in weather and weather_in(sheet, c, settings, Notes())]
+        unclear = [] if (settings.files.wind_column or "").casefold() == "none" else unclear
+        if not weather and not unclear:
+            raise
+    loads = _find_loads(sheet, [column for column in rest if column not in (*weather, *unclear)], meter)
+    for column in unclear if len(loads) > 1 and not settings.files.wind_unit else ():
+        if column.name != "wind" and not is_forecast(column.name):
+            raise InvalidInputError(
+                f"{sheet.name}: {column.name!r} may be a meter or the wind's speed; give --wind-column"
+                f" {column.name!r}, or --wind-column none"
+            )
+    return loads
+
+
+def _tell_of_weather_among(loads: list[Column], sheet: Sheet, settings: Settings, notes: Notes) -> None:
+    for column in loads if len(loads) > 1 else ():
+        if (named := weather_named(column.heading)) and not getattr(settings.files, f"{named.input}_column"):
+            cure = f"if it is the weather, give --{named.input}-column {column.name!r}"
+            notes.add(f"{sheet.name}: {column.name!r} is read as a meter; {cure}")
 
 
 def may_be_meter(column: Column) -> bool:
@@ -52,7 +96,9 @@ def may_be_meter(column: Column) -> bool:
 
 
 def find_temperature(sheet: Sheet, columns: list[Column], given: str | None) -> Column | None:
-    found = [c for c in columns if has_word(c.name, vocabulary.TEMPERATURE) or re.search("°[CF]|[℃℉]", c.name)]
+    """A forecast counts only where nothing was observed."""
+    found = temperatures_among(columns)
+    found = [column for column in found if not is_forecast(column.name)] or found
     return _one(sheet, found, given, "--temperature-column", "temperature")
 
 

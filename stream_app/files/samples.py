@@ -11,6 +11,7 @@ from stream_app.config.durations import seconds_of
 from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
+from stream_app.files.inputs import Inputs, rows_of
 from stream_app.files.intervals import Intervals, infer_intervals, spelled, stated_intervals
 from stream_app.files.notes import Notes
 from stream_app.files.on_change import inferred_hold
@@ -30,13 +31,17 @@ FEW_ROWS = 6
 class SampleColumns(NamedTuple):
     begins: Floats
     values: Floats
-    temperatures: Floats
     intervals: Intervals
+    inputs: Inputs
     quantity: str
     unit: Unit | None
     # How long a power stands that is written on change, unless the settings say. Otherwise zero.
     hold: int
     form: Form
+
+    def only(self, rows: NDArray[np.bool_] | NDArray[np.intp]) -> "SampleColumns":
+        begins, values, intervals = self.begins[rows], self.values[rows], self.intervals[rows]
+        return self._replace(begins=begins, values=values, intervals=intervals, inputs=rows_of(self.inputs, rows))
 
 
 def sampling_of(settings: Settings, meter: str, interval: int, quantity: str, ends: bool = False) -> Sampling:
@@ -63,9 +68,10 @@ def samples_of(series: Series, settings: Settings, notes: Notes, fallback: int =
     quantity = own.quantity if is_given else power_or_energy(series, intervals, notes)
     _check_unit(series, own, notes)
 
-    begins, temperatures = instants_of(series, wall, intervals if ends else None, settings, notes), series.temperatures
+    begins = instants_of(series, wall, intervals if ends else None, settings, notes)
+    inputs = of_whole_hours(series, intervals, notes)
     if not (real := np.isfinite(begins)).all():
-        begins, values, temperatures, intervals = begins[real], values[real], temperatures[real], intervals[real]
+        begins, values, intervals, inputs = begins[real], values[real], intervals[real], rows_of(inputs, real)
     is_open = quantity == "power" and not (is_energy or ends or own.hold or own.interval or _has_lengths(series))
     hold = inferred_hold(series, begins, values, intervals, is_regular, notes) if is_open else 0
     for interval in np.flatnonzero(np.bincount(intervals)).tolist():
@@ -74,7 +80,20 @@ def samples_of(series: Series, settings: Settings, notes: Notes, fallback: int =
         # A value that comes whenever it changes has no grid to be moved onto.
         is_free = (hold or sampling.is_held) and np.mean(on_grid % math.gcd(interval, QUARTER_HOUR_SECONDS) == 0) < 0.9
         begins[rows] = np.rint(begins[rows]) - sampling.stamp_offset if is_free else on_grid
-    return SampleColumns(begins, values, temperatures, intervals, quantity, series.unit, hold, form)
+    return SampleColumns(begins, values, intervals, inputs, quantity, series.unit, hold, form)
+
+
+def of_whole_hours(series: Series, intervals: Intervals, notes: Notes) -> Inputs:
+    """The inputs, without sums of sunshine in shorter rows: those may be the row's own sum, or that of its hour."""
+    inputs = dict(series.inputs)
+    for name, unit in series.form.input_units:
+        if unit.is_energy and (is_short := intervals != SECONDS_PER_HOUR).any():
+            notes.add(
+                f"{series.form.name}: {name} in {unit.name} is left out of rows that are not an hour long;"
+                " turn it into W/m²"
+            )
+            inputs[name] = np.where(is_short, np.nan, inputs[name])
+    return inputs
 
 
 def only_readings(series: Series, notes: Notes) -> Series:
@@ -82,7 +101,8 @@ def only_readings(series: Series, notes: Notes) -> Series:
     wall = _wall_of(series)
     if (unwanted := stray_rows(wall)).any():
         notes.count(STRAYS, int(unwanted.sum()), f"{series.meter!r} at {wall_text(wall[unwanted.argmax()])}")
-    if (is_empty := np.isnan(series.values) & np.isnan(series.temperatures)).any() and not series.form.says_on_change:
+    is_empty = np.isnan(series.values) & np.isnan(series.inputs.get("temperature", np.nan))
+    if is_empty.any() and not series.form.says_on_change:
         unwanted |= is_empty & _lie_between(wall, ~np.isnan(series.values))
     return series.only(np.flatnonzero(~unwanted)) if unwanted.any() else series
 

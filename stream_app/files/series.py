@@ -13,6 +13,9 @@ from models.arrays import Floats
 from stream_app.config.files import FileSettings
 from stream_app.config.settings import Settings
 from stream_app.files import vocabulary
+from stream_app.files.input_names import WeatherUnit
+from stream_app.files.input_values import InputValues, read_inputs
+from stream_app.files.inputs import FORECAST, WEATHER, Inputs, rows_of
 from stream_app.files.meter_rows import joined_spellings, labels_among, parts_of, rows_by_id
 from stream_app.files.notes import Notes, listed
 from stream_app.files.numbers import read_numbers
@@ -49,6 +52,8 @@ class Form:
     # Whether it speaks of energy, though no unit may settle it.
     may_be_energy: bool = False
     says_on_change: bool = False
+    # The inputs that were turned from another unit, with that unit.
+    input_units: tuple[tuple[str, WeatherUnit], ...] = ()
     # The names of the columns in each role. None if further rows might lead to another reading of these ones.
     layout: tuple[tuple[str, ...], ...] | None = None
 
@@ -62,7 +67,7 @@ class Series:
     stamps: Stamps
     of_day: Floats | None
     values: Floats
-    temperatures: Floats
+    inputs: Inputs
     unit: Unit | None = None
     # Under `--sum`, the label of this one among the meter's phases or registers.
     part: str = ""
@@ -77,7 +82,7 @@ class Series:
             stamps=self.stamps[rows],
             of_day=None if self.of_day is None else self.of_day[rows],
             values=self.values[rows],
-            temperatures=self.temperatures[rows],
+            inputs=rows_of(self.inputs, rows),
         )
 
 
@@ -116,45 +121,54 @@ def series_of(sheet: Sheet, stem: str, settings: Settings, notes: Notes) -> Iter
     """`stem` is what `{file}` stands for in a meter's id."""
     files = settings.files
     sheet, times = with_times(sheet, settings, notes)
-    roles = find_roles(sheet, times, files)
-    loads, units, temperatures = _read_values(sheet, roles, settings, notes)
+    roles = find_roles(sheet, times, settings, notes)
+    loads, units, (inputs, input_units) = _read_values(sheet, roles, settings, notes)
     form = _form_of(sheet, times, roles, units, settings, notes)
+    form = dataclasses.replace(form, input_units=tuple(input_units.items()))
     shares = _shares(sheet, times, roles, loads, units, {"file": stem, "sheet": sheet.title or stem}, files, notes)
     if not form.is_own and not form.is_standard:
         is_clear = bool(files.column) or not _unused(sheet, times, roles)
+        is_clear &= not any(_is_guessed(name, column, files) for name, column in roles.inputs.items())
         notes.add(_described(sheet, times, roles, shares[0].meter), routine=is_clear)
     stamps, of_day, by_column = times.stamps, times.of_day, bool(times.day_columns)
-    has_temperatures = roles.temperature is not None
     # The text is the larger part of the memory, and is not needed while the caller works.
     del sheet, times, roles, loads
     for meter, part, rows, all_values, all_units in shares:
-        sentinels = settings.for_meter(meter).sentinels
-        values, unit = in_one_unit(all_units, rows, all_values[rows], sentinels, form.name, notes)
+        own_settings = settings.for_meter(meter)
+        values, unit = in_one_unit(all_units, rows, all_values[rows], own_settings.sentinels, form.name, notes)
         if by_column and of_day is not None:
             days, parts = values.shape
             own_stamps, own_times = stamps[rows].repeat(parts), np.tile(of_day, days)
-            yield Series(meter, form, own_stamps, own_times, values.ravel(), np.full(values.size, np.nan), unit, part)
+            yield Series(meter, form, own_stamps, own_times, values.ravel(), {}, unit, part)
         else:
             own = None if of_day is None else of_day[rows]
-            degrees = temperatures[rows] if has_temperatures else temperatures[: len(values)]
-            yield Series(meter, form, stamps[rows], own, values, degrees, unit, part)
+            wanted = (*WEATHER, *own_settings.own_inputs)
+            own_inputs = {name: each[rows] for name, each in inputs.items() if name.removesuffix(FORECAST) in wanted}
+            yield Series(meter, form, stamps[rows], own, values, own_inputs, unit, part)
+
+
+def _is_guessed(name: str, column: Column, files: FileSettings) -> bool:
+    """Whether a column was taken for irradiance, wind or humidity under another name than ours."""
+    input = name.removesuffix(FORECAST)
+    return input in WEATHER[1:] and column.name != name and not getattr(files, f"{input}_column")
 
 
 def _read_values(
     sheet: Sheet, roles: Roles, settings: Settings, notes: Notes
-) -> tuple[list[Floats], list[RowUnits], Floats]:
-    """Each column of loads with its units, and the temperatures."""
+) -> tuple[list[Floats], list[RowUnits], InputValues]:
+    """Each column of loads with its units, and the inputs."""
     files = settings.files
     split = [column.without_units() for column in (*roles.loads, *filter(None, [roles.temperature]))]
     loads = read_numbers(sheet, [numbers for numbers, _ in split], files.decimal, notes)
-    temperatures = np.broadcast_to(np.nan, len(sheet.lines))
+    read = read_inputs(sheet, roles.inputs, settings, notes)
     if roles.temperature:
         values = loads.pop()
         values[np.isin(values, settings.meter.sentinels)] = np.nan
         temperatures = in_celsius(sheet, roles.temperature, values, files.temperature_unit, notes)
+        read = read._replace(inputs={"temperature": temperatures} | read.inputs)
     _blank_the_flagged(sheet, roles, loads, files.good_quality, notes)
     units = [units_of(sheet, numbers, in_cells or roles.unit) for numbers, in_cells in split[: len(loads)]]
-    return loads, units, temperatures
+    return loads, units, read
 
 
 def _form_of(sheet: Sheet, times: Times, roles: Roles, units: list[RowUnits], settings: Settings, notes: Notes) -> Form:
@@ -174,7 +188,7 @@ def _form_of(sheet: Sheet, times: Times, roles: Roles, units: list[RowUnits], se
         times.counted,
         ends,
         ends_by_days,
-        is_own=OWN_COLUMNS.issuperset(column.heading for column in sheet.columns) and roles.meter is not None,
+        is_own=bool(roles.meter) and {*OWN_COLUMNS, *roles.inputs}.issuperset(each.heading for each in sheet.columns),
         is_standard=sheet.is_standard,
         names_meters=bool(roles.meter or (len(roles.loads) > 1 and not times.day_columns) or settings.files.meter),
         may_be_energy=units[0].is_disputed or all(has_word(each.heading, vocabulary.ENERGY) for each in roles.loads),
@@ -228,7 +242,7 @@ def _sole_id(names: dict[str, str], times: Times, roles: Roles, files: FileSetti
 
 
 def _unused(sheet: Sheet, times: Times, roles: Roles) -> list[Column]:
-    used = {*times.used, *roles.loads, roles.meter, roles.temperature, roles.quality, roles.unit}
+    used = {*times.used, *roles.loads, roles.meter, *roles.inputs.values(), roles.quality, roles.unit}
     return [column for column in sheet.columns if column not in used]
 
 
@@ -237,10 +251,10 @@ def _layout(sheet: Sheet, times: Times, roles: Roles, files: FileSettings) -> tu
     knows_meter = files.meter_column or (roles.meter and roles.meter.name.casefold() == "meter")
     if not knows_meter and any(map(may_be_meter, _unused(sheet, times, roles))):
         return None
-    has_commas = any(column and column.contains(",") for column in (*roles.loads, roles.temperature))
+    has_commas = any(column.contains(",") for column in (*roles.loads, *roles.inputs.values()))
     if files.sum or times.of_day is not None or has_commas:
         return None
-    by_role = times.used, roles.loads, [roles.meter], [roles.temperature], [roles.quality]
+    by_role = times.used, roles.loads, [roles.meter], roles.inputs.values(), [roles.quality]
     return tuple(tuple(column.name for column in columns if column) for columns in by_role)
 
 
@@ -252,7 +266,7 @@ def _described(sheet: Sheet, times: Times, roles: Roles, first_id: str) -> str:
         parts.append(f"a meter in each of {listed(column.name for column in roles.loads)} (--column picks one)")
     else:
         parts.append(f"load from {roles.loads[0].name!r}")
-    others = {"meter": roles.meter, "temperature": roles.temperature, "quality": roles.quality, "unit": roles.unit}
+    others = {"meter": roles.meter, **roles.inputs, "quality": roles.quality, "unit": roles.unit}
     parts += [f"{role} from {column.name!r}" for role, column in others.items() if column]
     if not roles.meter and (times.day_columns or len(roles.loads) == 1):
         parts.append(f"the meter is called {first_id!r} (--meter)")

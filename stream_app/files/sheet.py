@@ -88,6 +88,10 @@ class Column:
             units._blocks.append(("\0".join(unit for _, unit in cells), codes))
         return numbers, units
 
+    def rewritten(self, rewrite: Callable[[str], str]) -> "Column":
+        blocks = self._plain_blocks()
+        return self._like([("\0".join(map(rewrite, joined.split("\0"))), codes) for joined, codes in blocks])
+
     def _plain_blocks(self) -> Iterator[tuple[str, NDArray[np.uint16]]]:
         for joined, codes in self._blocks:
             yield joined if is_plain(joined) else "\0".join(map(plain, joined.split("\0"))), codes

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from models.arrays import Floats
 from stream_app.config.settings import Settings
 from stream_app.files.averaging import Hours
+from stream_app.files.inputs import Inputs, in_order
 from stream_app.files.notes import Notes, listed
 from stream_app.files.units import conversions
 from stream_app.files.vocabulary import EXPORT, has_word
@@ -36,7 +37,6 @@ def summed(parts: Mapping[tuple[str, str], Hours], settings: Settings, notes: No
         notes.add(f"The series of {id!r} are in several units, and are all turned into {unit.name}")
     # For each set of series that take turns: the energy in each hour, and the share of it that they cover.
     turns: list[tuple[Floats, Floats]] = []
-    degrees, thermometers = np.zeros(len(starts)), np.zeros(len(starts))
     for hours, factor in zip(parts.values(), factors, strict=True):
         places = np.searchsorted(starts, hours.starts)
         has_load = np.isfinite(hours.load)
@@ -45,15 +45,26 @@ def summed(parts: Mapping[tuple[str, str], Hours], settings: Settings, notes: No
             turns.append(turn := (np.zeros(len(starts)), np.zeros(len(starts))))
         turn[0][own[0]] += factor * hours.load[has_load] * own[1]
         turn[1][own[0]] += own[1]
-        degrees[places] += np.nan_to_num(hours.temperature)
-        thermometers[places] += np.isfinite(hours.temperature)
 
     load, least_covered = np.zeros(len(starts)), np.ones(len(starts))
     for energy, covered in turns:
         load += energy / np.where(covered > 0, np.minimum(covered, 1), np.nan)
         least_covered = np.minimum(least_covered, covered)
-    temperature = degrees / np.where(thermometers > 0, thermometers, np.nan)
-    return id, Hours(starts, load, temperature, least_covered, unit)
+    return id, Hours(starts, load, least_covered, _mean_inputs(list(parts.values()), starts), unit)
+
+
+def _mean_inputs(parts: list[Hours], starts: Floats) -> Inputs:
+    """In each hour, the mean over the series that have a value."""
+    means = {}
+    for name in in_order(name for hours in parts for name in hours.inputs):
+        total, count = np.zeros(len(starts)), np.zeros(len(starts))
+        for hours in parts:
+            if name in hours.inputs:
+                places = np.searchsorted(starts, hours.starts)
+                total[places] += np.nan_to_num(hours.inputs[name])
+                count[places] += np.isfinite(hours.inputs[name])
+        means[name] = total / np.where(count > 0, count, np.nan)
+    return means
 
 
 def _warn_of_export(parts: Mapping[str, Hours], notes: Notes) -> None:

@@ -3,13 +3,14 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from models.arrays import Floats
+from stream_app.files.inputs import InputHours, Inputs, forecasts, joined, not_empty, nothing, observed, rows_of
 from stream_app.messages.readings import Reading
 from stream_app.meter.clock import instant
 
@@ -20,13 +21,20 @@ _instant = lru_cache(2**16)(instant)
 
 @dataclass(frozen=True)
 class ReadingTable:
-    """Hourly mean power in time order. `meter_index` points into `meters`; a missing temperature is NaN."""
+    """Hourly mean power in time order. `meter_index` points into `meters`."""
 
     meters: list[str]
     meter_index: NDArray[np.int32]
     seconds: Floats
     load: Floats
-    temperature: Floats
+    # The columns of weather and of the meters' own inputs that have any value.
+    inputs: Inputs = field(default_factory=dict)
+    # By meter: the hours that have inputs and no load, in its gaps or after its last reading.
+    unread: dict[str, InputHours] = field(default_factory=dict)
+
+    @property
+    def temperature(self) -> Floats:
+        return self.inputs.get("temperature", nothing(len(self)))
 
     def __len__(self) -> int:
         return len(self.load)
@@ -37,17 +45,42 @@ class ReadingTable:
 
     def readings(self, rows: slice, history: bool = False) -> list[Reading]:
         meters = map(self.meters.__getitem__, self.meter_index[rows].tolist())
-        stamps, temperatures = map(_instant, self.seconds[rows].tolist()), self.temperature[rows]
+        stamps, inputs = map(_instant, self.seconds[rows].tolist()), not_empty(rows_of(observed(self.inputs), rows))
         degrees: Iterable[float | None] = itertools.repeat(None)
-        if not np.isnan(temperatures).all():
-            degrees = [None if math.isnan(each) else each for each in temperatures.tolist()]
+        if "temperature" in inputs:
+            degrees = [None if math.isnan(each) else each for each in inputs.pop("temperature").tolist()]
         quality, is_history, is_hourly = itertools.repeat(None), itertools.repeat(history), itertools.repeat(True)
-        return list(map(Reading, meters, stamps, self.load[rows].tolist(), degrees, quality, is_history, is_hourly))
+        readings = list(map(Reading, meters, stamps, self.load[rows].tolist(), degrees, quality, is_history, is_hourly))
+        for reading, *row in zip(readings, *(each.tolist() for each in inputs.values()), strict=True) if inputs else ():
+            known = {name: value for name, value in zip(inputs, row, strict=True) if not math.isnan(value)}
+            reading.inputs = known or None
+        return readings
 
     def only(self, meter: str) -> "ReadingTable":
         rows = self._rows_by_meter[meter]
-        index = np.zeros(len(rows), np.int32)
-        return ReadingTable([meter], index, self.seconds[rows], self.load[rows], self.temperature[rows])
+        index, inputs = np.zeros(len(rows), np.int32), not_empty(rows_of(self.inputs, rows))
+        unread = {meter: self.unread[meter]} if meter in self.unread else {}
+        return ReadingTable([meter], index, self.seconds[rows], self.load[rows], inputs, unread)
+
+    def without_inputs(self) -> "ReadingTable":
+        return ReadingTable(self.meters, self.meter_index, self.seconds, self.load)
+
+    def observed_hours(self) -> InputHours:
+        """Of one meter's table: what was recorded of each input, in hours with a load or without."""
+        seconds, inputs = self._input_hours()
+        return InputHours(seconds, observed(inputs))
+
+    def forecast_hours(self) -> InputHours:
+        """Likewise, what was forecast."""
+        seconds, inputs = self._input_hours()
+        return InputHours(seconds, forecasts(inputs))
+
+    def _input_hours(self) -> InputHours:
+        if not (unread := self.unread.get(self.meters[0])):
+            return InputHours(self.seconds, self.inputs)
+        seconds = np.concatenate([self.seconds, unread.seconds])
+        inputs, order = joined([self.inputs, unread.inputs], [len(self), len(unread.seconds)]), np.argsort(seconds)
+        return InputHours(seconds[order], rows_of(inputs, order))
 
     @cached_property
     def _rows_by_meter(self) -> dict[str, NDArray[np.intp]]:

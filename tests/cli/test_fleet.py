@@ -27,7 +27,7 @@ if __name__ == "__main__":
     os.sched_getaffinity, os.cpu_count = lambda _: {0, 1}, lambda: 2
     rows = np.arange(PARALLEL_ROWS, dtype=np.int32)
     try:
-        list(for_each_meter(job, ReadingTable(["a", "b", "c"], rows % 3, rows, rows, rows), Settings()))
+        list(for_each_meter(job, ReadingTable(["a", "b", "c"], rows % 3, rows, rows), Settings()))
     except LoadstreamError as error:
         raise SystemExit(str(error))
 """

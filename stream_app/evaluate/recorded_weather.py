@@ -1,0 +1,54 @@
+"""What a meter may know of the weather in a run through a file, under each choice of `--weather`."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from models.arrays import Floats
+from stream_app.messages.weather import WeatherHour, WeatherIssue
+from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR, instant
+from stream_app.meter.station import LONGEST_STEP_SECONDS
+from stream_app.meter.weather import WEATHER_HOURS, Weather
+
+_STEPS = np.arange(WEATHER_HOURS) * float(SECONDS_PER_HOUR)
+
+
+def issues_ahead(station: str, seconds: Floats, inputs: Mapping[str, Floats]) -> Iterator[WeatherIssue]:
+    """Hours of inputs as an issue for each day, dated before any forecast can reach that day."""
+    lead = WEATHER_HOURS * SECONDS_PER_HOUR + LONGEST_STEP_SECONDS
+    days = defaultdict(list)
+    for second, *row in zip(seconds.tolist(), *(values.tolist() for values in inputs.values()), strict=True):
+        if known := {name: value for name, value in zip(inputs, row, strict=True) if not math.isnan(value)}:
+            days[second // SECONDS_PER_DAY].append(WeatherHour.of(instant(second), known))
+    for day, hours in days.items():
+        yield WeatherIssue(station, instant(day * SECONDS_PER_DAY - lead), hours)
+
+
+class RowForecasts:
+    """A `Weather` from forecasts that stand in the rows of their hours, and are known at any issue time.
+
+    An hour without a value has no forecast. Unlike a station, it draws no line across such an hour.
+    """
+
+    def __init__(self, seconds: Floats, forecasts: Mapping[str, Floats]) -> None:
+        self._seconds, self._forecasts = seconds, forecasts
+
+    def values(self, name: str, start: int, issued_at: int) -> Floats | None:
+        if name not in self._forecasts:
+            return None
+        wanted = start + _STEPS
+        rows = np.minimum(self._seconds.searchsorted(wanted), len(self._seconds) - 1)
+        values = np.where(self._seconds[rows] == wanted, self._forecasts[name][rows], np.nan)
+        return None if np.isnan(values).all() else values
+
+
+class ByInput:
+    """A `Weather` that has a source for each input, and knows nothing of the others."""
+
+    def __init__(self, sources: Mapping[str, Weather]) -> None:
+        self.sources = sources
+
+    def values(self, name: str, start: int, issued_at: int) -> Floats | None:
+        return self.sources[name].values(name, start, issued_at) if name in self.sources else None
