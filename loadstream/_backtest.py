@@ -12,13 +12,14 @@ import pandas as pd
 from loadstream._blas import one_thread
 from loadstream._feed import Feed
 from loadstream._results import alerts_frame, local_times
-from loadstream._telling import keyword_errors, warn
+from loadstream._telling import in_keywords, keyword_errors, warn
 from models.spec import LEADING_COLUMNS, MEAN
 from stream_app.errors import InvalidInputError, SettingsError
 from stream_app.evaluate.backtest import MeterBacktest
 from stream_app.evaluate.learning import notice_lines
 from stream_app.evaluate.metrics import Score, scores
-from stream_app.evaluate.tables import WEATHER_NOTES, backtest_table, only_scored, screened_line, unscored_lines
+from stream_app.evaluate.tables import backtest_table, only_scored, screened_line, unscored_lines
+from stream_app.evaluate.weather_choice import CHOICES, prepare_weather
 from stream_app.files.notes import Notes
 
 # Named here, so that they stay when the fields of `Score` change.
@@ -37,27 +38,30 @@ class Backtest:
     pooled_scores: pd.DataFrame
     # timestamp, meter, kind, message.
     alerts: pd.DataFrame
+    # Which weather was used, with the credit for any that was fetched.
+    weather: str = ""
 
 
 def backtest(
     data: pd.DataFrame | pd.Series[Any],
     *,
     start: str | dt.date | None = None,
-    weather: Literal["past", "actual", "none"] = "past",
+    weather: Literal["past", "forecast", "actual", "none"] = "past",
     **settings: Any,
 ) -> Backtest:
     """Score the next-hour and day-ahead forecasts that the service would have published for `data`.
 
-    `start` is the first local day to score, by default a third of the way in. With `weather="actual"`, recorded
-    temperatures stand in for a perfect weather forecast, so live errors will be higher.
+    `start` is the first local day to score, by default a third of the way in. With `weather="forecast"`, columns such
+    as `temperature_forecast` are the weather forecast. With `"actual"`, the record stands in for a perfect one, so live
+    errors will be higher.
 
     >>> hours = pd.date_range("2026-01-05", periods=120, freq="h", tz="Asia/Seoul")
     >>> result = backtest(pd.Series(100.0 + hours.hour, hours), start="2026-01-08", model="naive")
     >>> result.scores[["product", "hours", "mape"]].to_numpy().tolist()
     [['next-hour', 48, 0.0], ['day-ahead', 48, 0.0]]
     """
-    if weather not in WEATHER_NOTES:
-        raise SettingsError(f'weather is "past", "actual" or "none", not {weather!r}')
+    if weather not in CHOICES:
+        raise SettingsError(f'weather is "past", "forecast", "actual" or "none", not {weather!r}')
     notes = Notes()
     with keyword_errors(), one_thread():
         feed = Feed.of(settings).plus(data, notes)
@@ -66,10 +70,12 @@ def backtest(
             raise InvalidInputError("there is no usable hour of readings to score")
         timezone = feed.settings.meter.timezone
         first_day = None if start is None else _local_day(start, timezone)
-        results = [backtest_table(table, feed.settings.meter, first_day, weather) for table in tables]
+        prepared = prepare_weather(lambda: tables, feed.settings, weather, lambda line: warn([line]))
+        own, fetched = feed.settings.meter, prepared.fetched
+        results = [backtest_table(table, own, fetched[table.meters[0]], first_day, weather) for table in tables]
         scored = only_scored(results, max(tables, key=lambda table: table.seconds[-1]))
-    if weather == "actual" and all(np.isnan(table.temperature).all() for table in tables):
-        warn(['weather="actual" does nothing, since data has no temperatures'])
+    if weather == "actual" and not prepared.has_any:
+        warn(['weather="actual" does nothing, since data has no temperatures or other weather'])
     warn(line for result in results for line in notice_lines(result.meter, result.notices))
     warn(filter(None, [*unscored_lines(results), screened_line(scored)]))
     return Backtest(
@@ -77,6 +83,7 @@ def backtest(
         scores=pd.DataFrame([{"meter": each.meter, **_row(score)} for each in scored for score in scores([each])]),
         pooled_scores=pd.DataFrame(list(map(_row, scores(scored)))),
         alerts=alerts_frame({result.meter: result.notices for result in results}, timezone),
+        weather=in_keywords(prepared.note),
     )
 
 

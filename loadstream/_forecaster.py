@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import copy
 import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import msgspec
 import pandas as pd
@@ -16,16 +16,26 @@ from loadstream._results import alerts_frame, local_times
 from loadstream._telling import keyword_errors, warn
 from models.spec import LEADING_COLUMNS
 from stream_app.errors import InvalidInputError
-from stream_app.evaluate.learning import notice_lines, uneven_ends
-from stream_app.files.coming_weather import check_coming_weather, coming_weather_of, weather_after
+from stream_app.evaluate.fetched import NOT_FETCHED, failure_lines, fetch_for_meters, is_credited
+from stream_app.evaluate.learning import Notice, notice_lines, uneven_ends
+from stream_app.evaluate.weather_ahead import WeatherAhead
+from stream_app.fetching import CREDIT, is_fetched
+from stream_app.files.coming_weather import Coming, check_coming_weather, coming_weather_of, hours_for
 from stream_app.files.frames import columns_of, sheet_of
 from stream_app.files.notes import Notes
-from stream_app.messages.outgoing import NextDay
+from stream_app.files.table import ReadingTable
+from stream_app.messages.outgoing import Alert, NextDay
 from stream_app.meter.forecast import messages_of
 from stream_app.meter.inspection import model_reports
 from stream_app.meter.meter import Meter
-from stream_app.meter.silence import forecast_for
-from stream_app.meter.weather import NO_WEATHER, Weather
+
+
+class _Learned(NamedTuple):
+    """A meter that has learned all its rows, with the weather that it did so by."""
+
+    meter: Meter
+    ahead: WeatherAhead[ReadingTable]
+    notices: list[Notice]
 
 
 def forecast(
@@ -37,7 +47,8 @@ def forecast(
     """Learn from `data`, and forecast each meter's hours to the end of its next local day.
 
     The columns are `timestamp`, `meter`, `forecast`, `p05`, `p10`, `p90`, `p95`, `status`, `mean` and `warnings`.
-    `weather_forecast` has the coming temperatures, and `settings` are those of the commands, such as `timezone`.
+    `weather_forecast` has the coming weather and inputs, unless the last rows of `data` have those and no load.
+    `settings` are those of the commands, such as `timezone`.
     The first call after an install compiles the models, which takes a minute or two.
 
     >>> hours = pd.date_range("2026-01-05", periods=72, freq="h", tz="Asia/Seoul")
@@ -46,7 +57,7 @@ def forecast(
     (48, '2026-01-08 00:00:00+09:00')
     """
     forecaster = Forecaster(**settings)
-    forecaster.update(data)
+    forecaster._add(data)
     days = forecaster._next_days(weather_forecast)
     warn(uneven_ends(days))
     return forecaster._hours(days)
@@ -67,22 +78,18 @@ class Forecaster:
     def __init__(self, **settings: Any) -> None:
         with keyword_errors():
             self._feed = Feed.of(copy.deepcopy(settings))
-        self._learners: dict[str, Learner] = {}
+        # By the meter's id, and the inputs that it learns as having forecasts.
+        self._learners: dict[tuple[str, ...], Learner] = {}
+        self._is_credited = False
         self._told: set[object] = set()
 
     def update(self, data: pd.DataFrame | pd.Series[Any]) -> None:
         """Learn from more rows, which may be late or correct earlier ones. If they are refused, nothing changes."""
-        notes, before = Notes(), self._feed.tables
-        with keyword_errors():
-            self._feed = self._feed.plus(data, notes)
-        lines = [line for line in notes.lines(routine=False) if line not in self._told]
-        self._told.update(lines)
-        for id, table in self._feed.tables.items():
-            if table is not before.get(id):
-                news = [notice for notice in self._learner(id).learned()[1] if repr(notice) not in self._told]
-                self._told.update(map(repr, news))
-                lines += notice_lines(id, news)
-        warn(lines)
+        before = self._feed.tables
+        self._add(data)
+        # Weather is fetched only once a result is asked for, and learning has to wait for it.
+        if not is_fetched(self._feed.settings.meter):
+            self._learned([table for id, table in self._feed.tables.items() if table is not before.get(id)])
 
     def forecast(self, *, weather_forecast: pd.DataFrame | pd.Series[Any] | None = None) -> pd.DataFrame:
         """Each meter's hours from its last reading to the end of its next local day, as `loadstream.forecast`."""
@@ -96,7 +103,7 @@ class Forecaster:
             rows, columns=["meter", "date", "holiday", "peak", "peak_at", "energy", "status", "warnings"]
         )
         peaks = [day.tomorrow.peak_at.timestamp() for day in days]
-        return frame.assign(peak_at=local_times(peaks, self._feed.settings.meter.timezone))
+        return self._credited(frame.assign(peak_at=local_times(peaks, self._feed.settings.meter.timezone)))
 
     def weights(self) -> pd.DataFrame:
         """Each model's share of the blend: `meter`, `model`, `ready`, `next_hour` and `day_ahead` (24 hours ahead)."""
@@ -113,7 +120,7 @@ class Forecaster:
 
     def alerts(self) -> pd.DataFrame:
         """Every alert so far: `timestamp`, `meter`, `kind` and `message`."""
-        notices = {id: self._learner(id).learned()[1] for id in self._feed.tables}
+        notices = {each.meter.id: each.notices for each in self._learned(self._feed.tables.values())}
         return alerts_frame(notices, self._feed.settings.meter.timezone)
 
     def _hours(self, days: list[NextDay]) -> pd.DataFrame:
@@ -123,37 +130,72 @@ class Forecaster:
             for hour in day.hours
         ]
         frame = pd.DataFrame(rows, columns=["timestamp", "meter", *LEADING_COLUMNS, "status", "mean", "warnings"])
-        return frame.assign(timestamp=local_times(frame.timestamp, self._feed.settings.meter.timezone))
+        return self._credited(frame.assign(timestamp=local_times(frame.timestamp, self._feed.settings.meter.timezone)))
 
-    def _learner(self, id: str) -> Learner:
-        table = self._feed.tables[id]
-        if id not in self._learners:
-            self._learners[id] = Learner(table, self._feed.settings.meter)
-        self._learners[id].follow(table)
-        return self._learners[id]
+    def _credited(self, frame: pd.DataFrame) -> pd.DataFrame:
+        if self._is_credited:
+            frame.attrs["credit"] = CREDIT
+        return frame
+
+    def _add(self, data: object) -> None:
+        notes = Notes()
+        with keyword_errors():
+            self._feed = self._feed.plus(data, notes)
+        self._warn_once(notes.lines(routine=False))
+
+    def _warn_once(self, lines: Iterable[str]) -> None:
+        news = [line for line in lines if line not in self._told]
+        self._told.update(news)
+        warn(news)
 
     def _meters(self) -> list[Meter]:
-        return [self._learner(id).learned()[0] for id in self._feed.tables]
+        return [each.meter for each in self._learned(self._feed.tables.values())]
 
     def _next_days(self, weather_forecast: object) -> list[NextDay]:
         if not self._feed.tables:
             raise InvalidInputError("there is no usable hour of readings to forecast from")
-        meters, now = self._meters_knowing(weather_forecast), time.time()
-        return [messages_of(meter.id, forecast_for(meter, now, weather))[1] for meter, weather in meters]
+        learned, now = self._learned(self._feed.tables.values(), self._coming(weather_forecast)), time.time()
+        warn(line for each in learned for line in each.ahead.doubts(self._feed.settings.meter.own_inputs))
+        return [messages_of(meter.id, ahead.forecast(meter, now))[1] for meter, ahead, _ in learned]
 
-    def _meters_knowing(self, weather_forecast: object) -> list[tuple[Meter, Weather]]:
+    def _coming(self, weather_forecast: object) -> Coming:
         if weather_forecast is None:
-            return [(meter, NO_WEATHER) for meter in self._meters()]
-        settings, tables, notes = self._feed.settings, self._feed.tables, Notes()
+            return {}
+        settings, notes = self._feed.settings, Notes()
         with keyword_errors():
             sheet = sheet_of(columns_of(weather_forecast, "weather_forecast", "temperature"), "weather_forecast")
             if not len(sheet.lines):
                 raise InvalidInputError("weather_forecast has no rows; leave it out to forecast without one")
             coming = coming_weather_of(sheet, settings, notes)
-            problems = check_coming_weather(tables.values(), settings, coming)
+            problems = check_coming_weather(self._feed.tables.values(), settings, coming)
         warn([*notes.lines(routine=False), *problems])
-        weathers = {id: weather_after(table, settings.meter, coming) for id, table in tables.items()}
-        return [(self._learner(id).with_weather(weather), weather) for id, weather in weathers.items()]
+        return coming
+
+    def _learned(self, tables: Collection[ReadingTable], coming: Coming | None = None) -> list[_Learned]:
+        """The meters of these tables. It warns of their alerts, each once."""
+        settings, told, learned = self._feed.settings, list[str](), []
+        with keyword_errors():
+            fetched = fetch_for_meters(tables, settings, "coming", told.append)
+        self._is_credited = is_credited(fetched)
+        self._warn_once(told)
+        warn(f"{line}. Forecasting without it" for line in failure_lines(fetched))
+        lines: list[str] = []
+        for table in tables:
+            id = table.meters[0]
+            ahead = WeatherAhead(table, hours_for(id, settings.meter, coming or {}), fetched.get(id, NOT_FETCHED))
+            learner = self._learners.setdefault((id, *ahead.stand_ins[1]), Learner(ahead, settings.meter))
+            meter, notices = learner.learned(ahead)
+            learned.append(_Learned(meter, ahead, notices))
+            news = [notice for notice in notices if _event(notice) not in self._told]
+            self._told.update(map(_event, news))
+            lines += notice_lines(id, news)
+        warn(lines)
+        return learned
+
+
+def _event(notice: Notice) -> object:
+    """An alert is the same one whichever weather its meter has learned with, though its figures differ."""
+    return (notice.meter, notice.kind, notice.timestamp) if isinstance(notice, Alert) else repr(notice)
 
 
 def _about(day: NextDay) -> dict[str, str]:

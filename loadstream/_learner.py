@@ -1,24 +1,32 @@
 """A meter that has learned exactly a table's hours, also after the table has changed."""
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from loadstream._blas import one_thread
+from models.arrays import Floats
 from stream_app.config.meter import MeterSettings
 from stream_app.evaluate.learning import Notice, learn
+from stream_app.evaluate.weather_ahead import WeatherAhead
 from stream_app.files.inputs import nothing
 from stream_app.files.table import ReadingTable
 from stream_app.meter.meter import Meter
-from stream_app.meter.weather import Weather
+from stream_app.meter.weather import NO_WEATHER, WEATHER_HOURS
 
 # The state is saved every so many hours, and the last two are kept. An older change means learning from the start.
 SAVED_EVERY = 24
 
 
 class Learner:
-    def __init__(self, table: ReadingTable, settings: MeterSettings) -> None:
-        self._table, self._settings = table, settings
+    """Each `WeatherAhead` that it is given must have stand-ins for the same inputs."""
+
+    def __init__(self, ahead: WeatherAhead[ReadingTable], settings: MeterSettings) -> None:
+        self._table, self._stand_ins, self._settings = ahead.table, ahead.stand_ins, settings
+        # How many later hours an hour's forecast has seen the weather of.
+        self._reach = WEATHER_HOURS if ahead.stand_ins[1] else 0
         # By the number of hours taken: the state, and the notices until then.
         self._saved: dict[int, tuple[dict[str, bytes], list[Notice]]] = {}
         # The number of hours taken, the meter and its notices. None while it steps, since that may be interrupted.
@@ -28,35 +36,37 @@ class Learner:
         """A meter's arrays are views of one another, and a plain copy would part them."""
         return {**vars(self), "_current": None}
 
-    def follow(self, table: ReadingTable) -> None:
-        """Forget what was learned from hours that differ in this table."""
-        if table is not self._table:
-            same = _same_hours(self._table, table)
-            self._saved = {taken: saved for taken, saved in self._saved.items() if taken <= same}
-            if self._current and self._current[0] > same:
-                self._current = None
-            self._table = table
-
     @one_thread()
-    def learned(self) -> tuple[Meter, list[Notice]]:
-        (taken, meter, notices), total = self._current or self._restored(len(self._table)), len(self._table)
+    def learned(self, ahead: WeatherAhead[ReadingTable]) -> tuple[Meter, list[Notice]]:
+        """No state is kept that has seen the coming weather, since that counts for this call alone."""
+        self._follow(ahead)
+        table, weather, total = self._table, ahead.weather, len(self._table)
+        taken, meter, notices = (weather is NO_WEATHER and self._current) or self._restored(total - 1)
         self._current = None
-        last_saved = (total - 1) // SAVED_EVERY * SAVED_EVERY
+        last_saved = (total - 1 - self._reach) // SAVED_EVERY * SAVED_EVERY
         for stop in (last_saved - SAVED_EVERY, last_saved):
             if stop >= max(taken, 1):
-                notices, taken = notices + learn(meter, self._table.readings(slice(taken, stop))), stop
+                notices, taken = notices + learn(meter, table.readings(slice(taken, stop)), weather), stop
                 self._saved = {at: saved for at, saved in self._saved.items() if at == stop - SAVED_EVERY}
                 self._saved[stop] = meter.parts(), notices
-        notices = notices + learn(meter, self._table.readings(slice(taken, total)))
-        self._current = total, meter, notices
+        notices = notices + learn(meter, table.readings(slice(taken, total)), weather)
+        self._current = (total, meter, notices) if weather is NO_WEATHER else None
         return meter, notices
 
-    @one_thread()
-    def with_weather(self, weather: Weather) -> Meter:
-        """A copy that has taken the last hour knowing a weather forecast."""
-        taken, meter, _ = self._restored(len(self._table) - 1)
-        learn(meter, self._table.readings(slice(taken, None)), weather)
-        return meter
+    def _follow(self, ahead: WeatherAhead[ReadingTable]) -> None:
+        """Forget what was learned from hours that differ in this table."""
+        old, new = self._table, ahead.table
+        if new is old:
+            return
+        rows = ((each.seconds, {"load": each.load, **each.inputs}) for each in (old, new))
+        changed_at = _first_change(*rows)
+        if self._reach:
+            changed_at = min(changed_at, _first_change(self._stand_ins, ahead.stand_ins))
+        same = int(np.searchsorted(new.seconds, changed_at)) - self._reach
+        self._saved = {taken: saved for taken, saved in self._saved.items() if taken <= same}
+        if self._current and self._current[0] > same:
+            self._current = None
+        self._table, self._stand_ins = new, ahead.stand_ins
 
     def _restored(self, most_hours: int) -> tuple[int, Meter, list[Notice]]:
         id = self._table.meters[0]
@@ -66,13 +76,13 @@ class Learner:
         return taken, Meter.restore(id, self._settings, parts), notices
 
 
-def _same_hours(one: ReadingTable, other: ReadingTable) -> int:
-    """How many of their first hours are alike."""
-    count = min(len(one), len(other))
-    names = list(one.inputs | other.inputs)
-    first, second = (
-        np.array([each[:count] for each in (t.seconds, t.load, *(t.inputs.get(n, nothing(count)) for n in names))])
-        for t in (one, other)
+def _first_change(*both: tuple[Floats, Mapping[str, Floats]]) -> float:
+    """The start of the first hour that two sets of columns do not have alike."""
+    count, names = min(len(seconds) for seconds, _ in both), {name for _, columns in both for name in columns}
+    one, other = (
+        np.array([seconds[:count], *(columns.get(name, nothing(count))[:count] for name in names)])
+        for seconds, columns in both
     )
-    differs = ((first != second) & ~(np.isnan(first) & np.isnan(second))).any(axis=0)
-    return int(differs.argmax()) if differs.any() else count
+    differs = ((one != other) & ~(np.isnan(one) & np.isnan(other))).any(axis=0)
+    row = int(differs.argmax()) if differs.any() else count
+    return min((seconds.item(row) for seconds, _ in both if row < len(seconds)), default=math.inf)

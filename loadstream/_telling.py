@@ -13,10 +13,12 @@ _KEYWORDS = {
     **{name.replace("_", "-"): f"{name}=" for name in (*NAMES, "target")},
     "sum": "sum=True",
     "from": "start=",
+    "weather": "weather=",
+    "weather-forecast": "weather_forecast=",
     "no-screening": "screening=False",
 }
 # The values that messages suggest after a flag without quoting them.
-_VALUES = "none|F|start|end|point|comma|energy|register|dmy|mdy|ymd|power|\\d+[hs]"
+_VALUES = "none|forecast|actual|open-meteo|F|start|end|point|comma|energy|register|dmy|mdy|ymd|power|\\d+[hs]"
 _FLAG = re.compile(rf"(?<![^ (])--([a-z-]+)(?: (?:'([^']+)'|({_VALUES})\b))?")
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from models.spec import COLUMNS
-from stream_app.cli.fleet import for_each_meter, report_notices
+from stream_app.cli.fleet import for_each_meter, report_notices, tell
 from stream_app.cli.lines import print_table
 from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.cli.outputs import check_outputs, replacing
@@ -20,7 +20,8 @@ from stream_app.config.settings import Settings
 from stream_app.evaluate.backtest import MeterBacktest
 from stream_app.evaluate.metrics import scores
 from stream_app.evaluate.report.page import report_page
-from stream_app.evaluate.tables import WEATHER_NOTES, backtest_table, only_scored, screened_line, unscored_lines
+from stream_app.evaluate.tables import backtest_table, only_scored, screened_line, unscored_lines
+from stream_app.evaluate.weather_choice import CHOICES, Choice, prepare_weather
 from stream_app.files.reader import read_readings
 from stream_app.messages.text import csv_cell, terminal_text
 
@@ -40,10 +41,11 @@ FORMATS = (",d", ".3f", ".3f", ".3f", ".5g", ".3g", ".4g", ".1f", ".2f")
 )
 @click.option(
     "--weather",
-    type=click.Choice(list(WEATHER_NOTES)),
+    type=click.Choice(CHOICES),
     default="past",
     show_default=True,
-    help="actual: recorded temperatures stand in for a perfect forecast. past: only those known at the issue time.",
+    help="past: weather and inputs count only once they are past. forecast: columns such as temperature_forecast, or"
+    " fetched archives, are the weather forecast. actual: the record stands in for a perfect one.",
 )
 @click.option("--out", type=click.Path(path_type=Path, dir_okay=False), help="Write every scored forecast as CSV.")
 @click.option(
@@ -52,11 +54,11 @@ FORMATS = (",d", ".3f", ".3f", ".3f", ".5g", ".3g", ".4g", ".1f", ".2f")
     type=click.Path(path_type=Path, dir_okay=False),
     help="Write charts and scores as one self-contained web page.",
 )
-@with_settings(*FILE, *METER)
+@with_settings(*FILE, *METER, "weather_key_file")
 def command(
     files: Sequence[Path],
     first_day: dt.datetime | None,
-    weather: str,
+    weather: Choice,
     out: Path | None,
     report: Path | None,
     settings: Settings,
@@ -69,8 +71,9 @@ def command(
     check_outputs({"--out": out, "--report": report}, files, settings)
     table = read_readings(files, settings)
     day = first_day.date() if first_day else None
+    prepared = prepare_weather(table.by_meter, settings, weather, tell)
     job = functools.partial(backtest_table, first_day=day, weather=weather, detailed=report is not None)
-    results = list(for_each_meter(job, table, settings))
+    results = list(for_each_meter(job, table, settings, prepared.fetched))
     for result in results:
         report_notices(result.meter, result.notices)
     scored = only_scored(results, table)
@@ -79,12 +82,10 @@ def command(
     if out:
         header = ",".join(("meter", "product", "issued_at", "timestamp", *COLUMNS)) + "\n"
         _write(out, itertools.chain([header], itertools.chain.from_iterable(map(_csv_lines, scored))))
-    has_temperatures = np.isfinite(table.temperature).any()
-    weather_note = WEATHER_NOTES[weather] if has_temperatures else "the file has no temperatures"
     if report:
-        _write(report, [report_page(scored, [file.name for file in files], weather_note)])
+        _write(report, [report_page(scored, [file.name for file in files], prepared.note)])
         click.echo(f"The report is in {report}", err=True)
-    click.echo(f"Weather: {weather_note}.")
+    click.echo(f"Weather: {prepared.note}.")
     for result in scored if len(scored) <= METERS_SHOWN else ():
         _print_scores(terminal_text(result.meter), [result])
         _print_weights(result)

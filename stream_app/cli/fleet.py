@@ -10,7 +10,7 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection, wait
 from typing import Any, TypeVar
@@ -18,26 +18,29 @@ from typing import Any, TypeVar
 import click
 
 from stream_app.cli.interrupts import ending_at_ctrl_c
-from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import Settings
 from stream_app.errors import LoadstreamError
 from stream_app.evaluate.learning import Notice, notice_lines
 from stream_app.files.table import ReadingTable
+from stream_app.messages.text import terminal_text
 
 Result = TypeVar("Result")
-Job = Callable[[ReadingTable, MeterSettings], Result]
 # Below this, starting processes costs more than it saves.
 PARALLEL_ROWS = 8000
 
 
-def for_each_meter(job: Job[Result], table: ReadingTable, settings: Settings) -> Iterator[Result]:
-    """Call `job` with each meter's rows and settings, and give the results in the meters' order."""
-    tasks = ((job, table.only(meter), settings.for_meter(meter)) for meter in table.meters)
+def for_each_meter(
+    job: Callable[..., Result], table: ReadingTable, settings: Settings, *more: Mapping[str, object]
+) -> Iterator[Result]:
+    """Call `job` with each meter's rows, its settings and its part of each of `more`. Results come in order."""
+    tasks = (
+        (job, table.only(meter), settings.for_meter(meter), *(each[meter] for each in more)) for meter in table.meters
+    )
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     count = min(cores, len(table.meters)) if len(table) >= PARALLEL_ROWS else 1
     with ending_at_ctrl_c():
         if count == 1:
-            yield from (job(rows, own) for job, rows, own in tasks)
+            yield from (job(*task[1:]) for task in tasks)
             return
         with contextlib.ExitStack() as stack:
             yield from _share_out(tasks, [stack.enter_context(_worker()) for _ in range(count)])
@@ -93,9 +96,9 @@ def _work(pipe: Connection) -> None:
     threading.Thread(target=_end_with_parent, daemon=True).start()
     with contextlib.suppress(EOFError, ConnectionError):
         while True:
-            job, rows, settings = pipe.recv()
+            job, *arguments = pipe.recv()
             try:
-                pipe.send(job(rows, settings))
+                pipe.send(job(*arguments))
             except LoadstreamError as error:
                 pipe.send(error)
 
@@ -110,3 +113,8 @@ def report_notices(meter: str, notices: Sequence[Notice]) -> None:
     """Tell on stderr what the live service would have sent to the alerts and rejected topics."""
     for line in notice_lines(meter, notices):
         click.echo(line, err=True)
+
+
+def tell(line: str) -> None:
+    """On stderr. The line may quote a server."""
+    click.echo(terminal_text(line), err=True)

@@ -1,6 +1,5 @@
 """`loadstream forecast`."""
 
-import functools
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -10,24 +9,27 @@ import click
 import msgspec
 
 from models.spec import LEADING_COLUMNS
-from stream_app.cli.fleet import for_each_meter, report_notices
+from stream_app.cli.fleet import for_each_meter, report_notices, tell
 from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.cli.outputs import check_outputs, print_lines
 from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
+from stream_app.evaluate.fetched import NOT_FETCHED, FetchedWeather, failure_lines, fetch_for_meters, is_credited
 from stream_app.evaluate.learning import Notice, learn, uneven_ends
-from stream_app.files.coming_weather import Coming, check_coming_weather, read_coming_weather, weather_after
+from stream_app.evaluate.weather_ahead import WeatherAhead
+from stream_app.fetching import CREDIT
+from stream_app.files.coming_weather import check_coming_weather, hours_for, read_coming_weather
 from stream_app.files.reader import read_readings
 from stream_app.files.table import ReadingTable
 from stream_app.messages.outgoing import NextDay, NextHour
 from stream_app.messages.text import csv_line, terminal_text
+from stream_app.messages.weather import WeatherHour
 from stream_app.meter.clock import clock_of
 from stream_app.meter.forecast import messages_of
 from stream_app.meter.meter import Meter
-from stream_app.meter.silence import forecast_for
 
-Outcome = tuple[tuple[NextHour, NextDay] | None, list[Notice]]
+Outcome = tuple[tuple[NextHour, NextDay] | None, list[Notice], list[str]]
 
 
 @click.command("forecast")
@@ -37,21 +39,29 @@ Outcome = tuple[tuple[NextHour, NextDay] | None, list[Notice]]
     "--weather-forecast",
     type=click.Path(path_type=Path),
     metavar="FILE",
-    help="The coming temperatures, as a table such as timestamp,temperature[,station].",
+    help="The coming weather and inputs, as a table such as timestamp,temperature,irradiance[,station].",
 )
-@with_settings(*FILE, *METER)
+@with_settings(*FILE, *METER, "weather_key_file")
 def command(files: Sequence[Path], as_json: bool, weather_forecast: Path | None, settings: Settings) -> None:
-    """Learn from FILE, and print each meter's forecast to the end of the next local day as CSV."""
+    """Learn from FILE, and print each meter's forecast to the end of the next local day as CSV.
+
+    The coming weather is that of --weather-forecast, of FILE's last rows if they have no load, or of --weather-source.
+    """
     check_outputs({}, [*files, weather_forecast], settings)
     table = read_readings(files, settings)
     coming = read_coming_weather(weather_forecast, settings) if weather_forecast else {}
     if weather_forecast:
-        for problem in check_coming_weather(map(table.only, table.meters), settings, coming):
-            click.echo(problem, err=True)
-    job = functools.partial(_learn, coming=coming)
-    forecasts = []
-    for meter, (messages, notices) in zip(table.meters, for_each_meter(job, table, settings), strict=True):
+        for problem in check_coming_weather(table.by_meter(), settings, coming):
+            tell(problem)
+    given = {meter: hours_for(meter, settings.for_meter(meter), coming) for meter in table.meters}
+    fetched = dict.fromkeys(table.meters, NOT_FETCHED) | fetch_for_meters(table.by_meter(), settings, "coming", tell)
+    for line in failure_lines(fetched):
+        tell(f"{line}. Forecasting without it")
+    forecasts, outcomes = [], for_each_meter(_learn, table, settings, given, fetched)
+    for meter, (messages, notices, doubts) in zip(table.meters, outcomes, strict=True):
         report_notices(meter, notices)
+        for line in doubts:
+            tell(line)
         if messages:
             forecasts.append(messages)
             click.echo(_summary(messages[1], settings.for_meter(meter)), err=True)
@@ -61,6 +71,8 @@ def command(files: Sequence[Path], as_json: bool, weather_forecast: Path | None,
         raise InvalidInputError("no meter has a usable hour of readings")
     for line in uneven_ends([day for _, day in forecasts]):
         click.echo(line, err=True)
+    if is_credited(fetched):
+        tell(CREDIT)
     if as_json:
         sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(one for pair in forecasts for one in pair))
         return
@@ -76,11 +88,11 @@ def _csv_lines(day: NextDay, settings: MeterSettings) -> Iterator[str]:
         yield csv_line((local, day.meter, *values, day.status, mean, " ".join(day.warnings)))
 
 
-def _learn(table: ReadingTable, settings: MeterSettings, coming: Coming) -> Outcome:
-    meter = Meter(table.meters[0], settings)
-    weather = weather_after(table, settings, coming)
-    notices = learn(meter, table, weather)
-    return messages_of(meter.id, forecast_for(meter, time.time(), weather)) if meter.latest else None, notices
+def _learn(table: ReadingTable, settings: MeterSettings, given: list[WeatherHour], fetched: FetchedWeather) -> Outcome:
+    meter, ahead = Meter(table.meters[0], settings), WeatherAhead(table, given, fetched)
+    notices = learn(meter, ahead.table, ahead.weather)
+    messages = messages_of(meter.id, ahead.forecast(meter, time.time())) if meter.latest else None
+    return messages, notices, list(ahead.doubts(settings.own_inputs))
 
 
 def _summary(day: NextDay, settings: MeterSettings) -> str:

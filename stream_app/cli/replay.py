@@ -21,6 +21,7 @@ from stream_app.config.access import KAFKA_ACCESS
 from stream_app.config.service import ServiceSettings
 from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError, LoadstreamError
+from stream_app.files.inputs import FORECAST, InputHours, forecasts, joined, observed
 from stream_app.files.reader import read_readings
 from stream_app.files.table import ReadingTable
 from stream_app.messages.limits import LARGEST_MESSAGE_BYTES
@@ -32,6 +33,8 @@ from stream_app.worker.kafka.sender import KafkaSender
 
 # The most JSON that a reading from a file takes, apart from its meter's id.
 READING_BYTES = 170
+# The most that a further input adds, apart from its name.
+INPUT_BYTES = 40
 
 
 @click.command("replay")
@@ -42,10 +45,11 @@ READING_BYTES = 170
 @click.option("--history", is_flag=True, help="Learn from the readings, and publish only each meter's last forecast.")
 @click.option(
     "--weather",
-    type=click.Choice(["actual", "past", "none"]),
+    type=click.Choice(["past", "forecast", "actual", "none"]),
     default="past",
     show_default=True,
-    help="past: temperatures go with the readings. actual: they are also sent ahead, as a perfect weather forecast.",
+    help="past: weather and inputs go with the readings. forecast: columns such as temperature_forecast are sent ahead"
+    " too. actual: the record is sent ahead, as a perfect weather forecast.",
 )
 @with_settings("kafka", "url", "prefix", "partitions", "write_token_file", *KAFKA_ACCESS, *FILE, *METER)
 def command(files: Sequence[Path], speed: float | None, history: bool, weather: str, settings: Settings) -> None:
@@ -59,11 +63,13 @@ def command(files: Sequence[Path], speed: float | None, history: bool, weather: 
     if weather == "none":
         table = table.without_inputs()
     issues: Iterable[WeatherIssue] = ()
-    if weather == "actual":
-        if np.isnan(table.temperature).all():
-            raise InvalidInputError("there are no temperatures to send; add a temperature column or drop --weather")
-        click.echo("Recorded temperatures stand in for a perfect weather forecast.", err=True)
-        issues = _perfect_forecasts(table, settings)
+    if weather in ("actual", "forecast"):
+        if not (names := list((forecasts if weather == "forecast" else observed)(table.inputs))):
+            column = "temperature" + FORECAST * (weather == "forecast")
+            raise InvalidInputError(f"there is no weather to send; add a column such as {column}, or drop --weather")
+        what = "Forecasts" if weather == "forecast" else "As a perfect weather forecast, records"
+        click.echo(f"{what} of these are sent ahead: {', '.join(names)}.", err=True)
+        issues = _sent_ahead(table, settings, weather)
     started = time.monotonic()
     asyncio.run(_replay(table, issues, settings.service, url, speed, history))
     readings, meters = counted(len(table), "reading"), counted(len(table.meters), "meter")
@@ -102,27 +108,41 @@ async def _replay(
         raise InvalidInputError(f"the service refused {refused:,} of {len(table):,} readings for the reasons above")
 
 
-def _perfect_forecasts(table: ReadingTable, settings: Settings) -> Iterator[WeatherIssue]:
-    """Where a station's meters disagree on an hour, the first in the file counts."""
+def _sent_ahead(table: ReadingTable, settings: Settings, weather: str) -> Iterator[WeatherIssue]:
     # Imported late, since it brings in the models' compiler.
-    from stream_app.meter.station import perfect_forecast
+    from stream_app.evaluate.recorded_weather import issues_ahead
 
     stations = defaultdict(list)
     for meter in table.meters:
         stations[settings.station_of(meter)].append(meter)
     for station, meters in stations.items():
-        rows = np.concatenate([[own.seconds, own.temperature] for own in map(table.only, meters)], axis=1)
-        seconds, temperatures = rows[:, np.isfinite(rows[1])]
-        seconds, firsts = np.unique(seconds, return_index=True)
+        tables = map(table.only, meters)
+        hours = [own.forecast_hours() if weather == "forecast" else own.observed_hours() for own in tables]
         try:
-            yield from perfect_forecast(station, seconds, temperatures[firsts])
+            yield from issues_ahead(station, *_of_station(station, hours))
         except ValueError as error:
             raise InvalidInputError(f"cannot send the weather of {station!r}: {error}; correct the file") from None
+
+
+def _of_station(station: str, of_meters: list[InputHours]) -> InputHours:
+    """Where a station's meters disagree on an hour, the first in the file counts."""
+    seconds = np.concatenate([own.seconds for own in of_meters])
+    hours, places = np.unique(seconds, return_inverse=True)
+    inputs = joined([own.inputs for own in of_meters], [len(own.seconds) for own in of_meters])
+    shared = {name: np.full(len(hours), np.nan) for name in inputs}
+    for name, values in inputs.items():
+        known = np.flatnonzero(np.isfinite(values))
+        filled, firsts = np.unique(places[known], return_index=True)
+        shared[name][filled] = values[known[firsts]]
+        if (shared[name][places[known]] != values[known]).any():
+            click.echo(f"The meters of station {station!r} differ in their {name}; the first one's is sent.", err=True)
+    return InputHours(hours, shared)
 
 
 def _by_meter(table: ReadingTable, history: bool) -> Iterator[list[Reading]]:
     """One meter after another, which lets a worker load and store each meter's state the fewest times."""
     longest = READING_BYTES + max(len(msgspec.json.encode(meter)) for meter in table.meters)
+    longest += sum(INPUT_BYTES + len(name.encode()) for name in observed(table.inputs) if name != "temperature")
     most = min(feeding.HISTORY_READINGS if history else feeding.PARCEL_READINGS, LARGEST_MESSAGE_BYTES // longest or 1)
     parcel: list[Reading] = []
     for own in map(table.only, table.meters):

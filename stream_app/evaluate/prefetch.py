@@ -10,7 +10,7 @@ class Prefetched:
     """A `Weather` that looks up a week of an input in one loop, which is faster than one between each two hours."""
 
     def __init__(self, weather: Weather) -> None:
-        self._weather = weather
+        self._weather, self.first_issues = weather, getattr(weather, "first_issues", None)
         # By input, and then by start and issue time.
         self._ahead: dict[str, dict[tuple[int, int], Floats | None]] = {}
 

@@ -1,7 +1,9 @@
 """What this package needs of the table that a file or a frame was read into."""
 
 from collections.abc import Iterator
-from typing import Protocol, Self
+from typing import Protocol, Self, TypeVar
+
+import numpy as np
 
 from models.arrays import Floats
 from stream_app.messages.readings import Reading
@@ -26,3 +28,14 @@ class Table(Protocol):
     def observed_hours(self) -> InputHours: ...
 
     def forecast_hours(self) -> InputHours: ...
+
+    def filled(self, seconds: Floats, inputs: dict[str, Floats]) -> Self: ...
+
+
+AnyTable = TypeVar("AnyTable", bound=Table)
+
+
+def values_at(wanted: Floats, seconds: Floats, values: Floats) -> Floats:
+    """Of values at rising `seconds`, those at the `wanted` ones, and NaN where there is none."""
+    rows = np.minimum(seconds.searchsorted(wanted), len(seconds) - 1)
+    return np.where(seconds[rows] == wanted, values[rows], np.nan)

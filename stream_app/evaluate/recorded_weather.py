@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from models.arrays import Floats
+from stream_app.evaluate.recorded import values_at
 from stream_app.messages.weather import WeatherHour, WeatherIssue
 from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR, instant
 from stream_app.meter.station import LONGEST_STEP_SECONDS
@@ -38,9 +39,7 @@ class RowForecasts:
     def values(self, name: str, start: int, issued_at: int) -> Floats | None:
         if name not in self._forecasts:
             return None
-        wanted = start + _STEPS
-        rows = np.minimum(self._seconds.searchsorted(wanted), len(self._seconds) - 1)
-        values = np.where(self._seconds[rows] == wanted, self._forecasts[name][rows], np.nan)
+        values = values_at(start + _STEPS, self._seconds, self._forecasts[name])
         return None if np.isnan(values).all() else values
 
 
@@ -48,7 +47,7 @@ class ByInput:
     """A `Weather` that has a source for each input, and knows nothing of the others."""
 
     def __init__(self, sources: Mapping[str, Weather]) -> None:
-        self.sources = sources
+        self._sources, self.first_issues = sources, dict.fromkeys(sources, 0)
 
     def values(self, name: str, start: int, issued_at: int) -> Floats | None:
-        return self.sources[name].values(name, start, issued_at) if name in self.sources else None
+        return self._sources[name].values(name, start, issued_at) if name in self._sources else None

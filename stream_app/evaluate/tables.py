@@ -3,9 +3,11 @@
 import datetime as dt
 from collections.abc import Iterator, Sequence
 
+from models.inputs import INPUTS
 from stream_app.config.meter import MeterSettings
 from stream_app.errors import InvalidInputError
 from stream_app.evaluate.backtest import MeterBacktest, backtest
+from stream_app.evaluate.fetched import NOT_FETCHED, FetchedWeather, with_past_weather
 from stream_app.evaluate.recorded import Table
 from stream_app.evaluate.recorded_weather import ByInput, RowForecasts, issues_ahead
 from stream_app.messages.readings import Reading
@@ -13,17 +15,16 @@ from stream_app.meter.clock import clock_of, instant
 from stream_app.meter.station import Station
 from stream_app.meter.weather import NO_WEATHER, Weather
 
-WEATHER_NOTES = {
-    "actual": "recorded temperatures stand in for a perfect weather forecast, so live errors will be higher",
-    "forecast": "the forecast columns are the weather forecast, and observed weather counts once it is past",
-    "past": "only temperatures recorded by each issue time are used",
-    "none": "no temperatures are used",
-}
 SHORTEST_HISTORY, LONGEST_HISTORY = dt.timedelta(days=2), dt.timedelta(days=366)
 
 
 def backtest_table(
-    table: Table, settings: MeterSettings, first_day: dt.date | None, weather: str, detailed: bool = False
+    table: Table,
+    settings: MeterSettings,
+    fetched: FetchedWeather,
+    first_day: dt.date | None,
+    weather: str,
+    detailed: bool = False,
 ) -> MeterBacktest:
     """Score one meter's table from a local day on, by default a third of the way in."""
     zone, first, last = clock_of(settings.timezone).zone, int(table.seconds[0]), int(table.seconds[-1])
@@ -31,20 +32,23 @@ def backtest_table(
         history = min(max(dt.timedelta(seconds=last - first) / 3, SHORTEST_HISTORY), LONGEST_HISTORY)
         first_day = (dt.datetime.fromtimestamp(first, zone) + history).date()
     score_from = int(dt.datetime.combine(first_day, dt.time(), zone).timestamp())
-    return backtest(table.meters[0], settings, *with_weather(table, weather), score_from, detailed)
+    return backtest(table.meters[0], settings, *with_weather(table, weather, fetched), score_from, detailed)
 
 
-def with_weather(table: Table, weather: str) -> tuple[Iterator[Reading], Weather]:
-    """One meter's readings, and what it knows of the weather to come, under a key of `WEATHER_NOTES`."""
+def with_weather(
+    table: Table, weather: str, fetched: FetchedWeather = NOT_FETCHED
+) -> tuple[Iterator[Reading], Weather]:
+    """One meter's readings, and what it knows of the weather to come, under a choice of `--weather`."""
     if weather == "none":
         return iter(table.without_inputs()), NO_WEATHER
-    sources: dict[str, Weather] = {}
+    table, sources = with_past_weather(table, fetched), dict[str, Weather]()
     if weather == "actual":
         seconds, inputs = table.observed_hours()
         sources = dict.fromkeys(inputs, Station.of(issues_ahead(table.meters[0], seconds, inputs)))
     elif weather == "forecast":
         seconds, inputs = table.forecast_hours()
-        sources = dict.fromkeys(inputs, RowForecasts(seconds, inputs))
+        sources = dict.fromkeys(INPUTS, Station.of(fetched.issues)) if fetched.issues else {}
+        sources |= dict.fromkeys(inputs, RowForecasts(seconds, inputs))
     return iter(table), ByInput(sources) if sources else NO_WEATHER
 
 

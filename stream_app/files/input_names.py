@@ -42,8 +42,8 @@ UNITS = {
 # The names of each input, in lower case and with `_` between words.
 _NAMES = {
     "irradiance": (
-        r"irradian(?:ce|cia|za)|irradiation|insolation|ghi|ssrd|swgdn|allsky_sfc_sw_dwn|pyranometer"
-        r"|(?:solar|global|short_?wave)_?rad(?:iation)?|radiation|global_horizontal"
+        r"irradian(?:ce|cia|za)|irradiation|insolation|ssrd|swgdn|allsky_sfc_sw_dwn|pyranometer"
+        r"|(?:solar|global|short_?wave)_?rad(?:iation)?|global_horizontal"
         r"|(?:global|sonnen|solar)(?:ein)?strahlung|einstrahlung|straling|rayonnement|radiaci[oó]n"
         r"|일사량?|(?:全天)?日射量?"
     ),
@@ -52,18 +52,26 @@ _NAMES = {
         r"|vitesse_(?:du_)?vent|velocidad_(?:del_)?viento|풍속|風速|风速"
     ),
     "humidity": (
-        r"(?:rel(?:ative)?)?humidity|rh|rhum|rel_?hum|(?:luft)?feuchte|(?:luft)?feuchtigkeit|(?:lucht)?vochtigheid"
+        r"(?:rel(?:ative)?)?humidity|rhum|rel_?hum|(?:luft)?feuchte|(?:luft)?feuchtigkeit|(?:lucht)?vochtigheid"
         r"|humidité|humedad|umidità|(?:상대)?습도|(?:相対|相对)?湿度"
     ),
 }
+# These could be part of a meter's name, so they count only beside a height and words such as `mean`.
+_SHORT_NAMES = {"ghi": "irradiance", "radiation": "irradiance", "rh": "humidity", "wind": "wind"}
+_PLAIN_WORDS = re.compile(
+    r"\d+m?|m2|[wk]?wm2?|w|avg|average|mean|total|low|mid|high|actual|observed|measured|out(?:door|side)?|pct"
+)
 # With one of these words, a column is weather of another kind than the input.
 _OTHER_KINDS = frozenset(
     {"direct", "diffuse", "dni", "dhi", "beam", "normal", "clear", "clearsky", "terrestrial", "extraterrestrial"}
     | {"toa", "uv", "net", "longwave", "thermal", "gust", "gusts", "direction", "dir", "bearing", "deg", "chill"}
     | {"u", "v", "specific", "absolute", "soil", "indoor", "inside", "room", "max", "min", "std", "flag", "quality"}
 )
+# A heading of these alone is weather that no input takes.
 _OTHER_WEATHER = frozenset(
     {"dni", "dhi", "gust", "gusts", "cloud", "clouds", "cloudcover", "sunshine", "snow", "snowfall", "visibility"}
+    | {"cover", "depth", "wind", "speed", "direction", "dir", "bearing", "deg", "chill"}
+    | {"direct", "diffuse", "normal", "radiation", "ghi", "clearsky", "hours"}
     | {"winddirection", "winddir", "windgust", "windrichtung", "wdir"}
 )
 _FORECAST_WORDS = frozenset(
@@ -111,22 +119,33 @@ def weather_named(heading: str) -> Named | None:
 def is_about_weather(heading: str) -> bool:
     """Also weather that no input takes, such as gusts or clouds."""
     named = _spoken_of(heading)
-    is_of_wind = has_word(heading, frozenset({"wind"})) and has_word(heading, _OTHER_KINDS - {"net", "max", "min"})
-    return bool(named and named.is_clear) or has_word(heading, _OTHER_WEATHER) or is_of_wind
+    if named:
+        return named.is_clear
+    words = _telling_words(heading)
+    return bool(words) and words <= _OTHER_WEATHER and not _is_of_power(heading)
+
+
+def _telling_words(heading: str) -> set[str]:
+    return {word for word in key_of(heading).split("_") if not _PLAIN_WORDS.fullmatch(word)} - _FORECAST_WORDS
+
+
+def _is_of_power(heading: str) -> bool:
+    return bool(unit_in_heading(heading)) or has_word(heading, _POWER_WORDS)
 
 
 def _spoken_of(heading: str) -> Named | None:
     if unit_in(heading, "irradiance"):
         return None if has_word(heading, vocabulary.LOAD - {"energy"}) else Named("irradiance", True)
-    if unit_in_heading(heading) or has_word(heading, _POWER_WORDS):
+    if _is_of_power(heading):
         return None
     key = key_of(heading)
     for input, names in _NAMES.items():
         if re.search(rf"(?<![^_\d])(?:{names})(?![^_\d])", key):
             return Named(input, True)
-    words = set(key.split("_")) - _FORECAST_WORDS
+    words = _telling_words(heading)
     if words & {"wind", "ws", "vent", "viento"} and unit_in(heading, "wind"):
         return Named("wind", True)
-    if "wind" in words and all(re.fullmatch(r"wind|\d+m|avg|mean|actual|observed", word) for word in words):
-        return Named("wind", any(word[0].isdigit() for word in words))
+    if len(words) == 1 and (input := _SHORT_NAMES.get(words.pop(), "")):
+        # `Wind 2` is a second farm, and `wind_10m` a speed.
+        return Named(input, input != "wind" or re.search(r"\dm", key) is not None)
     return None

@@ -1,6 +1,5 @@
 """Which column is the meter, the load, the weather, the quality and the unit."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +7,10 @@ import numpy as np
 from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
 from stream_app.files import vocabulary
-from stream_app.files.input_columns import InputColumns, given_inputs, inferred_inputs, temperatures_among, weather_in
-from stream_app.files.input_names import is_about_weather, is_forecast, weather_named
+from stream_app.files.input_columns import InputColumns, given_inputs, inferred_inputs, temperatures_among
+from stream_app.files.input_names import is_forecast
 from stream_app.files.inputs import FORECAST, in_order
+from stream_app.files.load_columns import is_id, loads_beside_weather, other_meters, tell_of_weather_among
 from stream_app.files.notes import Notes, listed
 from stream_app.files.numbers import is_numeric
 from stream_app.files.quality import BAD, GOOD
@@ -18,9 +18,7 @@ from stream_app.files.sheet import Column, Sheet
 from stream_app.files.spellings import is_stamp
 from stream_app.files.time_forms import Times
 from stream_app.files.units import unit_of
-from stream_app.files.vocabulary import has_word, is_only, words_of
-
-PLAIN_LOAD = vocabulary.LOAD | vocabulary.VALUE | vocabulary.POWER_UNITS | vocabulary.ENERGY_UNITS
+from stream_app.files.vocabulary import has_word
 
 
 class Roles(NamedTuple):
@@ -52,47 +50,22 @@ def find_roles(sheet: Sheet, times: Times, settings: Settings, notes: Notes) -> 
     meter = _find_meter(sheet, times, [column for column in rest if column not in loads], files.meter_column)
     rest = [column for column in rest if column is not meter]
     loads = [column for column in loads if column not in (meter, quality, *inputs.values())]
-    loads = loads or _loads_beside_weather(sheet, rest, meter, settings)
+    loads = loads or loads_beside_weather(sheet, rest, meter, settings)
     if meter and len(loads) > 1 and not times.day_columns:
         raise InvalidInputError(f"{sheet.name} has its meters in {meter.name!r}; give --column a single column")
     if not times.day_columns:
-        inputs |= inferred_inputs(sheet, [column for column in rest if column not in loads], inputs, settings, notes)
+        spare = [column for column in rest if column not in loads]
+        others = other_meters(sheet, spare, loads, settings, notes) if files.column and not meter else []
+        inputs |= inferred_inputs(sheet, [column for column in spare if column not in others], inputs, settings, notes)
         if "temperature" in inputs and is_forecast(inputs["temperature"].name):
             inputs.setdefault("temperature" + FORECAST, inputs["temperature"])
-        _tell_of_weather_among(loads, sheet, settings, notes)
+        tell_of_weather_among(loads, sheet, settings, notes)
     return Roles(loads, meter, {name: inputs[name] for name in in_order(inputs)}, quality, unit)
-
-
-def _loads_beside_weather(sheet: Sheet, rest: list[Column], meter: Column | None, settings: Settings) -> list[Column]:
-    """Columns that could be weather are set aside only if the loads are not clear with them."""
-    try:
-        return _find_loads(sheet, rest, meter)
-    except InvalidInputError:
-        weather = [column for column in rest if is_about_weather(column.heading)]
-        unclear = [c for c in rest if c not in weather and weather_in(sheet, c, settings, Notes())]
-        unclear = [] if (settings.files.wind_column or "").casefold() == "none" else unclear
-        if not weather and not unclear:
-            raise
-    loads = _find_loads(sheet, [column for column in rest if column not in (*weather, *unclear)], meter)
-    for column in unclear if len(loads) > 1 and not settings.files.wind_unit else ():
-        if column.name != "wind" and not is_forecast(column.name):
-            raise InvalidInputError(
-                f"{sheet.name}: {column.name!r} may be a meter or the wind's speed; give --wind-column"
-                f" {column.name!r}, or --wind-column none"
-            )
-    return loads
-
-
-def _tell_of_weather_among(loads: list[Column], sheet: Sheet, settings: Settings, notes: Notes) -> None:
-    for column in loads if len(loads) > 1 else ():
-        if (named := weather_named(column.heading)) and not getattr(settings.files, f"{named.input}_column"):
-            cure = f"if it is the weather, give --{named.input}-column {column.name!r}"
-            notes.add(f"{sheet.name}: {column.name!r} is read as a meter; {cure}")
 
 
 def may_be_meter(column: Column) -> bool:
     """Whether other rows could show that the column tells meters apart."""
-    return not is_numeric(column) or _is_id(column)
+    return not is_numeric(column) or is_id(column)
 
 
 def find_temperature(sheet: Sheet, columns: list[Column], given: str | None) -> Column | None:
@@ -138,7 +111,7 @@ def _find_meter(sheet: Sheet, times: Times, rest: list[Column], given: str | Non
         return _one(sheet, rest, given, "--meter-column", "meter")
     texts = [c for c in rest if c.sample and not is_numeric(c) and not is_stamp(c.sample[0])]
     texts = [column for column in texts if not has_word(column.name, vocabulary.CALENDAR | vocabulary.TIME - {"data"})]
-    named = [c for c in rest if _is_id(c) or (c in texts and has_word(c.name, vocabulary.METER))]
+    named = [c for c in rest if is_id(c) or (c in texts and has_word(c.name, vocabulary.METER))]
     if not texts and not named:
         return None
     moments = times.stamps["wall"] + (0 if times.of_day is None or times.day_columns else times.of_day)
@@ -149,48 +122,3 @@ def _find_meter(sheet: Sheet, times: Times, rest: list[Column], given: str | Non
         texts = []
     varied = [column for column in named if len(column.sample) > 1] or [c for c in texts if len(c.sample) > 1]
     return _one(sheet, varied or named[:1], None, "--meter-column", "meter")
-
-
-def _is_id(column: Column) -> bool:
-    """`zone_id` and `site` hold ids, and `zone 1` or `meter_a` the loads of one."""
-    is_whole = not any(re.fullmatch(r"-?\d*[.,]\d+", text) for text in column.sample)
-    is_named = has_word(column.name, frozenset({"id"})) or is_only(
-        column.name, vocabulary.METER | {"no", "number", "code"}
-    )
-    return bool(column.sample) and is_whole and is_named
-
-
-def _is_serial_number(column: Column, rows: int) -> bool:
-    """No load is the same eight digits in every one of many rows."""
-    return rows >= 24 and len(column.sample) == 1 and re.fullmatch(r"\d{8,}", column.sample[0]) is not None
-
-
-def _find_loads(sheet: Sheet, rest: list[Column], meter: Column | None) -> list[Column]:
-    plain = [column for column in rest if is_only(column.name, PLAIN_LOAD)]
-    found = [
-        column
-        for column in rest
-        if (is_numeric(column) or column in plain)
-        and not has_word(column.name, vocabulary.NOT_LOAD | vocabulary.TEMPERATURE)
-        and not is_only(column.name, vocabulary.CALENDAR | {"of"})
-        and not _is_id(column)
-        and not (column not in plain and _is_serial_number(column, len(sheet.lines)))
-        and not (sheet.has_header and re.fullmatch(r"column \d+|Unnamed: \d+|__index.*", column.name))
-    ]
-    if not found:
-        choice = listed(column.name for column in sheet.columns)
-        raise InvalidInputError(f"{sheet.name} has no column of loads among {choice}; name it with --column")
-    if len(plain) == 1 and (has_word(plain[0].name, vocabulary.LOAD) or meter):
-        return plain
-    if len(found) == 1 or (not meter and sheet.has_header and not plain and _are_meters(found)):
-        if len({column.name for column in found}) < len(found):
-            raise InvalidInputError(f"{sheet.name} has columns of the same name; give each meter its own")
-        return found
-    every = "" if meter else ", or give --column '*' if each is a meter"
-    choice = listed(column.name for column in found)
-    raise InvalidInputError(f"{sheet.name}: the load may be any of {choice}; choose one with --column{every}")
-
-
-def _are_meters(columns: list[Column]) -> bool:
-    """Meters' columns differ in their names, and not in what they say is measured."""
-    return len({words_of(column.name) & (PLAIN_LOAD | vocabulary.MEASURES) for column in columns}) == 1

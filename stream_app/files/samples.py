@@ -103,7 +103,11 @@ def only_readings(series: Series, notes: Notes) -> Series:
         notes.count(STRAYS, int(unwanted.sum()), f"{series.meter!r} at {wall_text(wall[unwanted.argmax()])}")
     is_empty = np.isnan(series.values) & np.isnan(series.inputs.get("temperature", np.nan))
     if is_empty.any() and not series.form.says_on_change:
-        unwanted |= is_empty & _lie_between(wall, ~np.isnan(series.values))
+        between = is_empty & _lie_between(wall, ~np.isnan(series.values))
+        if (lost := between & np.any([np.isfinite(each) for each in series.inputs.values()], axis=0)).any():
+            first = f"{series.meter!r} at {wall_text(wall[lost.argmax()])}"
+            notes.count("Rows of weather between two readings, left out", int(lost.sum()), first)
+        unwanted |= between
     return series.only(np.flatnonzero(~unwanted)) if unwanted.any() else series
 
 

@@ -16,11 +16,12 @@ from stream_app.files import vocabulary
 from stream_app.files.input_names import WeatherUnit
 from stream_app.files.input_values import InputValues, read_inputs
 from stream_app.files.inputs import FORECAST, WEATHER, Inputs, rows_of
+from stream_app.files.load_columns import PLAIN_LOAD
 from stream_app.files.meter_rows import joined_spellings, labels_among, parts_of, rows_by_id
 from stream_app.files.notes import Notes, listed
 from stream_app.files.numbers import read_numbers
 from stream_app.files.quality import badly_flagged
-from stream_app.files.roles import PLAIN_LOAD, Roles, find_roles, may_be_meter
+from stream_app.files.roles import Roles, find_roles, may_be_meter
 from stream_app.files.row_units import RowUnits, active_rows, in_one_unit, units_of
 from stream_app.files.selection import NoMatchError, chosen_tables, matching_rows, with_times
 from stream_app.files.sheet import Column, RowPlaces, Sheet

@@ -10,7 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from models.arrays import Floats
-from stream_app.files.inputs import InputHours, Inputs, forecasts, joined, not_empty, nothing, observed, rows_of
+from stream_app.files.inputs import (
+    InputHours,
+    Inputs,
+    forecasts,
+    in_order,
+    joined,
+    not_empty,
+    nothing,
+    observed,
+    rows_of,
+)
 from stream_app.messages.readings import Reading
 from stream_app.meter.clock import instant
 
@@ -62,6 +72,9 @@ class ReadingTable:
         unread = {meter: self.unread[meter]} if meter in self.unread else {}
         return ReadingTable([meter], index, self.seconds[rows], self.load[rows], inputs, unread)
 
+    def by_meter(self) -> Iterator["ReadingTable"]:
+        return map(self.only, self.meters)
+
     def without_inputs(self) -> "ReadingTable":
         return ReadingTable(self.meters, self.meter_index, self.seconds, self.load)
 
@@ -74,6 +87,19 @@ class ReadingTable:
         """Likewise, what was forecast."""
         seconds, inputs = self._input_hours()
         return InputHours(seconds, forecasts(inputs))
+
+    def filled(self, seconds: Floats, inputs: Inputs) -> "ReadingTable":
+        """One meter's table with these inputs of the hours at `seconds`, wherever it has no value of its own."""
+        own = self._input_hours()
+        starts, columns = np.union1d(own.seconds, seconds), dict[str, Floats]()
+        for given, values_by_name in ((seconds, inputs), own):
+            for name, values in values_by_name.items():
+                known, column = np.isfinite(values), columns.setdefault(name, np.full(len(starts), np.nan))
+                column[np.searchsorted(starts, given[known])] = values[known]
+        columns, has_load = {name: columns[name] for name in in_order(columns)}, np.isin(starts, self.seconds)
+        unread = {} if has_load.all() else {self.meters[0]: InputHours(starts[~has_load], rows_of(columns, ~has_load))}
+        inputs = not_empty(rows_of(columns, has_load))
+        return ReadingTable(self.meters, self.meter_index, self.seconds, self.load, inputs, unread)
 
     def _input_hours(self) -> InputHours:
         if not (unread := self.unread.get(self.meters[0])):

@@ -48,7 +48,7 @@ def test_the_examples_in_the_docstrings_run():
         ({"timezone": "Seoul"}, "unknown time zone 'Seoul'"),
         ({"model": "prophet"}, "unknown model 'prophet'; the models are regression"),
         ({"models": {"tbats": {"refit": 1}}}, "options of model tbats"),
-        ({"weather": "perfect"}, 'weather is "past", "actual" or "none"'),
+        ({"weather": "perfect"}, 'weather is "past", "forecast", "actual" or "none"'),
         ({"start": "01/02/2026"}, "start must be a day"),
         ({"start": "2026-01-07 09:00"}, "start must be a whole day in Asia/Seoul"),
     ],

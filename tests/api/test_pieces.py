@@ -66,7 +66,7 @@ def test_a_new_row_costs_one_step_and_a_late_one_at_most_two_days(monkeypatch):
     data, steps, learn = loads(500), [], _learner.learn
     forecaster = loadstream.Forecaster(profile="light")
     forecaster.update(data[:499].drop(data.index[480]))
-    monkeypatch.setattr(_learner, "learn", lambda meter, readings: steps.extend(readings) or learn(meter, readings))
+    monkeypatch.setattr(_learner, "learn", lambda *given: steps.extend(given[1]) or learn(*given))
     forecaster.update(data[499:])
     assert len(steps) == 1
     forecaster.update(data.iloc[[480]])
@@ -76,7 +76,7 @@ def test_a_new_row_costs_one_step_and_a_late_one_at_most_two_days(monkeypatch):
 def test_an_interrupted_update_is_finished_by_the_next_call(monkeypatch):
     data, learn = loads(100), _learner.learn
 
-    def interrupted(meter, readings):
+    def interrupted(meter, readings, weather):
         learn(meter, readings[:5])
         raise KeyboardInterrupt
 

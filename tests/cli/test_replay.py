@@ -158,3 +158,35 @@ def test_a_busy_service_is_waited_for_but_not_for_ever():
     assert send_through(iter([503, 202])) == 1
     with pytest.raises(LoadstreamError, match=r"503.*the store is down"):
         send_through(iter([503, 202]), retry_seconds=0)
+
+
+@pytest.mark.parametrize(
+    ("weather", "ahead", "on_readings"),
+    [
+        ("none", [], None),
+        ("past", [], {"wind": 3, "price": 30}),
+        ("forecast", [{"wind": 4}, {"wind": 6}], {"wind": 3, "price": 30}),
+        ("actual", [{"wind": 3, "price": 30}, {"wind": 5, "price": 31}], {"wind": 3, "price": 30}),
+    ],
+)
+def test_inputs_go_on_the_readings_and_the_chosen_columns_ahead(
+    tmp_path, monkeypatch, closed_url, weather, ahead, on_readings
+):
+    sent = {}
+
+    async def keep(table, issues, *_):
+        sent.update(readings=list(table), issues=list(issues))
+
+    monkeypatch.setattr("stream_app.cli.replay._replay", keep)
+    rows = "2025-03-03T00:00Z,a,1,3,4,30", "2025-03-03T01:00Z,a,,5,6,31", "2025-03-03T00:00Z,b,2,3,4,99"
+    (tmp_path / "in.csv").write_text("\n".join(["timestamp,meter,load,wind,wind_forecast,price", *rows]))
+    flags = "--url", closed_url, "--inputs", "price", "--station", "town", "--weather", weather
+    result = replay(tmp_path / "in.csv", *flags)
+    assert sent["readings"][0].inputs == on_readings
+    assert [hour.values() for issue in sent["issues"] for hour in issue.hours] == ahead
+    assert ("'town' differ in their price" in result.stderr) == (weather == "actual")
+
+
+def test_forecasts_that_are_not_in_the_file_cannot_be_sent(tmp_path, closed_url):
+    with pytest.raises(LoadstreamError, match="add a column such as temperature_forecast"):
+        replay(write(tmp_path, {"a": 3}), "--url", closed_url, "--weather", "forecast")

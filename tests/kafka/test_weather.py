@@ -3,6 +3,7 @@
 import csv
 import json
 
+import pandas as pd
 import pytest
 import redis
 
@@ -33,10 +34,17 @@ def offline(capsys, tmp_path, meter, temperature=None):
     return json.loads(run.out.splitlines()[1])
 
 
+def perfect(station):
+    """`forecast` learns the history with its own weather as the forecast, once it is given one for the coming hours."""
+    hours = [{name: each[name] for name in ("timestamp", "temperature")} for each in heated(station)]
+    return {"station": station, "issued_at": stamp(-100), "hours": hours}
+
+
 def test_only_weather_issued_by_a_forecasts_issue_time_changes_it(service, capsys, tmp_path):
     weather = [issue("late", HOURS + 1 / 3600, -10), issue("timely", HOURS, -10), issue("timely", HOURS + 1, 30)]
     status, receipt = service.request("/weather", [*weather, {"station": "late"}])
     assert (status, receipt["accepted"], len(receipt["rejected"])) == (202, 3, 1)
+    assert service.request("/weather", perfect("timely"))[0] == 202
     service.post(heated("late") + heated("timely"))
     assert service.latest("late", "next-day") == offline(capsys, tmp_path, "late")
     cold = service.latest("timely", "next-day")
@@ -45,9 +53,11 @@ def test_only_weather_issued_by_a_forecasts_issue_time_changes_it(service, capsy
     assert service.request("/weather", b"[{")[0] == 400
 
 
-@pytest.mark.parametrize("weather", ["actual", "past", "none"])
+@pytest.mark.parametrize("weather", ["actual", "forecast", "past", "none"])
 def test_a_replay_publishes_what_a_backtest_scores(service, capsys, tmp_path, weather):
-    source, out = write_readings(tmp_path / "in.csv", heated(weather)), tmp_path / "out.csv"
+    source, out = tmp_path / "in.csv", tmp_path / "out.csv"
+    frame = pd.DataFrame(heated(weather))
+    frame.assign(wind=frame.index % 7, temperature_forecast=frame.temperature[30:] + 2).to_csv(source, index=False)
     flags = "--weather", weather
     assert invoke(capsys, "backtest", source, *flags, *KALMAN, "--from", "2024-01-14", "--out", out).code == 0
     with service.events(weather) as events:
@@ -79,6 +89,7 @@ def test_workers_share_a_station_reject_once_and_refill_an_emptied_store(cluster
         return worker.latest(meter, "next-day")
 
     with cluster.worker(*flags) as one, cluster.worker(*flags) as other:
+        assert one.request("/weather", perfect("town"))[0] == 202
         for meter in meters:
             one.post([each | {"history": True} for each in heated(meter)[:-1]])
         cluster.send(1, b"sunny", [issue("town", HOURS, 20), {"station": "town"}], topic="weather")

@@ -54,7 +54,10 @@ function meterList(product) {
 }
 
 function heading(subject, title, product) {
-  const fact = (name, text) => html("p", {}, html("b", {}, `${name}: `), text);
+  const fact = (name, ...texts) => html("p", {}, html("b", {}, `${name}: `), ...texts);
+  // The credit for fetched weather has to link to its source and its licence.
+  const linked = (text) =>
+    text.split(/(https:[^\s)]+)/).map((part, at) => (at % 2 ? html("a", { href: part }, part) : part));
   const zone = subject.timezone ? `${subject.timezone} time` : "each meter's local time";
   const screened = subject.screened
     ? `${plural(subject.screened, "hour")} that screening kept from the models. If the load was real, these scores ` +
@@ -69,7 +72,7 @@ function heading(subject, title, product) {
     html("h1", {}, title),
     html("p", { class: "note" }, `${dayName(subject.first)} to ${dayName(subject.last)}, in ${zone}`),
     fact("Product", `${product}, ${PRODUCTS[product]}.`),
-    fact("Weather", `${report.weather}.`),
+    fact("Weather", ...linked(`${report.weather}.`)),
     fact(subject.screened ? "Not scored" : "Screening", screened),
     subject === report.summary && fact("Pooling", pooling),
   );
