@@ -15,7 +15,7 @@ from stream_app.messages import limits
 from stream_app.messages.dialect import Dialect, reading_of
 from stream_app.messages.limits import rejection
 from stream_app.messages.line_protocol import read_line
-from stream_app.messages.quality import GOOD, read_quality
+from stream_app.messages.own_json import UNREADABLE_JSON, read_own_json
 from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.telegraf import Metric, reading_of_metric
 
@@ -28,10 +28,9 @@ class _Batch(msgspec.Struct):
     metrics: list[msgspec.Raw] | None = None
 
 
-_own = msgspec.json.Decoder(Reading | list[Reading])
 _outline = msgspec.json.Decoder(list[msgspec.Raw] | _Batch)
-_object = msgspec.json.Decoder(dict[str, Any])
-_UNREADABLE = (msgspec.DecodeError, ValueError, RecursionError)
+# With the hook, a number such as 1e999 spoils only its own field.
+_object = msgspec.json.Decoder(dict[str, Any], float_hook=float)
 _STRING_OR_NON_NUMBER = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"?|(NaN|-?Infinity)')
 # No line of indented JSON is a whole object from its first column, or starts with a word.
 _LINE_BY_ITSELF = re.compile(rb"^(?:\{.*\}[ \t\r]*$|\w)", re.MULTILINE)
@@ -44,7 +43,7 @@ def decode_readings(payload: bytes, received: float, dialect: Dialect = USUAL) -
     """
     if len(payload) > limits.LARGEST_MESSAGE_BYTES:
         return [], [rejection(limits.TOO_LARGE, payload)]
-    if (own := _own_json(payload, dialect)) is not None:
+    if (own := read_own_json(payload, dialect)) is not None:
         return (own, []) if len(own) <= limits.MOST_ITEMS else ([], [rejection(limits.TOO_MANY, payload)])
     readings, rejections, rejected = [], [], 0
     for count, result in enumerate(_message(payload, received, dialect)):
@@ -55,21 +54,6 @@ def decode_readings(payload: bytes, received: float, dialect: Dialect = USUAL) -
         elif (rejected := rejected + 1) <= limits.MOST_REJECTIONS:
             rejections.append(result)
     return readings, rejections + limits.unlisted(rejected)
-
-
-def _own_json(payload: bytes, dialect: Dialect) -> list[Reading] | None:
-    """The fast path: one compiled pass, for readings that are all in their plainest form."""
-    try:
-        decoded = _own.decode(payload)
-    except _UNREADABLE:
-        return None
-    if limits.is_too_deep(payload):
-        return None
-    readings: list[Reading] = decoded if isinstance(decoded, list) else [decoded]
-    for reading in readings:
-        if reading.quality is not None and reading.quality != GOOD:
-            reading.quality = read_quality(reading.quality, dialect.good_quality)
-    return readings
 
 
 def _message(payload: bytes, received: float, dialect: Dialect) -> Results:
@@ -106,7 +90,7 @@ def _is_one_document(text: bytes) -> bool:
     """Broken JSON that is spread over lines counts too, so that it is rejected once and not line by line."""
     if not text.startswith((b"{", b"[")):
         return False
-    with contextlib.suppress(*_UNREADABLE):
+    with contextlib.suppress(*UNREADABLE_JSON):
         _outline.decode(_non_numbers_quoted(text))
         return True
     if text.startswith(b"["):
@@ -122,7 +106,7 @@ def _non_numbers_quoted(text: bytes) -> bytes:
 
 
 def _document(text: bytes, received: float, dialect: Dialect) -> Results:
-    if (own := _own_json(text, dialect)) is not None:
+    if (own := read_own_json(text, dialect)) is not None:
         yield from own
         return
     quoted = _non_numbers_quoted(text)
@@ -131,7 +115,7 @@ def _document(text: bytes, received: float, dialect: Dialect) -> Results:
     except RecursionError:
         yield rejection(limits.TOO_DEEP, text)
         return
-    except _UNREADABLE as error:
+    except UNREADABLE_JSON as error:
         kind = "invalid batch" if isinstance(error, msgspec.ValidationError) else "not JSON"
         yield rejection(f"{kind}: {error}", text)
         return
@@ -151,7 +135,7 @@ def _element(text: bytes, received: float, dialect: Dialect) -> Reading | Reject
         if "fields" in values and "load" not in values:
             return reading_of_metric(msgspec.convert(values, Metric), received, dialect)
         return reading_of(values, dialect)
-    except _UNREADABLE as error:
+    except UNREADABLE_JSON as error:
         return rejection(f"invalid reading: {error}", text)
 
 
@@ -166,5 +150,5 @@ def _line(line: bytes, received: float, dialect: Dialect) -> Reading | Rejection
         return rejection(f"not JSON or line protocol: {error}", line)
     try:
         return reading_of_metric(metric, received, dialect)
-    except _UNREADABLE as error:
+    except UNREADABLE_JSON as error:
         return rejection(f"invalid reading: {error}", line)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from stream_app.messages.inputs import OTHER_WEATHER, read_inputs
 from stream_app.messages.quality import read_quality
 from stream_app.messages.readings import LARGEST_LOAD, Reading
 from stream_app.messages.timestamps import read_stamp
@@ -16,18 +17,29 @@ UNREADABLE_TEMPERATURE = -9999.0
 
 
 class Dialect(NamedTuple):
-    """Which tag or field of a metric holds what, and which quality flags are good if not the usual ones."""
+    """Which tag or field of a metric holds what, and which quality flags are good if not the usual ones.
+
+    `own_inputs` are the names that any meter has in its setting `inputs`.
+    """
 
     meter_tag: str = "meter"
     load_field: str = "load"
     temperature_field: str = "temperature"
     quality_field: str = "quality"
     good_quality: frozenset[str] = frozenset()
+    own_inputs: tuple[str, ...] = ()
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The names that `Reading.inputs` may have."""
+        return OTHER_WEATHER + self.own_inputs
 
 
 def reading_of(loose: Mapping[str, Any], dialect: Dialect) -> Reading:
     """Take a reading's own fields in any of the types that feeds give them. Raises `ValueError`."""
-    values = dict(loose, quality=read_quality(loose.get("quality"), dialect.good_quality))
+    values = {name: loose[name] for name in Reading.__struct_fields__ if name in loose}
+    values["quality"] = read_quality(loose.get("quality"), dialect.good_quality)
+    values["inputs"] = read_inputs(loose, dialect.inputs, loose.get("inputs"))
     if type(values.get("meter")) is int:
         values["meter"] = str(values["meter"])
     if "timestamp" in values:

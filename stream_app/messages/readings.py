@@ -12,7 +12,8 @@ LONGEST_ID = 256
 Id = Annotated[str, Meta(min_length=1, max_length=LONGEST_ID)]
 
 
-class Reading(Struct, omit_defaults=True, gc=False):
+# Unknown fields are not an error: they only send a message on to a slower decoder. See `own_json`.
+class Reading(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
     """One sample of a meter. A stamp without an offset is on the meter's clock.
 
     With `history`, the meter learns from it and publishes nothing. With `hourly`, it is the mean power over the hour

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from models.inputs import INPUTS
+from stream_app.messages.inputs import OTHER_WEATHER
 from stream_app.messages.outgoing import Alert, NextDay, NextHour, Rejected
 from stream_app.messages.readings import Reading
 from stream_app.messages.weather import WeatherHour, WeatherIssue
@@ -49,7 +51,19 @@ def schemas_of(types: Sequence[Any], reference: str = COMPONENTS) -> tuple[tuple
         # What goes out has every field, those with defaults too.
         if name not in _INCOMING:
             definition["required"] = list(definition["properties"])
+        elif "inputs" in definition["properties"]:
+            _describe_inputs(definition)
     return schemas, definitions
+
+
+def _describe_inputs(definition: Json) -> None:
+    """On the wire, each input is a key of its own."""
+    properties = definition["properties"]
+    for name in OTHER_WEATHER:
+        number = {"type": "number", "description": f"In {INPUTS[name].unit}."}
+        properties.setdefault(name, {"anyOf": [number, {"type": "null"}], "default": None})
+    properties["inputs"] = {"description": "If an object, another place for the inputs that the settings name."}
+    definition["additionalProperties"] = {"description": "A number if the setting `inputs` names it, or else ignored."}
 
 
 def json_schema(name: str) -> Json:

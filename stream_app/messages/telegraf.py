@@ -41,4 +41,16 @@ def reading_of_metric(metric: Metric, received: float, dialect: Dialect) -> Read
         "temperature": find(dialect.temperature_field),
         "quality": find(dialect.quality_field),
     }
+    if len(metric.fields) > 1:
+        values["inputs"] = _inputs_of(metric, dialect)
     return reading_of(values, dialect)
+
+
+def _inputs_of(metric: Metric, dialect: Dialect) -> dict[str, Any]:
+    """Inputs are fields only, since a tag such as `wind=farm-3` is a label. No field serves two purposes."""
+    folded = {name.lower(): value for name, value in metric.fields.items()}
+    inputs = {name: metric.fields.get(name, folded[name.lower()]) for name in dialect.inputs if name.lower() in folded}
+    if not inputs:
+        return inputs
+    others = dialect.meter_tag, dialect.load_field, dialect.temperature_field, dialect.quality_field
+    return {name: value for name, value in inputs.items() if name.lower() not in map(str.lower, others)}

@@ -1,14 +1,17 @@
 """Weather as it comes in, and how a message is decoded into it."""
 
 import datetime as dt
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Annotated, Any
 
 import msgspec
 from msgspec import Meta, Struct
+from msgspec.structs import astuple
 
 from models.inputs import INPUTS
 from stream_app.messages import limits
+from stream_app.messages.inputs import read_inputs, with_loose_inputs
 from stream_app.messages.outgoing import Instant
 from stream_app.messages.readings import Id, Rejection
 
@@ -26,7 +29,8 @@ class WeatherHour(Struct, omit_defaults=True, gc=False):
     temperature: Annotated[float, _number("temperature")] | None = None
     wind: Annotated[float, _number("wind")] | None = None
     humidity: Annotated[float, _number("humidity")] | None = None
-    irradiance: Annotated[float, _number("irradiance")] | None = None
+    # Whatever these are, the rest of the issue is taken. Each meter judges whether they can be true.
+    irradiance: Annotated[float, Meta(description="In W/m², global horizontal, as the hour's mean.")] | None = None
     inputs: dict[str, float] | None = None
 
     @classmethod
@@ -55,13 +59,19 @@ class WeatherIssue(Struct, gc=False):
                 raise ValueError(f"{moment.isoformat()} is not between 1970 and 2100")
 
 
+class _LooseHour(WeatherHour):
+    irradiance: Any = None
+
+
 _parts = msgspec.json.Decoder(list[msgspec.Raw])
-_issue = msgspec.json.Decoder(WeatherIssue)
 _UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 
 
-def decode_weather(payload: bytes) -> tuple[list[WeatherIssue], list[Rejection]]:
-    """Decode one issue or an array of them. An issue is taken or rejected whole, and apart from the others."""
+def decode_weather(payload: bytes, own_inputs: tuple[str, ...] = ()) -> tuple[list[WeatherIssue], list[Rejection]]:
+    """Decode one issue or an array of them. An issue is taken or rejected whole, and apart from the others.
+
+    `own_inputs` are the names that any meter has in its setting `inputs`.
+    """
     if len(payload) > limits.LARGEST_MESSAGE_BYTES:
         return [], [limits.rejection(limits.TOO_LARGE, payload)]
     try:
@@ -72,7 +82,8 @@ def decode_weather(payload: bytes) -> tuple[list[WeatherIssue], list[Rejection]]
         return [], [limits.rejection(limits.TOO_MANY, payload)]
     issues: list[WeatherIssue] = []
     rejections: list[Rejection] = []
-    for result in map(_decoded, map(bytes, parts)):
+    for part in parts:
+        result = _decoded(bytes(part), own_inputs)
         if isinstance(result, WeatherIssue):
             issues.append(result)
         elif len(rejections) < limits.MOST_REJECTIONS:
@@ -80,12 +91,37 @@ def decode_weather(payload: bytes) -> tuple[list[WeatherIssue], list[Rejection]]
     return issues, rejections + limits.unlisted(len(parts) - len(issues))
 
 
-def _decoded(part: bytes) -> WeatherIssue | Rejection:
+def _decoded(part: bytes, own_inputs: tuple[str, ...]) -> WeatherIssue | Rejection:
     try:
-        issue = _issue.decode(part)
+        loose = _loose_decoder(own_inputs)(part)
     except _UNREADABLE as error:
         return _rejection(error, part)
-    return limits.rejection(limits.TOO_DEEP, part) if limits.is_too_deep(part) else issue
+    if limits.is_too_deep(part):
+        return limits.rejection(limits.TOO_DEEP, part)
+    hours = [_hour_of(hour, own_inputs) for hour in loose.hours]
+    if not any(hour.values() for hour in hours):
+        names = f"{', '.join([*INPUTS, *own_inputs]):.300}"
+        cure = "check the keys, and that any of your own are in the setting `inputs`"
+        return limits.rejection(f"invalid weather: no hour has any of {names}; {cure}", part)
+    return WeatherIssue(loose.station, loose.issued_at, hours)
+
+
+def _hour_of(loose: _LooseHour, own_inputs: tuple[str, ...]) -> WeatherHour:
+    hour = WeatherHour(loose.timestamp, loose.temperature, loose.wind, loose.humidity)
+    if loose.irradiance is not None and (read := read_inputs({"irradiance": loose.irradiance}, ["irradiance"])):
+        hour.irradiance = read["irradiance"]
+    if own_inputs:
+        values = dict(zip(own_inputs, astuple(loose)[-len(own_inputs) :], strict=True))
+        hour.inputs = read_inputs(values, own_inputs, loose.inputs)
+    return hour
+
+
+@lru_cache(16)
+def _loose_decoder(own_inputs: tuple[str, ...]) -> Callable[[bytes], Any]:
+    hour: Any = with_loose_inputs(_LooseHour, own_inputs)
+    hours: Any = Annotated[list[hour], Meta(min_length=1)]
+    issue = msgspec.defstruct("WeatherIssue", [("hours", hours)], bases=(WeatherIssue,))
+    return msgspec.json.Decoder(issue, float_hook=float).decode
 
 
 def _rejection(error: Exception, payload: bytes) -> Rejection:

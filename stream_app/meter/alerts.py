@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from models.ensemble.ensemble import Failure, Finding
+from models.inputs import INPUTS, LARGEST_VALUE
 from models.periods import HOURS_PER_DAY
 from models.spec import FORECAST
 from models.timeline import Verdict
@@ -80,13 +81,12 @@ def late_fault(meter: Meter, start: int, load: float, verdict: Verdict) -> list[
 
 def of_unused_input(meter: Meter, moment: int) -> list[Alert]:
     """The alerts for implausible weather and for history that was cut off, if they have yet to be raised."""
-    watch, position, alerts = meter.weather_watch, meter.position, []
-    if watch.unreported is not None:
-        message = (
-            f"A temperature of {watch.unreported:g} °C cannot be true here, and such values are not used; check the "
-            "sensor or the weather feed, and that it sends °C and not °F"
-        )
-        alerts.append(alert(meter.id, "implausible-weather", moment, message))
+    position, alerts = meter.position, []
+    for name, watch in meter.weather_watch.by_input().items():
+        if watch.unreported is not None:
+            about = "" if name == "temperature" else name
+            alerts.append(alert(meter.id, "implausible-weather", moment, _implausible(name, watch.unreported), about))
+            watch.unreported = None
     if position.hours_cut_off:
         days = meter.timeline.capacity // HOURS_PER_DAY
         message = (
@@ -95,8 +95,20 @@ def of_unused_input(meter: Meter, moment: int) -> list[Alert]:
             "backup or send them again"
         )
         alerts.append(alert(meter.id, "history-shortened", moment, message))
-    watch.unreported, position.hours_cut_off = None, 0
+    position.hours_cut_off = 0
     return alerts
+
+
+def _implausible(name: str, value: float) -> str:
+    if name == "temperature":
+        return (
+            f"A temperature of {value:g} °C cannot be true here, and such values are not used; check the "
+            "sensor or the weather feed, and that it sends °C and not °F"
+        )
+    fault = "is no usable number" if abs(value) > LARGEST_VALUE else f"is {value:g}, which cannot be true"
+    each = INPUTS.get(name)
+    wanted = f"{each.unit}, from {each.lowest:g} to {each.highest:g}" if each else "a number, or null for none"
+    return f"A value of {name} {fault}, and such values are not used; check that its source sends {wanted}"
 
 
 def relearned(meter: Meter, reason: Reason, hours: int) -> Alert:
@@ -121,7 +133,8 @@ def _of_warnings(meter: Meter, forecast: Forecast) -> list[Alert]:
         alerts.append(alert(meter.id, "poor-accuracy", forecast.issued_at, _why_poor(meter)))
     if _has_begun(meter, "no-weather", "no-weather" in forecast.warnings):
         message = (
-            "The meter has learned from weather, but has no weather forecast, so it assumes normal temperatures; "
+            f"The meter has learned from {' and '.join(meter.missing_forecasts()) or 'weather'}, but has no forecast "
+            "of that, so it assumes usual values; "
             f"send forecasts for station {meter.settings.station or meter.id!r}"
         )
         alerts.append(alert(meter.id, "no-weather", forecast.issued_at, message))

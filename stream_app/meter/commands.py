@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 from stream_app.errors import InvalidInputError
 from stream_app.meter import relearning
-from stream_app.meter.late_weather import take_all_late_weather
 from stream_app.meter.meter import Meter
 from stream_app.meter.position import Reason
 from stream_app.meter.step import Output, issue
@@ -19,8 +18,7 @@ def relearn(meter: Meter, weather: Weather = NO_WEATHER, reason: Reason = "comma
     position = meter.position
     if position.closed_until is None:
         return
-    take_all_late_weather(meter, weather, position.closed_until)
-    yield from relearning.relearn(meter, weather, reason)
+    yield from relearning.relearn(meter, weather, reason, position.closed_until)
     if position.stale_published_until > position.closed_until:
         # The latest is one by the clock, which is then due again.
         position.stale_published_until = meter.clock.hour_start(position.stale_published_until - 1)

@@ -12,7 +12,7 @@ from stream_app.messages.outgoing import Alert
 from stream_app.meter import alerts, relearning
 from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.history import FLAGGED, RecordedHour
-from stream_app.meter.late_weather import record_temperature
+from stream_app.meter.late_weather import record_late_inputs
 from stream_app.meter.meter import Meter
 from stream_app.meter.samples import WHOLE, Bucket, Hour
 from stream_app.meter.screening import VERDICTS
@@ -32,7 +32,7 @@ def check_reach(meter: Meter, start: int) -> None:
 
 
 def correct(meter: Meter, hour: Hour) -> list[Alert]:
-    """Put a past hour's load and temperature into the history."""
+    """Put a past hour's load and inputs into the history."""
     start, raised = hour.start, []
     before = meter.history[start]
     if after := _corrected(meter, hour, before):
@@ -40,10 +40,11 @@ def correct(meter: Meter, hour: Hour) -> list[Alert]:
         relearning.note_new_load(meter, before, after)
         if after.verdict in (Verdict.SPIKE, Verdict.DROPOUT):
             raised += alerts.late_fault(meter, start, after.load, after.verdict)
-    if not math.isnan(hour.temperature):
-        record_temperature(meter, start, hour.temperature)
-    elif after and "temperature" not in before.inputs:
-        meter.weather_watch.note_gap(meter.clock.wall_hour(start), meter.timeline.hour)
+    inputs = {"temperature": hour.temperature, **(hour.inputs or {})}
+    record_late_inputs(meter, start, inputs)
+    for name, watch in meter.weather_watch.by_input().items() if after else ():
+        if name not in before.inputs and math.isnan(inputs.get(name, math.nan)):
+            watch.note_gap(meter.clock.wall_hour(start), meter.timeline.hour)
     return raised
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 
 import msgspec
+import numpy as np
 
 from models.ensemble.ensemble import Ensemble
 from models.timeline import SOUND, Verdict
@@ -72,6 +73,19 @@ class MeterHistory:
                 hours.append((start, RecordedHour(loads[i], Verdict(verdicts[i]) if verdicts[i] else SOUND, known)))
             end = start
         return hours[::-1]
+
+    def gaps(self, name: str, first_hour: int, stop_hour: int) -> list[int]:
+        """The start of each hour with a load and without this input, between two hours of the wall clock."""
+        timeline, clock = self._timeline, self.clock
+        is_gap = np.isnan(timeline.input(name).history.between(first_hour, stop_hour))
+        if is_gap.any():
+            is_gap &= np.isfinite(timeline.loads_as_read.between(first_hour, stop_hour))
+        starts = [clock.start_of(first_hour + k) for k in np.flatnonzero(is_gap).tolist()]
+        for start, hour in self.repeated.items():
+            is_within = first_hour <= clock.wall_hour(start) < stop_hour and self.reaches(start)
+            if is_within and name not in hour.inputs and not math.isnan(hour.load):
+                starts.append(start)
+        return sorted(starts)
 
     def record_load(self, start: int, load: float, verdict: Verdict = SOUND) -> None:
         """Set the load of a closed hour that the history `reaches`."""

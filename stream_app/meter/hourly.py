@@ -1,5 +1,6 @@
 """Samples of power, energy or a register as the mean power of each hour. Feeds and files both come through here."""
 
+from collections.abc import Mapping
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -100,14 +101,26 @@ def hourly_loads(
     >>> hourly_loads(begins, loads, loads * np.nan, Sampling(interval=900, hold=900), clock_of("UTC")).load.tolist()
     [25.0]
     """
-    # A sample stands until the next one, or for as long as it may be held.
-    ends = np.minimum(np.append(begins[1:], np.inf), begins + (sampling.hold if holds is None else holds))
+    ends = _ends(begins, sampling.hold if holds is None else holds)
     hour_starts, hour_ends = _hours_touched(begins, ends, clock)
     since, until, power = _power(begins, ends, values, sampling, clock, record)
     load, covered = _time_mean(since, until, power * sampling.scale, hour_starts, hour_ends)
     temperature, _ = _time_mean(begins, ends, temperatures, hour_starts, hour_ends)
     is_covered = covered >= sampling.min_coverage - ROUNDING
     return HourlyMeans(hour_starts, np.where(is_covered, load, np.nan), temperature, covered)
+
+
+def hourly_inputs(begins: Floats, inputs: Mapping[str, Floats], sampling: Sampling, clock: Clock) -> dict[str, Floats]:
+    """Average further inputs as `hourly_loads` does the temperature, for the same hours."""
+    ends = _ends(begins, sampling.hold)
+    hours = _hours_touched(begins, ends, clock)
+    return {name: _time_mean(begins, ends, values, *hours)[0] for name, values in inputs.items()}
+
+
+def _ends(begins: Floats, holds: NDArray[np.integer] | int) -> Floats:
+    """A sample stands until the next one, or for as long as it may be held."""
+    ends: Floats = np.minimum(np.append(begins[1:], np.inf), begins + holds)
+    return ends
 
 
 def _power(

@@ -7,6 +7,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from models.inputs import INPUTS
 from models.leads import DAY_AHEAD, NEXT_HOUR
 from models.timeline import HOURS_PER_DAY
 from stream_app.meter.clock import date_of, instant
@@ -71,6 +72,11 @@ class PastHour(msgspec.Struct, gc=False):
     # Why the hour was kept from the models, and what it read.
     fault: str | None
     screened_load: float | None
+    irradiance: float | None
+    wind: float | None
+    humidity: float | None
+    # Those that the meter's setting `inputs` names.
+    inputs: dict[str, float | None]
 
 
 def recent_hours(meter: Meter) -> list[PastHour]:
@@ -88,15 +94,20 @@ def _past_hour(meter: Meter, start: int) -> PastHour:
     recorded, hour = meter.history[start], meter.clock.wall_hour(start)
     next_hour, day_ahead = meter.track_record[hour]
     is_true = recorded.verdict in TRUE_LOADS
+    inputs = {name: as_single(recorded.inputs.get(name, math.nan)) for name in meter.spec.inputs}
     return PastHour(
         timestamp=instant(start),
         load=as_single(recorded.load) if is_true else None,
         next_hour=as_single(next_hour),
         day_ahead=as_single(day_ahead),
-        temperature=as_single(recorded.inputs.get("temperature", math.nan)),
+        temperature=inputs["temperature"],
         holiday=meter.calendar.names.get(date_of(hour // HOURS_PER_DAY)),
         fault=None if is_true else FAULT_NAMES[recorded.verdict],
         screened_load=None if is_true else as_single(recorded.load),
+        irradiance=inputs["irradiance"],
+        wind=inputs["wind"],
+        humidity=inputs["humidity"],
+        inputs={name: value for name, value in inputs.items() if name not in INPUTS},
     )
 
 

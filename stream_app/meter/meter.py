@@ -26,14 +26,15 @@ from stream_app.meter.conflicts import Conflicts
 from stream_app.meter.forecast import VALUE_TYPE, Forecast
 from stream_app.meter.history import TRUE_LOADS, MeterHistory
 from stream_app.meter.hourly import Sampling
+from stream_app.meter.input_watch import can_be_true
 from stream_app.meter.position import Position, Relearning
-from stream_app.meter.samples import Samples
+from stream_app.meter.samples import Inputs, Samples
 from stream_app.meter.screening import HELD_HOURS, Screen
 from stream_app.meter.shutdowns import Shutdowns
 from stream_app.meter.storage import DAMAGE, Dump, Fetch, Storage, damaged, read_stored
 from stream_app.meter.track_record import PAST_HOURS, TrackRecord
 from stream_app.meter.weather import NO_WEATHER, Weather, known_inputs
-from stream_app.meter.weather_watch import WeatherWatch
+from stream_app.meter.weather_watch import LEARNED_HOURS, WeatherWatch
 
 # By profile: a meter relearns once this many hours' worth of its history has changed. A `light` meter's models have
 # learned from more than its history holds, so it has more to lose.
@@ -105,11 +106,17 @@ class Meter:
         self.position.closed_until = start
 
     def close_hour(
-        self, start: int, load: float, temperature: float, weather: Weather = NO_WEATHER, verdict: Verdict = SOUND
+        self,
+        start: int,
+        load: float,
+        temperature: float,
+        weather: Weather = NO_WEATHER,
+        verdict: Verdict = SOUND,
+        inputs: Inputs = None,
     ) -> list[Finding]:
         """Add the hour at `start` to the history, with NaN for what is missing, and advance the models to its end.
 
-        The meter's own `temperature` goes before its station's.
+        The meter's own `temperature` and other `inputs` go before its station's.
         """
         clock, timeline, position = self.clock, self.timeline, self.position
         hour, end = clock.wall_hour(start), clock.hour_end(start)
@@ -120,16 +127,16 @@ class Meter:
             self.ensemble.start_at(hour)
 
         if timeline.hour == hour and clock.is_ordinary(start):
-            findings = self._advance(load, verdict, temperature, weather, end)
+            findings = self._advance(load, verdict, temperature, inputs, weather, end)
         else:
             findings = self.pass_gap(start, weather)
             # The models follow the wall clock. Over the first of autumn's repeated hours it comes back to where it was,
             # and they stand still, unless there is no forecast yet.
             is_learned = timeline.hour == hour and (clock.wall_hour(end) > hour or is_first)
             if is_learned:
-                findings += self._advance(load, verdict, temperature, weather, end)
+                findings += self._advance(load, verdict, temperature, inputs, weather, end)
             if not is_learned or clock.is_first_pass(start):
-                self._record_only(start, load, verdict, temperature, weather)
+                self._record_only(start, load, verdict, {**(inputs or {}), "temperature": temperature}, weather)
             # In spring it jumps over an hour.
             findings += self._advance_unread(clock.wall_hour(end), weather, end)
         position.closed_until, position.load = end, float(load) if verdict in TRUE_LOADS else math.nan
@@ -148,11 +155,11 @@ class Meter:
         findings: list[Finding] = []
         while self.timeline.hour < until_hour:
             issued_at = min(self.clock.start_of(self.timeline.hour + 1), latest_issue)
-            findings += self._advance(math.nan, SOUND, math.nan, weather, issued_at)
+            findings += self._advance(math.nan, SOUND, math.nan, None, weather, issued_at)
         return findings
 
     def _advance(
-        self, load: float, verdict: Verdict, temperature: float, weather: Weather, issued_at: int
+        self, load: float, verdict: Verdict, temperature: float, others: Inputs, weather: Weather, issued_at: int
     ) -> list[Finding]:
         """Take the models through one hour of the wall clock."""
         ensemble, position, accuracy, hour = self.ensemble, self.position, self.accuracy, self.timeline.hour
@@ -162,9 +169,9 @@ class Meter:
         elif verdict is Verdict.SPIKE and accuracy.next_hour.hours:
             accuracy.score_spike(float(load), position.expected, self.screen.level)
 
-        inputs = self._plausible_inputs(hour, temperature, weather, issued_at)
-        if not math.isnan(load) and math.isnan(inputs.get("temperature", NOTHING_KNOWN).observed):
-            self.weather_watch.note_gap(hour, hour)
+        inputs = self._plausible_inputs(hour, temperature, others, weather, issued_at)
+        if not math.isnan(load):
+            self._note_gaps(hour, inputs)
         findings = ensemble.advance(load, verdict=verdict, inputs=inputs)
         for finding in findings:
             if isinstance(finding, Shift):
@@ -176,9 +183,14 @@ class Meter:
         position.spread = (next_hour[self._p95] - next_hour[self._p05]) / 2
         return findings
 
-    def _plausible_inputs(self, hour: int, temperature: float, weather: Weather, issued_at: int) -> dict[str, Known]:
+    def _plausible_inputs(
+        self, hour: int, temperature: float, others: Inputs, weather: Weather, issued_at: int
+    ) -> dict[str, Known]:
         inputs = {} if weather is NO_WEATHER else known_inputs(weather, self.spec.inputs, self.clock, hour, issued_at)
-        if known := inputs.get("temperature"):
+        known = inputs.pop("temperature", None)
+        if inputs or others:
+            inputs = self.weather_watch.checked_others(self.timeline, inputs, others, self.settings.sentinels)
+        if known:
             inputs["temperature"] = self.weather_watch.checked_station(self.timeline.input("temperature"), hour, known)
         # What is in the history has been checked before.
         if not math.isnan(temperature) and not self.is_relearning:
@@ -187,13 +199,24 @@ class Meter:
             inputs["temperature"] = Known(temperature, inputs.get("temperature", NOTHING_KNOWN).ahead)
         return inputs
 
-    def _record_only(self, start: int, load: float, verdict: Verdict, temperature: float, weather: Weather) -> None:
+    def _note_gaps(self, hour: int, inputs: Mapping[str, Known]) -> None:
+        watch = self.weather_watch
+        if math.isnan(inputs.get("temperature", NOTHING_KNOWN).observed):
+            watch.note_gap(hour, hour)
+        for name, other in watch.others.items() if watch.others else ():
+            if math.isnan(inputs.get(name, NOTHING_KNOWN).observed):
+                other.note_gap(hour, hour)
+
+    def _record_only(
+        self, start: int, load: float, verdict: Verdict, own: Mapping[str, float], weather: Weather
+    ) -> None:
         """Put an hour into the history without advancing the models."""
         self.history.record_load(start, load, verdict)
         for name in self.spec.inputs:
-            if (values := weather.values(name, start, self.clock.hour_end(start))) is not None:
+            values = weather.values(name, start, self.clock.hour_end(start))
+            if values is not None and can_be_true(name, values.item(0), self.settings.sentinels):
                 self.history.record_inputs(start, {name: values.item(0)})
-        self.history.record_inputs(start, {"temperature": temperature})
+        self.history.record_inputs(start, own)
 
     def note_change(self, hours: float) -> None:
         """Count a change to the history, in hours' worth, and mark the meter for relearning once that matters."""
@@ -257,16 +280,29 @@ class Meter:
     @property
     def warnings(self) -> tuple[WarningKind, ...]:
         """Why the forecast from the end of the last closed hour is in doubt."""
-        timeline, watch = self.timeline, self.weather_watch
         warnings: tuple[WarningKind, ...] = (
             ("poor-accuracy",) if self.accuracy.is_poor or self.relearning.reason else ()
         )
-        if watch.is_implausible(timeline.hour):
-            return (*warnings, "implausible-weather")
+        if self.weather_watch.has_implausible(self.timeline.hour):
+            warnings += ("implausible-weather",)
+        return (*warnings, "no-weather") if self.timeline.inputs and self.missing_forecasts() else warnings
+
+    def missing_forecasts(self) -> list[str]:
+        """The inputs that the meter has learned from and has no forecast of, unless they are implausible."""
+        timeline, watch, hour = self.timeline, self.weather_watch, self.timeline.hour
+        if not self._reads_weather:
+            return []
         series = timeline.inputs.get("temperature")
-        if series and self._reads_weather and watch.lacks_forecast(timeline.hour, series):
-            return (*warnings, "no-weather")
-        return warnings
+        missing = ["temperature"] if series and watch.lacks_temperatures(hour, series) else []
+        if watch.others and timeline.length >= LEARNED_HOURS:
+            others = watch.others.items()
+            if lacking := {name for name, each in others if not (each.has_forecast(hour) or each.is_implausible(hour))}:
+                missing += sorted(lacking.intersection(self.spec.inputs, self._inputs_in_use()))
+        return missing
+
+    def _inputs_in_use(self) -> set[str]:
+        """The inputs other than the temperature that matter to this meter."""
+        return set(self.timeline.inputs) - {"temperature"}
 
     @property
     def status(self) -> Status:

@@ -20,6 +20,7 @@ from stream_app.messages.outgoing import Alert
 from stream_app.meter import alerts
 from stream_app.meter.clock import SECONDS_PER_DAY
 from stream_app.meter.history import FLAGGED, RecordedHour
+from stream_app.meter.late_weather import take_all_late_weather
 from stream_app.meter.meter import Meter
 from stream_app.meter.position import Reason
 from stream_app.meter.samples import Hour
@@ -105,21 +106,24 @@ def _has_load(meter: Meter, start: int, hour: RecordedHour) -> bool:
 # How
 
 
-def relearn(meter: Meter, weather: Weather, reason: Reason) -> Iterator[list[Alert]]:
+def relearn(meter: Meter, weather: Weather, reason: Reason, issued_at: int) -> Iterator[list[Alert]]:
     """Screen the history again and learn from it afresh. That takes seconds, so this yields after each hour.
 
-    All that it yields is empty, but for the alert at the end. The meter itself changes only then.
+    The history first takes the weather that had been issued for its gaps by `issued_at`. All that this yields is empty,
+    but for the alert at the end. The meter's models change only then.
     """
     end, state = meter.position.closed_until, meter.relearning
     if end is None:
         return
     meter.is_relearning = True
     yield []
+    for _ in take_all_late_weather(meter, weather, issued_at, however_old=reason in ("command", "exclusion")):
+        yield []
     recorded, new = meter.history.hours(end), Meter(meter.id, meter.settings)
     trusted_from = _first_trusted(meter, recorded)
     new.relearning.exclusions, new.relearning.trusted_from, new.is_relearning = state.exclusions, trusted_from, True
-    has_had_station = meter.weather_watch.forecast_from or set(meter.timeline.inputs) - {"temperature"}
-    yield from _replay(new, recorded, _PastWeather(meter, recorded, weather) if has_had_station else NO_WEATHER)
+    past = _PastWeather(meter, recorded, weather)
+    yield from _replay(new, recorded, past if past.first_issues else NO_WEATHER)
 
     meter.take_learning_of(new)
     meter.accuracy.day_ahead_from = meter.timeline.hour + HORIZON
@@ -152,7 +156,10 @@ def _learn_again(meter: Meter, start: int, recorded: RecordedHour, weather: Weat
         alerts.note_fault(meter, FAULT_NAMES[verdict], start, recorded.load)
     else:
         verdict, _ = verdict_on(meter, Hour(start, recorded.load, temperature, covered=0.0), weather)
-    meter.close_hour(start, recorded.load, temperature, weather, verdict)
+    others = {
+        name: value for name, value in recorded.inputs.items() if name != "temperature" and name in meter.spec.inputs
+    }
+    meter.close_hour(start, recorded.load, temperature, weather, verdict, others)
 
 
 def _keep_unlearned(meter: Meter, start: int, recorded: RecordedHour) -> None:
@@ -169,25 +176,29 @@ def _keep_unlearned(meter: Meter, start: int, recorded: RecordedHour) -> None:
 class _PastWeather:
     """A `Weather` for a history's own hours, as near as can be to what the meter knew then.
 
-    Old weather forecasts are not kept. For the time in which the meter had any, what was observed stands in for them.
+    Old weather forecasts are not kept. For the time in which the meter had any of an input, what was observed stands
+    in for them.
     The last week's come from the station, so that the intervals end up as wide as real weather forecasts need.
     """
 
     def __init__(self, meter: Meter, recorded: Recorded, station: Weather) -> None:
         self._station, self._station_from = station, recorded[-1][0] - STATION_SECONDS
-        self._clock, self._watch = meter.clock, meter.weather_watch
+        self._clock = meter.clock
+        self._watches = {name: watch for name, watch in meter.weather_watch.by_input().items() if watch.forecast_from}
         self._place_of = {start: place for place, (start, _) in enumerate(recorded)}
         unknown = [math.nan] * WEATHER_HOURS
         self._observed = {
             name: np.array([hour.inputs.get(name, math.nan) for _, hour in recorded] + unknown)
-            for name in meter.timeline.inputs
+            for name in self._watches
         }
+        self.first_issues = dict.fromkeys(self._watches, 0)
 
     def values(self, name: str, start: int, issued_at: int) -> Floats | None:
         if name not in self._observed or start not in self._place_of:
             return None
         values = self._observed[name][self._place_of[start] :][:WEATHER_HOURS].copy()
-        if not self._watch.forecast_from <= self._clock.wall_hour(start) <= self._watch.forecast_until:
+        watch = self._watches[name]
+        if not watch.forecast_from <= self._clock.wall_hour(start) <= watch.forecast_until:
             values[1:] = np.nan
         elif start >= self._station_from and (issued := self._station.values(name, start, issued_at)) is not None:
             values[1:] = issued[1:]

@@ -6,13 +6,14 @@ The history holds hours, not samples. So a closed hour keeps its samples while m
 
 import bisect
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import msgspec
 import numpy as np
 
+from models.arrays import Floats
 from stream_app.meter.clock import SECONDS_PER_HOUR, Clock
-from stream_app.meter.hourly import QUARTER_HOUR_SECONDS, ROUNDING, Sampling, hourly_loads
+from stream_app.meter.hourly import QUARTER_HOUR_SECONDS, ROUNDING, Sampling, hourly_inputs, hourly_loads
 from stream_app.meter.registers import NEIGHBOURS
 
 # An hour of which this share is covered has all its samples.
@@ -28,6 +29,8 @@ MOST_DROPPED_RUNS = 16
 
 # A value, None if it is flagged, and a temperature.
 Sample = tuple[float | None, float | None]
+# The inputs other than the temperature, by name. None if there are none, as for most meters.
+Inputs = Mapping[str, float] | None
 
 
 class Hour(msgspec.Struct, frozen=True, gc=False):
@@ -40,6 +43,8 @@ class Hour(msgspec.Struct, frozen=True, gc=False):
     # If the hour has no load because its sender has flagged it: the kind of fault, and any one value that was read.
     flag: str | None = None
     flagged_load: float = math.nan
+    # The means of its other inputs.
+    inputs: Inputs = None
 
 
 class Bucket(msgspec.Struct, omit_defaults=True):
@@ -57,6 +62,23 @@ class Bucket(msgspec.Struct, omit_defaults=True):
     waits_until: int = 0
     # The kind of the last fault that a sample was flagged with.
     flag: str | None = None
+    # The samples' other inputs, by name and then by second.
+    inputs: dict[str, dict[int, float]] | None = None
+
+    def inputs_at(self, second: int) -> Inputs:
+        """Those of one sample."""
+        if not self.inputs:
+            return None
+        return {name: values[second] for name, values in self.inputs.items() if second in values} or None
+
+    def set_inputs(self, second: int, inputs: Inputs) -> None:
+        """Replace those of one sample."""
+        kept = self.inputs or {}
+        for values in kept.values():
+            values.pop(second, None)
+        for name, value in (inputs or {}).items():
+            kept.setdefault(name, {})[second] = value
+        self.inputs = {name: values for name, values in kept.items() if values} or None
 
     def is_full(self, sampling: Sampling) -> bool:
         """Whether there is a sample for each interval."""
@@ -91,10 +113,12 @@ class Samples(msgspec.Struct, omit_defaults=True):
         start = clock.hour_start(begin)
         return bucket.samples.get(begin - start) if (bucket := self.buckets.get(start)) else None
 
-    def add(self, start: int, begin: int, sample: Sample) -> Bucket:
+    def add(self, start: int, begin: int, sample: Sample, inputs: Inputs = None) -> Bucket:
         """Keep a sample that begins at `begin`, in the hour at `start`. Returns that hour's samples."""
         bucket = self.buckets.pop(start, None) or Bucket({}, is_stray=self.was_dropped(start))
         bucket.samples[begin - start] = sample
+        if inputs or bucket.inputs:
+            bucket.set_inputs(begin - start, inputs)
         self.buckets[start] = bucket
         self.newest = max(self.newest, begin)
         return bucket
@@ -128,12 +152,25 @@ class Samples(msgspec.Struct, omit_defaults=True):
         rows = sorted((start + at, *sample) for start in near for at, sample in self.buckets[start].samples.items())
         if sampling.is_hourly and all(row[0] in self.buckets for row in rows):
             # Every sample is at the start of its hour, so there is nothing to average.
-            hours = (whole_hour(row[0], row[1:], sampling) for row in rows)
+            hours: Iterator[Hour] = (
+                whole_hour(row[0], row[1:], sampling, self.buckets[row[0]].inputs_at(0)) for row in rows
+            )
         else:
             begins, values, temperatures = np.array(rows, np.float64).reshape(-1, 3).T
             means = hourly_loads(begins, values, temperatures, sampling, clock, record=self.record)
             hours = (Hour(*row) for row in zip(*(column.tolist() for column in means), strict=True))
+            if sampled := self._inputs_of(near, begins):
+                hours = _with_inputs(hours, hourly_inputs(begins, sampled, sampling, clock))
         return [self._with_flag(hour) for hour in hours if first <= hour.start < until]
+
+    def _inputs_of(self, starts: list[int], begins: Floats) -> dict[str, Floats]:
+        """For each input that these hours have, its value at each of their samples' `begins`, or NaN."""
+        sampled: dict[str, Floats] = {}
+        for start in starts:
+            for name, values in (self.buckets[start].inputs or {}).items():
+                column = sampled.setdefault(name, np.full(len(begins), np.nan))
+                column[np.searchsorted(begins, start + np.array(list(values)))] = list(values.values())
+        return sampled
 
     def _with_flag(self, hour: Hour) -> Hour:
         if not math.isnan(hour.load) or not (bucket := self.buckets.get(hour.start)):
@@ -143,7 +180,7 @@ class Samples(msgspec.Struct, omit_defaults=True):
 
     # Closing
 
-    def take_next_hourly(self, start: int, sample: Sample, clock: Clock) -> bool:
+    def take_next_hourly(self, start: int, sample: Sample, inputs: Inputs, clock: Clock) -> bool:
         """The usual case in one go: `add`, `close` and `trim` for the next of a run of hourly readings.
 
         Returns False, and does nothing, if the samples are in any other state.
@@ -158,6 +195,8 @@ class Samples(msgspec.Struct, omit_defaults=True):
             return False
         self.drop(oldest, clock)
         buckets[start], self.newest, self.closed_until = Bucket({0: sample}), start, end
+        if inputs:
+            buckets[start].set_inputs(0, inputs)
         return True
 
     def close(self, begin: int, learned_until: int, grace: int, sampling: Sampling, clock: Clock) -> list[Hour]:
@@ -269,8 +308,14 @@ class Samples(msgspec.Struct, omit_defaults=True):
         self.scale = scale
 
 
-def whole_hour(start: int, sample: Sample, sampling: Sampling) -> Hour:
+def _with_inputs(hours: Iterator[Hour], means: Mapping[str, Floats]) -> Iterator[Hour]:
+    for place, hour in enumerate(hours):
+        known = {name: values.item(place) for name, values in means.items() if not math.isnan(values[place])}
+        yield msgspec.structs.replace(hour, inputs=known or None)
+
+
+def whole_hour(start: int, sample: Sample, sampling: Sampling, inputs: Inputs = None) -> Hour:
     """The hour of which this is the only sample."""
     value, temperature = sample
     load = math.nan if value is None else value * sampling.scale
-    return Hour(start, load, math.nan if temperature is None else temperature, float(value is not None))
+    return Hour(start, load, math.nan if temperature is None else temperature, float(value is not None), inputs=inputs)

@@ -6,7 +6,7 @@ station is and however long ago those days were.
 
 import math
 from collections import OrderedDict, defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -44,6 +44,11 @@ def by_day(issue: WeatherIssue) -> Iterator[tuple[int, IssuedValues]]:
             filed[second // SECONDS_PER_DAY, quantity][second] = value
     for (day, quantity), values in filed.items():
         yield day, IssuedValues(quantity, issued_at, list(values), list(values.values()))
+
+
+def note_issue(first_issues: dict[str, int], series: IssuedValues) -> None:
+    """Keep a station's `first_issues` up to date."""
+    first_issues[series.quantity] = min(series.issued_at, first_issues.get(series.quantity, series.issued_at))
 
 
 def perfect_forecast(station: str, seconds: Floats, temperatures: Floats) -> Iterator[WeatherIssue]:
@@ -84,23 +89,35 @@ class Memo:
 class Station:
     """A `Weather`. `read_day` gives a day's series, with each correction after what it corrects.
 
-    Stations may share a `memo`, in which `edition` must change whenever the station's weather does.
+    Stations may share a `memo`, in which `edition` must change whenever the station's weather does. `first_issues`
+    has each input that the station has ever had, with its earliest issue time. Nothing is read for any other.
     """
 
-    def __init__(self, read_day: Callable[[int], Sequence[IssuedValues]], memo: Memo, edition: Hashable) -> None:
+    def __init__(
+        self,
+        read_day: Callable[[int], Sequence[IssuedValues]],
+        memo: Memo,
+        edition: Hashable,
+        first_issues: Mapping[str, int],
+    ) -> None:
         self._read_day, self._memo, self._edition = read_day, memo, edition
+        self.first_issues = first_issues
 
     @classmethod
     def of(cls, issues: Iterable[WeatherIssue]) -> Self:
         """A station that holds these issues in memory."""
         days: dict[int, list[IssuedValues]] = defaultdict(list)
+        first_issues: dict[str, int] = {}
         for issue in issues:
             for day, series in by_day(issue):
                 days[day].append(series)
-        return cls(lambda day: days.get(day, ()), Memo(2**20), None)
+                note_issue(first_issues, series)
+        return cls(lambda day: days.get(day, ()), Memo(2**20 * len(first_issues)), None, first_issues)
 
     def values(self, name: str, start: int, issued_at: int) -> Floats | None:
         """As `Weather.values`."""
+        if self.first_issues.get(name, math.inf) > issued_at:
+            return None
         key = self._edition, name, start, issued_at
         hours = self._memo.get(key)
         if hours is None:
@@ -118,11 +135,17 @@ class Station:
         return hours if is_known else _NOTHING
 
     def _day(self, name: str, day: int) -> Floats:
-        key = self._edition, name, day
-        table = self._memo.get(key)
-        if table is None:
-            table = self._memo.put(key, _table([each for each in self._read_day(day) if each.quantity == name]))
-        return table
+        """A day is read whole, so the tables of its other inputs are made at the same time."""
+        table = self._memo.get((self._edition, name, day))
+        if table is not None:
+            return table
+        by_input: dict[str, list[IssuedValues]] = {each: [] for each in self.first_issues}
+        for series in self._read_day(day):
+            by_input.setdefault(series.quantity, []).append(series)
+        for other, issued in by_input.items():
+            if other != name and self._memo.get((self._edition, other, day)) is None:
+                self._memo.put((self._edition, other, day), _table(issued))
+        return self._memo.put((self._edition, name, day), _table(by_input[name]))
 
 
 def _table(series: list[IssuedValues]) -> Floats:

@@ -14,7 +14,7 @@ Everything goes by event time, so the result does not depend on how the readings
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 
 import msgspec
@@ -28,10 +28,11 @@ from stream_app.meter import alerts, corrections, relearning
 from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR
 from stream_app.meter.forecast import Forecast, messages_of
 from stream_app.meter.hourly import Sampling
+from stream_app.meter.input_watch import can_be_true
 from stream_app.meter.late_weather import look_for_late_weather
 from stream_app.meter.meter import Meter
 from stream_app.meter.placement import begin_of
-from stream_app.meter.samples import Hour, Sample, whole_hour
+from stream_app.meter.samples import Hour, Inputs, Sample, whole_hour
 from stream_app.meter.verdicts import verdict_on
 from stream_app.meter.weather import NO_WEATHER, Weather
 from stream_app.meter.weather_watch import is_in_range
@@ -91,7 +92,7 @@ def take(meter: Meter, reading: Reading, received: float, weather: Weather) -> I
         if weather is not NO_WEATHER:
             look_for_late_weather(meter, weather, meter.clock.hour_end(hour.start))
         if (reason := meter.relearning.reason) and relearning.is_due(meter, is_history=reading.history):
-            yield from relearning.relearn(meter, weather, reason)
+            yield from relearning.relearn(meter, weather, reason, meter.clock.hour_end(hour.start))
         verdict, raised = verdict_on(meter, hour, weather)
         if reading.history:
             _learn(meter, hour, verdict, weather)
@@ -102,7 +103,7 @@ def take(meter: Meter, reading: Reading, received: float, weather: Weather) -> I
         relearning.review(meter)
         yield issue(meter)
 
-    if meter.weather_watch.unreported is not None or meter.position.hours_cut_off:
+    if meter.weather_watch.has_unreported() or meter.position.hours_cut_off:
         yield alerts.of_unused_input(meter, meter.clock.hour_start(begin))
 
 
@@ -140,27 +141,31 @@ def _collect(meter: Meter, reading: Reading, begin: int) -> tuple[list[Hour], li
     # The sender may say that the value is no measurement.
     flag, raised = _flag(meter, reading), []
     sample = (None if flag else reading.load, _temperature(meter, reading, start))
+    inputs = _inputs(meter, reading.inputs, start) if reading.inputs else None
     if flag and start >= samples.closed_until:
         raised += alerts.note_fault(meter, flag, start, reading.load if flag == "sentinel" else math.nan)
 
     is_whole_hour = reading.hourly or (sampling.is_hourly and begin == start)
     if reading.hourly or (is_whole_hour and is_late and start not in samples.buckets):
-        hour = whole_hour(start, sample, AS_GIVEN if reading.hourly else sampling)
+        hour = whole_hour(start, sample, AS_GIVEN if reading.hourly else sampling, inputs)
         hour = _flagged(meter, hour, reading, flag) if flag else hour
         if start in samples.buckets and is_late:
             samples.drop(start, meter.clock)
         return ([], corrections.correct(meter, hour) + _overload(meter, hour)) if is_late else ([hour], raised)
 
-    if is_whole_hour and not flag and start == learned_until and samples.take_next_hourly(start, sample, meter.clock):
-        return [whole_hour(start, sample, sampling)], raised
+    is_next_hour = is_whole_hour and not flag and start == learned_until
+    if is_next_hour and samples.take_next_hourly(start, sample, inputs, meter.clock):
+        return [whole_hour(start, sample, sampling, inputs)], raised
 
-    closed = _add_sample(meter, begin, sample, flag, raised)
+    closed = _add_sample(meter, begin, sample, inputs, flag, raised)
     if flag and is_whole_hour and start in samples.buckets and len(samples.buckets[start].samples) == 1:
         closed = [_flagged(meter, hour, reading, flag) if hour.start == start else hour for hour in closed]
     return closed, raised
 
 
-def _add_sample(meter: Meter, begin: int, sample: Sample, flag: str | None, raised: list[Alert]) -> list[Hour]:
+def _add_sample(
+    meter: Meter, begin: int, sample: Sample, inputs: Inputs, flag: str | None, raised: list[Alert]
+) -> list[Hour]:
     """Returns the hours that the sample closes, and adds its alerts to `raised`."""
     samples, sampling, clock = meter.samples, meter.sampling, meter.clock
     start, learned_until = clock.hour_start(begin), meter.position.closed_until or 0
@@ -168,13 +173,13 @@ def _add_sample(meter: Meter, begin: int, sample: Sample, flag: str | None, rais
     if before and start < learned_until and not sampling.is_hourly:
         samples.buckets[start].resent += 1
         samples.wait_for_more(samples.buckets[start])
-    if before == sample:
+    if before == sample and samples.buckets[start].inputs_at(begin - start) == inputs:
         return []
     if before and before[0] != sample[0] and meter.conflicts.note(begin, samples.newest, sampling):
         raised.append(alerts.conflicting_readings(meter, begin))
 
     is_new_hour = start not in samples.buckets
-    bucket = samples.add(start, begin, sample)
+    bucket = samples.add(start, begin, sample, inputs)
     bucket.flag = flag or bucket.flag
     if start < samples.closed_until:
         samples.wait_for_more(bucket)
@@ -221,6 +226,20 @@ def _temperature(meter: Meter, reading: Reading, start: int) -> float | None:
     return None
 
 
+def _inputs(meter: Meter, sent: Mapping[str, float], start: int) -> Inputs:
+    """As `_temperature`, for those of the other inputs that are this meter's."""
+    inputs = {}
+    for name in meter.spec.inputs:
+        if name == "temperature" or math.isnan(value := sent.get(name, math.nan)):
+            continue
+        if can_be_true(name, value, meter.settings.sentinels):
+            inputs[name] = float(value)
+        else:
+            hour = max(meter.clock.wall_hour(start), meter.timeline.hour)
+            meter.weather_watch.of(name, meter.timeline).refuse(value, hour)
+    return inputs or None
+
+
 def _overload(meter: Meter, hour: Hour) -> list[Alert]:
     capacity = meter.settings.capacity
     return [] if capacity is None else alerts.overload(meter, hour.start, hour.load, capacity)
@@ -232,7 +251,7 @@ def _overload(meter: Meter, hour: Hour) -> list[Alert]:
 def _learn(meter: Meter, hour: Hour, verdict: Verdict, weather: Weather) -> list[Alert]:
     """Add the hour to the history and advance the models. Returns the alerts that this raises."""
     load = hour.flagged_load if hour.flag else hour.load
-    findings = meter.close_hour(hour.start, load, hour.temperature, weather, verdict)
+    findings = meter.close_hour(hour.start, load, hour.temperature, weather, verdict, hour.inputs)
     return alerts.of_findings(meter, hour.start, findings) if findings else []
 
 

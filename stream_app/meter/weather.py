@@ -1,7 +1,8 @@
 """The weather that a meter may know at an issue time, on the meter's own clock."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from types import MappingProxyType
 from typing import Protocol
 
 import numpy as np
@@ -17,7 +18,10 @@ WEATHER_HOURS = HORIZON + 4
 
 
 class Weather(Protocol):
-    """Where a meter's inputs come from, other than its own readings."""
+    """Where a meter's inputs come from, other than its own readings.
+
+    To be spared idle questions, it may also have `first_issues`, as a `Station` does.
+    """
 
     def values(self, name: str, start: int, issued_at: int) -> Floats | None:
         """An input for `WEATHER_HOURS` hours from `start`, as known at `issued_at`.
@@ -29,6 +33,8 @@ class Weather(Protocol):
 class NoWeather:
     """The weather of a meter that has no station."""
 
+    first_issues: Mapping[str, int] = MappingProxyType({})
+
     def values(self, name: str, start: int, issued_at: int) -> None:
         return None
 
@@ -36,11 +42,19 @@ class NoWeather:
 NO_WEATHER = NoWeather()
 
 
-def known_inputs(weather: Weather, names: Iterable[str], clock: Clock, hour: int, issued_at: int) -> dict[str, Known]:
+def worth_asking(weather: Weather, names: Sequence[str], issued_at: int) -> Sequence[str]:
+    """The names, without those of which the weather is sure to know nothing at `issued_at`."""
+    first_issues: Mapping[str, int] | None = getattr(weather, "first_issues", None)
+    if first_issues is None:
+        return names
+    return [name for name in names if name in first_issues and first_issues[name] <= issued_at]
+
+
+def known_inputs(weather: Weather, names: Sequence[str], clock: Clock, hour: int, issued_at: int) -> dict[str, Known]:
     """For each input that the weather has: its value in the wall-clock `hour`, and its forecast for those after."""
     known: dict[str, Known] = {}
     start, steps = _hours_of_day(clock, hour // HOURS_PER_DAY)[hour % HOURS_PER_DAY]
-    for name in names:
+    for name in worth_asking(weather, names, issued_at):
         if (values := weather.values(name, start, issued_at)) is not None:
             values = values if steps is None else values[steps]
             known[name] = Known(values.item(0), values[1 : HORIZON + 1])

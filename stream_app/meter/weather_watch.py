@@ -1,4 +1,4 @@
-"""Whether a meter's temperatures can be true, and whether it has a weather forecast.
+"""Whether a meter's weather can be true, and whether it has a forecast. `input_watch` has what all inputs share.
 
 A temperature is implausible if air is never like that, if it is far from the meter's own climate, or if it is the one
 before it turned into °F. On a cold day °F can pass for °C, so the values that follow on smoothly from an implausible
@@ -6,15 +6,19 @@ one are implausible too, until the feed jumps back. docs/weather.md gives the ru
 """
 
 import math
+from collections.abc import Mapping
 
 import msgspec
 import numpy as np
 
 from models.arrays import Floats, State, Stored
 from models.climate import normal
-from models.input_series import InputSeries, Known
+from models.input_series import NOTHING_KNOWN, InputSeries, Known
 from models.jit.kernel import borrowing, kernel
 from models.periods import HOURS_PER_DAY, HOURS_PER_WEEK, HOURS_PER_YEAR
+from models.timeline import Timeline
+from stream_app.meter.input_watch import MOST_SHARE, InputWatch, blank_impossible
+from stream_app.meter.samples import Inputs
 
 # All in °C. The records are −89 and 57.
 COLDEST, HOTTEST = -90.0, 60.0
@@ -26,13 +30,7 @@ JUMP, NEAR_FAHRENHEIT = 15.0, 8.0
 SMOOTH, LONGEST_SMOOTH_HOURS = 10.0, HOURS_PER_WEEK
 # Until a meter has seen the seasons, its climate says nothing of a time this far from its last observation.
 SEASON_HOURS = 30 * HOURS_PER_DAY
-# If more than this share of a forecast is implausible, all of it is.
-MOST_SHARE = 0.1
-# An episode ends after this long without an implausible value. The warning ends after the second.
-EPISODE_HOURS, WARNING_HOURS = HOURS_PER_DAY, 2
-# A meter has a weather forecast if that tells of this many of the next 24 hours.
-LEAST_FORECAST_HOURS = 6
-# It has learned from weather once it has observed this many hours.
+# A meter has learned from weather once it has observed this many hours.
 LEARNED_HOURS = HOURS_PER_WEEK
 
 
@@ -43,39 +41,69 @@ class Source(msgspec.Struct, omit_defaults=True, gc=False):
     sign_at: int = 0
 
 
-class WeatherWatch(msgspec.Struct, omit_defaults=True, gc=False):
-    """What a meter remembers of its weather, apart from the values. Hours are those of the wall clock."""
+class WeatherWatch(InputWatch):
+    """The temperature's `InputWatch`, which also holds those of the meter's other inputs."""
 
     thermometer: Source | None = None
     station: Source | None = None
-    # The last hour with an implausible value, and the first such value of an episode until its alert has been raised.
-    refused_at: int = 0
-    unreported: float | None = None
-    # The first and the last hour at whose end there was a weather forecast.
-    forecast_from: int = 0
-    forecast_until: int = 0
-    # The first and the last hour with a load and no temperature, and when such an hour was last noted.
-    gaps: tuple[int, int, int] | None = None
+    # Only of the inputs that have come. None if there are none, as for most meters.
+    others: dict[str, InputWatch] | None = None
 
-    def is_implausible(self, hour: int) -> bool:
-        """For the forecast from `hour` on."""
-        return self.refused_at > 0 and hour - self.refused_at <= WARNING_HOURS
+    def by_input(self) -> dict[str, InputWatch]:
+        return {"temperature": self, **(self.others or {})}
 
-    def lacks_forecast(self, hour: int, series: InputSeries) -> bool:
-        """Whether the meter has learned from weather, and knows of none from `hour` on."""
-        if self.forecast_until == hour - 1:
+    def of(self, name: str, timeline: Timeline) -> InputWatch:
+        """An input's watch. If the input is new, all the history so far is a gap."""
+        if name == "temperature":
+            return self
+        self.others = self.others or {}
+        if name not in self.others:
+            self.others[name] = InputWatch(gaps=self.gaps_of(name, timeline))
+        return self.others[name]
+
+    def gaps_of(self, name: str, timeline: Timeline) -> tuple[int, int, int] | None:
+        """As `InputWatch.gaps`, also for an input that has never come."""
+        if watch := self.by_input().get(name):
+            return watch.gaps
+        return (timeline.hour - timeline.length, timeline.hour - 1, timeline.hour) if timeline.length else None
+
+    def has_unreported(self) -> bool:
+        """Whether any input's alert has yet to be raised."""
+        if self.unreported is not None or not self.others:
+            return self.unreported is not None
+        return any(each.unreported is not None for each in self.others.values())
+
+    def has_implausible(self, hour: int) -> bool:
+        """As `is_implausible`, for any input."""
+        if self.others and any(each.is_implausible(hour) for each in self.others.values()):
+            return True
+        return self.is_implausible(hour)
+
+    def lacks_temperatures(self, hour: int, series: InputSeries) -> bool:
+        """Whether the meter has learned from temperatures, and knows of none from `hour` on."""
+        if self.has_forecast(hour) or self.is_implausible(hour):
             return False
         return series.observations >= LEARNED_HOURS and hour - series.observed_hour < series.history.capacity
 
-    def refuse(self, value: float, hour: int) -> None:
-        """Note an implausible value that came during `hour`."""
-        if hour - self.refused_at > EPISODE_HOURS or not self.refused_at:
-            self.unreported = value
-        self.refused_at = max(self.refused_at, hour, 1)
-
-    def note_gap(self, hour: int, now: int) -> None:
-        first, last, _ = self.gaps or (hour, hour, 0)
-        self.gaps = min(first, hour), max(last, hour), now
+    def checked_others(
+        self, timeline: Timeline, from_station: Mapping[str, Known], own: Inputs, sentinels: tuple[float, ...]
+    ) -> dict[str, Known]:
+        """What can be true of the other inputs as the timeline's hour closes. The meter's `own` values go first."""
+        hour, inputs = timeline.hour, {}
+        for name, known in from_station.items():
+            if name == "temperature":
+                continue
+            watch, values = self.of(name, timeline), _joined(known)
+            if not math.isnan(example := blank_impossible(name, values, sentinels)):
+                watch.refuse(example, hour)
+                if np.isnan(values).all():
+                    continue
+            watch.note_forecast(hour, values[1:])
+            inputs[name] = Known(values.item(0), values[1:])
+        for name, value in (own or {}).items():
+            self.of(name, timeline)
+            inputs[name] = Known(value, inputs.get(name, NOTHING_KNOWN).ahead)
+        return inputs
 
     def checked_thermometer(self, series: InputSeries, hour: int, temperature: float) -> float:
         """The meter's own temperature for the hour that is closing, or NaN if it is implausible."""
@@ -88,11 +116,9 @@ class WeatherWatch(msgspec.Struct, omit_defaults=True, gc=False):
 
     def checked_station(self, series: InputSeries, hour: int, known: Known) -> Known:
         """What the station knows as `hour` closes, without what is implausible."""
-        values = np.empty(1 if known.ahead is None else 1 + len(known.ahead))
-        values[0], values[1:] = known.observed, known.ahead
+        values = _joined(known)
         self.station = self._check(self.station, series, hour, values)
-        if _count_known(values[1 : 1 + HOURS_PER_DAY]) >= LEAST_FORECAST_HOURS:
-            self.forecast_from, self.forecast_until = self.forecast_from or hour, hour
+        self.note_forecast(hour, values[1:])
         return Known(values.item(0), values[1:])
 
     def _check(self, source: Source | None, series: InputSeries, hour: int, values: Floats) -> Source | None:
@@ -103,6 +129,12 @@ class WeatherWatch(msgspec.Struct, omit_defaults=True, gc=False):
             return None
         self.refuse(example, hour)
         return Source(first, hour if has_sign or not source else source.sign_at)
+
+
+def _joined(known: Known) -> Floats:
+    values = np.empty(1 if known.ahead is None else 1 + len(known.ahead))
+    values[0], values[1:] = known.observed, known.ahead
+    return values
 
 
 def is_in_range(temperature: float) -> bool:
@@ -169,12 +201,3 @@ def _is_far(value: float, usual: float, trusted: float) -> bool:
     # If the climate itself was learned in °F, this value is the cure.
     is_cure = abs(1.8 * value + 32 - usual) < 3 * NEAR_FAHRENHEIT
     return value > highest + MOST_ABOVE or (value < lowest - MOST_BELOW and not is_cure)
-
-
-@borrowing
-@kernel
-def _count_known(values: Floats) -> int:
-    count = 0
-    for value in values:
-        count += math.isfinite(value)
-    return count

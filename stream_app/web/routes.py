@@ -64,11 +64,12 @@ async def _post_readings(request: web.Request) -> web.Response:
 
 
 async def _post_weather(request: web.Request) -> web.Response:
+    backend = request.app[BACKEND]
     async with request.app[_BODIES].hold(request) as body:
-        issues, rejections = await asyncio.to_thread(decode_weather, body)
-        request.app[BACKEND].monitor.note_rejected("weather", len(rejections))
+        issues, rejections = await asyncio.to_thread(decode_weather, body, backend.dialect.own_inputs)
+        backend.monitor.note_rejected("weather", len(rejections))
         if issues:
-            await request.app[BACKEND].submit_weather(issues)
+            await backend.submit_weather(issues)
     return _receipt(len(issues), rejections)
 
 

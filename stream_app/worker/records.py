@@ -9,7 +9,7 @@ from confluent_kafka import murmur2
 
 from stream_app.messages.outgoing import Alert, MeterMessage, NextDay, NextHour, Rejected
 from stream_app.messages.readings import Reading, Rejection
-from stream_app.messages.weather import WeatherIssue
+from stream_app.messages.weather import WeatherHour, WeatherIssue
 
 # What a record holds, and so which topic it goes to.
 Kind = Literal["next-hour", "next-day", "alert", "rejected", "readings", "weather"]
@@ -116,8 +116,16 @@ def weather_messages(issues: Iterable[WeatherIssue]) -> Iterator[OutputRecord]:
     """Encode issues, each in as many records as keep it below `PIECE_BYTES`."""
     for issue in issues:
         for first in range(0, len(issue.hours), PIECE_HOURS):
-            piece = WeatherIssue(issue.station, issue.issued_at, issue.hours[first : first + PIECE_HOURS])
-            yield OutputRecord("weather", issue.station.encode(), _encode(piece))
+            yield from _weather_pieces(issue, issue.hours[first : first + PIECE_HOURS])
+
+
+def _weather_pieces(issue: WeatherIssue, hours: list[WeatherHour]) -> Iterator[OutputRecord]:
+    encoded = _encode(WeatherIssue(issue.station, issue.issued_at, hours))
+    if len(encoded) > PIECE_BYTES and len(hours) > 1:
+        yield from _weather_pieces(issue, hours[: len(hours) // 2])
+        yield from _weather_pieces(issue, hours[len(hours) // 2 :])
+    elif any(hour.values() for hour in hours):
+        yield OutputRecord("weather", issue.station.encode(), encoded)
 
 
 def by_meter(readings: Iterable[Reading]) -> dict[str, list[Reading]]:

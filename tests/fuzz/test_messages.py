@@ -28,9 +28,9 @@ def encoded(value, **options):
 
 
 elements = (
-    altered(OWN, "history", "hourly", "fields")
+    altered(OWN, "history", "hourly", "fields", "irradiance", "inputs")
     | altered(METRIC)
-    | altered(FIELDS, "meter").map(lambda fields: METRIC | {"fields": fields})
+    | altered(FIELDS, "meter", "wind").map(lambda fields: METRIC | {"fields": fields})
     | st.sampled_from(STAMPS).map(lambda stamp: OWN | {"timestamp": stamp})
 )
 messages = st.binary(max_size=40) | damaged(
@@ -84,7 +84,7 @@ def test_line_protocol_gives_back_what_was_written(meter, load, seconds, per_sec
 @given(
     damaged(encoded(ISSUE), encoded([ISSUE, ISSUE]))
     | altered(ISSUE).map(encoded)
-    | altered(HOUR).map(lambda hour: encoded(ISSUE | {"hours": [hour]}))
+    | altered(HOUR, "irradiance", "inputs").map(lambda hour: encoded(ISSUE | {"hours": [hour]}))
 )
 def test_any_weather_ends_in_issues_and_refusals(message):
     issues, rejections = decode_weather(message)

@@ -35,6 +35,8 @@ readings = st.fixed_dictionaries(
     },
     optional={
         "temperature": st.floats(-100, 100),
+        "irradiance": st.floats(-100, 2000) | st.just("ERR"),
+        "wind": st.floats(0, 150),
         "quality": st.sampled_from(["good", "bad"]),
         "history": st.booleans(),
         "hourly": st.booleans(),

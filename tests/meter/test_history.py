@@ -111,15 +111,15 @@ def test_late_temperatures_for_a_meter_that_had_none_survive_a_save():
     np.testing.assert_array_equal(reopened(meter).timeline.temperatures(40), [21.5] * 20 + [np.nan] * 20)
 
 
-@pytest.mark.parametrize(("profile", "kept"), [("full", ["temperature", "wind"]), ("light", ["temperature"])])
-def test_a_meter_keeps_the_inputs_that_it_receives_and_pays_for_no_others(profile, kept):
+@pytest.mark.parametrize("profile", ["full", "light"])
+def test_a_meter_keeps_the_inputs_that_it_receives_and_pays_for_no_others(profile):
     readings, settings = hourly(city(50)), MeterSettings(profile=profile)
     hours = [WeatherHour(each.timestamp, 5.0, wind=hour / 2) for hour, each in enumerate(readings)]
     windy, bare = Meter("m", settings), Meter("m", settings)
     feed(windy, readings, Station.of([WeatherIssue("m", readings[0].timestamp, hours)]))
     feed(bare, readings)
     at_hour_7 = reopened(windy).history[int(readings[7].timestamp.timestamp())]
-    assert at_hour_7.inputs == {name: {"temperature": 5, "wind": 3.5}[name] for name in kept}
+    assert at_hour_7.inputs == {"temperature": 5, "wind": 3.5}
     assert reopened(bare).timeline.inputs == {}
     ring_bytes = windy.timeline.loads_as_read.recent.nbytes
-    assert (len(windy.parts()["arrays"]) - len(bare.parts()["arrays"])) // ring_bytes == len(kept)
+    assert (len(windy.parts()["arrays"]) - len(bare.parts()["arrays"])) // ring_bytes == 2

@@ -54,7 +54,8 @@ def test_meters_share_what_was_read_until_the_memo_is_full():
 
     def ask(hour):
         before = len(reads)
-        Station(lambda day: reads.append(day) or [], memo, "edition").values("temperature", at(hour), at(hour))
+        station = Station(lambda day: reads.append(day) or [], memo, "edition", {"temperature": 0})
+        station.values("temperature", at(hour), at(hour))
         return len(reads) - before
 
     assert (ask(12), ask(12), ask(13)) == (3, 0, 0)

@@ -78,3 +78,22 @@ def test_repeats_take_no_room_and_a_day_expires_once_it_is_both_past_and_sent(st
         assert server.hlen(past) == 1
         assert DAY < server.ttl(past) <= 2 * DAY
         assert time.time() + server.ttl(coming) == pytest.approx(ORIGIN + (today + 12) * DAY, abs=3600)
+
+
+def test_a_station_lists_each_inputs_first_issue_whoever_stored_it(stores):
+    def with_inputs(issued, **values):
+        return issue("s", issued, None, [0]) | {"hours": [{"timestamp": START.isoformat(), **values}]}
+
+    stores[0].write([message(1, with_inputs(5, wind=3), with_inputs(7, inputs={"전력_가격": 2}))])
+    stores[1].write([message(2, with_inputs(6, wind=4, inputs={"전력_가격": 1}))])
+    assert stores[0].stations(["s"])["s"].first_issues == {"wind": ORIGIN + 5 * 3600, "전력_가격": ORIGIN + 6 * 3600}
+
+
+def test_a_station_of_release_0_1_keeps_its_weather(stores, redis_url, prefix):
+    store = stores[0]
+    store.write([message(1, issue("s", 0, 5, [0]))])
+    with redis.Redis.from_url(redis_url) as server:
+        server.hset(f"{prefix}:weather:stations", "s", "0123abcd")
+    for _ in range(2):
+        assert store.stations(["s"])["s"].values("temperature", ORIGIN, ORIGIN)[0] == 5
+        store.write([message(2, issue("s", 9, 7, [9]))])

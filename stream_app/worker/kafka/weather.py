@@ -114,7 +114,7 @@ class WeatherConsumer:
     def _store_issues(self, starts: list[int], ends: list[int]) -> list[tuple[Origin, OutputRecord]]:
         messages, rejections = [], []
         for record in self._read(starts, ends):
-            issues, unusable = decode_weather(record.value)
+            issues, unusable = decode_weather(record.value, self._store.own_inputs)
             messages.append(WeatherMessage(record.received, record.origin.partition, record.origin.offset, issues))
             rejections += [(record.origin, encode_rejection(rejection, record, record.key)) for rejection in unusable]
         self._store.write(messages)

@@ -4,7 +4,7 @@ import contextlib
 import struct
 import time
 import uuid
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from redis.retry import Retry
 from stream_app.config.service import ServiceSettings
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.clock import SECONDS_PER_DAY
-from stream_app.meter.station import IssuedValues, Memo, Station, by_day
+from stream_app.meter.station import IssuedValues, Memo, Station, by_day, note_issue
 from stream_app.worker.store.connection import BACKOFF, RETRIES, TIMEOUTS, as_store_errors, redis_options
 
 MEMO_BYTES = 64 * 2**20
@@ -38,6 +38,19 @@ end
 redis.call('HSET', KEYS[1], ARGV[1], ARGV[2])
 redis.call('EXPIRE', KEYS[1], ARGV[3])
 """
+# A station's entry is its revision, and then `,NAME=SECOND` for each input's first issue.
+# ARGV: the station, its new revision, and the first issues among those just stored. The earlier of two stays.
+_REVISE = """
+local stored, firsts, entry = redis.call('HGET', KEYS[1], ARGV[1]), {}, ARGV[2]
+if stored and not stored:find(',') then stored = ',temperature=0' end
+for name, second in ((stored or '') .. ARGV[3]):gmatch(',([^=]+)=(%d+)') do
+    if not firsts[name] or tonumber(second) < tonumber(firsts[name]) then firsts[name] = second end
+end
+for name, second in pairs(firsts) do entry = entry .. ',' .. name .. '=' .. second end
+redis.call('HSET', KEYS[1], ARGV[1], entry)
+"""
+# Release 0.1 stored the revision alone, and knew of these inputs. Every issue had a temperature.
+_FIRST_ISSUES_OF_0_1 = {"temperature": 0, "wind": 0, "humidity": 0}
 _MOVE = "if redis.call('HGET', KEYS[1], ARGV[1]) == ARGV[2] then redis.call('HSET', KEYS[1], ARGV[1], ARGV[3]) end"
 _RELEASE = "if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEYS[1]) end"
 
@@ -54,26 +67,28 @@ class WeatherMessage(NamedTuple):
 class WeatherStore:
     """The stations' weather, which all workers share. Use `open_weather_store` to get one.
 
-    `stations`, and what it returns, are for one thread only.
+    `stations`, and what it returns, are for one thread only. Beside the weather, it is for the `own_inputs` of any
+    meter.
     """
 
-    def __init__(self, redis: Redis, prefix: str, keep_days: int) -> None:
-        self._redis, self._keep_days = redis, keep_days
+    def __init__(self, redis: Redis, prefix: str, keep_days: int, own_inputs: tuple[str, ...]) -> None:
+        self._redis, self._keep_days, self.own_inputs = redis, keep_days, own_inputs
         self._stem = f"{prefix}:weather"
         self._memo = Memo(MEMO_BYTES)
         self._store_issues = redis.register_script(_STORE_IF_NEWER)
+        self._revise = redis.register_script(_REVISE)
         self._holder = uuid.uuid4().hex
 
     def write(self, messages: Iterable[WeatherMessage]) -> None:
         """Store the issues, and then give their stations a new revision, which makes every worker read them afresh."""
         pipeline, revision = self._redis.pipeline(transaction=False), uuid.uuid4().hex
-        revisions: dict[Any, str] = {}
+        first_issues: dict[str, dict[str, int]] = {}
         with as_store_errors():
             for message in messages:
                 for number, issue in enumerate(message.issues):
                     rank = _RANK.pack(round(message.received * 1000), message.partition, message.offset, number)
-                    revisions[issue.station] = revision
                     for day, series in by_day(issue):
+                        note_issue(first_issues.setdefault(issue.station, {}), series)
                         # An issue that is sent again, or corrected whole, takes the place of the one before.
                         field = xxhash.xxh3_64_digest(msgspec.msgpack.encode(series[:3]))
                         value = rank + msgspec.msgpack.encode(series)
@@ -83,15 +98,19 @@ class WeatherStore:
                         if len(pipeline) >= PIPELINE_COMMANDS:
                             pipeline.execute()
             pipeline.execute()
-            if revisions:
-                self._redis.hset(f"{self._stem}:stations", mapping=revisions)
+            for station, firsts in first_issues.items():
+                listed = "".join(f",{name}={second}" for name, second in firsts.items())
+                self._revise([f"{self._stem}:stations"], [station, revision, listed], pipeline)
+                if len(pipeline) >= PIPELINE_COMMANDS:
+                    pipeline.execute()
+            pipeline.execute()
 
     def stations(self, names: Collection[str]) -> dict[str, Station]:
         """Those of the named stations that have had any weather, in one command."""
         with as_store_errors():
             revisions: Any = self._redis.hmget(f"{self._stem}:stations", list(names))
         return {
-            name: Station(partial(self._read_day, name), self._memo, (name, revision))
+            name: Station(partial(self._read_day, name), self._memo, (name, revision), _first_issues(revision))
             for name, revision in zip(names, revisions, strict=True)
             if revision
         }
@@ -145,9 +164,14 @@ class WeatherStore:
         return [_series.decode(value[_RANK.size :]) for value in sorted(values)]
 
 
+def _first_issues(entry: bytes) -> Mapping[str, int]:
+    pairs = (pair.partition("=") for pair in entry.decode().split(",")[1:])
+    return {name: int(second) for name, _, second in pairs} or _FIRST_ISSUES_OF_0_1
+
+
 @contextlib.contextmanager
-def open_weather_store(url: str, service: ServiceSettings) -> Iterator[WeatherStore]:
+def open_weather_store(url: str, service: ServiceSettings, own_inputs: tuple[str, ...] = ()) -> Iterator[WeatherStore]:
     """Outages are retried for as long as the meters' store retries them."""
     pool = BlockingConnectionPool.from_url(url, retry=Retry(BACKOFF, RETRIES), **TIMEOUTS, **redis_options(service))
     with Redis.from_pool(pool) as redis:
-        yield WeatherStore(redis, service.prefix, service.weather_days)
+        yield WeatherStore(redis, service.prefix, service.weather_days, own_inputs)
