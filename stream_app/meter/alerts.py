@@ -135,7 +135,7 @@ def _of_warnings(meter: Meter, forecast: Forecast) -> list[Alert]:
         message = (
             f"The meter has learned from {' and '.join(meter.missing_forecasts()) or 'weather'}, but has no forecast "
             "of that, so it assumes usual values; "
-            f"send forecasts for station {meter.settings.station or meter.id!r}"
+            f"send forecasts for station {meter.settings.station_for(meter.id)!r}"
         )
         alerts.append(alert(meter.id, "no-weather", forecast.issued_at, message))
     return alerts

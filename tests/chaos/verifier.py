@@ -34,7 +34,7 @@ def undisturbed(hours):
     for issue in filter(None, map(feed.weather_of, range(hours))):
         for day, series in by_day(msgspec.convert(issue, WeatherIssue)):
             days[day].append(series)
-    weather = Station(days.__getitem__, Memo(2**26), (feed.STATION, b""))
+    weather = Station(days.__getitem__, Memo(2**26), (feed.STATION, b""), {"temperature": 0})
     for name in feed.METERS:
         for hour in range(hours):
             if not hour or (name, hour) == feed.RESET:
