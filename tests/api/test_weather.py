@@ -54,6 +54,17 @@ def windy(count):
     return loads(count).to_frame().assign(wind=np.arange(count) / 4, wind_forecast=np.arange(count) / 4 + 0.5)
 
 
+@pytest.mark.parametrize(("weather", "column"), [("actual", "wind"), ("forecast", "wind_forecast"), ("past", None)])
+def test_a_backtest_expects_the_chosen_column_and_keeps_what_was_observed(weather, column):
+    frame = windy(110)
+    frame.loc[frame.index[55], "wind_forecast"] = frame.loc[frame.index[60], "load"] = np.nan
+    with known_inputs() as known, unwarned():
+        loadstream.backtest(frame, weather=weather, model="naive")
+    observed, expected = known[at(frame, 50)]["wind"]
+    assert observed == 12.5
+    np.testing.assert_array_equal(expected[:48], frame[column][51:99] if column else np.nan)
+
+
 def test_no_forecast_depends_on_later_observations():
     frame = with_temperatures(400).assign(temperature_forecast=lambda each: each.temperature + 1)
     changed = frame.copy()
@@ -117,6 +128,16 @@ def test_pieces_with_coming_rows_give_what_all_rows_give_for_a_few_days_steps_ea
         forecaster.update(late)
         whole = pd.concat([frame.assign(load=frame.load[:412]), late])
         assert rows(forecaster.forecast()) == rows(loadstream.forecast(whole, **KALMAN))
+
+
+def test_pieces_agree_on_what_only_all_rows_tell_of_a_column():
+    frame = loads(40).to_frame().assign(humidity=[1.0] * 5 + [50.0] * 35, wind=[5.0] * 5 + [900.0] * 35)
+    forecaster = loadstream.Forecaster(model="naive")
+    with unwarned(), known_inputs() as known:
+        forecaster.update(frame[:5])
+        assert {name: each[0] for name, each in known[at(frame, 0)].items()} == {"humidity": 100, "wind": 5}
+        forecaster.update(frame[5:])
+    assert {name: each[0] for name, each in known[at(frame, 0)].items()} == {"humidity": 1}
 
 
 def true_temperature(frame):
