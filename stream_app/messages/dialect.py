@@ -14,6 +14,7 @@ from stream_app.messages.timestamps import read_stamp
 
 # Stands for a temperature that is no number, such as "ERR", so that the meter reports it like any other wild one.
 UNREADABLE_TEMPERATURE = -9999.0
+_PLAIN_KEYS = frozenset(Reading.__struct_fields__) - {"inputs"}
 
 
 class Dialect(NamedTuple):
@@ -37,9 +38,10 @@ class Dialect(NamedTuple):
 
 def reading_of(loose: Mapping[str, Any], dialect: Dialect) -> Reading:
     """Take a reading's own fields in any of the types that feeds give them. Raises `ValueError`."""
-    values = {name: loose[name] for name in Reading.__struct_fields__ if name in loose}
-    values["quality"] = read_quality(loose.get("quality"), dialect.good_quality)
-    values["inputs"] = read_inputs(loose, dialect.inputs, loose.get("inputs"))
+    values = dict(loose, quality=read_quality(loose.get("quality"), dialect.good_quality))
+    if not _PLAIN_KEYS.issuperset(values):
+        values = {name: values[name] for name in _PLAIN_KEYS if name in values}
+        values["inputs"] = read_inputs(loose, dialect.inputs, loose.get("inputs"))
     if type(values.get("meter")) is int:
         values["meter"] = str(values["meter"])
     if "timestamp" in values:

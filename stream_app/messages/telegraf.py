@@ -1,5 +1,6 @@
 """Turn Telegraf's metrics, of tags and fields, into readings."""
 
+from functools import lru_cache
 from typing import Any
 
 import msgspec
@@ -41,16 +42,26 @@ def reading_of_metric(metric: Metric, received: float, dialect: Dialect) -> Read
         "temperature": find(dialect.temperature_field),
         "quality": find(dialect.quality_field),
     }
-    if len(metric.fields) > 1:
+    if not _input_fields(dialect).keys().isdisjoint(folded):
         values["inputs"] = _inputs_of(metric, dialect)
     return reading_of(values, dialect)
 
 
 def _inputs_of(metric: Metric, dialect: Dialect) -> dict[str, Any]:
-    """Inputs are fields only, since a tag such as `wind=farm-3` is a label. No field serves two purposes."""
+    """Inputs are fields only, since a tag such as `wind=farm-3` is a label."""
     folded = {name.lower(): value for name, value in metric.fields.items()}
-    inputs = {name: metric.fields.get(name, folded[name.lower()]) for name in dialect.inputs if name.lower() in folded}
-    if not inputs:
-        return inputs
-    others = dialect.meter_tag, dialect.load_field, dialect.temperature_field, dialect.quality_field
-    return {name: value for name, value in inputs.items() if name.lower() not in map(str.lower, others)}
+    found = (
+        (name, folded[field]) for field, names in _input_fields(dialect).items() if field in folded for name in names
+    )
+    return {name: metric.fields.get(name, value) for name, value in found}
+
+
+@lru_cache(16)
+def _input_fields(dialect: Dialect) -> dict[str, list[str]]:
+    """The inputs by their names in lower case. A field that holds something else, such as the load, is no input."""
+    taken = dialect.meter_tag, dialect.load_field, dialect.temperature_field, dialect.quality_field
+    fields: dict[str, list[str]] = {}
+    for name in dialect.inputs:
+        if name.lower() not in map(str.lower, taken):
+            fields.setdefault(name.lower(), []).append(name)
+    return fields

@@ -94,16 +94,18 @@ def decode_weather(payload: bytes, own_inputs: tuple[str, ...] = ()) -> tuple[li
 def _decoded(part: bytes, own_inputs: tuple[str, ...]) -> WeatherIssue | Rejection:
     try:
         loose = _loose_decoder(own_inputs)(part)
+        issue = WeatherIssue(loose.station, loose.issued_at, [_hour_of(hour, own_inputs) for hour in loose.hours])
     except _UNREADABLE as error:
         return _rejection(error, part)
+    except ValueError as error:
+        return limits.rejection(f"invalid weather: {error}", part)
     if limits.is_too_deep(part):
         return limits.rejection(limits.TOO_DEEP, part)
-    hours = [_hour_of(hour, own_inputs) for hour in loose.hours]
-    if not any(hour.values() for hour in hours):
+    if not any(hour.values() for hour in issue.hours):
         names = f"{', '.join([*INPUTS, *own_inputs]):.300}"
         cure = "check the keys, and that any of your own are in the setting `inputs`"
         return limits.rejection(f"invalid weather: no hour has any of {names}; {cure}", part)
-    return WeatherIssue(loose.station, loose.issued_at, hours)
+    return issue
 
 
 def _hour_of(loose: _LooseHour, own_inputs: tuple[str, ...]) -> WeatherHour:
@@ -120,7 +122,8 @@ def _hour_of(loose: _LooseHour, own_inputs: tuple[str, ...]) -> WeatherHour:
 def _loose_decoder(own_inputs: tuple[str, ...]) -> Callable[[bytes], Any]:
     hour: Any = with_loose_inputs(_LooseHour, own_inputs)
     hours: Any = Annotated[list[hour], Meta(min_length=1)]
-    issue = msgspec.defstruct("WeatherIssue", [("hours", hours)], bases=(WeatherIssue,))
+    fields: Any = [("station", Id), ("issued_at", Instant), ("hours", hours)]
+    issue = msgspec.defstruct("WeatherIssue", fields)
     return msgspec.json.Decoder(issue, float_hook=float).decode
 
 

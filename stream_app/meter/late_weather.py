@@ -63,7 +63,8 @@ def look_for_late_weather(meter: Meter, weather: Weather, issued_at: int) -> Non
     for name in worth_asking(weather, meter.spec.inputs, issued_at):
         if windows := _windows(meter, name, SEARCH_HOURS):
             change = max(change, _search(meter, name, windows, weather, issued_at))
-    meter.note_change(change)
+    if change:
+        meter.note_change(change)
 
 
 def _search(meter: Meter, name: str, windows: range, weather: Weather, issued_at: int) -> float:
@@ -135,7 +136,7 @@ def _fill(meter: Meter, name: str, first_hour: int, weather: Weather, issued_at:
         if math.isnan(value) or start >= (meter.position.closed_until or 0):
             continue
         # A value that the meter has refused once is no better for being late.
-        watch = meter.weather_watch.by_input().get(name)
+        watch = meter.weather_watch.get(name)
         if watch and watch.refused_at and value == _at(start, name, weather, meter.clock.hour_end(start)):
             continue
         if (change := _record(meter, name, start, value)) is not None:

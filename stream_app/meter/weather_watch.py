@@ -52,6 +52,10 @@ class WeatherWatch(InputWatch):
     def by_input(self) -> dict[str, InputWatch]:
         return {"temperature": self, **(self.others or {})}
 
+    def get(self, name: str) -> InputWatch | None:
+        """An input's watch, if it has one."""
+        return self if name == "temperature" else self.others.get(name) if self.others else None
+
     def of(self, name: str, timeline: Timeline) -> InputWatch:
         """An input's watch. If the input is new, all the history so far is a gap."""
         if name == "temperature":
@@ -63,7 +67,7 @@ class WeatherWatch(InputWatch):
 
     def gaps_of(self, name: str, timeline: Timeline) -> tuple[int, int, int] | None:
         """As `InputWatch.gaps`, also for an input that has never come."""
-        if watch := self.by_input().get(name):
+        if watch := self.get(name):
             return watch.gaps
         return (timeline.hour - timeline.length, timeline.hour - 1, timeline.hour) if timeline.length else None
 
