@@ -53,11 +53,19 @@ class InputWatch(msgspec.Struct, omit_defaults=True, gc=False):
     def note_forecast(self, hour: int, ahead: Floats) -> None:
         """Note what is known of the coming hours as `hour` closes."""
         if _count_known(ahead[:HOURS_PER_DAY]) >= LEAST_FORECAST_HOURS:
+            if not self.forecast_from:
+                # A new feed may have brought the past with it.
+                self.renew_gaps(hour)
             self.forecast_from, self.forecast_until = self.forecast_from or hour, hour
 
     def note_gap(self, hour: int, now: int) -> None:
         first, last, _ = self.gaps or (hour, hour, 0)
         self.gaps = min(first, hour), max(last, hour), now
+
+    def renew_gaps(self, now: int) -> None:
+        """Have the gaps looked for again, however old they are."""
+        if self.gaps:
+            self.note_gap(self.gaps[0], now)
 
 
 def can_be_true(name: str, value: float, sentinels: Collection[float]) -> bool:

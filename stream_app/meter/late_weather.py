@@ -65,6 +65,10 @@ def look_for_late_weather(meter: Meter, weather: Weather, issued_at: int) -> Non
             change = max(change, _search(meter, name, windows, weather, issued_at))
     if change:
         meter.note_change(change)
+    if change >= CHANGE_THAT_MATTERS[meter.settings.profile]:
+        # A station that has this much of one input's past may have the others' too.
+        for watch in meter.weather_watch.by_input().values():
+            watch.renew_gaps(meter.timeline.hour)
 
 
 def _search(meter: Meter, name: str, windows: range, weather: Weather, issued_at: int) -> float:

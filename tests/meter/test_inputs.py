@@ -217,6 +217,14 @@ def test_a_station_with_the_past_of_one_input_alone_fills_only_its_gaps():
     assert kept(meter, "wind") == [*VALUES["wind"][:90], *own["wind"][90:110], *VALUES["wind"][110:200], None]
 
 
+@pytest.mark.parametrize("sensors", [WEATHER[:1], WEATHER])
+def test_old_gaps_are_filled_when_a_station_starts_long_after_the_sensors(sensors):
+    meter, station = quick_meter(), Station.of([issue(500.5, WEATHER, range(560))])
+    alerts = kinds(feed(meter, READINGS[:100] + carrying(sensors, range(100, 502)), station))
+    assert alerts == ["relearned"]
+    assert all(kept(meter, name) == VALUES[name][:502].tolist() for name in WEATHER)
+
+
 # Cost, and what users see
 
 
