@@ -72,6 +72,10 @@ class Settings:
     def station_of(self, meter: str) -> str:
         return self.for_meter(meter).station_for(meter)
 
+    def fetched(self) -> list[MeterSettings]:
+        """The general settings and those of each table, as far as they have a weather source."""
+        return [each for each in (self.meter, *map(self.for_meter, self.overrides)) if each.has_weather_source]
+
     def check_weather_source(self) -> None:
         """Raise `SettingsError` for a source that no location can go with, and for a station with two locations."""
         tables = {name: self.for_meter(name) for name in self.overrides}

@@ -20,7 +20,7 @@ from stream_app.fetching.errors import (
     OutageError,
     WeatherFetchError,
 )
-from stream_app.fetching.limits import Period, Usage
+from stream_app.fetching.limits import Limits, Period, Usage
 from stream_app.fetching.open_meteo import Days, Request, Server, read_answer
 from stream_app.meter.clock import instant
 
@@ -39,15 +39,18 @@ class _Refusal(msgspec.Struct):
 
 
 class Client:
-    """Fetches from one server. `save` is awaited before each request, so that `usage` outlasts a crash."""
+    """Fetches from one server. `save` is awaited before each request and after a refusal, to keep `usage`."""
 
     def __init__(self, server: Server, usage: Usage, save: Callable[[], Awaitable[None]]) -> None:
         self.server, self.usage, self._save = server, usage, save
         self.limits = limits.PAID if server.key else limits.FREE
 
-    async def fetch(self, request: Request) -> list[Days]:
-        """Each cell's days. It tries once, and raises a `WeatherFetchError` whose class says what to do next."""
-        if period := self.usage.exhausted(request.cost, self.limits, time.time()):
+    async def fetch(self, request: Request, within: Limits | None = None) -> list[Days]:
+        """Each cell's days. It tries once, and raises a `WeatherFetchError` whose class says what to do next.
+
+        `within` are lower limits than the server's, for a request that is to leave room for others.
+        """
+        if period := self.usage.exhausted(request.cost, within or self.limits, time.time()):
             raise self._limit_reached(period)
         self.usage.add(request.cost, self.limits, time.time())
         await self._save()
@@ -62,7 +65,9 @@ class Client:
         if status != HTTPStatus.OK:
             # A request that fails costs one call, whatever it asked for.
             self.usage.add(1 - request.cost, self.limits, time.time())
-            raise self._error_of(status, body, request)
+            refusal = self._error_of(status, body, request)
+            await self._save()
+            raise refusal
         try:
             return await asyncio.to_thread(read_answer, body, request)
         except ValueError as error:

@@ -10,7 +10,7 @@ from models.inputs import INPUTS
 from models.periods import HOURS_PER_DAY
 from stream_app.fetching.open_meteo import VARIABLES, Days, day_of
 from stream_app.messages.weather import WeatherHour
-from stream_app.meter.clock import SECONDS_PER_HOUR, instant
+from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR, instant
 
 # The wind is that at 100 m, where turbines are. Where a model has it only at 10 m, the one-seventh power law scales it.
 WIND_FROM_10_M = (100 / 10) ** (1 / 7)
@@ -48,6 +48,12 @@ def weather_hours(starts: range, means: Mapping[str, Floats]) -> list[WeatherHou
         if known := {name: value for name, value in zip(means, values, strict=True) if not math.isnan(value)}:
             hours.append(WeatherHour.of(instant(start), known))
     return hours
+
+
+def hours_of_days(days: Days, wanted: range) -> list[WeatherHour]:
+    """The rows of an issue that covers some whole days."""
+    starts = range(wanted.start * SECONDS_PER_DAY, wanted.stop * SECONDS_PER_DAY, SECONDS_PER_HOUR)
+    return weather_hours(starts, hourly_means(days, starts))
 
 
 def _in_range(name: str, values: Floats) -> Floats:

@@ -11,8 +11,8 @@ from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR
 Period = Literal["minute", "hour", "day", "month"]
 Limits = Mapping[Period, float]
 
-# Nine tenths of the provider's, since its clock is not quite ours, and others may share our address.
-FREE: Limits = {"minute": 540, "hour": 4500, "day": 9000, "month": 270_000}
+# About nine tenths of the provider's, since its clock is not quite ours, and others may share our address.
+FREE: Limits = {"minute": 540, "hour": 4500, "day": 8700, "month": 270_000}
 # The smallest plan has only a monthly limit. The daily one keeps a backfill from using up the month.
 PAID: Limits = {"day": 100_000, "month": 900_000}
 

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import get_args
 
-from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily
 from prometheus_client.registry import Collector
 
@@ -43,6 +43,10 @@ ALERTS = _counter("alerts", "Alerts that were published.", "kind")
 BATCH_SECONDS = _histogram("batch_seconds", "Time to decode, step, publish and store a batch.")
 DELAY_SECONDS = _histogram("delay_seconds", "Time from the receipt of a batch's oldest message until it is stored.")
 REFIT_SECONDS = _histogram("refit_seconds", "Time to refit one model of one meter.", "model")
+WEATHER_REQUESTS = _counter("weather_requests", "Requests for weather, by how they ended.", "outcome")
+WEATHER_OVERDUE = Gauge(
+    "weather_overdue_seconds", "How late the latest weather forecast is, at worst.", (), "loadstream", registry=REGISTRY
+)
 _SCORES = {
     "scored_hours": "Hours that were read after a next-hour forecast was published.",
     "covered_hours": "Scored hours whose load lay from p05 to p95.",
@@ -70,6 +74,8 @@ for _kind in get_args(EventKind):
     PUBLISHED.labels(_kind)
 for _kind in ("readings", "weather"):
     REJECTIONS.labels(_kind)
+for _kind in ("ok", "failed", "refused", "limited"):
+    WEATHER_REQUESTS.labels(_kind)
 for _kind in ("silent-meter", "meter-failure", "model-failure", "history-lost", "over-capacity", "overload"):
     ALERTS.labels(_kind)
 

@@ -24,6 +24,7 @@ from stream_app.worker.agent.routing import dialect_of
 from stream_app.worker.agent.session import Session
 from stream_app.worker.embedded.transport import EmbeddedGateway
 from stream_app.worker.embedded.valkey import run_valkey
+from stream_app.worker.fetcher.fetcher import Fetcher
 from stream_app.worker.health import Health
 from stream_app.worker.kafka.rebuild import Rebuild
 from stream_app.worker.kafka.topics import Topics
@@ -62,6 +63,8 @@ class Worker:
         self._health = Health()
         self._running: asyncio.Task[None] | None = None
         self._peers: asyncio.Task[None] | None = None
+        self._fetcher = Fetcher(settings, gateway, store) if settings.fetched() else None
+        self._fetching: asyncio.Task[None] | None = None
         self.dialect = dialect_of(settings.service)
         self.fleet = StoredFleet(settings, store)
         self.monitor = WorkerMonitor(store, self.fleet.cache, self._health, self._lag)
@@ -79,6 +82,7 @@ class Worker:
                 raise
             first = error
         self._running = asyncio.create_task(self._keep_going(first, began + self._settings.service.start_seconds))
+        self._fetching = asyncio.create_task(self._fetcher.run(self.ready)) if self._fetcher else None
         # Only a task that has begun can close its session when it is cancelled.
         await asyncio.sleep(0)
 
@@ -90,7 +94,7 @@ class Worker:
     async def stop(self) -> None:
         """Finish the batch in hand, commit, and leave the group."""
         self.fleet.cache.close()
-        tasks = [task for task in (self._running, self._peers) if task]
+        tasks = [task for task in (self._running, self._peers, self._fetching) if task]
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)

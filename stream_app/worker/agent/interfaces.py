@@ -13,6 +13,7 @@ from stream_app.worker.agent.faust_app import BareApp
 from stream_app.worker.agent.routing import MeterBatch
 from stream_app.worker.records import InputRecord, OutputRecord
 from stream_app.worker.store.checkpoint import Fence, Offsets
+from stream_app.worker.store.commands import MeterCommand
 from stream_app.worker.store.loading import StoredState
 
 # Called with the kind, the meter and the JSON of each forecast and alert.
@@ -101,6 +102,9 @@ class Gateway(Protocol):
 
     async def submit_weather(self, issues: list[WeatherIssue]) -> None:
         """Take weather in, and return once it is durable."""
+
+    async def submit_commands(self, meter_commands: list[MeterCommand]) -> None:
+        """Put commands behind the readings that have been taken in, and return once they are durable."""
 
     def follow(self, listener: Listener) -> AbstractAsyncContextManager[EventSource]:
         """Pass on every forecast and alert that is published from entry to exit."""

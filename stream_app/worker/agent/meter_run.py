@@ -23,6 +23,7 @@ from stream_app.meter.silence import roll_on
 from stream_app.meter.step import Output, take
 from stream_app.meter.weather import Weather
 from stream_app.worker import metrics
+from stream_app.worker.agent.fetched_weather import caught_up, lacks_weather, look_at
 from stream_app.worker.agent.opening import close_meter, open_meter
 from stream_app.worker.agent.outbox import Outbox
 from stream_app.worker.agent.routing import MeterBatch, MeterInput, Pace
@@ -66,12 +67,14 @@ class MeterRun:
     ) -> None:
         self.batch, self.state = batch, state
         self.store, self.weather, self.outbox = store, weather, outbox
+        self._station = weather
         self.outcome: Outcome | None = None
         self.has_stages_left = False
         self._head = Head()
         self._applied: dict[int, Origin] = {}
         self._inputs: list[MeterInput] = []
         self._meter: Meter | None = None
+        self._closed_before: int | None = None
         self._stages: Iterator[tuple[InputRecord, Output]] = iter(())
         self._unpublished: list[Forecast | Alert] = []
         # Rejections have no id, so they wait until it is clear that the run will not be repeated.
@@ -79,7 +82,7 @@ class MeterRun:
 
     def find_inputs(self) -> NoUpdate | None:
         """Find the readings and commands that are new to the meter."""
-        self._head = self.state.checked_head()
+        self._set_head(self.state.checked_head())
         self._inputs, self._applied = unapplied_inputs(self.batch, self._head)
         return None if self._inputs else NoUpdate.UNCHANGED
 
@@ -88,6 +91,7 @@ class MeterRun:
         _, first_content = self._inputs[0]
         if not (isinstance(first_content, MeterCommand) and first_content.replaces_state):
             self._meter = self._open_stored()
+            self._closed_before = self._meter.position.closed_until if self._meter else None
         self._stages, self.has_stages_left = self._apply_inputs(), True
 
     def step(self) -> NoUpdate | None:
@@ -123,11 +127,29 @@ class MeterRun:
     def close(self) -> Outcome:
         """Work out what to save."""
         meter = self._meter or self._open_stored()
+        wants_weather_at = self._wants_weather_at(meter) if meter and self.batch.settings.has_weather_source else None
         update = close_meter(meter, self.state, self._head, self._applied, self.batch.partition)
+        if wants_weather_at:
+            update = msgspec.structs.replace(update, wants_weather_at=wants_weather_at)
         if not self.batch.is_replay:
             for record, rejection in self._rejections:
                 self.outbox.add(encode_rejection(rejection, record, self.batch.meter.encode()))
         return update
+
+    def _set_head(self, head: Head) -> None:
+        self._head, self.weather = head, caught_up(self._station, head.weather_at)
+
+    def _wants_weather_at(self, meter: Meter) -> float | None:
+        """When the fetcher is to look at the meter, if it has yet to, or the readings have left an hour without weather.
+
+        A user's command makes it look again too.
+        """
+        contents = [content for _, content in self._inputs]
+        readings = [reading for content in contents if isinstance(content, list) for reading in content]
+        is_commanded = any(isinstance(content, MeterCommand) and content.action != "weather" for content in contents)
+        if not self._head.weather_at or is_commanded or (readings and lacks_weather(meter, readings, self._closed_before)):
+            return look_at(meter, is_replay=self.batch.is_replay)
+        return None
 
     def _open_stored(self) -> Meter | None:
         # After a reset or a removal, the head lists no parts.
@@ -143,7 +165,8 @@ class MeterRun:
                 continue
             self._meter = self._meter or self._open_stored()
             if isinstance(content, MeterCommand) and self._head.removed and not self._meter:
-                self._rejections.append((record, Rejection("the meter has been removed", content.meter)))
+                if content.action != "weather":
+                    self._rejections.append((record, Rejection("the meter has been removed", content.meter)))
                 continue
             self._meter = self._meter or Meter(self.batch.meter, self.batch.settings)
             if isinstance(content, MeterCommand):
@@ -158,7 +181,12 @@ class MeterRun:
             yield record, list(roll_on(self._meter, time.time(), self.weather, unless_stale=True))
 
     def _apply_command(self, meter: Meter, record: InputRecord, command: MeterCommand) -> Iterator[Output]:
-        """Relearn, or change what is excluded."""
+        """Take fetched weather, relearn, or change what is excluded."""
+        if command.action == "weather":
+            # Its id is not kept, since a user may be waiting to see that of their own command.
+            self._set_head(msgspec.structs.replace(self._head, weather_at=max(command.weather_at, self._head.weather_at)))
+            yield from meter_commands.take_weather(meter, self.weather)
+            return
         try:
             if command.period:
                 yield from meter_commands.exclude(meter, *command.period, undo=command.undo, weather=self.weather)
@@ -171,7 +199,8 @@ class MeterRun:
 
     def _replace_state(self, record: InputRecord, command: MeterCommand) -> None:
         try:
-            self._head, self._meter = commands.apply(command, self._head, self.batch.settings)
+            head, self._meter = commands.apply(command, self._head, self.batch.settings)
+            self._set_head(head)
         except StateError as error:
             reason = f"the {command.action} cannot be carried out ({error}); export the meter again"
             self._rejections.append((record, Rejection(reason, command.meter)))

@@ -14,6 +14,7 @@ from stream_app.meter.forecast import LATEST_PART, latest_forecasts
 from stream_app.meter.silence import publish_stale
 from stream_app.meter.weather import NO_WEATHER, Weather
 from stream_app.worker.agent.batch import Agent
+from stream_app.worker.agent.fetched_weather import caught_up
 from stream_app.worker.agent.interfaces import Assignment
 from stream_app.worker.agent.meter_run import Outcome, describe, outcome_of_store_fault
 from stream_app.worker.agent.opening import close_meter, open_meter
@@ -135,6 +136,7 @@ class SilenceWatch:
         if not head.digests:
             return _no_longer_due(state, partition)
         meter = open_meter(name, self._settings.for_meter(name), state, self._store)
+        weather = caught_up(weather, head.weather_at)
         # A rebuilt meter has forgotten which stale forecasts it published. Only the last hour's is published again.
         deque(publish_stale(meter, rebuilt_at - SECONDS_PER_HOUR, weather), maxlen=0)
         for message in publish_stale(meter, now, weather):

@@ -23,6 +23,7 @@ from stream_app.worker.agent.interfaces import Assignment, Listener
 from stream_app.worker.embedded.recent_events import RecentEvents
 from stream_app.worker.records import InputRecord, Origin, OutputRecord
 from stream_app.worker.store.command_queue import CommandQueue
+from stream_app.worker.store.commands import MeterCommand, encode
 from stream_app.worker.store.weather import WeatherMessage, WeatherStore
 
 log = logging.getLogger(__name__)
@@ -204,6 +205,9 @@ class EmbeddedGateway:
         await asyncio.to_thread(
             self._weather.write, [WeatherMessage(time.time(), 0, next(self._weather_offsets), issues)]
         )
+
+    async def submit_commands(self, meter_commands: list[MeterCommand]) -> None:
+        await self._commands.add(*map(encode, meter_commands))
 
     def follow(self, listener: Listener) -> contextlib.AbstractAsyncContextManager[RecentEvents]:
         return self._events.follow(listener)

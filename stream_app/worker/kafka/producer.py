@@ -97,9 +97,9 @@ class AsyncProducer:
             extras["partition"] = key_partition(message.key.decode(), self._key_partitions)
         if message.origin and message.received:
             extras["headers"] = [(ORIGIN_HEADER, msgspec.json.encode(message.origin))]
-            if message.is_command:
-                extras["headers"].append((COMMAND_HEADER, b""))
             extras["timestamp"] = round(message.received * 1000)
+        if message.is_command:
+            extras.setdefault("headers", []).append((COMMAND_HEADER, b""))
         return extras
 
 

@@ -32,6 +32,7 @@ from stream_app.worker.kafka.topics import (
 )
 from stream_app.worker.kafka.weather import WeatherConsumer
 from stream_app.worker.records import InputRecord, OutputRecord, by_meter, pieces, weather_messages
+from stream_app.worker.store.commands import MeterCommand, encode
 from stream_app.worker.store.weather import WeatherStore
 
 log = logging.getLogger(__name__)
@@ -271,6 +272,9 @@ class KafkaGateway:
 
     async def submit_weather(self, issues: list[WeatherIssue]) -> None:
         await self._send(await asyncio.to_thread(lambda: list(weather_messages(issues))))
+
+    async def submit_commands(self, meter_commands: list[MeterCommand]) -> None:
+        await self._send([OutputRecord("readings", each.meter.encode(), encode(each), is_command=True) for each in meter_commands])
 
     def follow(self, listener: Listener) -> contextlib.AbstractAsyncContextManager[EventSource]:
         return self._events.follow(listener)

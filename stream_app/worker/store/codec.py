@@ -57,6 +57,8 @@ class Head(msgspec.Struct, gc=False, omit_defaults=True):
     command: str = ""
     # The parts that the next hour will read, beside those that every hour does. They are loaded with them.
     needed_next: list[str] = []
+    # The time in the last `weather` command.
+    weather_at: int = 0
 
 
 class StateChange(msgspec.Struct, frozen=True):
@@ -109,7 +111,7 @@ def changes(
     if len(digests) + len(dropped) > len(stored):
         # New parts are sorted in, so that the version does not depend on the order in which they came.
         digests = dict(sorted(digests.items()))
-    head = Head(digests, applied_offsets, old.removed and not parts, old.command, [*needed_next])
+    head = Head(digests, applied_offsets, old.removed and not parts, old.command, [*needed_next], old.weather_at)
     encoded = _encode(head)
     version = xxh3_128_digest(encoded)
     written |= {b"format": b"%d" % FORMAT, b"head": encoded, b"version": version}

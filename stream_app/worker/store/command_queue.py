@@ -17,9 +17,9 @@ class CommandQueue:
         self._redis: Any = store.redis
         self._key = store.keys.commands
 
-    async def add(self, command: bytes) -> None:
+    async def add(self, *commands: bytes) -> None:
         with as_store_errors():
-            await self._redis.rpush(self._key, command)
+            await self._redis.rpush(self._key, *commands)
 
     async def after(self, count: int) -> list[bytes]:
         """All but the first `count`."""

@@ -25,6 +25,7 @@ from stream_app.errors import StateError
 from stream_app.messages.readings import Rejection
 from stream_app.messages.timestamps import YEARS
 from stream_app.meter.meter import Meter
+from stream_app.worker.records import LATEST_RECEIVED
 from stream_app.worker.store import codec
 
 COMMAND_HEADER = "loadstream-command"
@@ -32,7 +33,7 @@ COMMAND_HEADER = "loadstream-command"
 LARGEST_STATE_BYTES = 16 * 2**20
 QUOTED_BYTES = 200
 
-Action = Literal["reset", "remove", "import", "relearn", "exclude"]
+Action = Literal["reset", "remove", "import", "relearn", "exclude", "weather"]
 
 
 class MeterCommand(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
@@ -48,6 +49,8 @@ class MeterCommand(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=Tru
     # For an exclusion, its start and its end, and whether it is taken back. Without offsets, on the meter's clock.
     period: tuple[dt.datetime, dt.datetime] | None = None
     undo: bool = False
+    # For `weather`, which the fetcher sends: the second by which it had published what the meter is to take.
+    weather_at: int = 0
 
     @property
     def replaces_state(self) -> bool:
@@ -81,6 +84,8 @@ def decode(value: bytes) -> MeterCommand | Rejection:
             raise StateError("it needs a meter and a short id")
         if command.action == "exclude" and not (command.period and all(each.year in YEARS for each in command.period)):
             raise StateError(f"it needs a period between {YEARS[0]} and {YEARS[-1]}")
+        if command.action == "weather" and not 0 < command.weather_at < LATEST_RECEIVED:
+            raise StateError("it needs the time of the weather")
         parts_after(command)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError, StateError) as error:
         reason = f"the command cannot be used ({error}); send it with `loadstream meters` of the workers' release"

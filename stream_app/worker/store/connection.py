@@ -65,6 +65,15 @@ class RedisKeys:
         """The commands that wait for an embedded service."""
         return f"{self._prefix}:commands"
 
+    def fetch(self, name: str) -> str:
+        """One of the weather fetcher's keys."""
+        return f"{self._prefix}:fetch:{name}"
+
+    @property
+    def wanting_weather(self) -> str:
+        """The meters whose histories lack weather that can be fetched, by the time at which to look at each."""
+        return self.fetch("wanted")
+
     def alerts(self, meter: str | None = None) -> str:
         """A meter's recent alerts, or else the fleet's."""
         return f"{self._prefix}:alerts" if meter is None else f"{self._prefix}:alerts:{meter}"

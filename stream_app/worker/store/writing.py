@@ -63,6 +63,8 @@ class StateUpdate(msgspec.Struct, frozen=True):
     # None if only the due time changes.
     change: StateChange | None
     due: DueTime
+    # When the weather fetcher is to look at the meter, if it wants weather.
+    wants_weather_at: float | None = None
 
 
 def write(
@@ -168,7 +170,7 @@ def changed_ranges(before: bytes, after: bytes) -> NDArray[np.int64]:
 
 
 def _index_commands(keys: RedisKeys, updates: Mapping[str, StateUpdate]) -> list[RedisCommand]:
-    """Keep the index of meters, and the partitions' sets of due times, in step with the states."""
+    """Keep the index of meters, the partitions' due times and the meters that want weather in step with the states."""
     commands: list[RedisCommand] = []
     additions: dict[str, list[Any]] = defaultdict(list)
     for meter, update in updates.items():
@@ -177,6 +179,8 @@ def _index_commands(keys: RedisKeys, updates: Mapping[str, StateUpdate]) -> list
             commands += ("ZREM", keys.index, meter), ("DEL", keys.alerts(meter))
         elif change and change.is_whole:
             additions[keys.index] += b"0", meter
+        if update.wants_weather_at:
+            additions[keys.wanting_weather] += update.wants_weather_at, meter
         if due.at is None:
             commands.append(("ZREM", keys.due(due.partition), meter))
         else:
