@@ -33,6 +33,7 @@ x-worker: &worker
     LOADSTREAM_ALLOWED_HOSTS: api,worker
     LOADSTREAM_READ_TOKEN: ${LOADSTREAM_READ_TOKEN:-}
     LOADSTREAM_WRITE_TOKEN: ${LOADSTREAM_WRITE_TOKEN:-}
+    LOADSTREAM_WEATHER_KEY: ${LOADSTREAM_WEATHER_KEY:-}
   depends_on:
     kafka: {condition: service_healthy}
     redis: {condition: service_healthy}

@@ -45,6 +45,9 @@ spec:
             - name: LOADSTREAM_WRITE_TOKEN
               valueFrom:
                 secretKeyRef: {name: loadstream, key: write-token}
+            - name: LOADSTREAM_WEATHER_KEY
+              valueFrom:
+                secretKeyRef: {name: loadstream, key: weather-key, optional: true}
             - name: LOADSTREAM_KAFKA_PASSWORD
               valueFrom:
                 secretKeyRef: {name: loadstream, key: kafka-password, optional: true}

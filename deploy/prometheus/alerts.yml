@@ -71,6 +71,13 @@ groups:
           summary: Rejections of {{ $labels.input }} are over 1% of the last hour's readings.
           action: The rejected topic has the reasons. Correct the producer. See docs/api.md#rejections
 
+      - alert: LoadstreamWeatherOverdue
+        expr: max(loadstream_weather_overdue_seconds) > 7200
+        labels: {severity: warning}
+        annotations:
+          summary: Weather is not being fetched, so meters go by an ageing weather forecast or by none.
+          action: The fetching worker's log has the cause. See docs/fetching.md#failures
+
       - alert: LoadstreamMetersStale
         expr: max(loadstream_meters_by_status{status="stale"}) > 0.1 * max(loadstream_meters)
         for: 15m

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from aiohttp import web
 from msgspec import Meta, Struct, structs
 
+from stream_app.fetching import CREDIT
 from stream_app.messages.fleet import METER_ALERTS, AlertList, AlertQuery, FleetQuery, MeterRow
 from stream_app.messages.outgoing import Alert
 from stream_app.meter.inspection import ModelReport, PastHour, model_reports, recent_hours
@@ -25,6 +26,7 @@ class MeterDetail(MeterRow, kw_only=True):
     profile: str
     holidays: str | None
     capacity: float | None
+    weather_credit: Annotated[str | None, Meta(description="To show beside its weather, if that is fetched.")] = None
 
 
 class History(Struct):
@@ -59,6 +61,7 @@ async def get_meter(request: web.Request) -> web.Response:
         profile=settings.profile,
         holidays=settings.holidays,
         capacity=settings.capacity,
+        weather_credit=CREDIT if settings.cell else None,
     )
     return answers.json(detail)
 

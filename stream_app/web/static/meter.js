@@ -53,6 +53,7 @@ function showMeter(meter, history, forecast, pastDays, holidays) {
     timezone,
     number,
   });
+  byId("weather-credit").hidden = !meter.weather_credit;
   fill(byId("models"), modelTable(meter, number));
   showAlerts(byId("meter-alerts"), meter.alerts, () => timezone, { withMeter: false });
   fill(byId("hours"), hourTable(rows.filter(isForecast), number));

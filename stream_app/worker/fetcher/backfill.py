@@ -98,7 +98,8 @@ class Backfill:
                 done.add(meter)
             except WeatherFetchError as error:
                 source.past.fail(error)
-                retry_at[meter] = source.past.until
+                # The others go first next time, in case the fault is with this one's place.
+                retry_at[meter] = source.past.until + 1.5
         if served:
             weather_at = await self._publisher.announce(served)
             self._untaken |= {meter: _Untaken(weather_at, days) for meter, days in served.items()}
@@ -130,9 +131,8 @@ class Backfill:
                 days, no_archive = {}, error
             hours = await asyncio.to_thread(hours_of_days, days, run)
             await self._publisher.publish({place.station: hours})
-            # Days that the plan does not cover cost no call, and are asked for again under a better one.
-            if asked := [day for day in run if day in days or not isinstance(no_archive, NoEndpointError)]:
-                await self._store.note_past_days(place.id, asked, self._kept_seconds)
+            if answered := [day for day in run if day in days]:
+                await self._store.note_past_days(place.id, answered, self._kept_seconds)
             source.past.succeed()
             if isinstance(no_archive, NoEndpointError):
                 self._log_once(source, f"past weather reaches back only 92 days: {no_archive}")

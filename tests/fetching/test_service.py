@@ -1,0 +1,132 @@
+"""Fetching in a running service, embedded and on Kafka, from the local server."""
+
+import datetime as dt
+import json
+import os
+import time
+import urllib.request
+
+import numpy as np
+import pytest
+import redis
+
+from stream_app.fetching import CREDIT
+from tests.browsing import chromium
+from tests.cli.invoking import invoke
+from tests.fetching import server
+from tests.fetching.server import DAY, HOUR
+from tests.kafka.cluster import Cluster
+from tests.running import embedded, eventually
+
+PLACE = (52.5, 13.4)
+KEY = "s3cret-of-a-plan"
+
+
+def flags(provider):
+    source = "--location", "52.52,13.41", "--weather-source", "open-meteo", "--weather-url", provider.url
+    return *source, "--model", "regression"
+
+
+def heating(starts):
+    """A load that only the weather explains."""
+    return 100 + 4 * np.maximum(15 - server.temperature(*PLACE, np.asarray(starts) + HOUR / 2), 0)
+
+
+def readings(meter, end, days):
+    starts = np.arange(end - days * DAY, end, HOUR)
+    stamps = (dt.datetime.fromtimestamp(start, dt.UTC).isoformat() for start in starts.tolist())
+    return [
+        {"meter": meter, "timestamp": stamp, "load": load, "history": True}
+        for stamp, load in zip(stamps, heating(starts).tolist(), strict=True)
+    ]
+
+
+def replay(capsys, tmp_path, service, rows):
+    path = tmp_path / "loads.csv"
+    path.write_text("meter,timestamp,load\n" + "".join("{meter},{timestamp},{load}\n".format(**row) for row in rows))
+    assert invoke(capsys, "replay", path, "--history", "--url", service.url).code == 0
+
+
+def error_of(forecast):
+    starts = [dt.datetime.fromisoformat(hour["timestamp"]).timestamp() for hour in forecast["hours"]]
+    return np.abs([hour["forecast"] for hour in forecast["hours"]] - heating(starts)).mean()
+
+
+def once_relearned(service, meter):
+    eventually(lambda: "relearned" in str(service.request(f"/meters/{meter}")[1].get("alerts")), "the weather")
+    return service.latest(meter, "next-day")
+
+
+def metric(service, name):
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"{service.url}/metrics") as response:
+        lines = response.read().decode().splitlines()
+    return next(float(line.split()[-1]) for line in lines if line.startswith(f"loadstream_{name} "))
+
+
+def test_a_replay_of_loads_alone_gets_a_weather_aware_forecast_once_an_outage_is_over(provider, capsys, tmp_path):
+    provider.key, provider.fault = KEY, (503, f"Overloaded, {KEY}")
+    now = int(time.time()) // HOUR * HOUR
+    rows = readings("feeder", now, 40)
+    environment = os.environ | {"LOADSTREAM_WEATHER_KEY": KEY}
+    with embedded(tmp_path / "data", *flags(provider), env=environment) as service:
+        replay(capsys, tmp_path, service, rows[:-1])
+        blind = service.latest("feeder", "next-day")
+        eventually(lambda: metric(service, 'weather_requests_total{outcome="failed"}') >= 2, "a second try")
+        assert metric(service, "weather_overdue_seconds") > 0
+
+        provider.fault = None
+        once_relearned(service, "feeder")
+        # This hour too had ended before the weather was fetched.
+        service.post(rows[-1] | {"history": False})
+        aware = service.latest("feeder", "next-day")
+        assert error_of(aware) < min(2, error_of(blind) / 4)
+        assert aware["warnings"] == []
+        assert service.stderr.count("cannot fetch") == 1
+        assert KEY not in service.stderr
+
+        # A neighbour's history needs no further request.
+        asked = len(provider.asked("/v1/archive"))
+        replay(capsys, tmp_path, service, readings("neighbour", now, 20))
+        assert error_of(once_relearned(service, "neighbour")) < error_of(blind) / 2
+        assert len(provider.asked("/v1/archive")) == asked == 1
+
+        assert service.request("/meters/feeder")[1]["weather_credit"] == CREDIT
+        with chromium() as browser:
+            page = browser.new_page()
+            page.goto(f"{service.url}/#meter=feeder")
+            credit = page.get_by_role("link", name="Weather data by Open-Meteo.com")
+            assert credit.get_attribute("href") == "https://open-meteo.com/"
+
+
+@pytest.fixture
+def cluster(kafka, redis_url, prefix):
+    opened = Cluster(kafka, redis_url, prefix)
+    yield opened
+    opened.close()
+
+
+def test_one_worker_fetches_and_a_rebuild_ends_where_the_live_run_did(provider, cluster):
+    began = time.time()
+    store, lease = redis.Redis.from_url(cluster.redis_url), f"{cluster.prefix}:fetch:lease"
+    with store, cluster.worker(*flags(provider)) as first, cluster.worker(*flags(provider)) as second:
+        rows = readings("feeder", int(began) // HOUR * HOUR, 20)
+        second.post([*rows[:-1], rows[-1] | {"history": False}])
+        live = once_relearned(second, "feeder")
+        assert metric(second, 'weather_requests_total{outcome="ok"}') == 0
+        issued = [dt.datetime.fromisoformat(each["issued_at"]).timestamp() for each in cluster.messages("weather")]
+        assert began <= min(issued)
+
+        holder, asked = store.get(lease), len(provider.requests)
+        first.stop()
+        eventually(lambda: store.get(lease) not in (None, holder), "the hand-over")
+        usage = json.loads(store.hget(f"{cluster.prefix}:fetch:usage", provider.url))
+        assert usage["calls"]["month"][1] == asked
+
+        cluster.settle()
+        key = f"{cluster.prefix}:meter:feeder"
+        version = store.hget(key, "version")
+        store.delete(key, f"{cluster.prefix}:arrays:feeder", f"{cluster.prefix}:ledger")
+        eventually(lambda: store.hget(key, "version") == version, "the same state")
+        assert second.latest("feeder", "next-day") == live
+        # Only a round that has come due meanwhile may have added a request.
+        assert len(provider.requests) == asked or time.time() % HOUR >= 45 * 60 > began % HOUR
