@@ -1,14 +1,19 @@
-"""What a user can tell a meter to do with its history. Each yields the output of its stages, as `step.take` does."""
+"""What a meter can be told to do with its history. Each yields the output of its stages, as `step.take` does."""
 
 import datetime as dt
 from collections.abc import Iterator
 
+import numpy as np
+
+from models.inputs import INPUTS
 from stream_app.errors import InvalidInputError
 from stream_app.meter import relearning
+from stream_app.meter.late_weather import look_for_late_weather, take_all_late_weather
 from stream_app.meter.meter import Meter
 from stream_app.meter.position import Reason
 from stream_app.meter.step import Output, issue
-from stream_app.meter.weather import NO_WEATHER, Weather
+from stream_app.meter.weather import NO_WEATHER, Weather, known_inputs
+from stream_app.meter.weather_watch import LEARNED_HOURS
 
 MOST_EXCLUSIONS = 1000
 
@@ -54,3 +59,41 @@ def exclude(
     state.set_excluded(start, end, is_excluded=not undo)
     if seconds_excluded() != before:
         yield from relearn(meter, weather, "exclusion")
+
+
+def take_weather(meter: Meter, weather: Weather, fetched_by: int) -> Iterator[Output]:
+    """Fill the history with what has been fetched. If that matters, or a missing forecast has come, relearn at once."""
+    closed_until, timeline, state = meter.position.closed_until, meter.timeline, meter.relearning
+    if closed_until is None:
+        return
+    look_for_late_weather(meter, weather, fetched_by)
+    # Taking years of weather is a long job, as relearning is.
+    meter.is_relearning = state.reason is not None
+    yield []
+    before = _hours_known(meter)
+    for _ in take_all_late_weather(meter, weather, fetched_by, however_old=True):
+        yield []
+    meter.note_change(max((hours - before.get(name, 0) for name, hours in _hours_known(meter).items()), default=0))
+    if not state.reason and timeline.length < LEARNED_HOURS:
+        return
+
+    hour = timeline.hour - 1
+    watches = {name: meter.weather_watch.of(name, timeline) for name in INPUTS if name in timeline.inputs}
+    lacking = [name for name, watch in watches.items() if not watch.has_forecast(timeline.hour)]
+    for name, known in known_inputs(weather, lacking, meter.clock, hour, closed_until).items():
+        if known.ahead is not None:
+            watches[name].note_forecast(hour, known.ahead)
+    if state.reason or any(watches[name].has_forecast(timeline.hour) for name in lacking):
+        # Models that learn with no weather forecasts make little use of one. So, as for a meter that has always had
+        # them, what was observed stands in for those of the history.
+        for watch in watches.values():
+            watch.forecast_from = timeline.hour - timeline.length
+            watch.forecast_until = max(watch.forecast_until, hour - 1)
+        yield from relearn(meter, weather, state.reason or "changed-history")
+
+
+def _hours_known(meter: Meter) -> dict[str, int]:
+    """For each input, the hours of the history that have it."""
+    timeline = meter.timeline
+    span = timeline.hour - timeline.length, timeline.hour
+    return {name: int(np.isfinite(series.history.between(*span)).sum()) for name, series in timeline.inputs.items()}

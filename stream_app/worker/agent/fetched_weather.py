@@ -5,7 +5,8 @@ that is replayed would wait for the next hour to close. So:
 
 1. A meter that is saved without weather is listed in the same transaction, as wanting it.
 2. The fetcher publishes that weather, and then a `weather` command with the time by which it had done so.
-3. From that command on, the meter may use what had been issued by that time. Its head keeps the time.
+3. The meter fills its history with what had been issued by that time. Its head keeps the time, so that its forecasts
+   for the present hour may use the same.
 
 The command is ordered with the readings, so a rebuild sees the weather no earlier than the live run did.
 """
@@ -14,13 +15,11 @@ import math
 import time
 from collections.abc import Iterable, Mapping
 
-import numpy as np
-
 from models.arrays import Floats
 from stream_app.messages.readings import Reading
 from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR
 from stream_app.meter.meter import Meter
-from stream_app.meter.weather import NO_WEATHER, WEATHER_HOURS, Weather
+from stream_app.meter.weather import NO_WEATHER, Weather
 
 # A forecast that is issued up to this long before the command counts as the present one.
 PRESENT_SECONDS = 3 * SECONDS_PER_HOUR
@@ -32,7 +31,7 @@ QUIET_SECONDS, QUIET_SECONDS_OF_HISTORY, QUIET_SECONDS_OF_REBUILD = 0.5, 10, 60
 class CaughtUpWeather:
     """A station's `Weather` for a meter that has been told what had been issued by `known_at`.
 
-    A forecast from an earlier time gets that only for the hours before it, so that it never sees its own future.
+    Only the present forecast gets that. One that is replayed from an earlier time must not see its own future.
     """
 
     def __init__(self, station: Weather, known_at: int) -> None:
@@ -41,15 +40,8 @@ class CaughtUpWeather:
         self.first_issues = issues and {name: 0 if at <= known_at else at for name, at in issues.items()}
 
     def values(self, name: str, start: int, issued_at: int) -> Floats | None:
-        if issued_at >= self._known_at - PRESENT_SECONDS:
-            return self._station.values(name, start, max(issued_at, self._known_at))
-        over = max(issued_at - start, 0) // SECONDS_PER_HOUR
-        known_now, known_then = (self._station.values(name, start, at) for at in (self._known_at, issued_at))
-        if known_now is None or not over:
-            return known_then
-        values = np.full(WEATHER_HOURS, np.nan) if known_then is None else known_then
-        values[:over] = known_now[:over]
-        return None if np.isnan(values).all() else values
+        is_present = issued_at >= self._known_at - PRESENT_SECONDS
+        return self._station.values(name, start, max(issued_at, self._known_at) if is_present else issued_at)
 
 
 def caught_up(station: Weather, known_at: int) -> Weather:

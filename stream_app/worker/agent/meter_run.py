@@ -140,14 +140,15 @@ class MeterRun:
         self._head, self.weather = head, caught_up(self._station, head.weather_at)
 
     def _wants_weather_at(self, meter: Meter) -> float | None:
-        """When the fetcher is to look at the meter, if it has yet to, or the readings have left an hour without weather.
-
-        A user's command makes it look again too.
-        """
+        """The fetcher is to look at a meter that is new to it, has had a user's command, or lacks weather."""
         contents = [content for _, content in self._inputs]
         readings = [reading for content in contents if isinstance(content, list) for reading in content]
         is_commanded = any(isinstance(content, MeterCommand) and content.action != "weather" for content in contents)
-        if not self._head.weather_at or is_commanded or (readings and lacks_weather(meter, readings, self._closed_before)):
+        if (
+            not self._head.weather_at
+            or is_commanded
+            or (readings and lacks_weather(meter, readings, self._closed_before))
+        ):
             return look_at(meter, is_replay=self.batch.is_replay)
         return None
 
@@ -184,8 +185,10 @@ class MeterRun:
         """Take fetched weather, relearn, or change what is excluded."""
         if command.action == "weather":
             # Its id is not kept, since a user may be waiting to see that of their own command.
-            self._set_head(msgspec.structs.replace(self._head, weather_at=max(command.weather_at, self._head.weather_at)))
-            yield from meter_commands.take_weather(meter, self.weather)
+            self._set_head(
+                msgspec.structs.replace(self._head, weather_at=max(command.weather_at, self._head.weather_at))
+            )
+            yield from meter_commands.take_weather(meter, self.weather, command.weather_at)
             return
         try:
             if command.period:

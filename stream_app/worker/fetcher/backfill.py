@@ -76,7 +76,9 @@ class Backfill:
         if self._untaken:
             heads, oldest = await self._states.heads(self._untaken), time.time() - TAKING_SECONDS
             self._untaken = {
-                meter: each for meter, each in self._untaken.items() if each.weather_at > max(heads[meter].weather_at, oldest)
+                meter: each
+                for meter, each in self._untaken.items()
+                if each.weather_at > max(heads[meter].weather_at, oldest)
             }
         return not self._is_full({meter: each.days for meter, each in self._untaken.items()})
 

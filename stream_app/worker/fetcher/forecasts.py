@@ -10,6 +10,7 @@ from stream_app.config.locations import Cell
 from stream_app.fetching.errors import BadRequestError, OutageError, WeatherFetchError
 from stream_app.fetching.hours import hours_of_days
 from stream_app.fetching.open_meteo import MOST_CELLS, Endpoint, Request, day_of
+from stream_app.messages.weather import WeatherHour
 from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.worker.fetcher.publisher import Publisher
 from stream_app.worker.fetcher.source import Place, Source
@@ -81,7 +82,8 @@ class Forecasts:
                 await self._fetch(source, dict(half))
             return
 
-        self._refusals, fetched = 0, {}
+        self._refusals = 0
+        fetched: dict[Place, list[WeatherHour]] = {}
         rows = await asyncio.to_thread(lambda: [hours_of_days(answer, days) for answer in answers])
         if not any(rows) and not any(each in self._bad_until for own in places.values() for each in own):
             raise OutageError(f"{source.client.server.name} answers with no values; check that it has current data")

@@ -274,7 +274,9 @@ class KafkaGateway:
         await self._send(await asyncio.to_thread(lambda: list(weather_messages(issues))))
 
     async def submit_commands(self, meter_commands: list[MeterCommand]) -> None:
-        await self._send([OutputRecord("readings", each.meter.encode(), encode(each), is_command=True) for each in meter_commands])
+        await self._send(
+            [OutputRecord("readings", each.meter.encode(), encode(each), is_command=True) for each in meter_commands]
+        )
 
     def follow(self, listener: Listener) -> contextlib.AbstractAsyncContextManager[EventSource]:
         return self._events.follow(listener)
