@@ -128,5 +128,4 @@ def test_one_worker_fetches_and_a_rebuild_ends_where_the_live_run_did(provider, 
         store.delete(key, f"{cluster.prefix}:arrays:feeder", f"{cluster.prefix}:ledger")
         eventually(lambda: store.hget(key, "version") == version, "the same state")
         assert second.latest("feeder", "next-day") == live
-        # Only a round that has come due meanwhile may have added a request.
-        assert len(provider.requests) == asked or time.time() % HOUR >= 45 * 60 > began % HOUR
+        assert len(provider.requests) == asked
