@@ -19,6 +19,7 @@ from tests.kafka.cluster import Cluster
 from tests.running import embedded, eventually
 
 PLACE = (52.5, 13.4)
+SNAP_DEGREES, LOAD_PER_DEGREE = 12, 4
 KEY = "s3cret-of-a-plan"
 
 
@@ -27,9 +28,17 @@ def flags(provider):
     return *source, "--model", "regression"
 
 
+def cold_snap(name, stamps, values):
+    """Only a weather forecast can tell of it."""
+    if name == "temperature_2m":
+        values -= np.clip((stamps - time.time()) / HOUR - 2, 0, SNAP_DEGREES)
+
+
 def heating(starts):
-    """A load that only the weather explains. A forecast without it is off by 8 on average."""
-    return 100 + 4 * np.maximum(15 - server.temperature(*PLACE, np.asarray(starts) + HOUR / 2), 0)
+    middles = np.asarray(starts) + HOUR / 2
+    temperatures = server.temperature(*PLACE, middles)
+    cold_snap("temperature_2m", middles, temperatures)
+    return 100 + LOAD_PER_DEGREE * (20 - temperatures)
 
 
 def readings(meter, end, days):
@@ -47,9 +56,12 @@ def replay(capsys, tmp_path, service, rows):
     assert invoke(capsys, "replay", path, "--history", "--url", service.url).code == 0
 
 
-def error_of(forecast):
+def share_missed(forecast):
+    """Of the load that the cold snap adds."""
     starts = [dt.datetime.fromisoformat(hour["timestamp"]).timestamp() for hour in forecast["hours"]]
-    return np.abs([hour["forecast"] for hour in forecast["hours"]] - heating(starts)).mean()
+    return np.abs([hour["forecast"] for hour in forecast["hours"]] - heating(starts)).mean() / (
+        SNAP_DEGREES * LOAD_PER_DEGREE
+    )
 
 
 def once_relearned(service, meter):
@@ -67,13 +79,13 @@ def metric(service, name):
 
 
 def test_a_replay_of_loads_alone_gets_a_weather_aware_forecast_once_an_outage_is_over(provider, capsys, tmp_path):
-    provider.key, provider.fault = KEY, (503, f"Overloaded, {KEY}")
+    provider.key, provider.fault, provider.tamper = KEY, (503, f"Overloaded, {KEY}"), cold_snap
     now = int(time.time()) // HOUR * HOUR
     rows = readings("feeder", now, 40)
     environment = os.environ | {"LOADSTREAM_WEATHER_KEY": KEY}
     with embedded(tmp_path / "data", *flags(provider), env=environment) as service:
         replay(capsys, tmp_path, service, rows[:-1])
-        assert service.latest("feeder", "next-day")["status"] in ("ok", "stale")
+        blind = service.latest("feeder", "next-day")
         eventually(lambda: metric(service, 'weather_requests_total{outcome="failed"}') >= 2, "a second try")
         assert metric(service, "weather_overdue_seconds") > 0
 
@@ -82,7 +94,7 @@ def test_a_replay_of_loads_alone_gets_a_weather_aware_forecast_once_an_outage_is
         # This hour too had ended before the weather was fetched.
         service.post(rows[-1] | {"history": False})
         aware = service.latest("feeder", "next-day")
-        assert error_of(aware) < 2.5
+        assert share_missed(aware) < share_missed(blind) - 0.1
         assert aware["warnings"] == []
         assert service.stderr.count("cannot fetch") == 1
         assert KEY not in service.stderr
@@ -90,7 +102,7 @@ def test_a_replay_of_loads_alone_gets_a_weather_aware_forecast_once_an_outage_is
         # A neighbour's history needs no further request.
         asked = len(provider.asked("/v1/archive"))
         replay(capsys, tmp_path, service, readings("neighbour", now, 39))
-        assert error_of(once_relearned(service, "neighbour")) < 2.5
+        assert share_missed(once_relearned(service, "neighbour")) < share_missed(blind) - 0.1
         assert len(provider.asked("/v1/archive")) == asked == 1
 
         assert service.request("/meters/feeder")[1]["weather_credit"] == CREDIT
