@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from models.inputs import INPUTS
+from models.periods import HOURS_PER_DAY, HOURS_PER_WEEK
 from stream_app.errors import InvalidInputError
 from stream_app.meter import relearning
 from stream_app.meter.late_weather import look_for_late_weather, take_all_late_weather
@@ -16,6 +17,8 @@ from stream_app.meter.weather import NO_WEATHER, Weather, known_inputs
 from stream_app.meter.weather_watch import LEARNED_HOURS
 
 MOST_EXCLUSIONS = 1000
+# After this long with weather forecasts, the models have learned how far to trust them.
+FORECAST_LEARNED_HOURS = 4 * HOURS_PER_WEEK
 
 
 def relearn(meter: Meter, weather: Weather = NO_WEATHER, reason: Reason = "command") -> Iterator[Output]:
@@ -83,9 +86,13 @@ def take_weather(meter: Meter, weather: Weather, fetched_by: int) -> Iterator[Ou
     for name, known in known_inputs(weather, lacking, meter.clock, hour, closed_until).items():
         if known.ahead is not None:
             watches[name].note_forecast(hour, known.ahead)
-    if state.reason or any(watches[name].has_forecast(timeline.hour) for name in lacking):
-        # Models that learn with no weather forecasts make little use of one. So, as for a meter that has always had
-        # them, what was observed stands in for those of the history.
+    has_new_forecast = any(watches[name].has_forecast(timeline.hour) for name in lacking)
+
+    # Models that have learned with no weather forecasts make little use of one. So, as for a meter that has always had
+    # them, what was observed stands in for those of the history.
+    recent = timeline.hour - min(timeline.length - HOURS_PER_DAY, FORECAST_LEARNED_HOURS)
+    has_learned_without = any(watch.forecast_from > recent for watch in watches.values())
+    if state.reason or has_new_forecast or has_learned_without:
         for watch in watches.values():
             watch.forecast_from = timeline.hour - timeline.length
             watch.forecast_until = max(watch.forecast_until, hour - 1)

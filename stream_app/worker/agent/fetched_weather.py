@@ -16,6 +16,7 @@ import time
 from collections.abc import Iterable, Mapping
 
 from models.arrays import Floats
+from stream_app.config.durations import seconds_of
 from stream_app.messages.readings import Reading
 from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR
 from stream_app.meter.meter import Meter
@@ -71,5 +72,5 @@ def look_at(meter: Meter, *, is_replay: bool) -> float:
     now = time.time()
     if is_replay:
         return now + QUIET_SECONDS_OF_REBUILD
-    is_present = now - (meter.position.closed_until or 0) < SECONDS_PER_DAY
+    is_present = now - (meter.position.closed_until or 0) < SECONDS_PER_DAY + seconds_of(meter.settings.delay)
     return now + (QUIET_SECONDS if is_present else QUIET_SECONDS_OF_HISTORY)
