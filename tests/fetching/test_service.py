@@ -11,6 +11,7 @@ import pytest
 import redis
 
 from stream_app.fetching import CREDIT
+from stream_app.fetching.open_meteo import date_of_day
 from tests.browsing import chromium
 from tests.cli.invoking import invoke
 from tests.fetching import server
@@ -104,6 +105,13 @@ def test_a_replay_of_loads_alone_gets_a_weather_aware_forecast_once_an_outage_is
         replay(capsys, tmp_path, service, readings("neighbour", now, 39))
         assert share_missed(once_relearned(service, "neighbour")) < share_missed(blind) - 0.1
         assert len(provider.asked("/v1/archive")) == asked == 1
+
+        # Without the archive, a longer history gets what the forecast endpoint has.
+        provider.has_archive = False
+        replay(capsys, tmp_path, service, readings("older", now, 100))
+        once_relearned(service, "older")
+        assert min(each["start_date"] for each in provider.asked("/v1/forecast")) <= date_of_day(now // DAY - 91)
+        assert service.stderr.count("reaches back only 92 days") == 1
 
         assert service.request("/meters/feeder")[1]["weather_credit"] == CREDIT
         with chromium() as browser:
