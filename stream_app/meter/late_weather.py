@@ -132,6 +132,7 @@ def _fill(meter: Meter, name: str, first_hour: int, weather: Weather, issued_at:
     if not (gaps := meter.history.gaps(name, first_hour, first_hour + WINDOW_HOURS)):
         return None
     if name != "temperature":
+        _leave_out_released(meter, name, first, values, weather)
         _leave_out_impossible(meter, name, first, values, weather)
 
     changes = []
@@ -151,6 +152,13 @@ def _fill(meter: Meter, name: str, first_hour: int, weather: Weather, issued_at:
 def _at(start: int, name: str, weather: Weather, issued_at: int) -> float:
     values = weather.values(name, start, issued_at)
     return math.nan if values is None else values.item(0)
+
+
+def _leave_out_released(meter: Meter, name: str, first: int, values: Floats, weather: Weather) -> None:
+    """What the station had before an upgrade from release 0.1 is no news, or a whole fleet would relearn at once."""
+    upgraded_at = meter.weather_watch.upgraded_at
+    if upgraded_at and (known_then := weather.values(name, first, upgraded_at)) is not None:
+        values[values == known_then] = np.nan
 
 
 def _leave_out_impossible(meter: Meter, name: str, first: int, values: Floats, weather: Weather) -> None:

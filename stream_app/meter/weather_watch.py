@@ -48,6 +48,8 @@ class WeatherWatch(InputWatch):
     station: Source | None = None
     # Only of the inputs that have come. None if there are none, as for most meters.
     others: dict[str, InputWatch] | None = None
+    # If release 0.1 stored the meter: the end of its last hour then. That release kept no history of the other inputs.
+    upgraded_at: int = 0
 
     def by_input(self) -> dict[str, InputWatch]:
         return {"temperature": self, **(self.others or {})}

@@ -90,10 +90,15 @@ def test_a_station_lists_each_inputs_first_issue_whoever_stored_it(stores):
 
 
 def test_a_station_of_release_0_1_keeps_its_weather(stores, redis_url, prefix):
+    def windy(issued):
+        sent = issue("s", issued, 5, [issued])
+        return sent | {"hours": [sent["hours"][0] | {"wind": 3}]}
+
     store = stores[0]
-    store.write([message(1, issue("s", 0, 5, [0]))])
+    store.write([message(1, windy(0))])
     with redis.Redis.from_url(redis_url) as server:
         server.hset(f"{prefix}:weather:stations", "s", "0123abcd")
-    for _ in range(2):
-        assert store.stations(["s"])["s"].values("temperature", ORIGIN, ORIGIN)[0] == 5
-        store.write([message(2, issue("s", 9, 7, [9]))])
+    for later in (9, 10, 11):
+        station = store.stations(["s"])["s"]
+        assert [station.values(name, ORIGIN, ORIGIN)[0] for name in ("temperature", "wind")] == [5, 3]
+        store.write([message(later, windy(later))])

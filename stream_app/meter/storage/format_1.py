@@ -126,6 +126,7 @@ def migrate_from_format_1(parts: Mapping[str, bytes]) -> dict[str, bytes]:
         "timezone": timezone,
         "position": _named(POSITION, position),
         "sample_meaning": meaning,
+        "weather_watch": {"upgraded_at": position[0] or 0},
         "samples": _named(SAMPLES, samples) | {"buckets": buckets, "dropped": [(0, samples[3])] if samples[3] else []},
         "screen": _named(SCREEN, screen) | {"episodes": [_named(EPISODE, each) for each in screen[0]]},
         "schedule": {

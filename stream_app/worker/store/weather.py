@@ -166,7 +166,11 @@ class WeatherStore:
 
 def _first_issues(entry: bytes) -> Mapping[str, int]:
     pairs = (pair.partition("=") for pair in entry.decode().split(",")[1:])
-    return {name: int(second) for name, _, second in pairs} or _FIRST_ISSUES_OF_0_1
+    firsts = {name: int(second) for name, _, second in pairs}
+    if firsts.get("temperature") == 0:
+        # The station is from release 0.1, so the inputs that it still gets may have older issues too.
+        return firsts | {name: 0 for name in _FIRST_ISSUES_OF_0_1 if name in firsts}
+    return firsts or _FIRST_ISSUES_OF_0_1
 
 
 @contextlib.contextmanager
