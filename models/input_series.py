@@ -20,6 +20,8 @@ class Known(NamedTuple):
 
     observed: float = math.nan
     ahead: Floats | None = None
+    # Whether `ahead` is what was later observed, in place of a forecast that is no longer to be had.
+    is_stand_in: bool = False
 
 
 NOTHING_KNOWN = Known()

@@ -169,9 +169,12 @@ class Timeline:
         return self.input("temperature").expected
 
     def _derived_loads(self, first: int, stop: int) -> Floats:
+        return self._at_todays_level(first, self._sound_loads(first, stop))
+
+    def _sound_loads(self, first: int, stop: int) -> Floats:
         loads = self.loads_as_read.between(first, stop).astype(np.float64)
         loads[self.verdicts.between(first, stop).nonzero()] = np.nan
-        return self._at_todays_level(first, loads)
+        return loads
 
     def _at_todays_level(self, first: int, loads: Floats) -> Floats:
         for hour, factor in self.shifts:
@@ -204,7 +207,8 @@ class Timeline:
             if is_temperature_given and name == "temperature":
                 series.append(temperature, forecast)
             else:
-                series.append(*inputs.get(name, NOTHING_KNOWN))
+                known = inputs.get(name, NOTHING_KNOWN)
+                series.append(known.observed, known.ahead)
         self.loads_as_read.append(load)
         self.verdicts.append(verdict)
         self._recent_items[self.hour % self._recent_hours] = math.nan if verdict else load

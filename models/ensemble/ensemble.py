@@ -3,15 +3,17 @@
 import math
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from models.arrays import Floats
+from models.arrays import Floats, Singles
 from models.base import Model, Stateful
 from models.ensemble.blend import Blend
+from models.ensemble.drivers import Drivers
 from models.ensemble.intervals import Intervals
 from models.ensemble.mean import Mean
 from models.ensemble.peak import Peak
@@ -19,6 +21,7 @@ from models.ensemble.shifts import Shift, ShiftWatch
 from models.holiday_peaks import HolidayPeaks
 from models.input_series import Known
 from models.jit.kernel import borrowing, kernel
+from models.leads import NEXT_HOUR
 from models.naive import SeasonalNaive
 from models.pages import FetchError, Pages
 from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK, NO_INPUTS, SOUND, Timeline, Verdict
@@ -85,9 +88,12 @@ class Ensemble:
         self.blended_models = self.models[: len(models)]
         self.blend = Blend(len(models), spec)
         self.intervals = Intervals(spec)
+        self.drivers = Drivers(timeline, self.intervals)
         self.mean = Mean()
         self.holiday_peaks = HolidayPeaks() if timeline.capacity >= HolidayPeaks.least_capacity else None
-        peak_sources = {model.name: model.peak for model in models if type(model).peak is not Model.peak}
+        peak_sources = {
+            model.name: partial(self._peak_of, model) for model in models if type(model).peak is not Model.peak
+        }
         if self.holiday_peaks:
             peak_sources[self.holiday_peaks.name] = self.holiday_peaks.peak
         self.peak = Peak(peak_sources, spec)
@@ -119,6 +125,20 @@ class Ensemble:
         """The models, and the holiday model if there is one."""
         return [*self.models, self.holiday_peaks] if self.holiday_peaks else [*self.models]
 
+    @property
+    def typical_errors(self) -> Singles:
+        """The recent mean absolute errors, by lead."""
+        return (self.drivers.weather_risk or self.intervals).typical_errors
+
+    @property
+    def next_hour_error(self) -> float:
+        """NaN until a forecast has been scored."""
+        return self.typical_errors.item(NEXT_HOUR) if self.intervals.has_scored else math.nan
+
+    def inputs_in_use(self) -> set[str]:
+        """The inputs besides temperature that have proved to matter to this meter."""
+        return self.drivers.effects.inputs_in_use & self.timeline.inputs.keys() if self.drivers.effects else set()
+
     def start_at(self, hour: int) -> None:
         """Set the hour of the first reading."""
         self.timeline.first_hour = hour
@@ -136,7 +156,10 @@ class Ensemble:
     ) -> list[Finding]:
         """Take in one hour, given as to `Timeline.append`, and forecast."""
         timeline = self.timeline
-        timeline.append(load, temperature, forecast, verdict=verdict, inputs=inputs)
+        if forecast is not None or not math.isnan(temperature):
+            inputs = {**inputs, "temperature": Known(temperature, forecast)}
+        timeline.append(load, verdict=verdict, inputs=self.drivers.corrected(inputs))
+        risk = self.drivers.advance()
         load = timeline.latest
         if is_read := not math.isnan(load):
             self.schedule.age += 1
@@ -147,13 +170,13 @@ class Ensemble:
 
         findings = self._run_models(is_read)
         self.blend.advance(timeline.hour, load, self.forecasts, self._blended)
-        self.intervals.advance(timeline.hour, load, self._blended, self.rows)
+        self.intervals.advance(timeline.hour, load, self._blended, self.rows, risk)
         self.mean.advance(timeline, self.rows)
         if self.holiday_peaks:
             self.holiday_peaks.update(timeline)
         self.tomorrows_peak = self.peak.advance(timeline, self.rows)
 
-        if not self.is_warming and (shift := self.shift_watch.advance(timeline, self.rows, self.intervals)):
+        if not self.is_warming and (shift := self.shift_watch.advance(timeline, self.rows, self.typical_errors)):
             self._follow(shift)
             findings.append(shift)
         return findings
@@ -169,7 +192,9 @@ class Ensemble:
         gap = until_hour - self.timeline.hour
         if gap <= LONGEST_GAP_HOURS:
             return False
-        self.timeline.skip((gap // HOURS_PER_WEEK - 1) * HOURS_PER_WEEK)
+        skipped = (gap // HOURS_PER_WEEK - 1) * HOURS_PER_WEEK
+        self.timeline.skip(skipped)
+        self.drivers.skip(skipped)
         for learner in (self.blend, self.intervals, self.mean, self.peak, self.shift_watch):
             learner.forget_pending()
         self.schedule.age = 0
@@ -178,19 +203,33 @@ class Ensemble:
     def pages_for_next_hour(self) -> Iterator[tuple[Pages, int]]:
         """As `Stateful.pages_for_next_hour`, for all the learners."""
         for learner in self.learners:
-            yield from learner.pages_for_next_hour(self.timeline)
+            yield from learner.pages_for_next_hour(self.drivers.demand)
+        if self.drivers.effects:
+            yield from self.drivers.effects.pages_for_next_hour(self.timeline)
+
+    def _peak_of(self, model: Model, timeline: Timeline) -> float:
+        """A model's peak is that of the demand. The effects move it as far as they move the top of the curve."""
+        if not self.drivers.effects:
+            return model.peak(timeline)
+        tomorrow = slice(midnight := HOURS_PER_DAY - timeline.hour % HOURS_PER_DAY, midnight + HOURS_PER_DAY)
+        curve, effects = self._blended[tomorrow], self.drivers.coming_effects[tomorrow]
+        return model.peak(self.drivers.demand) + float(curve.max() - (curve - effects).max())
 
     def _note_size(self, load: float) -> None:
         if abs(load) > self.schedule.largest_load:
             self.schedule.largest_load = abs(float(load))
 
     def _run_models(self, is_read: bool) -> list[Finding]:
-        """Fill `forecasts`, refitting the models that are due. One that fails has a row of NaN."""
-        timeline, statuses = self.timeline, self.schedule.models
+        """Fill `forecasts`, refitting the models that are due. One that fails has a row of NaN.
+
+        The models forecast the demand, to which the effects are added. The naive one, as the yardstick, gets the load.
+        """
+        demand, naive, statuses = self.drivers.demand, self.models[-1], self.schedule.models
         fits_early = is_read and self.schedule.age in EARLY_FITS
         errors, were_ready = {}, 0
         for m, model in enumerate(self.models):
             status, out = statuses[model.name], self._within_reach[m]
+            timeline = self.timeline if model is naive else demand
             were_ready |= status.ready << m
             try:
                 if (is_read and timeline.hour >= status.fit_at) or (fits_early and model.refit_hours):
@@ -206,6 +245,8 @@ class Ensemble:
                 errors[model.name] = f"{type(error).__name__}: {error}"
                 out[:] = np.nan
 
+        if self.drivers.effects:
+            self.forecasts[:-1] += self.drivers.coming_effects
         are_ready = _blank_insane_rows(self.forecasts, self.reaches, self.schedule.largest_load)
         return self._review_models(errors) if errors or are_ready != were_ready else []
 
@@ -233,6 +274,8 @@ class Ensemble:
         self.timeline.shift(shift.hour, shift.factor)
         for learner in (self.blend, self.intervals, self.mean):
             learner.rescale(shift.factor / shift.before)
+        if self.drivers.weather_risk:
+            self.drivers.weather_risk.rescale(shift.factor / shift.before)
         self.peak.forget_pending()
         for status in self.schedule.models.values():
             status.fit_at = self.timeline.hour

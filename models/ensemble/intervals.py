@@ -2,7 +2,8 @@
 
     quantile = forecast + q[lead] × typical[lead] × by_hour[lead, time of day]
 
-`typical` is the recent mean absolute error and `by_hour` how that varies over the day. Each `q` moves up when the load
+`typical` is the recent mean absolute error and `by_hour` how that varies over the day. A meter with weather also has
+the error that this adds, its `risk`, and the two add up as independent errors do. Each `q` moves up when the load
 lands above its quantile and down when below, in the ratio that makes it settle at its probability (Angelopoulos,
 Candès and Tibshirani, "Conformal PID control for time series prediction").
 """
@@ -31,6 +32,9 @@ PATTERNS, SHORT_LEAD_HOURS = 3, 6
 GROWTH_BEYOND, MOST_UNREAD_HOURS = 0.25, 2 * HOURS_PER_WEEK
 # A forecast from forecasts is also worse than one made for that lead: by this much an hour, over these unread hours.
 GROWTH_UNREAD, UNREAD_FROM, UNREAD_UNTIL = 0.009, 3, 48
+# Of an error, at least this share is not put down to the weather.
+LEAST_OWN_SHARE = 0.2
+NO_RISK: Floats = np.empty(0)
 
 LAYOUT = np.dtype(
     [
@@ -70,14 +74,13 @@ class Intervals:
         self._scored = self.errors["scored"]
 
     @property
-    def next_hour_error(self) -> float:
-        """NaN until a forecast has been scored."""
-        return self.typical_errors.item(NEXT_HOUR) if self._scored.item(NEXT_HOUR) else math.nan
+    def has_scored(self) -> bool:
+        return bool(self._scored.item(NEXT_HOUR))
 
-    def advance(self, hour: int, load: float, forecast: Floats, rows: Floats) -> None:
+    def advance(self, hour: int, load: float, forecast: Floats, rows: Floats, risk: Floats = NO_RISK) -> None:
         """Learn from the load of `hour - 1`, and fill `rows` with each hour's forecast and quantiles."""
         learned = self.state, self.errors, self.quantiles, self.pending
-        _advance(*learned, self.probabilities, self.leads.table, self.leads.steps, hour, load, forecast, rows)
+        _advance(*learned, self.probabilities, self.leads.table, self.leads.steps, hour, load, forecast, risk, rows)
 
     def rescale(self, factor: float) -> None:
         """Carry what has been learned over to a load that is `factor` times as large."""
@@ -107,6 +110,7 @@ def _advance(
     hour: int,
     load: float,
     forecast: Floats,
+    risk: Floats,
     rows: Floats,
 ) -> None:
     state, is_read = stored[0], math.isfinite(load)
@@ -114,16 +118,23 @@ def _advance(
     state.unread = 0 if is_read else min(state.unread + 1, MOST_UNREAD_HOURS)
 
     # 1. Learn from the forecasts that were made for the hour just read.
+    level, has_risk = _mean_size(forecast), risk.any()
     for lead in range(len(leads)):
         issued = pending[pending_slot(leads, lead, hour - 1)]
         error = load - issued.forecast
         if math.isfinite(error):
             _learn_quantiles(quantiles[lead], probabilities, error, issued.scale)
-            _learn_pattern(state, _pattern_of(leads[lead].hours), hour - 1, error, errors[lead].typical)
-            _learn_typical(errors[lead], error, issued.scale, load)
+            pattern, scale = _pattern_of(leads[lead].hours), float(issued.scale)
+            own_scale = _expected_error(errors[lead], level) * state.by_hour[pattern, (hour - 1) % HOURS_PER_DAY]
+            if has_risk and own_scale < scale:
+                # Only so much of the error is put down to other causes than the weather.
+                share = max(own_scale / scale, LEAST_OWN_SHARE)
+                error, scale = share * error, share * scale
+            _learn_pattern(state, pattern, hour - 1, error, errors[lead].typical)
+            _learn_typical(errors[lead], error, scale, load)
 
     # 2. The size of error to expect, by lead and time of day.
-    level, scales = _mean_size(forecast), np.empty((len(leads), HOURS_PER_DAY))
+    scales = np.empty((len(leads), HOURS_PER_DAY))
     for lead in range(len(leads)):
         expected, pattern = _expected_error(errors[lead], level), _pattern_of(leads[lead].hours)
         for time_of_day in range(HOURS_PER_DAY):
@@ -139,22 +150,23 @@ def _advance(
         growth = blindness * (times_last_lead**GROWTH_BEYOND if times_last_lead > 1 else 1.0)
         of_below = growth * (1 - step.share_above) * scales[below, time_of_day]
         of_above = growth * step.share_above * scales[above, time_of_day]
+        stretch = math.hypot(1, risk[k] / (of_below + of_above)) if has_risk and of_below + of_above > 0 else 1.0
         rows[k, FORECAST] = middle = max(forecast[k], floor)
         # Going outwards from the middle, no quantile may cross the one inside it.
         inner = middle
         for i in range(first_upper - 1, -1, -1):
-            spread = of_below * quantiles[below, i] + of_above * quantiles[above, i]
+            spread = stretch * (of_below * quantiles[below, i] + of_above * quantiles[above, i])
             rows[k, 1 + i] = inner = min(max(middle + spread, floor), inner)
         inner = middle
         for i in range(first_upper, len(probabilities)):
-            spread = of_below * quantiles[below, i] + of_above * quantiles[above, i]
+            spread = stretch * (of_below * quantiles[below, i] + of_above * quantiles[above, i])
             rows[k, 1 + i] = inner = max(middle + spread, inner)
 
     # 4. Keep the forecasts to learn from.
     for lead in range(len(leads)):
         issued, k = pending[pending_slot(leads, lead, hour - 1)], leads[lead].hours - 1
         issued.forecast = rows[k, FORECAST] if is_read else np.nan
-        issued.scale = scales[lead, (hour + k) % HOURS_PER_DAY]
+        issued.scale = math.hypot(scales[lead, (hour + k) % HOURS_PER_DAY], risk[k] if has_risk else 0.0)
 
 
 @kernel

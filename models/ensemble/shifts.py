@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from models.arrays import Floats, Singles, State, Stored, new_state
-from models.ensemble.intervals import Intervals
 from models.jit.kernel import kernel, vector_kernel
 from models.leads import DAY_AHEAD, NEXT_HOUR
 from models.spec import FORECAST
@@ -156,9 +155,9 @@ class ShiftWatch:
     def __init__(self) -> None:
         self.state = new_state(LAYOUT)
 
-    def advance(self, timeline: Timeline, rows: Floats, intervals: Intervals) -> Shift | None:
+    def advance(self, timeline: Timeline, rows: Floats, typical_errors: Singles) -> Shift | None:
         """Judge the latest load, given the forecast made since. Returns a shift that is new, revised or withdrawn."""
-        before = _watch_level(self.state, timeline.recent_loads, timeline.hour - 1, rows, intervals.typical_errors)
+        before = _watch_level(self.state, timeline.recent_loads, timeline.hour - 1, rows, typical_errors)
         if math.isnan(before):
             return None
         return Shift(self.state["start"].item(), math.exp(self.state["applied"].item()), math.exp(before))

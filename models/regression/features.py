@@ -40,6 +40,10 @@ class Group(enum.StrEnum):
     USUAL = "usual"
     HOLIDAY = "holiday"
     TEMPERATURE = "temperature"
+    SOLAR = "solar"
+    WIND = "wind"
+    # An input of the user's own.
+    OWN = "own"
     # How the load has been running lately.
     RECENT = "recent"
 

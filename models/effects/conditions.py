@@ -1,0 +1,153 @@
+"""The inputs over a stretch of hours, with a best guess wherever a value is not known.
+
+A guess is the input's usual value at that time of day, plus the fading departure of the last hour that is known. For
+irradiance the departure is a ratio. A user's own input is taken from the same hour of earlier weeks.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from models.arrays import Floats, State
+from models.effects.sun import CLEAR_SKY, EASTWARD, EQUATORWARD, Place, sky
+from models.inputs import INPUTS
+from models.jit.kernel import borrowing, kernel
+from models.periods import HOURS_PER_DAY, HOURS_PER_WEEK
+from models.timeline import Timeline
+
+# The rows of `Conditions.values`. The user's own inputs follow them.
+TEMPERATURE, WIND, HUMIDITY, IRRADIANCE = map(list(INPUTS).index, ("temperature", "wind", "humidity", "irradiance"))
+FIRST_OWN = len(INPUTS)
+# The share of a departure that is left an hour later.
+FADE = 0.94
+# In W/m². Under this, a ratio of irradiances says little.
+TWILIGHT = 30.0
+# The share of the brightest hour on record that is left a day later.
+BRIGHTEST_FADE = 0.985
+# The days over which an own input's level and size are taken.
+LEVEL_DAYS = 365
+# Without irradiance: the share of the clear sky's that comes through on an average day, and how much more does when
+# the morning warms by twice as much as usual.
+USUAL_CLEARNESS, CLEARNESS_PER_WARMING = 0.65, 0.25
+
+# What is usual for one input.
+HABITS = np.dtype(
+    [
+        ("days", "u2"),
+        # By time of day: the mean and the fading record. The mean absolute departure from the mean.
+        ("usual", "f4", (HOURS_PER_DAY,)),
+        ("highest", "f4", (HOURS_PER_DAY,)),
+        ("departure", "f4"),
+        # Over the long run: the mean, the root mean square about it, and the range.
+        ("level", "f8"),
+        ("size", "f8"),
+        ("least", "f8"),
+        ("most", "f8"),
+    ],
+    align=True,
+)
+
+
+class Conditions(NamedTuple):
+    """Index `t` of each series is the hour `origin + t`."""
+
+    origin: int
+    # A row for each input. It is all zero for an input that the meter lacks, but NaN for the temperature.
+    values: Floats
+    # As in `sun`. Without a place, the clear sky is the brightest of recent weeks, and the other two are zero.
+    clear_sky: Floats
+    equatorward: Floats
+    eastward: Floats
+
+
+def known_values(timeline: Timeline, names: tuple[str, ...], past: int, ahead: int) -> Floats:
+    """A row for each input, over the last `past` hours and the next `ahead`, with NaN where it is not known."""
+    values = np.full((len(names), past + ahead), np.nan)
+    for row, name in zip(values, names, strict=True):
+        if series := timeline.inputs.get(name):
+            row[:past] = series.history.between(timeline.hour - past, timeline.hour)
+            row[past:][: len(series.expected)] = series.expected[:ahead]
+    return values
+
+
+def conditions_of(
+    timeline: Timeline, names: tuple[str, ...], known: Floats, origin: int, habits: State, place: Place | None
+) -> Conditions:
+    """Fill in `known`, which is as `known_values` gives it from the hour `origin` on."""
+    values, hours = known.copy(), origin + np.arange(known.shape[1])
+    for row in range(FIRST_OWN, len(names)):
+        if np.isnan(values[row]).any() and (series := timeline.inputs.get(names[row])):
+            for lag in (HOURS_PER_WEEK, 2 * HOURS_PER_WEEK):
+                earlier = series.history.between(origin - lag, origin - lag + len(hours))
+                values[row] = np.where(np.isnan(values[row]), earlier, values[row])
+    _fill(values, origin, habits)
+
+    if place is None:
+        clear_sky = habits["highest"][IRRADIANCE, hours % HOURS_PER_DAY].astype(np.float64)
+        equatorward = eastward = np.zeros(len(hours))
+    else:
+        rows = sky(place, origin, origin + len(hours))
+        clear_sky, equatorward, eastward = rows[CLEAR_SKY], rows[EQUATORWARD], rows[EASTWARD]
+        if not habits["days"][IRRADIANCE]:
+            _guess_irradiance(values, origin, habits, clear_sky)
+    return Conditions(origin, values, np.maximum(clear_sky, values[IRRADIANCE]), equatorward, eastward)
+
+
+def learn_habits(habits: State, days: Floats) -> None:
+    """`days` has the known values by input, day and time of day. Of those, only the last day is new."""
+    for habit, values in zip(habits, days, strict=True):
+        is_known = np.isfinite(values)
+        if not is_known[-1].any():
+            continue
+        today, counts = values[-1, is_known[-1]], is_known.sum(axis=0)
+        if not habit["days"]:
+            habit["usual"], habit["least"], habit["most"] = today.mean(), today.min(), today.max()
+        habit["days"] = min(habit["days"] + 1, LEVEL_DAYS)
+        habit["usual"] = np.where(counts, np.nansum(values, axis=0) / np.maximum(counts, 1), habit["usual"])
+        habit["highest"] = np.fmax(BRIGHTEST_FADE * habit["highest"], values[-1])
+        habit["departure"] = np.abs(values - habit["usual"])[is_known].mean()
+        habit["level"] += (today.mean() - habit["level"]) / habit["days"]
+        square = np.mean((today - habit["level"]) ** 2)
+        habit["size"] = math.sqrt(habit["size"] ** 2 + (square - habit["size"] ** 2) / habit["days"])
+        habit["least"], habit["most"] = min(habit["least"], today.min()), max(habit["most"], today.max())
+
+
+@borrowing
+@kernel
+def _fill(values: Floats, origin: int, habits: State) -> None:
+    for row in range(len(values)):
+        series, habit, departure = values[row], habits[row], 0.0
+        if not habit.days:
+            series[:] = np.nan if row == TEMPERATURE else 0.0
+            continue
+        # An own input is followed only so far beyond the values that its effect was learned from.
+        leeway = (habit.most - habit.least) / 2
+        for t in range(len(series)):
+            usual = habit.usual[(origin + t) % HOURS_PER_DAY]
+            unit = max(usual, 0.0) if row == IRRADIANCE else 1.0
+            if math.isnan(series[t]):
+                departure *= FADE
+                series[t] = usual + departure * unit
+            elif row != IRRADIANCE or usual > TWILIGHT:
+                departure = (series[t] - usual) / unit
+            else:
+                departure *= FADE
+            if row >= FIRST_OWN:
+                series[t] = min(max(series[t], habit.least - leeway), habit.most + leeway)
+            elif row != TEMPERATURE:
+                series[t] = max(series[t], 0.0)
+
+
+@borrowing
+@kernel
+def _guess_irradiance(values: Floats, origin: int, habits: State, clear_sky: Floats) -> None:
+    """The clearer the sky, the more the air warms after dawn."""
+    temperature, usual = values[TEMPERATURE], habits[TEMPERATURE].usual
+    for t in range(len(clear_sky)):
+        time_of_day = (origin + t) % HOURS_PER_DAY
+        dawn, later = max(t - time_of_day + 5, 0), min(t - time_of_day + max(min(time_of_day + 1, 15), 11), len(clear_sky) - 1)
+        warming = temperature[later] - temperature[min(dawn, later)]
+        usual_warming = usual[(origin + later) % HOURS_PER_DAY] - usual[(origin + dawn) % HOURS_PER_DAY]
+        excess = (warming - usual_warming) / max(usual_warming, 1.0) if math.isfinite(warming) else 0.0
+        values[IRRADIANCE, t] = clear_sky[t] * min(max(USUAL_CLEARNESS + CLEARNESS_PER_WARMING * excess, 0.2), 1.0)

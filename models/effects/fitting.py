@@ -1,0 +1,157 @@
+"""Estimate the effects' coefficients, a day at a time, from how each hour differs from the same hour of like days.
+
+Those differences are free of the daily and weekly cycle and of slow change, which are the other models' business. They
+go into the sums of a weighted least squares fit, from which the coefficients are solved under their priors.
+
+- Each block's priors are scaled to the size that the data shows (MacKay, "Bayesian interpolation").
+- An input is used only while its coefficients together are far from zero. Until then they are exactly zero.
+- Installed capacity may drift. If the last days' errors go with an input, it has jumped, and the past is discounted.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from models.arrays import Floats, State
+from models.effects.conditions import FIRST_OWN, TEMPERATURE
+from models.effects.features import blocks_for
+from models.periods import HOURS_PER_DAY
+
+MEMORY_DAYS = 500
+# An hour's difference is taken less this share of the one before, since errors run on.
+CARRY_OVER = 0.4
+# Even so they are not independent, and an hour is worth only this much of one observation.
+WORTH = 0.3
+# In typical errors: from here on, an hour's weight falls. The typical error is a running mean over so many days.
+ROBUST_PAST, ERROR_DAYS = 1.3, 20
+# As a share of the load: no error is expected to be smaller.
+LEAST_ERROR = 1e-3
+# The bounds of the factor on a block's prior variances.
+LEAST_PRIOR, GREATEST_PRIOR = 1e-5, 30.0
+# As Wald statistics: an input comes into use above the first, and goes out of use below the second.
+ENTRY, EXIT = 16.0, 8.0
+# The share by which capacity is expected to drift in a day.
+DAILY_DRIFT = 0.005
+# A jump is looked for over about so many days. It must be this many standard errors, and leaves this share of the sums.
+JUMP_DAYS, JUMP_ERRORS, KEPT_AFTER_JUMP = 7, 5.0, 0.1
+
+
+class Fit:
+    """The fit for a meter with `input_count` inputs. What it learns is in a record of the `layout`, and in the sums."""
+
+    def __init__(self, input_count: int) -> None:
+        blocks = blocks_for(input_count)
+        sizes = [len(block.table) for block in blocks]
+        # By feature.
+        self.groups = [feature.group for block in blocks for feature in block.table]
+        self.input_of = np.repeat([block.input for block in blocks], sizes)
+        self._block_of = np.repeat(np.arange(len(blocks)), sizes)
+        self._chief_features = np.array([np.flatnonzero(self.input_of == row)[0] for row in range(input_count)])
+        self._block_count, count = len(blocks), sum(sizes)
+        # The weighted sums of products of the features and, last, the load. Only one triangle is stored.
+        self._triangle = np.triu_indices(count + 1)
+        self.sum_count = len(self._triangle[0])
+        self.layout = np.dtype(
+            [
+                ("days", "u2"),
+                ("mean_load", "f8"),
+                ("typical_error", "f8", (HOURS_PER_DAY,)),
+                ("coefficients", "f8", (count,)),
+                ("log_prior", "f4", (len(blocks),)),
+                ("is_used", "?", (input_count,)),
+                # For each input's chief feature, the recent weighted sums of feature × error and of feature².
+                ("recent_sums", "f8", (2, input_count)),
+            ],
+            align=True,
+        )
+
+    def in_use(self, state: State) -> Floats:
+        """The coefficients, with zeros for the controls and for the inputs that are not used."""
+        return np.where(state["is_used"][self.input_of], state["coefficients"], 0.0)
+
+    def learn(
+        self, state: State, stored_sums: Floats, x: Floats, loads: Floats, is_like: NDArray[np.bool_], sizes: Floats
+    ) -> None:
+        """`x` and `loads` go by day and time of day. The last day is new, and `is_like` marks the others of its kind.
+
+        `sizes` are the usual sizes of the inputs.
+        """
+        hours, rows = _differences(x, loads, is_like)
+        if not len(hours) or not (mean_load := np.nanmean(np.abs(loads))):
+            return
+        state["days"] = min(state["days"] + 1, MEMORY_DAYS)
+        state["mean_load"] += (mean_load - state["mean_load"]) / state["days"]
+        errors = rows[:, -1] - rows[:, :-1] @ state["coefficients"]
+        weights = WORTH * _weights(state, hours, np.abs(errors))
+
+        sums = np.zeros((x.shape[-1] + 1,) * 2)
+        sums[self._triangle] = sums.T[self._triangle] = stored_sums
+        sums *= 1 - 1 / MEMORY_DAYS
+        self._allow_for_drift(state, sums)
+        if self._has_jumped(state, rows, errors, weights):
+            sums *= KEPT_AFTER_JUMP
+        sums += rows.T @ (weights[:, None] * rows)
+        stored_sums[:] = sums[self._triangle]
+        self._solve(state, sums, sizes)
+
+    def _allow_for_drift(self, state: State, sums: Floats) -> None:
+        """A Kalman filter's time update in information form, for a change in the scale of each input's effect."""
+        for row in np.flatnonzero(state["is_used"]):
+            change = np.append(np.where(self.input_of == row, DAILY_DRIFT * state["coefficients"], 0.0), 0.0)
+            along = sums @ change
+            sums -= np.outer(along, along) / (1 + change @ along)
+
+    def _has_jumped(self, state: State, rows: Floats, errors: Floats, weights: Floats) -> bool:
+        chief, recent = rows[:, self._chief_features], state["recent_sums"]
+        recent *= 1 - 1 / JUMP_DAYS
+        recent += (weights * errors) @ chief, weights @ chief**2
+        recent[:, TEMPERATURE] = 0
+        has_jumped = bool((recent[0] ** 2 > JUMP_ERRORS**2 * recent[1]).any())
+        if has_jumped:
+            recent[:] = 0
+        return has_jumped and state["days"] > JUMP_DAYS
+
+    def _solve(self, state: State, sums: Floats, sizes: Floats) -> None:
+        sizes = np.where(np.arange(len(sizes)) < FIRST_OWN, 1.0, sizes)[self.input_of]
+        seen = np.flatnonzero((sums.diagonal()[:-1] > 0) & (sizes > 0))
+        blocks, inputs = self._block_of[seen], self.input_of[seen]
+        # Measured in its prior, each coefficient has a variance of one.
+        prior = state["mean_load"] * np.exp(state["log_prior"][blocks] / 2) / sizes[seen]
+        precision = sums[np.ix_(seen, seen)] * np.outer(prior, prior) + np.eye(len(seen))
+        covariance = np.linalg.inv(precision)
+        estimate = covariance @ (prior * sums[seen, -1])
+        state["coefficients"] = 0
+        state["coefficients"][seen] = prior * estimate
+
+        squares = np.bincount(blocks, estimate**2, self._block_count) + 1e-12
+        determined = np.bincount(blocks, np.maximum(1 - covariance.diagonal(), 0), self._block_count) + 1e-12
+        log_prior = state["log_prior"] + np.log(squares / determined).clip(-1, 2)
+        state["log_prior"][1:] = log_prior[1:].clip(np.log(LEAST_PRIOR), np.log(GREATEST_PRIOR))
+
+        for row in range(len(state["is_used"])):
+            own = np.flatnonzero(inputs == row)
+            wald = estimate[own] @ np.linalg.solve(covariance[np.ix_(own, own)], estimate[own]) if len(own) else 0.0
+            state["is_used"][row] = row != TEMPERATURE and wald > (EXIT if state["is_used"][row] else ENTRY)
+
+
+def _differences(x: Floats, loads: Floats, is_like: NDArray[np.bool_]) -> tuple[NDArray[np.intp], Floats]:
+    """The last day's usable hours, and for each its features and its load less their means on like days."""
+    columns = np.concatenate([x, np.nan_to_num(loads)[..., None]], axis=-1)
+    counts_for = np.isfinite(loads[:-1]) & is_like[:, None]
+    counts = counts_for.sum(axis=0)
+    hours = np.flatnonzero(np.isfinite(loads[-1]) & (counts > 0))
+    # Summing differences leaves an exact zero for a feature that never changes.
+    rows = np.einsum("dh,dhf->hf", counts_for, columns[-1] - columns[:-1])[hours] / counts[hours, None]
+    rows[1:] -= CARRY_OVER * rows[:-1]
+    # The mean of few days is itself uncertain.
+    return hours, rows / np.sqrt(1 + 1 / counts[hours, None])
+
+
+def _weights(state: State, hours: NDArray[np.intp], errors: Floats) -> Floats:
+    """One over each hour's variance, with Huber's weights. This also learns the typical errors."""
+    typical = state["typical_error"]
+    if state["days"] == 1:
+        typical[:] = errors.mean()
+    scale = np.maximum(0.7 * typical[hours] + 0.3 * typical.mean(), LEAST_ERROR * state["mean_load"])
+    typical[hours] += (np.minimum(errors, 4 * scale) - typical[hours]) / min(state["days"] + 1, ERROR_DAYS)
+    weights: Floats = 1 / (scale * np.maximum(scale, errors / ROBUST_PAST))
+    return weights

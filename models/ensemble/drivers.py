@@ -1,0 +1,114 @@
+"""All that an ensemble does about its inputs, beyond handing them to the models.
+
+Each of the three parts is there only once a meter needs it, and costs other meters nothing:
+
+    WeatherErrors    for each input that has come with a forecast    corrects that forecast
+    Effects          with a place, or an input besides temperature   splits the load into demand and effects
+    WeatherRisk      with either                                     widens the intervals
+"""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from models.arrays import Floats
+from models.effects import Effects, Place
+from models.ensemble.intervals import NO_RISK, Intervals
+from models.ensemble.weather_errors import WeatherErrors
+from models.ensemble.weather_risk import FORECAST_ERROR, SOLAR, WIND, WeatherRisk
+from models.input_series import NOTHING_KNOWN, Known
+from models.timeline import Timeline
+
+
+class Drivers:
+    """For each hour: `corrected`, then `Timeline.append`, then `advance`."""
+
+    def __init__(self, timeline: Timeline, intervals: Intervals) -> None:
+        self._timeline, self._intervals = timeline, intervals
+        self.place: Place | None = None
+        self.feeds: dict[str, WeatherErrors] = {}
+        self.effects: Effects | None = None
+        self.weather_risk: WeatherRisk | None = None
+        # What the effects add to each coming hour.
+        self.coming_effects: Floats = np.zeros(timeline.spec.horizon_hours)
+        # Each part is made once, since an ensemble may serve many meters in turn.
+        self._made_feeds: dict[str, WeatherErrors] = {}
+        self._made_effects: Effects | None = None
+        self._made_risk: WeatherRisk | None = None
+
+    @property
+    def demand(self) -> Timeline:
+        """What the models learn from."""
+        return self.effects.demand if self.effects else self._timeline
+
+    def corrected(self, inputs: Mapping[str, Known]) -> Mapping[str, Known]:
+        """What is known as the hour `timeline.hour` closes, without the forecasts' bias."""
+        for name, known in inputs.items():
+            if name not in self.feeds and known.ahead is not None and np.isfinite(known.ahead).any():
+                self._add_feed(name)
+        if not self.feeds:
+            return inputs
+        hour = self._timeline.hour
+        return {**inputs, **{name: feed.advance(hour, inputs.get(name, NOTHING_KNOWN)) for name, feed in self.feeds.items()}}
+
+    def advance(self) -> Floats:
+        """Take in the hour that was just appended, and fill `coming_effects`. Returns the risk for the intervals."""
+        timeline = self._timeline
+        if not self.effects and (self.place or len(timeline.inputs) > ("temperature" in timeline.inputs)):
+            self._add_effects()
+        if not (weather_risk := self.weather_risk):
+            return NO_RISK
+        sources = weather_risk.sources
+        sources[:] = 0.0
+        if effects := self.effects:
+            effects.place = self.place
+            parts = effects.advance(timeline, self.coming_effects)
+            sources[SOLAR], sources[WIND] = parts[:, 0], parts[:, 1]
+            errors = {name: feed.errors for name, feed in self.feeds.items() if name != "temperature"}
+            sources[FORECAST_ERROR] = effects.response(timeline, parts, errors)
+        if feed := self.feeds.get("temperature"):
+            weather_risk.add_temperature(self.demand, feed.errors)
+        weather_risk.advance(timeline.hour, timeline.latest)
+        return weather_risk.risk
+
+    def skip(self, hours: int) -> None:
+        """Follow `Timeline.skip`."""
+        for feed in self.feeds.values():
+            feed.forget_pending()
+        if self.effects:
+            self.effects.demand.effects.skip(hours)
+
+    def select(self, feeds: Iterable[str], has_effects: bool) -> None:
+        """Have these parts and no others, for the caller to fill with stored values."""
+        self.feeds = {name: self._feed(name) for name in feeds}
+        self.effects = self._effects() if has_effects else None
+        self.weather_risk = self._risk() if self.feeds or has_effects else None
+
+    def _add_feed(self, name: str) -> None:
+        self._add_risk()
+        self.feeds[name] = feed = self._feed(name)
+        feed.reset()
+
+    def _add_effects(self) -> None:
+        self._add_risk()
+        self.effects = effects = self._effects()
+        effects.reset()
+        effects.demand.effects.clear(self._timeline.hour - 1)
+
+    def _add_risk(self) -> None:
+        if not self.weather_risk:
+            self.weather_risk = self._risk()
+            self.weather_risk.reset()
+
+    def _feed(self, name: str) -> WeatherErrors:
+        if name not in self._made_feeds:
+            self._made_feeds[name] = WeatherErrors(name)
+        return self._made_feeds[name]
+
+    def _effects(self) -> Effects:
+        self._made_effects = self._made_effects or Effects(self._timeline)
+        return self._made_effects
+
+    def _risk(self) -> WeatherRisk:
+        self._made_risk = self._made_risk or WeatherRisk(self._intervals)
+        return self._made_risk
