@@ -4,7 +4,8 @@ Those differences are free of the daily and weekly cycle and of slow change, whi
 go into the sums of a weighted least squares fit, from which the coefficients are solved under their priors.
 
 - Each block's priors are scaled to the size that the data shows (MacKay, "Bayesian interpolation").
-- An input is used only while its coefficients together are far from zero. Until then they are exactly zero.
+- Each day is first predicted with each input and without it. An input is used only while that shows it to help, or
+  while its coefficients are beyond doubt. Otherwise its effect is exactly zero.
 - Installed capacity may drift. If the last days' errors go with an input, it has jumped, and the past is discounted.
 """
 
@@ -19,16 +20,17 @@ from models.periods import HOURS_PER_DAY
 MEMORY_DAYS = 500
 # An hour's difference is taken less this share of the one before, since errors run on.
 CARRY_OVER = 0.4
-# Even so they are not independent, and an hour is worth only this much of one observation.
-WORTH = 0.3
+# Even so they are not independent. At most, an hour is worth this much of one observation.
+GREATEST_WORTH = 0.4
 # In typical errors: from here on, an hour's weight falls. The typical error is a running mean over so many days.
 ROBUST_PAST, ERROR_DAYS = 1.3, 20
 # As a share of the load: no error is expected to be smaller.
 LEAST_ERROR = 1e-3
 # The bounds of the factor on a block's prior variances.
 LEAST_PRIOR, GREATEST_PRIOR = 1e-5, 30.0
-# As Wald statistics: an input comes into use above the first, and goes out of use below the second.
-ENTRY, EXIT = 16.0, 8.0
+# As t-statistics of the daily gain over so many days: an input comes into use above the first, and leaves below the
+# second. Above the Wald statistic it is beyond doubt, as a rare event can be after its first few days.
+ENTRY, EXIT, GAIN_DAYS, BEYOND_DOUBT = 2.5, 1.0, 200, 60.0
 # The share by which capacity is expected to drift in a day.
 DAILY_DRIFT = 0.005
 # A jump is looked for over about so many days. It must be this many standard errors, and leaves this share of the sums.
@@ -56,6 +58,11 @@ class Fit:
                 ("mean_load", "f8"),
                 ("typical_error", "f8", (HOURS_PER_DAY,)),
                 ("coefficients", "f8", (count,)),
+                # The variance of a day's summed errors, over what it would be if they were independent.
+                ("dependence", "f8"),
+                # For each input: the coefficients without it, and the sums of the daily gain from it and of its square.
+                ("without", "f4", (input_count, count)),
+                ("gains", "f8", (2, input_count)),
                 ("log_prior", "f4", (len(blocks),)),
                 ("is_used", "?", (input_count,)),
                 # For each input's chief feature, the recent weighted sums of feature × error and of feature².
@@ -81,7 +88,9 @@ class Fit:
         state["days"] = min(state["days"] + 1, MEMORY_DAYS)
         state["mean_load"] += (mean_load - state["mean_load"]) / state["days"]
         errors = rows[:, -1] - rows[:, :-1] @ state["coefficients"]
-        weights = WORTH * _weights(state, hours, np.abs(errors))
+        weights = _weights(state, hours, errors)
+        gains = np.sqrt(weights) @ (np.abs(rows[:, -1:] - rows[:, :-1] @ state["without"].T) - np.abs(errors)[:, None])
+        state["gains"] = state["gains"] * (1 - 1 / GAIN_DAYS) ** np.array([[1], [2]]) + (gains, gains**2)
 
         sums = np.zeros((x.shape[-1] + 1,) * 2)
         sums[self._triangle] = sums.T[self._triangle] = stored_sums
@@ -129,8 +138,13 @@ class Fit:
 
         for row in range(len(state["is_used"])):
             own = np.flatnonzero(inputs == row)
-            wald = estimate[own] @ np.linalg.solve(covariance[np.ix_(own, own)], estimate[own]) if len(own) else 0.0
-            state["is_used"][row] = row != TEMPERATURE and wald > (EXIT if state["is_used"][row] else ENTRY)
+            pull = np.linalg.solve(covariance[np.ix_(own, own)], estimate[own])
+            wald = estimate[own] @ pull
+            state["without"][row] = 0
+            state["without"][row, seen] = prior * (estimate - covariance[:, own] @ pull)
+            gain, squares = state["gains"][:, row]
+            helps = gain > (EXIT if state["is_used"][row] else ENTRY) * np.sqrt(squares)
+            state["is_used"][row] = row != TEMPERATURE and len(own) > 0 and (helps or wald > BEYOND_DOUBT)
 
 
 def _differences(x: Floats, loads: Floats, is_like: NDArray[np.bool_]) -> tuple[NDArray[np.intp], Floats]:
@@ -147,11 +161,13 @@ def _differences(x: Floats, loads: Floats, is_like: NDArray[np.bool_]) -> tuple[
 
 
 def _weights(state: State, hours: NDArray[np.intp], errors: Floats) -> Floats:
-    """One over each hour's variance, with Huber's weights. This also learns the typical errors."""
-    typical = state["typical_error"]
+    """Each hour's worth over its variance, with Huber's weights. This also learns what errors are typical."""
+    typical, sizes, gain = state["typical_error"], np.abs(errors), 1 / min(state["days"] + 1, ERROR_DAYS)
     if state["days"] == 1:
-        typical[:] = errors.mean()
+        typical[:], state["dependence"] = sizes.mean(), HOURS_PER_DAY / 2
     scale = np.maximum(0.7 * typical[hours] + 0.3 * typical.mean(), LEAST_ERROR * state["mean_load"])
-    typical[hours] += (np.minimum(errors, 4 * scale) - typical[hours]) / min(state["days"] + 1, ERROR_DAYS)
-    weights: Floats = 1 / (scale * np.maximum(scale, errors / ROBUST_PAST))
-    return weights
+    typical[hours] += gain * (np.minimum(sizes, 4 * scale) - typical[hours])
+    weights: Floats = 1 / (scale * np.maximum(scale, sizes / ROBUST_PAST))
+    state["dependence"] += gain * (min((np.sqrt(weights) @ errors) ** 2 / len(hours), 100) - state["dependence"])
+    worth: float = 1 / max(state["dependence"], 1 / GREATEST_WORTH)
+    return worth * weights

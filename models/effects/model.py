@@ -1,5 +1,6 @@
 """The effects of a meter's inputs: its state, the day's lesson, and the hour's forecast."""
 
+import math
 from collections.abc import Mapping
 from functools import cache
 
@@ -23,6 +24,8 @@ from models.timeline import Timeline
 WINDOW_DAYS = 14
 # The handover fades over this share of the meter's age, and at most over so many days.
 HANDOVER_SHARE, LONGEST_HANDOVER_DAYS = 0.25, 45
+# A level shift beyond this factor is a change of unit. A smaller one is load that was moved, and leaves the panels.
+LARGEST_TRANSFER = 4.0
 
 NO_CHANGES: Mapping[str, Floats] = {}
 _fit_for = cache(Fit)
@@ -47,6 +50,8 @@ class Effects(Stateful):
             [
                 ("fit", fit.layout),
                 ("habits", HABITS, (len(self.input_names),)),
+                # The logarithm of the factor by which the meter's unit has changed since it began.
+                ("log_scale", "f8"),
                 ("handover", "f8", (HOURS_PER_DAY,)),
                 ("sums", "f8", (fit.sum_count,)),
             ],
@@ -69,6 +74,15 @@ class Effects(Stateful):
     def inputs_in_use(self) -> set[str]:
         """Those that have proved to matter."""
         return {name for name, is_used in zip(self.input_names, self._is_used.tolist(), strict=True) if is_used}
+
+    @property
+    def _scale(self) -> float:
+        return math.exp(self.state["log_scale"].item())
+
+    def follow_shift(self, factor: float, before: float) -> None:
+        """Take a level shift by `factor` in place of one by `before`. Only a change of unit scales the effects."""
+        new, old = (math.log(each) * (max(each, 1 / each) > LARGEST_TRANSFER) for each in (factor, before))
+        self.state["log_scale"] += new - old
 
     def advance(self, timeline: Timeline, out: Floats) -> Floats:
         """Take in the hour that was just appended, add it to `demand`, and fill `out` with the coming effects.
@@ -99,13 +113,13 @@ class Effects(Stateful):
         if changes:
             np.maximum(conditions.clear_sky, conditions.values[IRRADIANCE], conditions.clear_sky)
         x = features_of(conditions, self._habits, timeline.holidays)
-        parts: Floats = x @ (timeline.level * self._fit.in_use(self._fit_state)[:, None] * self._belongs)
+        parts: Floats = x @ (self._scale * self._fit.in_use(self._fit_state)[:, None] * self._belongs)
         return parts
 
     def total(self, timeline: Timeline, parts: Floats) -> Floats:
         """The effect of each hour of `parts`."""
         hours = np.arange(timeline.hour - 1, timeline.hour - 1 + len(parts))
-        total: Floats = parts.sum(axis=1) - timeline.level * self._handover[hours % HOURS_PER_DAY]
+        total: Floats = parts.sum(axis=1) - self._scale * self._handover[hours % HOURS_PER_DAY]
         return total
 
     def response(self, timeline: Timeline, coming_parts: Floats, errors: Mapping[str, Floats]) -> Floats | float:
@@ -128,11 +142,14 @@ class Effects(Stateful):
         learn_habits(self._habits, known[:, HOURS_BEFORE:-HOURS_AFTER].reshape(len(known), WINDOW_DAYS, -1))
         conditions = self._conditions(timeline, known, timeline.hour - hours - HOURS_BEFORE)
         x = features_of(conditions, self._habits, timeline.holidays).reshape(WINDOW_DAYS, HOURS_PER_DAY, -1)
-        loads = timeline.padded_loads(hours).reshape(WINDOW_DAYS, -1) / timeline.level
-        are_off = np.array([is_off(timeline.holidays, day) for day in range(today - WINDOW_DAYS, today)])
+        loads = timeline.padded_loads(hours).reshape(WINDOW_DAYS, -1) / self._scale
+        days = np.arange(today - WINDOW_DAYS, today)
+        are_off = np.array([is_off(timeline.holidays, day) for day in days.tolist()])
+        shifted_at = max((hour for hour, _ in timeline.shifts), default=0)
+        is_like = (are_off[:-1] == are_off[-1]) & (days[:-1] * HOURS_PER_DAY >= shifted_at)
 
         before = self._fit.in_use(self._fit_state)
-        self._fit.learn(self._fit_state, self._sums[0], x, loads, are_off[:-1] == are_off[-1], self._habits["size"])
+        self._fit.learn(self._fit_state, self._sums[0], x, loads, is_like, self._habits["size"])
         age_days = (timeline.hour - timeline.first_hour) / HOURS_PER_DAY
         self._handover *= 1 - 1 / min(max(HANDOVER_SHARE * age_days, 1), LONGEST_HANDOVER_DAYS)
         self._handover += x.mean(axis=0) @ (self._fit.in_use(self._fit_state) - before)

@@ -78,6 +78,13 @@ class Drivers:
         if self.effects:
             self.effects.demand.effects.skip(hours)
 
+    def follow_shift(self, factor: float, before: float) -> None:
+        """As `Effects.follow_shift`."""
+        if self.effects:
+            self.effects.follow_shift(factor, before)
+        if self.weather_risk:
+            self.weather_risk.rescale(factor / before)
+
     def select(self, feeds: Iterable[str], has_effects: bool) -> None:
         """Have these parts and no others, for the caller to fill with stored values."""
         self.feeds = {name: self._feed(name) for name in feeds}

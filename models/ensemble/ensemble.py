@@ -274,8 +274,7 @@ class Ensemble:
         self.timeline.shift(shift.hour, shift.factor)
         for learner in (self.blend, self.intervals, self.mean):
             learner.rescale(shift.factor / shift.before)
-        if self.drivers.weather_risk:
-            self.drivers.weather_risk.rescale(shift.factor / shift.before)
+        self.drivers.follow_shift(shift.factor, shift.before)
         self.peak.forget_pending()
         for status in self.schedule.models.values():
             status.fit_at = self.timeline.hour
