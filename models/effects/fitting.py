@@ -4,9 +4,9 @@ Those differences are free of the daily and weekly cycle and of slow change, whi
 go into the sums of a weighted least squares fit, from which the coefficients are solved under their priors.
 
 - Each block's priors are scaled to the size that the data shows (MacKay, "Bayesian interpolation").
-- Each day is first predicted with each input and without it. An input is used only while that shows it to help, or
-  while its coefficients are beyond doubt. Otherwise its effect is exactly zero.
-- Installed capacity may drift. If the last days' errors go with an input, it has jumped, and the past is discounted.
+- Each day is first predicted with each input and without it. An input is used only while that and its coefficients
+  show it to help. Otherwise its effect is exactly zero.
+- Installed capacity may drift. If the last days' errors go with an input, it has jumped, and is learned anew.
 """
 
 import numpy as np
@@ -19,22 +19,23 @@ from models.periods import HOURS_PER_DAY
 
 MEMORY_DAYS = 500
 # An hour's difference is taken less this share of the one before, since errors run on.
-CARRY_OVER = 0.4
+CARRY_OVER = 0.6
 # Even so they are not independent. At most, an hour is worth this much of one observation.
 GREATEST_WORTH = 0.4
 # In typical errors: from here on, an hour's weight falls. The typical error is a running mean over so many days.
-ROBUST_PAST, ERROR_DAYS = 1.3, 20
+ROBUST_PAST, ERROR_DAYS = 2.0, 20
 # As a share of the load: no error is expected to be smaller.
 LEAST_ERROR = 1e-3
-# The bounds of the factor on a block's prior variances.
-LEAST_PRIOR, GREATEST_PRIOR = 1e-5, 30.0
-# As t-statistics of the daily gain over so many days: an input comes into use above the first, and leaves below the
-# second. Above the Wald statistic it is beyond doubt, as a rare event can be after its first few days.
-ENTRY, EXIT, GAIN_DAYS, BEYOND_DOUBT = 2.5, 1.0, 200, 60.0
+# The bounds of the factor on a block's prior variances, and how far its logarithm moves in a day. It falls slowly, or
+# else the first few days would rule out what takes weeks to show.
+LEAST_PRIOR, GREATEST_PRIOR, PRIOR_FALL, PRIOR_RISE = 1e-3, 100.0, 0.02, 1.0
+# The evidence for an input is the sum of two figures in standard errors: its coefficients' distance from zero, and its
+# daily gain over so many days. It comes into use above the first of these, and goes out of use below the second.
+GAIN_DAYS, ENTRY, EXIT = 200, 4.5, 3.0
 # The share by which capacity is expected to drift in a day.
-DAILY_DRIFT = 0.005
-# A jump is looked for over about so many days. It must be this many standard errors, and leaves this share of the sums.
-JUMP_DAYS, JUMP_ERRORS, KEPT_AFTER_JUMP = 7, 5.0, 0.1
+DAILY_DRIFT = 0.003
+# A jump is looked for over about so many days, and must be this many standard errors.
+JUMP_DAYS, JUMP_ERRORS, LARGEST_JUMP = 10, 1.2, 0.3
 
 
 class Fit:
@@ -65,8 +66,8 @@ class Fit:
                 ("gains", "f8", (2, input_count)),
                 ("log_prior", "f4", (len(blocks),)),
                 ("is_used", "?", (input_count,)),
-                # For each input's chief feature, the recent weighted sums of feature × error and of feature².
-                ("recent_sums", "f8", (2, input_count)),
+                # For each input, the recent weighted sums of its effect × the error, and of its effect².
+                ("recent_sums", "f8", (input_count, 2)),
             ],
             align=True,
         )
@@ -95,29 +96,33 @@ class Fit:
         sums = np.zeros((x.shape[-1] + 1,) * 2)
         sums[self._triangle] = sums.T[self._triangle] = stored_sums
         sums *= 1 - 1 / MEMORY_DAYS
-        self._allow_for_drift(state, sums)
-        if self._has_jumped(state, rows, errors, weights):
-            sums *= KEPT_AFTER_JUMP
+        self._follow_capacity(state, sums, rows, errors, weights)
         sums += rows.T @ (weights[:, None] * rows)
         stored_sums[:] = sums[self._triangle]
         self._solve(state, sums, sizes)
 
-    def _allow_for_drift(self, state: State, sums: Floats) -> None:
-        """A Kalman filter's time update in information form, for a change in the scale of each input's effect."""
-        for row in np.flatnonzero(state["is_used"]):
-            change = np.append(np.where(self.input_of == row, DAILY_DRIFT * state["coefficients"], 0.0), 0.0)
-            along = sums @ change
-            sums -= np.outer(along, along) / (1 + change @ along)
+    def _follow_capacity(self, state: State, sums: Floats, rows: Floats, errors: Floats, weights: Floats) -> None:
+        """Let the size of each input's effect drift, and move it at once if the recent errors have gone with it."""
+        for row in range(TEMPERATURE + 1, len(state["is_used"])):
+            # More capacity scales all of an input's coefficients. Of an effect that is new, only the chief one is known.
+            growth = np.zeros(len(sums))
+            if is_used := state["is_used"][row]:
+                growth[:-1] = np.where(self.input_of == row, state["coefficients"], 0.0)
+            else:
+                growth[self._chief_features[row]] = 1.0
+            effect, recent, along = rows @ growth, state["recent_sums"][row], sums @ growth
+            recent[:] = (1 - 1 / JUMP_DAYS) * recent + ((weights * errors) @ effect, weights @ effect**2)
+            beyond_chance = abs(recent[0]) - JUMP_ERRORS * np.sqrt(recent[1])
+            jump = np.copysign(beyond_chance / recent[1], recent[0]) if beyond_chance > 0 else 0.0
+            recent[0] -= jump * recent[1]
 
-    def _has_jumped(self, state: State, rows: Floats, errors: Floats, weights: Floats) -> bool:
-        chief, recent = rows[:, self._chief_features], state["recent_sums"]
-        recent *= 1 - 1 / JUMP_DAYS
-        recent += (weights * errors) @ chief, weights @ chief**2
-        recent[:, TEMPERATURE] = 0
-        has_jumped = bool((recent[0] ** 2 > JUMP_ERRORS**2 * recent[1]).any())
-        if has_jumped:
-            recent[:] = 0
-        return has_jumped and state["days"] > JUMP_DAYS
+            # Forgetting is a Kalman filter's time update, in information form.
+            variance = DAILY_DRIFT**2 if is_used else jump**2
+            sums -= variance * np.outer(along, along) / (1 + variance * (growth @ along))
+            if is_used:
+                # As if the past loads had had the new capacity.
+                sums[:-1, -1] += np.clip(jump, -LARGEST_JUMP, LARGEST_JUMP) * (sums @ growth)[:-1]
+                sums[-1, :-1] = sums[:-1, -1]
 
     def _solve(self, state: State, sums: Floats, sizes: Floats) -> None:
         sizes = np.where(np.arange(len(sizes)) < FIRST_OWN, 1.0, sizes)[self.input_of]
@@ -133,7 +138,7 @@ class Fit:
 
         squares = np.bincount(blocks, estimate**2, self._block_count) + 1e-12
         determined = np.bincount(blocks, np.maximum(1 - covariance.diagonal(), 0), self._block_count) + 1e-12
-        log_prior = state["log_prior"] + np.log(squares / determined).clip(-1, 2)
+        log_prior = state["log_prior"] + np.log(squares / determined).clip(-PRIOR_FALL, PRIOR_RISE)
         state["log_prior"][1:] = log_prior[1:].clip(np.log(LEAST_PRIOR), np.log(GREATEST_PRIOR))
 
         for row in range(len(state["is_used"])):
@@ -143,8 +148,10 @@ class Fit:
             state["without"][row] = 0
             state["without"][row, seen] = prior * (estimate - covariance[:, own] @ pull)
             gain, squares = state["gains"][:, row]
-            helps = gain > (EXIT if state["is_used"][row] else ENTRY) * np.sqrt(squares)
-            state["is_used"][row] = row != TEMPERATURE and len(own) > 0 and (helps or wald > BEYOND_DOUBT)
+            evidence = np.sqrt(max(wald, 0.0)) + (gain / np.sqrt(squares) if squares else 0.0)
+            is_used = row != TEMPERATURE and evidence > (EXIT if state["is_used"][row] else ENTRY)
+            if is_used != state["is_used"][row]:
+                state["is_used"][row], state["recent_sums"][row] = is_used, 0
 
 
 def _differences(x: Floats, loads: Floats, is_like: NDArray[np.bool_]) -> tuple[NDArray[np.intp], Floats]:
