@@ -1,7 +1,7 @@
 """The inputs over a stretch of hours, with a best guess wherever a value is not known.
 
 A guess is the input's usual value at that time of day, plus the fading departure of the last hour that is known. For
-irradiance the departure is a ratio. A user's own input is taken from the same hour of earlier weeks.
+irradiance the departure is a ratio. A user's own input also repeats last week's departure, as far as it has done before.
 """
 
 import math
@@ -19,8 +19,6 @@ from models.timeline import Timeline
 # The rows of `Conditions.values`. The user's own inputs follow them.
 TEMPERATURE, WIND, HUMIDITY, IRRADIANCE = map(list(INPUTS).index, ("temperature", "wind", "humidity", "irradiance"))
 FIRST_OWN = len(INPUTS)
-# The share of a departure that is left an hour later.
-FADE = 0.94
 # In W/m². Under this, a ratio of irradiances says little.
 TWILIGHT = 30.0
 # The share of the brightest hour on record that is left a day later.
@@ -35,10 +33,11 @@ USUAL_CLEARNESS, CLEARNESS_PER_WARMING = 0.65, 0.25
 HABITS = np.dtype(
     [
         ("days", "u2"),
-        # By time of day: the mean and the fading record. The mean absolute departure from the mean.
+        # By time of day: the mean and the fading record.
         ("usual", "f4", (HOURS_PER_DAY,)),
         ("highest", "f4", (HOURS_PER_DAY,)),
-        ("departure", "f4"),
+        # For an hour and for a week: the running means of a departure times the one that long before, and of its square.
+        ("persistence", "f8", (2, 2)),
         # Over the long run: the mean, the root mean square about it, and the range.
         ("level", "f8"),
         ("size", "f8"),
@@ -76,12 +75,11 @@ def conditions_of(
 ) -> Conditions:
     """Fill in `known`, which is as `known_values` gives it from the hour `origin` on."""
     values, hours = known.copy(), origin + np.arange(known.shape[1])
+    week_ago = np.full(known.shape, np.nan)
     for row in range(FIRST_OWN, len(names)):
         if np.isnan(values[row]).any() and (series := timeline.inputs.get(names[row])):
-            for lag in (HOURS_PER_WEEK, 2 * HOURS_PER_WEEK):
-                earlier = series.history.between(origin - lag, origin - lag + len(hours))
-                values[row] = np.where(np.isnan(values[row]), earlier, values[row])
-    _fill(values, origin, habits)
+            week_ago[row] = series.history.between(origin - HOURS_PER_WEEK, origin - HOURS_PER_WEEK + len(hours))
+    _fill(values, week_ago, origin, habits)
 
     if place is None:
         clear_sky = habits["highest"][IRRADIANCE, hours % HOURS_PER_DAY].astype(np.float64)
@@ -106,7 +104,9 @@ def learn_habits(habits: State, days: Floats) -> None:
         habit["days"] = min(habit["days"] + 1, LEVEL_DAYS)
         habit["usual"] = np.where(counts, np.nansum(values, axis=0) / np.maximum(counts, 1), habit["usual"])
         habit["highest"] = np.fmax(BRIGHTEST_FADE * habit["highest"], values[-1])
-        habit["departure"] = np.abs(values - habit["usual"])[is_known].mean()
+        departures = np.nan_to_num(values - habit["usual"]).ravel()
+        for means, lag in zip(habit["persistence"], (1, HOURS_PER_WEEK), strict=True):
+            means += (np.array([departures[lag:], departures[:-lag]]) @ departures[:-lag] - means) / habit["days"]
         habit["level"] += (today.mean() - habit["level"]) / habit["days"]
         square = np.mean((today - habit["level"]) ** 2)
         habit["size"] = math.sqrt(habit["size"] ** 2 + (square - habit["size"] ** 2) / habit["days"])
@@ -115,28 +115,35 @@ def learn_habits(habits: State, days: Floats) -> None:
 
 @borrowing
 @kernel
-def _fill(values: Floats, origin: int, habits: State) -> None:
+def _fill(values: Floats, week_ago: Floats, origin: int, habits: State) -> None:
     for row in range(len(values)):
         series, habit, departure = values[row], habits[row], 0.0
         if not habit.days:
             series[:] = np.nan if row == TEMPERATURE else 0.0
             continue
+        hourly, weekly = _share_left(habit.persistence[0]), _share_left(habit.persistence[1])
         # An own input is followed only so far beyond the values that its effect was learned from.
         leeway = (habit.most - habit.least) / 2
         for t in range(len(series)):
-            usual = habit.usual[(origin + t) % HOURS_PER_DAY]
+            usual = float(habit.usual[(origin + t) % HOURS_PER_DAY])
+            if math.isfinite(week_ago[row, t]):
+                usual += weekly * (week_ago[row, t] - usual)
             unit = max(usual, 0.0) if row == IRRADIANCE else 1.0
+            departure *= hourly
             if math.isnan(series[t]):
-                departure *= FADE
                 series[t] = usual + departure * unit
             elif row != IRRADIANCE or usual > TWILIGHT:
                 departure = (series[t] - usual) / unit
-            else:
-                departure *= FADE
             if row >= FIRST_OWN:
                 series[t] = min(max(series[t], habit.least - leeway), habit.most + leeway)
             elif row != TEMPERATURE:
                 series[t] = max(series[t], 0.0)
+
+
+@borrowing
+@kernel
+def _share_left(persistence: Floats) -> float:
+    return min(max(persistence[0] / persistence[1], 0.0), 1.0) if persistence[1] > 0 else 0.0
 
 
 @borrowing

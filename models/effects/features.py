@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from models.arrays import Floats, State
-from models.days import SATURDAY, day_type
+from models.days import FRIDAY, MONDAY, SATURDAY, THURSDAY, TUESDAY, day_type
 from models.effects import conditions as rows
 from models.effects.conditions import FIRST_OWN, TWILIGHT, Conditions
 from models.jit.kernel import borrowing, kernel
 from models.periods import HOURS_PER_DAY
 from models.regression.features import PER_10_CELSIUS, PER_ONE, Feature, FeatureTable, Group, Unit
-from models.regression.formulas import above, below, day_cos, day_sin, departure, mean, year_cos, year_sin
+from models.regression.formulas import above, below, day_cos, day_sin, departure, mean
 from models.timeline import Holidays
 
 SOLAR, WIND, TEMPERATURE, USUAL, OWN = Group.SOLAR, Group.WIND, Group.TEMPERATURE, Group.USUAL, Group.OWN
@@ -30,8 +30,8 @@ class EffectTerms(NamedTuple):
 
     t: int
     hour: int
-    day: int
-    is_saturday: bool
+    # The weekday, with a holiday counted as a Sunday.
+    kind: int
     irradiance: Floats
     clear_sky: Floats
     # The irradiance in this hour, its share of the clear sky's, and the part of it that is the sun's direct beam.
@@ -55,6 +55,10 @@ def ramp(speed: float, middle: float, width: float) -> float:
     """From 0 to 1 in the S of a power curve, over `width` about the `middle`."""
     share = min(max((speed - middle) / width + 0.5, 0.0), 1.0)
     return share * share * (3 - 2 * share)
+
+
+def _weekday(day: int) -> Feature:
+    return Feature(f"day {day} of the week", USUAL, 0.1, PER_ONE, lambda kind: kind == day)
 
 
 def _sun_nearby(hours: int, prior: float) -> Feature:
@@ -98,8 +102,6 @@ PANEL_DETAILS = FeatureTable(
     Feature("irradiance away from noon", SOLAR, 0.3, PER_FULL_SUN, lambda sun, hour: sun * (1 + day_cos(hour, 1))),
     Feature("beam × daily sine", SOLAR, 0.3, PER_FULL_SUN, lambda beam, hour: beam * day_sin(hour, 1)),
     Feature("beam away from noon", SOLAR, 0.3, PER_FULL_SUN, lambda beam, hour: beam * (1 + day_cos(hour, 1))),
-    Feature("irradiance × annual cosine", SOLAR, 0.2, PER_FULL_SUN, lambda sun, day: sun * year_cos(day, 1)),
-    Feature("irradiance × annual sine", SOLAR, 0.2, PER_FULL_SUN, lambda sun, day: sun * year_sin(day, 1)),
     # Clouds reach the panels and the weather station at different times, and a feed's stamps may be off.
     *(_sun_nearby(hours, prior) for hours, prior in ((-1, 0.5), (1, 0.5), (-2, 0.3), (2, 0.3))),
     Feature(
@@ -172,9 +174,9 @@ DAMP = FeatureTable(
 
 # The other models forecast what these explain. They are fitted only so that no input takes the credit for it.
 CONTROLS = FeatureTable(
-    Feature("Saturday", USUAL, 0.2, PER_ONE, lambda is_saturday: is_saturday),
-    Feature("Saturday × daily cosine", USUAL, 0.2, PER_ONE, lambda is_saturday, hour: is_saturday * day_cos(hour, 1)),
-    Feature("Saturday × daily sine", USUAL, 0.2, PER_ONE, lambda is_saturday, hour: is_saturday * day_sin(hour, 1)),
+    *map(_weekday, (MONDAY, TUESDAY, THURSDAY, FRIDAY, SATURDAY)),
+    Feature("Saturday × daily cosine", USUAL, 0.2, PER_ONE, lambda kind, hour: (kind == SATURDAY) * day_cos(hour, 1)),
+    Feature("Saturday × daily sine", USUAL, 0.2, PER_ONE, lambda kind, hour: (kind == SATURDAY) * day_sin(hour, 1)),
     Feature("heating degrees", USUAL, 0.3, PER_10_CELSIUS, lambda heating: heating),
     Feature("cooling degrees", USUAL, 0.3, PER_10_CELSIUS, lambda cooling: cooling),
     Feature("cooling degrees above 24 °C", USUAL, 0.3, PER_10_CELSIUS, lambda cooling: above(cooling, 6.0)),
@@ -265,8 +267,7 @@ def _write_rows(conditions: Conditions, turbine: Floats, habits: State, holidays
         terms = EffectTerms(
             t=t,
             hour=hour,
-            day=hour // HOURS_PER_DAY,
-            is_saturday=day_type(holidays, hour // HOURS_PER_DAY) == SATURDAY,
+            kind=day_type(holidays, hour // HOURS_PER_DAY),
             irradiance=irradiance,
             clear_sky=clear_sky,
             sun=irradiance[t],

@@ -6,13 +6,14 @@ go into the sums of a weighted least squares fit, from which the coefficients ar
 - Each block's priors are scaled to the size that the data shows (MacKay, "Bayesian interpolation").
 - Each day is first predicted with each input and without it. An input is used only while that and its coefficients
   show it to help. Otherwise its effect is exactly zero.
-- Installed capacity may drift. If the last days' errors go with an input, it has jumped, and is learned anew.
+- The size of each effect may drift, and `capacity` moves it when it jumps.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from models.arrays import Floats, State
+from models.effects import capacity
 from models.effects.conditions import FIRST_OWN, TEMPERATURE
 from models.effects.features import blocks_for
 from models.periods import HOURS_PER_DAY
@@ -32,10 +33,10 @@ LEAST_PRIOR, GREATEST_PRIOR, PRIOR_FALL, PRIOR_RISE = 1e-3, 100.0, 0.02, 1.0
 # The evidence for an input is the sum of two figures in standard errors: its coefficients' distance from zero, and its
 # daily gain over so many days. It comes into use above the first of these, and goes out of use below the second.
 GAIN_DAYS, ENTRY, EXIT = 200, 4.5, 3.0
+# From this gain on, an effect may grow by jumps.
+PROVEN = 2.5
 # The share by which capacity is expected to drift in a day.
 DAILY_DRIFT = 0.003
-# A jump is looked for over about so many days, and must be this many standard errors.
-JUMP_DAYS, JUMP_ERRORS, LARGEST_JUMP = 10, 1.2, 0.3
 
 
 class Fit:
@@ -65,9 +66,8 @@ class Fit:
                 ("without", "f4", (input_count, count)),
                 ("gains", "f8", (2, input_count)),
                 ("log_prior", "f4", (len(blocks),)),
+                ("capacity", capacity.CAPACITY, (input_count,)),
                 ("is_used", "?", (input_count,)),
-                # For each input, the recent weighted sums of its effect × the error, and of its effect².
-                ("recent_sums", "f8", (input_count, 2)),
             ],
             align=True,
         )
@@ -77,13 +77,14 @@ class Fit:
         return np.where(state["is_used"][self.input_of], state["coefficients"], 0.0)
 
     def learn(
-        self, state: State, stored_sums: Floats, x: Floats, loads: Floats, is_like: NDArray[np.bool_], sizes: Floats
+        self, state: State, stored_sums: Floats, x: Floats, loads: Floats, kinds: NDArray[np.int64], sizes: Floats
     ) -> None:
-        """`x` and `loads` go by day and time of day. The last day is new, and `is_like` marks the others of its kind.
+        """`x` and `loads` go by day and time of day. The last day is new. Days of the same `kinds` are alike.
 
         `sizes` are the usual sizes of the inputs.
         """
-        hours, rows = _differences(x, loads, is_like)
+        columns, is_read = np.concatenate([x, np.nan_to_num(loads)[..., None]], axis=-1), np.isfinite(loads)
+        hours, rows = _differences(columns, is_read, kinds)
         if not len(hours) or not (mean_load := np.nanmean(np.abs(loads))):
             return
         state["days"] = min(state["days"] + 1, MEMORY_DAYS)
@@ -96,33 +97,32 @@ class Fit:
         sums = np.zeros((x.shape[-1] + 1,) * 2)
         sums[self._triangle] = sums.T[self._triangle] = stored_sums
         sums *= 1 - 1 / MEMORY_DAYS
-        self._follow_capacity(state, sums, rows, errors, weights)
+        self._follow_capacity(state, sums, capacity.departures(columns, is_read, kinds))
         sums += rows.T @ (weights[:, None] * rows)
         stored_sums[:] = sums[self._triangle]
         self._solve(state, sums, sizes)
 
-    def _follow_capacity(self, state: State, sums: Floats, rows: Floats, errors: Floats, weights: Floats) -> None:
-        """Let the size of each input's effect drift, and move it at once if the recent errors have gone with it."""
+    def _follow_capacity(self, state: State, sums: Floats, recent: Floats) -> None:
+        """Let the size of each input's effect drift, and move it at once if the `recent` departures show another."""
+        errors = recent[:, -1] - recent[:, :-1] @ state["coefficients"]
         for row in range(TEMPERATURE + 1, len(state["is_used"])):
-            # More capacity scales all of an input's coefficients. Of an effect that is new, only the chief one is known.
-            growth = np.zeros(len(sums))
-            if is_used := state["is_used"][row]:
-                growth[:-1] = np.where(self.input_of == row, state["coefficients"], 0.0)
+            # More capacity scales all of an input's coefficients. Of a new effect, only the chief one can be told.
+            direction = np.zeros(len(sums))
+            if state["is_used"][row]:
+                direction[:-1] = np.where(self.input_of == row, state["coefficients"], 0.0)
+                # This is a Kalman filter's time update, in information form.
+                along = sums @ direction
+                sums -= np.outer(along, along) / (DAILY_DRIFT**-2 + direction @ along)
+                change = capacity.growth(state["capacity"][row], recent @ direction, errors)
+                # An effect that came of chance must not grow by it.
+                change = change if _gain_in_standard_errors(state, row) > PROVEN else min(change, 0.0)
             else:
-                growth[self._chief_features[row]] = 1.0
-            effect, recent, along = rows @ growth, state["recent_sums"][row], sums @ growth
-            recent[:] = (1 - 1 / JUMP_DAYS) * recent + ((weights * errors) @ effect, weights @ effect**2)
-            beyond_chance = abs(recent[0]) - JUMP_ERRORS * np.sqrt(recent[1])
-            jump = np.copysign(beyond_chance / recent[1], recent[0]) if beyond_chance > 0 else 0.0
-            recent[0] -= jump * recent[1]
-
-            # Forgetting is a Kalman filter's time update, in information form.
-            variance = DAILY_DRIFT**2 if is_used else jump**2
-            sums -= variance * np.outer(along, along) / (1 + variance * (growth @ along))
-            if is_used:
+                direction[self._chief_features[row]] = 1.0
+                change = capacity.new_effect(recent @ direction, errors) if state["days"] > capacity.RECENT_DAYS else 0.0
+            if change:
                 # As if the past loads had had the new capacity.
-                sums[:-1, -1] += np.clip(jump, -LARGEST_JUMP, LARGEST_JUMP) * (sums @ growth)[:-1]
-                sums[-1, :-1] = sums[:-1, -1]
+                sums[-1, :-1] = sums[:-1, -1] = sums[:-1, -1] + change * (sums @ direction)[:-1]
+                errors = errors - change * (recent @ direction)
 
     def _solve(self, state: State, sums: Floats, sizes: Floats) -> None:
         sizes = np.where(np.arange(len(sizes)) < FIRST_OWN, 1.0, sizes)[self.input_of]
@@ -147,19 +147,20 @@ class Fit:
             wald = estimate[own] @ pull
             state["without"][row] = 0
             state["without"][row, seen] = prior * (estimate - covariance[:, own] @ pull)
-            gain, squares = state["gains"][:, row]
-            evidence = np.sqrt(max(wald, 0.0)) + (gain / np.sqrt(squares) if squares else 0.0)
-            is_used = row != TEMPERATURE and evidence > (EXIT if state["is_used"][row] else ENTRY)
-            if is_used != state["is_used"][row]:
-                state["is_used"][row], state["recent_sums"][row] = is_used, 0
+            evidence = np.sqrt(max(wald, 0.0)) + _gain_in_standard_errors(state, row)
+            state["is_used"][row] = row != TEMPERATURE and evidence > (EXIT if state["is_used"][row] else ENTRY)
 
 
-def _differences(x: Floats, loads: Floats, is_like: NDArray[np.bool_]) -> tuple[NDArray[np.intp], Floats]:
+def _gain_in_standard_errors(state: State, row: int) -> float:
+    gain, squares = state["gains"][:, row]
+    return float(gain / np.sqrt(squares)) if squares else 0.0
+
+
+def _differences(columns: Floats, is_read: NDArray[np.bool_], kinds: NDArray[np.int64]) -> tuple[NDArray[np.intp], Floats]:
     """The last day's usable hours, and for each its features and its load less their means on like days."""
-    columns = np.concatenate([x, np.nan_to_num(loads)[..., None]], axis=-1)
-    counts_for = np.isfinite(loads[:-1]) & is_like[:, None]
+    counts_for = is_read[:-1] & (kinds[:-1] == kinds[-1])[:, None]
     counts = counts_for.sum(axis=0)
-    hours = np.flatnonzero(np.isfinite(loads[-1]) & (counts > 0))
+    hours = np.flatnonzero(is_read[-1] & (counts > 0))
     # Summing differences leaves an exact zero for a feature that never changes.
     rows = np.einsum("dh,dhf->hf", counts_for, columns[-1] - columns[:-1])[hours] / counts[hours, None]
     rows[1:] -= CARRY_OVER * rows[:-1]

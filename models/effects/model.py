@@ -143,13 +143,15 @@ class Effects(Stateful):
         conditions = self._conditions(timeline, known, timeline.hour - hours - HOURS_BEFORE)
         x = features_of(conditions, self._habits, timeline.holidays).reshape(WINDOW_DAYS, HOURS_PER_DAY, -1)
         loads = timeline.padded_loads(hours).reshape(WINDOW_DAYS, -1) / self._scale
-        days = np.arange(today - WINDOW_DAYS, today)
-        are_off = np.array([is_off(timeline.holidays, day) for day in days.tolist()])
-        shifted_at = max((hour for hour, _ in timeline.shifts), default=0)
-        is_like = (are_off[:-1] == are_off[-1]) & (days[:-1] * HOURS_PER_DAY >= shifted_at)
+        kinds = np.array([_kind_of(timeline, day) for day in range(today - WINDOW_DAYS, today)])
 
         before = self._fit.in_use(self._fit_state)
-        self._fit.learn(self._fit_state, self._sums[0], x, loads, is_like, self._habits["size"])
+        self._fit.learn(self._fit_state, self._sums[0], x, loads, kinds, self._habits["size"])
         age_days = (timeline.hour - timeline.first_hour) / HOURS_PER_DAY
         self._handover *= 1 - 1 / min(max(HANDOVER_SHARE * age_days, 1), LONGEST_HANDOVER_DAYS)
         self._handover += x.mean(axis=0) @ (self._fit.in_use(self._fit_state) - before)
+
+
+def _kind_of(timeline: Timeline, day: int) -> int:
+    """Days are alike if both are off or neither is, and no level shift lies between them."""
+    return is_off(timeline.holidays, day) + 2 * sum(hour > day * HOURS_PER_DAY for hour, _ in timeline.shifts)
