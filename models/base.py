@@ -80,6 +80,9 @@ class Model(Stateful, ABC):
         self.update(timeline)
         self.forecast(timeline, out)
 
+    def reconsider(self, timeline: Timeline) -> None:
+        """The expected inputs have changed since `update`. A model that works out its forecast there does so again."""
+
     def peak(self, timeline: Timeline) -> float:
         """Tomorrow's peak, if the model forecasts that apart from its curve, and otherwise NaN."""
         return math.nan

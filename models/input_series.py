@@ -59,9 +59,16 @@ class InputSeries:
         if self.has_normals:
             _observe_and_expect(self.climate, self.history.end, observed, ahead, self.expected)
         else:
+            self.expect(ahead)
+        self.history.append(observed)
+
+    def expect(self, ahead: Floats) -> None:
+        """Renew what is expected, from a forecast of the hours after the history."""
+        if self.has_normals:
+            _observe_and_expect(self.climate, self.history.end - 1, math.nan, ahead, self.expected)
+        else:
             count = min(len(ahead), len(self.expected))
             self.expected[:count], self.expected[count:] = ahead[:count], np.nan
-        self.history.append(observed)
 
     def correct(self, hour: int, value: float) -> None:
         """Set the value of a past hour."""

@@ -54,6 +54,13 @@ class Blend:
             self.scores, self.pending, self.leads.table, self.leads.steps, hour, load, forecasts, self.weights, out
         )
 
+    def mixed(self, forecasts: Floats) -> Floats:
+        """What `advance` would give for these forecasts, without learning."""
+        takes_part = np.isfinite(forecasts[: self.scores.shape[1], np.array(self.leads.hours) - 1]).T
+        out = np.empty(forecasts.shape[1])
+        _mix(self.weights_for(takes_part), self.leads.steps, forecasts, out)
+        return out
+
     def weights_for(self, takes_part: NDArray[np.bool_]) -> Floats:
         """The weights by lead and model, given which models take part at each lead."""
         weights = np.zeros_like(self.weights)

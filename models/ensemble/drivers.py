@@ -16,7 +16,7 @@ from models.effects import Effects, Place
 from models.ensemble.intervals import NO_RISK, Intervals
 from models.ensemble.weather_errors import WeatherErrors
 from models.ensemble.weather_risk import FORECAST_ERROR, SOLAR, WIND, WeatherRisk
-from models.input_series import NOTHING_KNOWN, Known
+from models.input_series import NO_FORECAST, NOTHING_KNOWN, Known
 from models.timeline import Timeline
 
 
@@ -70,6 +70,19 @@ class Drivers:
             weather_risk.add_temperature(self.demand, feed.errors)
         weather_risk.advance(timeline.hour, timeline.latest)
         return weather_risk.risk
+
+    def recall_forecasts(self) -> None:
+        """Bring back what each input was expected to be, which the timeline does not store."""
+        for name, series in self._timeline.inputs.items():
+            series.expect(self.feeds[name].forecast if name in self.feeds else NO_FORECAST)
+        if self.effects:
+            self.effects.place = self.place
+
+    def know_feeds_of(self, other: "Drivers") -> None:
+        """Start with what another has learned of the weather forecasts, which no history can teach again."""
+        for name, feed in other.feeds.items():
+            self._add_feed(name)
+            self.feeds[name].state["at_lead"] = feed.state["at_lead"]
 
     def skip(self, hours: int) -> None:
         """Follow `Timeline.skip`."""

@@ -181,6 +181,19 @@ class Ensemble:
             findings.append(shift)
         return findings
 
+    def forecast_again(self) -> Floats:
+        """The blend's forecast under the inputs that the timeline now expects. This is for a copy, not to be stored."""
+        demand, effects = self.drivers.demand, self.drivers.effects
+        self.forecasts[:] = np.nan
+        for model, out in zip(self.models[:-1], self._within_reach, strict=False):
+            if self.schedule.models[model.name].ready:
+                model.reconsider(demand)
+                model.forecast(demand, out)
+        if effects:
+            self.forecasts += effects.total(self.timeline, effects.parts(self.timeline))[1:]
+        self.models[-1].forecast(self.timeline, self._within_reach[-1])
+        return self.blend.mixed(self.forecasts)
+
     def correct(self, hour: int, load: float, verdict: Verdict = SOUND) -> None:
         """As `Timeline.correct`. The models see the change in their lags and at their next refit."""
         self.timeline.correct(hour, load, verdict)

@@ -12,6 +12,7 @@ from models.numerics.tracking import packed_fields, width
 from models.pages import Pages
 from models.periods import HOURS_PER_DAY, HOURS_PER_WEEK
 from models.regression import expected_load, later_hours, network, next_hour, occasions
+from models.regression.features import Group
 from models.regression.frame import (
     FIRST_RECENT,
     FRAME_HOURS,
@@ -25,7 +26,7 @@ from models.regression.frame import (
 )
 from models.regression.later_hours import LEADS, PART_HOURS, PARTS_PER_DAY
 from models.regression.scale import SCALE_WEEKS, choose_scale, fill_gaps, keep_in_range, still_suits, to_load, to_scale
-from models.timeline import Holidays, Timeline
+from models.timeline import NO_HOLIDAYS, Holidays, Timeline
 
 LEAST_READINGS = 36
 # While the history is learned again, the network is trained this often.
@@ -157,6 +158,31 @@ class Regression(Model):
     def forecast(self, timeline: Timeline, out: Floats) -> None:
         _forecast_loads(self._equations, timeline.level, out)
 
+    def reconsider(self, timeline: Timeline) -> None:
+        if self._unit.item():
+            loads, weather = timeline.padded_loads(PAST), self._weather(timeline, PAST)
+            self._take_in(timeline, timeline.hour, loads, weather, is_new=False)
+
+    def explain(self, timeline: Timeline) -> dict[Group, Floats]:
+        """The first stage's load for the coming hours, as what is usual and what holidays and temperature add."""
+        self.reconsider(timeline)
+        state, room = self._equations[0], self.workspace[0]
+        weather = WeatherInputs(*self._weather(timeline, PAST))
+        frame = Frame(timeline.hour - PAST, room["z"], weather, NO_HOLIDAYS, timeline.summer_time)
+        parts = Decomposition(*np.zeros((3, FRAME_HOURS)), room["temperature_means"])
+        usual = []
+        for t in range(PAST, FRAME_HOURS):
+            x = _features_at(self._equations, self.workspace, frame, parts, t)
+            coefficients = state["structure_by_hour"][(frame.origin + t) % HOURS_PER_DAY]
+            usual.append(expected_load.FEATURES.contributions(coefficients, x))
+        # On the working scale each part is a factor, so they are added one after the other.
+        z = np.cumsum([[hour[group] for hour in usual] for group in (Group.USUAL, Group.TEMPERATURE)], axis=0)
+        to_loads = np.vectorize(lambda z: to_load(z, state["unit"] * timeline.level, state["offset"]))
+        calendar, with_temperature, whole = to_loads([*z, room["expected"][PAST:]])
+        is_holiday = np.abs(room["expected"][PAST:] - z[1]) > 1e-5
+        holiday = np.where(is_holiday, whole - with_temperature, 0.0)
+        return {Group.USUAL: calendar, Group.TEMPERATURE: with_temperature - calendar, Group.HOLIDAY: holiday}
+
     def fit(self, timeline: Timeline) -> None:
         state = self._equations[0]
         loads = timeline.padded_loads(timeline.length + PAST)
@@ -201,8 +227,8 @@ class Regression(Model):
             start = stop - PAST
             self._take_in(timeline, hour, loads[start:stop], tuple([series[start:] for series in weather]))
 
-    def _take_in(self, timeline: Timeline, hour: int, loads: Floats, weather: tuple[Floats, ...]) -> None:
-        """Take in the last of the `PAST` loads before `hour`."""
+    def _take_in(self, timeline: Timeline, hour: int, loads: Floats, weather: tuple[Floats, ...], is_new: bool = True) -> None:
+        """Take in the last of the `PAST` loads before `hour`. Unless it `is_new`, only forecast again."""
         time_of_day = (hour - 1) % HOURS_PER_DAY
         _advance(
             self._equations,
@@ -216,6 +242,7 @@ class Regression(Model):
             timeline.holidays,
             timeline.summer_time,
             timeline.level,
+            is_new,
         )
 
     def _train_network(self, timeline: Timeline, hour: int, loads: Floats, weather: tuple[Floats, ...]) -> None:
@@ -249,6 +276,7 @@ def _advance(
     holidays: Holidays,
     summer_time: NDArray[np.bool_],
     level: float,
+    is_new: bool,
 ) -> None:
     """One hour: each stage learns from the load just read, and then they forecast in turn.
 
@@ -260,23 +288,26 @@ def _advance(
     x, occasion_x = room.expected_load_x[:], room.occasion_x[:]
 
     # Split the past into what was expected and the residuals.
-    _remember(state.foreseen, state.forecast[0])
+    if is_new:
+        _remember(state.foreseen, state.forecast[0])
     _scale_and_fill(state, loads, level, frame.z[:PAST])
     expected_load.smooth_temperature(frame.weather.temperature, parts.temperature_means)
-    expected_load.expect(state, frame, parts, LAST, PAST, x, occasion_x)
-    _remember(state.expected, parts.expected[LAST])
-    _remember(state.effects, parts.occasion_effect[LAST])
+    if is_new:
+        expected_load.expect(state, frame, parts, LAST, PAST, x, occasion_x)
+        _remember(state.expected, parts.expected[LAST])
+        _remember(state.effects, parts.occasion_effect[LAST])
     _recall(state, frame.z, parts)
 
     # Learn.
     is_read = math.isfinite(loads[LAST])
-    if is_read:
+    if is_new and is_read:
         expected_load.learn(state, hour_covariances[0], frame, x)
         later_hours.learn(state, part_covariances, frame, parts)
         was_foreseen = math.isfinite(state.foreseen[RECENT_HOURS - 1])
         if was_foreseen and math.isfinite(loads[LAST - 1]):
             next_hour.learn(state, hour_covariances[0], frame)
-    occasions.learn(state, frame, loads, parts.residual)
+    if is_new:
+        occasions.learn(state, frame, loads, parts.residual)
 
     # Forecast.
     expected_load.expect(state, frame, parts, PAST, FRAME_HOURS, x, occasion_x)
@@ -284,6 +315,15 @@ def _advance(
     state.forecast[0] = frame.z[PAST]
     later_hours.forecast(state, frame, parts, is_read, room.later_hours_x[:])
     keep_in_range(state.forecast[:], frame.z[:PAST])
+
+
+@kernel
+def _features_at(stored: Stored, workspace: Stored, frame: Frame, parts: Decomposition, t: int) -> Singles:
+    """The first stage's features at the index `t`."""
+    room = workspace[0]
+    expected_load.expect(stored[0], frame, parts, t, t + 1, room.expected_load_x[:], room.occasion_x[:])
+    x: Singles = room.expected_load_x[:].copy()
+    return x
 
 
 @borrowing
