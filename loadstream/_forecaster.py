@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import msgspec
 import pandas as pd
 
+from loadstream._blas import one_thread
 from loadstream._feed import Feed
 from loadstream._learner import Learner
 from loadstream._results import alerts_frame, local_times
@@ -25,6 +26,7 @@ from stream_app.files.frames import columns_of, sheet_of
 from stream_app.files.notes import Notes
 from stream_app.files.table import ReadingTable
 from stream_app.messages.outgoing import Alert, NextDay
+from stream_app.meter.explanation import explain
 from stream_app.meter.forecast import messages_of
 from stream_app.meter.inspection import model_reports
 from stream_app.meter.meter import Meter
@@ -105,6 +107,20 @@ class Forecaster:
         peaks = [day.tomorrow.peak_at.timestamp() for day in days]
         return self._credited(frame.assign(peak_at=local_times(peaks, self._feed.settings.meter.timezone)))
 
+    def explain(self, *, weather_forecast: pd.DataFrame | pd.Series[Any] | None = None) -> pd.DataFrame:
+        """The hours of `forecast`, each split into parts in the meter's unit that add up to it.
+
+        The columns are `timestamp`, `meter`, `forecast`, `usual`, `holiday`, `temperature`, `solar`, `wind`, one for
+        each of `inputs`, and `recent`. Generation is negative.
+        """
+        learned, now = self._forecasting(weather_forecast), time.time()
+        with one_thread():
+            explanations = [explain(meter, ahead.forecast(meter, now), ahead.weather) for meter, ahead, _ in learned]
+        rows = [{**hour, "meter": each.meter} for each in explanations for hour in each.hours]
+        frame = pd.DataFrame(rows, columns=["timestamp", "meter", "forecast", *explanations[0].parts])
+        starts = [row["timestamp"].timestamp() for row in rows]
+        return self._credited(frame.assign(timestamp=local_times(starts, self._feed.settings.meter.timezone)))
+
     def weights(self) -> pd.DataFrame:
         """Each model's share of the blend: `meter`, `model`, `ready`, `next_hour` and `day_ahead` (24 hours ahead)."""
         rows = [
@@ -152,11 +168,15 @@ class Forecaster:
         return [each.meter for each in self._learned(self._feed.tables.values())]
 
     def _next_days(self, weather_forecast: object) -> list[NextDay]:
+        learned, now = self._forecasting(weather_forecast), time.time()
+        return [messages_of(meter.id, ahead.forecast(meter, now))[1] for meter, ahead, _ in learned]
+
+    def _forecasting(self, weather_forecast: object) -> list[_Learned]:
         if not self._feed.tables:
             raise InvalidInputError("there is no usable hour of readings to forecast from")
-        learned, now = self._learned(self._feed.tables.values(), self._coming(weather_forecast)), time.time()
+        learned = self._learned(self._feed.tables.values(), self._coming(weather_forecast))
         warn(line for each in learned for line in each.ahead.doubts(self._feed.settings.meter.own_inputs))
-        return [messages_of(meter.id, ahead.forecast(meter, now))[1] for meter, ahead, _ in learned]
+        return learned
 
     def _coming(self, weather_forecast: object) -> Coming:
         if weather_forecast is None:

@@ -34,10 +34,11 @@ INPUTS = {
 # An input of the user's own is kept in single precision, and squared.
 LARGEST_VALUE = 1e15
 MOST_OWN_INPUTS = 8
-# These name other fields of a reading or a weather row, or other parts of an explanation.
+# These name other fields of a reading or a weather row, or other columns of an explanation.
 RESERVED_NAMES = (
     *("meter", "station", "timestamp", "issued_at", "load", "quality", "history", "hourly", "inputs"),
     *("forecast", "usual", "holiday", "solar", "recent"),
+    *("p05", "p10", "p90", "p95", "mean", "status", "warnings"),
 )
 
 

@@ -74,6 +74,10 @@ class Intervals:
         self._scored = self.errors["scored"]
 
     @property
+    def has_exported(self) -> bool:
+        return bool(self.state["has_exported"].item())
+
+    @property
     def has_scored(self) -> bool:
         return bool(self._scored.item(NEXT_HOUR))
 

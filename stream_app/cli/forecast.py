@@ -1,9 +1,11 @@
 """`loadstream forecast`."""
 
+import functools
 import sys
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import click
 import msgspec
@@ -26,15 +28,26 @@ from stream_app.messages.outgoing import NextDay, NextHour
 from stream_app.messages.text import csv_line, terminal_text
 from stream_app.messages.weather import WeatherHour
 from stream_app.meter.clock import clock_of
+from stream_app.meter.explanation import Explanation, explain
 from stream_app.meter.forecast import messages_of
 from stream_app.meter.meter import Meter
 
-Outcome = tuple[tuple[NextHour, NextDay] | None, list[Notice], list[str]]
+Messages = tuple[NextHour, NextDay]
+
+
+class Outcome(NamedTuple):
+    """One meter's. It has no messages if it has no complete hour."""
+
+    messages: Messages | None
+    explanation: Explanation | None
+    notices: list[Notice]
+    doubts: list[str]
 
 
 @click.command("forecast")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path, allow_dash=True))
 @click.option("--json", "as_json", is_flag=True, help="Print the next-hour and next-day messages, one to a line.")
+@click.option("--explain", "is_explained", is_flag=True, help="Add the parts that each hour's forecast is made of.")
 @click.option(
     "--weather-forecast",
     type=click.Path(path_type=Path),
@@ -42,7 +55,7 @@ Outcome = tuple[tuple[NextHour, NextDay] | None, list[Notice], list[str]]
     help="The coming weather and inputs, as a table such as timestamp,temperature,irradiance[,station].",
 )
 @with_settings(*FILE, *METER, "weather_key_file")
-def command(files: Sequence[Path], as_json: bool, weather_forecast: Path | None, settings: Settings) -> None:
+def command(files: Sequence[Path], as_json: bool, is_explained: bool, weather_forecast: Path | None, settings: Settings) -> None:
     """Learn from FILE, and print each meter's forecast to the end of the next local day as CSV.
 
     The coming weather is that of --weather-forecast, of FILE's last rows if they have no load, or of --weather-source.
@@ -57,11 +70,15 @@ def command(files: Sequence[Path], as_json: bool, weather_forecast: Path | None,
     fetched = dict.fromkeys(table.meters, NOT_FETCHED) | fetch_for_meters(table.by_meter(), settings, "coming", tell)
     for line in failure_lines(fetched):
         tell(f"{line}. Forecasting without it")
-    forecasts, outcomes = [], for_each_meter(_learn, table, settings, given, fetched)
-    for meter, (messages, notices, doubts) in zip(table.meters, outcomes, strict=True):
+    outcomes = for_each_meter(functools.partial(_learn, is_explained=is_explained), table, settings, given, fetched)
+    forecasts: list[Messages] = []
+    explanations: dict[str, Explanation] = {}
+    for meter, (messages, explanation, notices, doubts) in zip(table.meters, outcomes, strict=True):
         report_notices(meter, notices)
         for line in doubts:
             tell(line)
+        if explanation:
+            explanations[meter] = explanation
         if messages:
             forecasts.append(messages)
             click.echo(_summary(messages[1], settings.for_meter(meter)), err=True)
@@ -74,25 +91,34 @@ def command(files: Sequence[Path], as_json: bool, weather_forecast: Path | None,
     if is_credited(fetched):
         tell(CREDIT)
     if as_json:
-        sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(one for pair in forecasts for one in pair))
+        lines = [*(one for pair in forecasts for one in pair), *explanations.values()]
+        sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(lines))
         return
-    print_lines([csv_line(("timestamp", "meter", *LEADING_COLUMNS, "status", "mean", "warnings"))])
+    # Meters may have different inputs.
+    parts = sorted(dict.fromkeys(part for each in explanations.values() for part in each.parts), key="recent".__eq__)
+    print_lines([csv_line(("timestamp", "meter", *LEADING_COLUMNS, "status", "mean", "warnings", *parts))])
     for _, day in forecasts:
-        print_lines(list(_csv_lines(day, settings.for_meter(day.meter))))
+        print_lines(list(_csv_lines(day, settings.for_meter(day.meter), explanations.get(day.meter), parts)))
 
 
-def _csv_lines(day: NextDay, settings: MeterSettings) -> Iterator[str]:
+def _csv_lines(day: NextDay, settings: MeterSettings, explanation: Explanation | None, parts: list[str]) -> Iterator[str]:
     zone = clock_of(settings.timezone).zone
-    for stamp, *values, mean in map(msgspec.structs.astuple, day.hours):
+    for k, (stamp, *values, mean) in enumerate(map(msgspec.structs.astuple, day.hours)):
         local = stamp.astimezone(zone).isoformat()
-        yield csv_line((local, day.meter, *values, day.status, mean, " ".join(day.warnings)))
+        explained = [explanation.hours[k].get(part, 0.0) for part in parts] if explanation else []
+        yield csv_line((local, day.meter, *values, day.status, mean, " ".join(day.warnings), *explained))
 
 
-def _learn(table: ReadingTable, settings: MeterSettings, given: list[WeatherHour], fetched: FetchedWeather) -> Outcome:
+def _learn(
+    table: ReadingTable, settings: MeterSettings, given: list[WeatherHour], fetched: FetchedWeather, is_explained: bool
+) -> Outcome:
     meter, ahead = Meter(table.meters[0], settings), WeatherAhead(table, given, fetched)
-    notices = learn(meter, ahead.table, ahead.weather)
-    messages = messages_of(meter.id, ahead.forecast(meter, time.time())) if meter.latest else None
-    return messages, notices, list(ahead.doubts(settings.own_inputs))
+    notices, doubts = learn(meter, ahead.table, ahead.weather), list(ahead.doubts(settings.own_inputs))
+    if not meter.latest:
+        return Outcome(None, None, notices, doubts)
+    forecast = ahead.forecast(meter, time.time())
+    explanation = explain(meter, forecast, ahead.weather) if is_explained else None
+    return Outcome(messages_of(meter.id, forecast), explanation, notices, doubts)
 
 
 def _summary(day: NextDay, settings: MeterSettings) -> str:

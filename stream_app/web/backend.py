@@ -13,6 +13,7 @@ from stream_app.messages.outgoing import Alert, NextDay, NextHour
 from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.meter import Meter
+from stream_app.meter.weather import Weather
 
 
 class Fleet(Protocol):
@@ -61,6 +62,9 @@ class Backend(Protocol):
 
     async def latest(self, meter: str) -> tuple[NextHour, NextDay] | None:
         """A meter's latest forecasts, if it has any."""
+
+    async def weather_of(self, meter: str) -> Weather:
+        """The weather of a meter's station. Asking it blocks, and is for one thread."""
 
     def follow(self, listener: Callable[[str, str, bytes], None]) -> AbstractAsyncContextManager[EventSource]:
         """Call the listener with the kind, meter and JSON of each forecast and alert, from entry to exit."""

@@ -1,6 +1,6 @@
 """Read a query string into a struct."""
 
-from typing import TypeVar
+from typing import TypeVar, get_args
 
 import msgspec
 from aiohttp import web
@@ -15,6 +15,8 @@ def read_query(request: web.Request, kind: type[Query]) -> Query:
     given = {}
     for field in msgspec.structs.fields(kind):
         if values := [value for value in request.query.getall(field.name, ()) if value]:
+            # In a query, the plus sign of a number stands for a space.
+            values = [value.strip(" +") for value in values] if get_args(field.type)[:1] == (float,) else values
             given[field.name] = values if field.default_factory is list else values[-1]
     try:
         return msgspec.convert(given, kind, strict=False)

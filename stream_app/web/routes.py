@@ -12,7 +12,7 @@ from stream_app.messages.decoding import decode_readings
 from stream_app.messages.readings import Rejection
 from stream_app.messages.schemas import PAYLOADS, asyncapi, json_schema
 from stream_app.messages.weather import decode_weather
-from stream_app.web import answers, meters
+from stream_app.web import answers, meters, questions
 from stream_app.web.answers import Done, Receipt, RefusedError
 from stream_app.web.backend import BACKEND, Backend
 from stream_app.web.bodies import Bodies
@@ -41,6 +41,8 @@ def build_app(backend: Backend, guard: Guard) -> web.Application:
     app.router.add_get("/meters/{id:[^/]+}/history", meters.get_history)
     app.router.add_get("/meters/{id:[^/]+}/next-hour", _get_latest)
     app.router.add_get("/meters/{id:[^/]+}/next-day", _get_latest)
+    app.router.add_get("/meters/{id:[^/]+}/explanation", questions.get_explanation)
+    app.router.add_get("/meters/{id:[^/]+}/what-if", questions.get_what_if)
     app.router.add_get("/events", events.get, allow_head=False)
     app.router.add_post(SESSION_PATH, guard.sign_in)
     app.router.add_delete(SESSION_PATH, guard.sign_out)

@@ -1,32 +1,34 @@
 """Which arrays a meter stores, and under what names."""
 
-from collections.abc import Iterable
 from typing import Any
 
 from numpy.typing import NDArray
 
 from models.base import Stateful
 from models.ensemble.ensemble import Ensemble
+from models.inputs import INPUTS
 from models.pages import Pages
 from models.series import HourlySeries
 from stream_app.meter.track_record import TrackRecord
 
 NamedArrays = dict[str, NDArray[Any] | Pages]
 
-LOAD, VERDICT, TRACK_RECORD = "load", "verdict", "track-record"
+LOAD, VERDICT, EFFECT, TRACK_RECORD = "load", "verdict", "effect", "track-record"
 
 
-def arrays_of(ensemble: Ensemble, track_record: TrackRecord, inputs: Iterable[str]) -> NamedArrays:
-    """Every array of a meter that has these inputs."""
+def arrays_of(ensemble: Ensemble, track_record: TrackRecord) -> NamedArrays:
+    """Every array of a meter, with the inputs and the drivers that it has now."""
     timeline = ensemble.timeline
     groups = [_of_series(LOAD, timeline.loads_as_read), _of_series(VERDICT, timeline.verdicts)]
-    for name in inputs:
-        series = timeline.series_for(name)
-        groups.append(_of_series(name, series.history))
+    for name, series in timeline.inputs.items():
+        groups.append(_of_series(input_name(name), series.history))
         if series.has_normals:
             groups.append({climate_name(name): series.climate})
     groups.append({TRACK_RECORD: track_record.entries, **calibration_of(ensemble)})
     groups += map(_of_learner, ensemble.learners)
+    groups.append(of_weather_forecasts(ensemble))
+    if effects := ensemble.drivers.effects:
+        groups += _of_learner(effects), _of_series(EFFECT, effects.demand.effects)
 
     arrays: NamedArrays = {}
     for group in groups:
@@ -50,6 +52,20 @@ def calibration_of(ensemble: Ensemble) -> dict[str, NDArray[Any]]:
         "peak": ensemble.peak.state,
         **{f"peak-of-{name}": source.state for name, source in ensemble.peak.sources.items()},
     }
+
+
+def of_weather_forecasts(ensemble: Ensemble) -> dict[str, NDArray[Any]]:
+    """What was learned of the weather's errors, if the meter has any."""
+    drivers = ensemble.drivers
+    arrays = {f"{input_name(name)}.forecasts": feed.state for name, feed in drivers.feeds.items()}
+    if risk := drivers.weather_risk:
+        arrays |= {"weather-risk": risk.state, "weather-risk.errors": risk.typical_errors}
+    return arrays
+
+
+def input_name(input: str) -> str:
+    """The name of an input's series. A user's own name must not be taken for that of another array."""
+    return input if input in INPUTS else f"input.{input}"
 
 
 def recent_name(series: str) -> str:

@@ -1,0 +1,45 @@
+"""The routes that ask about a meter's latest forecast: what it is made of, and what it would be in other weather."""
+
+import asyncio
+from collections.abc import Callable
+from typing import Annotated, TypeVar
+
+from aiohttp import web
+from msgspec import Meta, Struct
+
+from stream_app.errors import InvalidInputError
+from stream_app.meter.explanation import explain, what_if
+from stream_app.meter.forecast import Forecast, messages_of
+from stream_app.meter.meter import Meter
+from stream_app.meter.weather import Weather
+from stream_app.web import answers
+from stream_app.web.answers import RefusedError
+from stream_app.web.backend import BACKEND
+from stream_app.web.queries import read_query
+
+Answer = TypeVar("Answer")
+
+
+class WhatIfQuery(Struct):
+    temperature_offset: Annotated[float, Meta(ge=-30, le=30, description="°C to add to every coming hour.")]
+
+
+async def get_explanation(request: web.Request) -> web.Response:
+    return answers.json(await _ask(request, explain))
+
+
+async def get_what_if(request: web.Request) -> web.Response:
+    offset = read_query(request, WhatIfQuery).temperature_offset
+    forecast = await _ask(request, lambda *latest: what_if(*latest, temperature_offset=offset))
+    return answers.json(messages_of(request.match_info["id"], forecast)[1])
+
+
+async def _ask(request: web.Request, question: Callable[[Meter, Forecast, Weather], Answer]) -> Answer:
+    name, backend = request.match_info["id"], request.app[BACKEND]
+    opened = await backend.fleet.open(name)
+    if not opened or not (latest := opened[1].latest):
+        raise RefusedError(f"meter {name!r} has no forecast; check the id, or send it a reading", 404)
+    try:
+        return await asyncio.to_thread(question, opened[1], latest, await backend.weather_of(name))
+    except InvalidInputError as error:
+        raise RefusedError(str(error), 409) from None
