@@ -20,7 +20,7 @@ from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.forecast import LATEST_PART, latest_forecasts
 from stream_app.worker.agent.batch import Agent
 from stream_app.worker.agent.interfaces import Gateway, Listener, Recovery
-from stream_app.worker.agent.routing import dialect_of
+from stream_app.worker.agent.routing import dialect_of, own_inputs_of
 from stream_app.worker.agent.session import Session
 from stream_app.worker.embedded.transport import EmbeddedGateway
 from stream_app.worker.embedded.valkey import run_valkey
@@ -65,7 +65,7 @@ class Worker:
         self._peers: asyncio.Task[None] | None = None
         self._fetcher = Fetcher(settings, gateway, store) if settings.fetched() else None
         self._fetching: asyncio.Task[None] | None = None
-        self.dialect = dialect_of(settings.service)
+        self.dialect = dialect_of(settings.service, own_inputs_of(settings))
         self.fleet = StoredFleet(settings, store)
         self.monitor = WorkerMonitor(store, self.fleet.cache, self._health, self._lag)
         self.topics = Topics(settings.service.prefix).by_payload()
@@ -190,7 +190,7 @@ async def open_worker(settings: Settings) -> AsyncIterator[Worker]:
         redis = await stack.enter_async_context(connect(url, redis_options(service)))
         bulk = stack.enter_context(open_bulk(url, redis_options(service)))
         store = StateStore(redis, bulk, service.prefix, service.cache_mb * 10**6)
-        weather = stack.enter_context(open_weather_store(url, service))
+        weather = stack.enter_context(open_weather_store(url, service, own_inputs_of(settings)))
         gateway: Gateway = (
             KafkaGateway(service, weather)
             if service.kafka

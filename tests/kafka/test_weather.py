@@ -11,7 +11,7 @@ from stream_app.worker.records import key_partition
 from tests.cli.invoking import invoke
 from tests.kafka.cluster import PARTITIONS
 from tests.running import embedded, eventually
-from tests.worker.series import stamp
+from tests.worker.series import reading, stamp
 from tests.worker.weather import HOURS, heated, issue, write_readings
 
 KALMAN = ("--model", "kalman")
@@ -19,7 +19,7 @@ KALMAN = ("--model", "kalman")
 
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
-    with embedded(tmp_path_factory.mktemp("data"), *KALMAN) as running:
+    with embedded(tmp_path_factory.mktemp("data"), *KALMAN, "--inputs", "price") as running:
         yield running
 
 
@@ -38,6 +38,25 @@ def perfect(station):
     """`forecast` learns the history with its own weather as the forecast, once it is given one for the coming hours."""
     hours = [{name: each[name] for name in ("timestamp", "temperature")} for each in heated(station)]
     return {"station": station, "issued_at": stamp(-100), "hours": hours}
+
+
+def assert_inputs_arrive(worker, station, send):
+    """An hour with its inputs on the reading, one with them on a line, and one that takes the station's."""
+    sent = {"irradiance": 410, "wind": 3, "humidity": 60, "price": -3.5}
+    row = {"timestamp": stamp(2), **sent}
+    assert worker.request("/weather", {"station": station, "issued_at": stamp(0), "hours": [row]})[0] == 202
+    send(reading("sunny", 0, 10, **sent))
+    eventually(lambda: worker.latest("sunny"), "the first forecast")
+    fields = ",".join(f"{name}={value}" for name, value in sent.items())
+    assert worker.request("/readings", f"power,meter=sunny load=10,{fields} {stamp(1)}".encode())[0] == 202
+    worker.post(reading("sunny", 2, 10))
+    eventually(lambda: worker.latest("sunny")["issued_at"] == stamp(3), "the last forecast")
+    hours = worker.request("/meters/sunny/history")[1]["hours"]
+    assert [{name: (hour | hour["inputs"])[name] for name in sent} for hour in hours] == [sent] * 3
+
+
+def test_inputs_come_on_readings_and_from_the_station(service):
+    assert_inputs_arrive(service, "sunny", service.post)
 
 
 def test_only_weather_issued_by_a_forecasts_issue_time_changes_it(service, capsys, tmp_path):
@@ -81,7 +100,7 @@ def test_a_weather_forecast_that_misses_the_coming_hours_is_a_mistake(capsys, tm
 
 def test_workers_share_a_station_reject_once_and_refill_an_emptied_store(cluster, capsys, tmp_path):
     meters = list({key_partition(f"m{n}", PARTITIONS): f"m{n}" for n in range(20)}.values())
-    flags = *KALMAN, "--station", "town"
+    flags = *KALMAN, "--station", "town", "--inputs", "price"
 
     def forecast(worker, meter, readings):
         worker.post(readings)
@@ -106,6 +125,9 @@ def test_workers_share_a_station_reject_once_and_refill_an_emptied_store(cluster
         assert invoke(capsys, "replay", source, "--weather", "actual", *target).code == 0
         sent = [json.loads(record.value()) for record in cluster.records("weather") if record.key() == b"sent"]
         assert [len(each["hours"]) for each in sent] == [24, 6]
+        # By way of another partition, so that the reading is forwarded.
+        elsewhere = (key_partition("sunny", PARTITIONS) + 1) % PARTITIONS
+        assert_inputs_arrive(one, "town", lambda sent: cluster.send(elsewhere, sent))
         assert (one.stop(), other.stop()) == (0, 0)
     rejections = [
         (each["topic"], each["offset"], each["reason"].split(":")[0]) for each in cluster.messages("rejected")
