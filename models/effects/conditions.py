@@ -1,7 +1,7 @@
 """The inputs over a stretch of hours, with a best guess wherever a value is not known.
 
 A guess is the input's usual value at that time of day, plus the fading departure of the last hour that is known. For
-irradiance the departure is a ratio. A user's own input also repeats last week's departure, as far as it has done before.
+irradiance the departure is a ratio. A user's own input also repeats last week's departure, as far as it used to.
 """
 
 import math
@@ -36,7 +36,7 @@ HABITS = np.dtype(
         # By time of day: the mean and the fading record.
         ("usual", "f4", (HOURS_PER_DAY,)),
         ("highest", "f4", (HOURS_PER_DAY,)),
-        # For an hour and for a week: the running means of a departure times the one that long before, and of its square.
+        # For an hour and a week: the running means of a departure times the one that long before, and of its square.
         ("persistence", "f8", (2, 2)),
         # Over the long run: the mean, the root mean square about it, and the range.
         ("level", "f8"),
@@ -153,7 +153,10 @@ def _guess_irradiance(values: Floats, origin: int, habits: State, clear_sky: Flo
     temperature, usual = values[TEMPERATURE], habits[TEMPERATURE].usual
     for t in range(len(clear_sky)):
         time_of_day = (origin + t) % HOURS_PER_DAY
-        dawn, later = max(t - time_of_day + 5, 0), min(t - time_of_day + max(min(time_of_day + 1, 15), 11), len(clear_sky) - 1)
+        dawn, later = (
+            max(t - time_of_day + 5, 0),
+            min(t - time_of_day + max(min(time_of_day + 1, 15), 11), len(clear_sky) - 1),
+        )
         warming = temperature[later] - temperature[min(dawn, later)]
         usual_warming = usual[(origin + later) % HOURS_PER_DAY] - usual[(origin + dawn) % HOURS_PER_DAY]
         excess = (warming - usual_warming) / max(usual_warming, 1.0) if math.isfinite(warming) else 0.0

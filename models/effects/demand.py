@@ -30,18 +30,22 @@ class Demand(Timeline):
         self.effects = HourlySeries(timeline.hour, timeline.capacity, blank=0.0)
         self.recent_loads = timeline.recent_loads.copy()
         self._recent_items = items_of(self.recent_loads)
-        self._old_loads = {}
+        self._old_loads, self._timelines_old_loads = {}, timeline._old_loads
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._timeline, name)
 
     def refresh(self) -> None:
         np.subtract(self._timeline.recent_loads, self.effects.recent, self.recent_loads)
-        self._old_loads = {}
+        # The timeline starts a new cache whenever its past changes.
+        if self._timelines_old_loads is not self._timeline._old_loads:
+            self._old_loads, self._timelines_old_loads = {}, self._timeline._old_loads
 
     def pages_between(self, first: int, stop: int) -> list[tuple[Pages, int]]:
         own = [(self.effects.pages, number) for number in self.effects.pages_between(first, stop)]
         return super().pages_between(first, stop) + own
 
     def _sound_loads(self, first: int, stop: int) -> Floats:
-        return super()._sound_loads(first, stop) - self.effects.between(first, stop)
+        loads = super()._sound_loads(first, stop)
+        loads -= self.effects.between(first, stop)
+        return loads

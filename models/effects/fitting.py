@@ -118,7 +118,9 @@ class Fit:
                 change = change if _gain_in_standard_errors(state, row) > PROVEN else min(change, 0.0)
             else:
                 direction[self._chief_features[row]] = 1.0
-                change = capacity.new_effect(recent @ direction, errors) if state["days"] > capacity.RECENT_DAYS else 0.0
+                change = (
+                    capacity.new_effect(recent @ direction, errors) if state["days"] > capacity.RECENT_DAYS else 0.0
+                )
             if change:
                 # As if the past loads had had the new capacity.
                 sums[-1, :-1] = sums[:-1, -1] = sums[:-1, -1] + change * (sums @ direction)[:-1]
@@ -156,7 +158,9 @@ def _gain_in_standard_errors(state: State, row: int) -> float:
     return float(gain / np.sqrt(squares)) if squares else 0.0
 
 
-def _differences(columns: Floats, is_read: NDArray[np.bool_], kinds: NDArray[np.int64]) -> tuple[NDArray[np.intp], Floats]:
+def _differences(
+    columns: Floats, is_read: NDArray[np.bool_], kinds: NDArray[np.int64]
+) -> tuple[NDArray[np.intp], Floats]:
     """The last day's usable hours, and for each its features and its load less their means on like days."""
     counts_for = is_read[:-1] & (kinds[:-1] == kinds[-1])[:, None]
     counts = counts_for.sum(axis=0)

@@ -49,7 +49,10 @@ class Drivers:
         if not self.feeds:
             return inputs
         hour = self._timeline.hour
-        return {**inputs, **{name: feed.advance(hour, inputs.get(name, NOTHING_KNOWN)) for name, feed in self.feeds.items()}}
+        return {
+            **inputs,
+            **{name: feed.advance(hour, inputs.get(name, NOTHING_KNOWN)) for name, feed in self.feeds.items()},
+        }
 
     def advance(self) -> Floats:
         """Take in the hour that was just appended, and fill `coming_effects`. Returns the risk for the intervals."""
@@ -103,6 +106,12 @@ class Drivers:
         self.feeds = {name: self._feed(name) for name in feeds}
         self.effects = self._effects() if has_effects else None
         self.weather_risk = self._risk() if self.feeds or has_effects else None
+
+    def resume(self) -> None:
+        """Follow `Timeline.resume_at`."""
+        if self.effects:
+            self.effects.demand.effects.end = self._timeline.hour
+            self.effects.demand.refresh()
 
     def _add_feed(self, name: str) -> None:
         self._add_risk()

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -91,7 +91,7 @@ class Ensemble:
         self.drivers = Drivers(timeline, self.intervals)
         self.mean = Mean()
         self.holiday_peaks = HolidayPeaks() if timeline.capacity >= HolidayPeaks.least_capacity else None
-        peak_sources = {
+        peak_sources: dict[str, Callable[[Timeline], float]] = {
             model.name: partial(self._peak_of, model) for model in models if type(model).peak is not Model.peak
         }
         if self.holiday_peaks:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Floats, State, Stored, new_state
+from models.arrays import Floats, Singles, State, Stored, new_state
 from models.input_series import NO_FORECAST, Known
 from models.inputs import input_named
 from models.jit.kernel import borrowing, kernel
@@ -99,7 +99,9 @@ class WeatherErrors:
         self.state = new_state(LAYOUT)
         self.errors: Floats = np.zeros(HORIZON)
         limits = input_named(name)
-        self._kind = _Kind(PUBLIC_ERRORS.get(name, 0.0), name == "irradiance", float(limits.lowest), float(limits.highest))
+        self._kind = _Kind(
+            PUBLIC_ERRORS.get(name, 0.0), name == "irradiance", float(limits.lowest), float(limits.highest)
+        )
         self.reset()
 
     @property
@@ -163,7 +165,7 @@ def _unit(state: State, kind: _Kind, hour: int) -> float:
 
 
 @kernel
-def _learn(state: State, kind: _Kind, hour: int, observed: float, x: Floats) -> float:
+def _learn(state: State, kind: _Kind, hour: int, observed: float, x: Singles) -> float:
     """Returns the error of the last forecast for `hour`."""
     time_of_day, unit, last_error = hour % HOURS_PER_DAY, _unit(state, kind, hour), 0.0
     usual = state.usual[time_of_day] if state.days[time_of_day] else observed
@@ -191,7 +193,7 @@ def _learn(state: State, kind: _Kind, hour: int, observed: float, x: Floats) -> 
 @borrowing
 @kernel
 def _corrected(
-    state: State, kind: _Kind, hour: int, k: int, sent: float, last_error: float, x: Floats
+    state: State, kind: _Kind, hour: int, k: int, sent: float, last_error: float, x: Singles
 ) -> tuple[float, float]:
     """The value for `k + 1` hours after `hour`, and its error in `UNIT`s. At one of the `LEADS`, it is kept."""
     target = hour + 1 + k

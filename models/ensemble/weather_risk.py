@@ -93,7 +93,9 @@ def _advance(
     for lead in range(len(leads)):
         forecast, hours_ahead = issued[pending_slot(leads, lead, hour - 1)], leads[lead].hours
         error = abs(load - forecast.forecast)
-        surprise = min(error / forecast.scale, LARGEST_SURPRISE) if math.isfinite(error) and forecast.scale > 0 else np.nan
+        surprise = (
+            min(error / forecast.scale, LARGEST_SURPRISE) if math.isfinite(error) and forecast.scale > 0 else np.nan
+        )
         if math.isfinite(surprise):
             hours = min(own_errors[lead].scored + 1, TYPICAL_HOURS)
             typical_errors[lead] += (surprise * forecast.scale - typical_errors[lead]) / hours

@@ -29,7 +29,7 @@ from typing import Any, NamedTuple
 
 import numba
 
-from models.arrays import Singles
+from models.arrays import Floats, Singles
 from models.jit.kernel import borrowing, kernel
 
 
@@ -129,7 +129,7 @@ class FeatureTable:
             parts[feature.group] += float(coefficient) * float(scaled)
         return parts
 
-    def writer(self, terms: type[Any], only: "FeatureTable | None" = None) -> Callable[[Any, Singles], None]:
+    def writer(self, terms: type[Any], only: "FeatureTable | None" = None) -> Callable[[Any, Singles | Floats], None]:
         """A kernel that takes the named tuple `terms` and a vector `x`, and writes the features to their positions.
 
         With `only`, a part of this table, it leaves the others as they are. The kernel has a line for each row:
@@ -151,5 +151,5 @@ class FeatureTable:
             arguments = ", ".join(f"terms.{term}" for term in feature.term_names)
             lines.append(f"    x[{position}] = {feature.factor!r} * formula_{position}({arguments})")
         exec(compile("\n".join(lines), str(home.__file__), "exec"), namespace)
-        write: Callable[[Any, Singles], None] = borrowing(kernel(namespace[name]))
+        write: Callable[[Any, Singles | Floats], None] = borrowing(kernel(namespace[name]))
         return write

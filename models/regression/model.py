@@ -169,7 +169,7 @@ class Regression(Model):
         state, room = self._equations[0], self.workspace[0]
         weather = WeatherInputs(*self._weather(timeline, PAST))
         frame = Frame(timeline.hour - PAST, room["z"], weather, NO_HOLIDAYS, timeline.summer_time)
-        parts = Decomposition(*np.zeros((3, FRAME_HOURS)), room["temperature_means"])
+        parts = Decomposition(np.zeros(FRAME_HOURS), room["residual"], np.zeros(FRAME_HOURS), room["temperature_means"])
         usual = []
         for t in range(PAST, FRAME_HOURS):
             x = _features_at(self._equations, self.workspace, frame, parts, t)
@@ -227,7 +227,9 @@ class Regression(Model):
             start = stop - PAST
             self._take_in(timeline, hour, loads[start:stop], tuple([series[start:] for series in weather]))
 
-    def _take_in(self, timeline: Timeline, hour: int, loads: Floats, weather: tuple[Floats, ...], is_new: bool = True) -> None:
+    def _take_in(
+        self, timeline: Timeline, hour: int, loads: Floats, weather: tuple[Floats, ...], is_new: bool = True
+    ) -> None:
         """Take in the last of the `PAST` loads before `hour`. Unless it `is_new`, only forecast again."""
         time_of_day = (hour - 1) % HOURS_PER_DAY
         _advance(

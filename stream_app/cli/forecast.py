@@ -55,7 +55,9 @@ class Outcome(NamedTuple):
     help="The coming weather and inputs, as a table such as timestamp,temperature,irradiance[,station].",
 )
 @with_settings(*FILE, *METER, "weather_key_file")
-def command(files: Sequence[Path], as_json: bool, is_explained: bool, weather_forecast: Path | None, settings: Settings) -> None:
+def command(
+    files: Sequence[Path], as_json: bool, is_explained: bool, weather_forecast: Path | None, settings: Settings
+) -> None:
     """Learn from FILE, and print each meter's forecast to the end of the next local day as CSV.
 
     The coming weather is that of --weather-forecast, of FILE's last rows if they have no load, or of --weather-source.
@@ -101,7 +103,9 @@ def command(files: Sequence[Path], as_json: bool, is_explained: bool, weather_fo
         print_lines(list(_csv_lines(day, settings.for_meter(day.meter), explanations.get(day.meter), parts)))
 
 
-def _csv_lines(day: NextDay, settings: MeterSettings, explanation: Explanation | None, parts: list[str]) -> Iterator[str]:
+def _csv_lines(
+    day: NextDay, settings: MeterSettings, explanation: Explanation | None, parts: list[str]
+) -> Iterator[str]:
     zone = clock_of(settings.timezone).zone
     for k, (stamp, *values, mean) in enumerate(map(msgspec.structs.astuple, day.hours)):
         local = stamp.astimezone(zone).isoformat()

@@ -16,10 +16,12 @@ from models.timeline import HOURS_PER_DAY, HOURS_PER_WEEK, NO_HOLIDAYS, Timeline
 from stream_app.config.meter import MeterSettings
 from stream_app.errors import LoadstreamError
 from stream_app.evaluate.backtest import backtest
+from stream_app.evaluate.recorded_weather import issues_ahead
 from stream_app.messages.readings import Reading
 from stream_app.meter.clock import SECONDS_PER_HOUR, instant
+from stream_app.meter.explanation import explain, what_if
 from stream_app.meter.meter import Meter
-from stream_app.meter.station import Station, perfect_forecast
+from stream_app.meter.station import Station
 from stream_app.meter.step import step
 
 # Models that share kernels stay in one process, so that none is compiled twice.
@@ -73,13 +75,16 @@ def warm_up_models(names: Iterable[str]) -> None:
 def warm_up_meters() -> None:
     """Take a few made-up days through the service's step and a backtest, which calls the kernels outside `models`."""
     seconds = np.delete(START + SECONDS_PER_HOUR * np.arange(4.0 * HOURS_PER_DAY), [60, 61])
-    weather = Station.of(perfect_forecast("", seconds, np.full(len(seconds), 15.0)))
+    weather = Station.of(issues_ahead("", seconds, dict.fromkeys(("temperature", "wind"), np.full(len(seconds), 15.0))))
     readings = [
         Reading("m", instant(second), 100 + 20 * math.sin(second / 4 / SECONDS_PER_HOUR)) for second in seconds.tolist()
     ]
-    for settings in (MeterSettings(profile="full"), MeterSettings(profile="light")):
+    for settings in (MeterSettings(profile="full"), MeterSettings(profile="light", location="50,0")):
         meter = Meter("m", settings)
         for reading in readings:
             list(step(meter, [(reading, reading.timestamp.timestamp() + SECONDS_PER_HOUR)], weather))
             meter = Meter.restore("m", settings, meter.parts())
+        assert meter.latest
+        explain(meter, meter.latest, weather)
+        what_if(meter, meter.latest, weather, 1.0)
         backtest("m", settings, readings, weather, START + HOURS_PER_DAY * SECONDS_PER_HOUR, detailed=True)

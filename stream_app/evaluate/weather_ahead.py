@@ -53,7 +53,7 @@ class WeatherAhead(Generic[AnyTable]):
         self._expected = [name for name, count in hours_known.items() if count]
         # What stands for the forecasts that the history's hours had.
         self.stand_ins = _stand_ins(self.table, [name for name, count in hours_known.items() if count >= MOST_OF_A_DAY])
-        self._history = RowForecasts(*self.stand_ins)
+        self._history, self._own_forecasts = RowForecasts(*self.stand_ins), RowForecasts(*self.table.forecast_hours())
         self.first_issues = dict.fromkeys(self._expected, self._last + 1) | dict.fromkeys(self.stand_ins[1], 0)
 
     @property
@@ -69,6 +69,10 @@ class WeatherAhead(Generic[AnyTable]):
         if past is None or coming is None:
             return past if coming is None else coming
         return np.where(np.isnan(coming), past, coming)
+
+    def stands_in(self, name: str, start: int, issued_at: int) -> bool:
+        """Whether the file has no forecast of its own for the hours after the one at `start`."""
+        return issued_at <= self._last and self._own_forecasts.values(name, start, issued_at) is None
 
     def forecast(self, meter: Meter, now: float) -> Forecast:
         """That of a meter which has learned the table. It says so if weather was asked for and none came."""

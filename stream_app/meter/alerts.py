@@ -29,6 +29,8 @@ WHY_RELEARNED: dict[Reason, str] = {
     "failing": "it did far worse than the naive forecast",
     "command": "it was told to",
     "exclusion": "the excluded periods have changed",
+    "first-forecast": "it now has weather forecasts",
+    "settings": "its location, inputs or time zone have changed",
 }
 # By profile.
 EPISODES_KEPT = {"full": 64, "light": 8}
@@ -132,10 +134,10 @@ def _of_warnings(meter: Meter, forecast: Forecast) -> list[Alert]:
     if _has_begun(meter, "poor-accuracy", "poor-accuracy" in forecast.warnings):
         alerts.append(alert(meter.id, "poor-accuracy", forecast.issued_at, _why_poor(meter)))
     if _has_begun(meter, "no-weather", "no-weather" in forecast.warnings):
+        cure = "see the log for why none is fetched" if meter.settings.has_weather_source else "send forecasts"
         message = (
-            f"The meter has learned from {' and '.join(meter.missing_forecasts()) or 'weather'}, but has no forecast "
-            "of that, so it assumes usual values; "
-            f"send forecasts for station {meter.settings.station_for(meter.id)!r}"
+            f"The meter goes by {' and '.join(meter.missing_forecasts()) or 'weather'}, but has no forecast of that, "
+            f"so it assumes usual values; {cure} for station {meter.settings.station_for(meter.id)!r}"
         )
         alerts.append(alert(meter.id, "no-weather", forecast.issued_at, message))
     return alerts

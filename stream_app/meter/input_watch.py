@@ -52,7 +52,7 @@ class InputWatch(msgspec.Struct, omit_defaults=True, gc=False):
 
     def note_forecast(self, hour: int, ahead: Floats) -> None:
         """Note what is known of the coming hours as `hour` closes."""
-        if _count_known(ahead[:HOURS_PER_DAY]) >= LEAST_FORECAST_HOURS:
+        if is_forecast(ahead):
             if not self.forecast_from:
                 # A new feed may have brought the past with it.
                 self.renew_gaps(hour)
@@ -66,6 +66,11 @@ class InputWatch(msgspec.Struct, omit_defaults=True, gc=False):
         """Have the gaps looked for again, however old they are."""
         if self.gaps:
             self.note_gap(self.gaps[0], now)
+
+
+def is_forecast(ahead: Floats) -> bool:
+    """Whether enough is known of the coming hours."""
+    return _count_known(ahead[:HOURS_PER_DAY]) >= LEAST_FORECAST_HOURS
 
 
 def can_be_true(name: str, value: float, sentinels: Collection[float]) -> bool:

@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 
 from models.arrays import Floats
+from models.effects import Place
 from models.ensemble.ensemble import Ensemble, Finding
 from models.ensemble.shifts import Shift
 from models.input_series import NOTHING_KNOWN, Known
@@ -93,6 +94,7 @@ class Meter:
         self.calendar = calendar_of(settings.holidays, settings.special_days)
         self.sampling = Sampling.of(settings)
         self.timeline.holidays, self.timeline.summer_time = self.calendar.codes, self.clock.summer_time
+        self.ensemble.drivers.place = Place(*where, self.clock.start_of) if (where := settings.coordinates) else None
 
     def is_declared(self, start: int) -> bool:
         """Whether the hour at `start` is on one of the user's special days."""
@@ -172,6 +174,11 @@ class Meter:
         inputs = self._plausible_inputs(hour, temperature, others, weather, issued_at)
         if not math.isnan(load):
             self._note_gaps(hour, inputs)
+        if stands_in := getattr(weather, "stands_in", None):
+            start = self.clock.start_of(hour)
+            inputs = {
+                name: known._replace(is_stand_in=stands_in(name, start, issued_at)) for name, known in inputs.items()
+            }
         findings = ensemble.advance(load, verdict=verdict, inputs=inputs)
         for finding in findings:
             if isinstance(finding, Shift):
@@ -257,7 +264,7 @@ class Meter:
             peak=peak,
             packed_rows=rows.astype(VALUE_TYPE).tobytes(),
             load=self.position.load,
-            error=ensemble.intervals.next_hour_error,
+            error=ensemble.next_hour_error,
             columns=self.spec.columns,
             resolution_minutes=self.spec.resolution_minutes,
             warnings=self.warnings,
@@ -285,7 +292,8 @@ class Meter:
         )
         if self.weather_watch.has_implausible(self.timeline.hour):
             warnings += ("implausible-weather",)
-        return (*warnings, "no-weather") if self.timeline.inputs and self.missing_forecasts() else warnings
+        may_lack = self.timeline.inputs or self.settings.weather_source
+        return (*warnings, "no-weather") if may_lack and self.missing_forecasts() else warnings
 
     def missing_forecasts(self) -> list[str]:
         """The inputs that the meter has learned from and has no forecast of, unless they are implausible."""
@@ -294,15 +302,14 @@ class Meter:
             return []
         series = timeline.inputs.get("temperature")
         missing = ["temperature"] if series and watch.lacks_temperatures(hour, series) else []
+        if not series and self.settings.has_weather_source and timeline.length >= LEARNED_HOURS:
+            # The user counts on weather, and none has ever come.
+            missing = ["temperature"]
         if watch.others and timeline.length >= LEARNED_HOURS:
             others = watch.others.items()
             if lacking := {name for name, each in others if not (each.has_forecast(hour) or each.is_implausible(hour))}:
-                missing += sorted(lacking.intersection(self.spec.inputs, self._inputs_in_use()))
+                missing += sorted(lacking.intersection(self.spec.inputs, self.ensemble.inputs_in_use()))
         return missing
-
-    def _inputs_in_use(self) -> set[str]:
-        """The inputs other than the temperature that matter to this meter."""
-        return set(self.timeline.inputs) - {"temperature"}
 
     @property
     def status(self) -> Status:
@@ -378,6 +385,8 @@ class Meter:
                 "timezone": stored.notes.timezone,
                 "profile": min(PROFILES, key=lambda name: abs(PROFILES[name].history_hours - shapes.history_hours)),
                 "model": shapes.models[0] if len(shapes.models) == 1 and shapes.models[0] in MODELS else "blend",
+                "inputs": stored.notes.own_inputs,
+                "location": stored.notes.coordinates,
             }
             return cls.restore(id, msgspec.convert(settings, MeterSettings), stored.at_hand)
         except DAMAGE as error:

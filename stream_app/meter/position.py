@@ -8,7 +8,7 @@ import msgspec
 from stream_app.meter.clock import Clock
 
 # Why a meter learns again.
-Reason = Literal["changed-history", "wrong-start", "failing", "command", "exclusion"]
+Reason = Literal["changed-history", "wrong-start", "failing", "command", "exclusion", "first-forecast", "settings"]
 
 
 class Position(msgspec.Struct, omit_defaults=True):

@@ -42,7 +42,7 @@ def row_layout(columns: tuple[str, ...]) -> Text:
 @kernel
 def rounded(rows: Singles) -> Floats:
     """The values that `rows_as_json` writes. Raises `ValueError` if one is not a number."""
-    decimals, out = _decimals(rows), np.empty(rows.shape)
+    decimals, out = decimals_of(rows), np.empty(rows.shape)
     for k in range(len(rows)):
         for column in range(rows.shape[1]):
             out[k, column] = _from_units(round(rows[k, column] * 10.0**decimals), decimals)
@@ -73,7 +73,7 @@ def _write_rows(
     out: Text, rows: Singles, steps: NDArray[np.int64], stamps: Text, layout: Text, midnight: int
 ) -> tuple[int, int, int, float, float]:
     """Write the row `steps[k]` under the stamp `stamps[k]`. Returns the length, and the rest of `WrittenRows`."""
-    decimals = _decimals(rows)
+    decimals = decimals_of(rows)
     units_per_one = 10.0**decimals
     at = first_row_end = 0
     for k in range(len(steps)):
@@ -105,7 +105,7 @@ def _write_rows(
 
 @borrowing
 @kernel
-def _decimals(rows: Singles) -> int:
+def decimals_of(rows: Singles) -> int:
     """All values are cut at the same place, which keeps their order. A *unit* is 1 in that last place."""
     largest = 1e-30
     for value in rows.flat:

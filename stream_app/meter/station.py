@@ -13,8 +13,8 @@ import numpy as np
 
 from models.arrays import Floats
 from models.jit.kernel import kernel
-from stream_app.messages.weather import WeatherHour, WeatherIssue
-from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR, instant
+from stream_app.messages.weather import WeatherIssue
+from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR
 from stream_app.meter.weather import WEATHER_HOURS
 
 # Values that are further apart than this are not joined by a line.
@@ -49,17 +49,6 @@ def by_day(issue: WeatherIssue) -> Iterator[tuple[int, IssuedValues]]:
 def note_issue(first_issues: dict[str, int], series: IssuedValues) -> None:
     """Keep a station's `first_issues` up to date."""
     first_issues[series.quantity] = min(series.issued_at, first_issues.get(series.quantity, series.issued_at))
-
-
-def perfect_forecast(station: str, seconds: Floats, temperatures: Floats) -> Iterator[WeatherIssue]:
-    """Recorded temperatures as an issue for each day, dated before any forecast can reach that day."""
-    lead = WEATHER_HOURS * SECONDS_PER_HOUR + LONGEST_STEP_SECONDS
-    known = np.isfinite(temperatures)
-    days = defaultdict(list)
-    for second, temperature in zip(seconds[known].tolist(), temperatures[known].tolist(), strict=True):
-        days[second // SECONDS_PER_DAY].append(WeatherHour(instant(second), temperature))
-    for day, hours in days.items():
-        yield WeatherIssue(station, instant(day * SECONDS_PER_DAY - lead), hours)
 
 
 class Memo:

@@ -91,6 +91,7 @@ def take(meter: Meter, reading: Reading, received: float, weather: Weather) -> I
     for hour in closed:
         if weather is not NO_WEATHER:
             look_for_late_weather(meter, weather, meter.clock.hour_end(hour.start))
+            relearning.note_first_forecast(meter, weather, hour.start)
         if (reason := meter.relearning.reason) and relearning.is_due(meter, is_history=reading.history):
             yield from relearning.relearn(meter, weather, reason, meter.clock.hour_end(hour.start))
         verdict, raised = verdict_on(meter, hour, weather)

@@ -20,7 +20,8 @@ WEATHER_HOURS = HORIZON + 4
 class Weather(Protocol):
     """Where a meter's inputs come from, other than its own readings.
 
-    To be spared idle questions, it may also have `first_issues`, as a `Station` does.
+    To be spared idle questions, it may also have `first_issues`, as a `Station` does. One that passes off what was
+    observed as a forecast says where, by a method `stands_in` with the arguments of `values`.
     """
 
     def values(self, name: str, start: int, issued_at: int) -> Floats | None:

@@ -10,10 +10,12 @@ import msgspec
 from stream_app.messages.fleet import AlertList, AlertQuery, FleetPage, FleetQuery
 from stream_app.messages.outgoing import Alert, NextDay, NextHour
 from stream_app.messages.schemas import PAYLOADS, Json, info, schemas_of
+from stream_app.meter.explanation import Explanation
 from stream_app.web.answers import Done, Problem, Receipt
 from stream_app.web.events import EventQuery, Gap
 from stream_app.web.guard import COOKIE, SESSION_PATH, is_open
 from stream_app.web.meters import History, HistoryQuery, MeterDetail
+from stream_app.web.questions import WhatIfQuery
 
 JSON = "application/json"
 STREAM = "text/event-stream"
@@ -47,6 +49,8 @@ OPERATIONS = {
     ),
     "GET /meters/{id}/next-hour": Operation("getNextHour", "The latest next-hour forecast", {JSON: NextHour}),
     "GET /meters/{id}/next-day": Operation("getNextDay", "The latest next-day forecast", {JSON: NextDay}),
+    "GET /meters/{id}/explanation": Operation("getExplanation", "What the forecast is made of", {JSON: Explanation}),
+    "GET /meters/{id}/what-if": Operation("getWhatIf", "The forecast in other weather", {JSON: NextDay}, WhatIfQuery),
     "GET /alerts": Operation("listAlerts", "The fleet's recent alerts", {JSON: AlertList}, AlertQuery),
     "GET /events": Operation("followEvents", "Forecasts and alerts as they are published", {STREAM: str}, EventQuery),
     "POST /session": Operation("signIn", "Trade the read token for a cookie", {JSON: Done}),
@@ -113,8 +117,10 @@ def _parameters(path: str, query: type[msgspec.Struct] | None) -> list[Json]:
     names = re.findall(r"\{(\w+)\}", path)
     parameters: list[Json] = [{"name": it, "in": "path", "required": True, **_PATH_PARAMETERS[it]} for it in names]
     if query:
-        fields = schemas_of([query])[1][query.__name__]["properties"]
-        parameters += [{"name": name, "in": "query", "schema": schema} for name, schema in fields.items()]
+        fields = schemas_of([query])[1][query.__name__]
+        for name, schema in fields["properties"].items():
+            required = {"required": True} if name in fields.get("required", ()) else {}
+            parameters.append({"name": name, "in": "query", "schema": schema, **required})
     return parameters
 
 

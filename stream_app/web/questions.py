@@ -1,6 +1,7 @@
 """The routes that ask about a meter's latest forecast: what it is made of, and what it would be in other weather."""
 
 import asyncio
+import functools
 from collections.abc import Callable
 from typing import Annotated, TypeVar
 
@@ -30,7 +31,7 @@ async def get_explanation(request: web.Request) -> web.Response:
 
 async def get_what_if(request: web.Request) -> web.Response:
     offset = read_query(request, WhatIfQuery).temperature_offset
-    forecast = await _ask(request, lambda *latest: what_if(*latest, temperature_offset=offset))
+    forecast = await _ask(request, functools.partial(what_if, temperature_offset=offset))
     return answers.json(messages_of(request.match_info["id"], forecast)[1])
 
 

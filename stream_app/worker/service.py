@@ -18,6 +18,7 @@ from stream_app.messages.outgoing import NextDay, NextHour
 from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.forecast import LATEST_PART, latest_forecasts
+from stream_app.meter.weather import Weather
 from stream_app.worker.agent.batch import Agent
 from stream_app.worker.agent.interfaces import Gateway, Listener, Recovery
 from stream_app.worker.agent.routing import dialect_of, own_inputs_of
@@ -112,6 +113,10 @@ class Worker:
         async with answer_promptly():
             part = await self._store.read_part(meter, LATEST_PART)
         return None if part is None else latest_forecasts(meter, part)
+
+    async def weather_of(self, meter: str) -> Weather:
+        """The weather of a meter's station, for a thread other than the one that steps."""
+        return await asyncio.to_thread(self._weather.station_apart, self._settings.station_of(meter))
 
     def follow(self, listener: Listener) -> contextlib.AbstractAsyncContextManager[EventSource]:
         """Pass on every forecast and alert that is published from entry to exit."""

@@ -14,7 +14,6 @@ from stream_app.messages.outgoing import Alert, NextDay
 from stream_app.messages.weather import WeatherHour, WeatherIssue
 from stream_app.meter import commands
 from stream_app.meter.inspection import recent_hours
-from stream_app.meter.meter import Meter
 from stream_app.meter.station import Station
 from stream_app.web.download import csv_download
 from tests.meter.feeding import feed, hourly, kinds, new_meter, only, reopened, sampled, stored_loads
@@ -150,7 +149,7 @@ def test_zero_is_a_value_of_an_input_even_where_it_is_a_sentinel_of_the_load():
     ("in_use", "expected"), [({"irradiance"}, [(), ("no-weather",), ()]), (set(), [()])], ids=["in use", "idle"]
 )
 def test_only_an_input_that_matters_is_missed_until_its_forecast_is_back(monkeypatch, in_use, expected):
-    monkeypatch.setattr(Meter, "_inputs_in_use", lambda _: in_use)
+    monkeypatch.setattr("models.ensemble.ensemble.Ensemble.inputs_in_use", lambda _: in_use)
     sunshine = issue(0, ["irradiance"], [*range(200), *range(240, 320)])
     station = Station.of([issue(0, ["temperature"], range(320)), sunshine])
     messages = feed(quick_meter(model="kalman", profile="light"), carrying(["wind"], range(260)), station)

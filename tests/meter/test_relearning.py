@@ -11,13 +11,14 @@ from msgspec.structs import replace
 from models.timeline import Verdict
 from stream_app.config.meter import MeterSettings
 from stream_app.errors import InvalidInputError
+from stream_app.evaluate.recorded_weather import issues_ahead
 from stream_app.messages.outgoing import Alert, NextDay
 from stream_app.messages.weather import WeatherHour, WeatherIssue
 from stream_app.meter import commands
 from stream_app.meter.forecast import Forecast
 from stream_app.meter.inspection import recent_hours
 from stream_app.meter.meter import Meter
-from stream_app.meter.station import Station, perfect_forecast
+from stream_app.meter.station import Station
 from tests.meter.feeding import feed, hourly, kinds, new_meter, only, reopened, stored_loads
 from tests.models.driving import city
 
@@ -135,7 +136,7 @@ def test_a_meter_that_is_far_worse_than_the_naive_forecast_publishes_that_and_re
 def test_relearning_an_untroubled_meter_changes_no_forecast(zone, has_station):
     readings = hourly(LOADS, "2024-10-01T00:00Z", temperatures=TEMPERATURES)
     seconds = np.array([each.timestamp.timestamp() for each in readings])
-    weather = [Station.of(perfect_forecast("m", seconds, TEMPERATURES))] * has_station
+    weather = [Station.of(issues_ahead("m", seconds, {"temperature": TEMPERATURES}))] * has_station
     readings[400], readings[500] = replace(readings[400], quality="bad"), replace(readings[500], load=900.0)
     del readings[600:610]
     meter = new_meter(timezone=zone)

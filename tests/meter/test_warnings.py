@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
+from stream_app.evaluate.recorded_weather import issues_ahead
 from stream_app.messages.decoding import decode_readings
 from stream_app.messages.outgoing import Alert, NextDay
 from stream_app.meter.meter import Meter
-from stream_app.meter.station import Station, perfect_forecast
+from stream_app.meter.station import Station
 from tests.meter.feeding import feed, hourly, kinds, new_meter, only, sampled, stored_loads
 from tests.models.driving import city
 
@@ -21,7 +22,7 @@ SECONDS = np.array([each.timestamp.timestamp() for each in READINGS])
 
 
 def station(temperatures):
-    return Station.of(perfect_forecast("m", SECONDS[: len(temperatures)], temperatures))
+    return Station.of(issues_ahead("m", SECONDS[: len(temperatures)], {"temperature": temperatures}))
 
 
 @functools.cache

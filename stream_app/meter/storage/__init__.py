@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from models.ensemble.ensemble import Ensemble
-from models.inputs import input_named
+from models.inputs import INPUTS, input_named
 from models.pages import FetchError, Pages
 from models.periods import CALENDAR_DAYS, HOURS_PER_DAY, HOURS_PER_WEEK
 from stream_app.errors import StateError
@@ -58,6 +58,10 @@ class Dump(NamedTuple):
     needed_next: list[str]
 
 
+# What decides which arrays a meter has: its inputs, those of them that have forecasts, and whether it has effects.
+_Contents = tuple[tuple[str, ...], tuple[str, ...], bool]
+
+
 def read_stored(meter_id: str, parts: Mapping[str, bytes], fetch: Fetch | None = None) -> StoredParts:
     """Decode a state's notes. Raises `StateError` if they make no sense."""
     try:
@@ -65,7 +69,7 @@ def read_stored(meter_id: str, parts: Mapping[str, bytes], fetch: Fetch | None =
         notes = _decode_notes(parts[NOTES_PART])
         if not 0 <= notes.first_hour <= notes.hour < LAST_HOUR:
             raise ValueError(f"its history runs from hour {notes.first_hour} to {notes.hour}")
-        for name in notes.inputs:
+        for name in (*notes.inputs, *notes.forecasts_of):
             input_named(name)
     except DAMAGE as error:
         raise damaged(meter_id, error) from error
@@ -84,6 +88,20 @@ def damaged(meter_id: str, error: Exception) -> StateError:
     return StateError(f"the state of meter {meter_id!r} is damaged: {error!r}")
 
 
+def _contents_of(notes: MeterNotes) -> _Contents:
+    return notes.inputs, notes.forecasts_of, notes.has_effects
+
+
+def _follow_settings(meter: "Meter", notes: MeterNotes) -> None:
+    """Effects that were learned for another place, other inputs or another clock are learned again."""
+    settings = meter.settings
+    now = settings.coordinates, meter.spec.inputs[len(INPUTS) :], settings.timezone
+    if notes.hour and now != (notes.coordinates, notes.own_inputs, notes.timezone):
+        meter.relearning.reason = meter.relearning.reason or "settings"
+        if meter.ensemble.drivers.effects:
+            meter.ensemble.drivers.effects.reset()
+
+
 @cache
 def _nan_bytes(count: int) -> bytes:
     return np.full(count, np.nan).tobytes()
@@ -94,16 +112,15 @@ class Storage:
 
     def __init__(self, ensemble: Ensemble, track_record: TrackRecord) -> None:
         self._ensemble, self._timeline, self._track_record = ensemble, ensemble.timeline, track_record
-        # By the names of the inputs that the meter has.
-        self._array_sets: dict[tuple[str, ...], ArraySet] = {}
+        self._array_sets: dict[_Contents, ArraySet] = {}
         self._row_bytes = ensemble.rows.data.cast("B")
         self._no_rows = _nan_bytes(ensemble.rows.size)
         # Where the pages that are not in memory come from.
         self.fetch: Fetch | None = None
 
     def dump(self, meter: "Meter") -> Dump:
-        ensemble, timeline, inputs = self._ensemble, self._timeline, tuple(self._timeline.inputs)
-        array_set = self._array_set(inputs)
+        ensemble, timeline, contents = self._ensemble, self._timeline, self._contents()
+        array_set, (inputs, forecasts_of, has_effects) = self._array_set(contents), contents
         parts, unfetched, stored_pages = array_set.dump()
         is_standing = timeline.hour and meter.clock.is_repeated(timeline.hour)
         notes = MeterNotes(
@@ -119,6 +136,10 @@ class Storage:
             level=timeline.level,
             shifts=timeline.shifts,
             inputs=inputs,
+            forecasts_of=forecasts_of,
+            has_effects=has_effects,
+            own_inputs=meter.spec.inputs[len(INPUTS) :],
+            coordinates=meter.settings.coordinates if meter.settings.location else None,
             repeated_hours=meter.history.repeated,
             pages=stored_pages,
             standing_forecast=(ensemble.rows.tobytes(), ensemble.tomorrows_peak) if is_standing else None,
@@ -132,14 +153,14 @@ class Storage:
         return Dump(parts, unfetched, self._needed_next(array_set, stored_pages) if stored_pages else [])
 
     def fetch_all(self) -> None:
-        for pages in self._array_set(tuple(self._timeline.inputs)).pages.values():
+        for pages in self._array_set(self._contents()).pages.values():
             pages.all()
 
     def fits(self, stored: StoredParts, timezone: str) -> bool:
         """Whether a state is in this meter's shapes and on its clock, and so replaces all that the meter holds."""
         notes = stored.notes
         return (
-            notes.shapes_checksum == self._array_set(notes.inputs).checksum
+            notes.shapes_checksum == self._array_set(_contents_of(notes)).checksum
             and notes.timezone == timezone
             and notes.schedule.models.keys() == self._ensemble.schedule.models.keys()
         )
@@ -156,16 +177,19 @@ class Storage:
             is_same = notes.sample_meaning == meter.sampling.meaning
             meter.samples = notes.samples if is_same else Samples(dropped=[(0, notes.position.closed_until or 0)])
             timeline.first_hour, timeline.level, timeline.shifts = notes.first_hour, notes.level, notes.shifts
-            timeline.select_inputs(notes.inputs)
+            self._select(_contents_of(notes))
             self._restore_standing_forecast(notes.standing_forecast)
             if fits:
-                self._array_set(notes.inputs).fill(stored.at_hand[ARRAYS_PART], notes.pages, stored.fetch)
+                self._array_set(_contents_of(notes)).fill(stored.at_hand[ARRAYS_PART], notes.pages, stored.fetch)
                 timeline.resume_at(notes.hour)
+                ensemble.drivers.resume()
                 ensemble.schedule, meter.history.repeated = notes.schedule, notes.repeated_hours
                 if stored.is_whole:
                     self._load_all_pages()
             else:
                 convert(meter, stored)
+            if notes.has_effects or meter.settings.location:
+                _follow_settings(meter, notes)
         except DAMAGE as error:
             raise damaged(meter.id, error) from error
         self.fetch = stored.fetch
@@ -186,18 +210,29 @@ class Storage:
             self._row_bytes[:] = self._no_rows
             ensemble.tomorrows_peak = math.nan
 
-    def _array_set(self, inputs: tuple[str, ...]) -> ArraySet:
-        if inputs not in self._array_sets:
-            ensemble = self._ensemble
-            arrays: dict[str, NDArray[Any] | Pages] = arrays_of(ensemble, self._track_record, inputs)
-            self._array_sets[inputs] = ArraySet(
+    def _contents(self) -> _Contents:
+        drivers = self._ensemble.drivers
+        return tuple(self._timeline.inputs), tuple(drivers.feeds), drivers.effects is not None
+
+    def _select(self, contents: _Contents) -> None:
+        inputs, forecasts_of, has_effects = contents
+        self._timeline.select_inputs(inputs)
+        self._ensemble.drivers.select(forecasts_of, has_effects)
+
+    def _array_set(self, contents: _Contents) -> ArraySet:
+        if contents not in self._array_sets:
+            ensemble, present = self._ensemble, self._contents()
+            self._select(contents)
+            arrays: dict[str, NDArray[Any] | Pages] = arrays_of(ensemble, self._track_record)
+            self._select(present)
+            self._array_sets[contents] = ArraySet(
                 arrays,
                 history_hours=self._timeline.capacity,
                 models=[model.name for model in ensemble.blended_models],
                 leads=ensemble.blend.leads.hours,
                 quantiles=list(self._timeline.spec.quantiles),
             )
-        return self._array_sets[inputs]
+        return self._array_sets[contents]
 
     def _needed_next(self, array_set: ArraySet, stored_pages: StoredPages) -> list[str]:
         needed = []

@@ -26,7 +26,7 @@ def arrays_of(ensemble: Ensemble, track_record: TrackRecord) -> NamedArrays:
             groups.append({climate_name(name): series.climate})
     groups.append({TRACK_RECORD: track_record.entries, **calibration_of(ensemble)})
     groups += map(_of_learner, ensemble.learners)
-    groups.append(of_weather_forecasts(ensemble))
+    groups.append({**of_weather_forecasts(ensemble)})
     if effects := ensemble.drivers.effects:
         groups += _of_learner(effects), _of_series(EFFECT, effects.demand.effects)
 

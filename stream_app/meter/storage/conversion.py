@@ -25,7 +25,17 @@ from models.timeline import Timeline, Verdict
 from stream_app.meter.clock import clock_of
 from stream_app.meter.history import RecordedHour
 from stream_app.meter.storage.arrays import ARRAYS_PART, Shapes, read_arrays
-from stream_app.meter.storage.contents import LOAD, TRACK_RECORD, VERDICT, calibration_of, climate_name, recent_name
+from stream_app.meter.storage.contents import (
+    EFFECT,
+    LOAD,
+    TRACK_RECORD,
+    VERDICT,
+    calibration_of,
+    climate_name,
+    input_name,
+    of_weather_forecasts,
+    recent_name,
+)
 from stream_app.meter.storage.notes import MeterNotes, StoredParts
 from stream_app.meter.track_record import TrackRecord
 
@@ -74,14 +84,17 @@ def convert(meter: "Meter", stored: StoredParts) -> None:
 
     if is_same_clock:
         _copy_calibration(ensemble, shapes, arrays)
+        _copy_drivers(ensemble, notes, shapes, arrays)
         _copy_track_record(meter.track_record, notes.hour, arrays)
+    else:
+        ensemble.drivers.select((), has_effects=False)
 
 
 # The history
 
 
 def _series_of(timeline: Timeline) -> dict[str, HourlySeries]:
-    inputs = {name: series.history for name, series in timeline.inputs.items()}
+    inputs = {input_name(name): series.history for name, series in timeline.inputs.items()}
     return {LOAD: timeline.loads_as_read, VERDICT: timeline.verdicts, **inputs}
 
 
@@ -116,7 +129,7 @@ def _move_history(meter: "Meter", notes: MeterNotes, shapes: Shapes, arrays: Arr
     recorded = dict(notes.repeated_hours)
     for i, hour in enumerate(hours.tolist()):
         if old.wall_hour(start := old.start_of(hour)) == hour:
-            inputs = {name: values[name][i] for name in timeline.inputs}
+            inputs = {name: values[input_name(name)][i] for name in timeline.inputs}
             recorded[start] = RecordedHour(values[LOAD][i], Verdict(values[VERDICT][i]), inputs)
 
     timeline.resume_at(new.wall_hour(old.start_of(notes.hour)))
@@ -150,6 +163,18 @@ def _copy_state(learner: Stateful, arrays: Arrays) -> bool:
     for field, array in own.items():
         array[:] = fields[field].reshape(array.shape)
     return True
+
+
+def _copy_drivers(ensemble: Ensemble, notes: MeterNotes, shapes: Shapes, arrays: Arrays) -> None:
+    """The effects have other fields only under other settings, for which the meter relearns."""
+    for name, own in of_weather_forecasts(ensemble).items():
+        stored = _checked(name, arrays, own)
+        # Under another horizon, the errors by lead start from those that the intervals have.
+        own[:] = stored if stored.shape == own.shape else ensemble.intervals.typical_errors
+    if effects := ensemble.drivers.effects:
+        _copy_state(effects, arrays)
+        effects.demand.effects.fill(notes.hour, _stored_values(EFFECT, arrays, _held_hours(notes, shapes)))
+    ensemble.drivers.resume()
 
 
 def _is_alike(own: NDArray[Any], stored: NDArray[Any]) -> bool:

@@ -37,6 +37,12 @@ class MeterNotes(msgspec.Struct, omit_defaults=True):
     level: float
     shifts: list[tuple[int, float]] = []
     inputs: tuple[str, ...] = ()
+    # The inputs that have come with forecasts, and whether the load is split into demand and effects.
+    forecasts_of: tuple[str, ...] = ()
+    has_effects: bool = False
+    # The settings that the effects go by.
+    own_inputs: tuple[str, ...] = ()
+    coordinates: tuple[float, float] | None = None
     repeated_hours: dict[int, RecordedHour] = {}
     pages: StoredPages = {}
     # Through the first of autumn's repeated hours the models stand still, and issue their last forecast again. So only

@@ -17,9 +17,10 @@ from stream_app.config.service import ServiceSettings
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.clock import SECONDS_PER_DAY
 from stream_app.meter.station import IssuedValues, Memo, Station, by_day, note_issue
+from stream_app.meter.weather import NO_WEATHER, Weather
 from stream_app.worker.store.connection import BACKOFF, RETRIES, TIMEOUTS, as_store_errors, redis_options
 
-MEMO_BYTES = 64 * 2**20
+MEMO_BYTES, APART_MEMO_BYTES = 64 * 2**20, 2**20
 LEASE_SECONDS = 10
 PIPELINE_COMMANDS = 1000
 
@@ -105,15 +106,19 @@ class WeatherStore:
                     pipeline.execute()
             pipeline.execute()
 
-    def stations(self, names: Collection[str]) -> dict[str, Station]:
+    def stations(self, names: Collection[str], memo: Memo | None = None) -> dict[str, Station]:
         """Those of the named stations that have had any weather, in one command."""
         with as_store_errors():
             revisions: Any = self._redis.hmget(f"{self._stem}:stations", list(names))
         return {
-            name: Station(partial(self._read_day, name), self._memo, (name, revision), _first_issues(revision))
+            name: Station(partial(self._read_day, name), memo or self._memo, (name, revision), _first_issues(revision))
             for name, revision in zip(names, revisions, strict=True)
             if revision
         }
+
+    def station_apart(self, name: str) -> Weather:
+        """One station with a cache of its own, so that any thread may use it."""
+        return self.stations([name], Memo(APART_MEMO_BYTES)).get(name, NO_WEATHER)
 
     def forget_cached(self) -> None:
         """Read every day afresh. One that was read just as Redis lost it has been cached as empty."""
