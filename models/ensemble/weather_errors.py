@@ -166,7 +166,7 @@ def _unit(state: State, kind: _Kind, hour: int) -> float:
 
 @kernel
 def _learn(state: State, kind: _Kind, hour: int, observed: float, x: Singles) -> float:
-    """Returns the error of the last forecast for `hour`."""
+    """Returns the error of the last forecast for `hour`, beyond its bias."""
     time_of_day, unit, last_error = hour % HOURS_PER_DAY, _unit(state, kind, hour), 0.0
     usual = state.usual[time_of_day] if state.days[time_of_day] else observed
     if not (kind.is_irradiance and usual < TWILIGHT):
@@ -175,13 +175,16 @@ def _learn(state: State, kind: _Kind, hour: int, observed: float, x: Singles) ->
             error = (np.float32(observed) - issued.as_sent) / unit
             if not math.isfinite(error):
                 continue
-            last_error = error if position == 0 else last_error
             at_lead.scored = min(at_lead.scored + 1, ERROR_HOURS)
             at_lead.as_sent += (abs(error) - at_lead.as_sent) / at_lead.scored
             at_lead.corrected += (abs(error - issued.correction) - at_lead.corrected) / at_lead.scored
             # A feed that has never erred has nothing to teach.
             if at_lead.as_sent:
-                _write(ErrorTerms(hour, (issued.as_sent - usual) / unit, float(issued.last_error)), x)
+                departure = (issued.as_sent - usual) / unit
+                if position == 0:
+                    _write(ErrorTerms(hour, departure, 0.0), x)
+                    last_error = error - predict(at_lead.equation[:], x)
+                _write(ErrorTerms(hour, departure, float(issued.last_error)), x)
                 track(at_lead.equation[:], x, error, MEMORY_HOURS, ROBUST_PAST, 0.0)
         state.hours = min(state.hours + 1, ERROR_HOURS)
         state.departure += (abs(observed - usual) / unit - state.departure) / state.hours

@@ -117,10 +117,8 @@ def _parameters(path: str, query: type[msgspec.Struct] | None) -> list[Json]:
     names = re.findall(r"\{(\w+)\}", path)
     parameters: list[Json] = [{"name": it, "in": "path", "required": True, **_PATH_PARAMETERS[it]} for it in names]
     if query:
-        fields = schemas_of([query])[1][query.__name__]
-        for name, schema in fields["properties"].items():
-            required = {"required": True} if name in fields.get("required", ()) else {}
-            parameters.append({"name": name, "in": "query", "schema": schema, **required})
+        fields = schemas_of([query])[1][query.__name__]["properties"]
+        parameters += [{"name": name, "in": "query", "schema": schema} for name, schema in fields.items()]
     return parameters
 
 

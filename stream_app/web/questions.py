@@ -22,7 +22,7 @@ Answer = TypeVar("Answer")
 
 
 class WhatIfQuery(Struct):
-    temperature_offset: Annotated[float, Meta(ge=-30, le=30, description="°C to add to every coming hour.")]
+    temperature_offset: Annotated[float, Meta(ge=-30, le=30, description="°C to add to every coming hour.")] = 0.0
 
 
 async def get_explanation(request: web.Request) -> web.Response:
@@ -30,6 +30,9 @@ async def get_explanation(request: web.Request) -> web.Response:
 
 
 async def get_what_if(request: web.Request) -> web.Response:
+    # Left unnoticed, a misspelt name would pass the plain forecast off as the answer.
+    if unknown := request.query.keys() - set(WhatIfQuery.__struct_fields__):
+        raise RefusedError(f"a what-if cannot change {min(unknown)[:100]!r}; use temperature_offset", 400)
     offset = read_query(request, WhatIfQuery).temperature_offset
     forecast = await _ask(request, functools.partial(what_if, temperature_offset=offset))
     return answers.json(messages_of(request.match_info["id"], forecast)[1])

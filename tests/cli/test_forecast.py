@@ -3,10 +3,13 @@ import json
 
 import msgspec
 import pandas as pd
+import pytest
 
+import loadstream
 import stream_app.cli.fleet
 from tests.cli.invoking import invoke, write_csv
 from tests.meter.feeding import feed, hourly, new_meter
+from tests.models import skies
 from tests.models.driving import city
 
 
@@ -39,3 +42,28 @@ def test_it_says_when_the_meters_end_on_different_days(capsys, tmp_path):
 
     assert "1 of 2 end before 2024-01-06 (earliest: 'b', on 2024-01-04)" in said(50)
     assert "different days" not in said(98)
+
+
+def test_explain_adds_each_hours_parts_after_the_other_columns(capsys, tmp_path):
+    sun = skies.irradiance(660)
+    stamps = pd.date_range("2024-01-01", periods=len(sun), freq="h", tz="UTC", name="timestamp")
+    frame = pd.DataFrame({"load": city(len(sun)) - 0.1 * sun, "irradiance": sun}, stamps)
+    frame.iloc[600:, 0] = None
+    frame.to_csv(tmp_path / "in.csv")
+    plain, explained, as_json = (
+        invoke(capsys, "forecast", tmp_path / "in.csv", "--profile", "light", *flags).out
+        for flags in ([], ["--explain"], ["--explain", "--json"])
+    )
+    plain, explained = pd.read_csv(io.StringIO(plain)), pd.read_csv(io.StringIO(explained))
+    parts = ["usual", "holiday", "temperature", "solar", "wind", "recent"]
+    assert list(explained) == [*plain, *parts]
+    assert explained[list(plain)].equals(plain)
+    assert explained[parts].sum(axis=1).tolist() == pytest.approx(plain.forecast.tolist())
+    assert explained.solar.tolist() == pytest.approx(-0.1 * sun[600:648], abs=10)
+    assert [hour["solar"] for hour in json.loads(as_json.splitlines()[2])["hours"]] == explained.solar.tolist()
+
+    forecaster = loadstream.Forecaster(profile="light")
+    forecaster.update(frame)
+    in_python = forecaster.explain()
+    assert list(in_python) == ["timestamp", "meter", "forecast", *parts]
+    assert in_python[["forecast", *parts]].to_numpy() == pytest.approx(explained[["forecast", *parts]].to_numpy())

@@ -54,6 +54,41 @@ def test_every_route_is_described_and_answers_as_described(api):
         Draft202012Validator.check_schema(schema)
 
 
+def test_a_forecast_is_explained_and_asked_about_without_being_changed(api):
+    cold = [5.0 + 4 * (hour * 7 // 24 % 3) for hour in range(300)]
+    api.service.post([reading("heated", hour, 200 - 4 * air) | {"temperature": air} for hour, air in enumerate(cold)])
+    day = api.call("GET /meters/{id}/next-day", id="heated")
+    explained = api.call("GET /meters/{id}/explanation", id="heated")
+    assert [(hour["timestamp"], hour["forecast"]) for hour in explained["hours"]] == [
+        (hour["timestamp"], hour["forecast"]) for hour in day["hours"]
+    ]
+    for hour in explained["hours"]:
+        assert sum(hour[part] for part in explained["parts"]) == pytest.approx(hour["forecast"], abs=1e-9)
+
+    def energy_with(offset):
+        return api.call("GET /meters/{id}/what-if", id="heated", query={"temperature_offset": offset})["tomorrow"][
+            "energy"
+        ]
+
+    assert energy_with(-3) > energy_with(0) == day["tomorrow"]["energy"] > energy_with("+3") == energy_with(" 3")
+    assert api.call("GET /meters/{id}/next-day", id="heated") == day
+
+
+@pytest.mark.parametrize(
+    "query", ["temperature_offset=warm", "temperature_offset=nan", "temperature_offset=99", "wind=3"]
+)
+def test_a_what_if_that_cannot_be_answered_is_refused_by_name(api, query):
+    status, answer = api.service.request(f"/meters/fleet-a/what-if?{query}")
+    assert status == 400
+    assert query.partition("=")[0] in answer["error"]
+
+
+@pytest.mark.parametrize("question", ["explanation", "what-if"])
+@pytest.mark.parametrize("meter", ["nobody", "fleet-d"])
+def test_a_meter_without_a_forecast_has_nothing_to_ask_about(api, question, meter):
+    assert "has no forecast" in api.call(f"GET /meters/{{id}}/{question}", status=404, id=meter)["error"]
+
+
 @pytest.mark.parametrize("query", [{"sort": "age"}, {"status": "fine"}, {"limit": 1001}, {"offset": -1}])
 def test_a_bad_parameter_is_named(api, query):
     assert f"`{next(iter(query))}`" in api.call("GET /meters", status=400, query=query)["error"]
