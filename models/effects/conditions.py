@@ -25,9 +25,13 @@ TWILIGHT = 30.0
 BRIGHTEST_FADE = 0.985
 # The days over which an own input's level and size are taken.
 LEVEL_DAYS = 365
+# How far beyond its range so far an own input is followed, in widths of that range.
+LEEWAY = 1.0
 # Without irradiance: the share of the clear sky's that comes through on an average day, and how much more does when
 # the morning warms by twice as much as usual.
 USUAL_CLEARNESS, CLEARNESS_PER_WARMING = 0.65, 0.25
+# That warming is from the first of these hours of the day, to an hour between the other two.
+DAWN, LATE_MORNING, AFTERNOON = 5, 11, 15
 
 # What is usual for one input.
 HABITS = np.dtype(
@@ -94,8 +98,8 @@ def conditions_of(
 
 def learn_habits(habits: State, days: Floats) -> None:
     """`days` has the known values by input, day and time of day. Of those, only the last day is new."""
-    for habit, values in zip(habits, days, strict=True):
-        is_known = np.isfinite(values)
+    for row, (habit, as_known) in enumerate(zip(habits, days, strict=True)):
+        values, is_known = as_known.clip(*_bounds(habits, row)), np.isfinite(as_known)
         if not is_known[-1].any():
             continue
         today, counts = values[-1, is_known[-1]], is_known.sum(axis=0)
@@ -122,8 +126,7 @@ def _fill(values: Floats, week_ago: Floats, origin: int, habits: State) -> None:
             series[:] = np.nan if row == TEMPERATURE else 0.0
             continue
         hourly, weekly = _share_left(habit.persistence[0]), _share_left(habit.persistence[1])
-        # An own input is followed only so far beyond the values that its effect was learned from.
-        leeway = (habit.most - habit.least) / 2
+        lowest, highest = _bounds(habits, row)
         for t in range(len(series)):
             usual = float(habit.usual[(origin + t) % HOURS_PER_DAY])
             if math.isfinite(week_ago[row, t]):
@@ -134,10 +137,18 @@ def _fill(values: Floats, week_ago: Floats, origin: int, habits: State) -> None:
                 series[t] = usual + departure * unit
             elif row != IRRADIANCE or usual > TWILIGHT:
                 departure = (series[t] - usual) / unit
-            if row >= FIRST_OWN:
-                series[t] = min(max(series[t], habit.least - leeway), habit.most + leeway)
-            elif row != TEMPERATURE:
-                series[t] = max(series[t], 0.0)
+            series[t] = min(max(series[t], lowest), highest)
+
+
+@borrowing
+@kernel
+def _bounds(habits: State, row: int) -> tuple[float, float]:
+    """An own input has no known range. It counts only so far beyond its past, so a wild value does no harm."""
+    habit = habits[row]
+    if row >= FIRST_OWN and habit.most > habit.least:
+        leeway = LEEWAY * (habit.most - habit.least)
+        return habit.least - leeway, habit.most + leeway
+    return (-np.inf if row == TEMPERATURE or row >= FIRST_OWN else 0.0), np.inf
 
 
 @borrowing
@@ -152,12 +163,10 @@ def _guess_irradiance(values: Floats, origin: int, habits: State, clear_sky: Flo
     """The clearer the sky, the more the air warms after dawn."""
     temperature, usual = values[TEMPERATURE], habits[TEMPERATURE].usual
     for t in range(len(clear_sky)):
-        time_of_day = (origin + t) % HOURS_PER_DAY
-        dawn, later = (
-            max(t - time_of_day + 5, 0),
-            min(t - time_of_day + max(min(time_of_day + 1, 15), 11), len(clear_sky) - 1),
-        )
-        warming = temperature[later] - temperature[min(dawn, later)]
+        midnight = t - (origin + t) % HOURS_PER_DAY
+        later = min(max(t + 1, midnight + LATE_MORNING), midnight + AFTERNOON, len(clear_sky) - 1)
+        dawn = min(max(midnight + DAWN, 0), later)
+        warming = temperature[later] - temperature[dawn]
         usual_warming = usual[(origin + later) % HOURS_PER_DAY] - usual[(origin + dawn) % HOURS_PER_DAY]
         excess = (warming - usual_warming) / max(usual_warming, 1.0) if math.isfinite(warming) else 0.0
         values[IRRADIANCE, t] = clear_sky[t] * min(max(USUAL_CLEARNESS + CLEARNESS_PER_WARMING * excess, 0.2), 1.0)

@@ -63,7 +63,7 @@ class Fit:
                 # The variance of a day's summed errors, over what it would be if they were independent.
                 ("dependence", "f8"),
                 # For each input: the coefficients without it, and the sums of the daily gain from it and of its square.
-                ("without", "f4", (input_count, count)),
+                ("without", "f8", (input_count, count)),
                 ("gains", "f8", (2, input_count)),
                 ("log_prior", "f4", (len(blocks),)),
                 ("capacity", capacity.CAPACITY, (input_count,)),

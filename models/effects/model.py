@@ -26,6 +26,8 @@ WINDOW_DAYS = 14
 HANDOVER_SHARE, LONGEST_HANDOVER_DAYS = 0.25, 45
 # A level shift beyond this factor is a change of unit. A smaller one is load that was moved, and leaves the panels.
 LARGEST_TRANSFER = 4.0
+# An effect of this many times the largest load ever read is a failure, after which they are all learned anew.
+ABSURD = 10.0
 
 NO_CHANGES: Mapping[str, Floats] = {}
 _fit_for = cache(Fit)
@@ -84,15 +86,22 @@ class Effects(Stateful):
         new, old = (math.log(each) * (max(each, 1 / each) > LARGEST_TRANSFER) for each in (factor, before))
         self.state["log_scale"] += new - old
 
-    def advance(self, timeline: Timeline, out: Floats) -> Floats:
+    def advance(self, timeline: Timeline, out: Floats, largest_load: float) -> Floats:
         """Take in the hour that was just appended, add it to `demand`, and fill `out` with the coming effects.
 
         Returns the coming hours' `parts`.
         """
         if timeline.hour % HOURS_PER_DAY == 0:
-            self._learn_day(timeline)
+            try:
+                self._learn_day(timeline)
+            # Only numbers near the limits of floating point can do this. The meter goes on, and learns anew.
+            except np.linalg.LinAlgError:
+                self.reset()
         parts = self.parts(timeline)
         effects = self.total(timeline, parts)
+        if not np.abs(effects).max() <= ABSURD * largest_load:
+            self.reset()
+            parts[:], effects[:] = 0.0, 0.0
         self.demand.effects.append(effects[0])
         self.demand.refresh()
         out[:] = effects[1:]
@@ -111,7 +120,7 @@ class Effects(Stateful):
         for name, change in changes.items():
             conditions.values[self.input_names.index(name), HOURS_BEFORE + 1 :][: len(change)] += change
         if changes:
-            np.maximum(conditions.clear_sky, conditions.values[IRRADIANCE], conditions.clear_sky)
+            np.maximum(conditions.clear_sky, conditions.values[IRRADIANCE], out=conditions.clear_sky)
         x = features_of(conditions, self._habits, timeline.holidays)
         parts: Floats = x @ (self._scale * self._fit.in_use(self._fit_state)[:, None] * self._belongs)
         return parts

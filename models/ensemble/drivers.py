@@ -54,7 +54,7 @@ class Drivers:
             **{name: feed.advance(hour, inputs.get(name, NOTHING_KNOWN)) for name, feed in self.feeds.items()},
         }
 
-    def advance(self) -> Floats:
+    def advance(self, largest_load: float) -> Floats:
         """Take in the hour that was just appended, and fill `coming_effects`. Returns the risk for the intervals."""
         timeline = self._timeline
         if not self.effects and (self.place or len(timeline.inputs) > ("temperature" in timeline.inputs)):
@@ -65,7 +65,7 @@ class Drivers:
         sources[:] = 0.0
         if effects := self.effects:
             effects.place = self.place
-            parts = effects.advance(timeline, self.coming_effects)
+            parts = effects.advance(timeline, self.coming_effects, largest_load)
             sources[SOLAR], sources[WIND] = parts[:, 0], parts[:, 1]
             errors = {name: feed.errors for name, feed in self.feeds.items() if name != "temperature"}
             sources[FORECAST_ERROR] = effects.response(timeline, parts, errors)

@@ -159,7 +159,6 @@ class Ensemble:
         if forecast is not None or not math.isnan(temperature):
             inputs = {**inputs, "temperature": Known(temperature, forecast)}
         timeline.append(load, verdict=verdict, inputs=self.drivers.corrected(inputs))
-        risk = self.drivers.advance()
         load = timeline.latest
         if is_read := not math.isnan(load):
             self.schedule.age += 1
@@ -168,6 +167,7 @@ class Ensemble:
                 self.schedule.stagger = zlib.crc32(np.nan_to_num(timeline.loads(HOURS_PER_DAY)).tobytes())
                 self._schedule_fits()
 
+        risk = self.drivers.advance(self.schedule.largest_load)
         findings = self._run_models(is_read)
         self.blend.advance(timeline.hour, load, self.forecasts, self._blended)
         self.intervals.advance(timeline.hour, load, self._blended, self.rows, risk)

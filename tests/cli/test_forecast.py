@@ -62,7 +62,7 @@ def test_explain_adds_each_hours_parts_after_the_other_columns(capsys, tmp_path)
     assert explained.solar.tolist() == pytest.approx(-0.1 * sun[600:648], abs=10)
     assert [hour["solar"] for hour in json.loads(as_json.splitlines()[2])["hours"]] == explained.solar.tolist()
 
-    forecaster = loadstream.Forecaster(profile="light")
+    forecaster = loadstream.Forecaster(profile="light", timezone="UTC")
     forecaster.update(frame)
     in_python = forecaster.explain()
     assert list(in_python) == ["timestamp", "meter", "forecast", *parts]

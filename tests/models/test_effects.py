@@ -7,6 +7,11 @@ import pytest
 
 from models.effects import Place
 from models.effects.sun import CLEAR_SKY, EASTWARD, EQUATORWARD, sky
+from models.ensemble.ensemble import Ensemble
+from models.input_series import Known
+from models.regression import LightRegression
+from models.spec import ForecastSpec
+from models.timeline import Timeline
 from tests.models import skies
 from tests.models.driving import MONDAY, city
 from tests.models.skies import cover, day_ahead, error, play
@@ -56,6 +61,33 @@ def test_an_input_of_the_users_own_is_learned(values, effect):
     loads = DEMAND + effect(values)[:HOURS]
     with_it, without = (play(loads, inputs)[1] for inputs in ({"own": values.astype(float)}, {}))
     assert error(with_it, loads, SCORED_FROM) < 0.65 * error(without, loads, SCORED_FROM)
+
+
+def test_one_wild_value_of_an_own_input_does_no_lasting_harm():
+    price = 50 + 10 * skies.wandering(HOURS + 60, 4)
+    loads, with_glitch = DEMAND - price[:HOURS], np.where(np.arange(len(price)) == 30 * DAY + 5, 1e12, price)
+    clean, glitched = (play(loads, {"price": each})[1] for each in (price, with_glitch))
+    assert error(glitched, loads, SCORED_FROM) < 1.15 * error(clean, loads, SCORED_FROM)
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("seed", range(6))
+def test_no_mix_of_odd_loads_and_inputs_gives_a_forecast_that_is_no_number(seed):
+    draws, hours = np.random.default_rng(seed), 25 * DAY
+
+    def odd(values, extremes):
+        values = values[:hours].copy()
+        for start in draws.integers(0, hours, 6):
+            values[start : start + draws.choice([1, 30, 200])] = draws.choice([np.nan, *extremes])
+        return values
+
+    own = odd(WIND, [0, 1e15, -1e15, 1e-30])
+    inputs = {"irradiance": odd(SUN, [-50, 1600]), "wind": odd(WIND, [0, 150]), "own": own, "twin": own}
+    loads = np.r_[1.0, odd(DEMAND + SOLAR[:HOURS], [0, 1e15, -1e15, 1e-20])[1:]]
+    ensemble = Ensemble(Timeline(MONDAY, spec=ForecastSpec(inputs=tuple(inputs))), [LightRegression()])
+    for hour, load in enumerate(loads):
+        ensemble.advance(load, inputs={name: Known(each[hour], each[hour + 1 :][:48]) for name, each in inputs.items()})
+        assert np.isfinite(ensemble.rows).all()
 
 
 def test_inputs_that_do_not_help_leave_every_forecast_as_it_was():
