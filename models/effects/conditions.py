@@ -11,14 +11,13 @@ import numpy as np
 
 from models.arrays import Floats, State
 from models.effects.sun import CLEAR_SKY, EASTWARD, EQUATORWARD, Place, sky
-from models.inputs import INPUTS
 from models.jit.kernel import borrowing, kernel
 from models.periods import HOURS_PER_DAY, HOURS_PER_WEEK
 from models.timeline import Timeline
 
-# The rows of `Conditions.values`. The user's own inputs follow them.
-TEMPERATURE, WIND, HUMIDITY, IRRADIANCE = map(list(INPUTS).index, ("temperature", "wind", "humidity", "irradiance"))
-FIRST_OWN = len(INPUTS)
+# The first rows of `Conditions.values`. Any other input follows them, and counts as one of the user's own.
+WEATHER = ("temperature", "wind", "humidity", "irradiance")
+TEMPERATURE, WIND, HUMIDITY, IRRADIANCE, FIRST_OWN = range(len(WEATHER) + 1)
 # In W/m². Under this, a ratio of irradiances says little.
 TWILIGHT = 30.0
 # The share of the brightest hour on record that is left a day later.

@@ -9,12 +9,20 @@ import numpy as np
 from models.arrays import Floats
 from models.base import Stateful
 from models.days import is_off
-from models.effects.conditions import HABITS, IRRADIANCE, Conditions, conditions_of, known_values, learn_habits
+from models.effects.conditions import (
+    FIRST_OWN,
+    HABITS,
+    IRRADIANCE,
+    WEATHER,
+    Conditions,
+    conditions_of,
+    known_values,
+    learn_habits,
+)
 from models.effects.demand import Demand
 from models.effects.features import HOURS_AFTER, HOURS_BEFORE, features_of
 from models.effects.fitting import Fit
 from models.effects.sun import Place
-from models.inputs import INPUTS
 from models.pages import Pages
 from models.periods import HOURS_PER_DAY
 from models.regression.features import Group
@@ -46,7 +54,7 @@ class Effects(Stateful):
     name = "effects"
 
     def __init__(self, timeline: Timeline) -> None:
-        self.input_names = tuple(dict.fromkeys([*INPUTS, *timeline.spec.inputs]))
+        self.input_names = tuple(dict.fromkeys([*WEATHER, *timeline.spec.inputs]))
         self._fit = fit = _fit_for(len(self.input_names))
         self.layout = np.dtype(  # type: ignore[misc]
             [
@@ -69,7 +77,7 @@ class Effects(Stateful):
         own_names = [self.input_names[row] for row in fit.input_of]
         part_of = [own if group is Group.OWN else str(group) for group, own in zip(fit.groups, own_names, strict=True)]
         # The names of the columns of `parts`, and by feature and part, whether the one belongs to the other.
-        self.part_names = (Group.SOLAR, Group.WIND, Group.TEMPERATURE, *self.input_names[len(INPUTS) :])
+        self.part_names = (Group.SOLAR, Group.WIND, Group.TEMPERATURE, *self.input_names[FIRST_OWN:])
         self._belongs = np.equal.outer(part_of, self.part_names)
 
     @property

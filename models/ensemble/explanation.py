@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from models.arrays import Floats
 from models.days import day_group
+from models.effects.conditions import WEATHER
 from models.ensemble.ensemble import Ensemble
-from models.inputs import INPUTS
 from models.periods import HOURS_PER_DAY, HOURS_PER_WEEK
 from models.regression import Regression
 from models.regression.features import Group
@@ -23,7 +23,7 @@ def parts_of(ensemble: Ensemble, forecast: Floats) -> dict[str, Floats]:
     """Split the coming hours' `forecast` into parts that add up to it, in the order in which they are shown."""
     timeline, drivers = ensemble.timeline, ensemble.drivers
     drivers.recall_forecasts()
-    own_inputs = [name for name in timeline.spec.inputs if name not in INPUTS]
+    own_inputs = [name for name in timeline.spec.inputs if name not in WEATHER]
     names = (Group.USUAL, Group.HOLIDAY, Group.TEMPERATURE, Group.SOLAR, Group.WIND, *own_inputs)
     parts = {str(name): np.zeros(len(forecast)) for name in names}
 

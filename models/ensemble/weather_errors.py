@@ -25,12 +25,14 @@ LEADS = np.array([1, 6, 24, HORIZON])
 FIRST_SLOTS = np.cumsum(LEADS) - LEADS
 BELOW, SHARE_ABOVE = interpolation(LEADS)
 # The mean absolute error of a public weather forecast a day ahead, in each input's unit, and for irradiance as a share
-# of the usual. It is assumed, times these factors by lead, until a feed has been scored for so many hours.
+# of the usual. After stand-ins it is assumed, times these factors by lead, until a feed has been scored so often.
 PUBLIC_ERRORS = {"temperature": 1.3, "wind": 1.3, "humidity": 8.0, "irradiance": 0.2}
 PUBLIC_BY_LEAD, STARTING_HOURS = np.array([0.6, 0.8, 1.0, 1.15]), 48
 # The equations count in this many of those errors, which suits the tracker.
 UNIT = 20.0
 MEMORY_HOURS, ROBUST_PAST, ERROR_HOURS, USUAL_DAYS = 1500.0, 1.0, 336, 14
+# Errors run on for a day or so, so they show nothing before the first of these hours, and count fully from the second.
+FIRST_TELLING, FULLY_TELLING = 72, 168
 # A correction is applied in full once it takes this share off the error.
 FULL_TRUST = 0.05
 # In W/m²: irradiance errs in proportion to the usual one, or to this if that is less.
@@ -76,6 +78,7 @@ LAYOUT = np.dtype(
         ("departure", "f4"),
         ("hours", "u4"),
         ("days", "u1", (HOURS_PER_DAY,)),
+        ("had_stand_ins", "?"),
         # The latest forecast after its correction, and NaN where there is none.
         ("forecast", "f4", (HORIZON,)),
     ]
@@ -143,6 +146,9 @@ def _advance(
     for position in range(len(LEADS)):
         state.pending[FIRST_SLOTS[position] + hour % LEADS[position]].as_sent = np.nan
 
+    # Intervals that were learned without stand-ins have the weather's error in them, and give it up only by and by.
+    state.had_stand_ins |= is_stand_in
+    weight = 1.0 if state.had_stand_ins else _telling(state.hours)
     known_error = unknown_share = 0.0
     for k in range(HORIZON):
         unit = _unit(state, kind, hour + 1 + k)
@@ -153,7 +159,12 @@ def _advance(
             state.forecast[k] = ahead[k]
         else:
             state.forecast[k], unknown_share = np.nan, 1 - FADE * (1 - unknown_share)
-        errors[k] = unit * (known_error + math.sqrt(unknown_share) * max(state.departure - known_error, 0.0))
+        errors[k] = weight * unit * (known_error + math.sqrt(unknown_share) * max(state.departure - known_error, 0.0))
+
+
+@kernel
+def _telling(hours: int) -> float:
+    return min(max((hours - FIRST_TELLING) / (FULLY_TELLING - FIRST_TELLING), 0.0), 1.0)
 
 
 @borrowing
@@ -211,8 +222,8 @@ def _corrected(
             issued = state.pending[FIRST_SLOTS[position] + hour % LEADS[position]]
             issued.as_sent, issued.last_error, issued.correction = sent, last_error, correction
         gain = max(at_lead.as_sent - at_lead.corrected, 0.0)
-        trust = min(gain / (FULL_TRUST * at_lead.as_sent), 1.0) if gain else 0.0
-        assumed = max(1 - at_lead.scored / STARTING_HOURS, 0.0) ** 2
+        trust = _telling(at_lead.scored) * min(gain / (FULL_TRUST * at_lead.as_sent), 1.0) if gain else 0.0
+        assumed = max(1 - at_lead.scored / STARTING_HOURS, 0.0) ** 2 * state.had_stand_ins
         change += share * trust * correction
         error += share * (assumed * PUBLIC_BY_LEAD[position] / UNIT + (1 - assumed) * (at_lead.as_sent - trust * gain))
     if kind.is_irradiance and usual < TWILIGHT:

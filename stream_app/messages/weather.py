@@ -16,6 +16,9 @@ from stream_app.messages.outgoing import Instant
 from stream_app.messages.readings import Id, Rejection
 
 _EARLIEST, _LATEST = (dt.datetime(year, 1, 1, tzinfo=dt.UTC) for year in (1970, 2101))
+# The inputs that have a field of their own. Any other is among an hour's `inputs`.
+_FIELDS = ("temperature", "wind", "humidity", "irradiance")
+_OTHER_WEATHER = tuple(name for name in INPUTS if name not in _FIELDS)
 
 
 def _number(name: str) -> Meta:
@@ -36,13 +39,13 @@ class WeatherHour(Struct, omit_defaults=True, gc=False):
     @classmethod
     def of(cls, timestamp: dt.datetime, values: Mapping[str, float]) -> "WeatherHour":
         """From the values of any inputs, by their names."""
-        weather: dict[str, Any] = {name: value for name, value in values.items() if name in INPUTS}
-        own = {name: value for name, value in values.items() if name not in INPUTS}
+        weather: dict[str, Any] = {name: value for name, value in values.items() if name in _FIELDS}
+        own = {name: value for name, value in values.items() if name not in _FIELDS}
         return cls(timestamp, **weather, inputs=own or None)
 
     def values(self) -> dict[str, float]:
         """Every input that the hour has, by its name."""
-        weather = {name: value for name in INPUTS if (value := getattr(self, name)) is not None}
+        weather = {name: value for name in _FIELDS if (value := getattr(self, name)) is not None}
         return (self.inputs or {}) | weather
 
 
@@ -83,7 +86,7 @@ def decode_weather(payload: bytes, own_inputs: tuple[str, ...] = ()) -> tuple[li
     issues: list[WeatherIssue] = []
     rejections: list[Rejection] = []
     for part in parts:
-        result = _decoded(bytes(part), own_inputs)
+        result = _decoded(bytes(part), _OTHER_WEATHER + own_inputs)
         if isinstance(result, WeatherIssue):
             issues.append(result)
         elif len(rejections) < limits.MOST_REJECTIONS:
@@ -102,7 +105,7 @@ def _decoded(part: bytes, own_inputs: tuple[str, ...]) -> WeatherIssue | Rejecti
     if limits.is_too_deep(part):
         return limits.rejection(limits.TOO_DEEP, part)
     if not any(hour.values() for hour in issue.hours):
-        names = f"{', '.join([*INPUTS, *own_inputs]):.300}"
+        names = f"{', '.join([*_FIELDS, *own_inputs]):.300}"
         cure = "check the keys, and that any of your own are in the setting `inputs`"
         return limits.rejection(f"invalid weather: no hour has any of {names}; {cure}", part)
     return issue

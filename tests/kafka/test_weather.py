@@ -34,6 +34,13 @@ def offline(capsys, tmp_path, meter, temperature=None):
     return json.loads(run.out.splitlines()[1])
 
 
+def assert_alike(served, printed):
+    """Only `forecast` knows that its history's weather forecasts were too good to be true, and widens its intervals."""
+    for hour, wider in zip(served["hours"], printed["hours"], strict=True):
+        assert (hour["timestamp"], hour["forecast"]) == (wider["timestamp"], wider["forecast"])
+        assert wider["p05"] < hour["p05"] < hour["p95"] < wider["p95"]
+
+
 def perfect(station):
     """`forecast` learns the history with its own weather as the forecast, once it is given one for the coming hours."""
     hours = [{name: each[name] for name in ("timestamp", "temperature")} for each in heated(station)]
@@ -67,7 +74,7 @@ def test_only_weather_issued_by_a_forecasts_issue_time_changes_it(service, capsy
     service.post(heated("late") + heated("timely"))
     assert service.latest("late", "next-day") == offline(capsys, tmp_path, "late")
     cold = service.latest("timely", "next-day")
-    assert cold == offline(capsys, tmp_path, "timely", -10)
+    assert_alike(cold, offline(capsys, tmp_path, "timely", -10))
     assert cold["tomorrow"]["energy"] > 1.1 * offline(capsys, tmp_path, "timely")["tomorrow"]["energy"]
     assert service.request("/weather", b"[{")[0] == 400
 
@@ -114,11 +121,11 @@ def test_workers_share_a_station_reject_once_and_refill_an_emptied_store(cluster
         cluster.send(1, b"sunny", [issue("town", HOURS, 20), {"station": "town"}], topic="weather")
         for temperature, meter in enumerate(meters):
             assert other.request("/weather", issue("town", HOURS, temperature))[0] == 202
-            assert forecast(one, meter, heated(meter)[-1]) == offline(capsys, tmp_path, meter, temperature)
+            assert_alike(forecast(one, meter, heated(meter)[-1]), offline(capsys, tmp_path, meter, temperature))
 
         with redis.Redis.from_url(cluster.redis_url) as store:
             store.delete(*store.scan_iter(f"{cluster.prefix}:weather:*", count=10_000))
-        assert forecast(one, "new", heated("new")) == offline(capsys, tmp_path, "new", temperature)
+        assert_alike(forecast(one, "new", heated("new")), offline(capsys, tmp_path, "new", temperature))
 
         source = write_readings(tmp_path / "sent.csv", heated("sent", 30))
         target = "--kafka", cluster.kafka, "--prefix", cluster.prefix

@@ -75,7 +75,7 @@ def test_a_model_is_weighed_only_as_far_as_it_reaches(others):
         ({"quantiles": (0.1, 0.9)}, "must include"),
         ({"quantiles": (*STANDARD_QUANTILES, 0.5)}, "must rise"),
         ({"quantiles": (*STANDARD_QUANTILES, 1.0)}, "between 0 and 1"),
-        ({"inputs": ("tide",)}, "unknown input 'tide'"),
+        ({"inputs": ("load",)}, "cannot be named 'load'"),
     ],
 )
 def test_a_shape_that_cannot_be_forecast_is_an_error(fields, cause):

@@ -238,6 +238,8 @@ def test_wind_and_humidity_are_as_known_at_the_issue_time():
 @pytest.mark.parametrize("quantity", ["temperature", "wind", "humidity"])
 def test_the_peak_follows_the_weather_that_drives_it_also_after_a_restore(quantity, monkeypatch):
     monkeypatch.setitem(MODELS, TakagiSugeno.name, TakagiSugeno)
+    # Otherwise the effects would take wind and humidity off the load before the model saw it.
+    monkeypatch.setattr("models.effects.fitting.ENTRY", np.inf)
     values = 20 + np.append(np.random.default_rng(2).uniform(0, 10, 43), [1.0, 9.0])
     issues = []
     for day, value in enumerate(values.tolist()):

@@ -11,7 +11,7 @@ import pytest
 from tests.running import ROOT, embedded
 from tests.worker.series import series, stamp
 
-IRRADIANCE = '        Input("irradiance", "W/m²", 0, 1500),\n'
+SNOW = '        Input("snow", "cm", 0, 2000),\n'
 SIX_HOURS = '''
 import numpy as np
 
@@ -47,7 +47,7 @@ from stream_app.meter.station import Station
 from stream_app.meter.step import step
 
 given = json.load(sys.stdin)
-issues, rejections = decode_weather(json.dumps(given["weather"]).encode())
+issues, _ = decode_weather(json.dumps(given["weather"]).encode())
 station, meter = Station.of(issues), Meter("m", MeterSettings(model="naive"))
 for reading in msgspec.convert(given["readings"], list[Reading]):
     meter = Meter.restore("m", meter.settings, meter.parts())
@@ -56,7 +56,7 @@ timeline, found = meter.timeline, {}
 for name, series in timeline.inputs.items():
     found[name] = [series.history.between(timeline.first_hour, timeline.hour).tolist(), series.expected[:3].tolist()]
 size = sum(map(len, meter.parts().values()))
-print(json.dumps({"inputs": found, "size": size, "rejected": [each.reason for each in rejections]}))
+print(json.dumps({"inputs": found, "size": size}))
 """
 
 
@@ -91,16 +91,15 @@ def stepped_in(source, *issues):
 
 
 def test_an_input_is_one_line(source):
-    sunny, dull = weather(range(9), irradiance=lambda hour: 100 * hour), weather(range(9))
-    before = stepped_in(source, sunny)
+    snowy, dry = weather(range(9), snow=lambda hour: 100 * hour), weather(range(9))
+    before = stepped_in(source, snowy)
     assert list(before["inputs"]) == ["temperature"]
 
-    add_line(source / "models" / "inputs.py", IRRADIANCE, after='Input("humidity"')
-    after = stepped_in(source, sunny, weather([20], irradiance=lambda hour: -1))
-    assert after["inputs"]["irradiance"] == [[0, 100, 200, 300, 400], [500, 600, 700]]
-    [reason] = after["rejected"]
-    assert "irradiance" in reason
-    assert stepped_in(source, dull)["size"] == before["size"] < after["size"]
+    add_line(source / "models" / "inputs.py", SNOW, after='Input("humidity"')
+    after = stepped_in(source, snowy)
+    assert after["inputs"]["snow"] == [[0, 100, 200, 300, 400], [500, 600, 700]]
+    assert list(stepped_in(source, weather(range(9), snow=lambda hour: -1))["inputs"]) == ["temperature"]
+    assert stepped_in(source, dry)["size"] == before["size"] < after["size"]
 
 
 def test_a_model_is_one_file_and_one_line(source):
@@ -108,7 +107,7 @@ def test_a_model_is_one_file_and_one_line(source):
         each | {"load": 100 + hour % 24 + 5 * (hour // 24)} for hour, each in enumerate(series("m", range(240)))
     ]
     with embedded(source / "data", cwd=source, env=environment(source)) as service:
-        assert service.request("/weather", weather(range(300), wind=lambda hour: hour / 10))[0] == 202
+        assert service.request("/weather", weather(range(300), wind=lambda hour: 23.9 * (hour == 239)))[0] == 202
         assert service.post(readings[:100])[0] == 202
 
     (source / "models" / "six_hours.py").write_text(SIX_HOURS)
