@@ -57,7 +57,7 @@ class Conditions(NamedTuple):
     origin: int
     # A row for each input. It is all zero for an input that the meter lacks, but NaN for the temperature.
     values: Floats
-    # As in `sun`. Without a place, the clear sky is the brightest of recent weeks, and the other two are zero.
+    # As `sky_of` gives them.
     clear_sky: Floats
     equatorward: Floats
     eastward: Floats
@@ -77,22 +77,28 @@ def conditions_of(
     timeline: Timeline, names: tuple[str, ...], known: Floats, origin: int, habits: State, place: Place | None
 ) -> Conditions:
     """Fill in `known`, which is as `known_values` gives it from the hour `origin` on."""
-    values, hours = known.copy(), origin + np.arange(known.shape[1])
+    values, hours = known.copy(), known.shape[1]
     week_ago = np.full(known.shape, np.nan)
     for row in range(FIRST_OWN, len(names)):
         if np.isnan(values[row]).any() and (series := timeline.inputs.get(names[row])):
-            week_ago[row] = series.history.between(origin - HOURS_PER_WEEK, origin - HOURS_PER_WEEK + len(hours))
+            week_ago[row] = series.history.between(origin - HOURS_PER_WEEK, origin - HOURS_PER_WEEK + hours)
     _fill(values, week_ago, origin, habits)
 
-    if place is None:
-        clear_sky = habits["highest"][IRRADIANCE, hours % HOURS_PER_DAY].astype(np.float64)
-        equatorward = eastward = np.zeros(len(hours))
-    else:
-        rows = sky(place, origin, origin + len(hours))
-        clear_sky, equatorward, eastward = rows[CLEAR_SKY], rows[EQUATORWARD], rows[EASTWARD]
-        if not habits["days"][IRRADIANCE]:
-            _guess_irradiance(values, origin, habits, clear_sky)
-    return Conditions(origin, values, np.maximum(clear_sky, values[IRRADIANCE]), equatorward, eastward)
+    rows = sky_of(habits, place, origin, origin + hours)
+    if place and not habits["days"][IRRADIANCE]:
+        _guess_irradiance(values, origin, habits, rows[CLEAR_SKY])
+    return Conditions(
+        origin, values, np.maximum(rows[CLEAR_SKY], values[IRRADIANCE]), rows[EQUATORWARD], rows[EASTWARD]
+    )
+
+
+def sky_of(habits: State, place: Place | None, first: int, stop: int) -> Floats:
+    """As `sun.sky`. Without a place, the clear sky is the brightest of recent weeks, and the other rows are zero."""
+    if place:
+        return sky(place, first, stop)
+    rows = np.zeros((3, stop - first))
+    rows[CLEAR_SKY] = habits["highest"][IRRADIANCE, np.arange(first, stop) % HOURS_PER_DAY]
+    return rows
 
 
 def learn_habits(habits: State, days: Floats) -> None:

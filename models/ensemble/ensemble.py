@@ -170,6 +170,8 @@ class Ensemble:
         risk = self.drivers.advance(self.schedule.largest_load)
         findings = self._run_models(is_read)
         self.blend.advance(timeline.hour, load, self.forecasts, self._blended)
+        if effects := self.drivers.effects:
+            effects.correct_for_clouds(timeline, self.drivers.coming_effects.item(0), self._blended)
         self.intervals.advance(timeline.hour, load, self._blended, self.rows, risk)
         self.mean.advance(timeline, self.rows)
         if self.holiday_peaks:

@@ -150,6 +150,16 @@ def test_a_place_and_the_mornings_warmth_stand_in_for_irradiance():
     assert np.corrcoef(coming(ensemble, "solar"), -sun[HOURS:][:48])[0, 1] > 0.9
 
 
+def test_a_cloudy_morning_is_carried_into_the_next_hours_in_step_with_the_sun():
+    place = Place(0.0, 0.0, utc)
+    clear = np.repeat(np.random.default_rng(9).uniform(0.2, 1, HOURS // DAY), DAY)
+    loads = DEMAND - 0.1 * sky(place, MONDAY, MONDAY + HOURS)[CLEAR_SKY] * clear
+    errors = [
+        np.abs(play(loads, {}, place=each)[1][:-3, 2, 0] - loads[3:])[SCORED_FROM:].mean() for each in (place, None)
+    ]
+    assert errors[0] < 0.85 * errors[1]
+
+
 @pytest.mark.parametrize(
     ("latitude", "longitude", "offset", "date", "daylight"),
     [
