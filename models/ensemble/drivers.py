@@ -7,7 +7,7 @@ Each of the three parts is there only once a meter needs it, and costs other met
     WeatherRisk      with either                                     widens the intervals
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -29,6 +29,8 @@ class Drivers:
         self.feeds: dict[str, WeatherErrors] = {}
         self.effects: Effects | None = None
         self.weather_risk: WeatherRisk | None = None
+        # What the models learn from: the timeline itself, unless there are effects.
+        self.demand = timeline
         # What the effects add to each coming hour.
         self.coming_effects: Floats = np.zeros(timeline.spec.horizon_hours)
         # Each part is made once, since an ensemble may serve many meters in turn.
@@ -36,23 +38,17 @@ class Drivers:
         self._made_effects: Effects | None = None
         self._made_risk: WeatherRisk | None = None
 
-    @property
-    def demand(self) -> Timeline:
-        """What the models learn from."""
-        return self.effects.demand if self.effects else self._timeline
-
     def corrected(self, inputs: Mapping[str, Known]) -> Mapping[str, Known]:
         """What is known as the hour `timeline.hour` closes, without the forecasts' bias."""
         for name, known in inputs.items():
-            if name not in self.feeds and known.ahead is not None and np.isfinite(known.ahead).any():
+            if known.ahead is not None and name not in self.feeds and np.isfinite(known.ahead).any():
                 self._add_feed(name)
         if not self.feeds:
             return inputs
-        hour = self._timeline.hour
-        return {
-            **inputs,
-            **{name: feed.advance(hour, inputs.get(name, NOTHING_KNOWN)) for name, feed in self.feeds.items()},
-        }
+        corrected = dict(inputs)
+        for name, feed in self.feeds.items():
+            corrected[name] = feed.advance(self._timeline.hour, inputs.get(name, NOTHING_KNOWN))
+        return corrected
 
     def advance(self, largest_load: float) -> Floats:
         """Take in the hour that was just appended, and fill `coming_effects`. Returns the risk for the intervals."""
@@ -101,10 +97,11 @@ class Drivers:
         if self.weather_risk:
             self.weather_risk.rescale(factor / before)
 
-    def select(self, feeds: Iterable[str], has_effects: bool) -> None:
+    def select(self, feeds: Collection[str], has_effects: bool) -> None:
         """Have these parts and no others, for the caller to fill with stored values."""
-        self.feeds = {name: self._feed(name) for name in feeds}
+        self.feeds = {name: self._feed(name) for name in feeds} if feeds else {}
         self.effects = self._effects() if has_effects else None
+        self.demand = self.effects.demand if self.effects else self._timeline
         self.weather_risk = self._risk() if self.feeds or has_effects else None
 
     def resume(self) -> None:
@@ -121,6 +118,7 @@ class Drivers:
     def _add_effects(self) -> None:
         self._add_risk()
         self.effects = effects = self._effects()
+        self.demand = effects.demand
         effects.reset()
         effects.demand.effects.clear(self._timeline.hour - 1)
 

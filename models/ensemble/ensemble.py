@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from models.arrays import Floats, Singles
+from models.arrays import Floats
 from models.base import Model, Stateful
 from models.ensemble.blend import Blend
 from models.ensemble.drivers import Drivers
@@ -126,14 +126,10 @@ class Ensemble:
         return [*self.models, self.holiday_peaks] if self.holiday_peaks else [*self.models]
 
     @property
-    def typical_errors(self) -> Singles:
-        """The recent mean absolute errors, by lead."""
-        return (self.drivers.weather_risk or self.intervals).typical_errors
-
-    @property
     def next_hour_error(self) -> float:
-        """NaN until a forecast has been scored."""
-        return self.typical_errors.item(NEXT_HOUR) if self.intervals.has_scored else math.nan
+        """The recent mean absolute one, or NaN until a forecast has been scored."""
+        errors = (self.drivers.weather_risk or self.intervals).typical_errors
+        return errors.item(NEXT_HOUR) if self.intervals.scored.item(NEXT_HOUR) else math.nan
 
     def inputs_in_use(self) -> set[str]:
         """The inputs besides temperature that have proved to matter to this meter."""
@@ -155,10 +151,10 @@ class Ensemble:
         inputs: Mapping[str, Known] = NO_INPUTS,
     ) -> list[Finding]:
         """Take in one hour, given as to `Timeline.append`, and forecast."""
-        timeline = self.timeline
+        timeline, drivers = self.timeline, self.drivers
         if forecast is not None or not math.isnan(temperature):
             inputs = {**inputs, "temperature": Known(temperature, forecast)}
-        timeline.append(load, verdict=verdict, inputs=self.drivers.corrected(inputs))
+        timeline.append(load, verdict=verdict, inputs=drivers.corrected(inputs))
         load = timeline.latest
         if is_read := not math.isnan(load):
             self.schedule.age += 1
@@ -167,18 +163,19 @@ class Ensemble:
                 self.schedule.stagger = zlib.crc32(np.nan_to_num(timeline.loads(HOURS_PER_DAY)).tobytes())
                 self._schedule_fits()
 
-        risk = self.drivers.advance(self.schedule.largest_load)
+        risk = drivers.advance(self.schedule.largest_load)
         findings = self._run_models(is_read)
         self.blend.advance(timeline.hour, load, self.forecasts, self._blended)
-        if effects := self.drivers.effects:
-            effects.correct_for_clouds(timeline, self.drivers.coming_effects.item(0), self._blended)
+        if effects := drivers.effects:
+            effects.correct_for_clouds(timeline, drivers.coming_effects.item(0), self._blended)
         self.intervals.advance(timeline.hour, load, self._blended, self.rows, risk)
         self.mean.advance(timeline, self.rows)
         if self.holiday_peaks:
             self.holiday_peaks.update(timeline)
         self.tomorrows_peak = self.peak.advance(timeline, self.rows)
 
-        if not self.is_warming and (shift := self.shift_watch.advance(timeline, self.rows, self.typical_errors)):
+        errors = (drivers.weather_risk or self.intervals).typical_errors
+        if not self.is_warming and (shift := self.shift_watch.advance(timeline, self.rows, errors)):
             self._follow(shift)
             findings.append(shift)
         return findings

@@ -14,7 +14,7 @@ import numpy as np
 
 from models.arrays import Floats, Singles, State, Stored, new_state
 from models.jit.kernel import kernel, vector_kernel
-from models.leads import NEXT_HOUR, leads_to, pending_slot
+from models.leads import leads_to, pending_slot
 from models.periods import HOURS_PER_DAY, HOURS_PER_WEEK
 from models.spec import DEFAULT_SPEC, FORECAST, ForecastSpec
 
@@ -71,15 +71,11 @@ class Intervals:
         self.forget_pending()
         # Views of `errors`, made once.
         self.typical_errors: Singles = self.errors["typical"]
-        self._scored = self.errors["scored"]
+        self.scored = self.errors["scored"]
 
     @property
     def has_exported(self) -> bool:
         return bool(self.state["has_exported"].item())
-
-    @property
-    def has_scored(self) -> bool:
-        return bool(self._scored.item(NEXT_HOUR))
 
     def advance(self, hour: int, load: float, forecast: Floats, rows: Floats, risk: Floats = NO_RISK) -> None:
         """Learn from the load of `hour - 1`, and fill `rows` with each hour's forecast and quantiles."""
@@ -154,7 +150,7 @@ def _advance(
         growth = blindness * (times_last_lead**GROWTH_BEYOND if times_last_lead > 1 else 1.0)
         of_below = growth * (1 - step.share_above) * scales[below, time_of_day]
         of_above = growth * step.share_above * scales[above, time_of_day]
-        stretch = math.hypot(1, risk[k] / (of_below + of_above)) if has_risk and of_below + of_above > 0 else 1.0
+        stretch = math.sqrt(1 + (risk[k] / (of_below + of_above)) ** 2) if has_risk and of_below + of_above > 0 else 1.0
         rows[k, FORECAST] = middle = max(forecast[k], floor)
         # Going outwards from the middle, no quantile may cross the one inside it.
         inner = middle
@@ -170,7 +166,8 @@ def _advance(
     for lead in range(len(leads)):
         issued, k = pending[pending_slot(leads, lead, hour - 1)], leads[lead].hours - 1
         issued.forecast = rows[k, FORECAST] if is_read else np.nan
-        issued.scale = math.hypot(scales[lead, (hour + k) % HOURS_PER_DAY], risk[k] if has_risk else 0.0)
+        own_scale = scales[lead, (hour + k) % HOURS_PER_DAY]
+        issued.scale = math.hypot(own_scale, risk[k]) if has_risk else own_scale
 
 
 @kernel

@@ -102,9 +102,8 @@ class WeatherErrors:
         self.state = new_state(LAYOUT)
         self.errors: Floats = np.zeros(HORIZON)
         limits = input_named(name)
-        self._kind = _Kind(
-            PUBLIC_ERRORS.get(name, 0.0), name == "irradiance", float(limits.lowest), float(limits.highest)
-        )
+        # A plain tuple, since a named one takes microseconds to pass to a kernel.
+        self._kind = PUBLIC_ERRORS.get(name, 0.0), name == "irradiance", float(limits.lowest), float(limits.highest)
         self.reset()
 
     @property
@@ -138,10 +137,16 @@ class _Kind(NamedTuple):
 
 @kernel
 def _advance(
-    stored: Stored, kind: _Kind, hour: int, observed: float, is_stand_in: bool, ahead: Floats, errors: Floats
+    stored: Stored,
+    fields: tuple[float, bool, float, float],
+    hour: int,
+    observed: float,
+    is_stand_in: bool,
+    ahead: Floats,
+    errors: Floats,
 ) -> None:
     """`ahead` is corrected in place. A stand-in is no forecast of the feed's, so it is neither corrected nor scored."""
-    state, x = stored[0], np.empty(FEATURE_COUNT, np.float32)
+    state, kind, x = stored[0], _Kind(*fields), np.empty(FEATURE_COUNT, np.float32)
     last_error = _learn(state, kind, hour, observed, x) if math.isfinite(observed) else 0.0
     for position in range(len(LEADS)):
         state.pending[FIRST_SLOTS[position] + hour % LEADS[position]].as_sent = np.nan

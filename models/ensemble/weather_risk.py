@@ -153,4 +153,4 @@ def _add_temperature(
             heats = min(max((HEATING_BELOW - expected[k]) / BEND + 0.5, 0.0), 1.0)
             cools = min(max((expected[k] - COOLING_ABOVE) / BEND + 0.5, 0.0), 1.0)
             error = (heats * abs(per_heating) + cools * abs(per_cooling)) * errors[min(k, len(errors) - 1)]
-            out[k] = math.hypot(out[k], error)
+            out[k] = math.sqrt(out[k] ** 2 + error**2)

@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from models.ensemble.ensemble import Ensemble
-from models.inputs import INPUTS, input_named
+from models.inputs import input_named
 from models.pages import FetchError, Pages
 from models.periods import CALENDAR_DAYS, HOURS_PER_DAY, HOURS_PER_WEEK
 from stream_app.errors import StateError
@@ -69,7 +69,7 @@ def read_stored(meter_id: str, parts: Mapping[str, bytes], fetch: Fetch | None =
         notes = _decode_notes(parts[NOTES_PART])
         if not 0 <= notes.first_hour <= notes.hour < LAST_HOUR:
             raise ValueError(f"its history runs from hour {notes.first_hour} to {notes.hour}")
-        for name in (*notes.inputs, *notes.forecasts_of):
+        for name in notes.inputs + notes.forecasts_of:
             input_named(name)
     except DAMAGE as error:
         raise damaged(meter_id, error) from error
@@ -95,7 +95,7 @@ def _contents_of(notes: MeterNotes) -> _Contents:
 def _follow_settings(meter: "Meter", notes: MeterNotes) -> None:
     """Effects that were learned for another place, other inputs or another clock are learned again."""
     settings = meter.settings
-    now = settings.coordinates, meter.spec.inputs[len(INPUTS) :], settings.timezone
+    now = settings.coordinates, settings.own_inputs, settings.timezone
     if notes.hour and now != (notes.coordinates, notes.own_inputs, notes.timezone):
         meter.relearning.reason = meter.relearning.reason or "settings"
         if meter.ensemble.drivers.effects:
@@ -138,7 +138,7 @@ class Storage:
             inputs=inputs,
             forecasts_of=forecasts_of,
             has_effects=has_effects,
-            own_inputs=meter.spec.inputs[len(INPUTS) :],
+            own_inputs=meter.settings.own_inputs if meter.settings.inputs else (),
             coordinates=meter.settings.coordinates if meter.settings.location else None,
             repeated_hours=meter.history.repeated,
             pages=stored_pages,
