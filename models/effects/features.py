@@ -43,6 +43,7 @@ class EffectTerms(NamedTuple):
     # What a typical turbine would give, from 0 to 1, and the wind in m/s as a mean over three hours.
     turbine: Floats
     wind: float
+    # As a mean over eleven hours, since buildings do not follow its ups and downs.
     humidity: float
     temperature: Floats
     # Heating and cooling degrees of the last four hours' mean.
@@ -277,7 +278,7 @@ def _write_rows(conditions: Conditions, turbine: Floats, habits: State, holidays
             eastward=conditions.eastward[t],
             turbine=turbine,
             wind=(wind[t - 1] + 2 * wind[t] + wind[t + 1]) / 4,
-            humidity=values[rows.HUMIDITY, t],
+            humidity=mean(values[rows.HUMIDITY], t + 3, 11),
             temperature=temperature,
             heating=below(air, 15.0),
             cooling=above(air, 18.0),

@@ -9,7 +9,7 @@ import numpy as np
 from models.arrays import Floats
 from models.base import Stateful
 from models.days import is_off
-from models.effects import clouds
+from models.effects import first_hours
 from models.effects.conditions import (
     FIRST_OWN,
     HABITS,
@@ -65,7 +65,7 @@ class Effects(Stateful):
                 ("habits", HABITS, (len(self.input_names),)),
                 # The logarithm of the factor by which the meter's unit has changed since it began.
                 ("log_scale", "f8"),
-                ("clouds", clouds.CLOUDS),
+                ("first_hours", first_hours.LAYOUT),
                 ("handover", "f8", (HOURS_PER_DAY,)),
                 ("sums", "f8", (fit.sum_count,)),
             ],
@@ -97,7 +97,7 @@ class Effects(Stateful):
         """Take a level shift by `factor` in place of one by `before`. Only a change of unit scales the effects."""
         new, old = (math.log(each) * (max(each, 1 / each) > LARGEST_TRANSFER) for each in (factor, before))
         self.state["log_scale"] += new - old
-        self.state["clouds"]["pending"]["hour"] = self.state["clouds"]["earlier_hours"] = 0
+        self.state["first_hours"]["pending"]["hour"] = self.state["first_hours"]["earlier_hours"] = 0
 
     def advance(self, timeline: Timeline, out: Floats, largest_load: float) -> Floats:
         """Take in the hour that was just appended, add it to `demand`, and fill `out` with the coming effects.
@@ -120,13 +120,13 @@ class Effects(Stateful):
         out[:] = effects[1:]
         return parts[1:]
 
-    def correct_for_clouds(self, timeline: Timeline, next_effect: float, forecast: Floats) -> None:
-        """After `advance`: move the first hours of the blend's `forecast`, as `clouds` describes."""
+    def correct_first_hours(self, timeline: Timeline, coming_effects: Floats, forecast: Floats) -> None:
+        """After `advance`: move the first hours of the blend's `forecast`."""
         hour, unit = timeline.hour, LINEAR_UNIT * self._scale * self._fit_state["mean_load"]
-        if unit and (self.place or self._is_used[IRRADIANCE]):
-            clear_sky = sky_of(self._habits, self.place, hour - 1, hour + clouds.REACH_HOURS)[CLEAR_SKY]
-            effects = self.demand.effects[hour - 1], next_effect
-            clouds.correct(self.state["clouds"], hour, timeline.latest, effects, clear_sky, unit, forecast)
+        if unit and (self.place or self._is_used.any()):
+            clear_sky = sky_of(self._habits, self.place, hour - 1, hour + first_hours.REACH_HOURS)[CLEAR_SKY]
+            effects = self.demand.effects.recent, coming_effects
+            first_hours.correct(self.state["first_hours"], hour, timeline.latest, *effects, clear_sky, unit, forecast)
 
     def parts(self, timeline: Timeline, changes: Mapping[str, Floats] = NO_CHANGES) -> Floats:
         """A row for the last hour and for each coming one, with a column for each of `part_names`.

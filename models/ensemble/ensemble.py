@@ -167,7 +167,7 @@ class Ensemble:
         findings = self._run_models(is_read)
         self.blend.advance(timeline.hour, load, self.forecasts, self._blended)
         if effects := drivers.effects:
-            effects.correct_for_clouds(timeline, drivers.coming_effects.item(0), self._blended)
+            effects.correct_first_hours(timeline, drivers.coming_effects, self._blended)
         self.intervals.advance(timeline.hour, load, self._blended, self.rows, risk)
         self.mean.advance(timeline, self.rows)
         if self.holiday_peaks:
