@@ -84,9 +84,10 @@ def test_a_what_if_is_the_forecast_that_such_a_weather_forecast_would_have_given
     [expected] = only(NextDay, feed(before, READINGS[HOURS - 1 : HOURS], station(temperature=colder)))
     plain, asked = (messages_of("m", what_if(meter, meter.latest, NO_WEATHER, offset))[1] for offset in (0, -3))
     assert plain == messages_of("m", meter.latest)[1]
-    assert [hour.forecast for hour in asked.hours] == pytest.approx(
-        [hour.forecast for hour in expected.hours], abs=0.01
-    )
+    misses = [abs(hour.forecast - other.forecast) for hour, other in zip(asked.hours, expected.hours, strict=True)]
+    # The correction of the first hours is not made again.
+    assert max(misses[:12]) < 0.1
+    assert max(misses[12:]) < 0.01
     assert asked.tomorrow.peak == pytest.approx(expected.tomorrow.peak, abs=2)
     assert 0.4 < (asked.tomorrow.energy - plain.tomorrow.energy) / (24 * 6) < 1.3
 

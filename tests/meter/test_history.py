@@ -14,6 +14,7 @@ from stream_app.messages.weather import WeatherHour, WeatherIssue
 from stream_app.meter.inspection import recent_hours
 from stream_app.meter.meter import Meter
 from stream_app.meter.station import Station
+from stream_app.meter.storage.arrays import Shapes
 from stream_app.web.download import csv_download
 from tests.meter.feeding import feed, hourly, new_meter, reopened
 from tests.models.driving import city
@@ -121,5 +122,5 @@ def test_a_meter_keeps_the_inputs_that_it_receives_and_pays_for_no_others(profil
     at_hour_7 = reopened(windy).history[int(readings[7].timestamp.timestamp())]
     assert at_hour_7.inputs == {"temperature": 5, "wind": 3.5}
     assert reopened(bare).timeline.inputs == {}
-    ring_bytes = windy.timeline.loads_as_read.recent.nbytes
-    assert (len(windy.parts()["arrays"]) - len(bare.parts()["arrays"])) // ring_bytes == 2
+    stored = [{each.name.split(".")[0] for each in Shapes.decode(m.parts()["shapes"]).arrays} for m in (windy, bare)]
+    assert stored[0] - stored[1] == {"temperature", "wind", "effect", "effects", "weather-risk"}

@@ -82,7 +82,8 @@ def test_a_readings_own_value_goes_before_the_stations_whose_forecast_still_coun
     feed(meter, [*READINGS[:600], *carrying(["irradiance"], range(600, 640), own)], station)
     assert kept(meter, "irradiance") == [*VALUES["irradiance"][:600], *own["irradiance"][600:640]]
     assert kept(meter, "price") == VALUES["price"][:640].tolist()
-    assert meter.timeline.input("irradiance").expected[:48].tolist() == VALUES["irradiance"][640:688].tolist()
+    # It is being fitted to the meter's own sensor.
+    assert meter.timeline.input("irradiance").expected[:48] == pytest.approx(VALUES["irradiance"][640:688], abs=1.5)
     assert "temperature" not in meter.timeline.inputs
 
 
@@ -155,7 +156,7 @@ def test_only_an_input_that_matters_is_missed_until_its_forecast_is_back(monkeyp
     messages = feed(quick_meter(model="kalman", profile="light"), carrying(["wind"], range(260)), station)
     assert warnings_of(messages) == expected
     said = [alert.message for alert in only(Alert, messages) if alert.kind == "no-weather"]
-    assert ["learned from irradiance, but" in message for message in said] == [True] * len(in_use)
+    assert ["goes by irradiance, but" in message for message in said] == [True] * len(in_use)
 
 
 # Late
@@ -201,10 +202,9 @@ def test_fetched_past_weather_is_all_taken_at_the_next_live_hour_with_one_relear
 
 
 def test_a_meter_that_got_its_weather_late_forecasts_as_one_that_had_it_on_its_readings():
-    coming = issue(300.5, WEATHER, range(300, 360))
     late, timely = (quick_meter(model="blend", profile="light") for _ in range(2))
-    got = feed(late, READINGS[:305], Station.of([issue(300.5, WEATHER, range(300)), coming]))
-    expected = feed(timely, carrying(WEATHER, range(300)) + READINGS[300:305], Station.of([coming]))
+    got = feed(late, READINGS[:305], Station.of([issue(300.5, WEATHER, range(300))]))
+    expected = feed(timely, carrying(WEATHER, range(300)) + READINGS[300:305])
     assert [day.hours for day in only(NextDay, got)[-5:]] == [day.hours for day in only(NextDay, expected)[-5:]]
 
 
