@@ -134,9 +134,9 @@ def _of_warnings(meter: Meter, forecast: Forecast) -> list[Alert]:
     if _has_begun(meter, "poor-accuracy", "poor-accuracy" in forecast.warnings):
         alerts.append(alert(meter.id, "poor-accuracy", forecast.issued_at, _why_poor(meter)))
     if _has_begun(meter, "no-weather", "no-weather" in forecast.warnings):
-        cure = "see the log for why none is fetched" if meter.settings.has_weather_source else "send forecasts"
+        cure = "the log tells of any failure to fetch them" if meter.settings.has_weather_source else "send forecasts"
         message = (
-            f"The meter goes by {' and '.join(meter.missing_forecasts()) or 'weather'}, but has no forecast of that, "
+            f"The meter goes by {' and '.join(meter.missing_forecasts()) or 'weather'}, but has no forecasts of that, "
             f"so it assumes usual values; {cure} for station {meter.settings.station_for(meter.id)!r}"
         )
         alerts.append(alert(meter.id, "no-weather", forecast.issued_at, message))

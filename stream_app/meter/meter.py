@@ -302,8 +302,13 @@ class Meter:
             return []
         series = timeline.inputs.get("temperature")
         missing = ["temperature"] if series and watch.lacks_temperatures(hour, series) else []
-        if not series and self.settings.has_weather_source and timeline.length >= LEARNED_HOURS:
-            # The user counts on weather, and none has ever come.
+        if (
+            not series
+            and self.settings.has_weather_source
+            and self.position.is_live
+            and timeline.length >= LEARNED_HOURS
+        ):
+            # The user counts on weather, and none has ever come. For a replay of the past, it comes afterwards.
             missing = ["temperature"]
         if watch.others and timeline.length >= LEARNED_HOURS:
             others = watch.others.items()

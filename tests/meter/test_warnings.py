@@ -12,6 +12,7 @@ from stream_app.messages.decoding import decode_readings
 from stream_app.messages.outgoing import Alert, NextDay
 from stream_app.meter.meter import Meter
 from stream_app.meter.station import Station
+from stream_app.meter.step import step
 from tests.meter.feeding import feed, hourly, kinds, new_meter, only, sampled, stored_loads
 from tests.models.driving import city
 
@@ -126,3 +127,12 @@ def test_an_overload_is_told_once_a_spell_whether_or_not_it_is_screened_out():
     alerts = only(Alert, feed(new_meter(profile="light", capacity=200), readings := hourly(loads)))
     assert {alert.kind for alert in alerts} == {"spike", "overload"}
     assert [it.timestamp for it in alerts if it.kind == "overload"] == [readings[i].timestamp for i in (300, 350)]
+
+
+@pytest.mark.parametrize(
+    ("late_by", "expected"), [(3600, ("no-weather",)), (30 * 86_400, ())], ids=["live", "replayed"]
+)
+def test_a_live_meter_whose_weather_has_never_been_fetched_says_so(late_by, expected):
+    meter = new_meter(profile="light", location="50,8", weather_source="open-meteo")
+    list(step(meter, [(each, each.timestamp.timestamp() + late_by) for each in hourly(city(200))]))
+    assert meter.latest.warnings == expected
