@@ -10,26 +10,24 @@ so a rebuild does the same.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
-from models.arrays import Floats
 from models.ensemble.ensemble import WARMING_HOURS
 from models.periods import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK
 from models.timeline import SOUND, Verdict
 from stream_app.messages.outgoing import Alert
 from stream_app.meter import alerts
-from stream_app.meter.clock import SECONDS_PER_DAY
 from stream_app.meter.history import FLAGGED, RecordedHour
-from stream_app.meter.input_watch import is_forecast
 from stream_app.meter.late_weather import take_all_late_weather
 from stream_app.meter.meter import Meter
+from stream_app.meter.past_weather import PastWeather, Recorded, backdate_first_forecasts, forecast_of
 from stream_app.meter.position import Reason
 from stream_app.meter.samples import Hour
 from stream_app.meter.screening import FAULT_NAMES
 from stream_app.meter.verdicts import verdict_on
-from stream_app.meter.weather import NO_WEATHER, WEATHER_HOURS, Weather, worth_asking
+from stream_app.meter.weather import NO_WEATHER, Weather
 from stream_app.meter.wrong_start import wrong_hours
 
 # A corrected load counts as one changed hour for each this many next-hour errors, or this share of the level if that
@@ -41,10 +39,6 @@ LONGEST_STREAK, REST_HOURS = 3, 6
 FAILING_REST_HOURS = HOURS_PER_WEEK
 # A young meter looks for a wrong start at these ages in hours.
 START_CHECKS = frozenset([4, 6, 8, *range(12, 2 * HOURS_PER_WEEK, 12), *range(0, 8 * HOURS_PER_WEEK, HOURS_PER_DAY)])
-# The station still has the issues of this long ago, unless `weather_days` is less.
-STATION_SECONDS = 7 * SECONDS_PER_DAY
-
-Recorded = Sequence[tuple[int, RecordedHour]]
 
 
 # When
@@ -92,7 +86,7 @@ def note_first_forecast(meter: Meter, weather: Weather, start: int) -> None:
     # Release 0.1 kept no stagger, and no note of the forecasts that a meter had had.
     has_learned_without = meter.timeline.input("temperature").observations >= WARMING_HOURS
     if has_learned_without and meter.ensemble.schedule.stagger is not None and len(meter.ensemble.models) > 1:
-        is_first = _forecast_of(weather, "temperature", start, meter.clock.hour_end(start)) is not None
+        is_first = forecast_of(weather, "temperature", start, meter.clock.hour_end(start)) is not None
         meter.relearning.reason = "first-forecast" if is_first else None
 
 
@@ -141,8 +135,8 @@ def relearn(meter: Meter, weather: Weather, reason: Reason, issued_at: int) -> I
     trusted_from = _first_trusted(meter, recorded)
     new.relearning.exclusions, new.relearning.trusted_from, new.is_relearning = state.exclusions, trusted_from, True
     new.ensemble.drivers.know_feeds_of(meter.ensemble.drivers)
-    _backdate_first_forecasts(meter, weather, issued_at)
-    past = _PastWeather(meter, recorded, weather)
+    backdate_first_forecasts(meter, weather, issued_at)
+    past = PastWeather(meter, recorded, weather)
     yield from _replay(new, recorded, past if past.first_issues else NO_WEATHER)
 
     meter.take_learning_of(new)
@@ -152,16 +146,6 @@ def relearn(meter: Meter, weather: Weather, reason: Reason, issued_at: int) -> I
     meter.is_relearning = False
     hours = sum(start >= trusted_from and _has_load(meter, start, hour) for start, hour in recorded)
     yield [alerts.relearned(meter, reason, hours)]
-
-
-def _backdate_first_forecasts(meter: Meter, weather: Weather, issued_at: int) -> None:
-    """An input that has its first forecast now is learned as if it had always had one."""
-    timeline, start = meter.timeline, meter.clock.hour_start(issued_at - 1)
-    for name, watch in meter.weather_watch.by_input().items():
-        is_new = not watch.forecast_from and name in timeline.inputs
-        if is_new and _forecast_of(weather, name, start, issued_at) is not None:
-            watch.renew_gaps(timeline.hour)
-            watch.forecast_from, watch.forecast_until = timeline.hour - timeline.length, timeline.hour - 1
 
 
 def _replay(new: Meter, recorded: Recorded, weather: Weather) -> Iterator[list[Alert]]:
@@ -201,46 +185,3 @@ def _keep_unlearned(meter: Meter, start: int, recorded: RecordedHour) -> None:
         elif not math.isnan(recorded.load):
             is_excluded = meter.relearning.excludes(start, meter.clock)
             meter.history.record_load(start, recorded.load, Verdict.EXCLUDED if is_excluded else Verdict.WRONG_START)
-
-
-class _PastWeather:
-    """A `Weather` for a history's own hours, as near as can be to what the meter knew then.
-
-    Old weather forecasts are not kept. For the time in which the meter had any of an input, what was observed stands
-    in for them. The last week's come from the station, so that the intervals end up as wide as real ones need.
-    """
-
-    def __init__(self, meter: Meter, recorded: Recorded, station: Weather) -> None:
-        self._station, self._station_from = station, recorded[-1][0] - STATION_SECONDS
-        self._clock = meter.clock
-        self._watches = {name: watch for name, watch in meter.weather_watch.by_input().items() if watch.forecast_from}
-        self._place_of = {start: place for place, (start, _) in enumerate(recorded)}
-        unknown = [math.nan] * WEATHER_HOURS
-        self._observed = {
-            name: np.array([hour.inputs.get(name, math.nan) for _, hour in recorded] + unknown)
-            for name in self._watches
-        }
-        self.first_issues = dict.fromkeys(self._watches, 0)
-
-    def values(self, name: str, start: int, issued_at: int) -> Floats | None:
-        if name not in self._observed or start not in self._place_of:
-            return None
-        values = self._observed[name][self._place_of[start] :][:WEATHER_HOURS].copy()
-        watch = self._watches[name]
-        if not watch.forecast_from <= self._clock.wall_hour(start) <= watch.forecast_until:
-            values[1:] = np.nan
-        elif (issued := self._issued(name, start, issued_at)) is not None:
-            values[1:] = issued[1:]
-        return None if np.isnan(values).all() else values
-
-    def stands_in(self, name: str, start: int, issued_at: int) -> bool:
-        return self._issued(name, start, issued_at) is None
-
-    def _issued(self, name: str, start: int, issued_at: int) -> Floats | None:
-        return _forecast_of(self._station, name, start, issued_at) if start >= self._station_from else None
-
-
-def _forecast_of(weather: Weather, name: str, start: int, issued_at: int) -> Floats | None:
-    """As `Weather.values`, but None unless they amount to a forecast."""
-    values = weather.values(name, start, issued_at) if worth_asking(weather, [name], issued_at) else None
-    return values if values is not None and is_forecast(values[1:]) else None
