@@ -20,7 +20,7 @@ from stream_app.errors import InvalidInputError
 from stream_app.evaluate.fetched import NOT_FETCHED, failure_lines, fetch_for_meters, is_credited
 from stream_app.evaluate.learning import Notice, notice_lines, uneven_ends
 from stream_app.evaluate.weather_ahead import WeatherAhead
-from stream_app.fetching import CREDIT, is_fetched
+from stream_app.fetching import CREDIT
 from stream_app.files.coming_weather import Coming, check_coming_weather, coming_weather_of, hours_for
 from stream_app.files.frames import columns_of, sheet_of
 from stream_app.files.notes import Notes
@@ -90,7 +90,7 @@ class Forecaster:
         before = self._feed.tables
         self._add(data)
         # Weather is fetched only once a result is asked for, and learning has to wait for it.
-        if not is_fetched(self._feed.settings.meter):
+        if not self._feed.settings.meter.has_weather_source:
             self._learned([table for id, table in self._feed.tables.items() if table is not before.get(id)])
 
     def forecast(self, *, weather_forecast: pd.DataFrame | pd.Series[Any] | None = None) -> pd.DataFrame:

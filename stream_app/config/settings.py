@@ -69,6 +69,12 @@ class Settings:
         named = (getattr(self.service, name) for name in self.service.__struct_fields__ if name.endswith("_file"))
         return [Path(path) for path in (self.source, *named) if path]
 
+    @cached_property
+    def own_inputs(self) -> tuple[str, ...]:
+        """The names that any meter has in its setting `inputs`."""
+        meters = self.meter, *map(self.for_meter, self.overrides)
+        return tuple(dict.fromkeys(name for meter in meters for name in meter.own_inputs))
+
     def station_of(self, meter: str) -> str:
         return self.for_meter(meter).station_for(meter)
 

@@ -10,7 +10,7 @@ from models.arrays import Floats
 from stream_app.config.settings import Settings
 from stream_app.errors import SettingsError
 from stream_app.evaluate.recorded import AnyTable, Table, values_at
-from stream_app.fetching import WeatherFetchError, is_fetched
+from stream_app.fetching import WeatherFetchError
 from stream_app.fetching.errors import AccessError, OutageError
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.clock import SECONDS_PER_HOUR
@@ -37,7 +37,7 @@ def fetch_for_meters(
     spans: dict[object, dict[str, tuple[int, int]]] = defaultdict(dict)
     for table in tables:
         meter, first, last = table.meters[0], int(table.seconds[0]), int(table.seconds[-1])
-        if is_fetched(own := settings.for_meter(meter)):
+        if (own := settings.for_meter(meter)).has_weather_source:
             if own.cell is None:
                 raise SettingsError(f'{meter!r} has no location; give it one, or set weather_source = "none" for it')
             spans[own.weather_url, own.cell, last if mode == "coming" else None][meter] = first, last

@@ -1,6 +1,5 @@
 """What a meter may know of the weather in a run through a file, under each choice of `--weather`."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
@@ -8,10 +7,11 @@ import numpy as np
 
 from models.arrays import Floats
 from stream_app.evaluate.recorded import values_at
-from stream_app.messages.weather import WeatherHour, WeatherIssue
+from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR, instant
 from stream_app.meter.station import LONGEST_STEP_SECONDS
 from stream_app.meter.weather import WEATHER_HOURS, Weather
+from stream_app.meter.weather_hours import weather_hours
 
 _STEPS = np.arange(WEATHER_HOURS) * float(SECONDS_PER_HOUR)
 
@@ -20,9 +20,8 @@ def issues_ahead(station: str, seconds: Floats, inputs: Mapping[str, Floats]) ->
     """Hours of inputs as an issue for each day, dated before any forecast can reach that day."""
     lead = WEATHER_HOURS * SECONDS_PER_HOUR + LONGEST_STEP_SECONDS
     days = defaultdict(list)
-    for second, *row in zip(seconds.tolist(), *(values.tolist() for values in inputs.values()), strict=True):
-        if known := {name: value for name, value in zip(inputs, row, strict=True) if not math.isnan(value)}:
-            days[second // SECONDS_PER_DAY].append(WeatherHour.of(instant(second), known))
+    for hour in weather_hours(seconds.tolist(), inputs):
+        days[hour.timestamp.timestamp() // SECONDS_PER_DAY].append(hour)
     for day, hours in days.items():
         yield WeatherIssue(station, instant(day * SECONDS_PER_DAY - lead), hours)
 

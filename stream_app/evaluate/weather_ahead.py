@@ -4,8 +4,7 @@ What is expected of those hours may be fetched, stand in the file's last rows, o
 over the one before, for the span that it covers.
 
 A meter that has never had a weather forecast has learned to rely on the models that need none. So for each input that
-has one now, the history is learned with a forecast too: the file's own, or else what was observed. On five real series
-that lowered the day-ahead error by 1 to 21%.
+has one now, the history is learned with a forecast too: the file's own, or else what was observed.
 """
 
 from collections.abc import Iterator, Mapping, Sequence

@@ -5,10 +5,9 @@ endpoint for each day, and `hours` turns the values into ours. `offline` puts th
 The service's schedule is in `stream_app.worker.fetcher`. Importing this package alone loads none of them.
 """
 
-from stream_app.config.meter import MeterSettings
 from stream_app.fetching.errors import WeatherFetchError
 
-__all__ = ["CREDIT", "FREE_USE", "WeatherFetchError", "is_fetched"]
+__all__ = ["CREDIT", "FREE_USE", "WeatherFetchError"]
 
 # The data's licence asks for this wherever the data is shown.
 CREDIT = (
@@ -19,8 +18,3 @@ FREE_USE = (
     "Open-Meteo's free service is for non-commercial use only. For any other, "
     "set LOADSTREAM_WEATHER_KEY to the key of a plan, or give --weather-url for a server of your own"
 )
-
-
-def is_fetched(settings: MeterSettings) -> bool:
-    """Whether the user has asked for a meter's weather to be fetched."""
-    return settings.has_weather_source

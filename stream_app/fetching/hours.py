@@ -1,8 +1,5 @@
 """From the provider's values to ours, which are means over the hour that starts at their stamp."""
 
-import math
-from collections.abc import Mapping
-
 import numpy as np
 
 from models.arrays import Floats
@@ -10,7 +7,8 @@ from models.inputs import INPUTS
 from models.periods import HOURS_PER_DAY
 from stream_app.fetching.open_meteo import VARIABLES, Days, day_of
 from stream_app.messages.weather import WeatherHour
-from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR, instant
+from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR
+from stream_app.meter.weather_hours import weather_hours
 
 # The wind is that at 100 m, where turbines are. Where a model has it only at 10 m, the one-seventh power law scales it.
 WIND_FROM_10_M = (100 / 10) ** (1 / 7)
@@ -39,15 +37,6 @@ def hourly_means(days: Days, starts: range, first_column: int = 0) -> dict[str, 
     # The provider's radiation is a mean already, but of the hour that ends at its stamp.
     means["irradiance"] = _in_range("irradiance", radiation[1:])
     return {name: values.round(2) for name, values in means.items()}
-
-
-def weather_hours(starts: range, means: Mapping[str, Floats]) -> list[WeatherHour]:
-    """The rows of an issue. Hours of which nothing is known are left out."""
-    hours = []
-    for start, *values in zip(starts, *(each.tolist() for each in means.values()), strict=True):
-        if known := {name: value for name, value in zip(means, values, strict=True) if not math.isnan(value)}:
-            hours.append(WeatherHour.of(instant(start), known))
-    return hours
 
 
 def hours_of_days(days: Days, wanted: range) -> list[WeatherHour]:

@@ -18,7 +18,7 @@ from stream_app.fetching import FREE_USE
 from stream_app.fetching.cache import Cache
 from stream_app.fetching.client import Client
 from stream_app.fetching.errors import LimitError, OutageError, WeatherFetchError
-from stream_app.fetching.hours import days_for, hourly_means, weather_hours
+from stream_app.fetching.hours import days_for, hourly_means
 from stream_app.fetching.open_meteo import (
     LEAD_DAYS,
     VARIABLES,
@@ -32,6 +32,7 @@ from stream_app.fetching.open_meteo import (
 from stream_app.fetching.past import FORECAST_REACH, PREVIOUS_RUNS_FROM, best_days
 from stream_app.messages.weather import WeatherHour, WeatherIssue
 from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR, instant
+from stream_app.meter.weather_hours import weather_hours
 
 Mode = Literal["past", "actual", "forecast", "coming"]
 

@@ -15,7 +15,7 @@ from models.arrays import Floats
 from models.periods import HOURS_PER_DAY
 from stream_app.config.locations import Cell
 from stream_app.errors import SettingsError
-from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR
+from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR, date_of
 
 DOMAIN = "open-meteo.com"
 VARIABLES = ("temperature_2m", "relative_humidity_2m", "shortwave_radiation", "wind_speed_10m", "wind_speed_100m")
@@ -24,7 +24,6 @@ LEAD_DAYS = (1, 2, 3)
 # The most that we put in one request, which keeps its URL and its answer short.
 MOST_CELLS, MOST_DAYS = 50, 366
 
-_EPOCH = dt.date(1970, 1, 1)
 # We ask for m/s, but go by the unit that the answer names. The keys have only a unit's letters.
 _METRES_PER_SECOND = {"kmh": 1 / 3.6, "kph": 1 / 3.6, "mph": 0.44704, "kn": 0.514444, "kt": 0.514444}
 
@@ -114,7 +113,7 @@ def day_of(second: float) -> int:
 
 
 def date_of_day(day: int) -> str:
-    return (_EPOCH + dt.timedelta(day)).isoformat()
+    return date_of(day).isoformat()
 
 
 def runs_of(days: Iterable[int]) -> Iterator[range]:

@@ -19,7 +19,7 @@ from stream_app.files.table import ReadingTable
 from stream_app.files.units import Unit
 from stream_app.messages.readings import LARGEST_LOAD
 from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR, Clock, clock_of
-from stream_app.meter.hourly import ROUNDING, Sampling, hourly_loads
+from stream_app.meter.hourly import ROUNDING, Sampling, hourly_inputs, hourly_loads
 
 # Samples are averaged about this many at a time, which bounds the memory.
 PIECE_ROWS = 500_000
@@ -58,7 +58,7 @@ def hours_of(meter: str, samples: SampleColumns, settings: Settings, notes: Note
                 f"Meters whose hours are not those of {timezone}, and are averaged across (--timezone)", 1, repr(meter)
             )
         holds = np.maximum(intervals, sampling.hold, dtype=np.int32)
-        hours = _averaged(begins, values, list(inputs.values()), sampling, clock, holds)
+        hours = _averaged(begins, values, inputs, sampling, clock, holds)
         # A register's last reading only closes the time before it.
         pieces.append(hours[:, hours[0] < begins[-1]] if samples.quantity == "register" else hours)
     hours = np.concatenate(pieces, axis=1)
@@ -73,14 +73,11 @@ def hours_of(meter: str, samples: SampleColumns, settings: Settings, notes: Note
 
 
 def _averaged(
-    begins: Floats, values: Floats, inputs: list[Floats], sampling: Sampling, clock: Clock, holds: NDArray[np.int32]
+    begins: Floats, values: Floats, inputs: Inputs, sampling: Sampling, clock: Clock, holds: NDArray[np.int32]
 ) -> Floats:
     """Rows for the hours' starts, their loads, how much of each is covered, and each input."""
-    no_values = nothing(len(begins))
-    hours = hourly_loads(begins, values, inputs[0] if inputs else no_values, sampling, clock, holds=holds)
-    as_power = sampling._replace(quantity="power")
-    others = (hourly_loads(begins, no_values, each, as_power, clock, holds=holds).temperature for each in inputs[1:])
-    means = [hours.temperature, *others] if inputs else []
+    hours = hourly_loads(begins, values, nothing(len(begins)), sampling, clock, holds=holds)
+    means = hourly_inputs(begins, inputs, sampling, clock, holds=holds).values() if inputs else ()
     return np.array([hours.starts, hours.load, hours.covered, *means], np.float64)
 
 

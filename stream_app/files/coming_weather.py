@@ -1,7 +1,6 @@
 """A weather forecast for the hours after the readings: a table of times, any inputs, and perhaps stations."""
 
 import dataclasses
-import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -33,6 +32,7 @@ from stream_app.files.trimming import read_sheet
 from stream_app.messages.weather import WeatherHour, WeatherIssue
 from stream_app.meter.clock import SECONDS_PER_HOUR, clock_of, instant
 from stream_app.meter.station import Station
+from stream_app.meter.weather_hours import weather_hours
 
 # The station of rows that name none. They are for every meter whose station has no rows of its own.
 ANY_STATION = ""
@@ -109,19 +109,13 @@ def _hours_of(series: Series, settings: Settings, notes: Notes) -> list[WeatherH
     lag = length if series.form.ends else 0
     starts = instants_of(series, wall, np.full(len(wall), lag, np.int16) if lag else None, settings, notes) - lag
     inputs = of_whole_hours(series, np.full(len(wall), length if step <= length else 0, np.int16), notes)
-    inputs = observed(inputs) | {
-        name: np.where(np.isnan(observed(inputs)[name]), values, observed(inputs)[name])
-        for name, values in forecasts(inputs).items()
-    }
+    seen = observed(inputs)
+    inputs = seen | {name: np.where(np.isnan(seen[name]), each, seen[name]) for name, each in forecasts(inputs).items()}
     known = np.isfinite(starts + series.values) & ~stray_rows(wall)
     starts, inputs = starts[known], rows_of(inputs, known)
     if length < SECONDS_PER_HOUR:
         starts, inputs = _hourly_means(starts, inputs, settings.meter.timezone)
-    hours = []
-    for start, *row in zip(starts.tolist(), *(values.tolist() for values in inputs.values()), strict=True):
-        if values := {name: value for name, value in zip(inputs, row, strict=True) if not math.isnan(value)}:
-            hours.append(WeatherHour.of(instant(start), values))
-    return hours
+    return weather_hours(starts.tolist(), inputs)
 
 
 def _hourly_means(starts: Floats, inputs: Inputs, timezone: str) -> tuple[Floats, Inputs]:

@@ -22,12 +22,6 @@ InputColumns = dict[str, Column]
 STORM, MOST_STORMY = 40, 0.1
 
 
-def own_inputs_of(settings: Settings) -> list[str]:
-    """Those of any meter."""
-    meters = [settings.meter, *map(settings.for_meter, settings.overrides)]
-    return list(dict.fromkeys(name for meter in meters for name in meter.own_inputs))
-
-
 def given_inputs(sheet: Sheet, settings: Settings) -> InputColumns:
     """The columns that the user has named, apart from the temperature, and their forecasts."""
     found = own_columns(sheet, settings)
@@ -39,7 +33,7 @@ def given_inputs(sheet: Sheet, settings: Settings) -> InputColumns:
 
 
 def own_columns(sheet: Sheet, settings: Settings) -> InputColumns:
-    names = [name + suffix for name in own_inputs_of(settings) for suffix in ("", FORECAST)]
+    names = [name + suffix for name in settings.own_inputs for suffix in ("", FORECAST)]
     return {name: column for each in names for name, column in _called(sheet, each, each).items()}
 
 

@@ -110,9 +110,16 @@ def hourly_loads(
     return HourlyMeans(hour_starts, np.where(is_covered, load, np.nan), temperature, covered)
 
 
-def hourly_inputs(begins: Floats, inputs: Mapping[str, Floats], sampling: Sampling, clock: Clock) -> dict[str, Floats]:
+def hourly_inputs(
+    begins: Floats,
+    inputs: Mapping[str, Floats],
+    sampling: Sampling,
+    clock: Clock,
+    *,
+    holds: NDArray[np.integer] | None = None,
+) -> dict[str, Floats]:
     """Average further inputs as `hourly_loads` does the temperature, for the same hours."""
-    ends = _ends(begins, sampling.hold)
+    ends = _ends(begins, sampling.hold if holds is None else holds)
     hours = _hours_touched(begins, ends, clock)
     return {name: _time_mean(begins, ends, values, *hours)[0] for name, values in inputs.items()}
 

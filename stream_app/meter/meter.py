@@ -11,7 +11,6 @@ from models.arrays import Floats
 from models.effects import Place
 from models.ensemble.ensemble import Ensemble, Finding
 from models.ensemble.shifts import Shift
-from models.input_series import NOTHING_KNOWN, Known
 from models.inputs import INPUTS
 from models.options import configured
 from models.periods import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK
@@ -35,7 +34,7 @@ from stream_app.meter.shutdowns import Shutdowns
 from stream_app.meter.storage import DAMAGE, Dump, Fetch, Storage, damaged, read_stored
 from stream_app.meter.track_record import PAST_HOURS, TrackRecord
 from stream_app.meter.weather import NO_WEATHER, Weather, known_inputs
-from stream_app.meter.weather_watch import LEARNED_HOURS, WeatherWatch
+from stream_app.meter.weather_watch import WeatherWatch
 
 # By profile: a meter relearns once this many hours' worth of its history has changed. A `light` meter's models have
 # learned from more than its history holds, so it has more to lose.
@@ -171,9 +170,11 @@ class Meter:
         elif verdict is Verdict.SPIKE and accuracy.next_hour.hours:
             accuracy.score_spike(float(load), position.expected, self.screen.level)
 
-        inputs = self._plausible_inputs(hour, temperature, others, weather, issued_at)
+        watch, timeline = self.weather_watch, self.timeline
+        inputs = {} if weather is NO_WEATHER else known_inputs(weather, self.spec.inputs, self.clock, hour, issued_at)
+        inputs = watch.checked(timeline, inputs, temperature, others, self.settings.sentinels, self.is_relearning)
         if not math.isnan(load):
-            self._note_gaps(hour, inputs)
+            watch.note_gaps(hour, inputs)
         if stands_in := getattr(weather, "stands_in", None):
             start = self.clock.start_of(hour)
             inputs = {
@@ -189,30 +190,6 @@ class Meter:
         position.expected, accuracy.naive = next_hour[FORECAST], ensemble.forecasts.item(-1, 0)
         position.spread = (next_hour[self._p95] - next_hour[self._p05]) / 2
         return findings
-
-    def _plausible_inputs(
-        self, hour: int, temperature: float, others: Inputs, weather: Weather, issued_at: int
-    ) -> dict[str, Known]:
-        inputs = {} if weather is NO_WEATHER else known_inputs(weather, self.spec.inputs, self.clock, hour, issued_at)
-        known = inputs.pop("temperature", None)
-        if inputs or others:
-            inputs = self.weather_watch.checked_others(self.timeline, inputs, others, self.settings.sentinels)
-        if known:
-            inputs["temperature"] = self.weather_watch.checked_station(self.timeline.input("temperature"), hour, known)
-        # What is in the history has been checked before.
-        if not math.isnan(temperature) and not self.is_relearning:
-            temperature = self.weather_watch.checked_thermometer(self.timeline.input("temperature"), hour, temperature)
-        if not math.isnan(temperature):
-            inputs["temperature"] = Known(temperature, inputs.get("temperature", NOTHING_KNOWN).ahead)
-        return inputs
-
-    def _note_gaps(self, hour: int, inputs: Mapping[str, Known]) -> None:
-        watch = self.weather_watch
-        if math.isnan(inputs.get("temperature", NOTHING_KNOWN).observed):
-            watch.note_gap(hour, hour)
-        for name, other in watch.others.items() if watch.others else ():
-            if math.isnan(inputs.get(name, NOTHING_KNOWN).observed):
-                other.note_gap(hour, hour)
 
     def _record_only(
         self, start: int, load: float, verdict: Verdict, own: Mapping[str, float], weather: Weather
@@ -297,23 +274,14 @@ class Meter:
 
     def missing_forecasts(self) -> list[str]:
         """The inputs that the meter has learned from and has no forecast of, unless they are implausible."""
-        timeline, watch, hour = self.timeline, self.weather_watch, self.timeline.hour
         if not self._reads_weather:
             return []
-        series = timeline.inputs.get("temperature")
-        missing = ["temperature"] if series and watch.lacks_temperatures(hour, series) else []
-        if (
-            not series
-            and self.settings.has_weather_source
-            and self.position.is_live
-            and timeline.length >= LEARNED_HOURS
-        ):
-            # The user counts on weather, and none has ever come. For a replay of the past, it comes afterwards.
-            missing = ["temperature"]
-        if watch.others and timeline.length >= LEARNED_HOURS:
-            others = watch.others.items()
-            if lacking := {name for name, each in others if not (each.has_forecast(hour) or each.is_implausible(hour))}:
-                missing += sorted(lacking.intersection(self.spec.inputs, self.ensemble.inputs_in_use()))
+        # The user counts on fetched weather even if none has ever come. For a replay of the past, it comes afterwards.
+        is_promised = self.position.is_live and self.settings.has_weather_source
+        watch = self.weather_watch
+        missing = ["temperature"] if watch.lacks_temperatures(self.timeline, is_promised=is_promised) else []
+        if lacking := watch.others_without_forecast(self.timeline):
+            missing += sorted(lacking.intersection(self.spec.inputs, self.ensemble.inputs_in_use()))
         return missing
 
     @property

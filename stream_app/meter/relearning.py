@@ -78,8 +78,8 @@ def review(meter: Meter) -> None:
 def note_first_forecast(meter: Meter, weather: Weather, start: int) -> None:
     """Mark a meter that is about to get its first temperature forecast, having learned for weeks without any.
 
-    Its blend has learned to rely on the models that need none. On three utilities, relearning then took 14% off the
-    next month's day-ahead error. The `light` model learns from observed temperatures anyway.
+    Its blend has learned to rely on the models that need none. Relearning lets it weigh the others at once. The
+    `light` model learns from observed temperatures anyway.
     """
     if meter.weather_watch.forecast_from or meter.relearning.reason or meter.settings.profile == "light":
         return

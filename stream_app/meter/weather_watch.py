@@ -85,16 +85,56 @@ class WeatherWatch(InputWatch):
             return True
         return self.is_implausible(hour)
 
-    def lacks_temperatures(self, hour: int, series: InputSeries) -> bool:
-        """Whether the meter has learned from temperatures, and knows of none from `hour` on."""
+    def lacks_temperatures(self, timeline: Timeline, *, is_promised: bool) -> bool:
+        """Whether the meter has learned from temperatures, or waited as long for promised ones, and has none ahead."""
+        hour, series = timeline.hour, timeline.inputs.get("temperature")
+        if not series:
+            return is_promised and timeline.length >= LEARNED_HOURS
         if self.has_forecast(hour) or self.is_implausible(hour):
             return False
         return series.observations >= LEARNED_HOURS and hour - series.observed_hour < series.history.capacity
 
-    def checked_others(
+    def others_without_forecast(self, timeline: Timeline) -> set[str]:
+        """The other inputs that have no forecast, unless they are implausible or the meter is new."""
+        if not self.others or timeline.length < LEARNED_HOURS:
+            return set()
+        hour, others = timeline.hour, self.others.items()
+        return {name for name, each in others if not (each.has_forecast(hour) or each.is_implausible(hour))}
+
+    def note_gaps(self, hour: int, inputs: Mapping[str, Known]) -> None:
+        """Note each input that has no value in an hour that has a load."""
+        if math.isnan(inputs.get("temperature", NOTHING_KNOWN).observed):
+            self.note_gap(hour, hour)
+        for name, other in self.others.items() if self.others else ():
+            if math.isnan(inputs.get(name, NOTHING_KNOWN).observed):
+                other.note_gap(hour, hour)
+
+    def checked(
+        self,
+        timeline: Timeline,
+        from_station: Mapping[str, Known],
+        temperature: float,
+        others: Inputs,
+        sentinels: tuple[float, ...],
+        is_relearning: bool,
+    ) -> dict[str, Known]:
+        """What can be true as the timeline's hour closes. The meter's own `temperature` and `others` go first."""
+        known, hour = from_station.get("temperature"), timeline.hour
+        has_others = others or len(from_station) > bool(known)
+        inputs = self._checked_others(timeline, from_station, others, sentinels) if has_others else {}
+        if known:
+            inputs["temperature"] = self._checked_station(timeline.input("temperature"), hour, known)
+        # What is in the history has been checked before.
+        if not math.isnan(temperature) and not is_relearning:
+            temperature = self._checked_thermometer(timeline.input("temperature"), hour, temperature)
+        if not math.isnan(temperature):
+            inputs["temperature"] = Known(temperature, inputs.get("temperature", NOTHING_KNOWN).ahead)
+        return inputs
+
+    def _checked_others(
         self, timeline: Timeline, from_station: Mapping[str, Known], own: Inputs, sentinels: tuple[float, ...]
     ) -> dict[str, Known]:
-        """What can be true of the other inputs as the timeline's hour closes. The meter's `own` values go first."""
+        """As `checked`, for the inputs other than the temperature."""
         hour, inputs = timeline.hour, {}
         for name, known in from_station.items():
             if name == "temperature":
@@ -111,7 +151,7 @@ class WeatherWatch(InputWatch):
             inputs[name] = Known(value, inputs.get(name, NOTHING_KNOWN).ahead)
         return inputs
 
-    def checked_thermometer(self, series: InputSeries, hour: int, temperature: float) -> float:
+    def _checked_thermometer(self, series: InputSeries, hour: int, temperature: float) -> float:
         """The meter's own temperature for the hour that is closing, or NaN if it is implausible."""
         if not self.thermometer and abs(temperature - series.history[hour - 1]) < SMOOTH and is_in_range(temperature):
             # The usual case, which is not worth the call of a kernel.
@@ -120,7 +160,7 @@ class WeatherWatch(InputWatch):
         self.thermometer = self._check(self.thermometer, series, hour, values)
         return float(values[0])
 
-    def checked_station(self, series: InputSeries, hour: int, known: Known) -> Known:
+    def _checked_station(self, series: InputSeries, hour: int, known: Known) -> Known:
         """What the station knows as `hour` closes, without what is implausible."""
         values = _joined(known)
         self.station = self._check(self.station, series, hour, values)

@@ -21,7 +21,7 @@ from stream_app.meter.forecast import LATEST_PART, latest_forecasts
 from stream_app.meter.weather import Weather
 from stream_app.worker.agent.batch import Agent
 from stream_app.worker.agent.interfaces import Gateway, Listener, Recovery
-from stream_app.worker.agent.routing import dialect_of, own_inputs_of
+from stream_app.worker.agent.routing import dialect_of
 from stream_app.worker.agent.session import Session
 from stream_app.worker.embedded.transport import EmbeddedGateway
 from stream_app.worker.embedded.valkey import run_valkey
@@ -66,7 +66,7 @@ class Worker:
         self._peers: asyncio.Task[None] | None = None
         self._fetcher = Fetcher(settings, gateway, store) if settings.fetched() else None
         self._fetching: asyncio.Task[None] | None = None
-        self.dialect = dialect_of(settings.service, own_inputs_of(settings))
+        self.dialect = dialect_of(settings.service, settings.own_inputs)
         self.fleet = StoredFleet(settings, store)
         self.monitor = WorkerMonitor(store, self.fleet.cache, self._health, self._lag)
         self.topics = Topics(settings.service.prefix).by_payload()
@@ -195,7 +195,7 @@ async def open_worker(settings: Settings) -> AsyncIterator[Worker]:
         redis = await stack.enter_async_context(connect(url, redis_options(service)))
         bulk = stack.enter_context(open_bulk(url, redis_options(service)))
         store = StateStore(redis, bulk, service.prefix, service.cache_mb * 10**6)
-        weather = stack.enter_context(open_weather_store(url, service, own_inputs_of(settings)))
+        weather = stack.enter_context(open_weather_store(url, service, settings.own_inputs))
         gateway: Gateway = (
             KafkaGateway(service, weather)
             if service.kafka

@@ -15,7 +15,6 @@ from stream_app.messages.inputs import UNREADABLE
 from stream_app.messages.readings import Reading
 from stream_app.messages.schemas import json_schema
 from stream_app.messages.weather import WeatherHour, WeatherIssue, decode_weather
-from stream_app.worker.agent.routing import own_inputs_of
 from stream_app.worker.records import PIECE_BYTES, weather_messages
 
 STAMP = "2026-01-05T00:00:00Z"
@@ -106,8 +105,8 @@ def test_wide_rows_are_sent_in_records_that_kafka_takes():
 
 def test_the_names_are_those_of_every_meter():
     overrides = {"plant-*": {"inputs": ["shifts", "wind"]}, "home": {"unit": "kW"}}
-    assert own_inputs_of(Settings(meter=MeterSettings(inputs="price"), overrides=overrides)) == ("price", "shifts")
-    assert own_inputs_of(Settings()) == ()
+    assert Settings(meter=MeterSettings(inputs="price"), overrides=overrides).own_inputs == ("price", "shifts")
+    assert Settings().own_inputs == ()
 
 
 def test_the_schemas_describe_inputs_as_keys_of_their_own():

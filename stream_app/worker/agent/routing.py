@@ -5,7 +5,6 @@ is its key partition. Producers need not get it right: readings that arrive else
 """
 
 import enum
-import weakref
 from collections.abc import Mapping
 
 import msgspec
@@ -24,9 +23,6 @@ from stream_app.worker.store.commands import MeterCommand
 # What one record holds for one meter.
 Content = list[Reading] | MeterCommand
 MeterInput = tuple[InputRecord, Content]
-
-# By the identity of the settings, which may have a table for each of thousands of meters.
-_own_inputs: dict[int, tuple[str, ...]] = {}
 
 
 class Pace(enum.Enum):
@@ -64,7 +60,7 @@ class MeterBatch(msgspec.Struct):
 
 def route(batch: list[InputRecord], key_partitions: int, settings: Settings, outbox: Outbox | None) -> list[MeterBatch]:
     """Return what is for this worker's meters, and put rejections and forwards in the outbox. A replay has none."""
-    dialect = dialect_of(settings.service, own_inputs_of(settings))
+    dialect = dialect_of(settings.service, settings.own_inputs)
     meters: dict[str, MeterBatch] = {}
     for record in batch:
         contents, rejections = _decode(record, dialect)
@@ -89,16 +85,6 @@ def dialect_of(service: ServiceSettings, own_inputs: tuple[str, ...] = ()) -> Di
     good = frozenset(flag.strip().lower() for flag in (service.good_quality or "").split(",")) - {""}
     fields = service.meter_tag, service.load_field, service.temperature_field, service.quality_field
     return Dialect(*fields, good, own_inputs)
-
-
-def own_inputs_of(settings: Settings) -> tuple[str, ...]:
-    """The names that any meter has in its setting `inputs`."""
-    if id(settings) not in _own_inputs:
-        tables = [settings.for_meter(glob) for glob, table in settings.overrides.items() if "inputs" in table]
-        names = {name for each in (settings.meter, *tables) for name in each.own_inputs}
-        _own_inputs[id(settings)] = tuple(sorted(names))
-        weakref.finalize(settings, _own_inputs.pop, id(settings), None)
-    return _own_inputs[id(settings)]
 
 
 def _decode(record: InputRecord, dialect: Dialect) -> tuple[Mapping[str, Content], list[Rejection]]:
