@@ -10,11 +10,12 @@ import pytest
 from tests.running import ROOT
 
 # Each worker says who it is, and is then busy for longer than any test may take.
+# It does so in one write, since two workers' prints can run into each other.
 SCRIPT = """
 import os, time
 
 def job(rows, settings):
-    print(os.getpid(), flush=True)
+    os.write(1, f"{os.getpid()}\\n".encode())
     time.sleep(1000)
 
 if __name__ == "__main__":
