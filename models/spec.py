@@ -10,6 +10,10 @@ from models.periods import HORIZON
 STANDARD_QUANTILES = (0.05, 0.10, 0.90, 0.95)
 # The columns of the point forecast and of the expected load. The quantiles' lie between them.
 FORECAST, MEAN = 0, -1
+# In minutes. The models are hourly whatever it is, and `models.subhourly` makes intervals from their hours.
+RESOLUTIONS = (60, 30, 15, 5)
+# The days after today that `models.extended` can forecast.
+MOST_DAYS = 14
 
 
 @dataclass(frozen=True)
@@ -32,8 +36,8 @@ class ForecastSpec:
     def __post_init__(self) -> None:
         if self.horizon_hours < HORIZON:
             raise ValueError(f"the horizon must be at least {HORIZON} hours, not {self.horizon_hours}")
-        if self.resolution_minutes != 60:
-            raise ValueError(f"forecasts are hourly, so the resolution cannot be {self.resolution_minutes} minutes")
+        if self.resolution_minutes not in RESOLUTIONS:
+            raise ValueError(f"the resolution is one of {RESOLUTIONS} minutes, not {self.resolution_minutes}")
         if list(self.quantiles) != sorted({level for level in self.quantiles if 0 < level < 1}):
             raise ValueError(f"the quantiles must rise, and lie between 0 and 1, unlike {self.quantiles}")
         if not set(STANDARD_QUANTILES) <= set(self.quantiles):
@@ -41,13 +45,18 @@ class ForecastSpec:
         for name in self.inputs:
             input_named(name)
 
+    @property
+    def intervals_per_hour(self) -> int:
+        return 60 // self.resolution_minutes
+
     @cached_property
     def columns(self) -> tuple[str, ...]:
         """The label of each value in a forecast's row."""
-        return "forecast", *(_label(level) for level in self.quantiles), "mean"
+        return "forecast", *(label_of(level) for level in self.quantiles), "mean"
 
 
-def _label(level: float) -> str:
+def label_of(level: float) -> str:
+    """The name of a quantile's column."""
     percent = 100 * level
     return f"p0{percent:g}" if level < 0.1 else f"p{percent:g}"
 

@@ -3,9 +3,7 @@
     quantile = forecast + q[lead] × typical[lead] × by_hour[lead, time of day]
 
 `typical` is the recent mean absolute error and `by_hour` how that varies over the day. A meter with weather also has
-the error that this adds, its `risk`, and the two add up as independent errors do. Each `q` moves up when the load
-lands above its quantile and down when below, in the ratio that makes it settle at its probability (Angelopoulos,
-Candès and Tibshirani, "Conformal PID control for time series prediction").
+the error that this adds, its `risk`, and the two add up as independent errors do. `models.quantiles` learns `q`.
 """
 
 import math
@@ -16,6 +14,7 @@ from models.arrays import Floats, Singles, State, Stored, new_state
 from models.jit.kernel import kernel, vector_kernel
 from models.leads import leads_to, pending_slot
 from models.periods import HOURS_PER_DAY, HOURS_PER_WEEK
+from models.quantiles import laplace_quantiles, learn_quantiles, put_in_order
 from models.spec import DEFAULT_SPEC, FORECAST, ForecastSpec
 
 # The mean absolute error that is assumed at first, as a share of the load, and the hours until it counts no more.
@@ -23,7 +22,6 @@ STARTING_ERROR, STARTING_HOURS = 0.15, 48
 # `typical` is a running mean over about this many hours.
 TYPICAL_HOURS = 150
 BY_HOUR_GAIN = 0.03
-QUANTILE_GAIN = 0.02
 # One error counts as at most this many typical ones, or else one level shift would widen the intervals for weeks.
 LARGEST_SURPRISE = 8.0
 # Leads share their pattern over the day: one is for the next hour, one for up to this many hours, one for the rest.
@@ -91,13 +89,6 @@ class Intervals:
         self.pending["forecast"] = np.nan
 
 
-def laplace_quantiles(probabilities: Floats) -> Singles:
-    """Where q starts: the Laplace distribution's quantiles, in mean absolute errors."""
-    size = -np.log(2 * np.minimum(probabilities, 1 - probabilities))
-    start: Singles = np.copysign(size, probabilities - 0.5).round(1).astype(np.float32)
-    return start
-
-
 @kernel
 def _advance(
     stored: Stored,
@@ -123,7 +114,7 @@ def _advance(
         issued = pending[pending_slot(leads, lead, hour - 1)]
         error = load - issued.forecast
         if math.isfinite(error):
-            _learn_quantiles(quantiles[lead], probabilities, error, issued.scale)
+            learn_quantiles(quantiles[lead], probabilities, error, issued.scale, 1.0)
             pattern, scale = _pattern_of(leads[lead].hours), float(issued.scale)
             own_scale = _expected_error(errors[lead], level) * state.by_hour[pattern, (hour - 1) % HOURS_PER_DAY]
             if has_risk and own_scale < scale:
@@ -141,7 +132,7 @@ def _advance(
             scales[lead, time_of_day] = expected * state.by_hour[pattern, time_of_day]
 
     # 3. The rows. After missing hours, a forecast is in truth from further back.
-    floor, first_upper = -np.inf if state.has_exported else 0.0, np.searchsorted(probabilities, 0.5)
+    floor = -np.inf if state.has_exported else 0.0
     blindness = 1 + GROWTH_UNREAD * max(min(state.unread, UNREAD_UNTIL) - UNREAD_FROM, 0)
     for k in range(len(forecast)):
         step, time_of_day = steps[min(k + state.unread, len(steps) - 1)], (hour + k) % HOURS_PER_DAY
@@ -152,15 +143,9 @@ def _advance(
         of_above = growth * step.share_above * scales[above, time_of_day]
         stretch = math.sqrt(1 + (risk[k] / (of_below + of_above)) ** 2) if has_risk and of_below + of_above > 0 else 1.0
         rows[k, FORECAST] = middle = max(forecast[k], floor)
-        # Going outwards from the middle, no quantile may cross the one inside it.
-        inner = middle
-        for i in range(first_upper - 1, -1, -1):
-            spread = stretch * (of_below * quantiles[below, i] + of_above * quantiles[above, i])
-            rows[k, 1 + i] = inner = min(max(middle + spread, floor), inner)
-        inner = middle
-        for i in range(first_upper, len(probabilities)):
-            spread = stretch * (of_below * quantiles[below, i] + of_above * quantiles[above, i])
-            rows[k, 1 + i] = inner = max(middle + spread, inner)
+        for i in range(len(probabilities)):
+            rows[k, 1 + i] = middle + stretch * (of_below * quantiles[below, i] + of_above * quantiles[above, i])
+        put_in_order(rows[k], probabilities, floor)
 
     # 4. Keep the forecasts to learn from.
     for lead in range(len(leads)):
@@ -173,14 +158,6 @@ def _advance(
 @kernel
 def _pattern_of(lead_hours: int) -> int:
     return int(lead_hours > 1) + int(lead_hours > SHORT_LEAD_HOURS)
-
-
-@kernel
-def _learn_quantiles(quantiles: Singles, probabilities: Floats, error: float, scale: float) -> None:
-    if scale > 0 and error != 0:
-        for i in range(len(quantiles)):
-            is_below = error < quantiles[i] * scale
-            quantiles[i] += QUANTILE_GAIN * (probabilities[i] - is_below)
 
 
 @kernel

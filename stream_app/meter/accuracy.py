@@ -9,8 +9,8 @@ import msgspec
 import numpy as np
 
 from models.arrays import Floats
-from models.ensemble.intervals import laplace_quantiles
 from models.periods import HOURS_PER_WEEK
+from models.quantiles import laplace_quantiles
 from models.spec import FORECAST, MEAN, ForecastSpec
 
 RECENT_HOURS, USUAL_HOURS = 36, 1000

@@ -11,8 +11,8 @@ import msgspec
 import numpy as np
 
 from models.arrays import Floats
-from models.ensemble.intervals import laplace_quantiles
 from models.periods import HOURS_PER_DAY
+from models.quantiles import laplace_quantiles
 from models.spec import FORECAST, MEAN, ForecastSpec
 from stream_app.meter.calendar import Calendar
 

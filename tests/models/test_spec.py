@@ -71,7 +71,7 @@ def test_a_model_is_weighed_only_as_far_as_it_reaches(others):
     ("fields", "cause"),
     [
         ({"horizon_hours": 24}, "at least 48"),
-        ({"resolution_minutes": 15}, "15 minutes"),
+        ({"resolution_minutes": 20}, "not 20"),
         ({"quantiles": (0.1, 0.9)}, "must include"),
         ({"quantiles": (*STANDARD_QUANTILES, 0.5)}, "must rise"),
         ({"quantiles": (*STANDARD_QUANTILES, 1.0)}, "between 0 and 1"),
