@@ -37,8 +37,9 @@ MOST_OWN_INPUTS = 8
 # These name other fields of a reading or a weather row, or other columns of an explanation.
 RESERVED_NAMES = (
     *("meter", "station", "timestamp", "issued_at", "load", "quality", "history", "hourly", "inputs"),
+    *("intervals", "minutes", "over_capacity"),
     *("forecast", "usual", "holiday", "solar", "recent"),
-    *("p05", "p10", "p90", "p95", "mean", "status", "warnings"),
+    *("mean", "status", "warnings"),
 )
 
 
@@ -48,6 +49,6 @@ def input_named(name: str) -> Input:
         return INPUTS[name]
     if not re.fullmatch(r"[^\W\d]\w{0,63}", name):
         raise ValueError(f"an input's name has up to 64 letters, digits and underscores, unlike {name!r}")
-    if name.casefold() in {*RESERVED_NAMES, *INPUTS} or name.casefold().endswith("_forecast"):
+    if name.casefold() in {*RESERVED_NAMES, *INPUTS} or re.fullmatch(r"p\d\d|.*_forecast", name.casefold()):
         raise ValueError(f"an input cannot be named {name!r}, which has a meaning of its own")
     return Input(name, "", -LARGEST_VALUE, LARGEST_VALUE)

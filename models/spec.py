@@ -61,6 +61,11 @@ def label_of(level: float) -> str:
     return f"p0{percent:g}" if level < 0.1 else f"p{percent:g}"
 
 
+def level_of(label: str) -> float:
+    """The inverse of `label_of`."""
+    return round(float(label[1:]) / 100, 6)
+
+
 DEFAULT_SPEC = ForecastSpec()
 # The columns that every forecast has, and that files and reports show.
 COLUMNS = DEFAULT_SPEC.columns

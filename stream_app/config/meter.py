@@ -2,15 +2,20 @@
 
 import datetime as dt
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from msgspec import Meta, Struct
 
 from models.inputs import INPUTS, MOST_OWN_INPUTS, input_named
+from models.spec import MOST_DAYS, STANDARD_QUANTILES, label_of
 from stream_app.config.durations import seconds_of
 from stream_app.config.locations import Cell, check_weather_url
+
+MOST_QUANTILES = 99
+# Further out, a meter would have to run for years to see a few loads beyond the quantile.
+LOWEST_LEVEL, HIGHEST_LEVEL = 0.001, 0.999
 
 
 class SpecialDay(Struct, frozen=True, forbid_unknown_fields=True):
@@ -63,6 +68,15 @@ class MeterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
         None
     )
     delay: Annotated[str, Meta(description="How late readings normally come, such as 36h; forecasts roll on.")] = "0s"
+    resolution: Annotated[
+        Literal["1h", "30m", "15m", "5m"], Meta(description="Also forecast intervals of this length.")
+    ] = "1h"
+    days: Annotated[
+        int, Meta(description=f"Also forecast to the end of this local day after today, up to {MOST_DAYS}.")
+    ] = 1
+    quantiles: Annotated[
+        tuple[float, ...] | float | str | None, Meta(description="Further levels, such as 0.01,0.25,0.75,0.99.")
+    ] = None
     inputs: Annotated[
         tuple[str, ...] | str | None,
         Meta(description="Further numbers that are known ahead and drive the load, such as price,shifts."),
@@ -97,6 +111,19 @@ class MeterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
         lists = [self.inputs] if isinstance(self.inputs, str) else self.inputs or ()
         names = (name.strip() for names in lists for name in names.split(","))
         return tuple(dict.fromkeys(name for name in names if name and name not in INPUTS))
+
+    @property
+    def resolution_minutes(self) -> int:
+        return seconds_of(self.resolution) // 60
+
+    @property
+    def quantile_levels(self) -> tuple[float, ...]:
+        """The standard levels and those of `quantiles`, in rising order."""
+        if not (given := self.quantiles) and given != 0:
+            return STANDARD_QUANTILES
+        items = given.split(",") if isinstance(given, str) else given if isinstance(given, Iterable) else [given]
+        by_label = {label_of(level): level for level in (*map(_level_of, items), *STANDARD_QUANTILES)}
+        return tuple(sorted(by_label.values()))
 
     @property
     def coordinates(self) -> tuple[float, float] | None:
@@ -147,6 +174,15 @@ class MeterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
             raise ValueError("the delay can be at most 7d; send readings that come later than that as history")
         if self.interval and (not seconds_of(self.interval) or 3600 % seconds_of(self.interval)):
             raise ValueError(f"the interval {self.interval} does not divide an hour; use one such as 10s, 5m or 1h")
+        if self.interval and seconds_of(self.interval) > seconds_of(self.resolution):
+            raise ValueError(
+                f"a meter that is read every {self.interval} cannot be forecast at a resolution of {self.resolution}; "
+                "give it a coarser resolution, or send readings more often and set the interval"
+            )
+        if not 1 <= self.days <= MOST_DAYS:
+            raise ValueError(f"days must be from 1 to {MOST_DAYS}, not {self.days}")
+        if len(self.quantile_levels) > MOST_QUANTILES:
+            raise ValueError(f"a meter can have at most {MOST_QUANTILES} quantiles")
         if self.hold and seconds_of(self.hold) > 7 * 86_400:
             raise ValueError("a reading can be held for at most 7d")
         if not self.scale or not math.isfinite(self.scale):
@@ -155,6 +191,18 @@ class MeterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
             _check_region(self.holidays)
         if self.model != "blend" or self.models:
             _check_models(self.model, self.models)
+
+
+def _level_of(given: str | float) -> float:
+    try:
+        level = float(given)
+    except ValueError:
+        level = math.nan
+    if not LOWEST_LEVEL <= level <= HIGHEST_LEVEL:
+        raise ValueError(
+            f"quantiles are probabilities from {LOWEST_LEVEL} to {HIGHEST_LEVEL}, such as 0.01,0.99, unlike {given!r}"
+        )
+    return round(level, 6)
 
 
 def split_region(region: str) -> tuple[str, str | None]:

@@ -14,7 +14,7 @@ from stream_app.messages.timestamps import read_stamp
 
 # Stands for a temperature that is no number, such as "ERR", so that the meter reports it like any other wild one.
 UNREADABLE_TEMPERATURE = -9999.0
-_PLAIN_KEYS = frozenset(Reading.__struct_fields__) - {"inputs"}
+_PLAIN_KEYS = frozenset(Reading.__struct_fields__) - {"inputs", "intervals"}
 
 
 class Dialect(NamedTuple):
@@ -42,6 +42,8 @@ def reading_of(loose: Mapping[str, Any], dialect: Dialect) -> Reading:
     if not _PLAIN_KEYS.issuperset(values):
         values = {name: values[name] for name in _PLAIN_KEYS if name in values}
         values["inputs"] = read_inputs(loose, dialect.inputs, loose.get("inputs"))
+        # On any other reading, a key of this name is the sender's own, and is ignored like the rest.
+        values["intervals"] = loose.get("intervals") if loose.get("hourly") else None
     if type(values.get("meter")) is int:
         values["meter"] = str(values["meter"])
     if "timestamp" in values:

@@ -3,7 +3,7 @@
 from collections.abc import AsyncGenerator
 from typing import Literal, NamedTuple, Protocol
 
-EventKind = Literal["next-hour", "next-day", "alert"]
+EventKind = Literal["next-hour", "next-day", "next-interval", "extended", "alert"]
 
 
 class Event(NamedTuple):

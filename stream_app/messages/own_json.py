@@ -14,7 +14,7 @@ from stream_app.messages.quality import GOOD, read_quality
 from stream_app.messages.readings import Reading
 
 UNREADABLE_JSON = (msgspec.DecodeError, ValueError, RecursionError)
-# The place of `inputs`, which is the last of a reading's fields.
+# The place of `inputs`. Of a reading's fields, only `intervals` follows it.
 _INPUTS_AT = Reading.__struct_fields__.index("inputs")
 
 _decode = msgspec.json.Decoder(Reading | list[Reading]).decode
@@ -46,14 +46,14 @@ def _with_further_keys(payload: bytes, dialect: Dialect) -> list[Reading] | None
         return None
     if limits.is_too_deep(payload):
         return None
-    readings, no_inputs = [], (None,) * (1 + len(names))
+    readings, nothing_more = [], (None,) * (2 + len(names))
     for fields in map(astuple, decoded if isinstance(decoded, list) else [decoded]):
         reading = Reading(*fields[:_INPUTS_AT])
         if reading.quality is not None and reading.quality != GOOD:
             reading.quality = read_quality(reading.quality, dialect.good_quality)
-        if fields[_INPUTS_AT:] != no_inputs:
-            values = dict(zip(names, fields[_INPUTS_AT + 1 :], strict=True))
-            reading.inputs = read_inputs(values, names, fields[_INPUTS_AT])
+        if fields[_INPUTS_AT:] != nothing_more:
+            nested, reading.intervals, *values = fields[_INPUTS_AT:]
+            reading.inputs = read_inputs(dict(zip(names, values, strict=True)), names, nested)
         readings.append(reading)
     return readings
 

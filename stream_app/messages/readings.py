@@ -9,6 +9,7 @@ from msgspec import Meta, Struct
 LARGEST_LOAD = 1e15
 LONGEST_ID = 256
 
+Load = Annotated[float, Meta(ge=-LARGEST_LOAD, le=LARGEST_LOAD)]
 Id = Annotated[str, Meta(min_length=1, max_length=LONGEST_ID)]
 
 
@@ -22,7 +23,7 @@ class Reading(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
 
     meter: Id
     timestamp: dt.datetime
-    load: Annotated[float, Meta(ge=-LARGEST_LOAD, le=LARGEST_LOAD)]
+    load: Load
     # Whatever it is, the load is taken. The meter judges whether it can be true.
     temperature: float | None = None
     quality: str | None = None
@@ -30,6 +31,8 @@ class Reading(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
     hourly: bool = False
     # The inputs other than the temperature, by name: irradiance, wind, humidity, and the meter's own.
     inputs: dict[str, float] | None = None
+    # Only with `hourly`: the mean power in each of the hour's equal parts, None where that is missing.
+    intervals: Annotated[list[Load | None], Meta(min_length=2, max_length=60)] | None = None
 
 
 class Rejection(Struct, frozen=True, gc=False):

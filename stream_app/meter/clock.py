@@ -1,6 +1,7 @@
 """A meter's local hours. Instants are epoch seconds; an hour is named by the instant of its start."""
 
 import datetime as dt
+from collections.abc import Sequence
 from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -31,13 +32,13 @@ def date_of(day: int) -> dt.date:
 
 
 class Span(NamedTuple):
-    """The hours from an issue time to the end of the next local day."""
+    """The hours, or their intervals, from an issue time to the end of a later local day."""
 
     starts: list[int]
     # The same in RFC 3339, and for kernels as a row of bytes each.
     stamps: list[str]
     stamp_bytes: NDArray[np.uint8]
-    # For each, how many hours it is past the first on the wall clock: its row in the models' forecast.
+    # For each, how many steps it is past the first on the wall clock: its row in the models' forecast.
     steps: NDArray[np.int64]
     tomorrow: dt.date
     # Where tomorrow begins in the lists.
@@ -59,7 +60,7 @@ class Clock:
         self.hour_start, self.hour_end = remembered(self._hour_start), remembered(self._hour_end)
         self.start_of, self.is_repeated = remembered(self._start_of), remembered(self._is_repeated)
         self.is_ordinary = remembered(self._is_ordinary)
-        self.span = lru_cache(256)(self._span)
+        self.span, self.interval_span = lru_cache(256)(self._span), lru_cache(64)(self._interval_span)
 
     @cached_property
     def summer_time(self) -> NDArray[np.bool_]:
@@ -108,21 +109,43 @@ class Clock:
         wall = dt.datetime.fromtimestamp(wall_hour * SECONDS_PER_HOUR, dt.UTC)
         return int(wall.replace(tzinfo=self.zone, fold=1).timestamp())
 
-    def _span(self, issued_at: int) -> Span:
+    def _span(self, issued_at: int, days: int = 1) -> Span:
+        """The hours to the end of the local day that is so many `days` after today."""
         first = self.wall_hour(issued_at)
         starts: list[int] = []
         hours: list[int] = []
-        start, midnight, tomorrow = issued_at, 0, first // HOURS_PER_DAY
-        while (hour := self.wall_hour(start)) // HOURS_PER_DAY <= tomorrow or not midnight:
-            if hour // HOURS_PER_DAY > tomorrow:
-                midnight, tomorrow = len(starts), hour // HOURS_PER_DAY
+        start, midnights, day = issued_at, list[int](), first // HOURS_PER_DAY
+        while (hour := self.wall_hour(start)) // HOURS_PER_DAY <= day or len(midnights) < days:
+            if hour // HOURS_PER_DAY > day:
+                midnights, day = [*midnights, len(starts)], hour // HOURS_PER_DAY
             starts.append(start)
             hours.append(hour)
             start = self.hour_end(start)
-        steps = np.clip(np.array(hours) - first, 0, HORIZON - 1)
-        stamps = np.datetime_as_string(np.array(starts, "M8[s]"), timezone="UTC").tolist()
-        stamp_bytes = np.array(stamps, "S").view(np.uint8).reshape(len(stamps), -1)
-        return Span(starts, stamps, stamp_bytes, steps, date_of(tomorrow), midnight)
+        steps = np.clip(np.array(hours) - first, 0, (days + 1) * HOURS_PER_DAY - 1)
+        return Span(starts, *stamps_of(starts), steps, date_of(hours[midnights[0]] // HOURS_PER_DAY), midnights[0])
+
+    def _interval_span(self, issued_at: int, minutes: int) -> Span:
+        """As `span`, by intervals. Its steps count rows of intervals, after which come the `HORIZON` rows of hours.
+
+        Where a clock moves by half an hour, an hour lasts 90 minutes. All its intervals then have the hour's own row.
+        """
+        hours, parts = self.span(issued_at), 60 // minutes
+        starts: list[int] = []
+        steps: list[int] = []
+        for start, step in zip(hours.starts, hours.steps.tolist(), strict=True):
+            own = range(start, self.hour_end(start), 60 * minutes)
+            starts += own
+            steps += (
+                range(step * parts, (step + 1) * parts) if len(own) == parts else [HORIZON * parts + step] * len(own)
+            )
+        midnight = starts.index(hours.starts[hours.midnight])
+        return Span(starts, *stamps_of(starts), np.array(steps), hours.tomorrow, midnight)
+
+
+def stamps_of(starts: Sequence[int]) -> tuple[list[str], NDArray[np.uint8]]:
+    """Instants as a `Span` has them."""
+    stamps = np.datetime_as_string(np.array(starts, "M8[s]"), timezone="UTC").tolist()
+    return stamps, np.array(stamps, "S").view(np.uint8).reshape(len(stamps), -1)
 
 
 @cache

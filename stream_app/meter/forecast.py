@@ -1,4 +1,4 @@
-"""A forecast as it is issued and stored, and the two messages made from it."""
+"""An hourly forecast as it is issued and stored, and the two messages made from it."""
 
 import math
 from typing import Any
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from models.arrays import Floats, Singles
 from models.periods import HORIZON
 from models.spec import DEFAULT_SPEC, FORECAST, LEADING_COLUMNS, MEAN
-from stream_app.messages.outgoing import ForecastMessage, NextDay, NextHour, Status, Tomorrow, WarningKind
+from stream_app.messages.outgoing import ForecastMessage, NextDay, NextHour, Status, Tomorrow, WarningKind, decoder_of
 from stream_app.meter.clock import clock_of
 from stream_app.meter.rows import SIGNIFICANT_DIGITS, rounded, rows_as_json
 
@@ -36,15 +36,20 @@ class Forecast(msgspec.Struct, gc=False, omit_defaults=True):
     error: float = math.nan
     # By default, those of format 1, which did not name them.
     columns: tuple[str, ...] = LEADING_COLUMNS
+    # That of `packed_intervals`, which are like `packed_rows` with a row for each interval, or else empty.
     resolution_minutes: int = DEFAULT_SPEC.resolution_minutes
     warnings: tuple[WarningKind, ...] = ()
     # For the overview too: whether the history has changed since, so much that the meter waits to relearn.
     is_superseded: bool = False
+    packed_intervals: bytes = b""
+    capacity: float | None = None
 
     def __post_init__(self) -> None:
         row_bytes = len(self.columns) * VALUE_TYPE.itemsize
         if not row_bytes or len(self.packed_rows) % row_bytes or len(self.packed_rows) < HORIZON * row_bytes:
             raise ValueError(f"{len(self.packed_rows)} bytes are not a forecast's rows of {self.columns}")
+        if self.packed_intervals and len(self.packed_intervals) * self.resolution_minutes != len(self.packed_rows) * 60:
+            raise ValueError(f"{len(self.packed_intervals)} bytes are not the intervals of its hours")
         if self.columns[MEAN] != "mean":
             self.packed_rows, self.columns = with_means(self.unrounded_rows()).tobytes(), (*self.columns, "mean")
 
@@ -58,7 +63,22 @@ class Forecast(msgspec.Struct, gc=False, omit_defaults=True):
         return values[FORECAST], values[place_of("p05")], values[place_of("p95")]
 
     def unrounded_rows(self) -> Singles:
-        return np.frombuffer(self.packed_rows, VALUE_TYPE).reshape(-1, len(self.columns))
+        return unpacked(self.packed_rows, self.columns)
+
+    def interval_rows(self) -> Floats | None:
+        """As `rows`, for the steps of a `Clock.interval_span`. None if it has no intervals."""
+        return rounded(self.unrounded_interval_rows()) if self.packed_intervals else None
+
+    def unrounded_interval_rows(self) -> Singles:
+        return unpacked(self.packed_intervals + self.packed_rows, self.columns)
+
+
+def packed(rows: NDArray[Any]) -> bytes:
+    return rows.astype(VALUE_TYPE).tobytes()
+
+
+def unpacked(packed_rows: bytes, columns: tuple[str, ...]) -> Singles:
+    return np.frombuffer(packed_rows, VALUE_TYPE).reshape(-1, len(columns))
 
 
 def with_means(rows: NDArray[Any]) -> NDArray[Any]:
@@ -85,13 +105,14 @@ def read_latest(part: bytes) -> Forecast | None:
 
 
 _encode = msgspec.json.Encoder().encode
-_decode_next_hour, _decode_next_day = msgspec.json.Decoder(NextHour).decode, msgspec.json.Decoder(NextDay).decode
 
 
 def json_of(meter: str, forecast: Forecast) -> tuple[bytes, bytes]:
     """The next-hour and next-day messages, as they are published."""
     span = clock_of(forecast.timezone).span(forecast.issued_at)
-    text, first_row_end, top_at, top, energy = rows_as_json(forecast.unrounded_rows(), forecast.columns, span)
+    text, first_row_end, top_at, top, energy = rows_as_json(
+        forecast.unrounded_rows(), forecast.columns, forecast.capacity, span.steps, span.stamp_bytes, span.midnight
+    )
     # These are JSON, or text, already.
     hours: Any = msgspec.Raw(text)
     issued_at: Any = span.stamps[0]
@@ -115,20 +136,34 @@ def json_of(meter: str, forecast: Forecast) -> tuple[bytes, bytes]:
         tomorrow=Tomorrow(
             date=span.tomorrow,
             holiday=forecast.holiday,
-            peak=top if math.isnan(forecast.peak) else max(top, float(f"{forecast.peak:.{SIGNIFICANT_DIGITS}g}")),
+            peak=published_peak(forecast.peak, top),
             peak_at=peak_at,
             energy=energy,
         ),
     )
+    if forecast.packed_intervals:
+        _add_intervals(next_day, forecast)
     # A `NextHour` is one object with the fields of a `ForecastMessage`, and then those of the first row.
     first_row_fields = text[len(b"[{") : first_row_end]
     return _encode(next_hour)[:-1] + b"," + first_row_fields, _encode(next_day)
 
 
+def published_peak(peak: float, top: float) -> float:
+    """A day's peak, given the one that was forecast apart, or NaN, and the highest of its hours."""
+    return top if math.isnan(peak) else max(top, float(f"{peak:.{SIGNIFICANT_DIGITS}g}"))
+
+
+def _add_intervals(next_day: Any, forecast: Forecast) -> None:
+    span = clock_of(forecast.timezone).interval_span(forecast.issued_at, forecast.resolution_minutes)
+    rows = forecast.unrounded_interval_rows()
+    written = rows_as_json(rows, forecast.columns, forecast.capacity, span.steps, span.stamp_bytes)
+    next_day.resolution, next_day.intervals = f"{forecast.resolution_minutes}m", msgspec.Raw(written.json)
+
+
 def messages_of(meter: str, forecast: Forecast) -> tuple[NextHour, NextDay]:
     """The two messages, as a subscriber reads them."""
     next_hour, next_day = json_of(meter, forecast)
-    return _decode_next_hour(next_hour), _decode_next_day(next_day)
+    return decoder_of("next-hour", forecast.columns)(next_hour), decoder_of("next-day", forecast.columns)(next_day)
 
 
 def latest_forecasts(meter: str, part: bytes) -> tuple[NextHour, NextDay] | None:

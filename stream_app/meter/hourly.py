@@ -1,4 +1,7 @@
-"""Samples of power, energy or a register as the mean power of each hour. Feeds and files both come through here."""
+"""Samples of power, energy or a register as the mean power of each hour, and of its intervals.
+
+Feeds and files both come through here.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple, Self
@@ -35,6 +38,8 @@ class Sampling(NamedTuple):
     scale: float = 1.0
     min_coverage: float = 0.5
     rollover: float | None = None
+    # How many intervals of the meter's resolution an hour has.
+    parts: int = 1
 
     @property
     def meaning(self) -> tuple[str, int, int]:
@@ -45,6 +50,11 @@ class Sampling(NamedTuple):
     def is_hourly(self) -> bool:
         """Whether a sample at the start of an hour is that hour's load, and no other's."""
         return self.interval == self.hold == SECONDS_PER_HOUR and self.quantity != "register"
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether the meter has a resolution, and is read often enough for it."""
+        return self.parts > 1 and self.interval * self.parts <= SECONDS_PER_HOUR
 
     @property
     def is_held(self) -> bool:
@@ -61,7 +71,8 @@ class Sampling(NamedTuple):
         elif settings.quantity == "register":
             hold = max(hold, REGISTER_HOLD_INTERVALS * interval, SECONDS_PER_HOUR)
         offset = interval if settings.stamps == "end" and settings.quantity != "register" else 0
-        return cls(settings.quantity, interval, offset, hold, settings.scale, settings.min_coverage, settings.rollover)
+        limits, parts = (settings.min_coverage, settings.rollover), 60 // settings.resolution_minutes
+        return cls(settings.quantity, interval, offset, hold, settings.scale, *limits, parts)
 
 
 class HourlyMeans(NamedTuple):
@@ -108,6 +119,24 @@ def hourly_loads(
     temperature, _ = _time_mean(begins, ends, temperatures, hour_starts, hour_ends)
     is_covered = covered >= sampling.min_coverage - ROUNDING
     return HourlyMeans(hour_starts, np.where(is_covered, load, np.nan), temperature, covered)
+
+
+def interval_loads(
+    begins: Floats,
+    values: Floats,
+    sampling: Sampling,
+    clock: Clock,
+    hour_starts: Instants | Floats,
+    holds: NDArray[np.integer] | None = None,
+    record: float = 0.0,
+) -> Floats:
+    """As `hourly_loads`, for the `sampling.parts` intervals from each of the hours' starts, a row for each."""
+    seconds = SECONDS_PER_HOUR // sampling.parts
+    starts = (hour_starts.astype(np.int64)[:, None] + seconds * np.arange(sampling.parts)).ravel()
+    ends = _ends(begins, sampling.hold if holds is None else holds)
+    since, until, power = _power(begins, ends, values, sampling, clock, record)
+    loads, covered = _time_mean(since, until, power * sampling.scale, starts, starts + seconds)
+    return np.where(covered >= sampling.min_coverage - ROUNDING, loads, np.nan).reshape(-1, sampling.parts)
 
 
 def hourly_inputs(

@@ -14,29 +14,39 @@ from numpy.typing import NDArray
 
 from models.arrays import Floats, Singles
 from models.jit.kernel import borrowing, kernel
-from models.spec import FORECAST, MEAN
-from stream_app.meter.clock import Span
+from models.quantiles import chances_above
+from models.spec import FORECAST, MEAN, level_of
 
 # Further digits are only noise.
 SIGNIFICANT_DIGITS = 6
 # As many as double precision holds.
 MOST_DIGITS = 15
+# The decimals of a probability.
+CHANCE_DECIMALS = 4
 # Room for the longest number that single precision can give, with its sign, its point and its leading zeros.
 NUMBER_BYTES = 48
 
 Text = NDArray[np.uint8]
 
-# In a row's layout these stand for its stamp and for each value. JSON never holds them.
-_STAMP, _VALUE = 1, 2
+# In a row's layout these stand for its stamp, for `over_capacity` and for each other value. JSON never holds them.
+_STAMP, _CHANCE, _VALUE = 1, 2, 3
+_NO_CHANCES: Floats = np.empty(0)
 _ZERO, _POINT, _MINUS, _COMMA, _EXPONENT, _LIST_START, _LIST_END = b"0.-,e[]"
 
 
 @cache
-def row_layout(columns: tuple[str, ...]) -> Text:
+def row_layout(columns: tuple[str, ...], has_capacity: bool) -> Text:
     """The JSON of a row like `HourRow`, with a gap for its stamp and one for each of these columns."""
     stamp, value = msgspec.Raw(b'"%c"' % _STAMP), msgspec.Raw(b"%c" % _VALUE)
-    row = msgspec.json.encode({"timestamp": stamp} | dict.fromkeys(columns, value))
-    return np.frombuffer(row, np.uint8).copy()
+    row = {"timestamp": stamp} | dict.fromkeys(columns, value)
+    if has_capacity:
+        row["over_capacity"] = msgspec.Raw(b"%c" % _CHANCE)
+    return np.frombuffer(msgspec.json.encode(row), np.uint8).copy()
+
+
+@cache
+def _probabilities(columns: tuple[str, ...]) -> Floats:
+    return np.array([level_of(label) for label in columns[FORECAST + 1 : MEAN]])
 
 
 @kernel
@@ -59,20 +69,28 @@ class WrittenRows(NamedTuple):
     energy: float
 
 
-def rows_as_json(rows: Singles, columns: tuple[str, ...], span: Span) -> WrittenRows:
-    """A list with a row for each hour of the span, under that hour's stamp."""
-    layout, stamps = row_layout(columns), span.stamp_bytes
-    out = np.empty(stamps.size + len(stamps) * (len(layout) + NUMBER_BYTES * len(columns)), np.uint8)
-    end, first_row_end, top_at, top, energy = _write_rows(out, rows, span.steps, stamps, layout, span.midnight)
+def rows_as_json(
+    rows: Singles,
+    columns: tuple[str, ...],
+    capacity: float | None,
+    steps: NDArray[np.int64],
+    stamps: Text,
+    midnight: int = 0,
+) -> WrittenRows:
+    """A list that has the row `steps[k]` under the stamp `stamps[k]`. The last three are as in a `Span`."""
+    layout = row_layout(columns, capacity is not None)
+    chances = _NO_CHANCES if capacity is None else chances_above(rows, _probabilities(columns), float(capacity))
+    out = np.empty(stamps.size + len(stamps) * (len(layout) + NUMBER_BYTES * (len(columns) + 1)), np.uint8)
+    end, first_row_end, top_at, top, energy = _write_rows(out, rows, chances, steps, stamps, layout, midnight)
     return WrittenRows(out.data[:end], first_row_end, top_at, top, energy)
 
 
 @borrowing
 @kernel
 def _write_rows(
-    out: Text, rows: Singles, steps: NDArray[np.int64], stamps: Text, layout: Text, midnight: int
+    out: Text, rows: Singles, chances: Floats, steps: NDArray[np.int64], stamps: Text, layout: Text, midnight: int
 ) -> tuple[int, int, int, float, float]:
-    """Write the row `steps[k]` under the stamp `stamps[k]`. Returns the length, and the rest of `WrittenRows`."""
+    """Returns the length, and the rest of `WrittenRows`."""
     decimals = decimals_of(rows)
     units_per_one = 10.0**decimals
     at = first_row_end = 0
@@ -86,6 +104,8 @@ def _write_rows(
             elif character == _VALUE:
                 at = _write_number(out, at, round(rows[steps[k], column] * units_per_one), decimals)
                 column += 1
+            elif character == _CHANCE:
+                at = _write_number(out, at, round(chances[steps[k]] * 10.0**CHANCE_DECIMALS), CHANCE_DECIMALS)
             else:
                 for i in range(stamps.shape[1]):
                     out[at + i] = stamps[k, i]

@@ -1,0 +1,140 @@
+"""All that a meter can publish as a forecast: the hourly one of `forecast`, and the two that settings add to it."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from models.arrays import Floats
+from models.periods import HOURS_PER_DAY
+from models.spec import FORECAST, MEAN
+from stream_app.messages.outgoing import (
+    Extended,
+    NextInterval,
+    ProductKind,
+    ProductMessage,
+    Status,
+    Tomorrow,
+    WarningKind,
+    decoder_of,
+)
+from stream_app.meter.clock import Span, clock_of, date_of, instant, stamps_of
+from stream_app.meter.forecast import Forecast, json_of, published_peak, unpacked
+from stream_app.meter.rows import Text, decimals_of, rounded, rows_as_json
+
+# The parts of a state that hold the last of each that was published.
+PARTS = {"next-interval": "latest-interval", "extended": "latest-extended"}
+
+
+class _Rows(msgspec.Struct, kw_only=True, gc=False, omit_defaults=True):
+    """As in a `Forecast`."""
+
+    issued_at: int
+    status: Status
+    unit: str | None
+    columns: tuple[str, ...]
+    packed_rows: bytes
+    warnings: tuple[WarningKind, ...] = ()
+    capacity: float | None = None
+
+    def rows(self) -> Floats:
+        """The values as published."""
+        return rounded(unpacked(self.packed_rows, self.columns))
+
+
+class IntervalForecast(_Rows, kw_only=True):
+    """A row for each interval from `issued_at` on, as they follow one another whatever the clock does."""
+
+    resolution_minutes: int
+    # That of the interval before, NaN if it is missing or faulty.
+    load: float
+
+
+class ExtendedForecast(_Rows, kw_only=True):
+    """A row for each hour of the wall clock from `issued_at` on."""
+
+    timezone: str
+    # For each day after today, its holiday's name if it has one.
+    holidays: list[str | None]
+    # Tomorrow's, as in a `Forecast`.
+    peak: float
+
+    @property
+    def days(self) -> int:
+        return len(self.holidays)
+
+
+Product = Forecast | IntervalForecast | ExtendedForecast
+
+_encode = msgspec.json.Encoder().encode
+
+
+def read_product(kind: str, part: bytes) -> Product:
+    """Decode one of `PARTS`."""
+    if kind == "extended":
+        return msgspec.msgpack.decode(part, type=ExtendedForecast)
+    return msgspec.msgpack.decode(part, type=IntervalForecast)
+
+
+def published(meter: str, product: Product) -> list[tuple[ProductKind, bytes]]:
+    """The messages as they are published, each with its kind."""
+    if isinstance(product, Forecast):
+        next_hour, next_day = json_of(meter, product)
+        return [("next-hour", next_hour), ("next-day", next_day)]
+    if isinstance(product, IntervalForecast):
+        return [("next-interval", _next_interval(meter, product))]
+    return [("extended", _extended(meter, product))]
+
+
+def messages(meter: str, product: Product) -> list[ProductMessage]:
+    """The messages as a subscriber reads them."""
+    return [decoder_of(kind, product.columns)(text) for kind, text in published(meter, product)]
+
+
+def _heading(meter: str, kind: ProductKind, issued_at: str, forecast: _Rows) -> dict[str, Any]:
+    about = {"status": forecast.status, "unit": forecast.unit, "warnings": forecast.warnings}
+    return {"id": f"{meter}/{kind}/{issued_at}", "meter": meter, "issued_at": issued_at, **about}
+
+
+def _next_interval(meter: str, forecast: IntervalForecast) -> bytes:
+    rows, minutes = unpacked(forecast.packed_rows, forecast.columns), forecast.resolution_minutes
+    issued_at, steps, stamps = _intervals_from(forecast.issued_at, minutes, len(rows))
+    intervals: Any = msgspec.Raw(rows_as_json(rows, forecast.columns, forecast.capacity, steps, stamps).json)
+    resolution: Any = f"{minutes}m"
+    heading = _heading(meter, "next-interval", issued_at, forecast)
+    return _encode(NextInterval(**heading, resolution=resolution, intervals=intervals))
+
+
+@lru_cache(256)
+def _intervals_from(first: int, minutes: int, count: int) -> tuple[str, NDArray[np.int64], Text]:
+    """The first stamp, and the steps and stamps to write rows with. A fleet's meters share them."""
+    stamps, stamp_bytes = stamps_of(range(first, first + 60 * minutes * count, 60 * minutes))
+    return stamps[0], np.arange(count), stamp_bytes
+
+
+def _extended(meter: str, forecast: ExtendedForecast) -> bytes:
+    rows = unpacked(forecast.packed_rows, forecast.columns)
+    span = clock_of(forecast.timezone).span(forecast.issued_at, forecast.days)
+    hours: Any = msgspec.Raw(rows_as_json(rows, forecast.columns, forecast.capacity, span.steps, span.stamp_bytes).json)
+    heading = _heading(meter, "extended", span.stamps[0], forecast)
+    return _encode(Extended(**heading, hours=hours, days=list(_days(forecast, span))))
+
+
+def _days(forecast: ExtendedForecast, span: Span) -> Iterator[Tomorrow]:
+    clock, rows = clock_of(forecast.timezone), forecast.rows()[span.steps]
+    decimals = decimals_of(unpacked(forecast.packed_rows, forecast.columns))
+    day_of = np.array([clock.wall_hour(start) // HOURS_PER_DAY for start in span.starts])
+    for day, holiday in zip(np.unique(day_of)[1:].tolist(), forecast.holidays, strict=True):
+        hours = np.flatnonzero(day_of == day)
+        top_at = hours[rows[hours, FORECAST].argmax()]
+        top = rows.item(top_at, FORECAST)
+        yield Tomorrow(
+            date=date_of(day),
+            holiday=holiday,
+            peak=published_peak(forecast.peak, top) if date_of(day) == span.tomorrow else top,
+            peak_at=instant(span.starts[top_at]),
+            energy=round(float(rows[hours, MEAN].sum()), decimals),
+        )
