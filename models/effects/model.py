@@ -137,14 +137,18 @@ class Effects(Stateful):
         if not self._is_used.any():
             return np.zeros((1 + horizon, len(self.part_names)))
         known = known_values(timeline, self.input_names, HOURS_BEFORE + 1, horizon + HOURS_AFTER)
-        conditions = self._conditions(timeline, known, timeline.hour - HOURS_BEFORE - 1)
-        for name, change in changes.items():
-            conditions.values[self.input_names.index(name), HOURS_BEFORE + 1 :][: len(change)] += change
-        if changes:
-            np.maximum(conditions.clear_sky, conditions.values[IRRADIANCE], out=conditions.clear_sky)
-        x = features_of(conditions, self._habits, timeline.holidays)
-        parts: Floats = x @ (self._scale * self._fit.in_use(self._fit_state)[:, None] * self._belongs)
-        return parts
+        return self._parts_given(timeline, known, changes)
+
+    def parts_ahead(
+        self, timeline: Timeline, coming: Mapping[str, Floats], hours: int, changes: Mapping[str, Floats] = NO_CHANGES
+    ) -> Floats:
+        """As `parts`, for any number of `hours`, with the values in `coming` in place of those the timeline expects."""
+        if not self._is_used.any():
+            return np.zeros((1 + hours, len(self.part_names)))
+        known = known_values(timeline, self.input_names, HOURS_BEFORE + 1, hours + HOURS_AFTER)
+        for ahead, name in zip(known[:, HOURS_BEFORE + 1 :], self.input_names, strict=True):
+            ahead[:hours] = coming.get(name, np.nan)
+        return self._parts_given(timeline, known, changes)
 
     def total(self, timeline: Timeline, parts: Floats) -> Floats:
         """The effect of each hour of `parts`."""
@@ -162,6 +166,16 @@ class Effects(Stateful):
 
     def pages_for_next_hour(self, timeline: Timeline) -> list[tuple[Pages, int]]:
         return [(self._sums, 0)] if (timeline.hour + 1) % HOURS_PER_DAY == 0 else []
+
+    def _parts_given(self, timeline: Timeline, known: Floats, changes: Mapping[str, Floats]) -> Floats:
+        conditions = self._conditions(timeline, known, timeline.hour - HOURS_BEFORE - 1)
+        for name, change in changes.items():
+            conditions.values[self.input_names.index(name), HOURS_BEFORE + 1 :][: len(change)] += change
+        if changes:
+            np.maximum(conditions.clear_sky, conditions.values[IRRADIANCE], out=conditions.clear_sky)
+        x = features_of(conditions, self._habits, timeline.holidays)
+        parts: Floats = x @ (self._scale * self._fit.in_use(self._fit_state)[:, None] * self._belongs)
+        return parts
 
     def _conditions(self, timeline: Timeline, known: Floats, origin: int) -> Conditions:
         return conditions_of(timeline, self.input_names, known, origin, self._habits, self.place)

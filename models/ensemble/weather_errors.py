@@ -119,6 +119,12 @@ class WeatherErrors:
         _advance(self.state, self._kind, hour, float(known.observed), known.is_stand_in, ahead, self.errors)
         return Known(known.observed, ahead)
 
+    def further_ahead(self, first_hour: int, sent: Floats) -> tuple[Floats, Floats]:
+        """Values from `first_hour` on, corrected as at the last of the `LEADS`, and the errors that they have there."""
+        corrected, errors = sent.astype(np.float64), np.zeros(len(sent))
+        _correct_further_ahead(self.state, self._kind, first_hour, corrected, errors)
+        return corrected, errors
+
     def reset(self) -> None:
         self.state.view(np.uint8)[:] = 0
         self.forget_pending()
@@ -226,11 +232,40 @@ def _corrected(
         if LEADS[position] == k + 1:
             issued = state.pending[FIRST_SLOTS[position] + hour % LEADS[position]]
             issued.as_sent, issued.last_error, issued.correction = sent, last_error, correction
-        gain = max(at_lead.as_sent - at_lead.corrected, 0.0)
-        trust = _telling(at_lead.scored) * min(gain / (FULL_TRUST * at_lead.as_sent), 1.0) if gain else 0.0
+        gain, trust = _gain_and_trust(at_lead)
         assumed = max(1 - at_lead.scored / STARTING_HOURS, 0.0) ** 2 * state.had_stand_ins
         change += share * trust * correction
         error += share * (assumed * PUBLIC_BY_LEAD[position] / UNIT + (1 - assumed) * (at_lead.as_sent - trust * gain))
     if kind.is_irradiance and usual < TWILIGHT:
         return sent, error * max(usual, 0.0) / TWILIGHT
     return min(max(sent + unit * change, kind.lowest), kind.highest), error
+
+
+@borrowing
+@kernel
+def _gain_and_trust(at_lead: State) -> tuple[float, float]:
+    """What the whole correction takes off the error, and the share of it that is therefore applied."""
+    gain = max(at_lead.as_sent - at_lead.corrected, 0.0)
+    return gain, _telling(at_lead.scored) * min(gain / (FULL_TRUST * at_lead.as_sent), 1.0) if gain else 0.0
+
+
+@kernel
+def _correct_further_ahead(
+    stored: Stored, fields: tuple[float, bool, float, float], first_hour: int, ahead: Floats, errors: Floats
+) -> None:
+    """`ahead` is corrected in place. Until the feed has been scored, it is taken to be as good as a public one."""
+    state, kind, x = stored[0], _Kind(*fields), np.empty(FEATURE_COUNT, np.float32)
+    at_lead = state.at_lead[len(LEADS) - 1]
+    gain, trust = _gain_and_trust(at_lead)
+    assumed = max(1 - at_lead.scored / STARTING_HOURS, 0.0) ** 2
+    error = assumed * PUBLIC_BY_LEAD[-1] / UNIT + (1 - assumed) * (at_lead.as_sent - trust * gain)
+    for k in range(len(ahead) if kind.public_error else 0):
+        unit, time_of_day = _unit(state, kind, first_hour + k), (first_hour + k) % HOURS_PER_DAY
+        usual = state.usual[time_of_day] if state.days[time_of_day] else ahead[k]
+        errors[k] = unit * error
+        if kind.is_irradiance and usual < TWILIGHT:
+            errors[k] *= max(usual, 0.0) / TWILIGHT
+        elif trust and math.isfinite(ahead[k]):
+            _write(ErrorTerms(first_hour + k, (ahead[k] - usual) / unit, 0.0), x)
+            change = unit * trust * predict(at_lead.equation[:], x)
+            ahead[k] = min(max(ahead[k] + change, kind.lowest), kind.highest)
