@@ -10,7 +10,10 @@ Start at `step`, which reads as the stages of a reading. Each stage has its deta
     screen    `verdicts` judges a closed hour, by `screening` and by the declared `shutdowns`
     learn     `meter` advances the models and scores their `accuracy`, with the `weather` of its `station` as far as
               `weather_watch` finds that plausible
-    issue     `forecast` makes the two messages from its `rows`, and `alerts` words what was found
+    issue     `issuing` says what is published, `forecast` and `products` make the messages from their `rows`, and
+              `alerts` words what was found
+
+A meter with a `resolution` also closes `intervals` within the hour, and one with `days` has an `extended` forecast.
 
 Off that way, `silence` forecasts for a meter without readings, `commands` are what a user can tell it to do, `storage`
 turns the state into bytes, and `inspection` shows it to users with the `track_record`. `position` says how far the

@@ -59,6 +59,18 @@ def interval_mismatch(meter: Meter, start: int) -> list[Alert]:
     return [alert(meter.id, "interval-mismatch", start, message)]
 
 
+def too_slow(meter: Meter, start: int, is_too_slow: bool) -> list[Alert]:
+    """An alert if the meter has just been found to be read too seldom for its resolution."""
+    if not _has_begun(meter, "too-slow", is_too_slow):
+        return []
+    resolution = meter.settings.resolution
+    message = (
+        f"The meter's readings are too far apart for a resolution of {resolution}, so it is forecast by the hour only; "
+        f"send one at least every {resolution} and set the interval, or replay its file with --resolution {resolution}"
+    )
+    return [alert(meter.id, "too-slow", start, message)]
+
+
 def conflicting_readings(meter: Meter, begin: int) -> Alert:
     message = (
         "Different values keep coming for the same timestamps, and only the last counts; if they are phases or "

@@ -87,6 +87,10 @@ class Clock:
         end = start + SECONDS_PER_HOUR
         return end + -(end + self.offset(end)) % SECONDS_PER_HOUR
 
+    def interval_start(self, moment: int, seconds: int) -> int:
+        """As `hour_start`, for intervals of so many seconds."""
+        return moment - (moment - self.hour_start(moment)) % seconds
+
     def _wall_hour(self, start: int) -> int:
         """The hour's number on the models' timeline. The two hours of a repeated one share it."""
         return (start + self.offset(start)) // SECONDS_PER_HOUR

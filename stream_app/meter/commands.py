@@ -9,10 +9,12 @@ from models.inputs import INPUTS
 from models.periods import HOURS_PER_DAY, HOURS_PER_WEEK
 from stream_app.errors import InvalidInputError
 from stream_app.meter import relearning
+from stream_app.meter.intervals import follow_hour
+from stream_app.meter.issuing import issue
 from stream_app.meter.late_weather import look_for_late_weather, take_all_late_weather
 from stream_app.meter.meter import Meter
 from stream_app.meter.position import Reason
-from stream_app.meter.step import Output, issue
+from stream_app.meter.step import Output
 from stream_app.meter.weather import NO_WEATHER, Weather, known_inputs
 from stream_app.meter.weather_watch import LEARNED_HOURS
 
@@ -27,11 +29,14 @@ def relearn(meter: Meter, weather: Weather = NO_WEATHER, reason: Reason = "comma
     if position.closed_until is None:
         return
     yield from relearning.relearn(meter, weather, reason, position.closed_until)
+    position.extended_at = 0
+    if meter.subhourly:
+        follow_hour(meter)
     if position.stale_published_until > position.closed_until:
         # The latest is one by the clock, which is then due again.
         position.stale_published_until = meter.clock.hour_start(position.stale_published_until - 1)
     else:
-        yield issue(meter)
+        yield issue(meter, weather)
 
 
 def exclude(

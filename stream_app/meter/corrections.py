@@ -12,6 +12,7 @@ from stream_app.messages.outgoing import Alert
 from stream_app.meter import alerts, relearning
 from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.history import FLAGGED, RecordedHour
+from stream_app.meter.intervals import correct_intervals
 from stream_app.meter.late_weather import record_late_inputs
 from stream_app.meter.meter import Meter
 from stream_app.meter.samples import WHOLE, Bucket, Hour
@@ -40,6 +41,8 @@ def correct(meter: Meter, hour: Hour) -> list[Alert]:
         relearning.note_new_load(meter, before, after)
         if after.verdict in (Verdict.SPIKE, Verdict.DROPOUT):
             raised += alerts.late_fault(meter, start, after.load, after.verdict)
+    if hour.intervals:
+        correct_intervals(meter, start, hour.intervals)
     inputs = {"temperature": hour.temperature, **(hour.inputs or {})}
     record_late_inputs(meter, start, inputs)
     for name, watch in meter.weather_watch.by_input().items() if after else ():

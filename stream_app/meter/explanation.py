@@ -74,7 +74,8 @@ def what_if(meter: Meter, forecast: Forecast, weather: Weather, temperature_offs
     moved = np.maximum(rows + change[:, None], floor).astype(VALUE_TYPE)
     tomorrow = slice(midnight := HOURS_PER_DAY - issuer.timeline.hour % HOURS_PER_DAY, midnight + HOURS_PER_DAY)
     peak = forecast.peak + float(moved[tomorrow, FORECAST].max() - rows[tomorrow, FORECAST].max())
-    return msgspec.structs.replace(forecast, packed_rows=moved.tobytes(), peak=peak)
+    intervals = issuer.packed_intervals(moved.astype(np.float64))
+    return msgspec.structs.replace(forecast, packed_rows=moved.tobytes(), peak=peak, packed_intervals=intervals)
 
 
 def _issuer(meter: Meter, forecast: Forecast, weather: Weather) -> Meter:

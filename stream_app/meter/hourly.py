@@ -52,9 +52,13 @@ class Sampling(NamedTuple):
         return self.interval == self.hold == SECONDS_PER_HOUR and self.quantity != "register"
 
     @property
+    def seconds_per_part(self) -> int:
+        return SECONDS_PER_HOUR // self.parts
+
+    @property
     def has_intervals(self) -> bool:
         """Whether the meter has a resolution, and is read often enough for it."""
-        return self.parts > 1 and self.interval * self.parts <= SECONDS_PER_HOUR
+        return self.parts > 1 and self.interval <= self.seconds_per_part
 
     @property
     def is_held(self) -> bool:
@@ -131,7 +135,7 @@ def interval_loads(
     record: float = 0.0,
 ) -> Floats:
     """As `hourly_loads`, for the `sampling.parts` intervals from each of the hours' starts, a row for each."""
-    seconds = SECONDS_PER_HOUR // sampling.parts
+    seconds = sampling.seconds_per_part
     starts = (hour_starts.astype(np.int64)[:, None] + seconds * np.arange(sampling.parts)).ravel()
     ends = _ends(begins, sampling.hold if holds is None else holds)
     since, until, power = _power(begins, ends, values, sampling, clock, record)

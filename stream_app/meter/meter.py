@@ -11,11 +11,13 @@ from models.arrays import Floats
 from models.effects import Place
 from models.ensemble.ensemble import Ensemble, Finding
 from models.ensemble.shifts import Shift
+from models.extended import ExtendedModel
 from models.inputs import INPUTS
 from models.options import configured
 from models.periods import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK
 from models.registry import MODELS, PROFILES
 from models.spec import FORECAST, ForecastSpec
+from models.subhourly import SubhourlyModel
 from models.timeline import SOUND, Timeline, Verdict
 from stream_app.config.meter import MeterSettings
 from stream_app.messages.outgoing import Status, WarningKind
@@ -23,15 +25,16 @@ from stream_app.meter.accuracy import Accuracy
 from stream_app.meter.calendar import calendar_of
 from stream_app.meter.clock import clock_of, date_of
 from stream_app.meter.conflicts import Conflicts
-from stream_app.meter.forecast import VALUE_TYPE, Forecast
+from stream_app.meter.forecast import Forecast, packed
 from stream_app.meter.history import TRUE_LOADS, MeterHistory
 from stream_app.meter.hourly import Sampling
 from stream_app.meter.input_watch import can_be_true
-from stream_app.meter.position import Position, Relearning
+from stream_app.meter.position import IntervalPosition, Position, Relearning
 from stream_app.meter.samples import Inputs, Samples
 from stream_app.meter.screening import HELD_HOURS, Screen
 from stream_app.meter.shutdowns import Shutdowns
 from stream_app.meter.storage import DAMAGE, Dump, Fetch, Storage, damaged, read_stored
+from stream_app.meter.storage.products import LatestProducts
 from stream_app.meter.track_record import PAST_HOURS, TrackRecord
 from stream_app.meter.weather import NO_WEATHER, Weather, known_inputs
 from stream_app.meter.weather_watch import WeatherWatch
@@ -58,11 +61,14 @@ class Meter:
         profile = PROFILES[settings.profile]
         names = profile.models if settings.model == "blend" else (settings.model,)
         models = [configured(MODELS[name], settings.models.get(name, {})) for name in names]
-        self.spec = ForecastSpec(inputs=(*INPUTS, *settings.own_inputs))
+        inputs = (*INPUTS, *settings.own_inputs)
+        self.spec = ForecastSpec(HORIZON, settings.resolution_minutes, settings.quantile_levels, inputs)
         self.timeline = Timeline(0, profile.history_hours, spec=self.spec)
         self.ensemble = Ensemble(self.timeline, models)
         self.history = MeterHistory(self.ensemble, clock_of(settings.timezone))
-        self.position = Position()
+        self.subhourly = SubhourlyModel(self.spec) if self.spec.intervals_per_hour > 1 else None
+        self.extended = ExtendedModel(self.spec) if settings.days > 1 else None
+        self.position = Position(intervals=IntervalPosition(settings.resolution_minutes) if self.subhourly else None)
         self.samples = Samples()
         self.conflicts = Conflicts()
         self.screen = Screen()
@@ -75,9 +81,10 @@ class Meter:
         # False on a copy that has to forecast at once.
         self.may_relearn = True
         self.track_record = TrackRecord(PAST_HOURS[settings.profile])
-        # The last forecast that was published.
+        # The last forecasts that were published.
         self.latest: Forecast | None = None
-        self._storage = Storage(self.ensemble, self.track_record)
+        self.latest_products = LatestProducts()
+        self._storage = Storage(self)
         self._p05, self._p95 = self.spec.columns.index("p05"), self.spec.columns.index("p95")
         self._reads_weather = any(model.name != "naive" for model in models)
         self._set_id(id)
@@ -181,6 +188,8 @@ class Meter:
                 name: known._replace(is_stand_in=stands_in(name, start, issued_at)) for name, known in inputs.items()
             }
         findings = ensemble.advance(load, verdict=verdict, inputs=inputs)
+        if self.extended:
+            self.extended.advance(ensemble)
         for finding in findings:
             if isinstance(finding, Shift):
                 accuracy.follow_shift(finding.factor / finding.before, hour + HORIZON)
@@ -217,7 +226,8 @@ class Meter:
         """Have the history and all that was learned from it replaced by another meter's. What was forecast stays."""
         self.timeline, self.ensemble, self.history = other.timeline, other.ensemble, other.history
         self.screen, self.shutdowns, self.accuracy = other.screen, other.shutdowns, other.accuracy
-        self._storage = Storage(self.ensemble, self.track_record)
+        self.extended = other.extended
+        self._storage = Storage(self, self._storage.fetch)
         own, others = self.position, other.position
         own.load, own.expected, own.spread = others.load, others.expected, others.spread
 
@@ -229,23 +239,33 @@ class Meter:
         if issued_at is None:
             raise ValueError(f"meter {self.id!r} has no reading yet")
         tomorrow = date_of(self.clock.wall_hour(issued_at) // HOURS_PER_DAY + 1)
-        rows, peak = self._with_shutdowns(self._naive_rows() if self._is_failing else ensemble.rows), math.nan
-        if rows is ensemble.rows:
-            peak = ensemble.tomorrows_peak
+        rows = self.published_rows()
         return Forecast(
             issued_at=issued_at,
             status=self.status,
             timezone=self.settings.timezone,
             unit=self.settings.unit,
             holiday=self.calendar.names.get(tomorrow),
-            peak=peak,
-            packed_rows=rows.astype(VALUE_TYPE).tobytes(),
+            peak=ensemble.tomorrows_peak if rows is ensemble.rows else math.nan,
+            packed_rows=packed(rows),
             load=self.position.load,
             error=ensemble.next_hour_error,
             columns=self.spec.columns,
             resolution_minutes=self.spec.resolution_minutes,
             warnings=self.warnings,
+            packed_intervals=self.packed_intervals(rows) if self.subhourly else b"",
+            capacity=self.settings.capacity,
         )
+
+    def published_rows(self) -> Floats:
+        """The ensemble's rows, unless it is failing or a shutdown is ahead."""
+        return self._with_shutdowns(self._naive_rows() if self._is_failing else self.ensemble.rows)
+
+    def packed_intervals(self, rows: Floats) -> bytes:
+        """The intervals of these coming hours, if the meter has a resolution and is read often enough for it."""
+        if not (self.subhourly and self.position.intervals and self.position.intervals.has_intervals):
+            return b""
+        return packed(self.subhourly.day_rows(self.timeline.hour, rows, self.timeline.holidays))
 
     @property
     def _is_failing(self) -> bool:
@@ -310,6 +330,7 @@ class Meter:
     def parts(self) -> dict[str, bytes]:
         """The whole state as named byte strings. Whatever has not been fetched is fetched first."""
         self._storage.fetch_all()
+        self.latest_products.fetch_all(self._storage.fetch)
         return {name: bytes(part) for name, part in self.dump().parts.items()}
 
     def dump(self) -> Dump:
@@ -360,6 +381,11 @@ class Meter:
                 "model": shapes.models[0] if len(shapes.models) == 1 and shapes.models[0] in MODELS else "blend",
                 "inputs": stored.notes.own_inputs,
                 "location": stored.notes.coordinates,
+                "resolution": f"{intervals.resolution_minutes}m"
+                if (intervals := stored.notes.position.intervals)
+                else "1h",
+                "days": stored.notes.days,
+                "quantiles": shapes.quantiles,
             }
             return cls.restore(id, msgspec.convert(settings, MeterSettings), stored.at_hand)
         except DAMAGE as error:
@@ -368,4 +394,9 @@ class Meter:
     def _has_models_of(self, settings: MeterSettings) -> bool:
         own = self.settings
         is_same = (own.profile, own.model, own.models) == (settings.profile, settings.model, settings.models)
-        return is_same and own.inputs == settings.inputs
+        is_same_shape = (own.resolution, own.days, own.quantiles) == (
+            settings.resolution,
+            settings.days,
+            settings.quantiles,
+        )
+        return is_same and is_same_shape and own.inputs == settings.inputs

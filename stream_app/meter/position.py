@@ -11,6 +11,22 @@ from stream_app.meter.clock import Clock
 Reason = Literal["changed-history", "wrong-start", "failing", "command", "exclusion", "first-forecast", "settings"]
 
 
+class IntervalPosition(msgspec.Struct, omit_defaults=True, gc=False):
+    """How far a meter with a `resolution` has got through its intervals."""
+
+    resolution_minutes: int
+    # The end of the last closed interval, and its load, NaN if that is missing or faulty.
+    closed_until: int = 0
+    load: float = math.nan
+    # The issue time of the hourly forecast that the sub-hourly model goes by.
+    followed_at: int = 0
+    # Whether the meter is read often enough, and for how many hours running it has not been.
+    has_intervals: bool = False
+    slow_hours: int = 0
+    # As in a `Position`.
+    stale_published_until: int = 0
+
+
 class Position(msgspec.Struct, omit_defaults=True):
     """A meter's last closed hour, what it expects of the next, and what it has published since."""
 
@@ -29,6 +45,9 @@ class Position(msgspec.Struct, omit_defaults=True):
     active_alerts: list[str] = []
     # How many hours of history a change of profile has cut off, until an alert has said so.
     hours_cut_off: int = 0
+    intervals: IntervalPosition | None = None
+    # The issue time of the last extended forecast, or 0 if one is to go with the next hourly one.
+    extended_at: int = 0
 
 
 class Relearning(msgspec.Struct, omit_defaults=True):

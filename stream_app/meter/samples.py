@@ -13,7 +13,14 @@ import numpy as np
 
 from models.arrays import Floats
 from stream_app.meter.clock import SECONDS_PER_HOUR, Clock
-from stream_app.meter.hourly import QUARTER_HOUR_SECONDS, ROUNDING, Sampling, hourly_inputs, hourly_loads
+from stream_app.meter.hourly import (
+    QUARTER_HOUR_SECONDS,
+    ROUNDING,
+    Sampling,
+    hourly_inputs,
+    hourly_loads,
+    interval_loads,
+)
 from stream_app.meter.registers import NEIGHBOURS
 
 # An hour of which this share is covered has all its samples.
@@ -29,6 +36,8 @@ MOST_DROPPED_RUNS = 16
 
 # A value, None if it is flagged, and a temperature.
 Sample = tuple[float | None, float | None]
+# A sample after the second at which it begins.
+_Row = tuple[int, float | None, float | None]
 # The inputs other than the temperature, by name. None if there are none, as for most meters.
 Inputs = Mapping[str, float] | None
 
@@ -45,6 +54,8 @@ class Hour(msgspec.Struct, frozen=True, gc=False):
     flagged_load: float = math.nan
     # The means of its other inputs.
     inputs: Inputs = None
+    # The loads of its intervals, if the meter has a resolution and was read often enough for it.
+    intervals: list[float] | None = None
 
 
 class Bucket(msgspec.Struct, omit_defaults=True):
@@ -79,6 +90,18 @@ class Bucket(msgspec.Struct, omit_defaults=True):
         for name, value in (inputs or {}).items():
             kept.setdefault(name, {})[second] = value
         self.inputs = {name: values for name, values in kept.items() if values} or None
+
+    def plain_mean(self, place: int, sampling: Sampling) -> float | None:
+        """The load of one interval, if its samples are all there and on time. NumPy would take far longer."""
+        first, seconds = place * sampling.seconds_per_part, sampling.seconds_per_part
+        own = {at: value for at, (value, _) in self.samples.items() if first <= at < first + seconds}
+        values = [
+            value for at in range(first, first + seconds, sampling.interval) if (value := own.get(at)) is not None
+        ]
+        if sampling.quantity == "register" or not len(own) == len(values) == seconds / sampling.interval:
+            return None
+        per_hour = SECONDS_PER_HOUR / sampling.interval if sampling.quantity == "energy" else 1
+        return sum(values) / len(values) * per_hour * sampling.scale
 
     def is_full(self, sampling: Sampling) -> bool:
         """Whether there is a sample for each interval."""
@@ -146,10 +169,7 @@ class Samples(msgspec.Struct, omit_defaults=True):
 
     def hours(self, first: int, until: int, sampling: Sampling, clock: Clock) -> list[Hour]:
         """The hours that start from `first` up to `until`, as far as any sample touches them."""
-        # An earlier sample may hold into these hours, and a register's differences are judged by those before them.
-        context = sampling.hold + (NEIGHBOURS * sampling.interval if sampling.quantity == "register" else 0)
-        near = self.starts_between(first - context - SECONDS_PER_HOUR + 1, until + sampling.hold)
-        rows = sorted((start + at, *sample) for start in near for at, sample in self.buckets[start].samples.items())
+        near, rows = self._bearing_on(first, until, sampling)
         if sampling.is_hourly and all(row[0] in self.buckets for row in rows):
             # Every sample is at the start of its hour, so there is nothing to average.
             hours: Iterator[Hour] = (
@@ -161,7 +181,29 @@ class Samples(msgspec.Struct, omit_defaults=True):
             hours = (Hour(*row) for row in zip(*(column.tolist() for column in means), strict=True))
             if sampled := self._inputs_of(near, begins):
                 hours = _with_inputs(hours, hourly_inputs(begins, sampled, sampling, clock))
+            if sampling.has_intervals:
+                loads = interval_loads(begins, values, sampling, clock, means.starts, record=self.record).tolist()
+                hours = (msgspec.structs.replace(hour, intervals=own) for hour, own in zip(hours, loads, strict=True))
         return [self._with_flag(hour) for hour in hours if first <= hour.start < until]
+
+    def interval_loads(self, start: int, first: int, stop: int, sampling: Sampling, clock: Clock) -> list[float]:
+        """The loads of the hour at `start`, from its interval `first` up to `stop`."""
+        if stop == first + 1 and (load := self.buckets[start].plain_mean(first, sampling)) is not None:
+            return [load]
+        begins, values, _ = np.array(self._bearing_on(start, start + SECONDS_PER_HOUR, sampling)[1], np.float64).T
+        loads: list[float] = interval_loads(begins, values, sampling, clock, np.array([start]), record=self.record)[
+            0
+        ].tolist()
+        return loads[first:stop]
+
+    def _bearing_on(self, first: int, until: int, sampling: Sampling) -> tuple[list[int], list[_Row]]:
+        """The hours whose samples have a bearing on this time, and those samples in order."""
+        # An earlier sample may hold into it, and a register's differences are judged by those before them.
+        context = sampling.hold + (NEIGHBOURS * sampling.interval if sampling.quantity == "register" else 0)
+        near = self.starts_between(first - context - SECONDS_PER_HOUR + 1, until + sampling.hold)
+        return near, sorted(
+            (start + at, *sample) for start in near for at, sample in self.buckets[start].samples.items()
+        )
 
     def _inputs_of(self, starts: list[int], begins: Floats) -> dict[str, Floats]:
         """For each input that these hours have, its value at each of their samples' `begins`, or NaN."""

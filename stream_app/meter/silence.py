@@ -9,10 +9,13 @@ from collections.abc import Iterator
 
 from stream_app.config.durations import seconds_of
 from stream_app.messages.outgoing import Alert, MeterMessage
-from stream_app.meter import alerts
-from stream_app.meter.clock import rfc3339
-from stream_app.meter.forecast import Forecast, messages_of
+from stream_app.meter import alerts, intervals
+from stream_app.meter.clock import SECONDS_PER_HOUR, rfc3339
+from stream_app.meter.extended import extended_forecast, is_extended_due
+from stream_app.meter.forecast import Forecast
+from stream_app.meter.issuing import keep_extended
 from stream_app.meter.meter import Meter
+from stream_app.meter.products import IntervalForecast, Product, messages
 from stream_app.meter.samples import Hour
 from stream_app.meter.step import close
 from stream_app.meter.weather import NO_WEATHER, Weather
@@ -22,29 +25,107 @@ def stale_forecasts(
     meter: Meter, until: int, weather: Weather = NO_WEATHER, since: int = 0
 ) -> Iterator[tuple[Meter, Forecast]]:
     """The forecast at the end of each open hour from `since` up to `until`, with the copy of the meter that made it."""
-    start = meter.position.closed_until
-    if start is None or meter.clock.hour_end(start) > until:
+    for copy, product in _by_the_clock(meter, until, weather, since, intervals_since=math.inf):
+        if isinstance(product, Forecast):
+            yield copy, product
+
+
+def stale_products(
+    meter: Meter, until: int, weather: Weather = NO_WEATHER, since: int = 0
+) -> Iterator[tuple[Meter, Product]]:
+    """As `stale_forecasts`, with any next-interval and extended forecasts, in the order of their issue."""
+    extended_at = meter.position.extended_at
+    for copy, product in _by_the_clock(meter, until, weather, since, since):
+        yield copy, product
+        if isinstance(product, Forecast) and copy.extended and is_extended_due(copy, product.issued_at, extended_at):
+            yield copy, extended_forecast(copy, product, weather)
+            extended_at = product.issued_at
+
+
+def _by_the_clock(
+    meter: Meter, until: int, weather: Weather, since: int, intervals_since: float
+) -> Iterator[tuple[Meter, Forecast | IntervalForecast]]:
+    start, clock = meter.position.closed_until, meter.clock
+    first_interval = _first_open_interval(meter) if intervals_since <= until else None
+    if start is None or min(clock.hour_end(start), first_interval or math.inf) > until:
         return
     copy, delay = meter.copy(), seconds_of(meter.settings.delay)
     # The reading for the first open hour is expected before this.
-    overdue_at = meter.clock.hour_end(start) + delay if meter.status != "stale" else 0
+    overdue_at = clock.hour_end(start) + delay if meter.status != "stale" else 0
     # An open hour may have enough samples already, or be covered by one that holds.
-    sampled = {hour.start: hour for hour in copy.samples.hours(start, until, copy.sampling, copy.clock)}
-    while (end := meter.clock.hour_end(start)) <= until:
-        close(copy, sampled.get(start, Hour(start, math.nan, math.nan, 0.0)), weather)
-        if end >= since and not math.isnan(copy.position.expected):
+    sampled = {hour.start: hour for hour in copy.samples.hours(start, until, copy.sampling, clock)}
+    forecast = meter.latest
+    while start < until:
+        hour, end = sampled.get(start, Hour(start, math.nan, math.nan, 0.0)), clock.hour_end(start)
+        for issued_at in intervals.close_hours_intervals(copy, hour, weather) if copy.subhourly else ():
+            if issued_at > until:
+                return
+            if issued_at >= intervals_since and (due := _next_interval(meter, copy, forecast, issued_at)):
+                yield copy, due
+        if end > until:
+            return
+        close(copy, hour, weather)
+        if end >= min(since, intervals_since - SECONDS_PER_HOUR) and not math.isnan(copy.position.expected):
             forecast = copy.forecast()
             if forecast.status == "stale" and end < overdue_at:
                 forecast.status, forecast.load = copy.status_of_models, meter.position.load
-            yield copy, forecast
+            if end >= since:
+                yield copy, forecast
+            is_due = first_interval and end >= max(first_interval, intervals_since)
+            if is_due and (due := _next_interval(meter, copy, forecast, end)):
+                yield copy, due
         start = end
+
+
+def _first_open_interval(meter: Meter) -> int | None:
+    """Its end, if the meter has intervals."""
+    position = meter.position.intervals
+    return position.closed_until + meter.sampling.seconds_per_part if position and position.has_intervals else None
+
+
+def _next_interval(meter: Meter, copy: Meter, forecast: Forecast | None, issued_at: int) -> IntervalForecast | None:
+    """`copy` has closed the intervals up to `issued_at`, and `forecast` is the last hourly one."""
+    if due := _without_recent_intervals(meter, forecast, issued_at) or intervals.next_interval(copy):
+        position = meter.position.intervals
+        assert position
+        is_expected = issued_at < position.closed_until + meter.sampling.seconds_per_part + seconds_of(
+            meter.settings.delay
+        )
+        if is_expected and due.status == "stale" and meter.status != "stale":
+            due.status = copy.status_of_models
+    return due
+
+
+def _without_recent_intervals(meter: Meter, forecast: Forecast | None, issued_at: int) -> IntervalForecast | None:
+    """After some hours, the last readings add nothing to the hourly forecast, and it needs no copy of the meter."""
+    position = meter.position.intervals
+    read_until = max(position.closed_until if position else 0, meter.samples.newest + meter.sampling.hold)
+    is_long_ago = issued_at - read_until >= intervals.REACH_HOURS * SECONDS_PER_HOUR
+    is_current = forecast and forecast.issued_at == meter.clock.hour_start(issued_at)
+    return intervals.next_interval_of(forecast, issued_at, meter) if forecast and is_long_ago and is_current else None
 
 
 def forecast_for(meter: Meter, now: float, weather: Weather = NO_WEATHER) -> Forecast:
     """The forecast from the last closed hour on, rolled on towards `now` as far as the meter's delay allows."""
+    return _rolled_on(meter, now, weather)[1]
+
+
+def products_for(meter: Meter, now: float, weather: Weather = NO_WEATHER) -> list[Product]:
+    """`forecast_for`, and then any next-interval and extended forecast of the same moment, whatever its time of day."""
+    issuer, forecast = _rolled_on(meter, now, weather)
+    products: list[Product] = [forecast]
+    if position := meter.position.intervals:
+        until = min(int(now), position.closed_until + seconds_of(meter.settings.delay))
+        until = meter.clock.interval_start(until, meter.sampling.seconds_per_part)
+        rolled = (each for _, each in _by_the_clock(meter, until, weather, until + 1, until))
+        products += filter(None, [next(rolled, None) or intervals.next_interval(meter)])
+    return [*products, extended_forecast(issuer, forecast, weather)] if meter.extended else products
+
+
+def _rolled_on(meter: Meter, now: float, weather: Weather) -> tuple[Meter, Forecast]:
     forecast = meter.forecast()
     until = meter.clock.hour_start(min(int(now), forecast.issued_at + seconds_of(meter.settings.delay)))
-    return next((rolled for _, rolled in stale_forecasts(meter, until, weather, since=until)), forecast)
+    return next(stale_forecasts(meter, until, weather, since=until), (meter, forecast))
 
 
 def due_at(meter: Meter) -> float | None:
@@ -52,8 +133,17 @@ def due_at(meter: Meter) -> float | None:
     position = meter.position
     if not position.is_live or position.closed_until is None:
         return None
-    issue = meter.clock.hour_end(max(position.closed_until, position.stale_published_until))
+    issue = _next_hour_due(meter, position.closed_until)
+    if position.intervals and position.intervals.has_intervals:
+        seconds, done = meter.sampling.seconds_per_part, position.intervals
+        issue = min(
+            issue, meter.clock.interval_start(max(done.closed_until, done.stale_published_until), seconds) + seconds
+        )
     return issue + seconds_of(meter.settings.grace) if issue <= _last_issue(meter, position.closed_until) else None
+
+
+def _next_hour_due(meter: Meter, closed_until: int) -> int:
+    return meter.clock.hour_end(max(closed_until, meter.position.stale_published_until))
 
 
 def _last_issue(meter: Meter, closed_until: int) -> int:
@@ -63,30 +153,56 @@ def _last_issue(meter: Meter, closed_until: int) -> int:
 def publish_stale(meter: Meter, now: float, weather: Weather) -> Iterator[MeterMessage]:
     """The messages of `roll_on`."""
     for result in roll_on(meter, now, weather):
-        yield from messages_of(meter.id, result) if isinstance(result, Forecast) else [result]
+        yield from [result] if isinstance(result, Alert) else messages(meter.id, result)
 
 
-def roll_on(meter: Meter, now: float, weather: Weather, *, unless_stale: bool = False) -> Iterator[Forecast | Alert]:
-    """The forecasts that are due by `now`, and an alert when the first of them is stale."""
+def roll_on(meter: Meter, now: float, weather: Weather, *, unless_stale: bool = False) -> Iterator[Product | Alert]:
+    """The forecasts that are due by `now`, and an alert when the first hourly one is stale."""
     position, clock, due = meter.position, meter.clock, due_at(meter)
     if due is None or due > now or position.closed_until is None:
         return
     delay, published_until = seconds_of(meter.settings.delay), position.stale_published_until
-    until = int(now) - seconds_of(meter.settings.grace)
-    until = clock.hour_start(min(until, _last_issue(meter, position.closed_until)))
+    until = min(int(now) - seconds_of(meter.settings.grace), _last_issue(meter, position.closed_until))
+    until = clock.interval_start(until, meter.sampling.seconds_per_part)
     if unless_stale and until >= clock.hour_end(position.closed_until) + delay:
         return
     was_stale = False
-    for _, forecast in stale_forecasts(meter, until, weather, since=published_until):
-        if forecast.issued_at > published_until:
-            if forecast.status == "stale" and not was_stale:
-                since = position.closed_until if delay else clock.hour_start(forecast.issued_at - 1)
-                message = f"No usable readings since {rfc3339(since)}; forecasts go on, marked stale"
-                yield alerts.alert(meter.id, "silent-meter", since, message)
-            if delay:
-                # These are all the forecasts that such a meter has.
-                yield from alerts.of_forecast(meter, forecast)
-            meter.latest = forecast
-            yield forecast
-        was_stale = was_stale or forecast.status == "stale"
-    position.stale_published_until = max(published_until, until)
+    for issuer, product in _due(meter, until, weather, position.closed_until):
+        if isinstance(product, IntervalForecast):
+            meter.latest_products.keep(product)
+            yield product
+            continue
+        if product.issued_at > published_until:
+            yield from _with_alerts(meter, product, was_stale)
+            if meter.extended and is_extended_due(meter, product.issued_at, position.extended_at):
+                yield keep_extended(meter, extended_forecast(issuer, product, weather))
+        was_stale = was_stale or product.status == "stale"
+    position.stale_published_until = max(published_until, clock.hour_start(until))
+    if position.intervals:
+        position.intervals.stale_published_until = max(position.intervals.stale_published_until, until)
+
+
+def _due(
+    meter: Meter, until: int, weather: Weather, closed_until: int
+) -> Iterator[tuple[Meter, Forecast | IntervalForecast]]:
+    """What has yet to be published up to `until`, after the last hourly forecast that has been."""
+    position, seconds = meter.position.intervals, meter.sampling.seconds_per_part
+    intervals_since = position.stale_published_until + 1 if position else math.inf
+    is_one_interval = position and until - seconds < intervals_since and until < _next_hour_due(meter, closed_until)
+    if is_one_interval and (due := _without_recent_intervals(meter, meter.latest, until)):
+        yield meter, due
+    else:
+        yield from _by_the_clock(meter, until, weather, meter.position.stale_published_until, intervals_since)
+
+
+def _with_alerts(meter: Meter, forecast: Forecast, was_stale: bool) -> Iterator[Forecast | Alert]:
+    has_delay = seconds_of(meter.settings.delay) > 0
+    if forecast.status == "stale" and not was_stale:
+        since = (meter.position.closed_until or 0) if has_delay else meter.clock.hour_start(forecast.issued_at - 1)
+        message = f"No usable readings since {rfc3339(since)}; forecasts go on, marked stale"
+        yield alerts.alert(meter.id, "silent-meter", since, message)
+    if has_delay:
+        # These are all the forecasts that such a meter has.
+        yield from alerts.of_forecast(meter, forecast)
+    meter.latest = forecast
+    yield forecast

@@ -10,6 +10,8 @@ This file reads from top to bottom as the stages of a reading:
     6. learn     the hour goes into the history, and advances the models
     7. issue     their forecast is published
 
+On a meter with a `resolution`, a reading may also close `intervals`, each of which issues a forecast of its own.
+
 Everything goes by event time, so the result does not depend on how the readings are batched.
 """
 
@@ -24,14 +26,15 @@ from stream_app.config.durations import seconds_of
 from stream_app.errors import InvalidInputError
 from stream_app.messages.outgoing import Alert, MeterMessage
 from stream_app.messages.readings import Reading, Rejection
-from stream_app.meter import alerts, corrections, relearning
+from stream_app.meter import alerts, corrections, intervals, relearning
 from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR
-from stream_app.meter.forecast import Forecast, messages_of
 from stream_app.meter.hourly import Sampling
 from stream_app.meter.input_watch import can_be_true
+from stream_app.meter.issuing import issue, issue_intervals, roll_back, roll_back_intervals
 from stream_app.meter.late_weather import look_for_late_weather
 from stream_app.meter.meter import Meter
 from stream_app.meter.placement import begin_of
+from stream_app.meter.products import Product, messages
 from stream_app.meter.samples import Hour, Inputs, Sample, whole_hour
 from stream_app.meter.verdicts import verdict_on
 from stream_app.meter.weather import NO_WEATHER, Weather
@@ -47,7 +50,7 @@ AS_GIVEN = Sampling()
 ALERTS_OF_HISTORY = ("late-readings", "conflicting-readings")
 
 # What one stage has to publish, which is mostly nothing. A forecast is as it is stored.
-Output = Sequence[Forecast | Alert | Rejection]
+Output = Sequence[Product | Alert | Rejection]
 
 
 def step(
@@ -64,8 +67,8 @@ def step(
     """
     for reading, received in arrivals:
         for result in chain.from_iterable(take(meter, reading, received, weather)):
-            if isinstance(result, Forecast):
-                yield from messages_of(meter.id, result)
+            if isinstance(result, Product):
+                yield from messages(meter.id, result)
             else:
                 yield result
 
@@ -81,14 +84,19 @@ def take(meter: Meter, reading: Reading, received: float, weather: Weather) -> I
     except InvalidInputError as error:
         yield [Rejection(str(error), msgspec.json.encode(reading).decode())]
         return
-    if seconds_of(meter.settings.delay) and (closed or begin < (meter.position.closed_until or 0)):
-        _roll_back(meter, received)
+    if seconds_of(meter.settings.delay):
+        if is_news := closed or begin < (meter.position.closed_until or 0):
+            roll_back(meter, received)
+        if meter.subhourly and (is_news or intervals.is_closed_by(meter, begin)):
+            roll_back_intervals(meter, received)
     if not reading.history:
         yield raised
     elif raised:
         yield [alert for alert in raised if alert.kind in ALERTS_OF_HISTORY]
 
     for hour in closed:
+        if meter.subhourly:
+            yield from _at_ends(meter, intervals.close_hours_intervals(meter, hour, weather), reading.history)
         if weather is not NO_WEATHER:
             look_for_late_weather(meter, weather, meter.clock.hour_end(hour.start))
             relearning.note_first_forecast(meter, weather, hour.start)
@@ -98,14 +106,24 @@ def take(meter: Meter, reading: Reading, received: float, weather: Weather) -> I
         if reading.history:
             _learn(meter, hour, verdict, weather)
             relearning.review(meter)
+            meter.position.extended_at = 0
             continue
         yield raised + _overload(meter, hour)
         yield _learn(meter, hour, verdict, weather)
         relearning.review(meter)
-        yield issue(meter)
+        yield issue(meter, weather)
 
+    if meter.subhourly and meter.sampling.has_intervals and not reading.hourly:
+        yield from _at_ends(meter, intervals.close_sampled(meter, begin, weather), reading.history)
     if meter.weather_watch.has_unreported() or meter.position.hours_cut_off:
         yield alerts.of_unused_input(meter, meter.clock.hour_start(begin))
+
+
+def take_open_hour(meter: Meter, start: int, loads: Sequence[float], weather: Weather = NO_WEATHER) -> Iterator[Output]:
+    """As `take`, for the first intervals of an hour that is under way. NaN stands for one that is missing."""
+    if meter.position.intervals and start >= (meter.position.closed_until or 0):
+        meter.position.intervals.has_intervals = True
+        yield from _at_ends(meter, intervals.close_intervals(meter, start, loads, weather), is_history=False)
 
 
 def close(meter: Meter, hour: Hour, weather: Weather) -> None:
@@ -149,7 +167,10 @@ def _collect(meter: Meter, reading: Reading, begin: int) -> tuple[list[Hour], li
     is_whole_hour = reading.hourly or (sampling.is_hourly and begin == start)
     if reading.hourly or (is_whole_hour and is_late and start not in samples.buckets):
         hour = whole_hour(start, sample, AS_GIVEN if reading.hourly else sampling, inputs)
-        hour = _flagged(meter, hour, reading, flag) if flag else hour
+        if flag:
+            hour = _flagged(meter, hour, reading, flag)
+        elif reading.intervals and reading.hourly and meter.subhourly:
+            hour = msgspec.structs.replace(hour, intervals=intervals.at_resolution(meter, reading.intervals))
         if start in samples.buckets and is_late:
             samples.drop(start, meter.clock)
         return ([], corrections.correct(meter, hour) + _overload(meter, hour)) if is_late else ([hour], raised)
@@ -253,34 +274,16 @@ def _learn(meter: Meter, hour: Hour, verdict: Verdict, weather: Weather) -> list
     """Add the hour to the history and advance the models. Returns the alerts that this raises."""
     load = hour.flagged_load if hour.flag else hour.load
     findings = meter.close_hour(hour.start, load, hour.temperature, weather, verdict, hour.inputs)
+    if meter.subhourly:
+        intervals.follow_hour(meter)
     return alerts.of_findings(meter, hour.start, findings) if findings else []
 
 
 # 7. Issue
 
 
-def _roll_back(meter: Meter, received: float) -> None:
-    """A meter with a delay knows more now. So the present hour's forecast is due again, but no earlier one's."""
-    if meter.position.is_live:
-        present = meter.clock.hour_start(int(received) - seconds_of(meter.settings.grace))
-        present = max(present, meter.latest.issued_at if meter.latest else 0)
-        meter.position.stale_published_until = meter.clock.hour_start(present - 1)
-
-
-def _is_overtaken(meter: Meter) -> bool:
-    """Whether a meter with a delay has rolled on past the hour that it could now forecast."""
-    position = meter.position
-    has_delay = position.is_live and seconds_of(meter.settings.delay) > 0
-    return has_delay and (position.closed_until or 0) <= position.stale_published_until
-
-
-def issue(meter: Meter) -> list[Forecast | Alert]:
-    """The forecast from the end of the last closed hour on, after any alerts about it."""
-    if math.isnan(meter.position.expected):
-        # The meter has no sound load to go by.
-        return []
-    forecast = meter.forecast()
-    # A silent meter's forecasts by the clock may have run ahead of the readings that now come in.
-    if not meter.latest or forecast.issued_at >= meter.latest.issued_at:
-        meter.latest = forecast
-    return [] if _is_overtaken(meter) else [*alerts.of_forecast(meter, forecast), forecast]
+def _at_ends(meter: Meter, ends: Iterator[int], is_history: bool) -> Iterator[Output]:
+    """Issue a forecast as each interval closes."""
+    for _ in ends:
+        if not is_history:
+            yield issue_intervals(meter)

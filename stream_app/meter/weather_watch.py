@@ -187,6 +187,11 @@ def is_in_range(temperature: float) -> bool:
     return COLDEST <= temperature <= HOTTEST
 
 
+def blank_implausible(series: InputSeries, hour: int, temperatures: Floats) -> None:
+    """Set to NaN what cannot be true of a forecast from `hour` on."""
+    _blank_implausible(series.climate, hour, math.nan, temperatures)
+
+
 def is_plausible(series: InputSeries, hour: int, temperature: float) -> bool:
     """For a past hour's temperature, which has no neighbours to be judged by."""
     return math.isnan(_blank_implausible(series.climate, hour, math.nan, np.array([temperature]))[1])

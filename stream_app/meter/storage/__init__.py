@@ -2,6 +2,7 @@
 
     notes     the position, open samples, screening's record and the refit schedule     see `notes`
     latest    the last forecast                                                         see `..forecast`
+    latest-*  the last next-interval and extended forecasts, if it has such             see `products`
     arrays    the recent history, and all that the models need for an ordinary hour     see `arrays`
     NAME:N    a page of older history, or of what a model needs only now and then
     shapes    the name, type and shape of every array
@@ -13,18 +14,19 @@ Any other goes through `conversion`, and one that release 0.1 wrote goes through
 import math
 from collections.abc import Collection, Mapping
 from functools import cache
+from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from models.ensemble.ensemble import Ensemble
 from models.inputs import input_named
 from models.pages import FetchError, Pages
 from models.periods import CALENDAR_DAYS, HOURS_PER_DAY, HOURS_PER_WEEK
 from stream_app.errors import StateError
 from stream_app.meter.forecast import LATEST_PART, read_latest
+from stream_app.meter.position import IntervalPosition
 from stream_app.meter.samples import Samples
 from stream_app.meter.storage.arrays import ARRAYS_PART, ArraySet, StoredPages, page_name
 from stream_app.meter.storage.arrays import Fetch as Fetch
@@ -32,7 +34,6 @@ from stream_app.meter.storage.contents import arrays_of
 from stream_app.meter.storage.conversion import convert
 from stream_app.meter.storage.format_1 import is_format_1, migrate_from_format_1
 from stream_app.meter.storage.notes import NOTES_PART, MeterNotes, StoredParts
-from stream_app.meter.track_record import TrackRecord
 
 if TYPE_CHECKING:
     from stream_app.meter.meter import Meter
@@ -102,6 +103,23 @@ def _follow_settings(meter: "Meter", notes: MeterNotes) -> None:
             meter.ensemble.drivers.effects.reset()
 
 
+def _follow_shape(meter: "Meter", stored: StoredParts) -> None:
+    """What was noted or published under another resolution or other days no longer holds."""
+    position, notes, minutes = meter.position, stored.notes, meter.spec.resolution_minutes
+    kinds = ["extended"] if meter.extended else []
+    is_same_resolution = position.intervals and position.intervals.resolution_minutes == minutes
+    if not meter.subhourly:
+        position.intervals = None
+    elif is_same_resolution and meter.subhourly.position:
+        kinds.append("next-interval")
+    else:
+        position.intervals = IntervalPosition(minutes)
+        meter.subhourly.reset()
+    if notes.days != meter.settings.days:
+        position.extended_at = 0
+    meter.latest_products.restore(stored, kinds)
+
+
 @cache
 def _nan_bytes(count: int) -> bytes:
     return np.full(count, np.nan).tobytes()
@@ -110,13 +128,15 @@ def _nan_bytes(count: int) -> bytes:
 class Storage:
     """Copies one meter's state out to parts, and in from them."""
 
-    def __init__(self, ensemble: Ensemble, track_record: TrackRecord) -> None:
-        self._ensemble, self._timeline, self._track_record = ensemble, ensemble.timeline, track_record
+    def __init__(self, meter: "Meter", fetch: Fetch | None = None) -> None:
+        ensemble = meter.ensemble
+        self._ensemble, self._timeline, self._track_record = ensemble, ensemble.timeline, meter.track_record
+        self._stages = [stage for stage in (meter.subhourly, meter.extended) if stage]
         self._array_sets: dict[_Contents, ArraySet] = {}
         self._row_bytes = ensemble.rows.data.cast("B")
         self._no_rows = _nan_bytes(ensemble.rows.size)
         # Where the pages that are not in memory come from.
-        self.fetch: Fetch | None = None
+        self.fetch = fetch
 
     def dump(self, meter: "Meter") -> Dump:
         ensemble, timeline, contents = self._ensemble, self._timeline, self._contents()
@@ -149,6 +169,11 @@ class Storage:
             accuracy=meter.accuracy,
             relearning=meter.relearning,
         )
+        if self._stages:
+            products = meter.latest_products.parts
+            notes.days, notes.products = meter.settings.days, tuple(sorted(products))
+            parts |= {name: part for name, part in products.items() if part is not None}
+            unfetched += [name for name, part in products.items() if part is None]
         parts[NOTES_PART], parts[LATEST_PART] = _encode(notes), _encode(meter.latest)
         return Dump(parts, unfetched, self._needed_next(array_set, stored_pages) if stored_pages else [])
 
@@ -188,6 +213,8 @@ class Storage:
                     self._load_all_pages()
             else:
                 convert(meter, stored)
+            if self._stages or notes.position.intervals or notes.days > 1:
+                _follow_shape(meter, stored)
             if notes.has_effects or meter.settings.location:
                 _follow_settings(meter, notes)
         except DAMAGE as error:
@@ -223,7 +250,7 @@ class Storage:
         if contents not in self._array_sets:
             ensemble, present = self._ensemble, self._contents()
             self._select(contents)
-            arrays: dict[str, NDArray[Any] | Pages] = arrays_of(ensemble, self._track_record)
+            arrays: dict[str, NDArray[Any] | Pages] = arrays_of(ensemble, self._track_record, self._stages)
             self._select(present)
             self._array_sets[contents] = ArraySet(
                 arrays,
@@ -236,7 +263,8 @@ class Storage:
 
     def _needed_next(self, array_set: ArraySet, stored_pages: StoredPages) -> list[str]:
         needed = []
-        for pages, number in self._ensemble.pages_for_next_hour():
+        of_stages = (page for stage in self._stages for page in stage.pages_for_next_hour(self._timeline))
+        for pages, number in chain(self._ensemble.pages_for_next_hour(), of_stages):
             name = array_set.name_of[pages]
             if number in stored_pages[name]:
                 needed.append(page_name(name, number))

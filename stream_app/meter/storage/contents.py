@@ -1,22 +1,27 @@
 """Which arrays a meter stores, and under what names."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from numpy.typing import NDArray
 
 from models.base import Stateful
 from models.ensemble.ensemble import Ensemble
+from models.extended import ExtendedModel
 from models.inputs import INPUTS
 from models.pages import Pages
 from models.series import HourlySeries
+from models.subhourly import SubhourlyModel
 from stream_app.meter.track_record import TrackRecord
 
 NamedArrays = dict[str, NDArray[Any] | Pages]
+# The models that build on the ensemble's forecast, for a meter whose settings ask for them.
+Stage = SubhourlyModel | ExtendedModel
 
 LOAD, VERDICT, EFFECT, TRACK_RECORD = "load", "verdict", "effect", "track-record"
 
 
-def arrays_of(ensemble: Ensemble, track_record: TrackRecord) -> NamedArrays:
+def arrays_of(ensemble: Ensemble, track_record: TrackRecord, stages: Iterable[Stage]) -> NamedArrays:
     """Every array of a meter, with the inputs and the drivers that it has now."""
     timeline = ensemble.timeline
     groups = [_of_series(LOAD, timeline.loads_as_read), _of_series(VERDICT, timeline.verdicts)]
@@ -29,6 +34,8 @@ def arrays_of(ensemble: Ensemble, track_record: TrackRecord) -> NamedArrays:
     groups.append({**of_weather_forecasts(ensemble)})
     if effects := ensemble.drivers.effects:
         groups += _of_learner(effects), _of_series(EFFECT, effects.demand.effects)
+    for stage in stages:
+        groups += _of_learner(stage), {quantiles_name(stage): stage.quantiles}
 
     arrays: NamedArrays = {}
     for group in groups:
@@ -66,6 +73,10 @@ def of_weather_forecasts(ensemble: Ensemble) -> dict[str, NDArray[Any]]:
 def input_name(input: str) -> str:
     """The name of an input's series. A user's own name must not be taken for that of another array."""
     return input if input in INPUTS else f"input.{input}"
+
+
+def quantiles_name(stage: Stage) -> str:
+    return f"quantiles-of-{stage.name}"
 
 
 def recent_name(series: str) -> str:

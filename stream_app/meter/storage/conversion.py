@@ -3,7 +3,8 @@
 - The history is the record, and is always carried over, as far as the meter's profile reaches. An alert tells of
   any that is cut off.
 - A model keeps its state if its fields are the same. Otherwise it is refitted from the history at the next reading.
-- The blend, the intervals and the peak are carried over by label: model by model, lead by lead, quantile by quantile.
+- The blend, the intervals and the peak are carried over by label: model by model, and lead by lead. A new quantile
+  starts from those that have been learned.
   No refit can bring them back, so an array of theirs that cannot be read is an error, and never a silent reset.
 
 After a change of time zone, whatever was learned by the time of day starts again.
@@ -20,6 +21,7 @@ from models.ensemble.ensemble import Ensemble
 from models.holiday_peaks import HolidayPeaks
 from models.naive import SeasonalNaive
 from models.periods import HORIZON
+from models.quantiles import at_other_levels
 from models.series import HourlySeries
 from models.timeline import Timeline, Verdict
 from stream_app.meter.clock import clock_of
@@ -34,6 +36,7 @@ from stream_app.meter.storage.contents import (
     climate_name,
     input_name,
     of_weather_forecasts,
+    quantiles_name,
     recent_name,
 )
 from stream_app.meter.storage.notes import MeterNotes, StoredParts
@@ -48,12 +51,12 @@ Arrays = Mapping[str, NDArray[Any]]
 KEPT_ON_ANY_CLOCK = (SeasonalNaive.name, HolidayPeaks.name)
 # An imported state could claim any leads.
 MOST_SLOTS = 100_000
-# What the axes of the calibration's arrays run over. The others are single records.
+# What the first axes of the calibration's arrays run over. The others are single records.
 AXES = {
     "blend.scores": ("lead", "model"),
     "blend.pending": ("slot", "model"),
     "intervals.errors": ("lead",),
-    "intervals.quantiles": ("lead", "quantile"),
+    "intervals.quantiles": ("lead",),
     "intervals.pending": ("slot",),
 }
 
@@ -86,6 +89,10 @@ def convert(meter: "Meter", stored: StoredParts) -> None:
         _copy_calibration(ensemble, shapes, arrays)
         _copy_drivers(ensemble, notes, shapes, arrays)
         _copy_track_record(meter.track_record, notes.hour, arrays)
+        for stage in (meter.subhourly, meter.extended):
+            if stage and _copy_state(stage, arrays):
+                learned = _checked(quantiles_name(stage), arrays, stage.quantiles)
+                stage.quantiles[:] = at_other_levels(learned, shapes.quantiles, meter.spec.quantiles)
     else:
         ensemble.drivers.select((), has_effects=False)
 
@@ -186,13 +193,15 @@ def _is_alike(own: NDArray[Any], stored: NDArray[Any]) -> bool:
 
 def _copy_calibration(ensemble: Ensemble, shapes: Shapes, arrays: Arrays) -> None:
     models = [model.name for model in ensemble.blended_models]
-    own_labels = _labels(models, ensemble.blend.leads.hours, ensemble.timeline.spec.quantiles)
-    stored_labels = _labels(shapes.models, shapes.leads, shapes.quantiles)
+    own_labels = _labels(models, ensemble.blend.leads.hours)
+    stored_labels = _labels(shapes.models, shapes.leads)
     for name, own in calibration_of(ensemble).items():
         # Release 0.1 had no mean, and a source of the peak is new if its model is.
         if (name == "mean" or name.startswith("peak-of-")) and name not in arrays:
             continue
         stored = _checked(name, arrays, own)
+        if own is ensemble.intervals.quantiles:
+            stored = at_other_levels(stored, shapes.quantiles, ensemble.timeline.spec.quantiles)
         own_places, stored_places = [], []
         for axis in AXES.get(name, ()):
             place_of = {label: place for place, label in enumerate(stored_labels[axis])}
@@ -203,11 +212,11 @@ def _copy_calibration(ensemble: Ensemble, shapes: Shapes, arrays: Arrays) -> Non
         own.view(raw)[np.ix_(*own_places)] = stored.view(raw)[np.ix_(*stored_places)]
 
 
-def _labels(models: Sequence[str], leads: Sequence[int], quantiles: Sequence[float]) -> dict[str, Sequence[object]]:
+def _labels(models: Sequence[str], leads: Sequence[int]) -> dict[str, Sequence[object]]:
     if sum(map(abs, leads)) > MOST_SLOTS:
         raise ValueError(f"its leads are {leads}")
     slots = [(lead, place) for lead in leads for place in range(lead)]
-    return {"model": models, "lead": leads, "slot": slots, "quantile": quantiles}
+    return {"model": models, "lead": leads, "slot": slots}
 
 
 def _checked(name: str, arrays: Arrays, own: NDArray[Any]) -> NDArray[Any]:

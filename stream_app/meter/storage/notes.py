@@ -43,6 +43,9 @@ class MeterNotes(msgspec.Struct, omit_defaults=True):
     # The settings that the effects go by.
     own_inputs: tuple[str, ...] = ()
     coordinates: tuple[float, float] | None = None
+    # The setting, and the names of the parts that hold the last next-interval and extended forecasts.
+    days: int = 1
+    products: tuple[str, ...] = ()
     repeated_hours: dict[int, RecordedHour] = {}
     pages: StoredPages = {}
     # Through the first of autumn's repeated hours the models stand still, and issue their last forecast again. So only

@@ -17,8 +17,9 @@ from stream_app.messages.outgoing import Alert
 from stream_app.messages.readings import Reading, Rejection
 from stream_app.meter import commands as meter_commands
 from stream_app.meter.alerts import alert
-from stream_app.meter.forecast import LATEST_PART, Forecast, json_of
+from stream_app.meter.forecast import LATEST_PART
 from stream_app.meter.meter import Meter
+from stream_app.meter.products import Product, published
 from stream_app.meter.silence import roll_on
 from stream_app.meter.step import Output, take
 from stream_app.meter.weather import Weather
@@ -76,7 +77,7 @@ class MeterRun:
         self._meter: Meter | None = None
         self._closed_before: int | None = None
         self._stages: Iterator[tuple[InputRecord, Output]] = iter(())
-        self._unpublished: list[Forecast | Alert] = []
+        self._unpublished: list[Product | Alert] = []
         # Rejections have no id, so they wait until it is clear that the run will not be repeated.
         self._rejections: list[tuple[InputRecord, Rejection]] = []
 
@@ -114,14 +115,9 @@ class MeterRun:
 
     def publish(self) -> None:
         """Encode the forecasts and alerts so far."""
-        meter, key = self.batch.meter, self.batch.meter.encode()
         for result in self._unpublished:
-            if isinstance(result, Forecast):
-                next_hour, next_day = json_of(meter, result)
-                self.outbox.add(OutputRecord("next-hour", key, next_hour))
-                self.outbox.add(OutputRecord("next-day", key, next_day))
-            else:
-                self.outbox.add(encode_message(result))
+            for record in records_of(self.batch.meter, result):
+                self.outbox.add(record)
         self._unpublished.clear()
 
     def close(self) -> Outcome:
@@ -267,9 +263,9 @@ class CarefulRun(MeterRun):
 
 
 class ProvisionalRun(MeterRun):
-    """For a meter that waits for its turn to relearn: a forecast from its new readings, by the models as they are.
+    """For a meter that waits for its turn to relearn: forecasts from its new readings, by the models as they are.
 
-    Only that forecast is kept. The readings are applied for good when the turn comes, and their forecasts replace it.
+    Only the hourly one is kept. The readings are applied for good when the turn comes, and their forecasts replace it.
     """
 
     def find_inputs(self) -> NoUpdate | None:
@@ -286,7 +282,7 @@ class ProvisionalRun(MeterRun):
         self._meter.relearning.reason = self._meter.relearning.reason or "command"
 
     def publish(self) -> None:
-        self._unpublished[:] = [each for each in self._unpublished if isinstance(each, Forecast)][-1:]
+        self._unpublished[:] = {type(each): each for each in self._unpublished if not isinstance(each, Alert)}.values()
         super().publish()
 
     def close(self) -> Outcome:
@@ -296,6 +292,14 @@ class ProvisionalRun(MeterRun):
             head, latest, head.applied_offsets, self.state.fields, unfetched=head.digests, needed_next=head.needed_next
         )
         return StateUpdate(self.state, change, DueTime(self.batch.partition, None))
+
+
+def records_of(meter: str, result: Product | Alert) -> list[OutputRecord]:
+    """Encode a forecast or an alert."""
+    if isinstance(result, Alert):
+        return [encode_message(result)]
+    key = meter.encode()
+    return [OutputRecord(kind, key, message) for kind, message in published(meter, result)]
 
 
 def outcome_of_store_fault(error: Exception, can_rebuild: bool) -> NoUpdate | None:

@@ -10,13 +10,14 @@ from functools import partial
 
 from stream_app.meter.alerts import alert
 from stream_app.meter.clock import SECONDS_PER_HOUR
-from stream_app.meter.forecast import LATEST_PART, latest_forecasts
-from stream_app.meter.silence import publish_stale
+from stream_app.meter.forecast import LATEST_PART, read_latest
+from stream_app.meter.products import PARTS, read_product
+from stream_app.meter.silence import roll_on
 from stream_app.meter.weather import NO_WEATHER, Weather
 from stream_app.worker.agent.batch import Agent
 from stream_app.worker.agent.fetched_weather import caught_up
 from stream_app.worker.agent.interfaces import Assignment
-from stream_app.worker.agent.meter_run import Outcome, describe, outcome_of_store_fault
+from stream_app.worker.agent.meter_run import Outcome, describe, outcome_of_store_fault, records_of
 from stream_app.worker.agent.opening import close_meter, open_meter
 from stream_app.worker.agent.outbox import Outbox, run_with_outbox
 from stream_app.worker.records import OutputRecord, encode_message, key_partition
@@ -138,9 +139,10 @@ class SilenceWatch:
         meter = open_meter(name, self._settings.for_meter(name), state, self._store)
         weather = caught_up(weather, head.weather_at)
         # A rebuilt meter has forgotten which stale forecasts it published. Only the last hour's is published again.
-        deque(publish_stale(meter, rebuilt_at - SECONDS_PER_HOUR, weather), maxlen=0)
-        for message in publish_stale(meter, now, weather):
-            outbox.add(encode_message(message))
+        deque(roll_on(meter, rebuilt_at - SECONDS_PER_HOUR, weather), maxlen=0)
+        for result in roll_on(meter, now, weather):
+            for record in records_of(name, result):
+                outbox.add(record)
             outbox.report_progress()
         return close_meter(meter, state, head, head.applied_offsets, partition)
 
@@ -153,11 +155,12 @@ class SilenceWatch:
 
     async def _republish_latest(self, meter: str) -> None:
         """Another worker has written the meter, and a stale forecast of ours may have followed its real one."""
-        part = await self._store.read_part(meter, LATEST_PART)
-        forecasts = latest_forecasts(meter, part) if part else None
-        if forecasts and forecasts[0].status != "stale":
-            await self._transport.send([encode_message(forecast) for forecast in forecasts])
-            await self._transport.flush()
+        for kind, name in {"next-day": LATEST_PART, **PARTS}.items():
+            part = await self._store.read_part(meter, name)
+            forecast = (read_product(kind, part) if kind in PARTS else read_latest(part)) if part else None
+            if forecast and forecast.status != "stale":
+                await self._transport.send(records_of(meter, forecast))
+                await self._transport.flush()
 
 
 def _no_longer_due(state: StoredState, partition: int) -> StateUpdate:
