@@ -13,11 +13,11 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks.speed import backtest, burst, fits, history, inputs, latency, long_jobs, rig, start
+from benchmarks.speed import backtest, burst, fits, history, inputs, latency, long_jobs, products, rig, start
 from benchmarks.speed.rows import Row
 from tests.running import COMMAND
 
-ALONE = {"fits": fits.measure, "backtest": backtest.measure, "inputs": inputs.measure}
+ALONE = {"fits": fits.measure, "backtest": backtest.measure, "inputs": inputs.measure, "products": products.measure}
 ON_SERVERS = {
     "burst": burst.measure,
     "latency": latency.measure,

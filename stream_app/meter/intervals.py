@@ -39,11 +39,11 @@ def _stage_of(meter: Meter) -> tuple[SubhourlyModel, IntervalPosition]:
 def at_resolution(meter: Meter, loads: Sequence[float | None] | None) -> list[float] | None:
     """The loads of an hour's equal parts as those of the meter's intervals, or None if the parts are too long."""
     parts = meter.sampling.parts
-    if not loads or len(loads) % parts:
+    if not loads or len(loads) < parts:
         return None
     if len(loads) == parts:
         return [math.nan if load is None else load for load in loads]
-    pieces = np.array(loads, np.float64).reshape(parts, -1)
+    pieces = np.array(loads, np.float64).repeat(parts).reshape(parts, -1)
     counts = np.isfinite(pieces).sum(axis=1)
     is_covered = counts >= meter.settings.min_coverage * pieces.shape[1]
     means: list[float] = (np.nansum(pieces, axis=1) / np.where(is_covered, counts, np.nan)).tolist()

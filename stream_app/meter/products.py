@@ -6,7 +6,6 @@ from typing import Any
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
 
 from models.arrays import Floats
 from models.periods import HOURS_PER_DAY
@@ -21,7 +20,7 @@ from stream_app.messages.outgoing import (
     WarningKind,
     decoder_of,
 )
-from stream_app.meter.clock import Span, clock_of, date_of, instant, stamps_of
+from stream_app.meter.clock import SECONDS_PER_DAY, Span, clock_of, date_of, instant, stamps_of
 from stream_app.meter.forecast import Forecast, json_of, published_peak, unpacked
 from stream_app.meter.rows import Text, decimals_of, rounded, rows_as_json
 
@@ -101,18 +100,19 @@ def _heading(meter: str, kind: ProductKind, issued_at: str, forecast: _Rows) -> 
 
 def _next_interval(meter: str, forecast: IntervalForecast) -> bytes:
     rows, minutes = unpacked(forecast.packed_rows, forecast.columns), forecast.resolution_minutes
-    issued_at, steps, stamps = _intervals_from(forecast.issued_at, minutes, len(rows))
-    intervals: Any = msgspec.Raw(rows_as_json(rows, forecast.columns, forecast.capacity, steps, stamps).json)
+    place = forecast.issued_at % SECONDS_PER_DAY // (seconds := 60 * minutes)
+    stamps, stamp_bytes = _stamps_of_two_days(forecast.issued_at - place * seconds, seconds)
+    steps, own_stamps = np.arange(len(rows)), stamp_bytes[place : place + len(rows)]
+    intervals: Any = msgspec.Raw(rows_as_json(rows, forecast.columns, forecast.capacity, steps, own_stamps).json)
     resolution: Any = f"{minutes}m"
-    heading = _heading(meter, "next-interval", issued_at, forecast)
+    heading = _heading(meter, "next-interval", stamps[place], forecast)
     return _encode(NextInterval(**heading, resolution=resolution, intervals=intervals))
 
 
-@lru_cache(256)
-def _intervals_from(first: int, minutes: int, count: int) -> tuple[str, NDArray[np.int64], Text]:
-    """The first stamp, and the steps and stamps to write rows with. A fleet's meters share them."""
-    stamps, stamp_bytes = stamps_of(range(first, first + 60 * minutes * count, 60 * minutes))
-    return stamps[0], np.arange(count), stamp_bytes
+@lru_cache(64)
+def _stamps_of_two_days(first: int, seconds: int) -> tuple[list[str], Text]:
+    """Writing them anew for each interval would take longer than forecasting it."""
+    return stamps_of(range(first, first + 2 * SECONDS_PER_DAY, seconds))
 
 
 def _extended(meter: str, forecast: ExtendedForecast) -> bytes:

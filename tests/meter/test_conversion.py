@@ -59,7 +59,7 @@ def test_the_blend_follows_its_models_by_name(parts):
 
 def test_a_longer_horizon_and_more_quantiles_keep_all_that_was_learned_and_are_published(parts, monkeypatch):
     usual = opened(parts)
-    monkeypatch.setattr("stream_app.meter.meter.ForecastSpec", lambda **_: WIDE)
+    monkeypatch.setattr("stream_app.meter.meter.ForecastSpec", lambda *_: WIDE)
     wide = opened(parts)
     for meter in (usual, wide):
         feed(meter, READINGS[1000:1020])

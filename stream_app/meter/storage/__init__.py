@@ -25,6 +25,7 @@ from models.inputs import input_named
 from models.pages import FetchError, Pages
 from models.periods import CALENDAR_DAYS, HOURS_PER_DAY, HOURS_PER_WEEK
 from stream_app.errors import StateError
+from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.forecast import LATEST_PART, read_latest
 from stream_app.meter.position import IntervalPosition
 from stream_app.meter.samples import Samples
@@ -120,6 +121,14 @@ def _follow_shape(meter: "Meter", stored: StoredParts) -> None:
     meter.latest_products.restore(stored, kinds)
 
 
+def _is_next_within_hour(meter: "Meter") -> bool:
+    """Whether the meter's next interval will close without its hour."""
+    position, sampling = meter.position.intervals, meter.sampling
+    if not (position and sampling.has_intervals):
+        return False
+    return position.closed_until + sampling.seconds_per_part < (meter.position.closed_until or 0) + SECONDS_PER_HOUR
+
+
 @cache
 def _nan_bytes(count: int) -> bytes:
     return np.full(count, np.nan).tobytes()
@@ -175,7 +184,8 @@ class Storage:
             parts |= {name: part for name, part in products.items() if part is not None}
             unfetched += [name for name, part in products.items() if part is None]
         parts[NOTES_PART], parts[LATEST_PART] = _encode(notes), _encode(meter.latest)
-        return Dump(parts, unfetched, self._needed_next(array_set, stored_pages) if stored_pages else [])
+        needs_pages = stored_pages and not (meter.subhourly and _is_next_within_hour(meter))
+        return Dump(parts, unfetched, self._needed_next(array_set, stored_pages) if needs_pages else [])
 
     def fetch_all(self) -> None:
         for pages in self._array_set(self._contents()).pages.values():
