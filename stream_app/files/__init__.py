@@ -13,7 +13,7 @@ A file goes through these in turn:
     samples      without `strays`, with their `intervals` and `quantities`, held if they come `on_change`, and with
                  their `placement` in time through the `wall_clock`
     merging      one run of samples for each meter, without repeats
-    averaging    hours, which after any `summing` make the `table`
+    averaging    hours and any `interval_loads`, which after any `summing` make the `table`
 
 Cells are made `plain_text`, and read by `stamp_columns` (with `spellings`), `numbers`, `units`, `temperatures`,
 `input_values` and `quality`. The weather goes along with the loads as `inputs`. What is guessed or left out goes into

@@ -11,6 +11,7 @@ from models.arrays import Floats
 from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
 from stream_app.files.inputs import InputHours, Inputs, not_empty, nothing, rows_of
+from stream_app.files.interval_loads import IntervalLoads, loads_within, read_until
 from stream_app.files.notes import Notes
 from stream_app.files.placement import meter_at
 from stream_app.files.samples import SampleColumns, sampling_of
@@ -33,10 +34,12 @@ class Hours(NamedTuple):
     covered: Floats
     inputs: Inputs
     unit: Unit | None
+    # Only with a resolution.
+    intervals: IntervalLoads | None
 
 
-def hours_of(meter: str, samples: SampleColumns, settings: Settings, notes: Notes) -> Hours | None:
-    """None if the meter has no values."""
+def hours_of(meter: str, samples: SampleColumns, settings: Settings, notes: Notes, parts: int) -> Hours | None:
+    """None if the meter has no values. `parts` is the number of intervals that an hour is to have."""
     if np.isfinite(samples.values).any():
         samples = _without_the_unlikely(meter, samples, settings, notes)
     if not np.isfinite(samples.values).any():
@@ -49,16 +52,18 @@ def hours_of(meter: str, samples: SampleColumns, settings: Settings, notes: Note
         intervals = samples.intervals[rows]
         interval = intervals.max() if samples.quantity == "register" else intervals.min()
         sampling = sampling_of(settings, meter, int(interval), samples.quantity)
-        sampling = sampling._replace(hold=max(sampling.hold, samples.hold), min_coverage=0)
+        sampling = sampling._replace(hold=max(sampling.hold, samples.hold), parts=parts)
         if sampling.is_hourly:
             if _start_hours(begins, clock):
-                pieces.append(np.array([begins, values * sampling.scale, np.isfinite(values), *inputs.values()]))
+                hours = np.array([begins, values * sampling.scale, np.isfinite(values), *inputs.values()])
+                pieces.append(_with_intervals(hours, samples.only(rows), sampling, clock))
                 continue
             notes.count(
                 f"Meters whose hours are not those of {timezone}, and are averaged across (--timezone)", 1, repr(meter)
             )
         holds = np.maximum(intervals, sampling.hold, dtype=np.int32)
-        hours = _averaged(begins, values, inputs, sampling, clock, holds)
+        hours = _averaged(begins, values, inputs, sampling._replace(min_coverage=0), clock, holds)
+        hours = _with_intervals(hours, samples.only(rows), sampling, clock)
         # A register's last reading only closes the time before it.
         pieces.append(hours[:, hours[0] < begins[-1]] if samples.quantity == "register" else hours)
     hours = np.concatenate(pieces, axis=1)
@@ -69,7 +74,15 @@ def hours_of(meter: str, samples: SampleColumns, settings: Settings, notes: Note
     if samples.hold:
         # Nothing shows that the last value went on standing after the file's last hour.
         hours = hours[:, hours[0] <= samples.begins[-1]]
-    return Hours(hours[0], hours[1], hours[2], dict(zip(samples.inputs, hours[3:], strict=True)), samples.unit)
+    within = None
+    if parts > 1:
+        within = IntervalLoads.of(hours[0], hours[-parts:].T, read_until(samples), int(samples.intervals.min()))
+    return Hours(hours[0], hours[1], hours[2], dict(zip(samples.inputs, hours[3:], strict=False)), samples.unit, within)
+
+
+def _with_intervals(hours: Floats, samples: SampleColumns, sampling: Sampling, clock: Clock) -> Floats:
+    """With a resolution, the hours gain a row for each of their intervals."""
+    return hours if sampling.parts == 1 else np.vstack([hours, loads_within(samples, sampling, clock, hours[0]).T])
 
 
 def _averaged(
@@ -103,7 +116,8 @@ def well_covered(meter: str, hours: Hours, settings: Settings, notes: Notes) -> 
             unread[meter] = InputHours(hours.starts[has_inputs], rows_of(inputs, has_inputs))
     starts = hours.starts[~thin]
     index = np.broadcast_to(np.int32(0), len(starts))
-    return ReadingTable([meter], index, starts, hours.load[~thin], not_empty(rows_of(inputs, ~thin)), unread)
+    within = {meter: hours.intervals} if hours.intervals else {}
+    return ReadingTable([meter], index, starts, hours.load[~thin], not_empty(rows_of(inputs, ~thin)), unread, within)
 
 
 def _without_the_unlikely(meter: str, samples: SampleColumns, settings: Settings, notes: Notes) -> SampleColumns:

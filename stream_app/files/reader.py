@@ -1,23 +1,26 @@
-"""The one way from users' files to readings: each meter's hourly mean power."""
+"""The one way from users' files to readings: each meter's hourly mean power, and that of any intervals."""
 
+import sys
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from stream_app.config.durations import seconds_of
 from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
-from stream_app.files.averaging import hours_of, well_covered
+from stream_app.files.averaging import Hours, hours_of, well_covered
 from stream_app.files.inputs import FORECAST, in_order, nothing
-from stream_app.files.intervals import commonest
+from stream_app.files.intervals import commonest, spelled
 from stream_app.files.merging import merged
-from stream_app.files.notes import Notes
+from stream_app.files.notes import Notes, listed
 from stream_app.files.opening import name_of
 from stream_app.files.samples import SampleColumns, only_readings, samples_of
 from stream_app.files.series import Series, read_series
-from stream_app.files.summing import summed
+from stream_app.files.summing import id_of_total, summed
 from stream_app.files.table import ReadingTable
+from stream_app.messages.text import terminal_text
 from stream_app.meter.clock import SECONDS_PER_HOUR
 
 # The samples from each source, by the meter and the part of it.
@@ -29,7 +32,28 @@ def read_readings(paths: Sequence[Path], settings: Settings) -> ReadingTable:
     notes = Notes()
     hours = hours_by_meter(read_series(paths, settings, notes), settings, notes)
     notes.tell()
+    for line in too_slow(hours.values(), settings):
+        print(terminal_text(line), file=sys.stderr)
     return table_of(hours, ", ".join(map(name_of, paths)))
+
+
+def too_slow(tables: Collection[ReadingTable], settings: Settings) -> list[str]:
+    """Name the meters that are never read often enough for their resolution, and refuse a file that has no others."""
+    slow = defaultdict(list)
+    for table in tables:
+        for meter, own in table.intervals.items():
+            if len(table) and not len(own.starts):
+                slow[spelled(own.rate), settings.for_meter(meter).resolution].append(meter)
+    lines = [
+        f"{listed(meters)} {'is' if len(meters) == 1 else 'are'} read every {rate}, which is too seldom for a"
+        f" resolution of {resolution}"
+        for (rate, resolution), meters in slow.items()
+    ]
+    if lines and sum(map(len, slow.values())) == sum(map(bool, tables)):
+        rate, resolution = next(iter(slow))
+        coarser = next((each for each in ("15m", "30m") if seconds_of(each) >= seconds_of(rate)), "1h")
+        raise InvalidInputError(f"{lines[0]}; give --resolution {coarser}, or readings at most {resolution} apart")
+    return [f"{line}, so only hours are forecast" for line in lines]
 
 
 def hours_by_meter(sources: Iterable[Iterable[Series]], settings: Settings, notes: Notes) -> dict[str, ReadingTable]:
@@ -39,17 +63,18 @@ def hours_by_meter(sources: Iterable[Iterable[Series]], settings: Settings, note
         _add_source(found, source, settings, notes)
     for (meter, _), samples in found.items():
         _require_own_inputs(meter, samples, settings)
-    parts = (
-        (key, hours_of(key[0], merged(key[0], found.pop(key), settings, notes), settings, notes))
-        for key in [*found]
-        if found[key]
-    )
+    keys = [key for key in found if found[key]]
+
+    def hours_for(key: tuple[str, str], forecast_as: str) -> Hours | None:
+        parts = 60 // settings.for_meter(forecast_as).resolution_minutes
+        return hours_of(key[0], merged(key[0], found.pop(key), settings, notes), settings, notes, parts)
+
     if not settings.files.sum:
-        return {meter: well_covered(meter, hours, settings, notes) for (meter, _), hours in parts if hours}
-    if not (to_add := {key: hours for key, hours in parts if hours}):
-        return {}
-    meter, total = summed(to_add, settings, notes)
-    return {meter: well_covered(meter, total, settings, notes)}
+        return {key[0]: well_covered(key[0], own, settings, notes) for key in keys if (own := hours_for(key, key[0]))}
+    with_values = {key[0] for key in keys if any(np.isfinite(each.values).any() for each in found[key])}
+    total = id_of_total(with_values, settings)
+    to_add = {key: own for key in keys if (own := hours_for(key, total))}
+    return {total: well_covered(total, summed(total, to_add, notes), settings, notes)} if to_add else {}
 
 
 def _require_own_inputs(meter: str, samples: list[SampleColumns], settings: Settings) -> None:
@@ -80,7 +105,8 @@ def _in_time_order(meters: list[str], tables: list[ReadingTable]) -> ReadingTabl
         for name in in_order(name for own in tables for name in own.inputs)
     }
     unread = {meter: hours for own in tables for meter, hours in own.unread.items()}
-    return ReadingTable(meters, index, seconds, load, inputs, unread)
+    intervals = {meter: loads for own in tables for meter, loads in own.intervals.items()}
+    return ReadingTable(meters, index, seconds, load, inputs, unread, intervals)
 
 
 def _add_source(found: _Found, source: Iterable[Series], settings: Settings, notes: Notes) -> None:

@@ -39,7 +39,7 @@ class SampleColumns(NamedTuple):
     hold: int
     form: Form
 
-    def only(self, rows: NDArray[np.bool_] | NDArray[np.intp]) -> "SampleColumns":
+    def only(self, rows: NDArray[np.bool_] | NDArray[np.intp] | slice) -> "SampleColumns":
         begins, values, intervals = self.begins[rows], self.values[rows], self.intervals[rows]
         return self._replace(begins=begins, values=values, intervals=intervals, inputs=rows_of(self.inputs, rows))
 
@@ -78,9 +78,14 @@ def samples_of(series: Series, settings: Settings, notes: Notes, fallback: int =
         rows, sampling = intervals == interval, sampling_of(settings, meter, interval, quantity, ends)
         on_grid = snapped(begins[rows], sampling)
         # A value that comes whenever it changes has no grid to be moved onto.
-        is_free = (hold or sampling.is_held) and np.mean(on_grid % math.gcd(interval, QUARTER_HOUR_SECONDS) == 0) < 0.9
+        is_free = (hold or sampling.is_held) and is_off_grid(on_grid, interval)
         begins[rows] = np.rint(begins[rows]) - sampling.stamp_offset if is_free else on_grid
     return SampleColumns(begins, values, intervals, inputs, quantity, series.unit, hold, form)
+
+
+def is_off_grid(begins: Floats, interval: int) -> bool:
+    """Whether samples come at any time, and not as if they were polled."""
+    return bool(np.mean(begins % math.gcd(interval, QUARTER_HOUR_SECONDS) == 0) < 0.9)
 
 
 def of_whole_hours(series: Series, intervals: Intervals, notes: Notes) -> Inputs:

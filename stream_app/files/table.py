@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -21,8 +21,9 @@ from stream_app.files.inputs import (
     observed,
     rows_of,
 )
+from stream_app.files.interval_loads import IntervalLoads, OpenHour
 from stream_app.messages.readings import Reading
-from stream_app.meter.clock import instant
+from stream_app.meter.clock import Clock, instant
 
 CHUNK_ROWS = 10_000
 # The meters of a file mostly have the same hours.
@@ -41,6 +42,8 @@ class ReadingTable:
     inputs: Inputs = field(default_factory=dict)
     # By meter: the hours that have inputs and no load, in its gaps or after its last reading.
     unread: dict[str, InputHours] = field(default_factory=dict)
+    # Of each meter that has a resolution.
+    intervals: dict[str, IntervalLoads] = field(default_factory=dict)
 
     @property
     def temperature(self) -> Floats:
@@ -64,19 +67,58 @@ class ReadingTable:
         for reading, *row in zip(readings, *(each.tolist() for each in inputs.values()), strict=True) if inputs else ():
             known = {name: value for name, value in zip(inputs, row, strict=True) if not math.isnan(value)}
             reading.inputs = known or None
+        if self.intervals:
+            self._add_intervals(readings, self.meter_index[rows], self.seconds[rows])
         return readings
+
+    def _add_intervals(self, readings: list[Reading], meter_index: NDArray[np.int32], starts: Floats) -> None:
+        for index in np.unique(meter_index).tolist():
+            if own := self.intervals.get(self.meters[index]):
+                places = np.flatnonzero(meter_index == index)
+                for place, row in zip(places.tolist(), own.at(starts[places]).tolist(), strict=True):
+                    if not all(map(math.isnan, row)):
+                        readings[place].intervals = [None if math.isnan(load) else load for load in row]
+
+    def with_thin_hours(self) -> "ReadingTable":
+        """One meter's table to step through, with a load of NaN for each later hour that has nothing but intervals."""
+        if not (own := self.intervals.get(self.meters[0])):
+            return self
+        seconds = np.union1d(self.seconds, own.starts[own.starts > self.seconds[0]])
+        columns = np.full((1 + len(self.inputs), len(seconds)), np.nan)
+        columns[:, np.searchsorted(seconds, self.seconds)] = [self.load, *self.inputs.values()]
+        index, inputs = np.zeros(len(seconds), np.int32), dict(zip(self.inputs, columns[1:], strict=True))
+        return ReadingTable(self.meters, index, seconds, columns[0], inputs, intervals=self.intervals)
+
+    def so_far(self, clock: Clock) -> tuple["ReadingTable", OpenHour | None]:
+        """One meter's table as a live feed has it. With a resolution, a last hour that is under way is kept apart."""
+        meter = self.meters[0]
+        own = self.intervals.get(meter)
+        if not own or own.starts.max(initial=-math.inf) < self.seconds[-1]:
+            return self, None
+        # Without a whole hour before it, there would be nothing to forecast from.
+        if not (over := self.seconds < clock.hour_start(own.read_until)).any():
+            return self, None
+        (closed, open_hour), index, inputs = own.split(clock), self.meter_index[over], rows_of(self.inputs, over)
+        table = ReadingTable(
+            self.meters, index, self.seconds[over], self.load[over], not_empty(inputs), self.unread, {meter: closed}
+        )
+        # The weather of its first minutes is only worth keeping as the start of the weather to come.
+        if meter in self.unread and self.unread[meter].seconds[-1] > self.seconds[-1]:
+            table = table.filled(self.seconds[~over], rows_of(self.inputs, ~over))
+        return table, open_hour
 
     def only(self, meter: str) -> "ReadingTable":
         rows = self._rows_by_meter[meter]
         index, inputs = np.zeros(len(rows), np.int32), not_empty(rows_of(self.inputs, rows))
         unread = {meter: self.unread[meter]} if meter in self.unread else {}
-        return ReadingTable([meter], index, self.seconds[rows], self.load[rows], inputs, unread)
+        intervals = {meter: self.intervals[meter]} if meter in self.intervals else {}
+        return ReadingTable([meter], index, self.seconds[rows], self.load[rows], inputs, unread, intervals)
 
     def by_meter(self) -> Iterator["ReadingTable"]:
         return map(self.only, self.meters)
 
     def without_inputs(self) -> "ReadingTable":
-        return ReadingTable(self.meters, self.meter_index, self.seconds, self.load)
+        return replace(self, inputs={}, unread={})
 
     def observed_hours(self) -> InputHours:
         """Of one meter's table: what was recorded of each input, in hours with a load or without."""
@@ -98,8 +140,7 @@ class ReadingTable:
                 column[np.searchsorted(starts, given[known])] = values[known]
         columns, has_load = {name: columns[name] for name in in_order(columns)}, np.isin(starts, self.seconds)
         unread = {} if has_load.all() else {self.meters[0]: InputHours(starts[~has_load], rows_of(columns, ~has_load))}
-        inputs = not_empty(rows_of(columns, has_load))
-        return ReadingTable(self.meters, self.meter_index, self.seconds, self.load, inputs, unread)
+        return replace(self, inputs=not_empty(rows_of(columns, has_load)), unread=unread)
 
     def _input_hours(self) -> InputHours:
         if not (unread := self.unread.get(self.meters[0])):
