@@ -19,7 +19,7 @@ from models.ensemble.blend import Blend
 from models.timeline import HORIZON, HOURS_PER_DAY
 from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import Settings
-from stream_app.evaluate.backtest import issues
+from stream_app.evaluate.issues import issues
 from stream_app.evaluate.tables import with_weather
 from stream_app.files.reader import read_readings
 from stream_app.files.table import ReadingTable

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -16,11 +17,13 @@ from loadstream._telling import in_keywords, keyword_errors, warn
 from models.spec import LEADING_COLUMNS, MEAN
 from stream_app.errors import InvalidInputError, SettingsError
 from stream_app.evaluate.backtest import MeterBacktest
+from stream_app.evaluate.columns import further_columns
 from stream_app.evaluate.learning import notice_lines
 from stream_app.evaluate.metrics import Score, scores
 from stream_app.evaluate.tables import backtest_table, only_scored, screened_line, unscored_lines
 from stream_app.evaluate.weather_choice import CHOICES, prepare_weather
 from stream_app.files.notes import Notes
+from stream_app.files.reader import too_slow
 
 # Named here, so that they stay when the fields of `Score` change.
 SCORES = ("hours", "mape", "relative_error", "against_naive", "rmse", "bias", "pinball", "coverage", "peak_error")
@@ -31,6 +34,7 @@ class Backtest:
     """What `backtest` returns."""
 
     # meter, product, issued_at, timestamp, forecast, p05, p10, p90, p95, actual (NaN if not scored), mean and warnings.
+    # Then, as the settings ask for them, further quantiles, over_capacity and minutes.
     forecasts: pd.DataFrame
     # A row for each meter, product and model.
     scores: pd.DataFrame
@@ -53,7 +57,8 @@ def backtest(
 
     `start` is the first local day to score, by default a third of the way in. With `weather="forecast"`, columns such
     as `temperature_forecast` are the weather forecast. With `"actual"`, the record stands in for a perfect one, so live
-    errors will be higher.
+    errors will be higher. With a `resolution`, day-ahead is made of intervals, and there is next-interval too. With
+    `days` of 7 or more, there is week-ahead.
 
     >>> hours = pd.date_range("2026-01-05", periods=120, freq="h", tz="Asia/Seoul")
     >>> result = backtest(pd.Series(100.0 + hours.hour, hours), start="2026-01-08", model="naive")
@@ -68,6 +73,7 @@ def backtest(
         warn(notes.lines(routine=False))
         if not (tables := list(feed.tables.values())):
             raise InvalidInputError("there is no usable hour of readings to score")
+        warn(too_slow(tables, feed.settings))
         timezone = feed.settings.meter.timezone
         first_day = None if start is None else _local_day(start, timezone)
         prepared = prepare_weather(lambda: tables, feed.settings, weather, lambda line: warn([line]))
@@ -79,7 +85,7 @@ def backtest(
     warn(line for result in results for line in notice_lines(result.meter, result.notices))
     warn(filter(None, [*unscored_lines(results), screened_line(scored)]))
     return Backtest(
-        forecasts=pd.concat([_forecasts(result) for result in scored], ignore_index=True),
+        forecasts=pd.concat([frame for result in scored for frame in _forecasts(result)], ignore_index=True),
         scores=pd.DataFrame([{"meter": each.meter, **_row(score)} for each in scored for score in scores([each])]),
         pooled_scores=pd.DataFrame(list(map(_row, scores(scored)))),
         alerts=alerts_frame({result.meter: result.notices for result in results}, timezone),
@@ -102,20 +108,21 @@ def _local_day(start: object, timezone: str) -> dt.date:
     return local.date()
 
 
-def _forecasts(result: MeterBacktest) -> pd.DataFrame:
-    order = result.by_product()
-    rows = result.forecasts.iloc[order]
-    return pd.DataFrame(
-        {
-            "meter": result.meter,
-            "product": rows["product"].tolist(),
-            **{name: local_times(rows[name], result.settings.timezone) for name in ("issued_at", "timestamp")},
-            **dict(zip(LEADING_COLUMNS, result.values[order, 0, :MEAN].T, strict=True)),
-            "actual": rows.actual.to_numpy(),
-            "mean": result.values[order, 0, MEAN],
-            "warnings": rows.warnings.tolist(),
-        }
-    )
+def _forecasts(result: MeterBacktest) -> Iterator[pd.DataFrame]:
+    for product, (rows, _, values, _) in result.written():
+        if len(rows):
+            yield pd.DataFrame(
+                {
+                    "meter": result.meter,
+                    "product": product,
+                    **{name: local_times(rows[name], result.settings.timezone) for name in ("issued_at", "timestamp")},
+                    **dict(zip(LEADING_COLUMNS, values[:, 0, :MEAN].T, strict=True)),
+                    "actual": rows.actual.to_numpy(),
+                    "mean": values[:, 0, MEAN],
+                    "warnings": rows.warnings.tolist(),
+                    **{name: rows[name].to_numpy() for name in further_columns([result.settings])},
+                }
+            )
 
 
 def _row(score: Score) -> dict[str, Any]:

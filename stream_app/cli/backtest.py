@@ -11,14 +11,16 @@ import click
 import numpy as np
 import pandas as pd
 
-from models.spec import COLUMNS
+from models.spec import COLUMNS, level_of
 from stream_app.cli.fleet import for_each_meter, report_notices, tell
 from stream_app.cli.lines import print_table
 from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.cli.outputs import check_outputs, replacing
 from stream_app.config.settings import Settings
 from stream_app.evaluate.backtest import MeterBacktest
-from stream_app.evaluate.metrics import scores
+from stream_app.evaluate.columns import further_columns, further_quantiles
+from stream_app.evaluate.metrics import is_lower, scores, shares_beyond
+from stream_app.evaluate.products import products_of
 from stream_app.evaluate.report.page import report_page
 from stream_app.evaluate.tables import backtest_table, only_scored, screened_line, unscored_lines
 from stream_app.evaluate.weather_choice import CHOICES, Choice, prepare_weather
@@ -45,9 +47,9 @@ FORMATS = (",d", ".3f", ".3f", ".3f", ".5g", ".3g", ".4g", ".1f", ".2f")
     default="past",
     show_default=True,
     help="past: weather and inputs count only once they are past. forecast: columns such as temperature_forecast, or"
-    " fetched archives, are the weather forecast. actual: the record stands in for a perfect one.",
+    " fetched archives, are the weather forecast, however far ahead. actual: the record stands in for a perfect one.",
 )
-@click.option("--out", type=click.Path(path_type=Path, dir_okay=False), help="Write every scored forecast as CSV.")
+@click.option("--out", type=click.Path(path_type=Path, dir_okay=False), help="Write the scored forecasts as CSV.")
 @click.option(
     "--report",
     metavar="HTML",
@@ -65,8 +67,10 @@ def command(
 ) -> None:
     """Score the forecasts that the service would have published for FILE.
 
-    next-hour is issued at the start of each hour, and day-ahead at 10:00 local time on the day before. With --delay,
-    each knows only the readings that would have come by then.
+    next-hour is issued at the start of each hour, and day-ahead at 10:00 local time on the day before. With
+    --resolution, day-ahead is made of intervals, and next-interval is issued at the start of each. With --days 7 or
+    more, week-ahead is issued at 10:00 seven days before. With --delay, each knows only the readings that would have
+    come by then.
     """
     check_outputs({"--out": out, "--report": report}, files, settings)
     table = read_readings(files, settings)
@@ -80,8 +84,9 @@ def command(
     for line in unscored_lines(results):
         click.echo(line, err=True)
     if out:
-        header = ",".join(("meter", "product", "issued_at", "timestamp", *COLUMNS)) + "\n"
-        _write(out, itertools.chain([header], itertools.chain.from_iterable(map(_csv_lines, scored))))
+        further = further_columns(result.settings for result in scored)
+        header = ",".join(("meter", "product", "issued_at", "timestamp", *COLUMNS, *further)) + "\n"
+        _write(out, itertools.chain([header], *(_csv_lines(result, further) for result in scored)))
     if report:
         _write(report, [report_page(scored, [file.name for file in files], prepared.note)])
         click.echo(f"The report is in {report}", err=True)
@@ -98,16 +103,16 @@ def _write(path: Path, texts: Iterable[str]) -> None:
         file.writelines(map(str.encode, texts))
 
 
-def _csv_lines(result: MeterBacktest) -> Iterator[str]:
-    """Only the meter's id can need quotes."""
-    frame, meter, order = result.forecasts, csv_cell(result.meter), result.by_product()
-    moments = frame[["issued_at", "timestamp"]].to_numpy(np.int64)[order]
-    distinct, places = np.unique(moments, return_inverse=True)
-    stamps = np.datetime_as_string(distinct.astype("datetime64[s]"), timezone="UTC").astype(object)
-    issued, starts = stamps[places.reshape(-1, 2).T].tolist()
-    columns = (map(repr, column) for column in result.values[order, 0].T.tolist())
-    cells = zip(frame["product"].to_numpy()[order].tolist(), issued, starts, *columns, strict=True)
-    return (f"{meter},{line}\n" for line in map(",".join, cells))
+def _csv_lines(result: MeterBacktest, further: list[str]) -> Iterator[str]:
+    """Only the meter's id can need quotes. A column that only other meters have is left empty."""
+    for product, (frame, _, values, _) in result.written():
+        distinct, places = np.unique(frame[["issued_at", "timestamp"]].to_numpy(np.int64), return_inverse=True)
+        stamps = np.datetime_as_string(distinct.astype("datetime64[s]"), timezone="UTC").astype(object)
+        issued, starts = stamps[places.reshape(-1, 2).T].tolist()
+        columns = [map(repr, column) for column in values[:, 0].T.tolist()]
+        more = [map(repr, frame[name].tolist()) if name in frame else [""] * len(frame) for name in further]
+        heading = f"{csv_cell(result.meter)},{product}"
+        yield from (f"{heading},{line}\n" for line in map(",".join, zip(issued, starts, *columns, *more, strict=True)))
 
 
 def _print_weights(result: MeterBacktest) -> None:
@@ -128,3 +133,17 @@ def _print_scores(title: str, results: Sequence[MeterBacktest]) -> None:
     print_table(lines, text_columns=2)
     if line := screened_line(results):
         click.echo(line)
+    _print_quantiles(results)
+
+
+def _print_quantiles(results: Sequence[MeterBacktest]) -> None:
+    meters = [result.settings for result in results]
+    if not (labels := further_quantiles(meters)):
+        return
+    lines = [("loads beyond, %", *(f"{'below' if is_lower(label) else 'above'} {label}" for label in labels))]
+    lines.append(("intended", *(f"{100 * min(level, 1 - level):.2f}" for level in map(level_of, labels))))
+    for product in products_of(meters):
+        if shares := shares_beyond(results, product):
+            lines.append((product, *(f"{shares[label]:.2f}" if label in shares else "-" for label in labels)))
+    click.echo()
+    print_table(lines, text_columns=1)

@@ -8,23 +8,23 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from models.arrays import Floats
+from models.spec import FORECAST
 from stream_app.config.durations import seconds_of
 from stream_app.config.meter import MeterSettings
+from stream_app.evaluate.further_products import FurtherProducts
 from stream_app.evaluate.horizons import HorizonErrors
+from stream_app.evaluate.issues import issues, late_issues
 from stream_app.evaluate.learning import Notice, is_notice
-from stream_app.evaluate.prefetch import Prefetched
+from stream_app.evaluate.products import DAY_AHEAD_HOURS, WRITTEN, ProductRows, products_of
 from stream_app.evaluate.recorder import Recorder
 from stream_app.messages.readings import Reading
-from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR
+from stream_app.meter.clock import SECONDS_PER_DAY
 from stream_app.meter.forecast import Forecast
 from stream_app.meter.inspection import ModelReport, model_reports
 from stream_app.meter.meter import Meter
-from stream_app.meter.silence import stale_forecasts
-from stream_app.meter.step import take
-from stream_app.meter.weather import NO_WEATHER, Weather
+from stream_app.meter.weather import Weather
 
 READINGS_AHEAD = 1000
 
@@ -33,10 +33,8 @@ READINGS_AHEAD = 1000
 class MeterBacktest:
     """One meter's results.
 
-    `forecasts` has the columns `product`, `issued_at`, `timestamp` (both in epoch seconds), `warnings`, `date` (local),
-    `actual`, and `screened`: the load that was read, where screening kept it from the models and `actual` is NaN.
-    `values` has, for each row, `COLUMNS` for each of `models`, NaN where a model sat out. The first model is the
-    published one, and `peaks` has its forecast of each local date's peak.
+    `forecasts` has the hours of next-hour and day-ahead, with a `product` column and most of those of a `ProductRows`.
+    `models`, `values` and `peaks` are as they are there.
     """
 
     meter: str
@@ -50,43 +48,27 @@ class MeterBacktest:
     settings: MeterSettings
     # Only a detailed backtest has these, and a `temperature` column in `forecasts`.
     horizons: HorizonErrors | None
+    # The products of a `resolution` and of `days`.
+    further: dict[str, ProductRows]
 
     @property
     def screened_hours(self) -> int:
         return int(self.forecasts.timestamp[self.forecasts.screened.notna()].nunique())
 
-    def by_product(self) -> NDArray[np.intp]:
-        """The order of the rows in which each product's hours follow one another."""
-        return np.lexsort((self.forecasts.timestamp, self.forecasts["product"] == "day-ahead"))
+    def rows(self, product: str) -> ProductRows | None:
+        """None if the meter's settings do not give it that product."""
+        if product in self.further:
+            return self.further[product]
+        if product not in products_of([self.settings]):
+            return None
+        own = (self.forecasts["product"] == ("day-ahead" if product == DAY_AHEAD_HOURS else product)).to_numpy()
+        values = self.values[own]
+        frame = self.forecasts[own].assign(minutes=60, naive=values[:, self.models.index("naive"), FORECAST])
+        return ProductRows(frame.reset_index(drop=True), self.models, values, self.peaks)
 
-
-def issues(meter: Meter, readings: Iterable[Reading], weather: Weather) -> Iterator[tuple[Meter, Forecast] | Notice]:
-    """What a live service would publish if each reading came on time, stale forecasts through gaps included."""
-    weather = weather if weather is NO_WEATHER else Prefetched(weather)
-    for reading in readings:
-        moment = reading.timestamp.timestamp()
-        if moment != meter.position.closed_until:
-            yield from stale_forecasts(meter, int(moment), weather)
-        for result in itertools.chain.from_iterable(take(meter, reading, moment + SECONDS_PER_HOUR, weather)):
-            yield (meter, result) if isinstance(result, Forecast) else result
-
-
-def late_issues(
-    meter: Meter, readings: Iterable[Reading], weather: Weather, since: int, actuals: dict[int, float]
-) -> Iterator[tuple[Meter, Forecast] | Notice]:
-    """As `issues`, from `since` on, if each reading came the meter's `delay` after its hour. Fills in `actuals`."""
-    delay, clock = seconds_of(meter.settings.delay), meter.clock
-    for reading in readings:
-        start = int(reading.timestamp.timestamp())
-        last_issue_without = clock.hour_start(clock.hour_end(start) + delay - 1)
-        if last_issue_without >= since:
-            yield from stale_forecasts(meter, last_issue_without, weather, since)
-            since = last_issue_without + 1
-        for result in itertools.chain.from_iterable(take(meter, reading, start + SECONDS_PER_HOUR, weather)):
-            if isinstance(result, Forecast):
-                actuals[start] = result.load
-            else:
-                yield result
+    def written(self) -> Iterator[tuple[str, ProductRows]]:
+        """The products whose rows go into a file or a frame."""
+        return ((product, rows) for product in WRITTEN if (rows := self.rows(product)))
 
 
 def backtest(
@@ -97,10 +79,11 @@ def backtest(
     score_from: int,
     detailed: bool = False,
 ) -> MeterBacktest:
-    """Keep both products for each hour from `score_from` to the last reading; if `detailed`, what a report needs."""
+    """Keep the meter's products from `score_from` to the last reading; if `detailed`, what a report needs."""
     meter = Meter(id, settings)
     loads: dict[float, float] = {}
     recorder, notices = Recorder(meter, score_from, detailed, loads), []
+    further = FurtherProducts(meter, score_from)
     temperatures: dict[float, float | None] = {}
 
     def noted(remaining: Iterator[Reading]) -> Iterator[list[Reading]]:
@@ -108,16 +91,21 @@ def backtest(
             for reading in block:
                 start = reading.timestamp.timestamp()
                 loads[start], temperatures[start] = reading.load, reading.temperature
+            further.note(block)
             yield block
 
     readings = itertools.chain.from_iterable(noted(iter(readings)))
     if seconds_of(settings.delay):
-        results = late_issues(meter, readings, weather, score_from - 2 * SECONDS_PER_DAY, recorder.actuals)
+        since = score_from - (settings.days + 1) * SECONDS_PER_DAY
+        results = late_issues(meter, readings, weather, since, recorder.actuals)
     else:
         results = issues(meter, readings, weather)
     for result in results:
         if not isinstance(result, Notice):
-            recorder.record(*result)
+            issuer, product = result
+            further.record(product)
+            if isinstance(product, Forecast):
+                recorder.record(issuer, product)
         elif is_notice(result):
             notices.append(result)
     recorder.flush()
@@ -125,15 +113,16 @@ def backtest(
         {"timestamp": "int64"}
     )
     actuals, values = recorder.actuals, recorder.values
-    scored = frame.timestamp.between(score_from, max(actuals, default=0)).to_numpy()
-    frame = frame[scored].reset_index(drop=True)
+    last = max((start for start in actuals if not math.isnan(loads.get(start, 0))), default=0)
+    scored = frame.timestamp.between(score_from, last).to_numpy()
+    frame = frame.assign(**recorder.further)[scored].reset_index(drop=True)
     frame["date"] = pd.to_datetime(frame.timestamp, unit="s", utc=True).dt.tz_convert(meter.clock.zone).dt.date
     frame["actual"] = [actuals.get(start, math.nan) for start in frame.timestamp]
     unscored = frame.timestamp[frame.actual.isna()]
     frame["screened"] = pd.Series([loads.get(start) for start in unscored], unscored.index, float)
     if detailed:
         frame["temperature"] = np.array([temperatures.get(start) for start in frame.timestamp], float)
-    reports = model_reports(meter)
+    models, reports, products = recorder.models, model_reports(meter), further.products(loads, actuals)
     return MeterBacktest(
-        id, recorder.models, frame, values[scored], recorder.peaks, notices, reports, settings, recorder.horizons
+        id, models, frame, values[scored], recorder.peaks, notices, reports, settings, recorder.horizons, products
     )

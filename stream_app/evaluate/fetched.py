@@ -48,7 +48,7 @@ def fetch_for_meters(
         # Imported late, since a run that fetches nothing needs no HTTP client.
         from stream_app.fetching.offline import fetch_weather
 
-        own = settings.for_meter(next(iter(meters)))
+        own = max(map(settings.for_meter, meters), key=lambda each: each.days)
         first, last = min(first for first, _ in meters.values()), max(last for _, last in meters.values())
         result = FetchedWeather({}, [], given_up.get(own.weather_url, ""))
         try:

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from stream_app.messages.outgoing import Alert, NextDay
 from stream_app.messages.readings import Reading, Rejection
 from stream_app.meter.clock import SECONDS_PER_HOUR
-from stream_app.meter.forecast import Forecast
 from stream_app.meter.meter import Meter
 from stream_app.meter.step import take
 from stream_app.meter.weather import NO_WEATHER, Weather
@@ -22,7 +21,7 @@ def learn(meter: Meter, readings: Iterable[Reading], weather: Weather = NO_WEATH
         for reading in readings
         for output in take(meter, reading, reading.timestamp.timestamp() + SECONDS_PER_HOUR, weather)
         for result in output
-        if not isinstance(result, Forecast) and is_notice(result)
+        if isinstance(result, Notice) and is_notice(result)
     ]
 
 

@@ -15,6 +15,9 @@ class Prefetched:
         self._ahead: dict[str, dict[tuple[int, int], Floats | None]] = {}
 
     def values(self, name: str, start: int, issued_at: int) -> Floats | None:
+        # Only an extended forecast asks for hours that start after its issue, and it asks once.
+        if start >= issued_at:
+            return self._weather.values(name, start, issued_at)
         ahead = self._ahead.get(name, {})
         if (start, issued_at) not in ahead:
             # Hours in a gap are looked up twice, and a clock change's at another distance from their issue time.

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from models.arrays import Floats
+from models.spec import MOST_DAYS
 from stream_app.evaluate.recorded import values_at
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR, instant
@@ -17,8 +18,8 @@ _STEPS = np.arange(WEATHER_HOURS) * float(SECONDS_PER_HOUR)
 
 
 def issues_ahead(station: str, seconds: Floats, inputs: Mapping[str, Floats]) -> Iterator[WeatherIssue]:
-    """Hours of inputs as an issue for each day, dated before any forecast can reach that day."""
-    lead = WEATHER_HOURS * SECONDS_PER_HOUR + LONGEST_STEP_SECONDS
+    """Hours of inputs as an issue for each day, dated before even an extended forecast can reach that day."""
+    lead = (MOST_DAYS + 1) * SECONDS_PER_DAY + LONGEST_STEP_SECONDS
     days = defaultdict(list)
     for hour in weather_hours(seconds.tolist(), inputs):
         days[hour.timestamp.timestamp() // SECONDS_PER_DAY].append(hour)

@@ -1,4 +1,4 @@
-"""Keeps what a backtest scores: both products, from the published forecast and from each model alone.
+"""Keeps the hours of next-hour and day-ahead that a backtest scores, as published and from each model alone.
 
 The models fill the processor's caches, so anything done between two of their hours takes several times as long as it
 does in a loop. An hour's forecasts are therefore only set aside, and worked through a block at a time.
@@ -17,13 +17,13 @@ from models.ensemble.intervals import Intervals
 from models.spec import COLUMNS, FORECAST, MEAN
 from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK
 from stream_app.config.durations import seconds_of
+from stream_app.evaluate.columns import RowLayout
 from stream_app.evaluate.horizons import HorizonErrors
 from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.forecast import Forecast, messages_of
 from stream_app.meter.meter import Meter
 from stream_app.meter.track_record import DAY_AHEAD_HOUR
 
-PRODUCTS = ("next-hour", "day-ahead")
 # How long before the scored span each model's own intervals start to be calibrated.
 CALIBRATION_SECONDS = 8 * HOURS_PER_WEEK * SECONDS_PER_HOUR
 BLOCK_HOURS = 128
@@ -40,7 +40,8 @@ class Recorder:
     """Call `flush` after the last `record`. `loads` are the file's, by the start of each hour.
 
     Each of `rows` is a product, an issue time, an hour's start and the warnings. `values` has, in the same order,
-    `COLUMNS` for each of `models`. `actuals` has the load of each hour as the models took it.
+    `COLUMNS` for each of `models`, and `further` the published forecast's other columns. `actuals` has the load of each
+    hour as the models took it.
     """
 
     def __init__(self, meter: Meter, score_from: int, detailed: bool, loads: Mapping[float, float]) -> None:
@@ -53,6 +54,8 @@ class Recorder:
         self.peaks: dict[dt.date, float] = {}
         self.horizons = HorizonErrors(len(self.models)) if detailed else None
         self._kept: list[Floats] = [np.empty((0, len(self.models), len(COLUMNS)))]
+        self._layout = RowLayout(meter.settings, meter.spec.columns)
+        self._kept_further: list[Floats] = [np.empty((0, len(self._layout.further)))]
         self._waiting: list[tuple[Forecast, int, float, Floats]] = []
         self._last_hour = 0
         self._has_delay = bool(seconds_of(meter.settings.delay))
@@ -63,6 +66,10 @@ class Recorder:
     def values(self) -> Floats:
         return np.concatenate(self._kept)
 
+    @property
+    def further(self) -> dict[str, Floats]:
+        return dict(zip(self._layout.further, np.concatenate(self._kept_further).T, strict=True))
+
     def record(self, issuer: Meter, forecast: Forecast) -> None:
         if forecast.issued_at >= self._score_from - CALIBRATION_SECONDS:
             timeline = issuer.ensemble.timeline
@@ -72,29 +79,30 @@ class Recorder:
 
     def flush(self) -> None:
         issues, self._waiting = list(map(_Issue._make, self._waiting)), []
-        values = self._with_intervals(issues)
+        published = np.array([self._layout.published(issue.forecast.unrounded_rows())[:HORIZON] for issue in issues])
+        values = self._with_intervals(issues, published[..., : len(COLUMNS)])
         picks: list[tuple[int, int]] = []
         for at, issue in enumerate(issues):
             picks += [(at, step) for step in self._note(issue.forecast, values[at])]
         if picks:
             places: NDArray[np.intp] = np.array(picks)
             self._kept.append(values[places[:, 0], :, places[:, 1]])
+            self._kept_further.append(published[places[:, 0], places[:, 1], len(COLUMNS) :])
 
-    def _with_intervals(self, issues: list[_Issue]) -> Floats:
+    def _with_intervals(self, issues: list[_Issue], published: Floats) -> Floats:
         """By issue, model, lead and column."""
         values: Floats = np.empty((len(issues), *self._last_values.shape))
-        for (forecast, hour, latest, by_model), own in zip(issues, values, strict=True):
+        for (_, hour, latest, by_model), rows, own in zip(issues, published, values, strict=True):
             # The hour that autumn repeats, or a reading that comes after a stale forecast, teaches nothing new.
             if hour == self._last_hour:
                 own[:] = self._last_values
             elif self._has_delay:
                 # No load comes in time for the other models to learn intervals from, so they get the published widths.
-                rows = forecast.rows()
                 own[1:] = by_model[list(self._compared), :, None] + (rows - rows[:, :1])
             else:
                 for place, (index, intervals) in enumerate(self._compared.items(), 1):
                     intervals.advance(hour, latest, by_model[index], own[place])
-            own[0], own[1:, :, MEAN] = forecast.rows(), own[1:, :, FORECAST]
+            own[0], own[1:, :, MEAN] = rows, own[1:, :, FORECAST]
             self._last_hour, self._last_values = hour, own
         return values
 

@@ -8,6 +8,7 @@ from stream_app.config.meter import MeterSettings
 from stream_app.errors import InvalidInputError
 from stream_app.evaluate.backtest import MeterBacktest, backtest
 from stream_app.evaluate.fetched import NOT_FETCHED, FetchedWeather, with_past_weather
+from stream_app.evaluate.products import later_days
 from stream_app.evaluate.recorded import Table
 from stream_app.evaluate.recorded_weather import ByInput, RowForecasts, issues_ahead
 from stream_app.messages.readings import Reading
@@ -40,7 +41,7 @@ def with_weather(
 ) -> tuple[Iterator[Reading], Weather]:
     """One meter's readings, and what it knows of the weather to come, under a choice of `--weather`."""
     if weather == "none":
-        return iter(table.without_inputs()), NO_WEATHER
+        return iter(table.without_inputs().with_thin_hours()), NO_WEATHER
     table, sources = with_past_weather(table, fetched), dict[str, Weather]()
     if weather == "actual":
         seconds, inputs = table.observed_hours()
@@ -49,7 +50,7 @@ def with_weather(
         seconds, inputs = table.forecast_hours()
         sources = dict.fromkeys(INPUTS, Station.of(fetched.issues)) if fetched.issues else {}
         sources |= dict.fromkeys(inputs, RowForecasts(seconds, inputs))
-    return iter(table), ByInput(sources) if sources else NO_WEATHER
+    return iter(table.with_thin_hours()), ByInput(sources) if sources else NO_WEATHER
 
 
 def only_scored(results: Sequence[MeterBacktest], table: Table) -> list[MeterBacktest]:
@@ -65,8 +66,12 @@ def unscored_lines(results: Sequence[MeterBacktest]) -> Iterator[str]:
         hours = result.forecasts["product"].value_counts()
         if hours.empty:
             yield f"{result.meter!r} has no readings in the scored span"
-        elif missing := hours["next-hour"] - hours.get("day-ahead", 0):
-            yield f"{result.meter!r}: {missing} hours come too soon after its first reading for day-ahead"
+            continue
+        counts = {"day-ahead": hours.get("day-ahead", 0)}
+        counts |= {name: len(result.further[name].frame) for name in later_days(result.settings)}
+        for product, count in counts.items():
+            if (missing := hours["next-hour"] - count) > 0:
+                yield f"{result.meter!r}: {missing} hours come too soon after its first reading for {product}"
 
 
 def screened_line(results: Sequence[MeterBacktest]) -> str | None:

@@ -14,6 +14,7 @@ from stream_app.fetching import CREDIT, WeatherFetchError
 
 Choice = Literal["past", "forecast", "actual", "none"]
 CHOICES: tuple[Choice, ...] = get_args(Choice)
+AT_EVERY_LEAD = ". An hour's weather forecast counts at every lead, so live errors of the later days will be higher"
 
 
 class BacktestWeather(NamedTuple):
@@ -49,14 +50,16 @@ def prepare_weather(
         )
     if choice == "forecast" and without_forecast:
         tell(f"Meters without any weather forecast: {len(without_forecast):,} (first: {without_forecast[0]!r})")
-    return BacktestWeather(fetched, _note(choice, [*observed], [*forecast], is_credited(fetched)), bool(observed))
+    is_extended = any(settings.for_meter(meter).days > 1 for meter in fetched)
+    note = _note(choice, [*observed], [*forecast], is_credited(fetched), is_extended)
+    return BacktestWeather(fetched, note, bool(observed))
 
 
 def _names(hours: InputHours) -> dict[str, None]:
     return dict.fromkeys(name for name, values in hours[1].items() if np.isfinite(values).any())
 
 
-def _note(choice: Choice, observed: list[str], forecast: list[str], is_fetched: bool) -> str:
+def _note(choice: Choice, observed: list[str], forecast: list[str], is_fetched: bool, is_extended: bool) -> str:
     if not observed:
         return "none is used" if choice == "none" else "the file has no temperatures or other weather"
     if choice == "none":
@@ -65,6 +68,7 @@ def _note(choice: Choice, observed: list[str], forecast: list[str], is_fetched: 
         note = f"the record of {_and(observed)} stands in for a perfect weather forecast, so live errors will be higher"
     elif choice == "forecast":
         note = f"forecasts of {_and(forecast)} are used, and the record of {_and(observed)} once it is past"
+        note += AT_EVERY_LEAD if is_extended else ""
     else:
         note = f"the record of {_and(observed)} is used only once it is past"
     note += ". What the file lacks was fetched" if is_fetched else ""

@@ -8,8 +8,7 @@ from models.arrays import Floats
 from models.spec import LEADING_COLUMNS, MEAN
 from models.timeline import HOURS_PER_WEEK
 from stream_app.evaluate.backtest import MeterBacktest
-from stream_app.evaluate.recorder import PRODUCTS
-from stream_app.evaluate.report.figures import Json, holidays_of, short, wall_times
+from stream_app.evaluate.report.figures import PRODUCTS, Json, holidays_of, short, wall_times
 
 # The hours of all meters' charts together. They are most of the file's size.
 CHARTED_HOURS = 200_000

@@ -10,11 +10,11 @@ import pandas as pd
 
 from stream_app.evaluate.backtest import MeterBacktest
 from stream_app.evaluate.metrics import scores
-from stream_app.evaluate.recorder import PRODUCTS
 from stream_app.meter.calendar import calendar_of
 from stream_app.meter.clock import EPOCH_DATE
 
 Json = dict[str, Any]
+PRODUCTS = ("next-hour", "day-ahead")
 DAY_TYPES = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun", "Holiday")
 TAILS = ("below_p05", "below_p10", "above_p90", "above_p95")
 TERMS = ("hours", "load", "error", "excess", "naive_error", "width", *TAILS)

@@ -9,9 +9,8 @@ from importlib.resources import files
 from string import Template
 
 from stream_app.evaluate.backtest import MeterBacktest
-from stream_app.evaluate.recorder import PRODUCTS
 from stream_app.evaluate.report.curves import curves
-from stream_app.evaluate.report.figures import Json, Sums, explain_worst_days, figures
+from stream_app.evaluate.report.figures import PRODUCTS, Json, Sums, explain_worst_days, figures
 
 SCRIPTS = ("elements.js", "plot.js", "timeline.js", "sections.js", "main.js")
 
