@@ -15,6 +15,7 @@ from models.effects.conditions import (
     HABITS,
     IRRADIANCE,
     WEATHER,
+    WIND,
     Conditions,
     conditions_of,
     known_values,
@@ -172,6 +173,7 @@ class Effects(Stateful):
         for name, change in changes.items():
             conditions.values[self.input_names.index(name), HOURS_BEFORE + 1 :][: len(change)] += change
         if changes:
+            conditions.values[WIND:FIRST_OWN] = conditions.values[WIND:FIRST_OWN].clip(min=0.0)
             np.maximum(conditions.clear_sky, conditions.values[IRRADIANCE], out=conditions.clear_sky)
         x = features_of(conditions, self._habits, timeline.holidays)
         parts: Floats = x @ (self._scale * self._fit.in_use(self._fit_state)[:, None] * self._belongs)

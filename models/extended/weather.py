@@ -8,6 +8,7 @@ The `spread` is how far the input has lately strayed from what is usual for the 
 """
 
 from collections.abc import Mapping
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,9 @@ from models.timeline import Timeline
 DOUBLING_HOURS = 6 * HOURS_PER_DAY
 # The spread is taken over at most this many days. A week or two on, an input is this many times as far from the usual.
 SPREAD_DAYS, SPREAD_AHEAD = 36, 1.15
+# The load is also forecast with each input this many of its mean absolute errors higher and lower, which is so many
+# standard deviations of the part that lasts long enough to move the load.
+SWING_ERRORS, SWING_DEVIATIONS = 1.7, 1.6
 
 
 class Outlook(NamedTuple):
@@ -34,6 +38,60 @@ class Outlook(NamedTuple):
     values: Floats
     # The mean absolute error to expect, with a forecast or without.
     errors: Floats
+
+
+class Swings:
+    """What the inputs' errors can do to each coming hour's load. Those of several inputs add up as independent errors.
+
+    Near the bottom of the response to temperature, both a colder and a warmer day raise the load. The swing is then
+    upwards only, and the load to expect is above that of the expected weather.
+    """
+
+    def __init__(self, hours: int) -> None:
+        # For one standard deviation.
+        self._up, self._down = np.zeros(hours), np.zeros(hours)
+        # What is added to the load's mean.
+        self.mean: Floats = np.zeros(hours)
+
+    @property
+    def median(self) -> Floats:
+        """What is added to the forecast. The median of a squared normal number is about half its mean."""
+        return self.mean / 2
+
+    @staticmethod
+    def changes(outlook: Outlook) -> tuple[Floats, Floats]:
+        """The two changes to an input whose results `add` takes."""
+        return SWING_ERRORS * outlook.errors, -SWING_ERRORS * outlook.errors
+
+    def add(self, one: Floats, other: Floats) -> None:
+        """Take in how the load moves with each of an input's `changes`."""
+        self._up = np.hypot(self._up, np.maximum(np.maximum(one, other), 0) / SWING_DEVIATIONS)
+        self._down = np.hypot(self._down, np.minimum(np.minimum(one, other), 0) / SWING_DEVIATIONS)
+        self.mean += (one + other) / (2 * SWING_DEVIATIONS**2)
+
+    def widened(self, bands: Floats, probabilities: Floats) -> Floats:
+        """`bands` are by hour and probability, and like the result they are distances from the forecast."""
+        deviations = np.array([NormalDist().inv_cdf(each) for each in probabilities])
+        swings = deviations * np.where(deviations > 0, self._up[:, None], self._down[:, None])
+        widened: Floats = np.sign(deviations) * np.hypot(np.maximum(np.sign(deviations) * bands, 0), swings)
+        return widened
+
+
+def coming_effects(timeline: Timeline, drivers: Drivers, inputs: Mapping[str, Outlook], swings: Swings) -> Floats:
+    """What sun, wind, humidity and own inputs add to each coming hour. What their errors can do goes to `swings`."""
+    hours = len(swings.mean)
+    if not (effects := drivers.effects):
+        return np.zeros(hours)
+    effects.place, values = drivers.place, {name: outlook.values for name, outlook in inputs.items()}
+
+    def total(changes: Mapping[str, Floats]) -> Floats:
+        return effects.total(timeline, effects.parts_ahead(timeline, values, hours, changes))[1:]
+
+    expected = total({})
+    for name, outlook in inputs.items():
+        if name in effects.inputs_in_use and outlook.errors.any():
+            swings.add(*(total({name: change}) - expected for change in Swings.changes(outlook)))
+    return expected
 
 
 def outlooks(timeline: Timeline, drivers: Drivers, coming: Mapping[str, Floats], hours: int) -> dict[str, Outlook]:
