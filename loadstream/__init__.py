@@ -1,4 +1,4 @@
-"""Hourly forecasts of electricity load, from a DataFrame.
+"""Forecasts of electricity load, from a DataFrame.
 
 >>> import loadstream, pandas as pd
 >>> hours = pd.date_range("2026-01-05", periods=72, freq="h", tz="Asia/Seoul")

@@ -15,19 +15,20 @@ from loadstream._feed import Feed
 from loadstream._learner import Learner
 from loadstream._results import alerts_frame, local_times
 from loadstream._telling import keyword_errors, warn
-from models.spec import LEADING_COLUMNS
-from stream_app.errors import InvalidInputError
+from stream_app.errors import InvalidInputError, SettingsError
+from stream_app.evaluate.columns import further_columns
 from stream_app.evaluate.fetched import NOT_FETCHED, failure_lines, fetch_for_meters, is_credited
+from stream_app.evaluate.last_forecasts import COLUMNS, ComingRow, LastForecasts
 from stream_app.evaluate.learning import Notice, notice_lines, uneven_ends
 from stream_app.evaluate.weather_ahead import WeatherAhead
 from stream_app.fetching import CREDIT
 from stream_app.files.coming_weather import Coming, check_coming_weather, coming_weather_of, hours_for
 from stream_app.files.frames import columns_of, sheet_of
 from stream_app.files.notes import Notes
+from stream_app.files.reader import too_slow
 from stream_app.files.table import ReadingTable
-from stream_app.messages.outgoing import Alert, NextDay
-from stream_app.meter.explanation import explain
-from stream_app.meter.forecast import messages_of
+from stream_app.messages.outgoing import Alert, NextDay, Tomorrow
+from stream_app.meter.clock import clock_of
 from stream_app.meter.inspection import model_reports
 from stream_app.meter.meter import Meter
 
@@ -48,7 +49,10 @@ def forecast(
 ) -> pd.DataFrame:
     """Learn from `data`, and forecast each meter's hours to the end of its next local day.
 
-    The columns are `timestamp`, `meter`, `forecast`, `p05`, `p10`, `p90`, `p95`, `status`, `mean` and `warnings`.
+    The columns are `timestamp`, `meter`, `forecast`, `p05`, `p10`, `p90`, `p95`, `status`, `mean` and `warnings`,
+    and then any further `quantiles`, `over_capacity` and `minutes`. With a `resolution` the rows are intervals, and
+    with `days` they go on in hours to the end of that day.
+
     `weather_forecast` has the coming weather and inputs, unless the last rows of `data` have those and no load.
     `settings` are those of the commands, such as `timezone`.
     The first call after an install compiles the models, which takes a minute or two.
@@ -60,9 +64,9 @@ def forecast(
     """
     forecaster = Forecaster(**settings)
     forecaster._add(data)
-    days = forecaster._next_days(weather_forecast)
-    warn(uneven_ends(days))
-    return forecaster._hours(days)
+    forecasts = forecaster._last_forecasts(weather_forecast)
+    warn(uneven_ends([own.next_day for own in forecasts]))
+    return forecaster._rows(row for own in forecasts for row in own.rows())
 
 
 class Forecaster:
@@ -94,28 +98,35 @@ class Forecaster:
             self._learned([table for id, table in self._feed.tables.items() if table is not before.get(id)])
 
     def forecast(self, *, weather_forecast: pd.DataFrame | pd.Series[Any] | None = None) -> pd.DataFrame:
-        """Each meter's hours from its last reading to the end of its next local day, as `loadstream.forecast`."""
-        return self._hours(self._next_days(weather_forecast))
+        """Each meter's hours or intervals from its last reading on, as `loadstream.forecast`."""
+        return self._rows(row for own in self._last_forecasts(weather_forecast) for row in own.rows())
+
+    def next_interval(self, *, weather_forecast: pd.DataFrame | pd.Series[Any] | None = None) -> pd.DataFrame:
+        """Each meter's intervals for the four hours after its last one, with the columns of `forecast`.
+
+        It needs a `resolution`. A meter that is read too seldom for that has no rows.
+        """
+        if self._feed.settings.meter.resolution_minutes == 60:
+            raise SettingsError('next_interval needs a resolution; start a Forecaster with one, as in resolution="15m"')
+        return self._rows(row for own in self._last_forecasts(weather_forecast) for row in own.next_intervals())
 
     def tomorrow(self, *, weather_forecast: pd.DataFrame | pd.Series[Any] | None = None) -> pd.DataFrame:
         """Each meter's next day: `meter`, `date`, `holiday`, `peak`, `peak_at`, `energy`, `status` and `warnings`."""
-        days = self._next_days(weather_forecast)
-        rows = [{**msgspec.structs.asdict(day.tomorrow), **_about(day)} for day in days]
-        frame = pd.DataFrame(
-            rows, columns=["meter", "date", "holiday", "peak", "peak_at", "energy", "status", "warnings"]
-        )
-        peaks = [day.tomorrow.peak_at.timestamp() for day in days]
-        return self._credited(frame.assign(peak_at=local_times(peaks, self._feed.settings.meter.timezone)))
+        return self._days([(own.next_day, own.next_day.tomorrow) for own in self._last_forecasts(weather_forecast)])
+
+    def days(self, *, weather_forecast: pd.DataFrame | pd.Series[Any] | None = None) -> pd.DataFrame:
+        """As `tomorrow`, with a row for each day up to the setting `days`."""
+        return self._days([(own.next_day, day) for own in self._last_forecasts(weather_forecast) for day in own.days])
 
     def explain(self, *, weather_forecast: pd.DataFrame | pd.Series[Any] | None = None) -> pd.DataFrame:
-        """The hours of `forecast`, each split into parts in the meter's unit that add up to it.
+        """The hours to the end of the next local day, each split into parts in the meter's unit that add up to it.
 
         The columns are `timestamp`, `meter`, `forecast`, `usual`, `holiday`, `temperature`, `solar`, `wind`, one for
         each of `inputs`, and `recent`. Generation is negative.
         """
         learned, now = self._forecasting(weather_forecast), time.time()
         with one_thread():
-            explanations = [explain(meter, ahead.forecast(meter, now), ahead.weather) for meter, ahead, _ in learned]
+            explanations = [ahead.explanation(meter, now) for meter, ahead, _ in learned]
         rows = [{**hour, "meter": each.meter} for each in explanations for hour in each.hours]
         frame = pd.DataFrame(rows, columns=["timestamp", "meter", "forecast", *explanations[0].parts])
         starts = [row["timestamp"].timestamp() for row in rows]
@@ -139,14 +150,20 @@ class Forecaster:
         notices = {each.meter.id: each.notices for each in self._learned(self._feed.tables.values())}
         return alerts_frame(notices, self._feed.settings.meter.timezone)
 
-    def _hours(self, days: list[NextDay]) -> pd.DataFrame:
-        rows = [
-            {**msgspec.structs.asdict(hour), "timestamp": hour.timestamp.timestamp(), **_about(day)}
-            for day in days
-            for hour in day.hours
-        ]
-        frame = pd.DataFrame(rows, columns=["timestamp", "meter", *LEADING_COLUMNS, "status", "mean", "warnings"])
-        return self._credited(frame.assign(timestamp=local_times(frame.timestamp, self._feed.settings.meter.timezone)))
+    def _rows(self, rows: Iterable[ComingRow]) -> pd.DataFrame:
+        settings = self._feed.settings.meter
+        columns = [*COLUMNS, *further_columns([settings])]
+        cells = [(each.row.timestamp.timestamp(), *map(each.cell, columns)) for each in rows]
+        frame = pd.DataFrame(cells, columns=["timestamp", *columns])
+        return self._credited(frame.assign(timestamp=local_times(frame.timestamp, settings.timezone)))
+
+    def _days(self, days: list[tuple[NextDay, Tomorrow]]) -> pd.DataFrame:
+        rows = [{**msgspec.structs.asdict(day), **_about(message)} for message, day in days]
+        frame = pd.DataFrame(
+            rows, columns=["meter", "date", "holiday", "peak", "peak_at", "energy", "status", "warnings"]
+        )
+        peaks = [day.peak_at.timestamp() for _, day in days]
+        return self._credited(frame.assign(peak_at=local_times(peaks, self._feed.settings.meter.timezone)))
 
     def _credited(self, frame: pd.DataFrame) -> pd.DataFrame:
         if self._is_credited:
@@ -167,13 +184,17 @@ class Forecaster:
     def _meters(self) -> list[Meter]:
         return [each.meter for each in self._learned(self._feed.tables.values())]
 
-    def _next_days(self, weather_forecast: object) -> list[NextDay]:
+    def _last_forecasts(self, weather_forecast: object) -> list[LastForecasts]:
         learned, now = self._forecasting(weather_forecast), time.time()
-        return [messages_of(meter.id, ahead.forecast(meter, now))[1] for meter, ahead, _ in learned]
+        with one_thread():
+            return [LastForecasts.of(meter.id, ahead.products(meter, now)) for meter, ahead, _ in learned]
 
     def _forecasting(self, weather_forecast: object) -> list[_Learned]:
         if not self._feed.tables:
             raise InvalidInputError("there is no usable hour of readings to forecast from")
+        # Not before now, since a later piece may be read more often than the first.
+        with keyword_errors():
+            self._warn_once(too_slow(self._feed.tables.values(), self._feed.settings))
         learned = self._learned(self._feed.tables.values(), self._coming(weather_forecast))
         warn(line for each in learned for line in each.ahead.doubts(self._feed.settings.meter.own_inputs))
         return learned
@@ -202,7 +223,8 @@ class Forecaster:
         lines: list[str] = []
         for table in tables:
             id = table.meters[0]
-            ahead = WeatherAhead(table, hours_for(id, settings.meter, coming or {}), fetched.get(id, NOT_FETCHED))
+            given = hours_for(id, settings.meter, coming or {})
+            ahead = WeatherAhead(table, clock_of(settings.meter.timezone), given, fetched.get(id, NOT_FETCHED))
             learner = self._learners.setdefault((id, *ahead.stand_ins[1]), Learner(ahead, settings.meter))
             meter, notices = learner.learned(ahead)
             learned.append(_Learned(meter, ahead, notices))

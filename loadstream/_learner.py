@@ -24,7 +24,7 @@ class Learner:
     """Each `WeatherAhead` that it is given must have stand-ins for the same inputs."""
 
     def __init__(self, ahead: WeatherAhead[ReadingTable], settings: MeterSettings) -> None:
-        self._table, self._stand_ins, self._settings = ahead.table, ahead.stand_ins, settings
+        self._table, self._stand_ins, self._settings = ahead.table.with_thin_hours(), ahead.stand_ins, settings
         # How many later hours an hour's forecast has seen the weather of.
         self._reach = WEATHER_HOURS if ahead.stand_ins[1] else 0
         # By the number of hours taken: the state, and the notices until then.
@@ -41,9 +41,10 @@ class Learner:
         """No state is kept that has seen the coming weather, since that counts for this call alone."""
         self._follow(ahead)
         table, weather, total = self._table, ahead.weather, len(self._table)
-        taken, meter, notices = (weather is NO_WEATHER and self._current) or self._restored(total - 1)
+        before_last_load = int(np.searchsorted(table.seconds, ahead.table.seconds[-1]))
+        taken, meter, notices = (weather is NO_WEATHER and self._current) or self._restored(before_last_load)
         self._current = None
-        last_saved = (total - 1 - self._reach) // SAVED_EVERY * SAVED_EVERY
+        last_saved = (before_last_load - self._reach) // SAVED_EVERY * SAVED_EVERY
         for stop in (last_saved - SAVED_EVERY, last_saved):
             if stop >= max(taken, 1):
                 notices, taken = notices + learn(meter, table.readings(slice(taken, stop)), weather), stop
@@ -55,11 +56,10 @@ class Learner:
 
     def _follow(self, ahead: WeatherAhead[ReadingTable]) -> None:
         """Forget what was learned from hours that differ in this table."""
-        old, new = self._table, ahead.table
+        old, new = self._table, ahead.table.with_thin_hours()
         if new is old:
             return
-        rows = ((each.seconds, {"load": each.load, **each.inputs}) for each in (old, new))
-        changed_at = _first_change(*rows)
+        changed_at = _first_change(_columns(old), _columns(new))
         if self._reach:
             changed_at = min(changed_at, _first_change(self._stand_ins, ahead.stand_ins))
         same = int(np.searchsorted(new.seconds, changed_at)) - self._reach
@@ -74,6 +74,12 @@ class Learner:
             return 0, Meter(id, self._settings), []
         parts, notices = self._saved[taken]
         return taken, Meter.restore(id, self._settings, parts), notices
+
+
+def _columns(table: ReadingTable) -> tuple[Floats, dict[str, Floats]]:
+    within = [loads for own in table.intervals.values() for loads in own.at(table.seconds).T]
+    intervals = {f"interval {place}": loads for place, loads in enumerate(within)}
+    return table.seconds, {"load": table.load, **table.inputs, **intervals}
 
 
 def _first_change(*both: tuple[Floats, Mapping[str, Floats]]) -> float:

@@ -15,15 +15,16 @@ from loadstream._settings import settings_of
 from loadstream._telling import keyword_errors, warn
 from stream_app.errors import InvalidInputError
 from stream_app.files.notes import Notes
-from stream_app.files.reader import hours_by_meter, table_of
+from stream_app.files.reader import by_interval, hours_by_meter, table_of, too_slow
 from stream_app.files.series import read_series
 
 
 def read(path: str | os.PathLike[str] | Iterable[str | os.PathLike[str]], **settings: Any) -> pd.DataFrame:
     """Read a file, or several as one table, as `timestamp`, `meter`, `load` and any weather or inputs.
 
-    Each row is the mean power of the hour that starts at its stamp. `quantity`, `stamps`, `interval`, `hold`,
-    `scale`, `where` and `sum` have been applied, so leave them out when you pass the frame on.
+    Each row is the mean power of the hour that starts at its stamp, or with a `resolution` of the interval.
+    `quantity`, `stamps`, `interval`, `hold`, `scale`, `where` and `sum` have been applied, so leave them out when you
+    pass the frame on.
 
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -42,7 +43,8 @@ def read(path: str | os.PathLike[str] | Iterable[str | os.PathLike[str]], **sett
         if not chosen.gives("timezone"):
             notes.add(IN_UTC)
         warn(notes.lines(routine=False))
-        table = table_of(hours, ", ".join(map(str, paths)))
+        warn(too_slow(hours.values(), chosen))
+        table = by_interval(table_of(hours, ", ".join(map(str, paths))))
     frame = pd.DataFrame(
         {
             "timestamp": local_times(table.seconds, chosen.meter.timezone),

@@ -18,7 +18,7 @@ _KEYWORDS = {
     "no-screening": "screening=False",
 }
 # The values that messages suggest after a flag without quoting them.
-_VALUES = "none|forecast|actual|open-meteo|F|start|end|point|comma|energy|register|dmy|mdy|ymd|power|\\d+[hs]"
+_VALUES = "none|forecast|actual|open-meteo|F|start|end|point|comma|energy|register|dmy|mdy|ymd|power|\\d+[hms]"
 _FLAG = re.compile(rf"(?<![^ (])--([a-z-]+)(?: (?:'([^']+)'|({_VALUES})\b))?")
 
 

@@ -12,7 +12,7 @@ from models.arrays import Floats
 from stream_app.cli.options import FILE, with_settings
 from stream_app.cli.outputs import check_outputs, print_lines
 from stream_app.config.settings import Settings
-from stream_app.files.reader import read_readings
+from stream_app.files.reader import by_interval, read_readings
 from stream_app.files.table import CHUNK_ROWS
 from stream_app.messages.text import csv_cell
 from stream_app.meter.clock import clock_of, instant
@@ -20,14 +20,17 @@ from stream_app.meter.clock import clock_of, instant
 
 @click.command("convert")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path, allow_dash=True))
-@with_settings(*FILE, "timezone", "holidays", "unit", "quantity", "stamps", "interval", "hold", "scale", "inputs")
+@with_settings(
+    *FILE, "timezone", "holidays", "unit", "quantity", "stamps", "interval", "hold", "scale", "inputs", "resolution"
+)
 def command(files: Sequence[Path], settings: Settings) -> None:
     """Print FILE as the other commands read it: timestamp,meter,load and any weather, in time order.
 
-    Each row is the mean power of the hour that starts at its stamp. What was inferred or left out goes to stderr.
+    Each row is the mean power of the hour that starts at its stamp, or with --resolution of the interval. What was
+    inferred or left out goes to stderr.
     """
     check_outputs({}, files, settings)
-    table = read_readings(files, settings)
+    table = by_interval(read_readings(files, settings))
     ids = [csv_cell(meter) for meter in table.meters]
     zones = [clock_of(settings.for_meter(meter).timezone).zone for meter in table.meters]
     print_lines([",".join(("timestamp", "meter", "load", *table.inputs))])

@@ -10,35 +10,33 @@ from typing import NamedTuple
 import click
 import msgspec
 
-from models.spec import LEADING_COLUMNS
 from stream_app.cli.fleet import for_each_meter, report_notices, tell
 from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.cli.outputs import check_outputs, print_lines
 from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
+from stream_app.evaluate.columns import further_columns
 from stream_app.evaluate.fetched import NOT_FETCHED, FetchedWeather, failure_lines, fetch_for_meters, is_credited
+from stream_app.evaluate.last_forecasts import COLUMNS, LastForecasts
 from stream_app.evaluate.learning import Notice, learn, uneven_ends
 from stream_app.evaluate.weather_ahead import WeatherAhead
 from stream_app.fetching import CREDIT
 from stream_app.files.coming_weather import check_coming_weather, hours_for, read_coming_weather
 from stream_app.files.reader import read_readings
 from stream_app.files.table import ReadingTable
-from stream_app.messages.outgoing import NextDay, NextHour
 from stream_app.messages.text import csv_line, terminal_text
 from stream_app.messages.weather import WeatherHour
 from stream_app.meter.clock import clock_of
-from stream_app.meter.explanation import Explanation, explain
-from stream_app.meter.forecast import messages_of
+from stream_app.meter.explanation import Explanation
 from stream_app.meter.meter import Meter
-
-Messages = tuple[NextHour, NextDay]
+from stream_app.meter.products import Product
 
 
 class Outcome(NamedTuple):
-    """One meter's. It has no messages if it has no complete hour."""
+    """One meter's. It has no products if it has no complete hour."""
 
-    messages: Messages | None
+    products: list[Product]
     explanation: Explanation | None
     notices: list[Notice]
     doubts: list[str]
@@ -46,7 +44,7 @@ class Outcome(NamedTuple):
 
 @click.command("forecast")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path, allow_dash=True))
-@click.option("--json", "as_json", is_flag=True, help="Print the next-hour and next-day messages, one to a line.")
+@click.option("--json", "as_json", is_flag=True, help="Print the messages of every product, one to a line.")
 @click.option("--explain", "is_explained", is_flag=True, help="Add the parts that each hour's forecast is made of.")
 @click.option(
     "--weather-forecast",
@@ -59,6 +57,8 @@ def command(
     files: Sequence[Path], as_json: bool, is_explained: bool, weather_forecast: Path | None, settings: Settings
 ) -> None:
     """Learn from FILE, and print each meter's forecast to the end of the next local day as CSV.
+
+    With --resolution the rows are intervals, and with --days they go on in hours to the end of that day.
 
     The coming weather is that of --weather-forecast, of FILE's last rows if they have no load, or of --weather-source.
     """
@@ -73,64 +73,74 @@ def command(
     for line in failure_lines(fetched):
         tell(f"{line}. Forecasting without it")
     outcomes = for_each_meter(functools.partial(_learn, is_explained=is_explained), table, settings, given, fetched)
-    forecasts: list[Messages] = []
+    forecasts: list[LastForecasts] = []
     explanations: dict[str, Explanation] = {}
-    for meter, (messages, explanation, notices, doubts) in zip(table.meters, outcomes, strict=True):
+    for meter, (products, explanation, notices, doubts) in zip(table.meters, outcomes, strict=True):
         report_notices(meter, notices)
         for line in doubts:
             tell(line)
         if explanation:
             explanations[meter] = explanation
-        if messages:
-            forecasts.append(messages)
-            click.echo(_summary(messages[1], settings.for_meter(meter)), err=True)
+        if products:
+            forecasts.append(LastForecasts.of(meter, products))
+            click.echo("\n".join(_summary(forecasts[-1], settings.for_meter(meter))), err=True)
         else:
             click.echo(f"{meter!r} has no complete hour to forecast from", err=True)
     if not forecasts:
         raise InvalidInputError("no meter has a usable hour of readings")
-    for line in uneven_ends([day for _, day in forecasts]):
+    for line in uneven_ends([own.next_day for own in forecasts]):
         click.echo(line, err=True)
     if is_credited(fetched):
         tell(CREDIT)
     if as_json:
-        lines = [*(one for pair in forecasts for one in pair), *explanations.values()]
+        lines = [*(message for own in forecasts for message in own if message), *explanations.values()]
         sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(lines))
         return
     # Meters may have different inputs.
     parts = sorted(dict.fromkeys(part for each in explanations.values() for part in each.parts), key="recent".__eq__)
-    print_lines([csv_line(("timestamp", "meter", *LEADING_COLUMNS, "status", "mean", "warnings", *parts))])
-    for _, day in forecasts:
-        print_lines(list(_csv_lines(day, settings.for_meter(day.meter), explanations.get(day.meter), parts)))
+    further = further_columns(settings.for_meter(own.next_day.meter) for own in forecasts)
+    print_lines([csv_line(("timestamp", *COLUMNS, *parts, *further))])
+    for own in forecasts:
+        meter = own.next_day.meter
+        print_lines(list(_csv_lines(own, settings.for_meter(meter), explanations.get(meter), parts, further)))
 
 
 def _csv_lines(
-    day: NextDay, settings: MeterSettings, explanation: Explanation | None, parts: list[str]
+    forecasts: LastForecasts,
+    settings: MeterSettings,
+    explanation: Explanation | None,
+    parts: list[str],
+    further: list[str],
 ) -> Iterator[str]:
-    zone = clock_of(settings.timezone).zone
-    for k, (stamp, *values, mean) in enumerate(map(msgspec.structs.astuple, day.hours)):
-        local = stamp.astimezone(zone).isoformat()
-        explained = [explanation.hours[k].get(part, 0.0) for part in parts] if explanation else []
-        yield csv_line((local, day.meter, *values, day.status, mean, " ".join(day.warnings), *explained))
+    zone, rows = clock_of(settings.timezone).zone, forecasts.rows()
+    for each, own in zip(rows, forecasts.parts(explanation) if explanation else [None] * len(rows), strict=True):
+        explained = [own.get(part, 0.0) if own else None for part in parts]
+        cells = (*map(each.cell, COLUMNS), *explained, *map(each.cell, further))
+        yield csv_line((each.row.timestamp.astimezone(zone).isoformat(), *("" if it is None else it for it in cells)))
 
 
 def _learn(
     table: ReadingTable, settings: MeterSettings, given: list[WeatherHour], fetched: FetchedWeather, is_explained: bool
 ) -> Outcome:
-    meter, ahead = Meter(table.meters[0], settings), WeatherAhead(table, given, fetched)
-    notices, doubts = learn(meter, ahead.table, ahead.weather), list(ahead.doubts(settings.own_inputs))
+    meter = Meter(table.meters[0], settings)
+    ahead = WeatherAhead(table, meter.clock, given, fetched)
+    notices = learn(meter, ahead.table.with_thin_hours(), ahead.weather)
+    doubts, now = list(ahead.doubts(settings.own_inputs)), time.time()
     if not meter.latest:
-        return Outcome(None, None, notices, doubts)
-    forecast = ahead.forecast(meter, time.time())
-    explanation = explain(meter, forecast, ahead.weather) if is_explained else None
-    return Outcome(messages_of(meter.id, forecast), explanation, notices, doubts)
+        return Outcome([], None, notices, doubts)
+    return Outcome(ahead.products(meter, now), ahead.explanation(meter, now) if is_explained else None, notices, doubts)
 
 
-def _summary(day: NextDay, settings: MeterSettings) -> str:
-    tomorrow, unit = day.tomorrow, f" {terminal_text(day.unit)}" if day.unit else ""
-    holiday = f" ({terminal_text(tomorrow.holiday)})" if tomorrow.holiday else ""
-    doubts = f" (warnings: {', '.join(day.warnings)})" if day.warnings else ""
-    peak_at = tomorrow.peak_at.astimezone(clock_of(settings.timezone).zone)
-    return (
-        f"{terminal_text(day.meter)}: on {tomorrow.date}{holiday}, a peak of {tomorrow.peak:,}{unit} at {peak_at:%H:%M}"
-        f" {settings.timezone} and {tomorrow.energy:,}{unit + 'h' if unit else ''} of energy{doubts}"
-    )
+def _summary(forecasts: LastForecasts, settings: MeterSettings) -> Iterator[str]:
+    """A line for each day. The warnings stand on the first."""
+    message = forecasts.next_day
+    unit = f" {terminal_text(message.unit)}" if message.unit else ""
+    doubts = f" (warnings: {', '.join(message.warnings)})" if message.warnings else ""
+    for day in forecasts.days:
+        holiday = f" ({terminal_text(day.holiday)})" if day.holiday else ""
+        peak_at = day.peak_at.astimezone(clock_of(settings.timezone).zone)
+        yield (
+            f"{terminal_text(message.meter)}: on {day.date}{holiday}, a peak of {day.peak:,}{unit} at {peak_at:%H:%M}"
+            f" {settings.timezone} and {day.energy:,}{unit + 'h' if unit else ''} of energy{doubts}"
+        )
+        doubts = ""

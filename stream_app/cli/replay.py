@@ -35,6 +35,8 @@ from stream_app.worker.kafka.sender import KafkaSender
 READING_BYTES = 170
 # The most that a further input adds, apart from its name.
 INPUT_BYTES = 40
+# The most that each of an hour's intervals adds, with its share of their key.
+INTERVAL_BYTES = 33
 
 
 @click.command("replay")
@@ -55,8 +57,9 @@ INPUT_BYTES = 40
 def command(files: Sequence[Path], speed: float | None, history: bool, weather: str, settings: Settings) -> None:
     """Send the readings of FILE to --kafka or --url. The exit status is 0 only if every one was taken.
 
-    The meter flags say how to read the file; the service forecasts by its own settings. Kafka takes readings
-    unseen, and a worker puts any that it cannot use on the rejected topic.
+    The meter flags say how to read the file; the service forecasts by its own settings. With --resolution, each hour
+    goes with its intervals. Kafka takes readings unseen, and a worker puts any that it cannot use on the rejected
+    topic.
     """
     url = chosen_url(settings.service)
     table = read_readings(files, settings)
@@ -70,6 +73,8 @@ def command(files: Sequence[Path], speed: float | None, history: bool, weather: 
         what = "Forecasts" if weather == "forecast" else "As a perfect weather forecast, records"
         click.echo(f"{what} of these are sent ahead: {', '.join(names)}.", err=True)
         issues = _sent_ahead(table, settings, weather)
+    if thin := sum(len(own.with_thin_hours()) - len(own) for own in table.by_meter()) if table.intervals else 0:
+        click.echo(f"The intervals of {counted(thin, 'hour')} with too few readings are not sent.", err=True)
     started = time.monotonic()
     asyncio.run(_replay(table, issues, settings.service, url, speed, history))
     readings, meters = counted(len(table), "reading"), counted(len(table.meters), "meter")
@@ -143,6 +148,7 @@ def _by_meter(table: ReadingTable, history: bool) -> Iterator[list[Reading]]:
     """One meter after another, which lets a worker load and store each meter's state the fewest times."""
     longest = READING_BYTES + max(len(msgspec.json.encode(meter)) for meter in table.meters)
     longest += sum(INPUT_BYTES + len(name.encode()) for name in observed(table.inputs) if name != "temperature")
+    longest += INTERVAL_BYTES * max((own.loads.shape[1] for own in table.intervals.values()), default=0)
     most = min(feeding.HISTORY_READINGS if history else feeding.PARCEL_READINGS, LARGEST_MESSAGE_BYTES // longest or 1)
     parcel: list[Reading] = []
     for own in map(table.only, table.meters):

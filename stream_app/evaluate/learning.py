@@ -26,8 +26,11 @@ def learn(meter: Meter, readings: Iterable[Reading], weather: Weather = NO_WEATH
 
 
 def is_notice(result: Notice) -> bool:
-    """A file's past hours come without weather forecasts as a matter of course. Their warnings still say so."""
-    return not (isinstance(result, Alert) and result.kind == "no-weather")
+    """A file's past hours come without weather forecasts as a matter of course. Their warnings still say so.
+
+    The reader has told of the hours that are incomplete.
+    """
+    return not (isinstance(result, Alert) and result.kind in ("no-weather", "incomplete"))
 
 
 def notice_lines(meter: str, notices: Sequence[Notice]) -> Iterator[str]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from models.arrays import Floats
 from stream_app.messages.readings import Reading
+from stream_app.meter.clock import Clock
 
 # The starts of some hours in order, and each input's values in them, NaN where it has none.
 InputHours = tuple[Floats, dict[str, Floats]]
@@ -26,6 +27,8 @@ class Table(Protocol):
     def without_inputs(self) -> Self: ...
 
     def with_thin_hours(self) -> Self: ...
+
+    def so_far(self, clock: Clock) -> tuple[Self, tuple[int, list[float]] | None]: ...
 
     def observed_hours(self) -> InputHours: ...
 

@@ -8,7 +8,7 @@ has one now, the history is learned with a forecast too: the file's own, or else
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Generic
+from typing import Generic, TypeVar
 
 import msgspec
 import numpy as np
@@ -16,15 +16,18 @@ import numpy as np
 from models.arrays import Floats
 from models.inputs import input_named
 from models.periods import HOURS_PER_DAY, HOURS_PER_WEEK
+from stream_app.config.durations import seconds_of
 from stream_app.evaluate.fetched import NOT_FETCHED, FetchedWeather, over_hours, with_past_weather
 from stream_app.evaluate.recorded import AnyTable, InputHours, Table
 from stream_app.evaluate.recorded_weather import RowForecasts
 from stream_app.messages.weather import WeatherHour, WeatherIssue
-from stream_app.meter.clock import SECONDS_PER_HOUR, instant
-from stream_app.meter.forecast import Forecast
+from stream_app.meter.clock import SECONDS_PER_HOUR, Clock, instant
+from stream_app.meter.explanation import Explanation, explain
 from stream_app.meter.meter import Meter
-from stream_app.meter.silence import forecast_for
+from stream_app.meter.products import IntervalForecast, Product
+from stream_app.meter.silence import forecast_for, products_for, stale_products
 from stream_app.meter.station import Station
+from stream_app.meter.step import take_open_hour
 from stream_app.meter.weather import NO_WEATHER, Weather
 
 # An input is learned as one that has forecasts if this many of the coming hours have one.
@@ -33,14 +36,19 @@ MOST_OF_A_DAY = 18
 COMPARED_HOURS, FEWEST_COMPARED = 4 * HOURS_PER_WEEK, 2 * HOURS_PER_DAY
 # By input: its values, by the second at which each one's hour starts.
 _Expected = dict[str, dict[float, float]]
+_AnyProduct = TypeVar("_AnyProduct", bound=Product)
 
 
 class WeatherAhead(Generic[AnyTable]):
-    """One meter's `table` with any fetched weather filled in, and the `weather` to learn it and to forecast with."""
+    """One meter's `table` with any fetched weather filled in, and the `weather` to learn it and to forecast with.
+
+    With a resolution, a last hour that is under way is not in the table. Its intervals are taken for each forecast.
+    """
 
     def __init__(
-        self, table: AnyTable, given: Sequence[WeatherHour] = (), fetched: FetchedWeather = NOT_FETCHED
+        self, table: AnyTable, clock: Clock, given: Sequence[WeatherHour] = (), fetched: FetchedWeather = NOT_FETCHED
     ) -> None:
+        table, self._open_hour = table.so_far(clock)
         self._last, self._has_failed = int(table.seconds[-1]), bool(fetched.failure)
         self.table = with_past_weather(table, fetched)
         self._recorded = self.table.observed_hours()[1].keys()
@@ -73,12 +81,33 @@ class WeatherAhead(Generic[AnyTable]):
         """Whether the file has no forecast of its own for the hours after the one at `start`."""
         return issued_at <= self._last and self._own_forecasts.values(name, start, issued_at) is None
 
-    def forecast(self, meter: Meter, now: float) -> Forecast:
-        """That of a meter which has learned the table. It says so if weather was asked for and none came."""
-        forecast = forecast_for(meter, now, self.weather)
-        if self._has_failed and not self.stand_ins[1] and "no-weather" not in forecast.warnings:
-            return msgspec.structs.replace(forecast, warnings=(*forecast.warnings, "no-weather"))
-        return forecast
+    def products(self, meter: Meter, now: float) -> list[Product]:
+        """Those of a meter which has learned the table, as `products_for`. The meter is left as it is.
+
+        They say so if weather was asked for and none came.
+        """
+        products = products_for(meter, now, self.weather)
+        if self._open_hour and (latest := self._after_open_hour(meter.copy(), *self._open_hour, now)):
+            products = [*(each for each in products if not isinstance(each, IntervalForecast)), latest]
+        return list(map(self._with_warning, products))
+
+    def _after_open_hour(self, meter: Meter, start: int, loads: list[float], now: float) -> IntervalForecast | None:
+        """The forecast from its last interval on, rolled on towards `now` as far as the meter's delay allows."""
+        issued = [result for output in take_open_hour(meter, start, loads, self.weather) for result in output]
+        seconds = meter.sampling.seconds_per_part
+        until = min(int(now), start + len(loads) * seconds + seconds_of(meter.settings.delay))
+        until = meter.clock.interval_start(until, seconds)
+        issued += (product for _, product in stale_products(meter, until, self.weather, since=until))
+        return next((each for each in reversed(issued) if isinstance(each, IntervalForecast)), None)
+
+    def explanation(self, meter: Meter, now: float) -> Explanation:
+        """That of the hourly forecast among the `products`."""
+        return explain(meter, self._with_warning(forecast_for(meter, now, self.weather)), self.weather)
+
+    def _with_warning(self, product: _AnyProduct) -> _AnyProduct:
+        if self._has_failed and not self.stand_ins[1] and "no-weather" not in product.warnings:
+            return msgspec.structs.replace(product, warnings=(*product.warnings, "no-weather"))
+        return product
 
     def doubts(self, own_inputs: Sequence[str]) -> Iterator[str]:
         """A file without any coming weather is nothing to remark on, unless the user has named an input."""

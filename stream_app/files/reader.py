@@ -109,6 +109,23 @@ def _in_time_order(meters: list[str], tables: list[ReadingTable]) -> ReadingTabl
     return ReadingTable(meters, index, seconds, load, inputs, unread, intervals)
 
 
+def by_interval(table: ReadingTable) -> ReadingTable:
+    """For writing out: a row for each interval, with its hour's inputs. An hour that has no intervals stays one row."""
+    return _in_time_order(table.meters, list(map(_by_interval, table.by_meter()))) if table.intervals else table
+
+
+def _by_interval(table: ReadingTable) -> ReadingTable:
+    if not (own := table.intervals.get(table.meters[0])):
+        return table
+    (starts, loads), table = own.series(), table.with_thin_hours()
+    is_whole, hours = ~np.isin(table.seconds, own.starts), np.searchsorted(table.seconds, starts, "right") - 1
+    inputs = {
+        name: np.append(values[is_whole], np.append(values, np.nan)[hours]) for name, values in table.inputs.items()
+    }
+    seconds, load = np.append(table.seconds[is_whole], starts), np.append(table.load[is_whole], loads)
+    return ReadingTable(table.meters, np.zeros(len(load), np.int32), seconds, load, inputs)
+
+
 def _add_source(found: _Found, source: Iterable[Series], settings: Settings, notes: Notes) -> None:
     """A meter with a single row has the interval of the others."""
     single, usual = [], SECONDS_PER_HOUR
