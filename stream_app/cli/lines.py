@@ -7,10 +7,20 @@ from collections.abc import Iterable, Sequence
 import click
 import msgspec
 
-from stream_app.messages.outgoing import Alert, MeterMessage, NextDay, NextHour
+from stream_app.messages.outgoing import (
+    Alert,
+    Extended,
+    ForecastMessage,
+    HourRow,
+    MeterMessage,
+    NextDay,
+    NextHour,
+    NextInterval,
+)
 from stream_app.messages.text import terminal_text
 
 SIGNIFICANT_DIGITS = 4
+LEAST_CHANCE_SHOWN = 0.01
 
 
 def figure(value: float, like: float | None = None) -> str:
@@ -20,7 +30,7 @@ def figure(value: float, like: float | None = None) -> str:
     return f"{value:z,.{decimals}f}"
 
 
-def interval(hour: NextHour) -> str:
+def interval(hour: NextHour | HourRow) -> str:
     """The range that holds the load nine times in ten."""
     return f"{figure(hour.p05, hour.forecast)} to {figure(hour.p95, hour.forecast)}"
 
@@ -29,7 +39,12 @@ def text_line(message: MeterMessage) -> str:
     match message:
         case NextHour():
             when, kind = message.issued_at, "next-hour"
-            text = f"{figure(message.forecast)}{unit_of(message)} (90%: {interval(message)})"
+            text = _row_text(message, message)
+        case NextInterval(intervals=rows):
+            when, kind = message.issued_at, "next-interval"
+            text = f"{message.resolution}: {_row_text(rows[0], message) if rows else 'no intervals'}"
+        case Extended():
+            when, kind, text = message.issued_at, "extended", _days_text(message)
         case NextDay(tomorrow=day):
             when, kind = message.issued_at, "next-day"
             holiday = f" ({day.holiday})" if day.holiday else ""
@@ -42,6 +57,21 @@ def text_line(message: MeterMessage) -> str:
     return terminal_text(f"{when:%Y-%m-%d %H:%M}Z  {message.meter}  {kind:9}  {text}{status}")
 
 
+def _row_text(row: NextHour | HourRow, message: ForecastMessage) -> str:
+    chance = row.over_capacity or 0
+    risk = f", {chance:.0%} chance of overload" if chance >= LEAST_CHANCE_SHOWN else ""
+    return f"{figure(row.forecast)}{unit_of(message)} (90%: {interval(row)}){risk}"
+
+
+def _days_text(message: Extended) -> str:
+    if not (days := message.days):
+        return "no days"
+    top = max(days, key=lambda day: day.peak)
+    peak = f"{figure(top.peak)}{unit_of(message)} at {top.peak_at:%Y-%m-%d %H:%M}Z"
+    energy = f"{figure(sum(day.energy for day in days))}{unit_of(message, 'h')}"
+    return f"{days[0].date} to {days[-1].date}: peak {peak}, energy {energy}"
+
+
 def json_line(payload: bytes) -> str:
     """The same JSON value on one line. JSON leaves some control characters bare, so those are escaped too."""
     line = msgspec.json.format(payload, indent=-1).decode()
@@ -50,7 +80,7 @@ def json_line(payload: bytes) -> str:
     return "".join(char if char.isprintable() else json.dumps(char)[1:-1] for char in line)
 
 
-def unit_of(message: NextHour | NextDay, suffix: str = "") -> str:
+def unit_of(message: ForecastMessage, suffix: str = "") -> str:
     return f" {message.unit}{suffix}" if message.unit else ""
 
 

@@ -8,6 +8,7 @@ from typing import IO, Any
 import click
 import msgspec
 
+from models.spec import STANDARD_QUANTILES
 from stream_app.cli.export_files import open_to_read, open_to_write
 from stream_app.cli.lines import counted, figure, json_line, notify, print_table
 from stream_app.cli.options import with_settings
@@ -81,6 +82,9 @@ def show(meter: str, as_json: bool, settings: Settings) -> None:
         "history": f"{summary.history_hours:,} hours" if summary.history_hours else None,
         "time zone": summary.timezone,
         "unit": summary.unit,
+        "resolution": summary.resolution if summary.resolution != "1h" else None,
+        "days": str(summary.days) if summary.days and summary.days > 1 else None,
+        "quantiles": ", ".join(map(str, summary.quantiles)) if summary.quantiles != STANDARD_QUANTILES else None,
         "size": f"{_size(summary)}, in format {summary.format}",
     }
     print_table([(name, value) for name, value in facts.items() if value], text_columns=2)

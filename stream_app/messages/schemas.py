@@ -2,13 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import msgspec
 
 from models.inputs import INPUTS
+from stream_app.messages.events import EventKind
 from stream_app.messages.inputs import OTHER_WEATHER
-from stream_app.messages.outgoing import Alert, NextDay, NextHour, Rejected
+from stream_app.messages.outgoing import (
+    Alert,
+    Extended,
+    HourRow,
+    MeterMessage,
+    NextDay,
+    NextHour,
+    NextInterval,
+    Rejected,
+)
 from stream_app.messages.readings import Reading
 from stream_app.messages.weather import WeatherHour, WeatherIssue
 
@@ -16,6 +26,8 @@ Json = dict[str, Any]
 
 COMPONENTS = "#/components/schemas/{name}"
 _INCOMING = {kind.__name__ for kind in (Reading, WeatherIssue, WeatherHour)}
+_ROWS = {kind.__name__ for kind in (NextHour, HourRow)}
+_QUANTILES = {r"^p[0-9]+(\.[0-9]+)?$": {"type": "number", "description": "The quantile at this percentage."}}
 
 
 class Payload(NamedTuple):
@@ -39,21 +51,33 @@ PAYLOADS = {
     ),
     "next-hour": Payload(NextHour, "A forecast for each meter and hour."),
     "next-day": Payload(NextDay, "A forecast to the end of the next local day, issued every hour."),
+    "next-interval": Payload(NextInterval, "With a `resolution`, the next four hours, issued as each interval closes."),
+    "extended": Payload(Extended, "With `days`, a forecast to the end of the last of them, issued four times a day."),
     "alert": Payload(Alert, "What an operator should know."),
     "rejected": Payload(Rejected, "Input that was not used, and why.", "The meter's id, or else the input's key."),
 }
+EVENT_TYPES: dict[str, type[MeterMessage]] = {kind: PAYLOADS[kind].type for kind in get_args(EventKind)}
 
 
 def schemas_of(types: Sequence[Any], reference: str = COMPONENTS) -> tuple[tuple[Json, ...], Json]:
     """A schema for each type, and the definitions that they refer to."""
     schemas, definitions = msgspec.json.schema_components(types, ref_template=reference)
     for name, definition in definitions.items():
-        # What goes out has every field, those with defaults too.
         if name not in _INCOMING:
-            definition["required"] = list(definition["properties"])
+            _describe_outgoing(name, definition)
         elif "inputs" in definition["properties"]:
             _describe_inputs(definition)
     return schemas, definitions
+
+
+def _describe_outgoing(name: str, definition: Json) -> None:
+    """What goes out has the fields with defaults too. Only those that need a setting may be absent."""
+    always = {*definition["required"], "mean"}
+    definition["required"] = [
+        field for field, schema in definition["properties"].items() if field in always or "default" in schema
+    ]
+    if name in _ROWS:
+        definition["patternProperties"] = _QUANTILES
 
 
 def _describe_inputs(definition: Json) -> None:
@@ -79,10 +103,11 @@ def info(description: str) -> Json:
 
 
 def asyncapi(topics: Mapping[str, str]) -> Json:
-    """Describe the topics, given the name of each payload's."""
-    schemas, definitions = schemas_of([payload.type for payload in PAYLOADS.values()])
+    """Describe the topics, given the name of each payload's. A payload without one is left out."""
+    payloads = {name: payload for name, payload in PAYLOADS.items() if name in topics}
+    schemas, definitions = schemas_of([payload.type for payload in payloads.values()])
     channels, operations = {}, {}
-    for (name, payload), schema in zip(PAYLOADS.items(), schemas, strict=True):
+    for (name, payload), schema in zip(payloads.items(), schemas, strict=True):
         key = {"kafka": {"key": {"type": "string", "description": payload.key}}}
         message = {"name": name, "payload": schema, "bindings": key}
         channels[name] = {"address": topics[name], "description": payload.summary, "messages": {name: message}}

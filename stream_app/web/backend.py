@@ -9,7 +9,7 @@ from aiohttp import web
 from stream_app.messages.dialect import Dialect
 from stream_app.messages.events import EventSource
 from stream_app.messages.fleet import FleetPage, FleetQuery, MeterRow
-from stream_app.messages.outgoing import Alert, NextDay, NextHour
+from stream_app.messages.outgoing import Alert, NextDay, NextHour, ProductKind
 from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.meter import Meter
@@ -43,7 +43,7 @@ class Backend(Protocol):
     """Each method raises `LoadstreamError` when the service cannot do it now."""
 
     dialect: Dialect
-    # The topics' names, by the names of their schemas.
+    # The names of the topics in use, by the names of their schemas.
     topics: dict[str, str]
 
     @property
@@ -62,6 +62,9 @@ class Backend(Protocol):
 
     async def latest(self, meter: str) -> tuple[NextHour, NextDay] | None:
         """A meter's latest forecasts, if it has any."""
+
+    async def latest_further(self, meter: str, kind: ProductKind) -> bytes | None:
+        """Its latest next-interval or extended message as JSON, if it has one."""
 
     async def weather_of(self, meter: str) -> Weather:
         """The weather of a meter's station. Asking it blocks, and is for one thread."""

@@ -13,7 +13,8 @@ import msgspec
 from yarl import URL
 
 from stream_app.errors import InvalidInputError, LoadstreamError, SettingsError
-from stream_app.messages.outgoing import NextDay, NextHour
+from stream_app.messages.limits import LARGEST_MESSAGE_BYTES
+from stream_app.messages.outgoing import NextDay, NextHour, ProductKind
 from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.weather import WeatherIssue
 from stream_app.web.answers import Problem, Receipt
@@ -82,21 +83,32 @@ class ServiceClient:
         """Nothing is left to confirm once `send` has returned."""
 
     async def latest(self, meter: str) -> tuple[NextHour, NextDay] | None:
-        """A meter's latest forecasts, if it has any."""
-        route = f"meters/{quote(meter, safe='')}"
-        status, body = await self._request("GET", f"{route}/next-hour")
-        if status == HTTPStatus.NOT_FOUND:
+        """A meter's latest hourly forecasts, if it has any, with the standard quantiles only."""
+        next_hour = await self.latest_json(meter, "next-hour")
+        if next_hour is None or (next_day := await self.latest_json(meter, "next-day")) is None:
             return None
-        next_day = await self._request("GET", f"{route}/next-day")
-        return self._decode(status, body, NextHour), self._decode(*next_day, NextDay)
+        return self._decode(HTTPStatus.OK, next_hour, NextHour), self._decode(HTTPStatus.OK, next_day, NextDay)
+
+    async def latest_json(self, meter: str, kind: ProductKind) -> bytes | None:
+        """A meter's latest message of any product, if it has one, with every field."""
+        status, body = await self._request("GET", f"meters/{quote(meter, safe='')}/{kind}")
+        if status not in (HTTPStatus.OK, HTTPStatus.NOT_FOUND):
+            raise self._unexpected(status, body)
+        return body if status == HTTPStatus.OK else None
 
     @contextlib.asynccontextmanager
-    async def follow(self, meters: Collection[str]) -> AsyncIterator[AsyncIterator[tuple[str, bytes]]]:
-        """Give (kind, JSON) for all that is published from entry on, about these meters or else about all."""
-        url = self._url("events").with_query([("meter", meter) for meter in meters])
+    async def follow(
+        self, meters: Collection[str], kinds: Collection[str] = ()
+    ) -> AsyncIterator[AsyncIterator[tuple[str, bytes]]]:
+        """Give (kind, JSON) for all that is published from entry on, of these meters and kinds or else of all."""
+        query = [*(("meter", meter) for meter in meters), *(("kind", kind) for kind in kinds)]
+        url = self._url("events").with_query(query)
         timeout = aiohttp.ClientTimeout(sock_connect=CONNECT_SECONDS, sock_read=SILENCE_SECONDS)
         try:
-            response = await self._session.get(url, timeout=timeout, headers=self._authorization("GET"))
+            # aiohttp refuses a line that is over twice its buffer, and a message is one line.
+            response = await self._session.get(
+                url, timeout=timeout, headers=self._authorization("GET"), read_bufsize=LARGEST_MESSAGE_BYTES // 2
+            )
             if response.content_type != "text/event-stream":
                 raise self._unexpected(response.status, await response.read())
         except aiohttp.ClientError as error:

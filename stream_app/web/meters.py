@@ -26,6 +26,9 @@ class MeterDetail(MeterRow, kw_only=True):
     profile: str
     holidays: str | None
     capacity: float | None
+    resolution: str
+    days: int
+    quantiles: Annotated[list[float], Meta(description="The levels of all its quantiles, rising.")]
     weather_credit: Annotated[str | None, Meta(description="To show beside its weather, if that is fetched.")] = None
 
 
@@ -61,6 +64,9 @@ async def get_meter(request: web.Request) -> web.Response:
         profile=settings.profile,
         holidays=settings.holidays,
         capacity=settings.capacity,
+        resolution=settings.resolution,
+        days=settings.days,
+        quantiles=list(settings.quantile_levels),
         weather_credit=CREDIT if settings.cell else None,
     )
     return answers.json(detail)

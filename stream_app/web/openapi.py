@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import msgspec
 
 from stream_app.messages.fleet import AlertList, AlertQuery, FleetPage, FleetQuery
-from stream_app.messages.outgoing import Alert, NextDay, NextHour
-from stream_app.messages.schemas import PAYLOADS, Json, info, schemas_of
+from stream_app.messages.outgoing import Extended, NextDay, NextHour, NextInterval
+from stream_app.messages.schemas import EVENT_TYPES, PAYLOADS, Json, info, schemas_of
 from stream_app.meter.explanation import Explanation
 from stream_app.web.answers import Done, Problem, Receipt
 from stream_app.web.events import EventQuery, Gap
@@ -19,7 +19,7 @@ from stream_app.web.questions import WhatIfQuery
 
 JSON = "application/json"
 STREAM = "text/event-stream"
-EVENTS = {"next-hour": NextHour, "next-day": NextDay, "alert": Alert, "gap": Gap}
+EVENTS = {**EVENT_TYPES, "gap": Gap}
 
 _PATH_PARAMETERS: dict[str, Json] = {
     "id": {"description": "The meter's id, percent-encoded, `/` included.", "schema": {"type": "string"}},
@@ -49,6 +49,12 @@ OPERATIONS = {
     ),
     "GET /meters/{id}/next-hour": Operation("getNextHour", "The latest next-hour forecast", {JSON: NextHour}),
     "GET /meters/{id}/next-day": Operation("getNextDay", "The latest next-day forecast", {JSON: NextDay}),
+    "GET /meters/{id}/next-interval": Operation(
+        "getNextInterval", "The latest next-interval forecast, with a `resolution`", {JSON: NextInterval}
+    ),
+    "GET /meters/{id}/extended": Operation(
+        "getExtended", "The latest extended forecast, with `days`", {JSON: Extended}
+    ),
     "GET /meters/{id}/explanation": Operation("getExplanation", "What the forecast is made of", {JSON: Explanation}),
     "GET /meters/{id}/what-if": Operation("getWhatIf", "The forecast in other weather", {JSON: NextDay}, WhatIfQuery),
     "GET /alerts": Operation("listAlerts", "The fleet's recent alerts", {JSON: AlertList}, AlertQuery),

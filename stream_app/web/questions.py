@@ -16,6 +16,7 @@ from stream_app.meter.weather import Weather
 from stream_app.web import answers
 from stream_app.web.answers import RefusedError
 from stream_app.web.backend import BACKEND
+from stream_app.web.forecasts import no_forecast
 from stream_app.web.queries import read_query
 
 Answer = TypeVar("Answer")
@@ -42,7 +43,7 @@ async def _ask(request: web.Request, question: Callable[[Meter, Forecast, Weathe
     name, backend = request.match_info["id"], request.app[BACKEND]
     opened = await backend.fleet.open(name)
     if not opened or not (latest := opened[1].latest):
-        raise RefusedError(f"meter {name!r} has no forecast; check the id, or send it a reading", 404)
+        raise no_forecast(name)
     try:
         return await asyncio.to_thread(question, opened[1], latest, await backend.weather_of(name))
     except InvalidInputError as error:

@@ -12,7 +12,7 @@ from stream_app.messages.decoding import decode_readings
 from stream_app.messages.readings import Rejection
 from stream_app.messages.schemas import PAYLOADS, asyncapi, json_schema
 from stream_app.messages.weather import decode_weather
-from stream_app.web import answers, meters, questions
+from stream_app.web import answers, forecasts, meters, questions
 from stream_app.web.answers import Done, Receipt, RefusedError
 from stream_app.web.backend import BACKEND, Backend
 from stream_app.web.bodies import Bodies
@@ -39,8 +39,10 @@ def build_app(backend: Backend, guard: Guard) -> web.Application:
     # aiohttp's default pattern would refuse an id with braces.
     app.router.add_get("/meters/{id:[^/]+}", meters.get_meter)
     app.router.add_get("/meters/{id:[^/]+}/history", meters.get_history)
-    app.router.add_get("/meters/{id:[^/]+}/next-hour", _get_latest)
-    app.router.add_get("/meters/{id:[^/]+}/next-day", _get_latest)
+    app.router.add_get("/meters/{id:[^/]+}/next-hour", forecasts.get_next_hour)
+    app.router.add_get("/meters/{id:[^/]+}/next-day", forecasts.get_next_day)
+    app.router.add_get("/meters/{id:[^/]+}/next-interval", forecasts.get_next_interval)
+    app.router.add_get("/meters/{id:[^/]+}/extended", forecasts.get_extended)
     app.router.add_get("/meters/{id:[^/]+}/explanation", questions.get_explanation)
     app.router.add_get("/meters/{id:[^/]+}/what-if", questions.get_what_if)
     app.router.add_get("/events", events.get, allow_head=False)
@@ -77,15 +79,6 @@ async def _post_weather(request: web.Request) -> web.Response:
 
 def _receipt(accepted: int, rejections: list[Rejection]) -> web.Response:
     return answers.json(Receipt(accepted, rejections), 400 if rejections and not accepted else 202)
-
-
-async def _get_latest(request: web.Request) -> web.Response:
-    meter = request.match_info["id"]
-    forecasts = await request.app[BACKEND].latest(meter)
-    if forecasts is None:
-        return answers.error(f"meter {meter!r} has no forecast; check the id, or send it a reading", 404)
-    next_hour, next_day = forecasts
-    return answers.json(next_hour if request.path.endswith("/next-hour") else next_day)
 
 
 async def _get_health(request: web.Request) -> web.Response:

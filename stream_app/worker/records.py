@@ -7,12 +7,15 @@ from typing import Any, Literal, NamedTuple
 import msgspec
 from confluent_kafka import murmur2
 
-from stream_app.messages.outgoing import Alert, MeterMessage, NextDay, NextHour, Rejected
+from stream_app.messages.events import EventKind
+from stream_app.messages.outgoing import Alert, ProductKind, Rejected
 from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.weather import WeatherHour, WeatherIssue
 
 # What a record holds, and so which topic it goes to.
-Kind = Literal["next-hour", "next-day", "alert", "rejected", "readings", "weather"]
+Kind = EventKind | Literal["rejected", "readings", "weather"]
+# Those that a meter issues only if its settings say so.
+FURTHER_PRODUCTS: tuple[ProductKind, ...] = ("next-interval", "extended")
 
 # Long lists are sent in pieces. These are below Kafka's default limit, so they fit topics that somebody else created.
 PIECE_BYTES = 900_000
@@ -21,7 +24,6 @@ QUOTED_CHARACTERS = 10_000
 # The year 5138. A later timestamp is in the wrong unit.
 LATEST_RECEIVED = 1e11
 
-_KINDS: dict[type, Kind] = {NextHour: "next-hour", NextDay: "next-day", Alert: "alert"}
 _encode = msgspec.json.encode
 _decode_alert = msgspec.json.Decoder(Alert).decode
 
@@ -85,9 +87,9 @@ def received_at(timestamp: float | None) -> float:
     return timestamp if timestamp and 0 < timestamp < LATEST_RECEIVED else time.time()
 
 
-def encode_message(message: MeterMessage) -> OutputRecord:
-    """Encode a forecast or an alert."""
-    return OutputRecord(_KINDS[type(message)], message.meter.encode(), _encode(message))
+def encode_message(message: Alert) -> OutputRecord:
+    """Encode an alert. Forecasts come from their meters as JSON."""
+    return OutputRecord("alert", message.meter.encode(), _encode(message))
 
 
 def alerts_in(records: Iterable[OutputRecord]) -> list[Alert]:

@@ -14,7 +14,7 @@ from pathlib import Path
 from stream_app.config.settings import Settings
 from stream_app.errors import LoadstreamError, SettingsError
 from stream_app.messages.events import EventSource
-from stream_app.messages.outgoing import NextDay, NextHour
+from stream_app.messages.outgoing import NextDay, NextHour, ProductKind
 from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.forecast import LATEST_PART, latest_forecasts
@@ -36,6 +36,7 @@ from stream_app.worker.store.codec import NewerStateError
 from stream_app.worker.store.command_queue import CommandQueue
 from stream_app.worker.store.connection import answer_promptly, check_server, connect, open_bulk, redis_options
 from stream_app.worker.store.fleet import StoredFleet
+from stream_app.worker.store.products import further_products, has_product, read_further
 from stream_app.worker.store.states import StateStore
 from stream_app.worker.store.weather import WeatherStore, open_weather_store
 
@@ -69,7 +70,7 @@ class Worker:
         self.dialect = dialect_of(settings.service, settings.own_inputs)
         self.fleet = StoredFleet(settings, store)
         self.monitor = WorkerMonitor(store, self.fleet.cache, self._health, self._lag)
-        self.topics = Topics(settings.service.prefix).by_payload()
+        self.topics = Topics(settings.service.prefix, further_products(settings)).by_payload()
         self.session: Session | None = None
         self.ready = asyncio.Event()
 
@@ -113,6 +114,13 @@ class Worker:
         async with answer_promptly():
             part = await self._store.read_part(meter, LATEST_PART)
         return None if part is None else latest_forecasts(meter, part)
+
+    async def latest_further(self, meter: str, kind: ProductKind) -> bytes | None:
+        """Likewise its next-interval or extended message, as JSON. One that outlasts its setting is not given."""
+        if not has_product(self._settings.for_meter(meter), kind):
+            return None
+        async with answer_promptly():
+            return await read_further(self._store, meter, kind)
 
     async def weather_of(self, meter: str) -> Weather:
         """The weather of a meter's station, for a thread other than the one that steps."""
@@ -197,7 +205,7 @@ async def open_worker(settings: Settings) -> AsyncIterator[Worker]:
         store = StateStore(redis, bulk, service.prefix, service.cache_mb * 10**6)
         weather = stack.enter_context(open_weather_store(url, service, settings.own_inputs))
         gateway: Gateway = (
-            KafkaGateway(service, weather)
+            KafkaGateway(service, weather, further_products(settings))
             if service.kafka
             else EmbeddedGateway(service.prefix, weather, CommandQueue(store))
         )

@@ -33,6 +33,9 @@ class MeterSummary(msgspec.Struct, kw_only=True):
     format: int
     timezone: str | None = None
     unit: str | None = None
+    resolution: str | None = None
+    days: int | None = None
+    quantiles: tuple[float, ...] = ()
     models: list[ModelSummary] | msgspec.UnsetType = msgspec.UNSET
     problem: str | msgspec.UnsetType = msgspec.UNSET
 
@@ -56,4 +59,6 @@ def summarise(meter_id: str, fields: codec.Fields, *, with_models: bool) -> Mete
         summary.last_hour = dt.datetime.fromtimestamp(meter.clock.hour_start(until - 1), dt.UTC)
         summary.history_hours = min(timeline.hour - timeline.first_hour, timeline.capacity)
         summary.timezone, summary.unit = meter.settings.timezone, latest.unit if latest else None
+        summary.resolution, summary.days = meter.settings.resolution, meter.settings.days
+        summary.quantiles = meter.settings.quantile_levels
     return summary

@@ -10,9 +10,9 @@ import msgspec
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
-from stream_app.worker.kafka.access import client_config
+from stream_app.worker.kafka.access import LARGEST_BATCH_BYTES, client_config
 from stream_app.worker.kafka.topics import Topics
-from stream_app.worker.records import InputRecord, Origin, OutputRecord, key_partition, received_at
+from stream_app.worker.records import FURTHER_PRODUCTS, InputRecord, Origin, OutputRecord, key_partition, received_at
 from stream_app.worker.store.commands import COMMAND_HEADER, is_command
 
 ORIGIN_HEADER = "loadstream-origin"
@@ -20,6 +20,10 @@ ORIGIN_HEADER = "loadstream-origin"
 ANY_PARTITION = -1
 SHORTEST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.002, 0.02
 
+_CURES = {
+    confluent_kafka.KafkaError.MSG_SIZE_TOO_LARGE: f"raise the topic's max.message.bytes to {LARGEST_BATCH_BYTES}",
+    confluent_kafka.KafkaError.TOPIC_AUTHORIZATION_FAILED: "grant the workers the right to write to it",
+}
 
 _origin = msgspec.json.Decoder(Origin)
 
@@ -34,7 +38,8 @@ class PendingDeliveries:
     def report(self, error: confluent_kafka.KafkaError | None, message: confluent_kafka.Message) -> None:
         self._awaited -= 1
         if error and not self._failure:
-            self._failure = f"Kafka did not take a message for {message.topic()} ({error.str()}); check the brokers"
+            cure = _CURES.get(error.code(), "check the brokers")
+            self._failure = f"Kafka did not take a message for {message.topic()} ({error.str()}); {cure}"
 
     async def wait(self) -> None:
         """Return once every in-sync replica has every message, or raise.
@@ -55,7 +60,7 @@ class AsyncProducer:
     """Sends each message to the topic of its kind, partitioned as Kafka's Java client would."""
 
     def __init__(self, service: ServiceSettings, key_partitions: int, config: dict[str, Any]) -> None:
-        self._topics = Topics(service.prefix).by_payload()
+        self._topics = Topics(service.prefix, FURTHER_PRODUCTS).by_payload()
         self._key_partitions = key_partitions
         own = {"enable.idempotence": True, "partitioner": "murmur2_random", "linger.ms": 2}
         own["compression.type"] = service.compression

@@ -5,6 +5,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import operator
 import re
 import time
@@ -22,6 +23,7 @@ from stream_app.messages.events import Event, GapError
 from stream_app.worker.agent.interfaces import Listener
 from stream_app.worker.kafka.access import CONNECT_SECONDS, check_kafka_access, client_config
 from stream_app.worker.kafka.topics import TopicLayout, Topics, describe_topic
+from stream_app.worker.records import FURTHER_PRODUCTS
 
 MOST_MISSED = 100_000
 REACH_SECONDS = 3
@@ -29,6 +31,10 @@ REACH_SECONDS = 3
 POLL_SECONDS = 0.1
 # A cursor comes back as a header, and servers and proxies refuse one of about 8 KiB.
 LONGEST_CURSOR = 6000
+# One fetch of large forecasts can exceed a listener's whole backlog, so listeners get a pause after each slice of it.
+SLICE_BYTES, SLICE_PAUSE_SECONDS = 512 * 1024, 0.005
+# How often `follow_topics` looks for the topic of a product that no meter had when it began.
+LOOK_SECONDS = 5
 
 _OFFSET = re.compile(r"[0-9a-f]{1,15}")
 
@@ -37,12 +43,19 @@ class CursorFormat:
     """Writes a position in the output topics as an event id, from which any worker can resume.
 
     It is the next offset of every partition, after a checksum that tells recreated or grown topics from these.
+    A cursor from before any of the `further` topics was in use stands at that topic's beginning.
     """
 
-    def __init__(self, layouts: Mapping[str, TopicLayout]) -> None:
+    def __init__(self, layouts: Mapping[str, TopicLayout], further: Collection[str] = ()) -> None:
         self.partitions = [(topic, number) for topic, layout in layouts.items() for number in range(layout.partitions)]
         self._slots = {partition: slot for slot, partition in enumerate(self.partitions)}
-        self._layout_digest = xxh3_64_hexdigest(repr(list(layouts.values())).encode())[:8]
+        self._layout_digest = _digest_of(layouts.values())
+        # For each checksum that can be read, the slots that its offsets are for.
+        self._readable: dict[str, list[int]] = {}
+        for count in range(len(further) + 1):
+            for absent in itertools.combinations(further, count):
+                digest = _digest_of(layout for topic, layout in layouts.items() if topic not in absent)
+                self._readable[digest] = [slot for (topic, _), slot in self._slots.items() if topic not in absent]
 
     def slot_of(self, message: Message) -> int:
         return self._slots[str(message.topic()), message.partition() or 0]
@@ -52,21 +65,26 @@ class CursorFormat:
         return cursor if len(cursor) <= LONGEST_CURSOR else self._layout_digest
 
     def read(self, cursor: str) -> list[int]:
-        if cursor == self._layout_digest:
+        if cursor in self._readable:
             raise GapError("the topics have too many partitions for a stream to be resumed")
         digest, _, rest = cursor.partition("-")
-        offsets = rest.split(".")
-        is_well_formed = len(offsets) == len(self.partitions) and all(map(_OFFSET.fullmatch, offsets))
-        if digest != self._layout_digest or not is_well_formed:
+        offsets, slots = rest.split("."), self._readable.get(digest, [])
+        if len(offsets) != len(slots) or not all(map(_OFFSET.fullmatch, offsets)):
             raise GapError("that id is not from these topics")
-        return [int(offset, 16) for offset in offsets]
+        given = dict(zip(slots, offsets, strict=True))
+        return [int(given.get(slot, "0"), 16) for slot in range(len(self.partitions))]
+
+
+def _digest_of(layouts: Iterable[TopicLayout]) -> str:
+    return xxh3_64_hexdigest(repr(list(layouts)).encode())[:8]
 
 
 class EventConsumer:
     """Kafka's `EventSource`: one consumer, outside any group, shared by all of a worker's listeners."""
 
-    def __init__(self, service: ServiceSettings) -> None:
-        self._kinds = Topics(service.prefix).event_kinds()
+    def __init__(self, service: ServiceSettings, further: Collection[str] = ()) -> None:
+        self._topics = Topics(service.prefix, further)
+        self._kinds = self._topics.event_kinds()
         self._service = service
         self._listeners: set[Listener] = set()
         self._reading: asyncio.Task[None] | None = None
@@ -142,7 +160,7 @@ class EventConsumer:
     def _open(self) -> Consumer:
         # One that was kept could have lost the brokers in a restart.
         admin = AdminClient(client_config(self._service))
-        cursors = CursorFormat({topic: describe_topic(admin, topic) for topic in self._kinds})
+        cursors = CursorFormat({topic: describe_topic(admin, topic) for topic in self._kinds}, self._topics.further)
         latest = {TopicPartition(*at): OffsetSpec.latest() for at in cursors.partitions}  # type: ignore[no-untyped-call]
         try:
             ends = admin.list_offsets(latest, request_timeout=CONNECT_SECONDS)
@@ -171,6 +189,7 @@ class EventConsumer:
     async def _read(self, consumer: Consumer) -> None:
         try:
             while self._listeners:
+                passed_on = 0
                 for message in await asyncio.to_thread(_fetch, consumer):
                     if message.error():
                         continue
@@ -178,6 +197,9 @@ class EventConsumer:
                     if content := self._content(message):
                         for listener in self._listeners:
                             listener(*content)
+                        if (passed_on := passed_on + len(content[2])) > SLICE_BYTES:
+                            passed_on = 0
+                            await asyncio.sleep(SLICE_PAUSE_SECONDS)
         finally:
             self._reading = None
             await asyncio.to_thread(consumer.close)
@@ -190,42 +212,65 @@ def _fetch(consumer: Consumer) -> list[Message]:
 
 @contextlib.asynccontextmanager
 async def follow_topics(
-    service: ServiceSettings, meters: Collection[str], *, from_beginning: bool, notify: Callable[[str], None]
+    service: ServiceSettings,
+    meters: Collection[str],
+    kinds: Collection[str] = (),
+    *,
+    from_beginning: bool,
+    notify: Callable[[str], None],
 ) -> AsyncIterator[AsyncIterator[tuple[str, bytes]]]:
-    """Give (kind, JSON) for all that is published from entry on, about these meters or, if none is named, about all.
+    """Give (kind, JSON) for all that is published from entry on, of these meters and kinds, or else of all.
 
     It joins no group, commits no offset and creates no topic, so it leaves no trace on the brokers.
     """
-    kinds = Topics(service.prefix).event_kinds()
+    topics = Topics(service.prefix, FURTHER_PRODUCTS)
+    wanted = {topic: kind for topic, kind in topics.event_kinds().items() if not kinds or kind in kinds}
+    # A further product has a topic only once a meter has its setting.
+    needed = [topic for topic in wanted if topic not in topics.further]
     reading_only = {"group.id": f"{service.prefix}.watch", "enable.auto.commit": False, "auto.offset.reset": "earliest"}
     check_kafka_access(client_config(service), CONNECT_SECONDS)
     consumer = Consumer(client_config(service) | reading_only | {"fetch.wait.max.ms": 100})
     try:
         try:
-            consumer.assign(await _starting_points(consumer, kinds, from_beginning, notify))
+            points = await _starting_points(consumer, wanted, needed, from_beginning, notify)
+            consumer.incremental_assign(points)
         except KafkaException:
             raise LoadstreamError(f"cannot reach Kafka at {service.kafka}; start it or correct --kafka") from None
-        yield _consume(consumer, kinds, {meter.encode(errors="replace") for meter in meters}, notify)
+        absent = wanted.keys() - {point.topic for point in points}
+        for topic in sorted(absent) if kinds else ():
+            notify(f"There is no topic {topic} yet. A worker creates it once a meter has that product's setting.")
+        yield _consume(consumer, wanted, absent, {meter.encode(errors="replace") for meter in meters}, notify)
     finally:
         consumer.close()
 
 
 async def _starting_points(
-    consumer: Consumer, names: Collection[str], from_beginning: bool, notify: Callable[[str], None]
+    consumer: Consumer,
+    names: Collection[str],
+    needed: Collection[str],
+    from_beginning: bool,
+    notify: Callable[[str], None],
 ) -> list[TopicPartition]:
-    found = consumer.list_topics(timeout=CONNECT_SECONDS).topics
-    late = [name for name in names if name not in found]
-    if late:
+    """In those of the named topics that exist, once the needed ones do."""
+    points = _beginnings(consumer, names, CONNECT_SECONDS)
+    early = {point.topic for point in points}
+    if late := [name for name in needed if name not in early]:
         notify(f"Waiting for a worker to create {late[0]}. If one is running, check --prefix.")
-    while not all(name in found and found[name].partitions for name in names):
+    while set(needed) - {point.topic for point in points}:
         await asyncio.sleep(0.5)
-        found = consumer.list_topics(timeout=CONNECT_SECONDS).topics
-    points = [TopicPartition(name, number, OFFSET_BEGINNING) for name in names for number in found[name].partitions]
+        points = _beginnings(consumer, names, CONNECT_SECONDS)
     for point in points:
-        if not from_beginning and point.topic not in late:
+        if not from_beginning and point.topic in early:
             # OFFSET_END would be looked up some time later, and miss what is published until then.
             point.offset = await _end_offset(consumer, point)
     return points
+
+
+def _beginnings(consumer: Consumer, names: Collection[str], seconds: float) -> list[TopicPartition]:
+    """Of those of the topics that exist."""
+    found = consumer.list_topics(timeout=seconds).topics
+    existing = [name for name in names if name in found]
+    return [TopicPartition(name, number, OFFSET_BEGINNING) for name in existing for number in found[name].partitions]
 
 
 async def _end_offset(consumer: Consumer, partition: TopicPartition) -> int:
@@ -241,9 +286,16 @@ async def _end_offset(consumer: Consumer, partition: TopicPartition) -> int:
 
 
 async def _consume(
-    consumer: Consumer, kinds: dict[str, str], keys: set[bytes], notify: Callable[[str], None]
+    consumer: Consumer, kinds: dict[str, str], absent: set[str], keys: set[bytes], notify: Callable[[str], None]
 ) -> AsyncIterator[tuple[str, bytes]]:
+    """The `absent` topics are followed from their beginnings, if they appear."""
+    looked_at = time.monotonic()
     while True:
+        if absent and time.monotonic() - looked_at > LOOK_SECONDS:
+            with contextlib.suppress(KafkaException):
+                consumer.incremental_assign(points := _beginnings(consumer, absent, seconds=1))
+                absent -= {point.topic for point in points}
+            looked_at = time.monotonic()
         for message in consumer.consume(1000, POLL_SECONDS):
             if error := message.error():
                 notify(f"Kafka reports: {error.str()}")

@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import msgspec
@@ -18,9 +19,13 @@ DAY_MILLISECONDS = 86_400_000
 
 
 class Topics:
-    """The names of one deployment's topics."""
+    """The names of one deployment's topics.
 
-    def __init__(self, prefix: str) -> None:
+    Of the products that settings add, only the `further` ones have a topic. A deployment that uses none thus needs no
+    rights beyond those that release 0.1 did.
+    """
+
+    def __init__(self, prefix: str, further: Collection[str] = ()) -> None:
         self.readings = f"{prefix}.readings"
         self.weather = f"{prefix}.weather"
         self.next_hour = f"{prefix}.forecasts.next-hour"
@@ -28,10 +33,11 @@ class Topics:
         self.alerts = f"{prefix}.alerts"
         self.rejected = f"{prefix}.rejected"
         self.layout = f"{prefix}.layout"
+        self.further = {f"{prefix}.forecasts.{kind}": kind for kind in further}
 
     def event_kinds(self) -> dict[str, str]:
         """The topics of forecasts and alerts, each with the kind of event that it holds."""
-        return {self.next_hour: "next-hour", self.next_day: "next-day", self.alerts: "alert"}
+        return {self.next_hour: "next-hour", self.next_day: "next-day", self.alerts: "alert", **self.further}
 
     def by_payload(self) -> dict[str, str]:
         """The topics that users read and write, by the names of their schemas."""
@@ -46,16 +52,16 @@ class TopicLayout(NamedTuple):
     partitions: int
 
 
-def ensure_topics(service: ServiceSettings) -> int:
-    """Create the topics that are missing, and return the number of partitions of the readings topic."""
-    topics = Topics(service.prefix)
+def ensure_topics(service: ServiceSettings, further: Collection[str] = ()) -> int:
+    """Create the `Topics` that are missing, and return the number of partitions of the readings topic."""
+    topics = Topics(service.prefix, further)
     check_kafka_access(client_config(service), CONNECT_SECONDS)
     admin = AdminClient(client_config(service))
     try:
         existing = admin.list_topics(timeout=CONNECT_SECONDS).topics
     except KafkaException:
         raise LoadstreamError(f"cannot reach Kafka at {service.kafka}; start it or correct --kafka") from None
-    missing = [topic for topic in _planned(service) if topic.topic not in existing]
+    missing = [topic for topic in _planned(service, topics) if topic.topic not in existing]
     creations = admin.create_topics(missing, request_timeout=CREATE_SECONDS) if missing else {}
     for name, creation in creations.items():
         try:
@@ -70,15 +76,15 @@ def ensure_topics(service: ServiceSettings) -> int:
     return describe_topic(admin, topics.readings).partitions
 
 
-def _planned(service: ServiceSettings) -> list[NewTopic]:
-    topics, replication = Topics(service.prefix), service.replication or -1
+def _planned(service: ServiceSettings, topics: Topics) -> list[NewTopic]:
+    replication = service.replication or -1
     common = {"max.message.bytes": str(LARGEST_BATCH_BYTES)}
     if replication >= 3:
         common["min.insync.replicas"] = "2"
     for_ever = common | {"retention.ms": "-1", "retention.bytes": "-1"}
     inputs, outputs = for_ever | _retention(service.retention_days), common | _retention(service.output_retention_days)
     configs = dict.fromkeys([topics.readings, topics.weather], inputs)
-    configs |= dict.fromkeys([topics.next_hour, topics.next_day, topics.alerts, topics.rejected], outputs)
+    configs |= dict.fromkeys([*topics.event_kinds(), topics.rejected], outputs)
     planned = [NewTopic(name, service.partitions, replication, config=config) for name, config in configs.items()]
     return [*planned, NewTopic(topics.layout, 1, replication, config=for_ever)]
 

@@ -230,18 +230,21 @@ class KafkaTransport:
 
 
 class KafkaGateway:
-    """A `Gateway` to the topics. It takes HTTP's readings in even while the store is away."""
+    """A `Gateway` to the topics. It takes HTTP's readings in even while the store is away.
 
-    def __init__(self, service: ServiceSettings, weather: WeatherStore) -> None:
-        self._service, self._weather = service, weather
-        self._events = EventConsumer(service)
+    `further` is as for `Topics`.
+    """
+
+    def __init__(self, service: ServiceSettings, weather: WeatherStore, further: Collection[str]) -> None:
+        self._service, self._weather, self._further = service, weather, further
+        self._events = EventConsumer(service, further)
         self._input: AsyncProducer | None = None
         self._layouts: dict[str, TopicLayout] = {}
 
     async def connect(self) -> KafkaTransport:
         """Create the topics that are missing, and make a transport for them."""
         service, topics = self._service, Topics(self._service.prefix)
-        await asyncio.to_thread(ensure_topics, service)
+        await asyncio.to_thread(ensure_topics, service, self._further)
         # A client that knew the topics before they changed would go by that for minutes.
         admin = AdminClient(client_config(service))
         names = topics.readings, topics.weather

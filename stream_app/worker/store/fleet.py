@@ -133,7 +133,8 @@ def row_of(meter: str, forecast: Forecast | None) -> MeterRow:
     """A meter that has yet to publish a forecast counts as warming."""
     if forecast is None:
         return MeterRow(meter=meter, status="warming")
-    next_hour, next_day = messages_of(meter, forecast)
+    # The row has no use for intervals, which would be most of the work.
+    next_hour, next_day = messages_of(meter, msgspec.structs.replace(forecast, packed_intervals=b""))
     doubt: tuple[WarningKind, ...] = ("poor-accuracy",) if forecast.is_superseded else ()
     return MeterRow(
         meter=meter,
