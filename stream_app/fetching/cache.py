@@ -18,7 +18,7 @@ from xxhash import xxh3_64_digest, xxh3_64_hexdigest
 from models.periods import HOURS_PER_DAY
 from stream_app.config.locations import Cell
 from stream_app.fetching.limits import Usage
-from stream_app.fetching.open_meteo import Days, Endpoint, Server, day_of
+from stream_app.fetching.open_meteo import LEAD_DAYS, Days, Endpoint, Server, day_of
 from stream_app.fetching.past import FINAL_AFTER_DAYS, is_whole
 from stream_app.meter.clock import SECONDS_PER_DAY
 
@@ -74,15 +74,15 @@ class Cache:
                     await asyncio.sleep(LOCK_POLL_SECONDS)
             yield
 
-    def days(self, endpoint: Endpoint, cell: Cell) -> Days:
+    def days(self, endpoint: Endpoint, cell: Cell, leads: tuple[int, ...] = LEAD_DAYS) -> Days:
         """The days that have not expired."""
-        cached = self._unexpired(endpoint, cell)
+        cached = self._unexpired(self._path(endpoint, cell, leads))
         return {day: np.frombuffer(each.values).reshape(HOURS_PER_DAY, -1) for day, each in cached.items()}
 
-    def add_days(self, endpoint: Endpoint, cell: Cell, days: Days) -> None:
-        now = time.time()
+    def add_days(self, endpoint: Endpoint, cell: Cell, days: Days, leads: tuple[int, ...] = LEAD_DAYS) -> None:
+        now, path = time.time(), self._path(endpoint, cell, leads)
         new = {day: _CachedDay(_expiry(endpoint, days, day, now), values.tobytes()) for day, values in days.items()}
-        _write(self._path(endpoint, cell), self._unexpired(endpoint, cell) | new)
+        _write(path, self._unexpired(path) | new)
 
     def usage(self) -> Usage:
         return _read(self._usage, Usage) or Usage()
@@ -90,13 +90,13 @@ class Cache:
     def save_usage(self, usage: Usage) -> None:
         _write(self._usage, usage)
 
-    def _unexpired(self, endpoint: Endpoint, cell: Cell) -> dict[int, _CachedDay]:
-        cached, now = _read(self._path(endpoint, cell), dict[int, _CachedDay]) or {}, time.time()
+    def _unexpired(self, path: Path) -> dict[int, _CachedDay]:
+        cached, now = _read(path, dict[int, _CachedDay]) or {}, time.time()
         return {day: each for day, each in cached.items() if each.expires_at is None or now < each.expires_at}
 
-    def _path(self, endpoint: Endpoint, cell: Cell) -> Path:
+    def _path(self, endpoint: Endpoint, cell: Cell, leads: tuple[int, ...]) -> Path:
         """The name changes with the variables, so a later release never takes these columns for its own."""
-        columns = xxh3_64_hexdigest(",".join(endpoint.variables).encode())[:6]
+        columns = xxh3_64_hexdigest(",".join(endpoint.variables(leads)).encode())[:6]
         return self._folder / f"{endpoint.name.lower()}_{cell}_{columns}"
 
 

@@ -21,12 +21,14 @@ from stream_app.fetching.errors import LimitError, OutageError, WeatherFetchErro
 from stream_app.fetching.hours import days_for, hourly_means
 from stream_app.fetching.open_meteo import (
     LEAD_DAYS,
+    LONGEST_LEAD_DAYS,
     VARIABLES,
     Days,
     Endpoint,
     Request,
     Server,
     day_of,
+    days_ahead,
     runs_of,
 )
 from stream_app.fetching.past import FORECAST_REACH, PREVIOUS_RUNS_FROM, best_days
@@ -36,7 +38,6 @@ from stream_app.meter.weather_hours import weather_hours
 
 Mode = Literal["past", "actual", "forecast", "coming"]
 
-COMING_SECONDS = 4 * SECONDS_PER_DAY
 # A weather model's run is public at most this long after its start.
 PUBLICATION_SECONDS = 6 * SECONDS_PER_HOUR
 # The pauses between the tries of a request. Somebody is waiting, so no try begins after `PATIENCE_SECONDS`.
@@ -65,7 +66,8 @@ def fetch_weather(
     """The weather of a meter whose first and last hours start at these epoch seconds. Raises `WeatherFetchError`.
 
     Every mode gives the `past`. The `issues` of `coming` have the days after `last`, and those of `forecast` the
-    forecasts that were made at the time. `tell` hears what the user should know. `access` may name the key's file.
+    forecasts that were made at the time, both as far ahead as the setting `days` needs and the provider has them.
+    `tell` hears what the user should know. `access` may name the key's file.
     """
     if not settings.has_weather_source:
         raise SettingsError("no weather is fetched without a source; give --weather-source open-meteo")
@@ -74,7 +76,8 @@ def fetch_weather(
     server = Server.of(settings.weather_url, (access or AccessSettings()).secret("weather_key"))
     # In a zone whose hours start at :30, the last hour reaches into a further UTC hour.
     starts = range(int(first) - int(first) % SECONDS_PER_HOUR, int(last) + SECONDS_PER_HOUR, SECONDS_PER_HOUR)
-    return _run(_Fetch(server, settings.cell, settings.station_for(""), tell).weather(starts, int(last), mode))
+    fetch = _Fetch(server, settings.cell, settings.station_for(""), tell)
+    return _run(fetch.weather(starts, int(last), mode, days_ahead(settings.days)))
 
 
 def _run(job: Coroutine[None, None, Fetched]) -> Fetched:
@@ -98,8 +101,8 @@ class _Fetch:
         self._cache, self._today = Cache(server), day_of(time.time())
         self._owes_terms = server.is_free_service
 
-    async def weather(self, starts: range, last: int, mode: Mode) -> Fetched:
-        coming = range(starts[-1], starts[-1] + COMING_SECONDS, SECONDS_PER_HOUR)
+    async def weather(self, starts: range, last: int, mode: Mode, ahead: int) -> Fetched:
+        coming = range(starts[-1], starts[-1] + (ahead + 1) * SECONDS_PER_DAY, SECONDS_PER_HOUR)
         wanted = {*days_for(starts), *(days_for(coming) if mode == "coming" else ())}
         days, no_archive = await best_days(self._days, wanted, self._today)
 
@@ -109,7 +112,7 @@ class _Fetch:
         past = {name: (seconds[known[name]], means[name][known[name]]) for name in means if known[name].any()}
         if mode == "coming":
             return Fetched(past, self._coming(days, coming, last))
-        return Fetched(past, await self._archived_forecasts(starts) if mode == "forecast" else [])
+        return Fetched(past, await self._archived_forecasts(starts, ahead) if mode == "forecast" else [])
 
     def _coming(self, days: Days, starts: range, last: int) -> list[WeatherIssue]:
         """One issue, dated so that the forecast from the end of the last hour takes it, and no earlier one."""
@@ -121,15 +124,16 @@ class _Fetch:
             )
         return [WeatherIssue(self._station, instant(last + 1), hours)]
 
-    async def _archived_forecasts(self, starts: range) -> list[WeatherIssue]:
+    async def _archived_forecasts(self, starts: range, ahead: int) -> list[WeatherIssue]:
         """Each value is dated by the latest time at which the run that made it can have become public."""
-        own_hours = len(starts)
-        starts = range(starts.start, starts.stop + LEAD_DAYS[-1] * SECONDS_PER_DAY, SECONDS_PER_HOUR)
-        wanted = [day for day in days_for(starts) if PREVIOUS_RUNS_FROM <= day < self._today + FORECAST_REACH.stop]
-        days = await self._days(Endpoint.PREVIOUS_RUNS, wanted)
-        means = {lead: hourly_means(days, starts, place * len(VARIABLES)) for place, lead in enumerate(LEAD_DAYS)}
+        own_hours, longest = len(starts), min(ahead, LONGEST_LEAD_DAYS)
+        starts = range(starts.start, starts.stop + longest * SECONDS_PER_DAY, SECONDS_PER_HOUR)
+        means = await self._means_by_lead(starts, LEAD_DAYS)
         best = np.fmax.reduce([each["temperature"] for each in means.values()])
         self._check_share("archived forecasts", best[:own_hours], starts)
+        # These are asked for apart, so that the others' cache serves whatever `days` is.
+        if longer := tuple(range(LEAD_DAYS[-1] + 1, longest + 1)):
+            means |= await self._means_by_lead(starts, longer)
 
         by_issue_time: dict[int, list[WeatherHour]] = defaultdict(list)
         for lead, of_lead in means.items():
@@ -138,6 +142,11 @@ class _Fetch:
                 end = int(hour.timestamp.timestamp()) + SECONDS_PER_HOUR
                 by_issue_time[end - lead * SECONDS_PER_DAY + PUBLICATION_SECONDS].append(hour)
         return [WeatherIssue(self._station, instant(at), hours) for at, hours in sorted(by_issue_time.items())]
+
+    async def _means_by_lead(self, starts: range, leads: tuple[int, ...]) -> dict[int, dict[str, Floats]]:
+        wanted = [day for day in days_for(starts) if PREVIOUS_RUNS_FROM <= day < self._today + FORECAST_REACH.stop]
+        days = await self._days(Endpoint.PREVIOUS_RUNS, wanted, leads)
+        return {lead: hourly_means(days, starts, place * len(VARIABLES)) for place, lead in enumerate(leads)}
 
     def _check_share(self, what: str, temperatures: Floats, starts: range, cause: Exception | None = None) -> None:
         known = np.flatnonzero(np.isfinite(temperatures))
@@ -150,15 +159,15 @@ class _Fetch:
             since = f"from {instant(starts[known[0]]):%Y-%m-%d} on"
             self._tell(f"{self._server.name} has {what} for only {share:.0%} of the hours, {since}{because}")
 
-    async def _days(self, endpoint: Endpoint, wanted: Collection[int]) -> Days:
-        days = self._cache.days(endpoint, self._cell)
+    async def _days(self, endpoint: Endpoint, wanted: Collection[int], leads: tuple[int, ...] = LEAD_DAYS) -> Days:
+        days = self._cache.days(endpoint, self._cell, leads)
         if set(wanted) - set(days):
             async with self._cache.turn():
                 # Another run may have fetched them meanwhile.
-                days = self._cache.days(endpoint, self._cell)
+                days = self._cache.days(endpoint, self._cell, leads)
                 for run in runs_of(set(wanted) - set(days)):
-                    new = await self._fetch_patiently(Request(endpoint, (self._cell,), run))
-                    self._cache.add_days(endpoint, self._cell, new)
+                    new = await self._fetch_patiently(Request(endpoint, (self._cell,), run, leads))
+                    self._cache.add_days(endpoint, self._cell, new, leads)
                     days |= new
         return {day: days[day] for day in wanted}
 

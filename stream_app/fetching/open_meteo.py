@@ -21,6 +21,8 @@ DOMAIN = "open-meteo.com"
 VARIABLES = ("temperature_2m", "relative_humidity_2m", "shortwave_radiation", "wind_speed_10m", "wind_speed_100m")
 # Forecasts that were made this many days ahead. The third is the first to cover our 48 hours.
 LEAD_DAYS = (1, 2, 3)
+# The provider keeps none that was made earlier than this.
+LONGEST_LEAD_DAYS = 7
 # The most that we put in one request, which keeps its URL and its answer short.
 MOST_CELLS, MOST_DAYS = 50, 366
 
@@ -42,10 +44,9 @@ class Endpoint(enum.Enum):
     def label(self) -> str:
         return self.name.lower().replace("_", " ")
 
-    @property
-    def variables(self) -> tuple[str, ...]:
+    def variables(self, leads: tuple[int, ...]) -> tuple[str, ...]:
         if self is Endpoint.PREVIOUS_RUNS:
-            return tuple(f"{name}_previous_day{lead}" for lead in LEAD_DAYS for name in VARIABLES)
+            return tuple(f"{name}_previous_day{lead}" for lead in leads for name in VARIABLES)
         return VARIABLES
 
 
@@ -82,11 +83,16 @@ class Server:
 
 
 class Request(NamedTuple):
-    """The hourly values of some cells, on a run of days."""
+    """The hourly values of some cells, on a run of days. `leads` count only for previous runs."""
 
     endpoint: Endpoint
     cells: tuple[Cell, ...]
     days: range
+    leads: tuple[int, ...] = LEAD_DAYS
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self.endpoint.variables(self.leads)
 
     @property
     def query(self) -> dict[str, str]:
@@ -94,7 +100,7 @@ class Request(NamedTuple):
         return {
             "latitude": ",".join(f"{cell.latitude:g}" for cell in self.cells),
             "longitude": ",".join(f"{cell.longitude:g}" for cell in self.cells),
-            "hourly": ",".join(self.endpoint.variables),
+            "hourly": ",".join(self.variables),
             "start_date": date_of_day(self.days[0]),
             "end_date": date_of_day(self.days[-1]),
             "timeformat": "unixtime",
@@ -104,8 +110,16 @@ class Request(NamedTuple):
     @property
     def cost(self) -> float:
         """In the provider's calls: one is a location with up to ten variables for two weeks."""
-        tens = len(self.endpoint.variables) / 10
+        tens = len(self.variables) / 10
         return len(self.cells) * max(1, tens, tens * len(self.days) / 14)
+
+
+def days_ahead(days: int) -> int:
+    """How many days after today's the weather has to cover, for a meter with this setting.
+
+    Its last local day ends within a day more than that, and one further day rides out an outage.
+    """
+    return days + 2
 
 
 def day_of(second: float) -> int:
@@ -150,7 +164,7 @@ def read_answer(body: bytes, request: Request) -> list[Days]:
 
 
 def _days_of(location: _Location, request: Request) -> Days:
-    variables, days = request.endpoint.variables, request.days
+    variables, days = request.variables, request.days
     if "time" not in location.hourly:
         raise ValueError("it has no stamps")
     seconds = np.array([_second_of(stamp, location.utc_offset_seconds) for stamp in location.hourly["time"]])

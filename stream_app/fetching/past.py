@@ -10,7 +10,7 @@ from stream_app.fetching.open_meteo import Days, Endpoint
 # The archive's reanalysis is five days behind. A day that is this old has it, and will not change again.
 FINAL_AFTER_DAYS = 7
 # The days from today that the forecast endpoint has.
-FORECAST_REACH = range(-92, 15)
+FORECAST_REACH = range(-92, 16)
 # 1940-01-01 and 2016-01-01.
 ARCHIVE_FROM, PREVIOUS_RUNS_FROM = -10_958, 16_801
 

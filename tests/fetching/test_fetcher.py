@@ -22,8 +22,10 @@ from stream_app.meter.clock import instant
 from stream_app.meter.station import Station
 from stream_app.worker.agent.fetched_weather import caught_up
 from stream_app.worker.fetcher.fetcher import Fetcher
-from stream_app.worker.fetcher.forecasts import next_round
-from stream_app.worker.fetcher.source import Backoff, Source
+from stream_app.worker.fetcher.forecasts import Forecasts, next_round
+from stream_app.worker.fetcher.publisher import Publisher
+from stream_app.worker.fetcher.source import Backoff, Place, Source
+from stream_app.worker.store.fetching import FetchStore
 from stream_app.worker.store.states import open_store
 from tests.fetching.server import DAY, HOUR
 
@@ -55,12 +57,14 @@ def sites(latitudes):
 def run_fetcher(provider, redis_url, prefix, tmp_path):
     """Runs a fetcher until a condition holds and a little longer, and returns its issues."""
 
-    async def run(text, until, wanted):
+    async def run(text, until, wanted, stored):
         settings, topics, ready = settings_of(tmp_path, text, weather_url=provider.url), Topics(), asyncio.Event()
         ready.set()
         async with open_store(redis_url, prefix, 0) as store:
             if wanted:
                 await store.redis.zadd(store.keys.wanting_weather, dict.fromkeys(wanted, 1))
+            if stored:
+                await store.redis.zadd(store.keys.index, dict.fromkeys(stored, 0))
             running = asyncio.create_task(Fetcher(settings, topics, store).run(ready))
             async with asyncio.timeout(60):
                 while not until(topics.issues):  # noqa: ASYNC110
@@ -71,7 +75,7 @@ def run_fetcher(provider, redis_url, prefix, tmp_path):
                 await running
         return topics.issues
 
-    return lambda text, until=lambda issues: True, wanted=(): asyncio.run(run(text, until, wanted))
+    return lambda text, until=lambda issues: True, wanted=(), stored=(): asyncio.run(run(text, until, wanted, stored))
 
 
 def test_near_places_share_a_call_and_a_restart_repeats_none(provider, run_fetcher):
@@ -82,6 +86,38 @@ def test_near_places_share_a_call_and_a_restart_repeats_none(provider, run_fetch
     assert began <= issues[0].issued_at.timestamp() <= time.time() + 1
     assert issues[0].hours[-1].timestamp.timestamp() > began + 70 * HOUR
     assert [issue.station for issue in run_fetcher(sites([50, 51, 52]), until=len)] == ["open-meteo:52.0,10.0"]
+
+
+def days_ahead(issues):
+    """For each latitude, how many days after today's its issue ends."""
+    ends = {issue.station: issue.hours[-1].timestamp.date() - issue.issued_at.date() for issue in issues}
+    return {float(station.split(":")[1].split(",")[0]): end.days for station, end in ends.items()}
+
+
+def test_each_place_reaches_as_far_as_its_meters_days_need(provider, run_fetcher):
+    text = sites([50, 51]) + 'days = 14\n[meters."52-*"]\nlocation = "52,10"\n'
+    assert days_ahead(run_fetcher(text, lambda issues: len(issues) == 3)) == {50: 3, 51: 15, 52: 3}
+    assert provider.calls["Daily", time.time() // DAY] == 3
+    # A meter that is stored already gets its days from one table, and its place from another.
+    text += '[meters."*-big"]\ndays = 7\nlocation = "0,0"\n[meters."52-b*"]\nlocation = "52,10"\n'
+    issues = run_fetcher(text, lambda issues: len(issues) == 2, stored=["52-big"])
+    assert days_ahead(issues) == {0: 9, 52: 9}
+
+
+def test_a_long_forecast_is_fetched_every_six_hours_between_short_ones(provider, redis_url, prefix, monkeypatch):
+    async def rounds():
+        server, topics, began = Server(provider.url), Topics(), time.time() // DAY * DAY + 45 * 60
+        source = Source(Client(server, Usage(), save=lambda: asyncio.sleep(0)))
+        source.places.add(Place(server, Cell(1, 2), "s"))
+        async with open_store(redis_url, prefix, 0) as store:
+            forecasts = Forecasts(FetchStore(store), Publisher(topics), {})
+            forecasts.cover("s", 7)
+            for hour in range(13):
+                monkeypatch.setattr(time, "time", lambda now=began + hour * HOUR: now)
+                await forecasts.fetch_due(source)
+        return [round(len(issue.hours) / 24) for issue in topics.issues]
+
+    assert asyncio.run(rounds()) == [11, *[5] * 5, 11, *[5] * 5, 11]
 
 
 def test_a_bad_location_fails_no_other(provider, run_fetcher, caplog):

@@ -12,6 +12,7 @@ from stream_app.config.meter import MeterSettings
 from stream_app.errors import SettingsError
 from stream_app.fetching import WeatherFetchError, cache, client, offline
 from stream_app.fetching.offline import fetch_weather
+from stream_app.fetching.open_meteo import date_of_day
 from stream_app.meter.station import Station
 from tests.fetching import server
 from tests.fetching.server import DAY, HOUR, Provider
@@ -28,8 +29,8 @@ def _short_pauses(monkeypatch):
     monkeypatch.setattr(offline, "PAUSES_SECONDS", (0, 0, 0))
 
 
-def fetch(provider, first=FIRST, last=LAST, mode="past", told=None, location="52.52,13.41"):
-    settings = MeterSettings(location=location, weather_source="open-meteo", weather_url=provider.url)
+def fetch(provider, first=FIRST, last=LAST, mode="past", told=None, location="52.52,13.41", days=1):
+    settings = MeterSettings(location=location, days=days, weather_source="open-meteo", weather_url=provider.url)
     return fetch_weather(settings, first, last, mode=mode, tell=(told if told is not None else []).append)
 
 
@@ -61,6 +62,27 @@ def test_the_archive_and_the_forecast_join_without_a_hole(provider):
     coming = mean_of(server.temperature, last + HOUR * np.arange(52))
     assert station.values("temperature", last, NOW) == pytest.approx(coming, abs=0.011)
     assert station.values("temperature", last - HOUR, last) is None
+
+
+@pytest.mark.parametrize(("days", "days_asked"), [(1, 4), (7, 10), (14, 15)])
+def test_the_coming_weather_reaches_as_far_as_the_days_need_and_the_provider_has(provider, days, days_asked):
+    last = NOW - NOW % DAY
+    [issue] = fetch(provider, last - DAY, last, "coming", days=days).issues
+    assert [each["end_date"] for each in provider.asked("/v1/forecast")] == [date_of_day(last // DAY + days_asked)]
+    assert issue.hours[-1].timestamp.timestamp() >= last + (days + 1) * DAY
+
+
+def test_longer_leads_are_fetched_for_later_days_only_and_apart(provider):
+    fetch(provider, mode="forecast")
+    asked = len(provider.requests)
+    station = Station.of(fetch(provider, mode="forecast", days=7).issues)
+    leads = [{name[-1] for name in each.query["hourly"].split(",")} for each in provider.requests[asked:]]
+    assert leads == [set("123"), set("4567")]
+    issued_at = FIRST + 8 * DAY + 10 * HOUR
+    known = np.concatenate([station.values("temperature", issued_at + k * 52 * HOUR, issued_at) for k in range(4)])
+    errors = known - mean_of(server.temperature, issued_at + HOUR * np.arange(len(known)))
+    expected = [1] * 18 + np.repeat(range(2, 8), 24).tolist() + [np.nan] * 46
+    assert errors / server.ERROR_PER_DAY == pytest.approx(expected, abs=0.03, nan_ok=True)
 
 
 def test_hours_that_start_at_half_past_are_covered_at_both_ends(provider):

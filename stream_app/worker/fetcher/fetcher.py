@@ -22,6 +22,7 @@ from stream_app.worker.fetcher.forecasts import Forecasts
 from stream_app.worker.fetcher.publisher import Publisher
 from stream_app.worker.fetcher.source import Place, Source
 from stream_app.worker.store.fetching import FetchStore
+from stream_app.worker.store.products import further_products
 from stream_app.worker.store.states import StateStore
 
 log = logging.getLogger(__name__)
@@ -82,8 +83,30 @@ class Fetcher:
     async def _work(self) -> None:
         publisher = Publisher(self._gateway)
         forecasts = Forecasts(self._store, publisher, await self._store.forecast_times())
+        await self._cover_days(forecasts)
         backfill = Backfill(self._settings, self._states, self._store, publisher)
         await _Jobs(self._settings, self._key, self._store, forecasts, backfill).run()
+
+    async def _cover_days(self, forecasts: Forecasts) -> None:
+        """Find how far ahead each station has to reach.
+
+        A meter may have its `days` from one table and its place from another, and then only its id tells of that.
+        """
+        settings, after = self._settings, ""
+        for each in (settings.meter, *map(settings.for_meter, settings.overrides)):
+            _cover(forecasts, each)
+        if not settings.overrides or "extended" not in further_products(settings):
+            return
+        while meters := await self._states.meter_ids(after):
+            for meter in meters:
+                _cover(forecasts, settings.for_meter(meter))
+            after = meters[-1]
+
+
+def _cover(forecasts: Forecasts, meter: MeterSettings) -> None:
+    """A meter without a source of its own may name a station that is fetched for others."""
+    if station := meter.station_for(""):
+        forecasts.cover(station, meter.days)
 
 
 class _Jobs:
@@ -136,6 +159,7 @@ class _Jobs:
     async def _admit(self, meter: str) -> Place | None:
         """A meter's place, which is fetched from now on. Some follow only from two globs that the meter matches."""
         settings = self._settings.for_meter(meter)
+        _cover(self._forecasts, settings)
         place = self._place_of(settings)
         if place is None:
             if settings.has_weather_source:

@@ -20,7 +20,8 @@ from stream_app.meter.station import IssuedValues, Memo, Station, by_day, note_i
 from stream_app.meter.weather import NO_WEATHER, Weather
 from stream_app.worker.store.connection import BACKOFF, RETRIES, TIMEOUTS, as_store_errors, redis_options
 
-MEMO_BYTES, APART_MEMO_BYTES = 64 * 2**20, 2**20
+# The smaller one holds the four days that a forecast reads, even of a feed that tells of 15 days every hour.
+MEMO_BYTES, APART_MEMO_BYTES = 64 * 2**20, 8 * 2**20
 LEASE_SECONDS = 10
 PIPELINE_COMMANDS = 1000
 
