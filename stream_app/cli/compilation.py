@@ -2,11 +2,17 @@
 
 import asyncio
 import contextlib
+import math
+import time
 from collections.abc import Callable, Iterator
 
 from numba.core import event
 
 from models.jit.cache import can_save
+
+# Kernels are compiled as they are first needed, so those of a further product may come hours after the others.
+# After such a lull, the user is told again.
+LULL_SECONDS = 300
 
 
 class Compilation(event.Listener):  # type: ignore[misc]
@@ -14,7 +20,8 @@ class Compilation(event.Listener):  # type: ignore[misc]
 
     def __init__(self, tell: Callable[[str], None]) -> None:
         self._tell = tell
-        self._told = self._abandoned = False
+        self._abandoned = False
+        self._compiled_at = -math.inf
 
     def abandon(self) -> None:
         """Cancel whoever compiles from now on. A thread cannot be interrupted, and the exit would wait for it."""
@@ -23,8 +30,8 @@ class Compilation(event.Listener):  # type: ignore[misc]
     def on_start(self, _: object) -> None:
         if self._abandoned:
             raise asyncio.CancelledError
-        if not self._told:
-            self._told = True
+        lull, self._compiled_at = time.monotonic() - self._compiled_at, time.monotonic()
+        if lull > LULL_SECONDS:
             when = "on the first run only" if can_save() else "on every run until NUMBA_CACHE_DIR is a writable folder"
             self._tell(f"Compiling the models. That takes a minute or two, {when}.")
 

@@ -20,7 +20,9 @@ from stream_app.evaluate.recorded_weather import issues_ahead
 from stream_app.messages.readings import Reading
 from stream_app.meter.clock import SECONDS_PER_HOUR, instant
 from stream_app.meter.explanation import explain, what_if
+from stream_app.meter.forecast import messages_of
 from stream_app.meter.meter import Meter
+from stream_app.meter.silence import publish_stale
 from stream_app.meter.station import Station
 from stream_app.meter.step import step
 
@@ -53,6 +55,7 @@ def compile_all(portable: bool) -> None:
             pool.submit(warm_up_models, ["naive"]).result()
             list(pool.map(warm_up_models, [REGRESSIONS, [name for name in MODELS if name not in REGRESSIONS]]))
             pool.submit(warm_up_meters).result()
+            pool.submit(warm_up_products).result()
     finally:
         os.environ.clear()
         os.environ.update(before)
@@ -88,3 +91,22 @@ def warm_up_meters() -> None:
         explain(meter, meter.latest, weather)
         what_if(meter, meter.latest, weather, 1.0)
         backtest("m", settings, readings, weather, START + HOURS_PER_DAY * SECONDS_PER_HOUR, detailed=True)
+
+
+def warm_up_products() -> None:
+    """Take a meter with every further product through some made-up weeks, a gap and a silence."""
+    seconds = np.delete(START + SECONDS_PER_HOUR * np.arange(5.0 * HOURS_PER_WEEK), [800, 801])
+    cycle = np.sin(seconds / 4 / SECONDS_PER_HOUR)
+    weather = Station.of(issues_ahead("", seconds, {"temperature": 15 + 5 * cycle, "wind": 5 + cycle}))
+    loads = 100 + 20 * cycle[:, None] + np.random.default_rng(0).normal(0, 1, (len(seconds), 4))
+    settings = MeterSettings(profile="light", resolution="15m", days=7, quantiles=(0.01, 0.99), capacity=130)
+    meter = Meter("m", settings)
+    for second, parts in zip(seconds.tolist(), loads.tolist(), strict=True):
+        is_live = second > seconds[-2 * HOURS_PER_DAY]
+        reading = Reading("m", instant(second), sum(parts) / 4, history=not is_live, hourly=True, intervals=parts)
+        list(step(meter, [(reading, second + SECONDS_PER_HOUR)], weather))
+        if is_live:
+            meter = Meter.restore("m", settings, meter.parts())
+    list(publish_stale(meter, seconds[-1] + 8 * SECONDS_PER_HOUR, weather))
+    assert meter.latest
+    messages_of("m", what_if(meter, meter.latest, weather, 1.0))
