@@ -12,7 +12,7 @@ from click.testing import CliRunner
 from stream_app.cli.lines import figure, json_line, text_line
 from stream_app.cli.watch import command
 from stream_app.errors import LoadstreamError
-from stream_app.messages.outgoing import Alert, NextDay, NextHour, Tomorrow
+from stream_app.messages.outgoing import Alert, Extended, HourRow, NextDay, NextHour, NextInterval, Tomorrow
 from tests.running import COMMAND, embedded
 
 NOON = dt.datetime(2026, 1, 5, 12, tzinfo=dt.UTC)
@@ -76,9 +76,13 @@ def test_the_past_needs_kafka(service):
 def messages(meter, unit, holiday, alert):
     issue = {"id": "id", "meter": meter, "issued_at": NOON, "unit": unit}
     tomorrow = Tomorrow(date=dt.date(2026, 1, 6), holiday=holiday, peak=47.3, peak_at=NOON, energy=1921.5)
+    later = Tomorrow(date=dt.date(2026, 1, 7), holiday=None, peak=51, peak_at=NOON + dt.timedelta(2), energy=2000)
+    row = HourRow(NOON, 42, 40.9, 41.2, 42.8, 43.1, over_capacity=0.12)
     return [
         NextHour(**issue, status="ok", timestamp=NOON, forecast=42, p05=40.9, p10=41.2, p90=42.8, p95=43.1),
         NextDay(**issue, status="warming", hours=[], tomorrow=tomorrow),
+        NextInterval(**issue, status="stale", resolution="15m", intervals=[row]),
+        Extended(**issue, status="ok", hours=[], days=[tomorrow, later]),
         Alert(id="id", meter=meter, timestamp=NOON, kind="spike", message=alert),
     ]
 
@@ -87,6 +91,9 @@ def test_each_kind_reads_as_one_line():
     assert list(map(text_line, messages("f7", "MW", "Epiphany", "Far above the forecast"))) == [
         "2026-01-05 12:00Z  f7  next-hour  42.00 MW (90%: 40.90 to 43.10)",
         "2026-01-05 12:00Z  f7  next-day   2026-01-06 (Epiphany): peak 47.30 MW at 12:00Z, energy 1,922 MWh  [warming]",
+        "2026-01-05 12:00Z  f7  next-interval  15m: 42.00 MW (90%: 40.90 to 43.10), 12% chance of overload  [stale]",
+        "2026-01-05 12:00Z  f7  extended   2026-01-06 to 2026-01-07: peak 51.00 MW at 2026-01-07 12:00Z, "
+        "energy 3,922 MWh",
         "2026-01-05 12:00Z  f7  alert      spike: Far above the forecast",
     ]
 

@@ -161,12 +161,7 @@ class EventConsumer:
         # One that was kept could have lost the brokers in a restart.
         admin = AdminClient(client_config(self._service))
         cursors = CursorFormat({topic: describe_topic(admin, topic) for topic in self._kinds}, self._topics.further)
-        latest = {TopicPartition(*at): OffsetSpec.latest() for at in cursors.partitions}  # type: ignore[no-untyped-call]
-        try:
-            ends = admin.list_offsets(latest, request_timeout=CONNECT_SECONDS)
-            starts = {(at.topic, at.partition): end.result().offset for at, end in ends.items()}
-        except KafkaException as error:
-            raise LoadstreamError(f"cannot follow the forecasts ({error.args[0].str()}); check Kafka") from None
+        starts = _end_offsets(admin, cursors.partitions)
         self._format, self._offsets, self._cursor = cursors, [starts[at] for at in cursors.partitions], None
         return self._consumer(starts, "latest")
 
@@ -203,6 +198,20 @@ class EventConsumer:
         finally:
             self._reading = None
             await asyncio.to_thread(consumer.close)
+
+
+def _end_offsets(admin: AdminClient, partitions: Iterable[tuple[str, int]]) -> dict[tuple[str, int], int]:
+    """As in `_end_offset`, the leaders of a topic that was just created get the time to answer."""
+    latest = {TopicPartition(*at): OffsetSpec.latest() for at in partitions}  # type: ignore[no-untyped-call]
+    deadline = time.monotonic() + CONNECT_SECONDS
+    while True:
+        try:
+            ends = admin.list_offsets(latest, request_timeout=CONNECT_SECONDS)
+            return {(at.topic, at.partition): end.result().offset for at, end in ends.items()}
+        except KafkaException as error:
+            if time.monotonic() > deadline:
+                raise LoadstreamError(f"cannot follow the forecasts ({error.args[0].str()}); check Kafka") from None
+            time.sleep(POLL_SECONDS)
 
 
 def _fetch(consumer: Consumer) -> list[Message]:
