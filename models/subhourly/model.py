@@ -4,80 +4,133 @@ import math
 
 import numpy as np
 
-from models.arrays import Floats, Singles
+from models.arrays import Floats, Singles, items_of
 from models.base import Stateful
 from models.ensemble.ensemble import Ensemble
+from models.periods import HOURS_PER_WEEK
 from models.quantiles import laplace_quantiles
-from models.spec import FORECAST, MEAN, ForecastSpec
+from models.spec import ForecastSpec
+from models.subhourly import following, leads
+from models.subhourly.curve import curve_weights, split_hours
+from models.subhourly.state import HELD, KNOTS, PAST_HOURS, PROFILE_FIELDS, READ, UNREAD, layout_for
 from models.timeline import Holidays
 
-NEXT_HOURS, KEPT_HOURS = 4, 12
+# The corrections take the temperature as degrees above this.
+MILD_CELSIUS = 13.0
 
 
 class SubhourlyModel(Stateful):
-    """A smooth curve through the hourly forecast, which the latest interval pulls toward itself."""
+    """Forecasts intervals of 30, 15 or 5 minutes from the hourly forecast and the latest intervals.
+
+    Call `take` as each interval closes, and `follow` as each hour does. With n intervals an hour, an interval's
+    position is `wall hour × n + k`.
+
+    >>> from models.naive import SeasonalNaive
+    >>> from models.timeline import Timeline
+    >>> ensemble = Ensemble(Timeline(hour=480_000), [SeasonalNaive()])
+    >>> model = SubhourlyModel(ForecastSpec(resolution_minutes=30))
+    >>> model.skip_to(2 * 480_000)
+    >>> for hour in range(2 * HOURS_PER_WEEK):
+    ...     used = model.take(90.0, is_screened=True), model.take(110.0, is_screened=True)
+    ...     findings = ensemble.advance(100.0)
+    ...     model.follow(ensemble, ensemble.rows)
+    >>> model.next_rows()[:4, 0].round().tolist()
+    [90.0, 110.0, 90.0, 110.0]
+    """
 
     name = "subhourly"
 
     def __init__(self, spec: ForecastSpec) -> None:
-        self._n = n = spec.intervals_per_hour
-        self.layout = np.dtype(  # type: ignore[misc]
-            [
-                ("position", "i8"),
-                ("first", "i8"),
-                ("latest_at", "i8"),
-                ("latest", "f8"),
-                ("floor", "f8"),
-                ("curve", "f4", (KEPT_HOURS * n,)),
-                ("scale", "f4", (KEPT_HOURS * n,)),
-            ]
-        )
+        self._per_hour = per_hour = spec.intervals_per_hour
+        self.layout = layout_for(per_hour)  # type: ignore[misc]
         super().__init__()
-        self.quantiles: Singles = laplace_quantiles(np.array(spec.quantiles))[None]
-        self._p05, self._p95 = spec.columns.index("p05"), spec.columns.index("p95")
+        self._core, self._hours, self._slots, self._parts, self._pending = (
+            self.state[name][0] for name in ("core", "hours", "slots", "parts", "pending")
+        )
+        self._position, self._temperature, self._has_exported = (
+            items_of(self._core[name]) for name in ("position", "temperature", "has_exported")
+        )
+        self._weights, self._leads = curve_weights(per_hour), leads.leads_for(per_hour)
+        self._probabilities = np.array(spec.quantiles)
+        self._laplace = laplace_quantiles(self._probabilities).astype(np.float64)
+        self._band = spec.columns.index("p05"), spec.columns.index("p95")
+        # q, for the next interval and for each knot, by quantile.
+        self.quantiles: Singles = np.tile(self._laplace.astype(np.float32), (1 + KNOTS, 1))
+
+    def reset(self) -> None:
+        super().reset()
+        self.quantiles[:] = self._laplace
 
     @property
     def position(self) -> int:
-        return int(self.state["position"].item())
+        """The first interval that has not closed, or 0 before the start."""
+        return int(self._position[0])
 
     def skip_to(self, position: int) -> None:
-        self.state["position"] = max(position, self.position)
+        """Start at a position, or pass over the unread intervals before it."""
+        if position > self.position:
+            passed = np.arange(max(self.position, position - len(self._slots)), position)
+            self._slots["status"][passed % len(self._slots)] = UNREAD
+            self._position[0] = position
 
     def take(self, load: float, is_screened: bool) -> bool:
-        self.state["position"] += 1
-        if is_used := math.isfinite(load):
-            self.state["latest"], self.state["latest_at"] = load, self.position - 1
-        return is_used
+        """Close the interval at `position`, with NaN if it is unread. Returns whether the load was used."""
+        learned = self._core, self._hours, self._slots, self._parts, self._pending
+        fixed = self._weights, self._leads, self.quantiles, self._probabilities
+        return leads.take(*learned, *fixed, float(load), bool(is_screened))
 
     def correct(self, position: int, load: float) -> None:
-        if math.isfinite(load) and self.state["latest_at"].item() <= position < self.position:
-            self.state["latest"], self.state["latest_at"] = load, position
+        """Set the load of one of the last day's intervals. Forecasts use it, and nothing is learned again."""
+        if not 0 < self.position - position <= len(self._slots) or position < self._moved_at * self._per_hour:
+            return
+        slot = self._slots[position % len(self._slots)]
+        if not abs(load) <= leads.LARGEST_LOAD:
+            slot["status"] = UNREAD
+        # A load that was kept out is no better for being sent again.
+        elif slot["status"] != HELD or slot["load"] != np.float32(load):
+            slot["load"], slot["status"] = load, READ
+
+    @property
+    def _moved_at(self) -> int:
+        return int(self._core["moved_at"].item())
 
     def move_clock(self, hours: int) -> None:
-        for field in ("position", "latest_at"):
-            self.state[field] += hours * self._n
+        """Follow a jump of the wall clock at the start of an hour. The latest intervals stay the latest."""
+        core, intervals = self._core, hours * self._per_hour
+        for field in ("load", "status"):
+            self._slots[field] = np.roll(self._slots[field], intervals)
+        core["position"] += intervals
+        core["hour"] += hours * (core["hour"] > 0)
+        core["moved_at"] = core["shaped_until"] = self.position // self._per_hour
+        self._pending["position"] = 0
 
     def follow(self, ensemble: Ensemble, rows: Floats) -> None:
-        state, hour = self.state[0], ensemble.timeline.hour
-        state["first"], state["floor"] = hour * self._n, -np.inf if ensemble.intervals.has_exported else 0.0
-        kept = self.day_rows(hour, rows, ensemble.timeline.holidays)[: KEPT_HOURS * self._n]
-        state["curve"], state["scale"] = kept[:, FORECAST], (kept[:, self._p95] - kept[:, self._p05]) / 4.6
+        """Take over the hourly `rows`, which begin at the timeline's hour, and what it holds of the hours before."""
+        timeline = ensemble.timeline
+        hour, loads = timeline.hour, timeline.padded_loads(HOURS_PER_WEEK)
+        if following.note_week(self._core, loads):
+            self._forget_sizes()
+        temperature = timeline.expected_temperature.item(0)
+        self._temperature[0] = 0.0 if math.isnan(temperature) else temperature - MILD_CELSIUS
+        self._has_exported[0] = ensemble.intervals.has_exported
+        past = loads, timeline.verdicts.between(hour - PAST_HOURS - 1, hour)
+        calendar = timeline.holidays, timeline.summer_time
+        following.follow(self._core, self._hours, self._slots, self._weights, hour, rows, self._band, *past, *calendar)
+
+    def _forget_sizes(self) -> None:
+        """Forget all that is in the load's unit, but for the latest loads. The equations hold at any size."""
+        for field, *_ in PROFILE_FIELDS:
+            self._slots[field] = 0
+        for field in ("hour", "errors", "screen", "place_departures", "shaped_hours"):
+            self._core[field] = 0
+        self._pending["position"] = 0
 
     def next_rows(self) -> Floats:
-        state, n = self.state[0], self._n
-        positions = self.position + np.arange(NEXT_HOURS * n)
-        places = np.clip(np.append(state["latest_at"], positions) - state["first"], 0, KEPT_HOURS * n - 1)
-        kept = 0.5 ** ((positions - state["latest_at"]) / n)
-        forecast = state["curve"][places[1:]] + kept * (state["latest"] - state["curve"][places[0]])
-        bands = forecast[:, None] + (state["scale"][places[1:]] * np.sqrt(1 - kept**2))[:, None] * self.quantiles
-        rows: Floats = np.maximum(np.column_stack([forecast, bands, forecast]), state["floor"])
-        return rows
+        """The rows of the next four hours' intervals, from `position` on."""
+        learned = self._core, self._hours, self._slots, self._parts
+        return leads.next_rows(*learned, self._weights, self._leads, self.quantiles, self._probabilities)
 
     def day_rows(self, first_hour: int, rows: Floats, holidays: Holidays) -> Floats:
-        n = self._n
-        departures = np.outer(np.gradient(rows[:, FORECAST]), (np.arange(n) + 0.5) / n - 0.5)
-        if (floor := self.state["floor"].item()) == 0:
-            room = np.minimum(rows[:, FORECAST], rows[:, MEAN]).clip(0)
-            departures *= np.minimum(1, room / np.maximum(departures.max(axis=1), 1e-300))[:, None]
-        intervals: Floats = np.maximum(rows.repeat(n, axis=0) + departures.reshape(-1, 1), floor)
-        return intervals
+        """The rows of these hours' intervals, which average to each hour's `forecast` and `mean`."""
+        fixed = self._weights, self._probabilities, self._laplace
+        return split_hours(self._core, self._slots, *fixed, first_hour, rows, holidays)
