@@ -1,4 +1,4 @@
-"""The further products through the step function, a backtest, the embedded service and Kafka, over autumn's clock change."""
+"""The further products through the step function, a backtest, the embedded service and Kafka, over a clock change."""
 
 import datetime as dt
 import json
