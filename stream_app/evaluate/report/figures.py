@@ -8,22 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from models.spec import level_of
 from stream_app.evaluate.backtest import MeterBacktest
-from stream_app.evaluate.metrics import scores
+from stream_app.evaluate.metrics import is_lower, scores, shares_beyond
+from stream_app.evaluate.products import ProductRows
 from stream_app.meter.calendar import calendar_of
 from stream_app.meter.clock import EPOCH_DATE
 
 Json = dict[str, Any]
-PRODUCTS = ("next-hour", "day-ahead")
 DAY_TYPES = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun", "Holiday")
 TAILS = ("below_p05", "below_p10", "above_p90", "above_p95")
 TERMS = ("hours", "load", "error", "excess", "naive_error", "width", *TAILS)
 WORST_DAYS = 10
 
 
-def wall_times(result: MeterBacktest) -> "pd.Series[pd.Timestamp]":
-    """The local time of each row of `result.forecasts`."""
-    moments = pd.to_datetime(result.forecasts.timestamp, unit="s", utc=True)
+def wall_times(frame: pd.DataFrame, result: MeterBacktest) -> "pd.Series[pd.Timestamp]":
+    """The local time of each of a meter's rows."""
+    moments = pd.to_datetime(frame.timestamp, unit="s", utc=True)
     return moments.dt.tz_convert(result.settings.timezone).dt.tz_localize(None)
 
 
@@ -32,20 +33,26 @@ def holidays_of(result: MeterBacktest) -> dict[dt.date, str]:
 
 
 class Sums:
-    """One product's `TERMS`, summed in groups. Sums pool across meters, which ratios would not."""
+    """One product's `TERMS`, each weighted by its row's length, and summed in groups.
+
+    Sums pool across meters, which ratios would not.
+    """
 
     def __init__(self) -> None:
         self._groups: dict[str, dict[int, Any]] = {"hour": {}, "day_type": {}, "month": {}, "day": {}}
 
     @classmethod
-    def of(cls, result: MeterBacktest, product: str) -> "Sums":
-        frame, sums = result.forecasts, cls()
-        kept = ((frame["product"] == product) & frame.actual.notna()).to_numpy()
-        actual, wall = frame.actual.to_numpy()[kept], wall_times(result).to_numpy()[kept]
-        forecast, p05, p10, p90, p95, _ = result.values[kept, 0].T
-        naive = result.values[kept, result.models.index("naive"), 0]
+    def of(cls, result: MeterBacktest, rows: ProductRows) -> "Sums":
+        frame, sums = rows.frame, cls()
+        kept = frame.actual.notna().to_numpy()
+        if not kept.any():
+            return sums
+        actual, wall = frame.actual.to_numpy()[kept], wall_times(frame, result).to_numpy()[kept]
+        forecast, p05, p10, p90, p95, _ = rows.values[kept, 0].T
+        naive = frame.naive.to_numpy()[kept]
         sizes = (np.ones(len(actual)), abs(actual), abs(forecast - actual), forecast - actual, abs(naive - actual))
         terms = np.array([*sizes, p95 - p05, actual < p05, actual < p10, actual > p90, actual > p95])
+        terms *= frame.minutes.to_numpy()[kept] / 60
         hour, day, month = (wall.astype(f"datetime64[{unit}]").astype(np.int64) for unit in "hDM")
         is_holiday = frame.date[kept].map(holidays_of(result).__contains__).to_numpy(bool)
         day_type = np.where(is_holiday, DAY_TYPES.index("Holiday"), (day + EPOCH_DATE.weekday()) % 7)
@@ -81,7 +88,7 @@ def _row(label: str, totals: Sequence[float]) -> Json:
     total = dict(zip(TERMS, totals, strict=True))
     return {
         "label": label,
-        "hours": int(total["hours"]),
+        "hours": max(round(total["hours"]), 1),
         "error": _percent(total["error"], total["load"]),
         "naive": _percent(total["naive_error"], total["load"]),
         "bias": _percent(total["excess"], total["load"]),
@@ -96,7 +103,10 @@ def _day(number: int, totals: Sequence[float]) -> Json:
 
 def figures(results: Sequence[MeterBacktest], sums: dict[str, Sums]) -> Json:
     """What a meter's page and the summary have in common."""
-    products = {product: sums[product].figures() for product in PRODUCTS}
+    products = {product: own.figures() for product, own in sums.items()}
+    for product, shown in products.items():
+        if shown:
+            shown["further_tails"] = [_tail(*each) for each in shares_beyond(results, product).items()]
     for score in scores(results):
         if shown := products[score.product]:
             row = {name: short(value) if isinstance(value, float) else value for name, value in score._asdict().items()}
@@ -108,6 +118,7 @@ def figures(results: Sequence[MeterBacktest], sums: dict[str, Sums]) -> Json:
         "unit": results[0].settings.unit if len(units) == 1 else None,
         "mixed_units": len(units) > 1,
         "published": sorted({result.models[0] for result in results}),
+        "resolutions": sorted({result.settings.resolution_minutes for result in results} - {60}),
         "has_holidays": any(holidays_of(result) for result in results),
         "screened": sum(result.screened_hours for result in results),
         "horizon": _horizons(results),
@@ -115,17 +126,22 @@ def figures(results: Sequence[MeterBacktest], sums: dict[str, Sums]) -> Json:
     }
 
 
-def explain_worst_days(result: MeterBacktest, product: str, days: list[Json]) -> None:
+def _tail(label: str, observed: float) -> Json:
+    level = level_of(label)
+    intended = round(100 * min(level, 1 - level), 4)
+    return {"label": label, "is_lower": is_lower(label), "intended": intended, "observed": round(observed, 2)}
+
+
+def explain_worst_days(result: MeterBacktest, rows: ProductRows, days: list[Json]) -> None:
     """Add to a meter's worst days what may have caused them."""
-    frame = result.forecasts
-    rows, dates = (frame["product"] == product).to_numpy(), wall_times(result).to_numpy("datetime64[D]")
-    actual, temperature = frame.actual.to_numpy(), frame.temperature.to_numpy()
+    dates, hours_dates = (wall_times(each, result).to_numpy("datetime64[D]") for each in (rows.frame, result.forecasts))
+    actual, temperature = rows.frame.actual.to_numpy(), result.forecasts.temperature.to_numpy()
     for day in days:
-        hours = rows & (dates == np.datetime64(day["label"]))
+        own, degrees = dates == np.datetime64(day["label"]), temperature[hours_dates == np.datetime64(day["label"])]
         day["holiday"] = holidays_of(result).get(dt.date.fromisoformat(day["label"]))
-        day["peak"] = short(np.fmax.reduce(actual[hours]))
-        day["top"] = short(result.values[hours, 0, 0].max())
-        day["temperatures"] = [short(np.fmin.reduce(temperature[hours])), short(np.fmax.reduce(temperature[hours]))]
+        day["peak"] = short(np.fmax.reduce(actual[own]))
+        day["top"] = short(rows.values[own, 0, 0].max())
+        day["temperatures"] = [short(pick.reduce(degrees, initial=np.nan)) for pick in (np.fmin, np.fmax)]
 
 
 def _horizons(results: Sequence[MeterBacktest]) -> dict[str, list[float | None]]:

@@ -1,9 +1,5 @@
 // Unpack the figures, and show the page that the address names: #meter=<its number>&product=<name>.
 
-const PRODUCTS = {
-  "day-ahead": "issued at 10:00 local time on the day before",
-  "next-hour": "issued at the start of each hour",
-};
 const METERS_LISTED = 25;
 
 const packed = Uint8Array.from(atob(document.getElementById("content").textContent), (char) => char.charCodeAt(0));
@@ -53,6 +49,9 @@ function meterList(product) {
   return section("meters", "Meters", "Open one for its own charts.", rows.length > 10 && search, holder);
 }
 
+// In the order of the switch, which starts with the usual one.
+const productsOf = (subject) => [...new Set(["day-ahead", ...Object.keys(subject.products)])];
+
 function heading(subject, title, product) {
   const fact = (name, ...texts) => html("p", {}, html("b", {}, `${name}: `), ...texts);
   // The credit for fetched weather has to link to its source and its licence.
@@ -71,15 +70,15 @@ function heading(subject, title, product) {
     {},
     html("h1", {}, title),
     html("p", { class: "note" }, `${dayName(subject.first)} to ${dayName(subject.last)}, in ${zone}`),
-    fact("Product", `${product}, ${PRODUCTS[product]}.`),
+    fact("Product", `${product}, ${traitsOf(subject, product).issued}.`),
     fact("Weather", ...linked(`${report.weather}.`)),
     fact(subject.screened ? "Not scored" : "Screening", screened),
     subject === report.summary && fact("Pooling", pooling),
   );
 }
 
-function navigation(index, product) {
-  const products = Object.keys(PRODUCTS).map((name) =>
+function navigation(subject, index, product) {
+  const products = productsOf(subject).map((name) =>
     html("a", { id: name, href: address(index, name), "aria-current": name === product ? "page" : null }, name),
   );
   const back = report.summary && index != null && html("a", { href: address(null, product) }, "‹ All meters");
@@ -94,25 +93,25 @@ function show() {
   const index = report.meters[number] ? number : report.summary ? null : 0;
   const subject = report.meters[index] ?? report.summary;
   const usual = subject.products["day-ahead"] ? "day-ahead" : "next-hour";
-  const product = Object.hasOwn(PRODUCTS, asked.get("product")) ? asked.get("product") : usual;
-  const shown = subject.products[product];
+  const product = Object.hasOwn(subject.products, asked.get("product")) ? asked.get("product") : usual;
+  const [shown, traits] = [subject.products[product], traitsOf(subject, product)];
   const title = subject.id ?? `All ${plural(report.meters.length, "meter")}`;
   const timeline = shown && index != null ? new Timeline(subject, product, views[index]) : null;
   const sections = shown
     ? [
-        headline(shown),
+        headline(shown, traits),
         timeline?.node ?? meterList(product),
-        html("div", { class: "pair" }, byHorizon(subject), breakdowns(subject, shown)),
+        html("div", { class: "pair" }, traits.hasModels && byHorizon(subject), breakdowns(subject, shown)),
         calibration(shown),
         worstDays(subject, shown, timeline),
-        modelsCompared(subject, shown),
+        modelsCompared(subject, shown, traits),
       ]
-    : [html("p", {}, `No ${product} forecast could be scored: the readings are too few.`)];
+    : [html("p", {}, `No ${product} forecast could be scored: the readings are too few, or too far apart.`)];
   const definition = "Error is relative: the sum of absolute errors over the sum of absolute loads.";
   const footer = html("footer", { class: "note" }, `${definition} From ${report.sources.join(", ")}.`);
   const [focused, scrolled] = [document.activeElement.id, subject === opened ? scrollY : 0];
   document.title = `${title} · Loadstream backtest`;
-  document.querySelector("nav").replaceChildren(...navigation(index, product));
+  document.querySelector("nav").replaceChildren(...navigation(subject, index, product));
   document.querySelector("main").replaceChildren(heading(subject, title, product), ...sections, footer);
   document.getElementById(focused)?.focus();
   scrollTo(0, scrolled);

@@ -9,8 +9,9 @@ from importlib.resources import files
 from string import Template
 
 from stream_app.evaluate.backtest import MeterBacktest
+from stream_app.evaluate.products import products_of
 from stream_app.evaluate.report.curves import curves
-from stream_app.evaluate.report.figures import PRODUCTS, Json, Sums, explain_worst_days, figures
+from stream_app.evaluate.report.figures import Json, Sums, explain_worst_days, figures
 
 SCRIPTS = ("elements.js", "plot.js", "timeline.js", "sections.js", "main.js")
 
@@ -32,16 +33,17 @@ def report_page(results: Sequence[MeterBacktest], sources: Sequence[str], weathe
 
 
 def _content(results: Sequence[MeterBacktest], sources: Sequence[str], weather: str) -> Json:
-    pooled, meters = {product: Sums() for product in PRODUCTS}, []
+    pooled, meters = {product: Sums() for product in products_of(result.settings for result in results)}, []
     for result in results:
-        sums = {product: Sums.of(result, product) for product in PRODUCTS}
+        products = {product: rows for product in pooled if (rows := result.rows(product))}
+        sums = {product: Sums.of(result, rows) for product, rows in products.items()}
         meter = {"id": result.meter, "timezone": result.settings.timezone, **figures([result], sums)}
         for product, shown in meter["products"].items():
             pooled[product].add(sums[product])
             if shown:
-                explain_worst_days(result, product, shown["worst"])
+                explain_worst_days(result, products[product], shown["worst"])
         worst = (meter["products"]["day-ahead"] or meter["products"]["next-hour"])["worst"][0]
-        meters.append({**meter, "curves": curves(result, len(results), worst["label"])})
+        meters.append({**meter, "curves": curves(result, products, len(results), worst["label"])})
     summary = figures(results, pooled) if len(results) > 1 else None
     return {"sources": sources, "weather": weather, "summary": summary, "meters": meters}
 

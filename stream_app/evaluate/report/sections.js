@@ -11,7 +11,26 @@ const ERROR_COLUMNS = [
 
 const folded = (content) => html("details", {}, html("summary", {}, "Figures"), content);
 
-function headline({ models: [score] }) {
+// How a product is issued, what its rows and its naive forecast are, and whether the single models forecast it too.
+function traitsOf({ resolutions }, product) {
+  const intervals = `intervals of ${resolutions.join(" or ")} minutes`;
+  const hourly = { row: "hour", naive: "the same hour a week before", hasModels: true };
+  const dayBefore = "issued at 10:00 local time on the day before";
+  if (product === "next-hour") return { ...hourly, issued: "issued at the start of each hour" };
+  if (product === "next-interval") {
+    return { row: "interval", naive: "the last interval", issued: `${intervals}, each issued at its start` };
+  }
+  if (product === "day-ahead-hours") return { ...hourly, issued: `the hours that are ${dayBefore}` };
+  if (product === "day-ahead" && !resolutions.length) return { ...hourly, issued: dayBefore };
+  if (product === "day-ahead") {
+    return { row: "interval", naive: "the same time a week before", issued: `${intervals}, ${dayBefore}` };
+  }
+  const days = product === "week-ahead" ? 7 : Number.parseInt(product);
+  const naive = "the same hour in the latest week that was known";
+  return { row: "hour", naive, issued: `issued at 10:00 local time ${days} days before` };
+}
+
+function headline({ models: [score] }, { row, naive }) {
   const tile = (name, value, note) =>
     html("div", {}, html("dt", {}, name), html("dd", {}, value), html("dd", {}, note));
   const mape = score.mape == null ? "no MAPE: some loads are zero or below" : `MAPE ${percent(score.mape)}`;
@@ -23,10 +42,11 @@ function headline({ models: [score] }) {
     tile(
       "Error against naive",
       gain == null ? "–" : `${count(Math.abs(gain))}% ${gain < 0 ? "more" : "less"}`,
-      "naive: the same hour a week before",
+      `naive: ${naive}`,
     ),
     tile("Inside the 90% band", percent(score.coverage, tenths), `of ${plural(score.hours, "scored hour")}`),
-    score.peak_error != null && tile("Daily peak error", percent(score.peak_error), "of each local day's highest hour"),
+    score.peak_error != null &&
+      tile("Daily peak error", percent(score.peak_error), `of each local day's highest ${row}`),
   );
 }
 
@@ -51,7 +71,7 @@ function byHorizon({ horizon, published }) {
   return section(
     "horizon",
     "Error by horizon",
-    "From every issue time, whichever product is chosen. 1 h is next-hour; day-ahead spans 15 to 38 h.",
+    "Of hours, from every issue time. 1 h is next-hour; day-ahead spans 15 to 38 h.",
     plot.node,
     legend(
       ["forecast", published.join(", ")],
@@ -91,31 +111,39 @@ function breakdowns(subject, shown) {
   ];
 }
 
-function calibration({ tails, width }) {
+function calibration({ tails, further_tails, width }) {
+  const standard = Object.entries(tails).map(([name, observed]) => {
+    const [side, label] = name.split("_");
+    const level = Number(label.slice(1));
+    return { label, is_lower: side === "below", intended: Math.min(level, 100 - level), observed };
+  });
+  const outside = [...standard, ...further_tails]
+    .sort((a, b) => a.label.slice(1) - b.label.slice(1))
+    .map((tail) => [`${tail.is_lower ? "Below" : "Above"} ${tail.label}`, tail.intended, tail.observed]);
+  const names = outside.map(([name]) => name);
+  const share = further_tails.some((tail) => tail.intended < 5) ? hundredths : tenths;
   const rows = [
     ["Inside the 90% band", 90, 100 - tails.below_p05 - tails.above_p95],
     ["Inside the 80% band", 80, 100 - tails.below_p10 - tails.above_p90],
-    ["Below p05", 5, tails.below_p05],
-    ["Below p10", 10, tails.below_p10],
-    ["Above p90", 10, tails.above_p90],
-    ["Above p95", 5, tails.above_p95],
+    ...outside,
   ];
-  const outside = rows.slice(2);
   const plot = new Plot({
     title: "Share of loads beyond each quantile",
-    axis: "Share of hours, %",
+    axis: "Share of loads, %",
     length: outside.length,
     marks: [
       { kind: "forecast", shape: "bars", values: outside.map((row) => row[2]) },
       { kind: "actual", shape: "levels", values: outside.map((row) => row[1]) },
     ],
-    ticks: () => outside.map(([name], index) => [index, name]),
-    describe: (i) => [outside[i][0], `Observed ${percent(outside[i][2], tenths)}`, `Intended ${outside[i][1]}%`],
+    ticks: further_tails.length
+      ? spacedTicks(names.map((name) => name.replace("Below ", "<").replace("Above ", ">")))
+      : () => [...names.entries()],
+    describe: (i) => [outside[i][0], `Observed ${percent(outside[i][2], share)}`, `Intended ${outside[i][1]}%`],
   });
   const columns = ["Load", "Intended %", "Observed %"].map((title, i) => ({
     title,
     text: !i,
-    cell: (row) => (i ? tenths(row[i]) : row[i]),
+    cell: (row) => (i ? share(row[i]) : row[i]),
   }));
   const size = width == null ? "" : ` The 90% band's mean width is ${percent(width, tenths)} of the load.`;
   return section(
@@ -153,7 +181,7 @@ function worstDays(subject, { worst }, timeline) {
   return section("worst", "The worst days", note, table(columns, worst));
 }
 
-function modelsCompared({ unit, mixed_units, published }, { models }) {
+function modelsCompared({ unit, mixed_units, published }, { models }, { hasModels }) {
   const column = (title, name, format) =>
     models.some((row) => row[name] != null) && { title, cell: (row) => format(row[name]) };
   const inUnit = (title, name) => !mixed_units && column(withUnit(title, unit), name, amount);
@@ -171,7 +199,10 @@ function modelsCompared({ unit, mixed_units, published }, { models }) {
     column("Hours", "hours", count),
   ];
   const ranked = [...models].sort((a, b) => a.relative_error - b.relative_error);
-  const note = "Best first. Each is scored on the hours for which it had a forecast. Against naive, below 1 is better.";
+  const scope = hasModels
+    ? "Each is scored on the hours for which it had a forecast."
+    : "The single models forecast only hours, and only two days ahead.";
+  const note = `Best first. ${scope} Against naive, below 1 is better.`;
   const rowClass = (row) => (isPublished(row) ? "chosen" : null);
   return section("models", "Models compared", note, table(columns, ranked, rowClass));
 }

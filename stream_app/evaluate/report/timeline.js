@@ -1,6 +1,6 @@
-// Forecast against actual, hour by hour, with its zoom.
+// Forecast against actual, by hours or intervals, with its zoom.
 
-const SHORTEST_HOURS = 12;
+const FEWEST_ROWS = 12;
 
 function unpacked(curves, product) {
   const { forecast, ...quantiles } = curves[product];
@@ -21,9 +21,9 @@ function unpacked(curves, product) {
   return hours;
 }
 
-const timeTicks = ({ times, dates }) => (from, to, width) => {
-  const apart = ((to - from) * 84) / width;
-  const indices = Array.from({ length: to - from }, (_, i) => from + i);
+const timeTicks = ({ times, dates }, perHour) => (from, to, width) => {
+  const apart = ((to - from) * 84) / width / perHour;
+  const indices = Array.from({ length: to - from }, (_, i) => from + i).filter((i) => times[i] % 3_600_000 === 0);
   if (apart <= 12) {
     const every = [1, 2, 3, 6, 12].find((hours) => hours >= apart);
     const label = (time) => (clockTime(time) === "00:00" ? weekDate(time) : clockTime(time));
@@ -37,10 +37,12 @@ const timeTicks = ({ times, dates }) => (from, to, width) => {
 };
 
 class Timeline {
-  // `view` outlives the chart, so that the other product opens on the same hours.
+  // `view` outlives the chart, so that another product opens on the same hours.
   constructor(meter, product, view) {
-    const hours = (this.hours = unpacked(meter.curves, product));
+    const curves = meter.curves[product] ? meter.curves : meter.curves.intervals;
+    const hours = (this.hours = unpacked(curves, product));
     this.view = view;
+    this.perHour = curves.per_hour;
     this.length = hours.times.length;
     this.plot = new Plot({
       title: "Forecast against actual load",
@@ -48,7 +50,7 @@ class Timeline {
       length: this.length,
       height: 340,
       fromZero: false,
-      ticks: timeTicks(hours),
+      ticks: timeTicks(hours, this.perHour),
       marks: [
         { kind: "holiday", shape: "shade", values: hours.holidays, clipped: true },
         { kind: "outer", shape: "band", values: hours.p95, lower: hours.p05 },
@@ -70,7 +72,7 @@ class Timeline {
     this.node = section(
       "timeline",
       "Forecast against actual",
-      !meter.curves.is_whole &&
+      !curves.is_whole &&
         "To keep the file small, this chart has only the hours around the worst day. Other figures cover them all.",
       this.controls(),
       this.plot.node,
@@ -85,25 +87,26 @@ class Timeline {
       html("p", { class: "note screen" }, "Drag across the chart to zoom in; double-click to see it all."),
     );
     this.listenForDrags();
-    const opening = innerWidth < 700 ? 72 : 336;
-    this.show(view.from ?? this.length - opening, view.size ?? opening);
+    const size = Math.round((view.hours ?? (innerWidth < 700 || this.perHour > 1 ? 72 : 336)) * this.perHour);
+    const first = view.start == null ? -1 : hours.times.findIndex((time) => time >= view.start);
+    this.show(first < 0 ? this.length - size : first, size);
   }
 
   controls() {
-    const { view, length, hours } = this;
+    const { length, hours, perHour } = this;
     const button = (text, onclick, label) => html("button", { onclick, "aria-label": label }, text);
-    const sizes = Object.entries({ Day: 24, Week: 168, Month: 720 }).filter(([, size]) => size < length);
+    const sizes = Object.entries({ Day: 24, Week: 168, Month: 720 }).filter(([, size]) => size * perHour < length);
     this.picker = html("input", {
       type: "date",
       "aria-label": "First day shown",
       min: hours.dates[0],
       max: hours.dates.at(-1),
-      onchange: ({ target }) => this.has(target.value) && this.show(hours.dates.indexOf(target.value), view.size),
+      onchange: ({ target }) => this.has(target.value) && this.show(hours.dates.indexOf(target.value), this.size),
     });
     const buttons = [
-      button("‹", () => this.show(view.from - view.size, view.size), "Earlier"),
-      button("›", () => this.show(view.from + view.size, view.size), "Later"),
-      ...sizes.map(([name, size]) => button(name, () => this.show(view.from, size))),
+      button("‹", () => this.show(this.from - this.size, this.size), "Earlier"),
+      button("›", () => this.show(this.from + this.size, this.size), "Later"),
+      ...sizes.map(([name, size]) => button(name, () => this.show(this.from, size * perHour))),
       button("All", () => this.show(0, length)),
     ];
     return html("div", { class: "controls" }, buttons, this.picker, this.span);
@@ -135,15 +138,16 @@ class Timeline {
   }
 
   showDay(date) {
-    this.show(this.hours.dates.indexOf(date) - 24, 72);
+    this.show(this.hours.dates.indexOf(date) - 24 * this.perHour, 72 * this.perHour);
     this.node.scrollIntoView();
   }
 
-  show(start, hours) {
-    const size = Math.min(Math.max(hours, SHORTEST_HOURS), this.length);
+  show(start, rows) {
+    const size = Math.min(Math.max(rows, FEWEST_ROWS), this.length);
     const from = Math.min(Math.max(start, 0), this.length - size);
-    const { dates } = this.hours;
-    Object.assign(this.view, { from, size });
+    const { dates, times } = this.hours;
+    Object.assign(this, { from, size });
+    Object.assign(this.view, { start: times[from], hours: size / this.perHour });
     Object.assign(this.plot, { from, to: from + size }).draw();
     if (document.activeElement !== this.picker) this.picker.value = dates[from];
     this.span.textContent = `${dayName(dates[from])} to ${dayName(dates[from + size - 1])}`;
