@@ -25,7 +25,7 @@ from stream_app.meter.clock import SECONDS_PER_HOUR, Clock, instant
 from stream_app.meter.explanation import Explanation, explain
 from stream_app.meter.meter import Meter
 from stream_app.meter.products import IntervalForecast, Product
-from stream_app.meter.silence import forecast_for, products_for, stale_products
+from stream_app.meter.silence import forecast_for, products_for, stale_forecasts, stale_products
 from stream_app.meter.station import Station
 from stream_app.meter.step import take_open_hour
 from stream_app.meter.weather import NO_WEATHER, Weather
@@ -86,7 +86,7 @@ class WeatherAhead(Generic[AnyTable]):
 
         They say so if weather was asked for and none came.
         """
-        products = products_for(meter, now, self.weather)
+        products = products_for(self._up_to_open_hour(meter), now, self.weather)
         if self._open_hour and (latest := self._after_open_hour(meter.copy(), *self._open_hour, now)):
             products = [*(each for each in products if not isinstance(each, IntervalForecast)), latest]
         return list(map(self._with_warning, products))
@@ -102,7 +102,13 @@ class WeatherAhead(Generic[AnyTable]):
 
     def explanation(self, meter: Meter, now: float) -> Explanation:
         """That of the hourly forecast among the `products`."""
+        meter = self._up_to_open_hour(meter)
         return explain(meter, self._with_warning(forecast_for(meter, now, self.weather)), self.weather)
+
+    def _up_to_open_hour(self, meter: Meter) -> Meter:
+        """The meter, or if there is a gap before the hour that is under way, a copy that has passed it."""
+        start = self._open_hour[0] if self._open_hour else 0
+        return next((copy for copy, _ in stale_forecasts(meter, start, self.weather, since=start)), meter)
 
     def _with_warning(self, product: _AnyProduct) -> _AnyProduct:
         if self._has_failed and not self.stand_ins[1] and "no-weather" not in product.warnings:

@@ -14,7 +14,7 @@ from stream_app.fetching import CREDIT, WeatherFetchError
 
 Choice = Literal["past", "forecast", "actual", "none"]
 CHOICES: tuple[Choice, ...] = get_args(Choice)
-AT_EVERY_LEAD = ". An hour's weather forecast counts at every lead, so live errors of the later days will be higher"
+AT_EVERY_LEAD = ". Forecast columns count at every lead, so live errors of the later days will be higher"
 
 
 class BacktestWeather(NamedTuple):
@@ -31,6 +31,7 @@ def prepare_weather(
     """Fetch what the meters' `tables` need, and refuse a backtest that would not be the one that was asked for."""
     fetched = {} if choice == "none" else fetch_for_meters(tables(), settings, choice, tell)
     observed, forecast, without_forecast = dict[str, None](), dict[str, None](), []
+    has_far_leads = False
     for table in tables():
         meter = table.meters[0]
         own = fetched.setdefault(meter, NOT_FETCHED)
@@ -40,6 +41,7 @@ def prepare_weather(
             raise WeatherFetchError(failure_lines({meter: own})[0])
         observed |= own_observed | dict.fromkeys(own.past)
         forecast |= own_forecast | dict.fromkeys(own.past if own.issues else ())
+        has_far_leads |= bool(own_forecast) and settings.for_meter(meter).days > 1
         without_forecast += [] if own_forecast or own.issues else [meter]
     for line in failure_lines(fetched):
         tell(f"{line}. Only the file's own weather is used")
@@ -50,8 +52,7 @@ def prepare_weather(
         )
     if choice == "forecast" and without_forecast:
         tell(f"Meters without any weather forecast: {len(without_forecast):,} (first: {without_forecast[0]!r})")
-    is_extended = any(settings.for_meter(meter).days > 1 for meter in fetched)
-    note = _note(choice, [*observed], [*forecast], is_credited(fetched), is_extended)
+    note = _note(choice, [*observed], [*forecast], is_credited(fetched), has_far_leads)
     return BacktestWeather(fetched, note, bool(observed))
 
 
@@ -59,7 +60,7 @@ def _names(hours: InputHours) -> dict[str, None]:
     return dict.fromkeys(name for name, values in hours[1].items() if np.isfinite(values).any())
 
 
-def _note(choice: Choice, observed: list[str], forecast: list[str], is_fetched: bool, is_extended: bool) -> str:
+def _note(choice: Choice, observed: list[str], forecast: list[str], is_fetched: bool, has_far_leads: bool) -> str:
     if not observed:
         return "none is used" if choice == "none" else "the file has no temperatures or other weather"
     if choice == "none":
@@ -68,7 +69,7 @@ def _note(choice: Choice, observed: list[str], forecast: list[str], is_fetched: 
         note = f"the record of {_and(observed)} stands in for a perfect weather forecast, so live errors will be higher"
     elif choice == "forecast":
         note = f"forecasts of {_and(forecast)} are used, and the record of {_and(observed)} once it is past"
-        note += AT_EVERY_LEAD if is_extended else ""
+        note += AT_EVERY_LEAD if has_far_leads else ""
     else:
         note = f"the record of {_and(observed)} is used only once it is past"
     note += ". What the file lacks was fetched" if is_fetched else ""

@@ -58,11 +58,7 @@ class IntervalLoads(NamedTuple):
         start = clock.hour_start(self.read_until)
         over = self._replace(starts=self.starts[self.starts < start], loads=self.loads[self.starts < start])
         loads = self.at(np.array([start], np.float64))[0, : (self.read_until - start) // self.seconds]
-        if np.isnan(loads).all():
-            return over, None
-        # The hour before is over even if nothing was read in it, and the forecast starts from its end.
-        starts = np.union1d(over.starts, [clock.hour_start(start - 1)])
-        return over._replace(starts=starts, loads=over.at(starts)), OpenHour(start, loads.tolist())
+        return over, None if np.isnan(loads).all() else OpenHour(start, loads.tolist())
 
 
 def loads_within(samples: SampleColumns, sampling: Sampling, clock: Clock, hour_starts: Floats) -> Floats:

@@ -190,5 +190,5 @@ def _intervals(
     if not own.interval and not (form.is_own and (intervals == SECONDS_PER_HOUR).all()):
         rates = " and ".join(map(spelled, np.flatnonzero(np.bincount(intervals)).tolist()))
         what = f"Meters with an interval of {rates}, unless --interval says otherwise"
-        notes.count(what, 1, repr(series.meter), routine=rates == "1h" or form.is_standard)
+        notes.count(what, 1, repr(series.meter), routine=rates in ("1h", own.resolution) or form.is_standard)
     return intervals, is_regular

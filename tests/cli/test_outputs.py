@@ -66,7 +66,7 @@ def test_an_export_does_not_replace_the_store_that_it_reads(capsys, tmp_path):
     [(OSError(errno.ENOSPC, "No space left"), 1, "cannot write out.csv: No space left"), (KeyboardInterrupt, 130, "")],
 )
 def test_a_failed_write_leaves_the_old_file_whole(capsys, monkeypatch, tmp_path, loads, fault, code, said):
-    def lines(_):
+    def lines(*_):
         yield "a line\n" * 10_000
         raise fault
 

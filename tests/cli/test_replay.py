@@ -4,16 +4,19 @@ import asyncio
 import datetime as dt
 import socket
 
+import msgspec
 import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer as LocalServer
 from click.testing import CliRunner
 
-from stream_app.cli import feeding, progress
-from stream_app.cli.replay import command
+from stream_app.cli import feeding, forecast, progress
+from stream_app.cli.replay import _by_meter, command
 from stream_app.errors import LoadstreamError
 from stream_app.messages.readings import Reading
 from stream_app.web.client import ServiceClient
+from tests.evaluate.quarters import quarters
+from tests.files.reading import read, stamped
 from tests.running import embedded
 
 START = dt.datetime(2025, 3, 3, tzinfo=dt.UTC)
@@ -185,6 +188,26 @@ def test_inputs_go_on_the_readings_and_the_chosen_columns_ahead(
     assert sent["readings"][0].inputs == on_readings
     assert [hour.values() for issue in sent["issues"] for hour in issue.hours] == ahead
     assert ("'town' differ in their price" in result.stderr) == (weather == "actual")
+
+
+def test_a_service_that_is_sent_the_intervals_forecasts_as_the_file_does(tmp_path):
+    frame = quarters("2025-03-03", 3, "UTC")[["load"]]
+    frame.drop(frame.index[[101, 102, 103, 200]]).to_csv(tmp_path / "in.csv")
+    flags = "--resolution", "15m", "--profile", "light"
+    frame.drop(frame.index[200]).to_csv(tmp_path / "whole.csv")
+    printed = CliRunner().invoke(forecast.command, [str(tmp_path / "whole.csv"), *flags, "--json"]).stdout
+    with embedded(tmp_path / "data", *flags) as running:
+        replay(tmp_path / "whole.csv", "--url", running.url, *flags)
+        assert running.latest("load", "next-day") == msgspec.json.decode(printed.splitlines()[1])
+        thin = replay(tmp_path / "in.csv", "--url", running.url, "--meter", "thin", *flags)
+    assert "The intervals of 1 hour with too few readings are not sent" in thin.stderr
+
+
+def test_messages_with_intervals_stay_within_the_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr("stream_app.cli.replay.LARGEST_MESSAGE_BYTES", 4000)
+    table = read(tmp_path, stamped("timestamp,load", [-1.2345678901234567e-100] * 600, 5), resolution="5m")
+    sizes = [len(msgspec.json.encode(parcel)) for parcel in _by_meter(table, history=True)]
+    assert 2000 < max(sizes) <= 4000
 
 
 def test_forecasts_that_are_not_in_the_file_cannot_be_sent(tmp_path, closed_url):
