@@ -32,8 +32,8 @@ SPIKE, INCOMPLETE, SHUTDOWN = int(Verdict.SPIKE), int(Verdict.INCOMPLETE), int(V
 
 @borrowing
 @kernel
-def note_week(stored: Stored, loads: Floats) -> bool:
-    """Take the measures of the last week's loads. Returns whether what was learned is of another size."""
+def note_week(stored: Stored, hour: int, loads: Floats) -> bool:
+    """Take the measures of the week before `hour`. Returns whether what was learned is of another size."""
     core, count, total, size, smallest, largest = stored[0], 0, 0.0, 0.0, np.inf, 0.0
     for load in loads:
         if math.isfinite(load):
@@ -48,7 +48,7 @@ def note_week(stored: Stored, loads: Floats) -> bool:
             spread += abs(load - week.mean)
     week.spread = spread / count
     is_other = not core.size / OTHER_SIZE <= week.size <= core.size * OTHER_SIZE
-    core.size = week.size if is_other else core.size + (week.size - core.size) / HOURS_PER_WEEK
+    core.size = week.size if is_other else core.size + (hour != core.hour) * (week.size - core.size) / HOURS_PER_WEEK
     return is_other
 
 

@@ -10,9 +10,9 @@ from models.ensemble.ensemble import Ensemble
 from models.periods import HOURS_PER_WEEK
 from models.quantiles import laplace_quantiles
 from models.spec import ForecastSpec
-from models.subhourly import following, leads
+from models.subhourly import closing, following, leads
 from models.subhourly.curve import curve_weights, split_hours
-from models.subhourly.state import HELD, KNOTS, PAST_HOURS, PROFILE_FIELDS, READ, UNREAD, layout_for
+from models.subhourly.state import KNOTS, PAST_HOURS, PROFILE_FIELDS, UNREAD, layout_for
 from models.timeline import Holidays
 
 # The corrections take the temperature as degrees above this.
@@ -77,22 +77,11 @@ class SubhourlyModel(Stateful):
         """Close the interval at `position`, with NaN if it is unread. Returns whether the load was used."""
         learned = self._core, self._hours, self._slots, self._parts, self._pending
         fixed = self._weights, self._leads, self.quantiles, self._probabilities
-        return leads.take(*learned, *fixed, float(load), bool(is_screened))
+        return closing.take(*learned, *fixed, float(load), bool(is_screened))
 
     def correct(self, position: int, load: float) -> None:
         """Set the load of one of the last day's intervals. Forecasts use it, and nothing is learned again."""
-        if not 0 < self.position - position <= len(self._slots) or position < self._moved_at * self._per_hour:
-            return
-        slot = self._slots[position % len(self._slots)]
-        if not abs(load) <= leads.LARGEST_LOAD:
-            slot["status"] = UNREAD
-        # A load that was kept out is no better for being sent again.
-        elif slot["status"] != HELD or slot["load"] != np.float32(load):
-            slot["load"], slot["status"] = load, READ
-
-    @property
-    def _moved_at(self) -> int:
-        return int(self._core["moved_at"].item())
+        closing.correct(self._core, self._hours, self._slots, self._weights, position, float(load))
 
     def move_clock(self, hours: int) -> None:
         """Follow a jump of the wall clock at the start of an hour. The latest intervals stay the latest."""
@@ -108,7 +97,7 @@ class SubhourlyModel(Stateful):
         """Take over the hourly `rows`, which begin at the timeline's hour, and what it holds of the hours before."""
         timeline = ensemble.timeline
         hour, loads = timeline.hour, timeline.padded_loads(HOURS_PER_WEEK)
-        if following.note_week(self._core, loads):
+        if following.note_week(self._core, hour, loads):
             self._forget_sizes()
         temperature = timeline.expected_temperature.item(0)
         self._temperature[0] = 0.0 if math.isnan(temperature) else temperature - MILD_CELSIUS

@@ -4,7 +4,7 @@
     dropout   near zero, far below any hour of the last week                likewise
     jump      far from the forecast and the curve, on a steady meter        kept out unless the next load bears it out
 
-Dropouts and jumps that come often, or at the same time as yesterday, are the meter's way.
+Dropouts and jumps that come often are the meter's way, and so is a jump at the same time as yesterday's.
 """
 
 from models.arrays import State
@@ -18,8 +18,8 @@ WILD_RECORDS = 4.0
 SENTINELS, FAR_ERRORS = (999.0, 9999.0, 99999.0, 999999.0, 32767.0, 32768.0, 65535.0), 4.0
 # A load bears out the one before if it lies this many times as far from the forecast: a step, or a ramp that goes on.
 BEARS_OUT_FROM, BEARS_OUT_UNTIL = 0.5, 5.0
-# A dropout is below these shares of the meter's size, of its smallest hour, and of the forecast.
-NEAR_ZERO, OF_SMALLEST, OF_FORECAST = 0.02, 0.25, 0.1
+# A dropout is below these shares of the meter's size, of its smallest hour, and of the curve.
+NEAR_ZERO, OF_SMALLEST, OF_CURVE = 0.02, 0.25, 0.1
 # A jump is beyond this many expected errors, this many times the record error, and this share of the meter's size.
 JUMP_ERRORS, JUMP_RECORDS, JUMP_SIZE = 12.0, 1.25, 0.12
 # A meter whose typical error is above this share of its size is erratic, as a home is, and makes no jumps.
@@ -49,20 +49,31 @@ def bears_out(before: float, load: float, forecast: float) -> bool:
 
 
 @kernel
+def is_wild(core: State, hour: int, load: float, forecast: float) -> bool:
+    if abs(load) in SENTINELS and abs(load - forecast) > FAR_ERRORS * expected_error(core, hour):
+        return True
+    record = max(core.screen.record_load, core.week.largest, abs(forecast))
+    return bool(core.week.size > 0 and abs(load) > WILD_RECORDS * record)
+
+
+@kernel
+def has_dropped_out(core: State, hour: int, load: float, curve: float) -> bool:
+    # A meter that exports passes through zero, and seldom hits it.
+    if core.has_exported and (load != 0 or abs(curve) < FAR_ERRORS * expected_error(core, hour)):
+        return False
+    return bool(abs(load) < min(NEAR_ZERO * core.week.size, OF_SMALLEST * core.week.smallest, OF_CURVE * abs(curve)))
+
+
+@kernel
 def is_faulty(core: State, slot: State, per_hour: int, load: float, forecast: float, curve: float) -> bool:
-    """Judge the interval at `core.position`. `slot` still has yesterday's."""
+    """Judge the interval at `core.position`, and count the runs. `slot` still has yesterday's."""
     screen, week, hour = core.screen, core.week, core.position // per_hour
-    error, limit = abs(load - forecast), jump_limit(core, hour)
     if screen.held >= LONGEST_HELD_HOURS * per_hour:
         return False
-    is_far = error > FAR_ERRORS * expected_error(core, hour)
-    if abs(load) in SENTINELS and is_far:
+    if is_wild(core, hour, load, forecast):
         return True
-    if week.size > 0 and abs(load) > WILD_RECORDS * max(screen.record_load, week.largest, abs(forecast)):
-        return True
-    is_dropout = abs(load) < min(NEAR_ZERO * week.size, OF_SMALLEST * week.smallest, OF_FORECAST * abs(curve))
-    # A meter that exports passes through zero, and seldom hits it.
-    is_dropout &= not core.has_exported or (load == 0 and is_far)
+    error, limit = abs(load - forecast), jump_limit(core, hour)
+    is_dropout = has_dropped_out(core, hour, load, curve)
     is_jump = min(error, abs(load - curve)) > limit and not bears_out(screen.last, load, forecast)
     if not (is_dropout or is_jump) or screen.runs > OFTEN:
         screen.runs += is_dropout and abs(screen.last) > NEAR_ZERO * week.size

@@ -74,6 +74,8 @@ SCREEN = np.dtype(
         ("record_load", "f8"),
         ("record_error", "f8"),
         ("runs", "f8"),
+        # Whether the last interval was screened. A late one then is too.
+        ("is_on", "?"),
     ],
     align=True,
 )
