@@ -5,6 +5,9 @@
 Each `q` moves up when the load lands above its quantile and down when below, in the ratio that makes it settle at its
 probability (Angelopoulos, Candès and Tibshirani, "Conformal PID control for time series prediction").
 
+Loads seldom pass a *far* quantile, one beyond p05 or p95, so it would take years to move in by itself. It therefore
+starts on the near side, takes longer steps, and also follows the steps of p05 or p95.
+
 Between and beyond the known quantiles, the distribution is taken to fall off exponentially, as Laplace's does.
 """
 
@@ -18,13 +21,14 @@ from models.jit.kernel import borrowing, kernel
 from models.spec import FORECAST, STANDARD_QUANTILES
 
 GAIN = 0.02
-# Further out than this, loads pass a quantile so seldom that each time has to count for more, up to this many times.
-TAIL, MOST_TAIL_GAINS = STANDARD_QUANTILES[0], 8.0
+LOWEST_STANDARD, HIGHEST_STANDARD = STANDARD_QUANTILES[0], STANDARD_QUANTILES[-1]
+# A far quantile starts at this share of Laplace's distance beyond the standard one, and follows its steps so many times.
+FAR_SHARE, FAR_FOLLOWS = 0.6, 1.15
 
 
 def laplace_quantiles(probabilities: Floats) -> Singles:
-    """Where q starts: the Laplace distribution's quantiles, in mean absolute errors."""
-    start: Singles = np.array([_laplace(each) for each in probabilities]).round(1).astype(np.float32)
+    """Where q starts: Laplace's quantiles with lighter tails, in mean absolute errors."""
+    start: Singles = np.array([_start(each) for each in probabilities]).round(1).astype(np.float32)
     return start
 
 
@@ -32,23 +36,28 @@ def at_other_levels(q: Singles, levels: Sequence[float], other_levels: Sequence[
     """What has been learned, for other probabilities. The last axis of `q` goes by `levels`.
 
     >>> at_other_levels(np.array([-4.0, -2.0, 1.0, 3.0], np.float32), STANDARD_QUANTILES, (0.05, 0.5, 0.99)).round(1)
-    array([-4. ,  0. ,  5.1], dtype=float32)
+    array([-4. ,  0. ,  4.3], dtype=float32)
     """
     known = {0.5: np.zeros(q.shape[:-1], np.float32)} | {level: q[..., i] for i, level in enumerate(levels)}
     ordered = sorted(known)
-    places = [_laplace(level) for level in ordered]
+    places = [_start(level) for level in ordered]
     columns = []
     for level in other_levels:
         above = min(max(int(np.searchsorted(ordered, level)), 1), len(ordered) - 1)
-        share = (_laplace(level) - places[above - 1]) / (places[above] - places[above - 1])
+        share = (_start(level) - places[above - 1]) / (places[above] - places[above - 1])
         if level in known:
             columns.append(known[level])
         elif 0 < share < 1:
             columns.append((1 - share) * known[ordered[above - 1]] + share * known[ordered[above]])
         else:
             outermost = 0 if share < 0 else -1
-            columns.append(known[ordered[outermost]] * _laplace(level) / places[outermost])
+            columns.append(known[ordered[outermost]] * _start(level) / places[outermost])
     return np.stack(columns, axis=-1).astype(np.float32)
+
+
+def _start(probability: float) -> float:
+    nearest = _laplace(min(max(probability, LOWEST_STANDARD), HIGHEST_STANDARD))
+    return nearest + FAR_SHARE * (_laplace(probability) - nearest)
 
 
 @kernel
@@ -60,12 +69,17 @@ def _laplace(probability: float) -> float:
 @kernel
 def learn_quantiles(q: Singles, probabilities: Floats, error: float, scale: float, speed: float) -> None:
     """Take in one error, of which `scale` was the expected size. `speed` is 1 for an error an hour."""
-    if scale > 0 and error != 0:
-        for i, probability in enumerate(probabilities):
-            gain = speed * GAIN
-            if not TAIL <= probability <= 1 - TAIL:
-                gain *= min(TAIL / min(probability, 1 - probability), MOST_TAIL_GAINS)
-            q[i] += gain * (probability - (error < q[i] * scale))
+    if not scale > 0 or error == 0:
+        return
+    for i, probability in enumerate(probabilities):
+        tail = min(probability, 1 - probability)
+        is_far = not LOWEST_STANDARD <= probability <= HIGHEST_STANDARD
+        gain = speed * GAIN * (math.sqrt(LOWEST_STANDARD / tail) if is_far else 1.0)
+        step = gain * (probability - (error < q[i] * scale))
+        q[i] += step
+        if probability in (LOWEST_STANDARD, HIGHEST_STANDARD):
+            for far in range(i) if probability < 0.5 else range(i + 1, len(q)):
+                q[far] += FAR_FOLLOWS * step
 
 
 @borrowing

@@ -56,7 +56,7 @@ class Deployment:
 
     def __exit__(self, *_: object) -> None:
         admin = AdminClient(self.client_config)
-        for deletion in admin.delete_topics(list(vars(self.topics).values())).values():
+        for deletion in admin.delete_topics([*self.topics.by_payload().values(), self.topics.layout]).values():
             deletion.result()
         for key in self.redis.scan_iter(f"{self.prefix}:*", count=10_000):
             self.redis.delete(key)
