@@ -94,8 +94,8 @@ def warm_up_meters() -> None:
 
 
 def warm_up_products() -> None:
-    """Take a meter with every further product through some made-up weeks, a gap and a silence."""
-    seconds = np.delete(START + SECONDS_PER_HOUR * np.arange(5.0 * HOURS_PER_WEEK), [800, 801])
+    """Take a meter with every further product through some made-up weeks, a gap, a late reading and a silence."""
+    seconds = np.delete(START + SECONDS_PER_HOUR * np.arange(5.0 * HOURS_PER_WEEK), [800, 801, 802])
     cycle = np.sin(seconds / 4 / SECONDS_PER_HOUR)
     weather = Station.of(issues_ahead("", seconds, {"temperature": 15 + 5 * cycle, "wind": 5 + cycle}))
     loads = 100 + 20 * cycle[:, None] + np.random.default_rng(0).normal(0, 1, (len(seconds), 4))
@@ -107,6 +107,8 @@ def warm_up_products() -> None:
         list(step(meter, [(reading, second + SECONDS_PER_HOUR)], weather))
         if is_live:
             meter = Meter.restore("m", settings, meter.parts())
+    late = Reading("m", instant(START + 801 * SECONDS_PER_HOUR), 100.0, 15.0, hourly=True, intervals=[100.0] * 4)
+    list(step(meter, [(late, seconds[-1] + SECONDS_PER_HOUR)], weather))
     list(publish_stale(meter, seconds[-1] + 8 * SECONDS_PER_HOUR, weather))
     assert meter.latest
     messages_of("m", what_if(meter, meter.latest, weather, 1.0))
