@@ -22,7 +22,7 @@ from models.spec import FORECAST, STANDARD_QUANTILES
 
 GAIN = 0.02
 LOWEST_STANDARD, HIGHEST_STANDARD = STANDARD_QUANTILES[0], STANDARD_QUANTILES[-1]
-# A far quantile starts at this share of Laplace's distance beyond the standard one, and follows its steps so many times.
+# A far quantile starts at this share of Laplace's distance beyond p05 or p95, and follows their steps so many times.
 FAR_SHARE, FAR_FOLLOWS = 0.6, 1.15
 
 
