@@ -136,14 +136,24 @@ def correct_intervals(meter: Meter, start: int, loads: Sequence[float]) -> None:
 
 def follow_hour(meter: Meter) -> None:
     """Give the model the hourly forecast, after an hour has closed or the meter has relearned."""
-    (model, position), end = _stage_of(meter), meter.position.closed_until
+    position, end = _stage_of(meter)[1], meter.position.closed_until
     if end is None or math.isnan(meter.position.expected):
         return
     if position.closed_until <= end:
         _move_to(meter, end)
     if position.followed_at <= end:
-        model.follow(meter.ensemble, meter.published_rows())
-        position.followed_at = end
+        _follow(meter, meter, end)
+
+
+def _follow(meter: Meter, issuer: Meter, issued_at: int) -> None:
+    """`issuer` is the meter or a copy of it, and has just closed the hours up to `issued_at`."""
+    (model, position), rows = _stage_of(meter), issuer.published_rows()
+    if issuer.clock.is_repeated(issuer.timeline.hour):
+        # The hourly models may have stood still since the meter was opened, and so expect no weather.
+        issuer.ensemble.drivers.recall_forecasts()
+    if np.isfinite(rows).all():
+        model.follow(issuer.ensemble, rows)
+        position.followed_at = issued_at
 
 
 def _move_to(meter: Meter, start: int) -> None:
@@ -163,14 +173,12 @@ def _move_to(meter: Meter, start: int) -> None:
 
 def _follow_through_gap(meter: Meter, start: int, weather: Weather) -> None:
     """The hourly models will pass the hours before `start` only when this one closes. A copy does so now."""
-    (model, position), copy = _stage_of(meter), meter.copy()
+    copy = meter.copy()
     for hour in copy.samples.hours(copy.position.closed_until or 0, start, copy.sampling, copy.clock):
         verdict, _ = verdict_on(copy, hour, weather)
         copy.close_hour(hour.start, hour.load, hour.temperature, weather, verdict, hour.inputs)
     copy.pass_gap(start, weather)
-    if np.isfinite(rows := copy.published_rows()).all():
-        model.follow(copy.ensemble, rows)
-        position.followed_at = start
+    _follow(meter, copy, start)
 
 
 def _usable(meter: Meter, start: int, load: float) -> float:

@@ -37,7 +37,7 @@ def arrivals(first, generator, is_register):
     for n in range(130):
         stamp, load, luck = first + dt.timedelta(minutes=15 * n), 50 + 20 * np.sin(n / 15), generator.random()
         total += load / 4
-        reading = Reading("m", stamp, float(total if is_register else load))
+        reading = Reading("m", stamp, float(total if is_register else load), temperature=n % 17)
         received = stamp.timestamp() + 900 + (int(generator.integers(20_000)) if luck < 0.1 else 0)
         if 0.1 < luck < 0.2:
             lost_until = max(lost_until, n + generator.choice([1, 1, 1, 3, 25]))
