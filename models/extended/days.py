@@ -20,6 +20,8 @@ from models.timeline import Holidays
 
 LEARNED_DAYS_AHEAD = RANGES * DAYS_PER_RANGE
 KEPT_DAYS = recent_weeks.DAYS + LEARNED_DAYS_AHEAD
+# Far above any load, and far below where the exponential overflows.
+HIGHEST_Z = 50.0
 
 # What a forecast reads.
 EQUATIONS = np.dtype(
@@ -37,10 +39,11 @@ EQUATIONS = np.dtype(
 SAVED = np.dtype(
     [
         # The first day that these had not learned from.
-        ("day", "i4"),
+        ("day", "i8"),
         ("coefficients", "f4", (HOURS_PER_DAY, expected_load.FEATURE_COUNT)),
         ("typical_errors", "f4", (RANGES,)),
-    ]
+    ],
+    align=True,
 )
 # What only learning reads.
 TRAINING = np.dtype(
@@ -93,7 +96,7 @@ def learn_days(
             lead = (day - then.day) // DAYS_PER_RANGE
             if lead < RANGES:
                 expected = expected_load.expect(then.coefficients[:], x, effects)
-                weeks = recent_weeks.weeks_before(state.past_days[:], holidays, np.int64(then.day))
+                weeks = recent_weeks.weeks_before(state.past_days[:], holidays, then.day)
                 recent = recent_weeks.features_of(weeks, holidays, day, expected, effects)
                 forecast = recent_weeks.corrected(state.recent_weeks[lead], weeks, recent, expected)
                 typical = np.float64(then.typical_errors[lead])
@@ -137,6 +140,6 @@ def to_loads(z: Floats, unit: float, offset: float) -> Floats:
     """`to_load` for each of a row of values. What rounding has left of a load of zero is zero."""
     loads = np.empty(len(z))
     for i in range(len(z)):
-        load = to_load(z[i], unit, offset)
+        load = to_load(min(z[i], HIGHEST_Z), unit, offset)
         loads[i] = load if abs(load) > errors.ROUNDING * unit else 0.0
     return loads

@@ -25,14 +25,16 @@ from models.timeline import Holidays
 RANGES, DAYS_PER_RANGE = 3, 5
 # The running means are over about this many hours, days of one kind, and hours of occasions.
 TYPICAL_HOURS, PATTERN_DAYS, GAP_DAYS, OCCASION_HOURS = 24 * HOURS_PER_DAY, 40, 80, 40 * HOURS_PER_DAY
+# A young meter's errors fall fast, so its running mean is over only the last part of its life: one in this many.
+YOUNG_SPEEDUP = 4
 # The pattern starts flat and the gap at nothing, which counts as this many days.
 STARTING_DAYS = 5
 # Errors on occasions start at this many times the ordinary ones.
 STARTING_ON_OCCASIONS = 1.4
 # Far ahead, errors run on for days, so one hour's says little about the quantiles.
 QUANTILE_SPEED = 0.05
-# An error beyond this many expected ones counts towards the gap.
-LARGE_ERROR = 1.0
+# An error counts towards the gap beyond the size that is expected of it, or beyond this on the working scale.
+LARGE_ERROR = 0.7
 # On the working scale: a smaller error is one of rounding.
 ROUNDING = 1e-6
 
@@ -101,15 +103,17 @@ def learn(
             surprise = min(size / typical, LARGEST_SURPRISE * max(pattern[hour], 1.0))
             size = surprise * typical
             if is_ordinary:
-                state.by_hour[kind, hour] += (surprise - pattern[hour]) / min(days, RANGES * PATTERN_DAYS)
+                change = (surprise - pattern[hour]) / min(days, RANGES * PATTERN_DAYS)
+                state.by_hour[kind, hour] = min(pattern[hour] + change, HOURS_PER_DAY)
             else:
                 times = min(surprise / max(state.by_hour[kind, hour], ROUNDING), LARGEST_SURPRISE)
                 state.on_occasions += (times - state.on_occasions) / (RANGES * OCCASION_HOURS)
         if is_ordinary or state.scored[lead_range] < HOURS_PER_DAY:
-            state.scored[lead_range] = min(state.scored[lead_range] + 1, TYPICAL_HOURS)
-            state.typical[lead_range] += (size - state.typical[lead_range]) / state.scored[lead_range]
+            state.scored[lead_range] = min(state.scored[lead_range] + 1, YOUNG_SPEEDUP * TYPICAL_HOURS)
+            gain = min(YOUNG_SPEEDUP / state.scored[lead_range], 1 / min(state.scored[lead_range], HOURS_PER_DAY))
+            state.typical[lead_range] += gain * (size - state.typical[lead_range])
         if is_ordinary and typical:
-            excess = _excess(forecast[hour], error, LARGE_ERROR * typical * pattern[hour], offset)
+            excess = _excess(forecast[hour], error, min(typical * pattern[hour], LARGE_ERROR), offset)
             state.gap[kind, hour] += (excess - state.gap[kind, hour]) / days
 
 

@@ -1,7 +1,7 @@
 """Carry the ensemble's 48 hours on into the extended model's, with no step in the forecast or in its bands.
 
-The ensemble has seen today's loads and has several models. So where its second day differs from the extended model's
-view of the same hours, the difference goes on into the next days, and fades.
+Where the ensemble's second day differs from the extended model's view of the same hours, the difference goes on into
+the third day, and fades. It fades fast, since so far ahead the ensemble's view is no better.
 """
 
 import numpy as np
@@ -15,9 +15,9 @@ from models.spec import FORECAST, MEAN, STANDARD_QUANTILES
 
 SECOND_DAY = slice(HOURS_PER_DAY, HORIZON)
 # A difference falls to a third in about this many hours: that of the day's level, of its shape, and of the last hour.
-LEVEL_HOURS, SHAPE_HOURS, STEP_HOURS = 60.0, 30.0, 5.0
+LEVEL_HOURS, SHAPE_HOURS, STEP_HOURS = 18.0, 18.0, 4.0
 # This share of the shape's difference is kept at first.
-SHAPE_SHARE = 0.6
+SHAPE_SHARE = 0.5
 # The same for a difference in the width of a band.
 BAND_HOURS = 18.0
 
@@ -33,7 +33,7 @@ def repeated(first_rows: Floats, hours: int) -> Floats:
 
 def joined(first_rows: Floats, own_rows: Floats, probabilities: Floats, floor: float) -> Floats:
     """`first_rows`, and then the rest of `own_rows`, of which there must be a week more."""
-    later, leads = own_rows[HORIZON:], np.arange(1, len(own_rows) - HORIZON + 1)
+    later, leads = own_rows[HORIZON:], np.arange(1.0, len(own_rows) - HORIZON + 1)
     rows = np.empty(own_rows.shape)
     for column in (FORECAST, MEAN):
         rows[HORIZON:, column] = later[:, column] + _fading(first_rows[:, column] - own_rows[:HORIZON, column], leads)
@@ -58,7 +58,8 @@ def _fading(differences: Floats, leads: Floats) -> Floats:
     shape = SHAPE_SHARE * (differences[SECOND_DAY] - level)
     step = differences[-1] - level - SHAPE_SHARE * (differences[HOURS_PER_DAY - 1] - level)
     left: Floats = level * np.exp(-leads / LEVEL_HOURS) + step * np.exp(-leads / STEP_HOURS)
-    return left + np.resize(shape, len(leads)) * np.exp(-leads / SHAPE_HOURS)
+    left += np.resize(shape, len(leads)) * np.exp(-leads / SHAPE_HOURS)
+    return left
 
 
 @kernel

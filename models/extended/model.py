@@ -7,7 +7,7 @@ import numpy as np
 from models.arrays import Floats, Singles
 from models.base import Stateful
 from models.days import is_off
-from models.ensemble.ensemble import Ensemble
+from models.ensemble.ensemble import ABSURD, Ensemble
 from models.extended import errors, expected_load, recent_weeks
 from models.extended.days import EQUATIONS, KEPT_DAYS, TRAINING, Days, forecast_days, learn_days, to_loads
 from models.extended.joining import joined, repeated
@@ -26,6 +26,8 @@ REREAD_DAYS = 14
 SETTLING_DAYS = 7
 # The bands are the ensemble's, widened, until the model's own errors have been scored for this many hours.
 TELLING_HOURS = 10 * HOURS_PER_DAY
+# No quantile or mean lies further from the forecast than this many times the largest load ever read.
+WIDEST = 1.5
 
 LAYOUT = np.dtype(
     [
@@ -99,16 +101,17 @@ class ExtendedModel(Stateful):
         timeline, first_rows = ensemble.timeline, first_rows[:HORIZON].astype(np.float64)
         # Always to the end of the same day, so that no hour's forecast depends on how many are asked for.
         reach = (MOST_DAYS + 2) * HOURS_PER_DAY - timeline.hour % HOURS_PER_DAY
-        rows = repeated(first_rows, reach)
+        rows, largest = repeated(first_rows, reach), ensemble.schedule.largest_load
         if self.state["unit"].item():
             own = self._own_rows(ensemble, outlooks(timeline, ensemble.drivers, coming, reach), reach)
-            state = self._equations[0][0]
-            trust = min(state["errors"]["scored"].max() / TELLING_HOURS, 1.0)
-            bands = trust * (own - own[:, :1]) + (1 - trust) * (rows - rows[:, :1])
-            is_known = state["is_known"][(timeline.hour + np.arange(reach)) % HOURS_PER_DAY]
-            rows = bands + np.where(is_known, own[:, FORECAST], rows[:, FORECAST])[:, None]
+            if np.abs(own[:, FORECAST]).max() <= ABSURD * largest:
+                rows = self._as_far_as_learned(own, rows, timeline.hour)
         floor = -np.inf if ensemble.intervals.has_exported else 0.0
-        return joined(first_rows, rows, self._probabilities, floor)[:hours]
+        rows = joined(first_rows, rows, self._probabilities, floor)
+        # On a logarithmic scale, the errors of a load that is mostly off can give absurd quantiles and means.
+        middle = rows[HORIZON:, :1]
+        rows[HORIZON:] = rows[HORIZON:].clip(middle - WIDEST * largest, middle + WIDEST * largest)
+        return rows[:hours]
 
     # Learning
 
@@ -121,7 +124,7 @@ class ExtendedModel(Stateful):
         if not state["unit"] or first >= today:
             return
         loads = demand.padded_loads(demand.hour - min(first, today - REREAD_DAYS) * HOURS_PER_DAY)
-        z = np.empty(len(loads))
+        z: Floats = np.empty(len(loads))
         to_scale(loads, state["unit"] * demand.level, state["offset"], z)
         z = z[: len(z) - demand.hour % HOURS_PER_DAY].reshape(-1, HOURS_PER_DAY)
 
@@ -180,6 +183,15 @@ class ExtendedModel(Stateful):
         rows[:, FORECAST] = demand + effects + swings.median
         rows[:, 1:MEAN] = rows[:, :1] + swings.widened(bands - demand[:, None], self._probabilities)
         rows[:, MEAN] = demand + effects + swings.mean + gap
+        return rows
+
+    def _as_far_as_learned(self, own: Floats, otherwise: Floats, first_hour: int) -> Floats:
+        """A young meter has yet to see some hours of the day, and to learn its own errors."""
+        state = self._equations[0][0]
+        trust = min(state["errors"]["scored"].max() / TELLING_HOURS, 1.0)
+        is_known = state["is_known"][(first_hour + np.arange(len(own))) % HOURS_PER_DAY]
+        rows: Floats = trust * (own - own[:, :1]) + (1 - trust) * (otherwise - otherwise[:, :1])
+        rows += np.where(is_known, own[:, FORECAST], otherwise[:, FORECAST])[:, None]
         return rows
 
     def _z_under(self, timeline: Timeline, temperatures: Floats) -> tuple[Floats, Floats]:
