@@ -35,7 +35,8 @@ def test_the_python_runs_from_top_to_bottom(page, tmp_path):
 
 def test_the_messages_fit_their_schemas():
     *messages, fleet = (json.loads(code) for _, code in blocks_of("docs/api.md", "json"))
-    for name, message in zip(("readings", "weather", "next-hour", "next-day", "rejected"), messages, strict=True):
+    names = "readings", "weather", "next-hour", "next-day", "next-interval", "extended", "rejected"
+    for name, message in zip(names, messages, strict=True):
         jsonschema.validate(message, json_schema(name))
     jsonschema.validate(fleet, {"$ref": "#/components/schemas/FleetPage", "components": openapi()["components"]})
 
