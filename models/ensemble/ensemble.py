@@ -169,7 +169,7 @@ class Ensemble:
         if effects := drivers.effects:
             effects.correct_first_hours(timeline, drivers.coming_effects, self._blended)
         self.intervals.advance(timeline.hour, load, self._blended, self.rows, risk)
-        self.mean.advance(timeline, self.rows)
+        self.mean.advance(timeline, self.rows, self.schedule.largest_load)
         if self.holiday_peaks:
             self.holiday_peaks.update(timeline)
         self.tomorrows_peak = self.peak.advance(timeline, self.rows)

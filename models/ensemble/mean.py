@@ -31,6 +31,8 @@ SHORT_LEAD_HOURS = 6
 DAYS_OF_A_KIND, DAYS_IN_ALL = 28, 56
 # A day counts if this many of its hours were read, and nothing is trusted before this many days.
 LEAST_HOURS, LEAST_DAYS = 12, 3
+# The means are scaled by no more than this, since the energy that they are a share of may be next to nothing.
+LARGEST_SCALE = 4.0
 
 AT_LEAD = np.dtype(
     [
@@ -82,9 +84,12 @@ class Mean:
         self.state = new_state(LAYOUT)
         self.forget_pending()
 
-    def advance(self, timeline: Timeline, rows: Floats) -> None:
-        """Learn from the latest load, and fill in the means of the `rows` that were forecast since."""
-        _advance(self.state, timeline.holidays, timeline.hour, timeline.latest, rows)
+    def advance(self, timeline: Timeline, rows: Floats, largest_load: float = math.inf) -> None:
+        """Learn from the latest load, and fill in the means of the `rows` that were forecast since.
+
+        No mean is raised above the largest load that the meter has read.
+        """
+        _advance(self.state, timeline.holidays, timeline.hour, timeline.latest, largest_load, rows)
 
     def rescale(self, factor: float) -> None:
         """Carry what has been learned over to a load that is `factor` times as large."""
@@ -101,7 +106,7 @@ class Mean:
 
 @borrowing
 @kernel
-def _advance(stored: Stored, holidays: Holidays, hour: int, load: float, rows: Floats) -> None:
+def _advance(stored: Stored, holidays: Holidays, hour: int, load: float, largest_load: float, rows: Floats) -> None:
     state, is_read = stored[0], math.isfinite(load)
     state.has_exported |= load < 0
     state.unread = 0 if is_read else min(state.unread + 1, HOURS_PER_DAY)
@@ -122,7 +127,7 @@ def _advance(stored: Stored, holidays: Holidays, hour: int, load: float, rows: F
     surplus = 0.0 if state.has_exported else _slope(far) * (last_day - far.forecast)
     trust = _trust(state.at_lead[0], 0.0), _trust(state.at_lead[1], 0.0), _trust(far, surplus)
     energy = last_day + far.error
-    scale = max(1 + trust[2] * surplus / energy, 0.0) if energy > 0 else 1.0
+    scale = min(max(1 + trust[2] * surplus / energy, 0.0), LARGEST_SCALE) if energy > 0 else 1.0
 
     day, time_of_day = divmod(hour, HOURS_PER_DAY)
     kind = int(is_off(holidays, day))
@@ -131,7 +136,7 @@ def _advance(stored: Stored, holidays: Holidays, hour: int, load: float, rows: F
         i = int(k + state.unread >= 1) + int(k + state.unread >= SHORT_LEAD_HOURS)
         known_kind = kind if state.at_lead[i].days_of_kind[kind] else 1 - kind
         mean = rows[k, FORECAST] + trust[i] * state.at_lead[i].gap[known_kind, time_of_day]
-        mean *= scale if i == 2 else 1.0
+        mean = min(mean * (scale if i == 2 else 1.0), max(largest_load, rows[k, FORECAST]))
         rows[k, MEAN] = mean if state.has_exported else max(mean, 0.0)
         time_of_day += 1
         if time_of_day == HOURS_PER_DAY:

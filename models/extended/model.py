@@ -76,11 +76,6 @@ class ExtendedModel(Stateful):
         self._equations, self._training = self.store_apart("equations"), self.store_apart("training")
         self._next_day = self.state["next_day"]
 
-    @property
-    def pages_for_forecast(self) -> list[tuple[Pages, int]]:
-        """The pages that `forecast` reads, so that they can be fetched ahead."""
-        return [(self._equations, 0)]
-
     def pages_for_next_hour(self, timeline: Timeline) -> list[tuple[Pages, int]]:
         return [(self._equations, 0), (self._training, 0)] if (timeline.hour + 1) % HOURS_PER_DAY == 0 else []
 

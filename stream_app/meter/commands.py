@@ -10,7 +10,7 @@ from models.periods import HOURS_PER_DAY, HOURS_PER_WEEK
 from stream_app.errors import InvalidInputError
 from stream_app.meter import relearning
 from stream_app.meter.intervals import follow_hour
-from stream_app.meter.issuing import issue
+from stream_app.meter.issuing import issue, issue_intervals
 from stream_app.meter.late_weather import look_for_late_weather, take_all_late_weather
 from stream_app.meter.meter import Meter
 from stream_app.meter.position import Reason
@@ -37,6 +37,8 @@ def relearn(meter: Meter, weather: Weather = NO_WEATHER, reason: Reason = "comma
         position.stale_published_until = meter.clock.hour_start(position.stale_published_until - 1)
     else:
         yield issue(meter, weather)
+        if position.intervals and position.intervals.closed_until > position.closed_until:
+            yield issue_intervals(meter)
 
 
 def exclude(

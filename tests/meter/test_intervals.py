@@ -9,9 +9,10 @@ from msgspec.structs import replace
 
 from stream_app.messages.outgoing import Alert, NextDay, NextHour, NextInterval
 from stream_app.messages.readings import Reading
+from stream_app.meter import commands
 from stream_app.meter.explanation import what_if
 from stream_app.meter.forecast import messages_of
-from stream_app.meter.products import PARTS, messages, read_product
+from stream_app.meter.products import PARTS, IntervalForecast, messages, read_product
 from stream_app.meter.silence import due_at, products_for, publish_stale
 from stream_app.meter.step import step, take_open_hour
 from stream_app.meter.weather import NO_WEATHER
@@ -268,3 +269,8 @@ def test_a_what_if_moves_the_intervals_with_their_hours():
     _, day = messages_of("m", what_if(meter, meter.latest, NO_WEATHER, -5.0))
     assert not math.isclose(day.tomorrow.energy, messages_of("m", meter.latest)[1].tomorrow.energy)
     assert_intervals_make_up_the_hours(day, 15)
+
+
+def test_relearning_in_mid_hour_issues_the_present_interval_again(meter):
+    again = [each for output in commands.relearn(meter) for each in output if isinstance(each, IntervalForecast)]
+    assert [each.issued_at for each in again] == [NOW_AT.timestamp()]

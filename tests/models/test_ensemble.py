@@ -91,3 +91,10 @@ def test_a_model_that_keeps_failing_is_reported_once_and_refitted_daily():
     assert [failure.cause for failure in failures] == ["ZeroDivisionError: division by zero"]
     assert 6 <= sum(hours >= 7 * HOURS_PER_WEEK for hours in model.fits) <= HOURS_PER_WEEK // HOURS_PER_DAY + 2
     assert np.isfinite(ensemble.rows).all()
+
+
+def test_the_mean_of_a_load_that_is_mostly_off_stays_within_what_it_has_read():
+    ensemble = Ensemble(Timeline(480_096), [SeasonalNaive()])
+    for load in 7.0 * (np.random.default_rng(0).normal(0, 1, 1200) > 1.5):
+        ensemble.advance(load)
+        assert ensemble.rows[:, -1].max() <= 7

@@ -17,6 +17,8 @@ from stream_app.worker.records import InputRecord
 # Work is reckoned in hours of a `full` meter, of which about 3,000 take a second.
 WORK_OF_HOUR = {"full": 1.0, "light": 0.2}
 WORK_OF_SAMPLE = 0.05
+# With a resolution: for each further interval of an hour, and each quantile. This also bounds the forecasts in memory.
+WORK_OF_COLUMN = 0.1
 # A meter with up to this many readings is never set aside for them. Those with more may add this much to a batch.
 FEW_READINGS, WORK_IN_BATCH = 2, 1000
 # A round in the background takes meters until it has this much work, or this many.
@@ -105,4 +107,8 @@ def work_of(batch: MeterBatch) -> float:
     """An estimate from the number of readings, and the hours that they can close."""
     stamps = [each.timestamp for _, content in batch.inputs if isinstance(content, list) for each in content]
     hours = len({int(stamp.timestamp()) // SECONDS_PER_HOUR for stamp in stamps})
-    return hours * WORK_OF_HOUR[batch.settings.profile] + len(stamps) * WORK_OF_SAMPLE
+    settings = batch.settings
+    work = hours * WORK_OF_HOUR[settings.profile] + len(stamps) * WORK_OF_SAMPLE
+    further_columns = (60 // settings.resolution_minutes - 1) * len(settings.quantile_levels)
+    # The intervals of a single hour are what any such meter brings.
+    return work + max(hours - 1, 0) * further_columns * WORK_OF_COLUMN

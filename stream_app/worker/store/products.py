@@ -3,10 +3,9 @@
 from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import Settings
 from stream_app.messages.outgoing import ProductKind
-from stream_app.worker.records import FURTHER_PRODUCTS
 from stream_app.meter.products import PARTS, published, read_product
+from stream_app.worker.records import FURTHER_PRODUCTS
 from stream_app.worker.store.states import StateStore
-
 
 
 def has_product(meter: MeterSettings, kind: ProductKind) -> bool:
