@@ -16,22 +16,24 @@ from stream_app.meter.products import Product, published
 from stream_app.meter.step import take
 from stream_app.meter.storage import HOURLY_PARTS
 from stream_app.meter.weather import NO_WEATHER
+from stream_app.worker.agent.stepping import GROUP_METERS
 from tests.meter.feeding import feed, new_meter, sampled
 from tests.models import skies
 from tests.models.driving import city
 
 # The timed hours are whole weeks, so that they have their share of refits.
-LEARNED_HOURS, TIMED_HOURS, TRIALS = 1500, 672, 5
+LEARNED_HOURS, TIMED_HOURS, TRIALS = 1500, 672, 2
 MOST_SHARE = 0.2
+WITH_NONE, WITH_QUARTERS = "none of the settings", '`resolution = "15m"`'
 QUARTERS = {"resolution": "15m", "interval": "15m"}
 
 
 def measure(_: Path) -> Iterator[Row]:
     cases = {
-        "none of the settings": {},
+        WITH_NONE: {},
         "`days = 14`": {"days": 14},
         "four further `quantiles` and a `capacity`": {"quantiles": "0.01,0.25,0.75,0.99", "capacity": 1e9},
-        '`resolution = "15m"`': QUARTERS,
+        WITH_QUARTERS: QUARTERS,
     }
     learned = {name: _learned(settings) for name, settings in cases.items()}
     # The cases take turns, so that a change in the machine's speed meets them all.
@@ -43,12 +45,13 @@ def measure(_: Path) -> Iterator[Row]:
     for name, (meter, _readings) in learned.items():
         size = sum(map(len, meter.parts().values()))
         yield Row(f"A reading that closes an hour, with {name}", f"{_shown(best[name]['hour'])}; {size / 1000:.0f} kB")
-    hour, interval = best["none of the settings"]["hour"], best['`resolution = "15m"`']["interval"]
-    shares = interval / hour
+    interval = best[WITH_QUARTERS]["interval"]
     yield Row("A reading that closes only a quarter-hour", _shown(interval))
-    yield Row(
-        "Its share of the first row", f"{shares[0]:.2f} ({shares[1]:.2f})", f"{MOST_SHARE}", shares[0] <= MOST_SHARE
-    )
+    for name in (WITH_QUARTERS, WITH_NONE):
+        step, whole = interval / best[name]["hour"]
+        yield Row(
+            f"  its share of an hour with {name}", f"{step:.2f} ({whole:.2f})", f"{MOST_SHARE}", step <= MOST_SHARE
+        )
 
 
 def _shown(seconds: Any) -> str:
@@ -69,24 +72,28 @@ def _learned(settings: dict[str, Any]) -> tuple[Meter, list[Reading]]:
 
 
 def _seconds(learned: Meter, readings: list[Reading]) -> dict[str, Any]:
-    """By what a reading closes: the mean time to step and write the messages, and that with opening and gathering."""
-    meter, stored, times = learned.copy(), learned.parts(), defaultdict(list)
+    """By what a reading closes: the mean time to step and write the messages, and that with opening and gathering.
+
+    As in a worker, a group of meters goes through each stage together. They are copies of one.
+    """
+    meters, stored, times = [learned.copy() for _ in range(GROUP_METERS)], learned.parts(), defaultdict(list)
 
     def fetch(names: Sequence[str]) -> dict[str, bytes]:
         return {name: stored[name] for name in names}
 
     for reading in readings:
-        closed_until, parts = meter.position.closed_until, fetch(HOURLY_PARTS)
+        closed_until, parts = meters[0].position.closed_until, fetch(HOURLY_PARTS)
         opening = time.perf_counter()
-        meter = Meter.restore("m", meter.settings, parts, meter, fetch)
+        meters = [Meter.restore("m", spare.settings, parts, spare, fetch) for spare in meters]
         stepping = time.perf_counter()
-        for output in take(meter, reading, reading.timestamp.timestamp() + 3600, NO_WEATHER):
-            for result in output:
-                if isinstance(result, Product):
-                    published("m", result)
+        stages = [take(meter, reading, reading.timestamp.timestamp() + 3600, NO_WEATHER) for meter in meters]
+        results = [result for outputs in zip(*stages, strict=True) for output in outputs for result in output]
+        for result in results:
+            if isinstance(result, Product):
+                published("m", result)
         stepped = time.perf_counter()
-        dump = meter.dump()
-        kind = "interval" if meter.position.closed_until == closed_until else "hour"
+        dumps = [meter.dump() for meter in meters]
+        kind = "interval" if meters[0].position.closed_until == closed_until else "hour"
         times[kind].append((stepped - stepping, time.perf_counter() - opening))
-        stored.update({name: bytes(part) for name, part in dump.parts.items()})
-    return {kind: np.mean(each, axis=0) for kind, each in times.items()}
+        stored.update({name: bytes(part) for name, part in dumps[0].parts.items()})
+    return {kind: np.mean(each, axis=0) / GROUP_METERS for kind, each in times.items()}

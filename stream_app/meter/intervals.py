@@ -62,7 +62,7 @@ def close_intervals(meter: Meter, start: int, loads: Sequence[float], weather: W
     if start + len(loads) * seconds <= position.closed_until:
         return
     has_just_begun = position.closed_until == start
-    if position.closed_until <= start:
+    if position.closed_until <= start and position.followed_at != start:
         _move_to(meter, start)
     if position.followed_at < start and position.has_intervals and meter.position.closed_until not in (None, start):
         _follow_through_gap(meter, start, weather)
@@ -100,14 +100,15 @@ def close_sampled(meter: Meter, begin: int, weather: Weather) -> Iterator[int]:
         correct_intervals(
             meter, start, [math.nan] * first + samples.interval_loads(start, first, stop, sampling, clock)
         )
-    if not is_closed_by(meter, begin):
+    if (measured_until := _measured_until(meter, begin)) < position.closed_until + seconds:
         return
-    position.has_intervals = position.slow_hours < SLOW_HOURS
-    # Hours before this one may be waiting out their grace.
-    first_open = max(clock.hour_start(position.closed_until), learned_until)
-    for each in (*sorted(samples.starts_between(first_open, start)), start):
-        first = max(position.closed_until - each, 0) // seconds
-        if first < (stop := min((_measured_until(meter, begin) - each) // seconds, sampling.parts)):
+    position.has_intervals, starts = position.slow_hours < SLOW_HOURS, [start]
+    if position.closed_until < start:
+        # Hours before this one may be waiting out their grace.
+        starts[:0] = sorted(samples.starts_between(max(clock.hour_start(position.closed_until), learned_until), start))
+    for each in starts:
+        first = (position.closed_until - each) // seconds if position.closed_until > each else 0
+        if first < (stop := min((measured_until - each) // seconds, sampling.parts)):
             loads = samples.interval_loads(each, first, stop, sampling, clock)
             yield from close_intervals(meter, each, [math.nan] * first + loads, weather)
 

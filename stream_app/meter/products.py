@@ -6,6 +6,7 @@ from typing import Any
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from models.arrays import Floats
 from models.periods import HOURS_PER_DAY
@@ -93,25 +94,36 @@ def messages(meter: str, product: Product) -> list[ProductMessage]:
     return [decoder_of(kind, product.columns)(text) for kind, text in published(meter, product)]
 
 
-def _heading(meter: str, kind: ProductKind, issued_at: str, forecast: _Rows) -> dict[str, Any]:
-    about = {"status": forecast.status, "unit": forecast.unit, "warnings": forecast.warnings}
-    return {"id": f"{meter}/{kind}/{issued_at}", "meter": meter, "issued_at": issued_at, **about}
-
-
 def _next_interval(meter: str, forecast: IntervalForecast) -> bytes:
     rows, minutes = unpacked(forecast.packed_rows, forecast.columns), forecast.resolution_minutes
-    place = forecast.issued_at % SECONDS_PER_DAY // (seconds := 60 * minutes)
-    stamps, stamp_bytes = _stamps_of_two_days(forecast.issued_at - place * seconds, seconds)
-    steps, own_stamps = np.arange(len(rows)), stamp_bytes[place : place + len(rows)]
-    intervals: Any = msgspec.Raw(rows_as_json(rows, forecast.columns, forecast.capacity, steps, own_stamps).json)
+    issued_at, steps, stamps = _intervals_from(forecast.issued_at, 60 * minutes, len(rows))
+    # These are JSON, or text, already.
+    intervals: Any = msgspec.Raw(rows_as_json(rows, forecast.columns, forecast.capacity, steps, stamps).json)
     resolution: Any = f"{minutes}m"
-    heading = _heading(meter, "next-interval", stamps[place], forecast)
-    return _encode(NextInterval(**heading, resolution=resolution, intervals=intervals))
+    message = NextInterval(
+        id=f"{meter}/next-interval/{issued_at}",
+        meter=meter,
+        issued_at=issued_at,
+        status=forecast.status,
+        unit=forecast.unit,
+        warnings=forecast.warnings,
+        resolution=resolution,
+        intervals=intervals,
+    )
+    return _encode(message)
+
+
+@lru_cache(256)
+def _intervals_from(first: int, seconds: int, count: int) -> tuple[Any, NDArray[np.int64], Text]:
+    """The first stamp, and the steps and stamps to write the rows with. A fleet's meters share them."""
+    place = first % SECONDS_PER_DAY // seconds
+    stamps, stamp_bytes = _stamps_of_two_days(first - place * seconds, seconds)
+    return stamps[place], np.arange(count), stamp_bytes[place : place + count]
 
 
 @lru_cache(64)
 def _stamps_of_two_days(first: int, seconds: int) -> tuple[list[str], Text]:
-    """Writing them anew for each interval would take longer than forecasting it."""
+    """For one meter's history, writing them anew for each interval would take longer than forecasting it."""
     return stamps_of(range(first, first + 2 * SECONDS_PER_DAY, seconds))
 
 
@@ -119,8 +131,17 @@ def _extended(meter: str, forecast: ExtendedForecast) -> bytes:
     rows = unpacked(forecast.packed_rows, forecast.columns)
     span = clock_of(forecast.timezone).span(forecast.issued_at, forecast.days)
     hours: Any = msgspec.Raw(rows_as_json(rows, forecast.columns, forecast.capacity, span.steps, span.stamp_bytes).json)
-    heading = _heading(meter, "extended", span.stamps[0], forecast)
-    return _encode(Extended(**heading, hours=hours, days=list(_days(forecast, span))))
+    message = Extended(
+        id=f"{meter}/extended/{span.stamps[0]}",
+        meter=meter,
+        issued_at=instant(forecast.issued_at),
+        status=forecast.status,
+        unit=forecast.unit,
+        warnings=forecast.warnings,
+        hours=hours,
+        days=list(_days(forecast, span)),
+    )
+    return _encode(message)
 
 
 def _days(forecast: ExtendedForecast, span: Span) -> Iterator[Tomorrow]:

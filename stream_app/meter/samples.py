@@ -93,15 +93,15 @@ class Bucket(msgspec.Struct, omit_defaults=True):
 
     def plain_mean(self, place: int, sampling: Sampling) -> float | None:
         """The load of one interval, if its samples are all there and on time. NumPy would take far longer."""
-        first, seconds = place * sampling.seconds_per_part, sampling.seconds_per_part
-        own = {at: value for at, (value, _) in self.samples.items() if first <= at < first + seconds}
-        values = [
-            value for at in range(first, first + seconds, sampling.interval) if (value := own.get(at)) is not None
-        ]
-        if sampling.quantity == "register" or not len(own) == len(values) == seconds / sampling.interval:
+        seconds, interval, total, count = sampling.seconds_per_part, sampling.interval, 0.0, 0
+        for at, (value, _) in self.samples.items():
+            if at // seconds == place:
+                if value is None or at % interval:
+                    return None
+                total, count = total + value, count + 1
+        if count * interval != seconds or sampling.quantity == "register":
             return None
-        per_hour = SECONDS_PER_HOUR / sampling.interval if sampling.quantity == "energy" else 1
-        return sum(values) / len(values) * per_hour * sampling.scale
+        return total / count * (SECONDS_PER_HOUR / interval if sampling.quantity == "energy" else 1) * sampling.scale
 
     def is_full(self, sampling: Sampling) -> bool:
         """Whether there is a sample for each interval."""
