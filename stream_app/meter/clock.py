@@ -125,7 +125,7 @@ class Clock:
             starts.append(start)
             hours.append(hour)
             start = self.hour_end(start)
-        steps = np.clip(np.array(hours) - first, 0, (days + 1) * HOURS_PER_DAY - 1)
+        steps = np.minimum(np.maximum(np.array(hours) - first, 0), (days + 1) * HOURS_PER_DAY - 1)
         return Span(starts, *stamps_of(starts), steps, date_of(hours[midnights[0]] // HOURS_PER_DAY), midnights[0])
 
     def _interval_span(self, issued_at: int, minutes: int) -> Span:
