@@ -13,38 +13,16 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-import numpy as np
 import pandas as pd
 
 import loadstream
+from benchmarks.field import beside_peers, first_day, means_of, misses_target, read, read_cases, score
 
 KINDS = ("renewables", "real-weather")
-# Over the peer's error: for the mean of a kind, and for one case.
-BAR, WORST = 0.95, 1.05
 LEAST_CORRELATION = 0.9
 OTHER_WEATHER = ["irradiance", "wind", "humidity"]
 # The solar part is taken from the forecast at 10:00 on every so many days.
 EXPLAINED_EVERY = 7
-
-
-def read(suite: Path, name: str) -> pd.DataFrame:
-    return pd.read_csv(suite / "data" / f"{name}.csv.gz", parse_dates=["timestamp"])
-
-
-def first_day(rows: pd.DataFrame, case: pd.Series) -> pd.Timestamp:
-    return rows.timestamp.min().tz_convert(case.timezone).normalize() + pd.DateOffset(days=case.history_days)
-
-
-def score(rows: pd.DataFrame, case: pd.Series, settings: dict) -> pd.DataFrame:
-    """One meter's error and cover, by product."""
-    warnings.simplefilter("ignore", loadstream.LoadstreamWarning)
-    options = {"timezone": case.timezone, "holidays": case.holidays, "weather": case.weather} | settings
-    made = loadstream.backtest(rows, start=first_day(rows, case).date(), **options).forecasts
-    both = made.merge(rows[["timestamp", "load"]].dropna(), on="timestamp")
-    both = both.assign(miss=(both.load - both.forecast).abs(), inside=both.load.between(both.p05, both.p95))
-    by_product = both.assign(size=both.load.abs()).groupby("product")
-    error = 100 * by_product.miss.sum() / by_product["size"].sum()
-    return pd.DataFrame({"meter": rows.meter.iloc[0], "error": error, "cover": 100 * by_product.inside.mean()})
 
 
 def solar_correlation(suite: Path, case: pd.Series) -> float:
@@ -71,8 +49,7 @@ def main() -> int:
     parser.add_argument("--location", action="append", default=[], metavar="CASE=LATITUDE,LONGITUDE")
     arguments = parser.parse_args()
     suite, locations = arguments.suite, dict(each.split("=") for each in arguments.location)
-    cases = pd.read_csv(suite / "cases.csv", index_col="case", keep_default_na=False).query("kind in @KINDS")
-    peers = pd.read_csv(suite / "peers.csv").groupby(["case", "product", "meter"]).error.min().rename("peer")
+    cases = read_cases(suite, KINDS)
 
     jobs = {}
     for name, case in cases.iterrows():
@@ -91,14 +68,10 @@ def main() -> int:
         )
         correlation = correlation.get()
 
-    scores = scores.reset_index().join(peers, on=["case", "product", "meter"]).dropna()
-    scores = scores.assign(error=np.log(scores.error), ratio=np.log(scores.error / scores.peer))
-    table = scores.groupby(["given", "product", "case"])[["error", "ratio", "cover"]].mean()
-    table[["error", "ratio"]] = np.exp(table[["error", "ratio"]])
-    ratios = table.ratio["all"].reset_index().join(cases.kind, on="case")
-    means = np.exp(np.log(ratios.ratio).groupby([ratios.kind, ratios["product"]]).mean())
+    table = beside_peers(suite, scores, ["given", "product", "case"])
+    means = means_of(table.ratio["all"], cases)
     print(table.round(3).to_string(), means.round(3).to_string(), f"Solar correlation: {correlation:.3f}", sep="\n\n")
-    return int(means.max() > BAR or ratios.ratio.max() > WORST or correlation <= LEAST_CORRELATION)
+    return int(misses_target(table.ratio["all"], means) or correlation <= LEAST_CORRELATION)
 
 
 if __name__ == "__main__":

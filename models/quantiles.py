@@ -26,7 +26,7 @@ LOWEST_STANDARD, HIGHEST_STANDARD = STANDARD_QUANTILES[0], STANDARD_QUANTILES[-1
 FAR_SHARE, FAR_FOLLOWS = 0.6, 1.15
 
 
-def laplace_quantiles(probabilities: Floats) -> Singles:
+def starting_quantiles(probabilities: Floats) -> Singles:
     """Where q starts: Laplace's quantiles with lighter tails, in mean absolute errors."""
     start: Singles = np.array([_start(each) for each in probabilities]).round(1).astype(np.float32)
     return start

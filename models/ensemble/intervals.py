@@ -14,7 +14,7 @@ from models.arrays import Floats, Singles, State, Stored, new_state
 from models.jit.kernel import kernel, vector_kernel
 from models.leads import leads_to, pending_slot
 from models.periods import HOURS_PER_DAY, HOURS_PER_WEEK
-from models.quantiles import laplace_quantiles, learn_quantiles, put_in_order
+from models.quantiles import learn_quantiles, put_in_order, starting_quantiles
 from models.spec import DEFAULT_SPEC, FORECAST, ForecastSpec
 
 # The mean absolute error that is assumed at first, as a share of the load, and the hours until it counts no more.
@@ -64,7 +64,7 @@ class Intervals:
         self.state["by_hour"] = 1
         self.errors: Stored = np.zeros(len(self.leads.hours), ERROR)
         # q, by lead and quantile.
-        self.quantiles: Singles = np.tile(laplace_quantiles(self.probabilities), (len(self.errors), 1))
+        self.quantiles: Singles = np.tile(starting_quantiles(self.probabilities), (len(self.errors), 1))
         self.pending: Stored = np.zeros(self.leads.slot_count, PENDING)
         self.forget_pending()
         # Views of `errors`, made once.

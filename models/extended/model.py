@@ -14,7 +14,7 @@ from models.extended.joining import joined, repeated
 from models.extended.weather import Outlook, Swings, coming_effects, outlooks
 from models.pages import Pages
 from models.periods import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK
-from models.quantiles import laplace_quantiles
+from models.quantiles import starting_quantiles
 from models.regression.occasions import STARTING_ERROR
 from models.regression.scale import SCALE_WEEKS, choose_scale, still_suits, to_scale
 from models.spec import FORECAST, MEAN, MOST_DAYS, ForecastSpec
@@ -72,7 +72,7 @@ class ExtendedModel(Stateful):
         super().__init__()
         self._probabilities = np.array(spec.quantiles)
         # Each quantile of the model's own errors, in expected errors.
-        self.quantiles: Singles = laplace_quantiles(self._probabilities)
+        self.quantiles: Singles = starting_quantiles(self._probabilities)
         self._equations, self._training = self.store_apart("equations"), self.store_apart("training")
         self._next_day = self.state["next_day"]
 
@@ -81,7 +81,7 @@ class ExtendedModel(Stateful):
 
     def reset(self) -> None:
         super().reset()
-        self.quantiles[:] = laplace_quantiles(self._probabilities)
+        self.quantiles[:] = starting_quantiles(self._probabilities)
 
     def advance(self, ensemble: Ensemble) -> None:
         """Learn from the days that have ended since the last call. For a new state, those are the whole history."""

@@ -8,7 +8,7 @@ from models.arrays import Floats, Singles, items_of
 from models.base import Stateful
 from models.ensemble.ensemble import Ensemble
 from models.periods import HOURS_PER_WEEK
-from models.quantiles import laplace_quantiles
+from models.quantiles import starting_quantiles
 from models.spec import ForecastSpec
 from models.subhourly import closing, following, leads
 from models.subhourly.curve import curve_weights, split_hours
@@ -52,14 +52,14 @@ class SubhourlyModel(Stateful):
         )
         self._weights, self._leads = curve_weights(per_hour), leads.leads_for(per_hour)
         self._probabilities = np.array(spec.quantiles)
-        self._laplace = laplace_quantiles(self._probabilities).astype(np.float64)
+        self._starting = starting_quantiles(self._probabilities).astype(np.float64)
         self._band = spec.columns.index("p05"), spec.columns.index("p95")
         # q, for the next interval and for each knot, by quantile.
-        self.quantiles: Singles = np.tile(self._laplace.astype(np.float32), (1 + KNOTS, 1))
+        self.quantiles: Singles = np.tile(self._starting.astype(np.float32), (1 + KNOTS, 1))
 
     def reset(self) -> None:
         super().reset()
-        self.quantiles[:] = self._laplace
+        self.quantiles[:] = self._starting
 
     @property
     def position(self) -> int:
@@ -121,5 +121,5 @@ class SubhourlyModel(Stateful):
 
     def day_rows(self, first_hour: int, rows: Floats, holidays: Holidays) -> Floats:
         """The rows of these hours' intervals, which average to each hour's `forecast` and `mean`."""
-        fixed = self._weights, self._probabilities, self._laplace
+        fixed = self._weights, self._probabilities, self._starting
         return split_hours(self._core, self._slots, *fixed, first_hour, rows, holidays)

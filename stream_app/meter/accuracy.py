@@ -10,7 +10,7 @@ import numpy as np
 
 from models.arrays import Floats
 from models.periods import HOURS_PER_WEEK
-from models.quantiles import laplace_quantiles
+from models.quantiles import starting_quantiles
 from models.spec import FORECAST, MEAN, ForecastSpec
 
 RECENT_HOURS, USUAL_HOURS = 36, 1000
@@ -117,5 +117,5 @@ class Accuracy(msgspec.Struct, omit_defaults=True, gc=False):
         """The rows to publish for a naive forecast, with intervals from its own recent error."""
         rows = np.empty((len(naive), len(spec.columns)))
         rows[:, FORECAST] = rows[:, MEAN] = naive
-        rows[:, FORECAST + 1 : MEAN] = naive[:, None] + self.naive_error * laplace_quantiles(np.array(spec.quantiles))
+        rows[:, FORECAST + 1 : MEAN] = naive[:, None] + self.naive_error * starting_quantiles(np.array(spec.quantiles))
         return rows if naive.min() < 0 else np.maximum(rows, 0)

@@ -12,7 +12,7 @@ import numpy as np
 
 from models.arrays import Floats
 from models.periods import HOURS_PER_DAY
-from models.quantiles import laplace_quantiles
+from models.quantiles import starting_quantiles
 from models.spec import FORECAST, MEAN, ForecastSpec
 from stream_app.meter.calendar import Calendar
 
@@ -83,7 +83,7 @@ class Shutdowns(msgspec.Struct, omit_defaults=True):
             if not profile or not profile.is_shutdown or day == self.running_on:
                 continue
             shut = rows.copy() if shut is rows else shut
-            spread = profile.error * laplace_quantiles(np.array(spec.quantiles))
+            spread = profile.error * starting_quantiles(np.array(spec.quantiles))
             midnight = day * HOURS_PER_DAY - first_hour
             for k in range(max(midnight, 0), min(midnight + HOURS_PER_DAY, len(rows))):
                 shut[k, FORECAST] = shut[k, MEAN] = load = profile.load_at(k - midnight)
