@@ -167,12 +167,12 @@ def split_hours(
     slots: Stored,
     weights: Floats,
     probabilities: Floats,
-    laplace: Floats,
+    starting: Floats,
     first_hour: int,
     rows: Floats,
     holidays: Holidays,
 ) -> Floats:
-    """The rows of the intervals of these hours. `laplace` has that distribution's quantiles."""
+    """The rows of the intervals of these hours. `starting` is from `starting_quantiles`."""
     core, per_hour, count = stored[0], len(weights), len(rows)
     out, above, x = np.empty((count * per_hour, rows.shape[1])), np.empty(per_hour), np.empty(SHAPE_COUNT)
     # Beyond either end, the load is taken to change as it does a day further in.
@@ -200,9 +200,9 @@ def split_hours(
         # The hour's error and the interval's own add up as independent errors do.
         own, first = WITHIN_HOUR_SHARE * within_hour(core, hour), k * per_hour
         for i in range(len(probabilities)):
-            reach = math.copysign(math.hypot(rows[k, 1 + i] - forecast, own * laplace[i]), laplace[i])
+            reach = math.copysign(math.hypot(rows[k, 1 + i] - forecast, own * starting[i]), starting[i])
             for place in range(per_hour):
-                out[first + place, 1 + i] = forecast + share * (above[place] - centre) + reach * (laplace[i] != 0)
+                out[first + place, 1 + i] = forecast + share * (above[place] - centre) + reach * (starting[i] != 0)
         for place in range(per_hour):
             row, rise = out[first + place], share * (above[place] - centre)
             row[FORECAST], row[MEAN] = max(forecast + rise, floor), max(rows[k, MEAN] + rise, floor)

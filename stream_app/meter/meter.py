@@ -35,6 +35,7 @@ from stream_app.meter.screening import HELD_HOURS, Screen
 from stream_app.meter.shutdowns import Shutdowns
 from stream_app.meter.storage import DAMAGE, Dump, Fetch, Storage, damaged, read_stored
 from stream_app.meter.storage.products import LatestProducts
+from stream_app.meter.storage.settings import have_same_models, settings_of
 from stream_app.meter.track_record import PAST_HOURS, TrackRecord
 from stream_app.meter.weather import NO_WEATHER, Weather, known_inputs
 from stream_app.meter.weather_watch import WeatherWatch
@@ -358,7 +359,7 @@ class Meter:
         Raises `StateError` if the parts make no sense.
         """
         stored = read_stored(id, parts, fetch)
-        if spare and spare._has_models_of(settings) and spare._storage.fits(stored, settings.timezone):
+        if spare and have_same_models(spare.settings, settings) and spare._storage.fits(stored, settings.timezone):
             meter, fits = spare, True
             meter._set_id(id)
             if meter.settings is not settings:
@@ -374,29 +375,6 @@ class Meter:
         """Open a state on the clock and with the models that it names, to look at and not to step."""
         stored = read_stored(id, parts)
         try:
-            shapes = stored.read_shapes()
-            settings = {
-                "timezone": stored.notes.timezone,
-                "profile": min(PROFILES, key=lambda name: abs(PROFILES[name].history_hours - shapes.history_hours)),
-                "model": shapes.models[0] if len(shapes.models) == 1 and shapes.models[0] in MODELS else "blend",
-                "inputs": stored.notes.own_inputs,
-                "location": stored.notes.coordinates,
-                "resolution": f"{intervals.resolution_minutes}m"
-                if (intervals := stored.notes.position.intervals)
-                else "1h",
-                "days": stored.notes.days,
-                "quantiles": shapes.quantiles,
-            }
-            return cls.restore(id, msgspec.convert(settings, MeterSettings), stored.at_hand)
+            return cls.restore(id, settings_of(stored), stored.at_hand)
         except DAMAGE as error:
             raise damaged(id, error) from None
-
-    def _has_models_of(self, settings: MeterSettings) -> bool:
-        own = self.settings
-        is_same = (own.profile, own.model, own.models) == (settings.profile, settings.model, settings.models)
-        is_same_shape = (own.resolution, own.days, own.quantiles) == (
-            settings.resolution,
-            settings.days,
-            settings.quantiles,
-        )
-        return is_same and is_same_shape and own.inputs == settings.inputs

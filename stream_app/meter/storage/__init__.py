@@ -27,7 +27,6 @@ from models.periods import CALENDAR_DAYS, HOURS_PER_DAY, HOURS_PER_WEEK
 from stream_app.errors import StateError
 from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.forecast import LATEST_PART, read_latest
-from stream_app.meter.position import IntervalPosition
 from stream_app.meter.samples import Samples
 from stream_app.meter.storage.arrays import ARRAYS_PART, ArraySet, StoredPages, page_name
 from stream_app.meter.storage.arrays import Fetch as Fetch
@@ -35,6 +34,7 @@ from stream_app.meter.storage.contents import arrays_of
 from stream_app.meter.storage.conversion import convert
 from stream_app.meter.storage.format_1 import is_format_1, migrate_from_format_1
 from stream_app.meter.storage.notes import NOTES_PART, MeterNotes, StoredParts
+from stream_app.meter.storage.settings import follow_place, follow_shape
 
 if TYPE_CHECKING:
     from stream_app.meter.meter import Meter
@@ -92,33 +92,6 @@ def damaged(meter_id: str, error: Exception) -> StateError:
 
 def _contents_of(notes: MeterNotes) -> _Contents:
     return notes.inputs, notes.forecasts_of, notes.has_effects
-
-
-def _follow_settings(meter: "Meter", notes: MeterNotes) -> None:
-    """Effects that were learned for another place, other inputs or another clock are learned again."""
-    settings = meter.settings
-    now = settings.coordinates, settings.own_inputs, settings.timezone
-    if notes.hour and now != (notes.coordinates, notes.own_inputs, notes.timezone):
-        meter.relearning.reason = meter.relearning.reason or "settings"
-        if meter.ensemble.drivers.effects:
-            meter.ensemble.drivers.effects.reset()
-
-
-def _follow_shape(meter: "Meter", stored: StoredParts) -> None:
-    """What was noted or published under another resolution or other days no longer holds."""
-    position, notes, minutes = meter.position, stored.notes, meter.spec.resolution_minutes
-    kinds = ["extended"] if meter.extended else []
-    is_same_resolution = position.intervals and position.intervals.resolution_minutes == minutes
-    if not meter.subhourly:
-        position.intervals = None
-    elif is_same_resolution and meter.subhourly.position:
-        kinds.append("next-interval")
-    else:
-        position.intervals = IntervalPosition(minutes)
-        meter.subhourly.reset()
-    if notes.days != meter.settings.days:
-        position.extended_at = 0
-    meter.latest_products.restore(stored, kinds)
 
 
 def _is_next_within_hour(meter: "Meter") -> bool:
@@ -224,9 +197,9 @@ class Storage:
             else:
                 convert(meter, stored)
             if self._stages or notes.position.intervals or notes.days > 1:
-                _follow_shape(meter, stored)
+                follow_shape(meter, stored)
             if notes.has_effects or meter.settings.location:
-                _follow_settings(meter, notes)
+                follow_place(meter, notes)
         except DAMAGE as error:
             raise damaged(meter.id, error) from error
         self.fetch = stored.fetch
