@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from models.registry import MODELS
-from stream_app.messages.outgoing import Alert, NextHour
+from stream_app.messages.outgoing import Alert, Extended, NextHour, NextInterval
 from stream_app.meter.forecast import LATEST_PART, latest_forecasts
 from stream_app.meter.meter import Meter
 from stream_app.worker.admin.exports import read_export
@@ -48,6 +49,26 @@ def test_a_stored_meter_opens_with_its_history_marks_and_last_forecast(version, 
     assert (last.timestamp, last.status, last.unit) == (reading(name, hours).timestamp, "ok", "kW")
     assert last.forecast == pytest.approx(reading(name, hours).load, rel=0.05)
     assert_forecasts_sensibly(meter)
+
+
+@each_format
+@each_sample
+def test_it_opens_with_every_further_product_turned_on(version, name):
+    hours, settings = SAMPLES[name]
+    further = replace(settings, resolution="15m", days=7, quantiles="0.01,0.99")
+    before, after = (Meter.restore(name, each, parts_of(version, name)) for each in (settings, further))
+    coming = [
+        replace(each, hourly=True, intervals=[each.load] * 4)
+        for each in map(reading, [name] * 3, range(hours, hours + 3))
+    ]
+    expected, found = feed(before, coming), feed(after, coming)
+    assert [(it.forecast, it.p05) for it in only(NextHour, found)] == [
+        (it.forecast, it.p05) for it in only(NextHour, expected)
+    ]
+    assert {each.status for each in only(NextInterval, found)} == {"ok"}
+    week = only(Extended, found)[0].hours
+    loads = [reading(name, hours + 1 + k).load for k in range(len(week))]
+    assert np.abs(np.subtract([row.forecast for row in week], loads)).mean() < 3
 
 
 @each_sample
