@@ -13,7 +13,7 @@ from stream_app.meter.forecast import Forecast
 from stream_app.meter.intervals import REACH_HOURS
 from stream_app.meter.meter import Meter
 from stream_app.meter.products import Product
-from stream_app.meter.silence import stale_products
+from stream_app.meter.rolling import stale_products
 from stream_app.meter.step import take, take_open_hour
 from stream_app.meter.weather import NO_WEATHER, Weather
 

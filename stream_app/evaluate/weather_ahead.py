@@ -25,7 +25,7 @@ from stream_app.meter.clock import SECONDS_PER_HOUR, Clock, instant
 from stream_app.meter.explanation import Explanation, explain
 from stream_app.meter.meter import Meter
 from stream_app.meter.products import IntervalForecast, Product
-from stream_app.meter.silence import forecast_for, products_for, stale_forecasts, stale_products
+from stream_app.meter.rolling import forecast_for, products_for, stale_forecasts, stale_products
 from stream_app.meter.station import Station
 from stream_app.meter.step import take_open_hour
 from stream_app.meter.weather import NO_WEATHER, Weather

@@ -15,7 +15,7 @@ Start at `step`, which reads as the stages of a reading. Each stage has its deta
 
 A meter with a `resolution` also closes `intervals` within the hour, and one with `days` has an `extended` forecast.
 
-Off that way, `silence` forecasts for a meter without readings, `commands` are what a user can tell it to do, `storage`
-turns the state into bytes, and `inspection` shows it to users with the `track_record`. `position` says how far the
-meter has got, and `clock` and `calendar` give the local hours and holidays.
+Off that way, `rolling` forecasts for a meter without readings and `silence` says when, `commands` are what a user can
+tell it to do, `storage` turns the state into bytes, and `inspection` shows it to users with the `track_record`.
+`position` says how far the meter has got, and `clock` and `calendar` give the local hours and holidays.
 """

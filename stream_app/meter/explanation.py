@@ -15,8 +15,8 @@ from stream_app.messages.outgoing import Instant, Status, WarningKind
 from stream_app.meter.clock import clock_of, instant
 from stream_app.meter.forecast import VALUE_TYPE, Forecast
 from stream_app.meter.meter import Meter
+from stream_app.meter.rolling import stale_forecasts
 from stream_app.meter.rows import decimals_of
-from stream_app.meter.silence import stale_forecasts
 from stream_app.meter.weather import Weather
 
 

@@ -10,7 +10,7 @@ from stream_app.evaluate.recorded_weather import issues_ahead
 from stream_app.messages.outgoing import NextDay
 from stream_app.meter.explanation import explain, what_if
 from stream_app.meter.forecast import messages_of
-from stream_app.meter.silence import stale_forecasts
+from stream_app.meter.rolling import stale_forecasts
 from stream_app.meter.station import Station
 from stream_app.meter.weather import NO_WEATHER
 from tests.meter.feeding import START, feed, hourly, kinds, new_meter, only, reopened

@@ -13,7 +13,8 @@ from stream_app.meter import commands
 from stream_app.meter.explanation import what_if
 from stream_app.meter.forecast import messages_of
 from stream_app.meter.products import PARTS, IntervalForecast, messages, read_product
-from stream_app.meter.silence import due_at, products_for, publish_stale
+from stream_app.meter.rolling import products_for
+from stream_app.meter.silence import due_at, publish_stale
 from stream_app.meter.step import step, take_open_hour
 from stream_app.meter.weather import NO_WEATHER
 from tests.meter.feeding import START, feed, hourly, kinds, new_meter, only, reopened, sampled

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from models.pages import FetchError
 from stream_app.meter.meter import Meter
-from stream_app.meter.silence import stale_forecasts
+from stream_app.meter.rolling import stale_forecasts
 from stream_app.meter.storage import HOURLY_PARTS
 from tests.meter.feeding import feed, hourly, new_meter
 from tests.models.driving import city

@@ -9,7 +9,7 @@ from stream_app.messages.outgoing import NextDay, NextHour
 from stream_app.messages.readings import Rejection
 from stream_app.meter.forecast import LATEST_PART, latest_forecasts
 from stream_app.meter.meter import Meter
-from stream_app.meter.silence import stale_forecasts
+from stream_app.meter.rolling import stale_forecasts
 from tests.meter.feeding import feed, hourly, new_meter, only
 from tests.models.driving import city
 
