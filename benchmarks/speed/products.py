@@ -17,6 +17,7 @@ from stream_app.meter.step import take
 from stream_app.meter.storage import HOURLY_PARTS
 from stream_app.meter.weather import NO_WEATHER
 from stream_app.worker.agent.stepping import GROUP_METERS
+from stream_app.worker.service import tune_memory
 from tests.meter.feeding import feed, new_meter, sampled
 from tests.models import skies
 from tests.models.driving import city
@@ -29,6 +30,7 @@ QUARTERS = {"resolution": "15m", "interval": "15m"}
 
 
 def measure(_: Path) -> Iterator[Row]:
+    tune_memory()
     cases = {
         WITH_NONE: {},
         "`days = 14`": {"days": 14},
@@ -49,9 +51,8 @@ def measure(_: Path) -> Iterator[Row]:
     yield Row("A reading that closes only a quarter-hour", _shown(interval))
     for name in (WITH_QUARTERS, WITH_NONE):
         step, whole = interval / best[name]["hour"]
-        yield Row(
-            f"  its share of an hour with {name}", f"{step:.2f} ({whole:.2f})", f"{MOST_SHARE}", step <= MOST_SHARE
-        )
+        yield Row(f"  its share of an hour with {name}", f"{step:.2f}", f"{MOST_SHARE}", step <= MOST_SHARE)
+        yield Row("  the same, with their states", f"{whole:.2f}", f"{MOST_SHARE}", whole <= MOST_SHARE)
 
 
 def _shown(seconds: Any) -> str:

@@ -7,6 +7,7 @@ The history holds hours, not samples. So a closed hour keeps its samples while m
 import bisect
 import math
 from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import msgspec
 import numpy as np
@@ -41,6 +42,13 @@ _Row = tuple[int, float | None, float | None]
 # The inputs other than the temperature, by name. None if there are none, as for most meters.
 Inputs = Mapping[str, float] | None
 
+# An hour's samples are read from the state as bytes, and written back to it in either form.
+if TYPE_CHECKING:
+    _StoredSamples = msgspec.Raw | dict[int, Sample]
+else:
+    _StoredSamples = msgspec.Raw
+_decode_samples = msgspec.msgpack.Decoder(dict[int, Sample]).decode
+
 
 class Hour(msgspec.Struct, frozen=True, gc=False):
     """An hour's mean load and temperature, NaN where there is none, and the share of it that its samples cover."""
@@ -58,10 +66,10 @@ class Hour(msgspec.Struct, frozen=True, gc=False):
     intervals: list[float] | None = None
 
 
-class Bucket(msgspec.Struct, omit_defaults=True):
-    """One hour's samples, by the second of the hour at which they begin."""
+class Bucket(msgspec.Struct, omit_defaults=True, gc=False):
+    """One hour's samples."""
 
-    samples: dict[int, Sample]
+    _samples: _StoredSamples = msgspec.field(name="samples")
     # Whether the hour had been dropped before these came, and they have not yet replaced its load.
     is_stray: bool = False
     # How many came late, and how many of those the history does not reflect yet.
@@ -75,6 +83,13 @@ class Bucket(msgspec.Struct, omit_defaults=True):
     flag: str | None = None
     # The samples' other inputs, by name and then by second.
     inputs: dict[str, dict[int, float]] | None = None
+
+    @property
+    def samples(self) -> dict[int, Sample]:
+        """By the second of the hour at which they begin. They are decoded only now, since most readings need few."""
+        if isinstance(self._samples, msgspec.Raw):
+            self._samples = _decode_samples(self._samples)
+        return self._samples
 
     def inputs_at(self, second: int) -> Inputs:
         """Those of one sample."""
@@ -130,6 +145,11 @@ class Samples(msgspec.Struct, omit_defaults=True):
     scale: float | None = None
     # The most that a register has counted in a closed hour, which tells a leap of load from a new meter.
     record: float = 0.0
+
+    def decode_all(self) -> None:
+        """Raises `msgspec.DecodeError` if any hour's stored samples make no sense."""
+        for bucket in self.buckets.values():
+            _ = bucket.samples
 
     def get(self, begin: int, clock: Clock) -> Sample | None:
         """The sample that begins at this second, if it is kept."""

@@ -1,5 +1,6 @@
 from itertools import pairwise
 
+import msgspec
 import numpy as np
 import pytest
 
@@ -7,7 +8,7 @@ from stream_app.config.meter import MeterSettings
 from stream_app.errors import StateError
 from stream_app.messages.outgoing import NextHour
 from stream_app.meter.meter import Meter
-from tests.meter.feeding import feed, hourly, new_meter, only
+from tests.meter.feeding import feed, hourly, new_meter, only, sampled
 from tests.models.driving import city
 
 READINGS = hourly(city(1000), temperatures=city(1000, seed=1) / 9)
@@ -84,3 +85,26 @@ def test_a_damaged_part_is_refused_by_name_of_the_meter(part):
     parts = meter.parts()
     with pytest.raises(StateError, match="meter 'm'"):
         Meter.restore("m", meter.settings, {**parts, part: parts[part][:-3]})
+
+
+def test_damaged_samples_of_an_old_hour_are_refused_when_a_whole_state_is_opened():
+    meter = new_meter(interval="15m")
+    feed(meter, sampled(city(40), 15))
+    parts = meter.parts()
+    notes = msgspec.msgpack.decode(parts["notes"])
+    next(iter(notes["samples"]["buckets"].values()))["samples"][0] = "nonsense"
+    with pytest.raises(StateError, match="meter 'm' is damaged"):
+        Meter.restore("m", meter.settings, {**parts, "notes": msgspec.msgpack.encode(notes)})
+
+
+def test_samples_that_a_reading_does_not_need_are_stored_again_and_can_still_be_corrected():
+    readings = sampled(city(122), 15)
+    readings.append(msgspec.structs.replace(readings[20], load=2 * readings[20].load))
+    calm, stored = new_meter(interval="15m", resolution="15m"), new_meter(interval="15m", resolution="15m")
+    for reading in readings:
+        parts = stored.parts()
+        stored = Meter.restore("m", stored.settings, parts, fetch=lambda _names, parts=parts: parts)
+        assert feed(stored, [reading]) == feed(calm, [reading])
+    assert stored.parts() == calm.parts()
+    corrected = np.mean([reading.load for reading in (readings[-1], *readings[21:24])])
+    assert stored.history[int(readings[20].timestamp.timestamp())].load == pytest.approx(corrected)

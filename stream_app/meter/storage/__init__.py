@@ -73,6 +73,9 @@ def read_stored(meter_id: str, parts: Mapping[str, bytes], fetch: Fetch | None =
             raise ValueError(f"its history runs from hour {notes.first_hour} to {notes.hour}")
         for name in notes.inputs + notes.forecasts_of:
             input_named(name)
+        if fetch is None:
+            # A whole state may come from outside, so its damage is found now and not in mid-step.
+            notes.samples.decode_all()
     except DAMAGE as error:
         raise damaged(meter_id, error) from error
     return StoredParts(notes, parts, fetch)
