@@ -67,3 +67,20 @@ def test_the_regressions_bytes_are_only_rearranged(meter, arrays):
 def test_a_damaged_state_is_an_error(parts, name):
     with pytest.raises(StateError, match="format 1 is damaged"):
         migrate_format_1(parts | {name: parts[name][:-3]})
+
+
+def test_the_kept_samples_are_there(parts, meter):
+    old = {start: samples for start, (samples, _) in msgspec.msgpack.decode(parts["notes"])[2][0].items()}
+    assert any(old.values())
+    assert {
+        start: {second: list(sample) for second, sample in bucket.samples.items()}
+        for start, bucket in meter.samples.buckets.items()
+    } == old
+
+
+def test_samples_that_make_no_sense_are_an_error(parts):
+    notes = msgspec.msgpack.decode(parts["notes"])
+    samples, _ = next(iter(notes[2][0].values()))
+    samples[0] = "nonsense"
+    with pytest.raises(StateError, match="format 1 is damaged"):
+        migrate_format_1(parts | {"notes": msgspec.msgpack.encode(notes)})

@@ -20,6 +20,7 @@ from models.holiday_peaks import HolidayPeaks
 from models.registry import MODELS
 from stream_app.meter.clock import clock_of
 from stream_app.meter.forecast import LATEST_PART, read_latest, with_means
+from stream_app.meter.samples import Sample
 from stream_app.meter.screening import VERDICTS
 from stream_app.meter.storage.arrays import ArraySet
 from stream_app.meter.storage.contents import LOAD, TRACK_RECORD, VERDICT, climate_name, recent_name
@@ -120,7 +121,7 @@ def migrate_from_format_1(parts: Mapping[str, bytes]) -> dict[str, bytes]:
     arrays = _history(stored, timezone, hour, episodes=screen[0]) | _calibration(stored) | _models(stored)
     history_hours = len(arrays[recent_name(LOAD)])
     array_set = ArraySet(arrays, history_hours=history_hours, models=members, leads=LEADS, quantiles=QUANTILES)
-    buckets = {start: _named(BUCKET, bucket) for start, bucket in samples[0].items()}
+    buckets = {start: _bucket(bucket) for start, bucket in samples[0].items()}
     notes = {
         "shapes_checksum": array_set.checksum,
         "timezone": timezone,
@@ -145,6 +146,13 @@ def migrate_from_format_1(parts: Mapping[str, bytes]) -> dict[str, bytes]:
         NOTES_PART: msgspec.msgpack.encode(msgspec.convert(notes, MeterNotes)),
         LATEST_PART: msgspec.msgpack.encode(read_latest(parts[LATEST_PART])),
     }
+
+
+def _bucket(values: list[Any]) -> dict[str, Any]:
+    """A bucket holds its samples encoded, so they are checked here."""
+    bucket = _named(BUCKET, values)
+    samples = msgspec.convert(bucket["samples"], dict[int, Sample])
+    return bucket | {"samples": msgspec.Raw(msgspec.msgpack.encode(samples))}
 
 
 def _standing_forecast(values: NDArray[Any]) -> tuple[bytes, float]:
