@@ -109,6 +109,12 @@ def connect(url: str, options: Mapping[str, Any], retries: int = RETRIES) -> Red
     return Redis.from_pool(pool)
 
 
+def connect_blocking(url: str, options: Mapping[str, Any]) -> redis.Redis:
+    """As `connect`, for code that runs on a thread."""
+    retry = BlockingRetry(BACKOFF, RETRIES)
+    return redis.Redis.from_pool(redis.BlockingConnectionPool.from_url(url, retry=retry, **TIMEOUTS, **options))
+
+
 async def check_server(url: str, options: Mapping[str, Any]) -> None:
     """Raise at once unless the server answers: `SettingsError` if it is there and will not have us."""
     try:

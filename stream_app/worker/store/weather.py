@@ -10,15 +10,14 @@ from typing import Any, NamedTuple
 
 import msgspec
 import xxhash
-from redis import BlockingConnectionPool, Redis
-from redis.retry import Retry
+from redis import Redis
 
 from stream_app.config.service import ServiceSettings
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.clock import SECONDS_PER_DAY
 from stream_app.meter.station import IssuedValues, Memo, Station, by_day, note_issue
 from stream_app.meter.weather import NO_WEATHER, Weather
-from stream_app.worker.store.connection import BACKOFF, RETRIES, TIMEOUTS, as_store_errors, redis_options
+from stream_app.worker.store.connection import as_store_errors, connect_blocking, redis_options
 
 # The smaller one holds the four days that a forecast reads, even of a feed that tells of 15 days every hour.
 MEMO_BYTES, APART_MEMO_BYTES = 64 * 2**20, 8 * 2**20
@@ -182,6 +181,5 @@ def _first_issues(entry: bytes) -> Mapping[str, int]:
 @contextlib.contextmanager
 def open_weather_store(url: str, service: ServiceSettings, own_inputs: tuple[str, ...] = ()) -> Iterator[WeatherStore]:
     """Outages are retried for as long as the meters' store retries them."""
-    pool = BlockingConnectionPool.from_url(url, retry=Retry(BACKOFF, RETRIES), **TIMEOUTS, **redis_options(service))
-    with Redis.from_pool(pool) as redis:
+    with connect_blocking(url, redis_options(service)) as redis:
         yield WeatherStore(redis, service.prefix, service.weather_days, own_inputs)
