@@ -1,16 +1,20 @@
 #!/usr/bin/env bash
-# Installs the system tools that the tests lack, as root on Debian, and otherwise names them. promtool may go into $1.
+# Installs the system tools that the tests lack, as root on Debian, and otherwise names them. Some may go into $1.
+# With `servers` as $2, it sees only to what Kafka and Redis need.
 set -euo pipefail
 bin=$(cd "$1" && pwd)
 PATH=$bin:$PATH
 
 missing=()
-command -v chromium chromium-browser google-chrome > /dev/null || missing+=(chromium)
-command -v curl > /dev/null || missing+=(curl)
-command -v kubectl > /dev/null || missing+=(kubernetes-client)
-command -v openssl > /dev/null || missing+=(openssl)
-command -v promtool > /dev/null || missing+=(promtool)
-command -v systemd-analyze > /dev/null || missing+=(systemd)
+command -v valkey-server redis-server > /dev/null || missing+=(redis-server)
+if [[ ${2:-} != servers ]]; then
+    command -v chromium chromium-browser google-chrome > /dev/null || missing+=(chromium)
+    command -v curl > /dev/null || missing+=(curl)
+    command -v kubectl > /dev/null || missing+=(kubernetes-client)
+    command -v openssl > /dev/null || missing+=(openssl)
+    command -v promtool > /dev/null || missing+=(promtool)
+    command -v systemd-analyze > /dev/null || missing+=(systemd)
+fi
 if [[ -z ${LOADSTREAM_TEST_KAFKA:-} ]]; then
     command -v java > /dev/null || missing+=(default-jre-headless)
     command -v mvn > /dev/null || missing+=(maven)
@@ -39,8 +43,15 @@ packages=()
 for name in "${missing[@]}"; do
     if [[ $name == promtool && -z $(apt-cache search --names-only '^promtool$') ]]; then
         unpack_promtool
+    elif [[ $name == redis-server ]]; then
+        # The program is in redis-tools. The package redis-server adds only a link to it, and starts a service.
+        packages+=(redis-tools)
     else
         packages+=("$name")
     fi
 done
-DEBIAN_FRONTEND=noninteractive apt-get install --quiet --yes --no-install-recommends "${packages[@]}"
+DEBIAN_FRONTEND=noninteractive apt-get install --quiet --yes --no-install-recommends \
+    --option DPkg::Lock::Timeout=120 "${packages[@]}"
+if [[ " ${missing[*]} " == *" redis-server "* ]]; then
+    ln --symbolic --force /usr/bin/redis-check-rdb "$bin/redis-server"
+fi

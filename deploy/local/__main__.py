@@ -18,20 +18,20 @@ STATE = Path(__file__).parents[2] / ".services"
 
 
 def _standing() -> tuple[Kafka, Valkey]:
-    return Kafka(STATE / "kafka", 19092), Valkey(STATE / "valkey", 16379)
+    return Kafka(STATE / "kafka", 19092), Valkey(STATE / "redis", 16379)
 
 
 @click.group()
 def services() -> None:
-    """Real Kafka and Valkey servers on loopback."""
+    """Real Kafka and Redis servers on loopback."""
 
 
 @services.command()
 def start() -> None:
     """Start both on their fixed ports unless they run, and return once they answer."""
     kafka, valkey = _standing()
-    kafka.start(detached=True)
     valkey.start(detached=True)
+    kafka.start(detached=True)
     click.echo(f"Kafka  {kafka.bootstrap}\nRedis  {valkey.url}")
 
 
