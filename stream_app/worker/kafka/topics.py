@@ -33,6 +33,7 @@ class Topics:
         self.alerts = f"{prefix}.alerts"
         self.rejected = f"{prefix}.rejected"
         self.layout = f"{prefix}.layout"
+        self.snapshots = f"{prefix}.snapshots"
         self.further = {f"{prefix}.forecasts.{kind}": kind for kind in further}
 
     def event_kinds(self) -> dict[str, str]:
