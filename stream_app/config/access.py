@@ -9,7 +9,9 @@ from msgspec import Meta, Struct
 
 from stream_app.errors import SettingsError
 
-SecretName = Literal["kafka_password", "redis_password", "read_token", "write_token", "weather_key"]
+SecretName = Literal[
+    "kafka_password", "redis_password", "redis_sentinel_password", "read_token", "write_token", "weather_key"
+]
 Mechanism = Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"]
 
 LONGEST_SECRET = 4096
@@ -32,6 +34,10 @@ class AccessSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     redis_ca_file: Annotated[str | None, Meta(description="PEM file of the CAs that sign a rediss:// server.")] = None
     redis_cert_file: Annotated[str | None, Meta(description="PEM file of a client certificate for Redis.")] = None
     redis_key_file: Annotated[str | None, Meta(description="Its key, unless that is in the same file.")] = None
+    redis_sentinel_user: Annotated[str | None, Meta(description="User to sign in to the Sentinels as.")] = None
+    redis_sentinel_password_file: Annotated[
+        str | None, Meta(description="Or set LOADSTREAM_REDIS_SENTINEL_PASSWORD.")
+    ] = None
     read_token_file: Annotated[str | None, Meta(description="Or set LOADSTREAM_READ_TOKEN.")] = None
     write_token_file: Annotated[str | None, Meta(description="Or set LOADSTREAM_WRITE_TOKEN.")] = None
     weather_key_file: Annotated[str | None, Meta(description="Or set LOADSTREAM_WEATHER_KEY.")] = None

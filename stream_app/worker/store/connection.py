@@ -1,11 +1,13 @@
-"""The clients for Redis or Valkey, the names of the meters' keys, and the errors that the store gives."""
+"""The clients for Redis or Valkey, and the names of the meters' keys.
+
+Every client talks only to the primary (`primary`), which it may find through Sentinel (`address`, `sentinel`).
+`server_check` tries a server before it is used, and `failures` explains its errors.
+"""
 
 import asyncio
 import contextlib
-import logging
-import re
 import threading
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeAlias, TypeVar
 
@@ -14,20 +16,19 @@ import redis.connection
 from redis.asyncio import BlockingConnectionPool, Redis
 from redis.asyncio.retry import Retry
 from redis.backoff import ExponentialBackoff, NoBackoff
-from redis.exceptions import AuthenticationError, NoPermissionError, RedisError, ResponseError
+from redis.exceptions import ResponseError
 from redis.retry import Retry as BlockingRetry
 
-from stream_app.config.access import AccessSettings
-from stream_app.errors import LoadstreamError, SettingsError
-from stream_app.worker.tls import TOO_STRICT, tls_context
-
-log = logging.getLogger(__name__)
+from stream_app.worker.store.address import redis_options as redis_options
+from stream_app.worker.store.failures import StoreError as StoreError
+from stream_app.worker.store.failures import answer_promptly as answer_promptly
+from stream_app.worker.store.failures import as_store_errors as as_store_errors
+from stream_app.worker.store.primary import pool_arguments
+from stream_app.worker.store.server_check import check_server as check_server
 
 # About 25 seconds in all, enough for a restart or a failover.
 RETRIES = 28
 BACKOFF = ExponentialBackoff(cap=1, base=0.025)
-TIMEOUTS: Mapping[str, Any] = {"socket_connect_timeout": 5, "socket_timeout": 60, "timeout": None}
-ANSWER_SECONDS = 3
 THREADS = 4
 READ_BYTES = 2**18
 
@@ -35,10 +36,6 @@ RedisCommand: TypeAlias = tuple[Any, ...]
 # Sends commands together and returns their raw answers, errors among them.
 RoundTrip: TypeAlias = Callable[[Sequence[RedisCommand]], list[Any]]
 Result = TypeVar("Result")
-
-
-class StoreError(LoadstreamError):
-    """The server has failed, which is no meter's fault."""
 
 
 class RedisKeys:
@@ -79,87 +76,20 @@ class RedisKeys:
         return f"{self._prefix}:alerts" if meter is None else f"{self._prefix}:alerts:{meter}"
 
 
-@contextlib.asynccontextmanager
-async def answer_promptly() -> AsyncIterator[None]:
-    """Give up on the store before a request's sender would."""
-    try:
-        async with asyncio.timeout(ANSWER_SECONDS):
-            yield
-    except TimeoutError:
-        raise LoadstreamError("the state store is not answering; check that it is up") from None
-
-
-@contextlib.contextmanager
-def as_store_errors() -> Iterator[None]:
-    """Turn the client's errors into one that a user can act on."""
-    try:
-        yield
-    except RedisError as error:
-        # A pipeline's error starts by quoting the command, parts and all.
-        cause = str(error).rpartition("caused error: ")[2]
-        raise StoreError(f"the state store failed ({cause}); check that it is up and has memory") from None
-
-
-def connect(url: str, options: Mapping[str, Any], retries: int = RETRIES) -> Redis:
-    """A client that connects when it is first used, and rides out a short outage."""
-    try:
-        pool = BlockingConnectionPool.from_url(url, retry=Retry(BACKOFF, retries), **TIMEOUTS, **options)
-    except ValueError:
-        raise SettingsError(f"{_shown(url)} is not a Redis address; write --redis redis://HOST:PORT") from None
-    return Redis.from_pool(pool)
+def connect(url: str, options: Mapping[str, Any]) -> Redis:
+    """A client that connects when it is first used, and rides out a short outage or a failover."""
+    arguments = pool_arguments(url, options, blocking=False)
+    return Redis.from_pool(BlockingConnectionPool(retry=Retry(BACKOFF, RETRIES), **arguments))
 
 
 def connect_blocking(url: str, options: Mapping[str, Any]) -> redis.Redis:
     """As `connect`, for code that runs on a thread."""
-    retry = BlockingRetry(BACKOFF, RETRIES)
-    return redis.Redis.from_pool(redis.BlockingConnectionPool.from_url(url, retry=retry, **TIMEOUTS, **options))
+    return redis.Redis.from_pool(_blocking_pool(url, options, BlockingRetry(BACKOFF, RETRIES)))
 
 
-async def check_server(url: str, options: Mapping[str, Any]) -> None:
-    """Raise at once unless the server answers: `SettingsError` if it is there and will not have us."""
-    try:
-        async with connect(url, options, retries=0) as probe:
-            await probe.ping()
-            await _check_setup(probe, url)
-    except (AuthenticationError, NoPermissionError):
-        cure = "check the user in --redis, and LOADSTREAM_REDIS_PASSWORD or --redis-password-file"
-        raise SettingsError(f"Redis at {_shown(url)} refused the password; {cure}") from None
-    except (RedisError, OSError) as error:
-        if "certificate verify failed" in str(error):
-            cure = "check --redis-ca-file, and that the certificate names this host"
-            raise SettingsError(f"the certificate of Redis at {_shown(url)} is not trusted; {cure}") from None
-        raise LoadstreamError(f"cannot reach Redis at {_shown(url)} ({error}); start it or correct --redis") from None
-
-
-def _shown(url: str) -> str:
-    return re.sub(r"(?<=//).*@|^[^/]*@|\?.*", "", url)
-
-
-async def _check_setup(client: Redis, url: str) -> None:
-    # Some hosted servers do not let clients ask.
-    with contextlib.suppress(ResponseError):
-        info = await client.info()
-        if info.get("cluster_enabled"):
-            raise SettingsError(f"Redis at {_shown(url)} is in cluster mode; give --redis a server that is not")
-        if info.get("maxmemory") and str(info.get("maxmemory_policy")).startswith("allkeys"):
-            log.warning("Redis may evict meters' states when it is full; set its maxmemory-policy to noeviction")
-
-
-def redis_options(service: AccessSettings) -> dict[str, Any]:
-    """Keyword arguments for redis-py's `from_url`, blocking or not. The embedded store takes none."""
-    url = getattr(service, "redis", None)
-    if not url:
-        return {}
-    files = service.redis_ca_file, service.redis_cert_file, service.redis_key_file
-    options: dict[str, Any] = {"password": service.secret("redis_password")}
-    if url.startswith("rediss://"):
-        options["ssl_exclude_verify_flags"] = [TOO_STRICT]
-    if any(files):
-        if not url.startswith("rediss://"):
-            raise SettingsError("Redis's certificates need TLS; write --redis as rediss://HOST:PORT")
-        tls_context("redis", *files)
-        options |= zip(("ssl_ca_certs", "ssl_certfile", "ssl_keyfile"), files, strict=True)
-    return {name: value for name, value in options.items() if value}
+def _blocking_pool(url: str, options: Mapping[str, Any], retry: BlockingRetry) -> Any:
+    pool_class: Any = redis.connection.BlockingConnectionPool
+    return pool_class(retry=retry, **pool_arguments(url, options, blocking=True))
 
 
 class BulkClient:
@@ -219,10 +149,7 @@ class BulkClient:
 @contextlib.contextmanager
 def open_bulk(url: str, options: Mapping[str, Any]) -> Iterator[BulkClient]:
     """A client that connects when it is first used."""
-    once = BlockingRetry(NoBackoff(), 0)
-    pool = redis.connection.BlockingConnectionPool.from_url(
-        url, retry=once, socket_read_size=READ_BYTES, **TIMEOUTS, **options
-    )
+    pool = _blocking_pool(url, {"socket_read_size": READ_BYTES, **options}, BlockingRetry(NoBackoff(), 0))
     with contextlib.closing(BulkClient(pool, ThreadPoolExecutor(THREADS, "redis"))) as client:
         yield client
 
