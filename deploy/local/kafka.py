@@ -8,7 +8,7 @@ import shutil
 import subprocess
 import sys
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from confluent_kafka import KafkaException
@@ -64,25 +64,16 @@ class Kafka(Server):
         return f"{HOST}:{self.port}"
 
     def prepare(self) -> list[str]:
-        java = [_tool("java"), *JAVA_OPTIONS, "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn", "-cp", f"{jars()}/*"]
-        data, config = self.directory / "data", self.directory / "server.properties"
         controller = f"{HOST}:{free_port()}"
         ports = {"PLAINTEXT": self.port} | self.listeners
         advertised = ",".join(f"{protocol}://{HOST}:{port}" for protocol, port in ports.items())
         placement = {
-            "log.dirs": str(data),
             "controller.quorum.voters": f"1@{controller}",
             "listeners": f"{advertised},CONTROLLER://{controller}",
             "advertised.listeners": advertised,
             "listener.security.protocol.map": ",".join(["CONTROLLER:PLAINTEXT", *(f"{name}:{name}" for name in ports)]),
         }
-        lines = "".join(f"{key}={value}\n" for key, value in (PROPERTIES | placement | self.properties).items())
-        config.write_text(lines, encoding="latin-1", errors="backslashreplace")
-        if not (data / "meta.properties").exists():
-            cluster = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
-            formatting = [*java, "kafka.tools.StorageTool", "format", f"--cluster-id={cluster}", f"--config={config}"]
-            _run(formatting, "cannot format Kafka's storage, which takes Java 17 or later")
-        return [*java, "kafka.Kafka", str(config)]
+        return prepare_node(self.directory, PROPERTIES | placement | self.properties, new_cluster_id())
 
     def answers(self) -> bool:
         if not self._listening():
@@ -92,6 +83,25 @@ class Kafka(Server):
             return bool(admin.list_topics(timeout=2).brokers)
         except KafkaException:
             return False
+
+
+def new_cluster_id() -> str:
+    return base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
+
+
+def prepare_node(
+    directory: Path, properties: Mapping[str, str], cluster_id: str, java_options: Sequence[str] = ()
+) -> list[str]:
+    """Write a node's configuration, format its storage if that is new, and return its command line."""
+    options = [*JAVA_OPTIONS, *java_options, "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]
+    java = [_tool("java"), *options, "-cp", f"{jars()}/*"]
+    data, config = directory / "data", directory / "server.properties"
+    lines = "".join(f"{key}={value}\n" for key, value in {"log.dirs": data, **properties}.items())
+    config.write_text(lines, encoding="latin-1", errors="backslashreplace")
+    if not (data / "meta.properties").exists():
+        formatting = [*java, "kafka.tools.StorageTool", "format", f"--cluster-id={cluster_id}", f"--config={config}"]
+        _run(formatting, "cannot format Kafka's storage, which takes Java 17 or later")
+    return [*java, "kafka.Kafka", str(config)]
 
 
 def jars() -> Path:

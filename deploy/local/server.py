@@ -58,8 +58,7 @@ class Server(ABC):
 
     def start(self, *, detached: bool = False) -> None:
         """Start the server unless it runs, and return once it answers. A detached one outlives the terminal."""
-        if self.pid is None:
-            self._launch(detached)
+        self.launch(detached=detached)
         deadline = time.monotonic() + START_SECONDS
         while not self.answers():
             if self.pid is None or time.monotonic() > deadline:
@@ -67,6 +66,20 @@ class Server(ABC):
                 ending = "\n".join(self.log.read_text(errors="replace").splitlines()[-15:])
                 raise ServiceError(f"{self.name} did not start; {self.log} ends with:\n{ending}")
             time.sleep(0.05)
+
+    def launch(self, *, detached: bool = False) -> None:
+        """As `start`, but return without waiting for an answer."""
+        if self.pid is not None:
+            return
+        if self._listening():
+            raise ServiceError(f"cannot start {self.name}: {HOST}:{self.port} is taken; stop the program that holds it")
+        self.directory.mkdir(parents=True, exist_ok=True)
+        command = self.prepare()
+        with self.log.open("ab") as log:
+            self._child = subprocess.Popen(
+                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=detached
+            )
+        self._pid_file.write_text(f"{self._child.pid}\n")
 
     def stop(self) -> None:
         """Shut down in good order."""
@@ -76,6 +89,13 @@ class Server(ABC):
     def kill(self) -> None:
         """End at once, as a crash would."""
         self._end(signal.SIGKILL)
+
+    def freeze(self) -> None:
+        """Fall silent until `thaw`, as a machine that hangs would. Connections stay open, and new ones are accepted."""
+        self._signal(signal.SIGSTOP)
+
+    def thaw(self) -> None:
+        self._signal(signal.SIGCONT)
 
     def __enter__(self) -> Self:
         try:
@@ -93,21 +113,13 @@ class Server(ABC):
             probe.settimeout(1)
             return probe.connect_ex((HOST, self.port)) == 0
 
-    def _launch(self, detached: bool) -> None:
-        if self._listening():
-            raise ServiceError(f"cannot start {self.name}: {HOST}:{self.port} is taken; stop the program that holds it")
-        self.directory.mkdir(parents=True, exist_ok=True)
-        command = self.prepare()
-        with self.log.open("ab") as log:
-            self._child = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=detached
-            )
-        self._pid_file.write_text(f"{self._child.pid}\n")
-
-    def _end(self, how: signal.Signals) -> bool:
+    def _signal(self, how: signal.Signals) -> None:
         if pid := self.pid:
             with contextlib.suppress(ProcessLookupError):
                 os.kill(pid, how)
+
+    def _end(self, how: signal.Signals) -> bool:
+        self._signal(how)
         deadline = time.monotonic() + STOP_SECONDS
         while self.pid:
             if time.monotonic() > deadline:
