@@ -8,6 +8,8 @@ GOOD = "good"
 _GOOD_WORDS = re.compile(r"ok|true|valid|(status)?good.*", re.DOTALL)
 # Telegraf ends an OPC UA status with its code: `OK (0x0)`, `The operation succeeded. StatusGood (0x0)`.
 _CODE_AT_END = re.compile(r"\((0x[0-9a-f]{1,8})\)$")
+# OPC UA's plain Good with its limit bits, as Telegraf writes it. In decimal, these could be any feed's own flags.
+_GOOD_AT_A_LIMIT = re.compile(r"0x0*[4-7]00")
 
 
 def read_quality(value: object, good_values: frozenset[str] = frozenset()) -> str | None:
@@ -22,8 +24,10 @@ def read_quality(value: object, good_values: frozenset[str] = frozenset()) -> st
     code = _code(flag)
     if good_values:
         is_good = flag == GOOD or flag in good_values or (code is not None and code in map(_code, good_values))
+    elif code is None:
+        is_good = bool(_GOOD_WORDS.fullmatch(flag))
     else:
-        is_good = bool(_GOOD_WORDS.fullmatch(flag)) if code is None else _is_good_code(code)
+        is_good = _is_good_code(code) or bool(_GOOD_AT_A_LIMIT.fullmatch(flag))
     return GOOD if is_good else text
 
 

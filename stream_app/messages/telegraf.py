@@ -6,10 +6,13 @@ from typing import Any
 import msgspec
 
 from stream_app.messages.dialect import Dialect, reading_of
+from stream_app.messages.quality import GOOD, read_quality
 from stream_app.messages.readings import Reading
 
 # Stands for a metric's name where a tag is asked for.
 MEASUREMENT = "_measurement"
+# A field with the device's own stamp. It goes before the metric's time, which is when Telegraf got the message.
+DEVICE_STAMP = "_timestamp"
 
 
 class Metric(msgspec.Struct, gc=False):
@@ -32,12 +35,15 @@ def reading_of_metric(metric: Metric, received: float, dialect: Dialect) -> Read
     meter, load = metric.tags.get(dialect.meter_tag, find(dialect.meter_tag)), find(dialect.load_field)
     if meter is None:
         raise ValueError(f"no tag {dialect.meter_tag!r} among {list(metric.tags)!r:.200}; add it, or set --meter-tag")
+    if load is None and _is_only_a_bad_flag(metric, dialect):
+        # It is never used: a flagged reading counts as missing.
+        load = 0.0
     if load is None:
         among = f"{list(metric.fields)!r:.200}"
         raise ValueError(f"no field {dialect.load_field!r} among {among}; add it, or set --load-field")
     values = {
         "meter": meter,
-        "timestamp": received if metric.timestamp is None else metric.timestamp,
+        "timestamp": metric.fields.get(DEVICE_STAMP, received if metric.timestamp is None else metric.timestamp),
         "load": load,
         "temperature": find(dialect.temperature_field),
         "quality": find(dialect.quality_field),
@@ -45,6 +51,13 @@ def reading_of_metric(metric: Metric, received: float, dialect: Dialect) -> Read
     if not _input_fields(dialect).keys().isdisjoint(folded):
         values["inputs"] = _inputs_of(metric, dialect)
     return reading_of(values, dialect)
+
+
+def _is_only_a_bad_flag(metric: Metric, dialect: Dialect) -> bool:
+    """An OPC UA server sends no value with a bad status. Beside any other field, the flag may not be the load's."""
+    fields = {name.lower(): value for name, value in metric.fields.items() if name != DEVICE_STAMP}
+    flag = fields.pop(dialect.quality_field.lower(), None)
+    return not fields and read_quality(flag, dialect.good_quality) not in (None, GOOD)
 
 
 def _inputs_of(metric: Metric, dialect: Dialect) -> dict[str, Any]:

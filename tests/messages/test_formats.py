@@ -99,6 +99,41 @@ def test_quality_is_good_or_else_kept_as_text(flag):
         assert only(msgspec.json.encode(only(message))).quality == expected
 
 
+@pytest.mark.parametrize(
+    ("flag", "is_good"),
+    [
+        ("The value has been overridden. StatusGoodLocalOverride (0x960000)", True),
+        ("0x960600", True),
+        ("0x600", True),
+        ("0x40940600", False),
+        ("0x618", False),
+        ("1536", False),
+    ],
+)
+def test_the_limit_bits_of_an_opc_ua_status_do_not_change_its_severity(flag, is_good):
+    assert only(f'opcua,meter=m load=1,Quality="{flag}"').quality == ("good" if is_good else flag)
+
+
+@pytest.mark.parametrize("stamp", ["", f",_timestamp={SECONDS}i"])
+def test_a_bad_flag_without_a_value_is_a_flagged_reading(stamp):
+    flag = "There has been a failure in the sensor. StatusBadSensorFailure (0x808C0000)"
+    reading = only(f'opcua,meter=m Quality="{flag}"{stamp} {SECONDS}')
+    assert (reading.meter, reading.timestamp, reading.quality) == ("m", MIDNIGHT, flag)
+
+
+@pytest.mark.parametrize("fields", ['Quality="OK (0x0)"', 'Quality=""', 'volts=230,Quality="bad"', "_timestamp=5"])
+def test_no_other_metric_does_without_a_load(fields):
+    readings, [rejection] = decoded(f"opcua,meter=m {fields}")
+    assert not readings
+    assert "--load-field" in rejection.reason
+
+
+@pytest.mark.parametrize("stamp", [f"{SECONDS}i", f"{SECONDS}000", '"2026-01-05T09:00:00+09:00"'])
+def test_a_devices_own_stamp_goes_before_the_metrics_time(stamp):
+    assert only(f"mqtt,meter=m load=1,_timestamp={stamp} {SECONDS + 3600}").timestamp == MIDNIGHT
+    assert only(f"mqtt,meter=m load=1,timestamp={stamp} {SECONDS + 3600}").timestamp == MIDNIGHT.replace(hour=1)
+
+
 def test_listed_good_flags_replace_the_usual_ones():
     dialect = Dialect(good_quality=frozenset({"1", "a"}))
     flags = [only(OWN | {"quality": flag}, dialect).quality for flag in (1, 1.0, "A", "good", 0, "ok")]
@@ -112,6 +147,7 @@ def test_listed_good_flags_replace_the_usual_ones():
         ("power,meter=m load=-inf", "finite"),
         ("power,meter=m load=true", "load"),
         ("power,meter=m load=1 noon", "timestamp"),
+        ('power,meter=m load=1,_timestamp="noon"', "timestamp"),
         ("power,meter=m kw=1", "--load-field"),
         ("power,site=m load=1", "--meter-tag"),
         ('power,meter=m load=1,note="open', "line protocol"),
