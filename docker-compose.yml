@@ -36,7 +36,8 @@ x-worker: &worker
     LOADSTREAM_WEATHER_KEY: ${LOADSTREAM_WEATHER_KEY:-}
   depends_on:
     kafka: {condition: service_healthy}
-    redis: {condition: service_healthy}
+    # A worker takes readings into Kafka while it waits for Redis.
+    redis: {condition: service_started}
   # A worker takes up to 15 s for the batch in hand, and then leaves its group.
   stop_grace_period: 45s
   healthcheck:
@@ -47,7 +48,7 @@ x-worker: &worker
       - -c
       - >-
         import http.client, sys; worker = http.client.HTTPConnection('127.0.0.1:6066');
-        worker.request('GET', '/readyz'); sys.exit(worker.getresponse().status != 200)
+        worker.request('GET', '/readyz?scope=intake'); sys.exit(worker.getresponse().status != 200)
     interval: 10s
     timeout: 10s
     retries: 6

@@ -54,6 +54,9 @@ spec:
             - name: LOADSTREAM_REDIS_PASSWORD
               valueFrom:
                 secretKeyRef: {name: loadstream, key: redis-password, optional: true}
+            - name: LOADSTREAM_REDIS_SENTINEL_PASSWORD
+              valueFrom:
+                secretKeyRef: {name: loadstream, key: redis-sentinel-password, optional: true}
           # A worker uses up to two cores at the top of the hour, and little between. A limit would delay forecasts.
           resources:
             requests: {cpu: "1", memory: 1Gi}
@@ -65,19 +68,20 @@ spec:
               drop: [ALL]
           volumeMounts:
             - {name: tmp, mountPath: /tmp}
-          # Not /readyz: a rebuild fails that for as long as it takes, and must not be cut short.
+          # With scope=intake, a pod stays up and in the Service while Redis is away or its states are being rebuilt,
+          # since it still takes readings into Kafka.
           startupProbe:
-            httpGet: {path: /healthz, port: http}
+            httpGet: {path: "/healthz?scope=intake", port: http}
             periodSeconds: 2
             timeoutSeconds: 5
             failureThreshold: 60
           livenessProbe:
-            httpGet: {path: /healthz, port: http}
+            httpGet: {path: "/healthz?scope=intake", port: http}
             periodSeconds: 20
             timeoutSeconds: 10
             failureThreshold: 6
           readinessProbe:
-            httpGet: {path: /readyz, port: http}
+            httpGet: {path: "/readyz?scope=intake", port: http}
             periodSeconds: 5
             timeoutSeconds: 5
           lifecycle:

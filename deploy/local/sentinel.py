@@ -1,9 +1,12 @@
 """A Sentinel, which promotes a replica when the primary fails, and tells clients which server is the primary."""
 
+import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from deploy.local.server import HOST
+from redis import Redis
+
+from deploy.local.server import HOST, START_SECONDS, ServiceError
 from deploy.local.valkey import Valkey, server_program
 
 DOWN_AFTER_MILLISECONDS = 1000
@@ -35,6 +38,17 @@ class Sentinel(Valkey):
     @property
     def url(self) -> str:
         return f"redis+sentinel://{HOST}:{self.port}/{self.service}"
+
+    def await_replica(self) -> None:
+        """Return once this Sentinel, which must not want a password, has a replica that it could promote."""
+        deadline = time.monotonic() + START_SECONDS
+        with Redis(HOST, self.port, protocol=2) as client:
+            while time.monotonic() < deadline:
+                replicas = client.sentinel_slaves(self.service)
+                if any(each["flags"] == "slave" and each["master-link-status"] == "ok" for each in replicas):
+                    return
+                time.sleep(0.05)
+        raise ServiceError(f"the Sentinel has found no replica; see {self.log}")
 
     def prepare(self) -> list[str]:
         config = self.directory / "sentinel.conf"

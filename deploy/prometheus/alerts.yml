@@ -27,12 +27,14 @@ groups:
           action: Its /healthz names the cause. Bring back Kafka or Redis, or else restart it.
 
       - alert: LoadstreamStoreAway
-        expr: up{job="loadstream"} == 1 unless on (instance) loadstream_meters
+        expr: >-
+          (up{job="loadstream"} == 1 unless on (instance) loadstream_meters)
+          or on (instance) loadstream_store_writable == 0
         for: 3m
         labels: {severity: critical}
         annotations:
-          summary: Redis does not answer worker {{ $labels.instance }}.
-          action: Bring Redis back. Readings wait in Kafka until then.
+          summary: Redis does not answer worker {{ $labels.instance }}, or refuses its writes.
+          action: Bring Redis back; the worker's log has the cause. Readings wait in Kafka until then.
 
       - alert: LoadstreamLate
         expr: histogram_quantile(0.5, sum by (le) (rate(loadstream_delay_seconds_bucket[5m]))) > 600

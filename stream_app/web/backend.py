@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
-from typing import Protocol
+from typing import Annotated, Literal, Protocol
 
+import msgspec
 from aiohttp import web
 
 from stream_app.messages.dialect import Dialect
@@ -14,6 +15,15 @@ from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.meter import Meter
 from stream_app.meter.weather import Weather
+
+
+class ProbeQuery(msgspec.Struct):
+    """What `/healthz` and `/readyz` are asked about."""
+
+    scope: Annotated[
+        Literal["all", "intake"],
+        msgspec.Meta(description="`intake` passes while readings are taken into Kafka, whatever Redis is doing."),
+    ] = "all"
 
 
 class Fleet(Protocol):
@@ -77,6 +87,12 @@ class Backend(Protocol):
 
     async def check_readiness(self) -> None:
         """Raise unless the service is at work."""
+
+    async def check_intake_health(self) -> None:
+        """Raise if the service needs restarting, unless it is only waiting for Redis and still takes readings."""
+
+    async def check_intake_readiness(self) -> None:
+        """Raise unless the service takes posted readings and weather."""
 
 
 BACKEND = web.AppKey("backend", Backend)

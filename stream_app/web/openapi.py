@@ -12,6 +12,7 @@ from stream_app.messages.outgoing import Extended, NextDay, NextHour, NextInterv
 from stream_app.messages.schemas import EVENT_TYPES, PAYLOADS, Json, info, schemas_of
 from stream_app.meter.explanation import Explanation
 from stream_app.web.answers import Done, Problem, Receipt
+from stream_app.web.backend import ProbeQuery
 from stream_app.web.events import EventQuery, Gap
 from stream_app.web.guard import COOKIE, SESSION_PATH, is_open
 from stream_app.web.meters import History, HistoryQuery, MeterDetail
@@ -61,8 +62,8 @@ OPERATIONS = {
     "GET /events": Operation("followEvents", "Forecasts and alerts as they are published", {STREAM: str}, EventQuery),
     "POST /session": Operation("signIn", "Trade the read token for a cookie", {JSON: Done}),
     "DELETE /session": Operation("signOut", "Drop the cookie", {JSON: Done}),
-    "GET /healthz": Operation("getHealth", "Whether the worker is making progress", {JSON: Done}),
-    "GET /readyz": Operation("getReadiness", "Whether the worker is consuming", {JSON: Done}),
+    "GET /healthz": Operation("getHealth", "Whether the worker is making progress", {JSON: Done}, ProbeQuery),
+    "GET /readyz": Operation("getReadiness", "Whether the worker is consuming", {JSON: Done}, ProbeQuery),
     "GET /metrics": Operation("getMetrics", "Metrics for Prometheus", {"text/plain": str}),
     "GET /openapi.json": Operation("getOpenApi", "This description", {JSON: Json}),
     "GET /asyncapi.json": Operation("getAsyncApi", "The description of the topics", {JSON: Json}),

@@ -14,12 +14,13 @@ from stream_app.messages.schemas import PAYLOADS, asyncapi, json_schema
 from stream_app.messages.weather import decode_weather
 from stream_app.web import answers, forecasts, meters, questions
 from stream_app.web.answers import Done, Receipt, RefusedError
-from stream_app.web.backend import BACKEND, Backend
+from stream_app.web.backend import BACKEND, Backend, ProbeQuery
 from stream_app.web.bodies import Bodies
 from stream_app.web.dashboard import add_dashboard
 from stream_app.web.events import Events
 from stream_app.web.guard import SESSION_PATH, Guard
 from stream_app.web.openapi import openapi
+from stream_app.web.queries import read_query
 
 log = logging.getLogger(__name__)
 
@@ -82,12 +83,14 @@ def _receipt(accepted: int, rejections: list[Rejection]) -> web.Response:
 
 
 async def _get_health(request: web.Request) -> web.Response:
-    await request.app[BACKEND].check_health()
+    backend, is_for_intake = request.app[BACKEND], read_query(request, ProbeQuery).scope == "intake"
+    await (backend.check_intake_health() if is_for_intake else backend.check_health())
     return answers.json(Done())
 
 
 async def _get_readiness(request: web.Request) -> web.Response:
-    await request.app[BACKEND].check_readiness()
+    backend, is_for_intake = request.app[BACKEND], read_query(request, ProbeQuery).scope == "intake"
+    await (backend.check_intake_readiness() if is_for_intake else backend.check_readiness())
     return answers.json(Done())
 
 

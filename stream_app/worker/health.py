@@ -1,5 +1,6 @@
 """Whether a worker is getting anywhere."""
 
+import math
 import time
 
 
@@ -8,6 +9,7 @@ class Health:
 
     def __init__(self) -> None:
         self._progressed_at = time.monotonic()
+        self._store_failed_at = -math.inf
         # What ended the last session, until a later one has got something done.
         self.last_error: str | None = None
         # How far a rebuild is, while there is one.
@@ -21,6 +23,14 @@ class Health:
         """A long batch has got further. That does not count while it may be the work that keeps failing."""
         if not self.last_error:
             self._progressed_at = time.monotonic()
+
+    def note_store_failure(self) -> None:
+        """Redis is away or refuses work, which restarting the worker would not cure."""
+        self._store_failed_at = time.monotonic()
+
+    def seconds_since_store_failure(self) -> float:
+        """Infinite if there has been none."""
+        return time.monotonic() - self._store_failed_at
 
     def stalled_seconds(self) -> float:
         """The time since the last progress."""

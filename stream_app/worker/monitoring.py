@@ -21,6 +21,7 @@ from stream_app.errors import LoadstreamError
 from stream_app.worker import metrics
 from stream_app.worker.health import Health
 from stream_app.worker.store.fleet import FleetCache
+from stream_app.worker.store.server_check import check_writable
 from stream_app.worker.store.states import StateStore
 
 log = logging.getLogger(__name__)
@@ -53,7 +54,8 @@ class WorkerMonitor:
     async def scrape(self) -> bytes:
         """Gauges that Kafka or the store does not answer for in time are left out."""
         gauges = CollectorRegistry()
-        await asyncio.gather(_if_prompt(self._gauge_lag(gauges)), _if_prompt(self._gauge_fleet(gauges)))
+        jobs = self._gauge_lag(gauges), self._gauge_fleet(gauges), self._gauge_store(gauges)
+        await asyncio.gather(*map(_if_prompt, jobs))
         _gauge(gauges, "stalled_seconds", "Time since the worker last progressed.").set(self._health.stalled_seconds())
         _gauge(gauges, "rebuilding", "1 while states are rebuilt from the topics.").set(bool(self._health.rebuilding))
         return prometheus_client.generate_latest(metrics.REGISTRY) + prometheus_client.generate_latest(gauges)
@@ -61,6 +63,11 @@ class WorkerMonitor:
     async def _gauge_lag(self, gauges: CollectorRegistry) -> None:
         if (lag := await self._lag()) is not None:
             _gauge(gauges, "lag_messages", "Messages of readings that this worker has yet to finish.").set(lag)
+
+    async def _gauge_store(self, gauges: CollectorRegistry) -> None:
+        gauge = _gauge(gauges, "store_writable", "1 if the store takes writes, and 0 if it is away or refuses them.")
+        await check_writable(self._store.redis, self._store.keys.index)
+        gauge.set(1)
 
     async def _gauge_fleet(self, gauges: CollectorRegistry) -> None:
         size = await self._store.meter_count()

@@ -5,6 +5,7 @@ import contextlib
 import ctypes
 import gc
 import logging
+import math
 import random
 import time
 from collections.abc import AsyncIterator
@@ -35,8 +36,10 @@ from stream_app.worker.store.checkpoint import Checkpoint, StoreBehindError
 from stream_app.worker.store.codec import NewerStateError
 from stream_app.worker.store.command_queue import CommandQueue
 from stream_app.worker.store.connection import answer_promptly, check_server, connect, open_bulk, redis_options
+from stream_app.worker.store.failures import StoreError
 from stream_app.worker.store.fleet import StoredFleet
 from stream_app.worker.store.products import further_products, has_product, read_further
+from stream_app.worker.store.server_check import check_writable, watch_eviction
 from stream_app.worker.store.states import StateStore
 from stream_app.worker.store.weather import WeatherStore, open_weather_store
 
@@ -44,6 +47,8 @@ log = logging.getLogger(__name__)
 
 FIRST_PAUSE_SECONDS = 0.25
 LONGEST_PAUSE_SECONDS = 15
+# Without a session, nothing else notices that the topics have changed or that the producer has failed.
+REOPEN_INTAKE_SECONDS = 30
 
 # The parameters of glibc's `mallopt`.
 _TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -2, -3, -8
@@ -65,6 +70,8 @@ class Worker:
         self._health = Health()
         self._running: asyncio.Task[None] | None = None
         self._peers: asyncio.Task[None] | None = None
+        self._evictions: asyncio.Task[None] | None = None
+        self._intake_opened_at = -math.inf
         self._fetcher = Fetcher(settings, gateway, store) if settings.fetched() else None
         self._fetching: asyncio.Task[None] | None = None
         self.dialect = dialect_of(settings.service, settings.own_inputs)
@@ -96,7 +103,7 @@ class Worker:
     async def stop(self) -> None:
         """Finish the batch in hand, commit, and leave the group."""
         self.fleet.cache.close()
-        tasks = [task for task in (self._running, self._peers, self._fetching) if task]
+        tasks = [task for task in (self._running, self._peers, self._evictions, self._fetching) if task]
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
@@ -147,6 +154,36 @@ class Worker:
         async with answer_promptly():
             await self._store.ping()
 
+    async def check_intake_health(self) -> None:
+        """As `check_health`, but with Kafka a stall that is Redis's doing passes: a restart would only end intake."""
+        try:
+            await self.check_health()
+        except LoadstreamError:
+            if not (self._settings.service.kafka and await self._is_held_up_by_store()):
+                raise
+
+    async def check_intake_readiness(self) -> None:
+        """Raise unless posted readings and weather are taken. With Kafka they are, whatever Redis is doing."""
+        if not self._settings.service.kafka:
+            await self.check_readiness()
+        elif not self._has_intake():
+            cause = self._health.last_error or "try again shortly"
+            raise LoadstreamError(f"the worker is not connected to Kafka yet: {cause}")
+        await self.check_intake_health()
+
+    def _has_intake(self) -> bool:
+        return self._intake_opened_at > -math.inf
+
+    async def _is_held_up_by_store(self) -> bool:
+        """Once Redis is back, the worker has `stall_seconds` to get going, and at least its longest pause."""
+        most = max(self._settings.service.stall_seconds, 2 * LONGEST_PAUSE_SECONDS)
+        if self._health.seconds_since_store_failure() > most:
+            try:
+                await check_writable(self._store.redis, self._store.keys.index)
+            except StoreError:
+                self._health.note_store_failure()
+        return self._health.seconds_since_store_failure() <= most
+
     async def _lag(self) -> int | None:
         return await self.session.lag() if self.session else None
 
@@ -159,8 +196,13 @@ class Worker:
             if isinstance(outcome, NewerStateError):
                 raise outcome
             # Once the settings have worked, being denied access is the servers' doing, and may pass.
-            if not has_started and (isinstance(outcome, SettingsError) or time.monotonic() > start_by):
+            if not has_started and isinstance(outcome, SettingsError):
                 raise outcome
+            # A worker that takes readings into Kafka is of use, for however long Redis is away.
+            if not has_started and not self._has_intake() and time.monotonic() > start_by:
+                raise outcome
+            if isinstance(outcome, StoreError):
+                self._health.note_store_failure()
             pause = min(2 * pause, LONGEST_PAUSE_SECONDS) if self._health.last_error else FIRST_PAUSE_SECONDS
             if isinstance(outcome, StoreBehindError):
                 outcome = LoadstreamError("Redis has lost a write, or another worker has taken over, during a long job")
@@ -179,8 +221,10 @@ class Worker:
     async def _connect(self) -> Session:
         settings, service, store = self._settings, self._settings.service, self._store
         if service.redis:
-            await check_server(service.redis, redis_options(service))
+            await self._check_redis(service.redis)
+            self._evictions = self._evictions or asyncio.create_task(watch_eviction(store.redis))
         transport = await self._gateway.connect()
+        self._intake_opened_at = time.monotonic()
         recovery = Recovery()
         if isinstance(transport, KafkaTransport):
             checkpoint = Checkpoint(store.redis, service.prefix, transport.layout.id)
@@ -189,6 +233,27 @@ class Worker:
         agent = Agent(settings, transport, store, self._weather, self._thread, recovery, self._health)
         self.session = Session(agent, self.ready)
         return self.session
+
+    async def _check_redis(self, url: str) -> None:
+        """Raise unless Redis can be used. If the worker is going to wait for it, first see to intake."""
+        service = self._settings.service
+        try:
+            await check_server(url, redis_options(service), for_worker=True)
+        except LoadstreamError as error:
+            self._health.note_store_failure()
+            will_wait = self.session is not None or (isinstance(error, StoreError) and service.start_seconds > 0)
+            if will_wait and time.monotonic() - self._intake_opened_at > REOPEN_INTAKE_SECONDS:
+                await self._open_intake(error)
+            raise
+
+    async def _open_intake(self, redis_error: LoadstreamError) -> None:
+        """Connect the gateway without joining the group, whose partitions may go to workers that do reach Redis."""
+        try:
+            transport = await self._gateway.connect()
+        except LoadstreamError as error:
+            raise type(error)(f"{error}. Also, {redis_error}") from None
+        self._intake_opened_at = time.monotonic()
+        await transport.close()
 
 
 @contextlib.asynccontextmanager

@@ -72,6 +72,13 @@ def test_missing_java_is_explained(tmp_path, monkeypatch):
         Kafka(tmp_path).start()
 
 
+def test_a_missing_redis_is_explained(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setattr(sys, "executable", str(tmp_path / "python"))
+    with pytest.raises(ServiceError, match=r"install one.*install_tools\.sh"):
+        Valkey(tmp_path).start()
+
+
 def test_run_starts_only_what_is_not_named_and_passes_on_the_exit_status(kafka):
     environment = os.environ | {"LOADSTREAM_TEST_KAFKA": kafka, "LOADSTREAM_TEST_REDIS": ""}
     script = (

@@ -16,6 +16,7 @@ from tests.running import ROOT
 HEALTHY = {
     'up{job="loadstream", instance="a"}': "1x80",
     'loadstream_meters{instance="a"}': "100x80",
+    'loadstream_store_writable{instance="a"}': "1x70 0 1x9",
     'loadstream_meters_by_status{status="stale"}': "10x80",
     'loadstream_meters_by_status{status="fallback"}': "0x80",
     'loadstream_stalled_seconds{instance="a"}': "1x70 400 1x9",
@@ -42,6 +43,7 @@ CASES = {
     "a worker restarts": ({'up{job="loadstream", instance="a"}': "1x77 0 0 1"}, []),
     "stalled": ({'loadstream_stalled_seconds{instance="a"}': "1x70 60+60x9"}, ["Stalled"]),
     "no store": ({'loadstream_meters{instance="a"}': "100x70 stale"}, ["StoreAway"]),
+    "a full store": ({'loadstream_store_writable{instance="a"}': "1x70 0x9"}, ["StoreAway"]),
     "late": ({'loadstream_delay_seconds_bucket{le="600"}': "0x80"}, ["Late"]),
     "rebuilding": ({'loadstream_rebuilding{instance="a"}': "0x70 1x9"}, ["Rebuilding"]),
     "no readings": (

@@ -16,6 +16,8 @@ PASSWORD_CURE = "check the user in --redis, and LOADSTREAM_REDIS_PASSWORD or --r
 RIGHTS_CURE = "grant the rights in docs/security.md"
 COMMAND_CURE = "use Valkey, or Redis 6.2 or later, and do not hide the command with rename-command"
 TRUST_CURE = "check --redis-ca-file, and that the certificate names this host"
+# Past one of these limits the server hangs up, and its reason rarely arrives.
+_LIMITS_CURE = "check that it is up, and its proto-max-bulk-len and its limits on clients' buffers"
 
 # By the error's words, since its code is lost when it comes from within a script or a transaction.
 _CURES = {
@@ -78,7 +80,8 @@ def as_store_errors() -> Iterator[None]:
     except RedisError as error:
         cause, cure = cause_of(error), cure_for(error)
         if not cure and isinstance(error, redis.exceptions.ConnectionError | redis.exceptions.TimeoutError):
-            cause, cure = f"cannot reach Redis: {cause}", "check that it is up"
+            cure = _LIMITS_CURE if re.search("reset|closed|Broken pipe", cause) else "check that it is up"
+            cause = f"cannot reach Redis: {cause}"
         raise StoreError(f"the state store failed ({cause}); {cure or 'read its log'}") from None
 
 

@@ -31,14 +31,14 @@ _ESSENTIAL_KEYS = "meter:*", "meters", "ledger", "due:*"
 _FURTHER_KEYS = "arrays:*", "alerts", "alerts:*", "weather:*", "fetch:*", "workers"
 
 
-class Lack(NamedTuple):
-    """What the server does not allow, with the cure. A lack that is not essential stops only some of the work."""
+class Lacks(NamedTuple):
+    """What the server does not allow, with the cures. Lacks that are not essential stop only some of the work."""
 
-    description: str
-    is_essential: bool
+    descriptions: list[str]
+    are_essential: bool
 
 
-async def find_lacks(connection: AbstractConnection, prefix: str) -> list[Lack]:
+async def find_lacks(connection: AbstractConnection, prefix: str) -> Lacks:
     """This leaves the connection in a transaction, so close it afterwards."""
 
     async def refusal(*words: str) -> str:
@@ -53,18 +53,22 @@ async def find_lacks(connection: AbstractConnection, prefix: str) -> list[Lack]:
         key = f"{prefix}:meter:*"
         return {_name(each): await refusal(*(key if it == "KEY" else it for it in each.split())) for each in examples}
 
-    async def try_keys(names: tuple[str, ...]) -> list[str]:
+    async def is_denied(key: str) -> bool:
         # A key may be granted for reading or for writing alone.
-        keys = [f"{prefix}:{name}" for name in names]
-        return [key for key in keys if "access" in await refusal("HGET", key, "f") + await refusal("DEL", key)]
+        return "permissions to access" in await refusal("HGET", key, "f") + await refusal("DEL", key)
+
+    async def denied_keys(names: tuple[str, ...]) -> list[str]:
+        return [key for key in (f"{prefix}:{name}" for name in names) if await is_denied(key)]
 
     commands = await try_commands(_UNQUEUED)
     if commands["multi"]:
         # Outside a transaction, the examples would be carried out.
-        return _lacks(commands, [], is_essential=True)
+        return Lacks(_describe(commands, []) or [f"refuses MULTI ({commands['multi']})"], are_essential=True)
     commands |= await try_commands(_ESSENTIAL_COMMANDS)
-    essential = _lacks(commands, await try_keys(_ESSENTIAL_KEYS), is_essential=True)
-    return essential + _lacks(await try_commands(_FURTHER_COMMANDS), await try_keys(_FURTHER_KEYS), is_essential=False)
+    keys = await denied_keys(_ESSENTIAL_KEYS)
+    are_essential = bool(_describe(commands, keys))
+    commands |= await try_commands(_FURTHER_COMMANDS)
+    return Lacks(_describe(commands, keys + await denied_keys(_FURTHER_KEYS)), are_essential)
 
 
 def _name(example: str) -> str:
@@ -73,11 +77,11 @@ def _name(example: str) -> str:
     return "|".join(words[:2]) if words[0] == "script" else words[0]
 
 
-def _lacks(refusals: dict[str, str], keys: list[str], *, is_essential: bool) -> list[Lack]:
+def _describe(refusals: dict[str, str], keys: list[str]) -> list[str]:
     lacks = []
     if unknown := [name.upper().replace("|", " ") for name, words in refusals.items() if "unknown command" in words]:
         lacks.append(f"does not know {', '.join(unknown)}; {COMMAND_CURE}")
     denied = [f"+{name}" for name, words in refusals.items() if "no permissions to run" in words]
     if rules := denied + [f"~{key}" for key in keys]:
         lacks.append(f"denies its user {' '.join(rules)}; add that with ACL SETUSER, or {RIGHTS_CURE}")
-    return [Lack(each, is_essential) for each in lacks]
+    return lacks

@@ -36,7 +36,7 @@ class _Sentinel:
     def __init__(self, host: str, port: int, arguments: Mapping[str, Any]) -> None:
         self._shown = f"the Sentinel at {host}:{port}"
         tls = {name: value for name, value in arguments.items() if name.startswith("ssl")}
-        timeouts = {"socket_timeout": ANSWER_SECONDS, "socket_connect_timeout": ANSWER_SECONDS}
+        timeouts: dict[str, Any] = {"socket_timeout": ANSWER_SECONDS, "socket_connect_timeout": ANSWER_SECONDS}
         client = functools.partial(Redis, host, port, retry=Retry(NoBackoff(), 0), protocol=2, **timeouts, **tls)
         user, password = arguments.get("sentinel_username"), arguments.get("sentinel_password")
         if password:

@@ -11,13 +11,23 @@ from redis.exceptions import AuthenticationError, NoPermissionError, RedisError,
 
 from stream_app.errors import LoadstreamError, SettingsError
 from stream_app.worker.store.address import SENTINEL_FORM, shown
-from stream_app.worker.store.failures import PASSWORD_CURE, TRUST_CURE, NoPrimaryError, StoreError, cause_of, cure_for
+from stream_app.worker.store.failures import (
+    PASSWORD_CURE,
+    TRUST_CURE,
+    NoPrimaryError,
+    StoreError,
+    answer_promptly,
+    as_store_errors,
+    cause_of,
+    cure_for,
+)
 from stream_app.worker.store.primary import hello_fields, pool_arguments
 from stream_app.worker.store.rights import find_lacks
 
 log = logging.getLogger(__name__)
 
 CHECK_SECONDS = 10
+WATCH_SECONDS = 30
 MEBIBYTE = 2**20
 # A round of states, which is saved in one transaction, has up to 20 MB.
 LEAST_BYTES = {"proto-max-bulk-len": 16 * MEBIBYTE, "client-query-buffer-limit": 64 * MEBIBYTE}
@@ -47,6 +57,44 @@ async def check_server(url: str, options: Mapping[str, Any], *, for_worker: bool
     _warnings[server] = warnings
 
 
+async def check_writable(redis: Redis, index: str) -> None:
+    """Raise `StoreError` unless the server would take a write now. XX adds nothing to the index of meters."""
+    async with answer_promptly():
+        with as_store_errors():
+            await redis.zadd(index, {"": 0}, xx=True)
+
+
+async def watch_eviction(redis: Redis) -> None:
+    """Warn when the policy changes for the worse, as it can with a failover, and whenever keys have been evicted."""
+    before: Mapping[str, Any] = {}
+    while True:
+        with contextlib.suppress(RedisError):
+            try:
+                info = await redis.info()
+            except NoPermissionError:
+                return
+            before = before or info
+            if (risk := _eviction_risk(info)) and risk != _eviction_risk(before):
+                log.warning("%s", risk)
+            evicted = info.get("evicted_keys", 0) - before.get("evicted_keys", 0)
+            if evicted > 0 and info.get("run_id") == before.get("run_id"):
+                loss = f"Redis has evicted {evicted} keys, so forecasts may lack weather"
+                log.error("%s; give it more memory, and %s", loss, _EVICTION_CURE)
+            before = info
+        await asyncio.sleep(WATCH_SECONDS)
+
+
+def _eviction_risk(info: Mapping[str, Any]) -> str | None:
+    """This goes by the policy alone, since some hosted servers have a limit that they do not report."""
+    policy = str(info.get("maxmemory_policy", ""))
+    if policy.startswith("allkeys"):
+        return f"Redis may evict meters' states when it is full; {_EVICTION_CURE}"
+    if policy.startswith("volatile"):
+        loss = f"Redis may evict weather when it is full ({policy}), and forecasts would then be made without it"
+        return f"{loss}; {_EVICTION_CURE}"
+    return None
+
+
 async def _check_setup(probe: Redis, server: str, for_worker: bool) -> list[str]:
     warnings, hello, info = [], {}, {}
     # Some hosted servers do not let clients ask.
@@ -63,13 +111,9 @@ async def _check_setup(probe: Redis, server: str, for_worker: bool) -> list[str]
         raise SettingsError(f"{server} is in cluster mode; give --redis a server that is not")
     if hello.get("role") == "replica":
         warnings.append(f"{server} is a replica, and may be behind; for the latest states, give --redis the primary")
-    policy = str(info.get("maxmemory_policy", ""))
-    if policy.startswith("allkeys"):
-        warnings.append(f"Redis may evict meters' states when it is full; {_EVICTION_CURE}")
-    elif policy.startswith("volatile"):
-        loss = f"Redis may evict weather when it is full ({policy}), and forecasts would then be made without it"
-        warnings.append(f"{loss}; {_EVICTION_CURE}")
-    elif not policy and for_worker:
+    if risk := _eviction_risk(info):
+        warnings.append(risk)
+    elif "maxmemory_policy" not in info and for_worker:
         warnings.append(f"{server} does not say whether it evicts keys; grant its user +info, and {_EVICTION_CURE}")
     return warnings + (await _check_limits(probe, server) if for_worker else [])
 
@@ -92,9 +136,9 @@ async def _check_rights(pool: Any, server: str, prefix: str) -> list[str]:
     finally:
         await connection.disconnect(nowait=True)
         await pool.release(connection)
-    if essential := [lack.description for lack in lacks if lack.is_essential]:
-        raise SettingsError(f"{server} {essential[0]}")
-    return [f"some work will fail, since {server} {lack.description}" for lack in lacks]
+    if lacks.are_essential:
+        raise SettingsError(f"{server} {'. It also '.join(lacks.descriptions)}")
+    return [f"some work will fail, since {server} {each}" for each in lacks.descriptions]
 
 
 def _explained(error: Exception, server: str, url: str) -> LoadstreamError:
