@@ -1,35 +1,50 @@
-"""`make chaos`: seeded random faults against real workers, Kafka and Valkey, and then the verifier."""
+"""`make chaos`: seeded random faults against workers, three brokers and a replicated Redis, and then the verifier."""
 
 import shutil
 import signal
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from pathlib import Path
 from random import Random
 
 import click
 
-from deploy.local.kafka import Kafka
-from tests.chaos.faults import WEIGHTS, inflict
+from deploy.local.cluster import Cluster
+from tests.chaos.faults import WEIGHTS, draw, inflict
 from tests.chaos.rig import Rig, open_nursery
+from tests.chaos.stores import ReplicatedRedis
+
+KINDS = {fault.__name__: fault for fault in WEIGHTS}
 
 
 @click.command()
 @click.option("--faults", default=200, show_default=True)
 @click.option("--seed", default=1, show_default=True, help="Decides the faults and their order, but not the timing.")
-def chaos(faults, seed):
+@click.option("--only", multiple=True, type=click.Choice(KINDS), help="Draw only this kind. Repeat it for several.")
+def chaos(faults, seed, only):
     """Exits with 0 if nothing was lost or applied twice, and the workers never stalled."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     directory, random, began = Path(tempfile.mkdtemp(prefix="loadstream-chaos-")), Random(seed), time.monotonic()
     click.echo(f"Seed {seed}. Logs are in {directory}, and stay there if the run fails.")
-    with open_nursery() as nursery, Kafka(directory / "kafka") as kafka, Rig(kafka, nursery, directory) as rig:
-        for number, fault in enumerate(random.choices(list(WEIGHTS), list(WEIGHTS.values()), k=faults), 1):
+    drawn, seconds = draw(random, [KINDS[name] for name in only or KINDS], faults), defaultdict(list)
+    with (
+        open_nursery() as nursery,
+        Cluster(directory / "kafka") as kafka,
+        Rig(kafka, nursery, directory, redis=ReplicatedRedis) as rig,
+    ):
+        for number, fault in enumerate(drawn, 1):
             click.echo(f"{number:4} {fault.__name__:22}", nl=False)
             started = time.monotonic()
             chosen = inflict(rig, random, fault)
-            click.echo(f"{chosen or '':14}{time.monotonic() - started:5.1f} s")
+            seconds[fault.__name__].append(time.monotonic() - started)
+            click.echo(f"{chosen or '':36}{seconds[fault.__name__][-1]:5.1f} s")
         passed, report = rig.verify()
+    click.echo(f"\n{'Fault':22}{'Count':>6}{'Mean':>9}{'Longest':>9}")
+    for name in filter(seconds.__contains__, KINDS):
+        taken = seconds[name]
+        click.echo(f"{name:22}{len(taken):6}{sum(taken) / len(taken):7.1f} s{max(taken):7.1f} s")
     click.echo(f"{faults} faults in {time.monotonic() - began:.0f} s, with no stall\n{report}", nl=False)
     if passed:
         shutil.rmtree(directory)

@@ -10,7 +10,7 @@ from functools import partial
 from confluent_kafka.admin import NewPartitions, NewTopic
 
 from stream_app.worker.store import commands
-from tests.chaos import feed
+from tests.chaos import brokers, feed, tally
 from tests.chaos.rig import KEY_PARTITIONS
 from tests.worker.stored import keys_of, stored_parts
 
@@ -19,6 +19,8 @@ POINTS = (
     *("forwarding", "routed", "loaded", "validated", "stepped", "publishing", "published"),
     *("writing", "written", "checkpointed", "acknowledged"),
 )
+# What a broker may be lost for: a topic of which it leads a partition, or the group.
+ROLES = ("readings", "readings", "coordinator", "coordinator", "forecasts.next-hour", "forecasts.next-day", "weather")
 
 
 def load(rig, random):
@@ -89,14 +91,16 @@ def kill_in_mid_rebuild(rig, random):
 
 def restore_old_snapshot(rig, random, point=None):
     """The snapshot is from just before the batch in hand, or from the last time that this fault came up."""
-    dump, kept = rig.valkey.directory / "dump.rdb", rig.directory / "old.rdb"
+    dump, kept = rig.redis.primary.directory / "dump.rdb", rig.directory / "old.rdb"
     if not kept.exists() or random.random() < 0.5:
+        # A primary saves no snapshot while it makes one for its replica.
+        rig.redis.await_replica()
         rig.store.save()
         shutil.copy(dump, kept)
     with rebuilding(rig, random, point := point or some_moment(random)):
-        rig.valkey.kill()
+        rig.redis.primary.kill()
         shutil.copy(kept, dump)
-        rig.valkey.start()
+        rig.redis.primary.start()
     return point
 
 
@@ -131,10 +135,10 @@ def corrupt_state(rig, random, what=None):
 def restart_redis(rig, random):
     rig.send(3)
     rig.store.shutdown(save=True)
-    rig.valkey.kill()
+    rig.redis.primary.kill()
     rig.send(2)
     time.sleep(random.uniform(0, 1))
-    rig.valkey.start()
+    rig.redis.primary.start()
 
 
 def fill_redis(rig, random):
@@ -149,16 +153,106 @@ def start_without_redis(rig, random):
     for pid in list(rig.workers):
         rig.end_worker(pid, signal.SIGTERM)
     rig.store.shutdown(save=True)
-    rig.valkey.kill()
+    rig.redis.primary.kill()
     with rig.logging("cannot reach Redis"):
         rig.start_worker()
         rig.send(2)
-    rig.valkey.start()
+    rig.redis.primary.start()
+
+
+@contextlib.contextmanager
+def failing_over(rig, random, replica, point):
+    """A replica that is `behind` lacks readings which are committed, so only a rebuild can bring them back."""
+    replica, point = replica or random.choice(["in step", "behind"]), point or some_moment(random)
+    rig.redis.await_replica()
+    if replica == "behind":
+        rig.redis.cut_off_replica()
+        rig.send(random.randint(1, 3))
+        rig.catch_up()
+        assert readings_in(rig, rig.redis.replica_store) != readings_in(rig, rig.store)
+    with rebuilding(rig, random, point):
+        if replica == "in step":
+            rig.redis.await_replica()
+        yield f"{point}, {replica}"
+
+
+def readings_in(rig, store):
+    return [tally.of(stored_parts(store, rig.prefix, meter)) for meter in feed.METERS]
+
+
+def kill_primary(rig, random, replica=None, point=None):
+    """The workers catch up without it. It comes back as a primary with old data or none, for Sentinel to demote."""
+    with failing_over(rig, random, replica, point) as chosen:
+        rig.redis.kill_primary()
+    rig.redis.replica.start()
+    rig.redis.await_demotion()
+    return chosen
+
+
+def demote_primary(rig, random, replica=None, point=None):
+    """It stays up, and is made read-only at once under the workers' connections."""
+    with failing_over(rig, random, replica, point) as chosen:
+        rig.redis.promote_replica()
+        rig.redis.follow()
+        rig.redis.await_demotion()
+    return chosen
+
+
+def split_primaries(rig, random, replica=None, point=None):
+    """Readings come while both servers take writes. Sentinel then demotes the former primary, whose writes are lost."""
+    with failing_over(rig, random, replica, point) as chosen:
+        rig.redis.promote_replica()
+        rig.send(2)
+    rig.redis.await_demotion()
+    return chosen
+
+
+def leader_of(rig, random, role):
+    """The id of the group's coordinator, or of the leader of one of a topic's partitions."""
+    if role == "coordinator":
+        return rig.wait(lambda: brokers.coordinator(rig.addresses[0], rig.prefix), "the group's coordinator")
+    [view] = rig.wait(lambda: list(brokers.views(rig.addresses[:1])), "the leaders")
+    return random.choice(brokers.leaders(view, f"{rig.prefix}.{role}"))
+
+
+def lose_broker(rig, random, how, role, point):
+    """The broker goes under load, or while a worker is held at the point. The workers have to catch up without it."""
+    role, point = role or random.choice(ROLES), point or random.choice([*POINTS, *["under load"] * 5])
+    rig.await_replicas()
+    broker = rig.kafka.brokers[leader_of(rig, random, role)]
+    others = [address for address in rig.addresses if address != broker.address]
+    held = rig.send(12) if point == "under load" else rig.trip(point, signal.SIGSTOP, load(rig, random))
+    getattr(broker, how)()
+    if held:
+        os.kill(held, signal.SIGCONT)
+    rig.await_brokers(lambda view: brokers.is_led_without(view, broker.id), "new leaders", others)
+    rig.renew_clients(others)
+    rig.send(3)
+    rig.settle()
+    assert all(brokers.is_led_without(view, broker.id) for view in brokers.views(others))
+    broker.thaw()
+    broker.launch()
+    return f"{point}, {role}"
+
+
+def kill_leader(rig, random, role=None, point=None):
+    return lose_broker(rig, random, "kill", role, point)
+
+
+def stop_leader(rig, random, role=None, point=None):
+    """It hands its partitions over before it goes."""
+    return lose_broker(rig, random, "stop", role, point)
+
+
+def freeze_leader(rig, random, role=None, point=None):
+    """Its connections stay open and nothing answers on them, as when a machine hangs or the network is cut."""
+    return lose_broker(rig, random, "freeze", role, point)
 
 
 def restart_kafka(rig, random, how=None):
     """One worker lives through it, and another is started while Kafka is down."""
     how = how or random.choice(["kill", "stop"])
+    rig.await_replicas()
     rig.send(8)
     getattr(rig.kafka, how)()
     rig.end_worker(rig.workers[-1], signal.SIGKILL)
@@ -169,20 +263,25 @@ def restart_kafka(rig, random, how=None):
 
 
 def add_partition(rig, random):
+    rig.await_replicas()
     rig.send(3)
     rig.admin.create_partitions([NewPartitions(rig.topic, rig.partitions + 1)])[rig.topic].result()
     rig.send(3)
     rig.partitions += 1
+    rig.await_brokers(lambda view: len(brokers.leaders(view, rig.topic)) == rig.partitions, "the new partition")
     rig.renew_clients()
     rig.settle()
 
 
 def recreate_topic(rig, random):
     """The states go on without the old topic. They are then imported, as an operator would, for later rebuilds."""
+    rig.await_replicas()
     rig.recreated_at = min(rig.recreated_at, time.time())
     with rig.logging("was recreated"):
         rig.admin.delete_topics([rig.topic])[rig.topic].result()
+        rig.await_brokers(lambda view: rig.topic not in view.topics, "the topic to be gone")
         rig.admin.create_topics([NewTopic(rig.topic, KEY_PARTITIONS)])[rig.topic].result()
+        rig.await_brokers(lambda view: rig.topic in view.topics, "the new topic")
         rig.partitions = KEY_PARTITIONS
         rig.renew_clients()
         rig.send(3)
@@ -206,10 +305,25 @@ WEIGHTS = {
     restart_redis: 5,
     fill_redis: 4,
     start_without_redis: 2,
+    kill_primary: 4,
+    demote_primary: 4,
+    split_primaries: 4,
+    kill_leader: 4,
+    stop_leader: 4,
+    freeze_leader: 3,
     restart_kafka: 2,
     add_partition: 3,
     recreate_topic: 3,
 }
+
+
+def draw(random, kinds, count):
+    """The faults in a random order. Each kind has its share by weight, to within one, whatever the seed."""
+    deck = [kind for kind in kinds for _ in range(WEIGHTS[kind])]
+    start = random.random()
+    drawn = [deck[int((start + number) * len(deck) / count)] for number in range(count)]
+    random.shuffle(drawn)
+    return drawn
 
 
 def inflict(rig, random, fault, *choices):

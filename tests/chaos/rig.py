@@ -11,7 +11,6 @@ import time
 import uuid
 from pathlib import Path
 
-import redis
 from confluent_kafka import (
     ConsumerGroupState,
     ConsumerGroupTopicPartitions,
@@ -21,10 +20,10 @@ from confluent_kafka import (
 )
 from confluent_kafka.admin import AdminClient, OffsetSpec
 
-from deploy.local.valkey import Valkey
 from stream_app.worker.records import key_partition
 from stream_app.worker.store import commands
-from tests.chaos import feed
+from tests.chaos import brokers, feed
+from tests.chaos.stores import LoneRedis
 from tests.chaos.verifier import PASSED
 from tests.running import ROOT
 
@@ -49,16 +48,16 @@ def open_nursery():
 
 
 class Rig:
-    """As a context manager, it has its workers at work on entry, and ends them and its Valkey on exit."""
+    """As a context manager, it has its workers at work on entry, and ends them and its Redis on exit.
 
-    def __init__(self, kafka, nursery, directory, size=2, mistake=None):
+    `kafka` is one broker or a cluster, and every broker has a replica of every partition.
+    """
+
+    def __init__(self, kafka, nursery, directory, size=2, mistake=None, redis=LoneRedis):
         self.kafka, self._nursery, self.directory, self.size, self._mistake = kafka, nursery, directory, size, mistake
         self.prefix = f"chaos-{uuid.uuid4().hex[:8]}"
         self.topic, self.partitions = f"{self.prefix}.readings", KEY_PARTITIONS
-        # It keeps only the snapshots that it is asked for.
-        self.valkey = Valkey(directory / "valkey", arguments=["--appendonly", "no"])
-        self.store = redis.Redis.from_url(self.valkey.url)
-        self._client = {"bootstrap.servers": kafka.bootstrap, "log_level": 0, "reconnect.backoff.max.ms": 200}
+        self.redis, self.addresses = redis(directory, self.wait), kafka.bootstrap.split(",")
         self.renew_clients()
         self.tripwires, self.log = directory / "tripwires", directory / "workers.log"
         self.tripwires.mkdir(parents=True)
@@ -71,7 +70,7 @@ class Rig:
     def __enter__(self):
         with contextlib.ExitStack() as stack:
             stack.push(self)
-            self.valkey.start()
+            self.redis.start()
             self.start_worker()
             # The first may have to compile the kernels.
             self.wait(self._is_stable, "the first worker")
@@ -83,12 +82,17 @@ class Rig:
     def __exit__(self, *_):
         for pid in list(self.workers):
             self.end_worker(pid, signal.SIGKILL)
-        self.valkey.kill()
+        self.redis.kill()
+
+    @property
+    def store(self):
+        """A client of the primary of the moment."""
+        return self.redis.store
 
     def start_worker(self):
-        servers = "--kafka", self.kafka.bootstrap, "--redis", self.valkey.url, "--prefix", self.prefix
+        servers = "--kafka", self.kafka.bootstrap, "--redis", self.redis.url, "--prefix", self.prefix
         flags = *servers, "--port", 0, "--partitions", KEY_PARTITIONS, "--session-seconds", SESSION_SECONDS
-        flags += "--config", self._configuration
+        flags += "--config", self._configuration, "--replication", len(self.addresses)
         details = {"arguments": ["run", *map(str, flags)], "tripwires": str(self.tripwires), "mistake": self._mistake}
         self.workers.append(self._fork("worker", self.log, **details))
 
@@ -111,10 +115,12 @@ class Rig:
             self.wait(lambda: _is_stopped(pid), "a worker to stop")
         return pid
 
-    def renew_clients(self):
-        """Clients are slow to hear that a topic has changed, or that the broker is back."""
-        self.admin = AdminClient(self._client)
-        self._producer = Producer(self._client | {"enable.idempotence": True, "message.timeout.ms": 0, "linger.ms": 1})
+    def renew_clients(self, addresses=None):
+        """Clients are slow to hear that a topic has changed, or that a broker has gone or is back."""
+        client = {"bootstrap.servers": ",".join(addresses or self.addresses), "log_level": 0}
+        client["reconnect.backoff.max.ms"] = 200
+        self.admin = AdminClient(client)
+        self._producer = Producer(client | {"enable.idempotence": True, "message.timeout.ms": 0, "linger.ms": 1})
 
     def send(self, hours):
         """Every other meter sends to a partition that is not its key partition, and so is forwarded."""
@@ -148,6 +154,14 @@ class Rig:
     def catch_up(self, patience=STALL_SECONDS):
         self.wait(lambda: self._is_stable() and self._is_level(), "the workers to catch up", patience)
 
+    def await_brokers(self, probe, what, addresses=None):
+        """Wait until the probe holds for every broker's view of the cluster."""
+        self.wait(lambda: all(map(probe, brokers.views(addresses or self.addresses))), what)
+
+    def await_replicas(self):
+        """A broker that was lost comes back during the next faults. Those that need it wait here."""
+        self.await_brokers(lambda view: brokers.is_replicated(view, len(self.addresses)), "all replicas to be in sync")
+
     def wait(self, probe, what, patience=STALL_SECONDS, watching=True):
         deadline = time.monotonic() + patience
         while True:
@@ -171,7 +185,8 @@ class Rig:
 
     def verify(self):
         """Whether the verifier passes the run, and its report."""
-        record = {"kafka": self.kafka.bootstrap, "redis": self.valkey.url, "prefix": self.prefix, "hours": self.hours}
+        record = {"kafka": self.kafka.bootstrap, "redis": self.redis.primary.url}
+        record |= {"prefix": self.prefix, "hours": self.hours}
         path = self.directory / "record.json"
         path.write_text(json.dumps(record | {"rebuilds": self.rebuilds, "recreated_at": self.recreated_at}))
         report = self.directory / "report.txt"

@@ -7,6 +7,7 @@ import pytest
 from deploy.local.kafka import Kafka
 from tests.chaos import faults
 from tests.chaos.rig import Rig, open_nursery
+from tests.chaos.stores import ReplicatedRedis
 
 QUICK = [
     (faults.join_and_leave,),
@@ -35,6 +36,13 @@ def test_faults_on_a_private_kafka_change_nothing(stage, tmp_path):
     with Rig(*stage, tmp_path) as rig:
         for fault in QUICK:
             faults.inflict(rig, random, *fault)
+        passed, report = rig.verify()
+    assert passed, report
+
+
+def test_a_failover_to_a_replica_that_is_behind_changes_nothing_on_a_private_kafka(stage, tmp_path):
+    with Rig(*stage, tmp_path, size=1, redis=ReplicatedRedis) as rig:
+        faults.inflict(rig, Random(1), faults.kill_primary, "behind", "published")
         passed, report = rig.verify()
     assert passed, report
 
