@@ -1,4 +1,4 @@
-"""Tell the user when Numba is the reason for a wait, and let Ctrl-C cut that wait short."""
+"""Tell the user when Numba is the reason for a wait, and let a signal cut that wait short."""
 
 import asyncio
 import contextlib
@@ -22,13 +22,22 @@ class Compilation(event.Listener):  # type: ignore[misc]
         self._tell = tell
         self._abandoned = False
         self._compiled_at = -math.inf
+        self._passes_under_way = 0
+        self._has_cancelled = False
+
+    @property
+    def is_waited_for(self) -> bool:
+        """Whether some work is waiting for the compiler, or was until it was cancelled. One pass can take seconds."""
+        return self._passes_under_way > 0 or self._has_cancelled
 
     def abandon(self) -> None:
         """Cancel whoever compiles from now on. A thread cannot be interrupted, and the exit would wait for it."""
         self._abandoned = True
 
     def on_start(self, _: object) -> None:
+        self._passes_under_way += 1
         if self._abandoned:
+            self._has_cancelled = True
             raise asyncio.CancelledError
         lull, self._compiled_at = time.monotonic() - self._compiled_at, time.monotonic()
         if lull > LULL_SECONDS:
@@ -37,6 +46,7 @@ class Compilation(event.Listener):  # type: ignore[misc]
 
     def on_end(self, _: object) -> None:
         """The forecasts that follow show that it is done."""
+        self._passes_under_way -= 1
 
 
 @contextlib.contextmanager

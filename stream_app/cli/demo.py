@@ -6,6 +6,7 @@ import dataclasses
 import datetime as dt
 import itertools
 import secrets
+import shutil
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -20,6 +21,7 @@ from stream_app.cli.compilation import watch_compilation
 from stream_app.cli.feeding import HOUR, Courier, Pace, RejectionReport, mark_history, speed_option
 from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.cli.run import serve
+from stream_app.cli.stop_signals import stop_signals
 from stream_app.config.service import ServiceSettings
 from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
@@ -70,21 +72,15 @@ def command(file: Path | None, speed: float, hours: int | None, settings: Settin
         settings, span = dataclasses.replace(settings, meter=meter), (meter.timezone, dt.datetime.now(dt.UTC))
         feed = Playback(list(simulated.METERS), simulated.simulate(*span), HISTORY, simulated.forecast_weather(*span))
     with (
+        stop_signals() as signals,
         tempfile.TemporaryDirectory(prefix="loadstream-demo-") as directory,
         watch_compilation(_tell) as compilation,
         contextlib.suppress(_Finished),
     ):
         embedded = replace(settings.service, kafka=None, redis=None, data_dir=directory)
         settings = dataclasses.replace(settings, service=_with_both_rights(embedded))
-
-        async def play(url: str) -> None:
-            try:
-                await _play(url, feed, settings, Pace(speed), hours)
-            except asyncio.CancelledError:
-                compilation.abandon()
-                raise
-
-        asyncio.run(serve(settings, play))
+        signals.tidy_up = lambda: shutil.rmtree(directory, ignore_errors=True)
+        asyncio.run(serve(settings, lambda url: _play(url, feed, settings, Pace(speed), hours), compilation))
 
 
 def _with_both_rights(service: ServiceSettings) -> ServiceSettings:

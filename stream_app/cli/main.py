@@ -1,5 +1,6 @@
 """The entry point. A subcommand's module is imported only when it runs, which keeps `--help` quick."""
 
+import contextlib
 import errno
 import gc
 import importlib
@@ -10,6 +11,7 @@ from types import ModuleType
 import click
 
 from stream_app.cli.interrupts import INTERRUPTED, ending_at_ctrl_c
+from stream_app.cli.stop_signals import stop_signals
 from stream_app.errors import LoadstreamError
 
 COMMANDS = {
@@ -25,6 +27,8 @@ COMMANDS = {
     "meters": "List, show, reset, remove, export and import stored meters.",
     "warmup": "Compile the models ahead of their first use.",
 }
+# For these, a signal is the ordinary way to end, however early it comes.
+SERVICES = ("run", "demo")
 
 
 class LazyGroup(click.Group):
@@ -68,7 +72,8 @@ def main() -> None:
     # The matrices are small: BLAS threads only get in the way, and would make results depend on the core count.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
-        code = loadstream.main(prog_name="loadstream", standalone_mode=False)
+        with stop_signals() if len(sys.argv) > 1 and sys.argv[1] in SERVICES else contextlib.nullcontext():
+            code = loadstream.main(prog_name="loadstream", standalone_mode=False)
         sys.stdout.flush()
         sys.exit(code)
     except click.exceptions.NoArgsIsHelpError as error:
