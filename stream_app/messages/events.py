@@ -5,6 +5,10 @@ from typing import Literal, NamedTuple, Protocol
 
 EventKind = Literal["next-hour", "next-day", "next-interval", "extended", "alert"]
 
+# A reader that resumes gets what it missed in slices, each ending with the event that takes it to this size.
+# One that has stopped reading holds a slice in memory.
+MISSED_SLICE_BYTES = 256 * 1024
+
 
 class Event(NamedTuple):
     """`cursor` is the source's just after this event."""
@@ -29,4 +33,7 @@ class EventSource(Protocol):
         """Wait a little for this source to get as far as another worker's had."""
 
     def between(self, start: str, stop: str) -> AsyncGenerator[list[Event], None]:
-        """The events from a reader's cursor to one that this source has given, some at a time. Raises `GapError`."""
+        """The events from a reader's cursor to one that this source has given, in slices. Raises `GapError`.
+
+        Each list is the caller's to keep or change. While it waits, the source keeps nothing large for that caller.
+        """

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from aiohttp import web
+from xxhash import xxh3_64_hexdigest
 
 STATIC = Path(__file__).with_name("static")
 # Named here, since the system's table of types may not know a module for a script.
@@ -35,14 +36,21 @@ _HEADERS = {
 
 
 def add_dashboard(app: web.Application) -> None:
-    """Serve the page at `/`, and the files that it needs under `/static/`."""
-    files = {path.name: path for path in STATIC.glob("*") if path.suffix in _TYPES}
+    """Serve the page at `/`, and the files that it needs under `/static/`.
 
-    async def get(request: web.Request) -> web.FileResponse:
-        path = files.get(request.match_info.get("name", "index.html"))
-        if path is None:
+    They are small, and are sent from memory. `FileResponse` writes past the transport, where no limit sees it stall.
+    """
+    files = {path.name: path.read_bytes() for path in STATIC.glob("*") if path.suffix in _TYPES}
+
+    async def get(request: web.Request) -> web.Response:
+        name = request.match_info.get("name", "index.html")
+        if name not in files:
             raise web.HTTPNotFound
-        return web.FileResponse(path, headers=_HEADERS | {"Content-Type": _TYPES[path.suffix]})
+        etag = xxh3_64_hexdigest(files[name])
+        headers = _HEADERS | {"ETag": f'"{etag}"'}
+        if any(known.value == etag for known in request.if_none_match or ()):
+            return web.Response(status=304, headers=headers)
+        return web.Response(body=files[name], headers=headers | {"Content-Type": _TYPES[Path(name).suffix]})
 
     app.router.add_get("/", get)
     app.router.add_get("/static/{name}", get)

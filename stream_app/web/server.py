@@ -1,5 +1,6 @@
 """Listen for HTTP: `bind(service)`, then `listen(backend, bound, service)`. Both take the `ServiceSettings`."""
 
+import asyncio
 import contextlib
 import logging
 import os
@@ -13,6 +14,7 @@ from stream_app.config.access import AccessSettings
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
 from stream_app.web.backend import Backend
+from stream_app.web.connections import Connections
 from stream_app.web.guard import Guard
 from stream_app.web.routes import build_app
 
@@ -46,11 +48,15 @@ async def listen(backend: Backend, bound: socket.socket, service: AccessSettings
     """Serve the routes and yield their base URL. On exit, requests under way get a few seconds to finish."""
     host, port = bound.getsockname()[:2]
     app = build_app(backend, Guard(service, host))
+    connections = Connections()
+    app.middlewares.insert(0, connections.track)
     runner = web.AppRunner(app, access_log=None, logger=log, shutdown_timeout=FINISH_SECONDS)
     await runner.setup()
-    try:
-        await web.SockSite(runner, bound).start()
+    assert runner.server
+    async with contextlib.AsyncExitStack() as stack:
+        protocol = stack.enter_context(connections.watching(runner.server))
+        stack.push_async_callback(runner.cleanup)
+        server = await asyncio.get_running_loop().create_server(protocol, sock=bound, backlog=128)
+        stack.callback(server.close)
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
         yield f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-    finally:
-        await runner.cleanup()

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import functools
 import socket
+import tracemalloc
 
 import aiohttp
 
@@ -20,7 +21,8 @@ class Notebook:
 
     def __init__(self):
         self.readings, self.listeners = [], set()
-        self.monitor = self
+        self.monitor, self.metrics = self, b""
+        self.events = RecentEvents()
         self.may_answer = asyncio.Event()
         self.may_answer.set()
 
@@ -32,6 +34,9 @@ class Notebook:
     def note_rejected(self, what, count):
         return
 
+    async def scrape(self):
+        return bytes(bytearray(self.metrics))
+
     async def latest(self, meter):
         return None
 
@@ -39,7 +44,8 @@ class Notebook:
     async def follow(self, listener):
         self.listeners.add(listener)
         try:
-            yield RecentEvents()
+            async with self.events.follow(listener) as source:
+                yield source
         finally:
             self.listeners.remove(listener)
 
@@ -66,6 +72,42 @@ async def serving(**settings):
 async def status(http, method, path, headers=None, body=LINE):
     async with http.request(method, path, headers=headers, data=body if method == "POST" else None) as response:
         return response.status
+
+
+@contextlib.asynccontextmanager
+async def raw_clients(backend):
+    """Give a function that opens a socket and sends it these bytes. The client reads only when it is told to."""
+    loop = asyncio.get_running_loop()
+    with contextlib.ExitStack() as stack:
+
+        async def connect(data=b""):
+            client = stack.enter_context(socket.socket())
+            client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 32 * 1024)
+            client.setblocking(False)
+            await loop.sock_connect(client, backend.address)
+            await loop.sock_sendall(client, data)
+            return client
+
+        yield connect
+
+
+async def receive(client, end=None):
+    """What comes up to the end, or else until the server closes the connection."""
+    received = bytearray()
+    with contextlib.suppress(ConnectionError):
+        while not (end and end in received) and (chunk := await asyncio.get_running_loop().sock_recv(client, 2**16)):
+            received += chunk
+    return bytes(received)
+
+
+@contextlib.contextmanager
+def traced_memory():
+    """Give a function that tells how many bytes Python holds of those that it has allocated since entry."""
+    tracemalloc.start()
+    try:
+        yield lambda: tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
 
 
 async def until(is_so):

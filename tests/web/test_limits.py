@@ -1,6 +1,7 @@
 import asyncio
 import gzip
-import socket
+import itertools
+from types import SimpleNamespace
 
 import pytest
 
@@ -52,15 +53,19 @@ async def test_one_subscriber_too_many_is_refused_until_another_leaves():
         assert await status(http, "GET", "/healthz") == await status(http, "GET", "/events") == 200
 
 
+@pytest.mark.parametrize(("rate", "expected"), [(10**6, b" 408 "), (1, b" 202 ")])
 @in_loop
-async def test_a_subscriber_that_stalls_within_its_backlog_is_dropped(monkeypatch):
-    monkeypatch.setattr(events, "STALL_SECONDS", 0.05)
+async def test_a_body_that_never_pauses_for_long_still_has_to_keep_up_a_rate(monkeypatch, rate, expected):
+    monkeypatch.setattr(bodies, "LEAST_BYTES_PER_SECOND", rate)
+    # By this clock, each byte takes a second.
+    seconds = itertools.count()
+    monkeypatch.setattr(bodies, "time", SimpleNamespace(monotonic=lambda: next(seconds)))
+    body = LINE.ljust(3 * bodies.SILENCE_SECONDS)
     async with serving() as (_, backend):
-        with socket.socket() as slow:
-            slow.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
-            slow.connect(backend.address)
-            slow.sendall(b"GET /events HTTP/1.1\r\nHost: localhost\r\n\r\n")
-            await until(lambda: backend.listeners)
-            [offer] = backend.listeners
-            offer("alert", "m", bytes(events.BACKLOG_BYTES - 100))
-            await until(lambda: not backend.listeners)
+        reader, writer = await asyncio.open_connection(*backend.address)
+        writer.write(b"POST /readings HTTP/1.0\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n" % len(body))
+        for byte in body:
+            writer.write(bytes([byte]))
+            await asyncio.sleep(0.001)
+        assert expected in await reader.readline()
+        writer.close()

@@ -8,7 +8,7 @@ from collections.abc import AsyncGenerator, AsyncIterator
 from itertools import islice
 from typing import Self
 
-from stream_app.messages.events import Event, GapError
+from stream_app.messages.events import MISSED_SLICE_BYTES, Event, GapError
 from stream_app.worker.agent.interfaces import Listener
 
 KEPT_BYTES = 16 * 2**20
@@ -50,12 +50,20 @@ class RecentEvents:
     async def between(self, start: str, stop: str) -> AsyncGenerator[list[Event], None]:
         done, last = self._count_at(start), self._count_at(stop)
         while done < last:
-            skipped = done - (self._count - len(self._kept))
-            if skipped < 0:
-                raise GapError("the events since that id are no longer kept")
-            some = list(islice(self._kept, skipped, skipped + min(EVENTS_AT_ONCE, last - done)))
-            yield [Event(f"{self._run}-{number}", *each) for number, each in enumerate(some, done + 1)]
-            done += len(some)
+            events = self._slice_after(done, min(EVENTS_AT_ONCE, last - done))
+            done += len(events)
+            yield events
+
+    def _slice_after(self, done: int, most: int) -> list[Event]:
+        skipped = done - (self._count - len(self._kept))
+        if skipped < 0:
+            raise GapError("the events since that id are no longer kept")
+        events, size = [], 0
+        for number, (kind, meter, message) in enumerate(islice(self._kept, skipped, skipped + most), done + 1):
+            events.append(Event(f"{self._run}-{number}", kind, meter, message))
+            if (size := size + len(message)) >= MISSED_SLICE_BYTES:
+                break
+        return events
 
     def _count_at(self, cursor: str) -> int:
         found = re.fullmatch(rf"{self._run}-([0-9]{{1,18}})", cursor)

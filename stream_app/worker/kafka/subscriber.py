@@ -9,9 +9,9 @@ import itertools
 import operator
 import re
 import time
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Collection, Iterable, Mapping
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Collection, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException, Message, TopicPartition
 from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-defined]
@@ -19,7 +19,7 @@ from xxhash import xxh3_64_hexdigest
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
-from stream_app.messages.events import Event, GapError
+from stream_app.messages.events import MISSED_SLICE_BYTES, Event, GapError
 from stream_app.worker.agent.interfaces import Listener
 from stream_app.worker.kafka.access import CONNECT_SECONDS, check_kafka_access, client_config
 from stream_app.worker.kafka.topics import TopicLayout, Topics, describe_topic
@@ -79,6 +79,85 @@ def _digest_of(layouts: Iterable[TopicLayout]) -> str:
     return xxh3_64_hexdigest(repr(list(layouts)).encode())[:8]
 
 
+class _Span(NamedTuple):
+    """What one reader has missed. `offsets` moves towards `ends` as it is read."""
+
+    cursors: CursorFormat
+    offsets: list[int]
+    ends: list[int]
+
+
+class MissedEvents:
+    """Reads past events for all the readers that are resuming, with one consumer and a slice for each in turn.
+
+    A consumer fetches megabytes ahead, so one for each reader would take gigabytes. A reader that has stopped taking
+    its slices asks for no turn, and holds up nobody.
+    """
+
+    def __init__(self, service: ServiceSettings, kinds: Mapping[str, str]) -> None:
+        self._service, self._kinds = service, kinds
+        self._readers = 0
+        # It alone uses the consumer, so turns and the closing are in order, even after a cancellation.
+        self._thread = ThreadPoolExecutor(1, "missed-events")
+        self._consumer: Consumer | None = None
+        self._assigned: _Span | None = None
+
+    @contextlib.contextmanager
+    def reading(self, cursors: CursorFormat, offsets: list[int], ends: list[int]) -> Iterator[_Span]:
+        """The consumer is closed when its last reader leaves."""
+        self._readers += 1
+        try:
+            yield _Span(cursors, offsets, ends)
+        finally:
+            self._readers -= 1
+            if not self._readers:
+                self._thread.submit(self._close)
+
+    async def next_slice(self, span: _Span) -> list[Event]:
+        """Move the span's offsets on, and give the events that they have passed. Raises `GapError`."""
+        return await asyncio.get_running_loop().run_in_executor(self._thread, self._read_slice, span)
+
+    def _read_slice(self, span: _Span) -> list[Event]:
+        consumer, (cursors, offsets, ends) = self._consumer_at(span), span
+        events: list[Event] = []
+        size, deadline = 0, time.monotonic() + CONNECT_SECONDS
+        while self._readers and offsets != ends and size < MISSED_SLICE_BYTES:
+            if time.monotonic() > deadline:
+                if size:
+                    break
+                raise GapError("Kafka did not give the events since that id in time")
+            if (message := consumer.poll(POLL_SECONDS)) is None:
+                continue
+            if message.error():
+                raise GapError("Kafka cannot give the events since that id, and may no longer keep them")
+            slot, offset = cursors.slot_of(message), message.offset() or 0
+            if offsets[slot] < ends[slot]:
+                offsets[slot] = min(offset + 1, ends[slot])
+                cursor = cursors.write(offsets)
+                size += len(cursor) + len(message)
+                if offset < ends[slot] and (content := _content(message, self._kinds)):
+                    events.append(Event(cursor, *content))
+        return events
+
+    def _consumer_at(self, span: _Span) -> Consumer:
+        if self._consumer is None:
+            # What was fetched ahead is thrown away when the turn passes to another reader, so it fetches little.
+            # librdkafka wants a fetch to hold its largest message, but brokers send a larger one whatever the limit.
+            sizes = dict.fromkeys(["message.max.bytes", "fetch.max.bytes"], MISSED_SLICE_BYTES)
+            ahead = {"queued.max.messages.kbytes": MISSED_SLICE_BYTES // 1000, "fetch.wait.max.ms": 10}
+            self._consumer = _outside_group(self._service, {"auto.offset.reset": "error", **sizes, **ahead})
+        if self._assigned is not span:
+            places = zip(span.cursors.partitions, span.offsets, span.ends, strict=True)
+            self._consumer.assign([TopicPartition(*at, offset) for at, offset, end in places if offset < end])
+            self._assigned = span
+        return self._consumer
+
+    def _close(self) -> None:
+        consumer, self._consumer, self._assigned = self._consumer, None, None
+        if consumer is not None:
+            consumer.close()
+
+
 class EventConsumer:
     """Kafka's `EventSource`: one consumer, outside any group, shared by all of a worker's listeners."""
 
@@ -86,6 +165,7 @@ class EventConsumer:
         self._topics = Topics(service.prefix, further)
         self._kinds = self._topics.event_kinds()
         self._service = service
+        self._missed = MissedEvents(service, self._kinds)
         self._listeners: set[Listener] = set()
         self._reading: asyncio.Task[None] | None = None
         self._starting = asyncio.Lock()
@@ -118,38 +198,17 @@ class EventConsumer:
                     await asyncio.sleep(0.02)
 
     async def between(self, start: str, stop: str) -> AsyncGenerator[list[Event], None]:
-        """A consumer of its own reads them, as fast as the caller takes them."""
+        """They are read from the topics again, as fast as the caller takes them."""
         cursors = self._format
         offsets, ends = cursors.read(start), cursors.read(stop)
         if any(map(operator.gt, offsets, ends)):
             raise GapError("that id is ahead of what this worker has read")
         if sum(ends) - sum(offsets) > MOST_MISSED:
             raise GapError(f"over {MOST_MISSED:,} events have been published since that id")
-        behind = {cursors.partitions[slot]: offset for slot, offset in enumerate(offsets) if offset < ends[slot]}
-        if not behind:
-            return
-        # With one thread, closing waits for a fetch that a cancellation has left running.
-        loop, thread, consumer = asyncio.get_running_loop(), ThreadPoolExecutor(1), self._consumer(behind, "error")
-        try:
-            heard_at = time.monotonic()
+        with self._missed.reading(cursors, offsets, ends) as span:
             while offsets != ends:
-                events = []
-                for message in await loop.run_in_executor(thread, _fetch, consumer):
-                    if message.error():
-                        raise GapError("Kafka cannot give the events since that id, and may no longer keep them")
-                    slot, offset = cursors.slot_of(message), message.offset() or 0
-                    if offsets[slot] < ends[slot]:
-                        offsets[slot], heard_at = min(offset + 1, ends[slot]), time.monotonic()
-                        if offset < ends[slot] and (content := self._content(message)):
-                            events.append(Event(cursors.write(offsets), *content))
-                if time.monotonic() - heard_at > CONNECT_SECONDS:
-                    raise GapError("Kafka did not give the events since that id in time")
-                if events:
+                if events := await self._missed.next_slice(span):
                     yield events
-                    heard_at = time.monotonic()
-        finally:
-            thread.submit(consumer.close)
-            thread.shutdown(wait=False)
 
     async def close(self) -> None:
         """Drop the listeners and wait for the consumer to close."""
@@ -163,23 +222,10 @@ class EventConsumer:
         cursors = CursorFormat({topic: describe_topic(admin, topic) for topic in self._kinds}, self._topics.further)
         starts = _end_offsets(admin, cursors.partitions)
         self._format, self._offsets, self._cursor = cursors, [starts[at] for at in cursors.partitions], None
-        return self._consumer(starts, "latest")
-
-    def _consumer(self, starts: Mapping[tuple[str, int], int], if_out_of_range: str) -> Consumer:
-        own = {
-            "group.id": f"{self._service.prefix}.events",
-            "enable.auto.commit": False,
-            "auto.offset.reset": if_out_of_range,
-            "fetch.queue.backoff.ms": 10,
-            "queued.max.messages.kbytes": 16_384,
-        }
-        consumer = Consumer(client_config(self._service) | own)
+        own = {"auto.offset.reset": "latest", "queued.max.messages.kbytes": 16_384}
+        consumer = _outside_group(self._service, own)
         consumer.assign([TopicPartition(*at, offset) for at, offset in starts.items()])
         return consumer
-
-    def _content(self, message: Message) -> tuple[str, str, bytes] | None:
-        key, value = message.key(), message.value()
-        return (self._kinds[str(message.topic())], key.decode(errors="replace"), value) if key and value else None
 
     async def _read(self, consumer: Consumer) -> None:
         try:
@@ -189,7 +235,7 @@ class EventConsumer:
                     if message.error():
                         continue
                     self._offsets[self._format.slot_of(message)], self._cursor = (message.offset() or 0) + 1, None
-                    if content := self._content(message):
+                    if content := _content(message, self._kinds):
                         for listener in self._listeners:
                             listener(*content)
                         if (passed_on := passed_on + len(content[2])) > SLICE_BYTES:
@@ -198,6 +244,16 @@ class EventConsumer:
         finally:
             self._reading = None
             await asyncio.to_thread(consumer.close)
+
+
+def _outside_group(service: ServiceSettings, own: Mapping[str, Any]) -> Consumer:
+    common = {"group.id": f"{service.prefix}.events", "enable.auto.commit": False, "fetch.queue.backoff.ms": 10}
+    return Consumer({**client_config(service), **common, **own})
+
+
+def _content(message: Message, kinds: Mapping[str, str]) -> tuple[str, str, bytes] | None:
+    key, value = message.key(), message.value()
+    return (kinds[str(message.topic())], key.decode(errors="replace"), value) if key and value else None
 
 
 def _end_offsets(admin: AdminClient, partitions: Iterable[tuple[str, int]]) -> dict[tuple[str, int], int]:
