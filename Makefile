@@ -15,7 +15,7 @@ TEST_WITH_BOUNDS := $(CHECKED_PYTHON) -m pytest --numprocesses 2 --dist loadfile
 TEST_WITH_SERVERS := $(BIN)/python -m deploy.local run \
 	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist loadfile --no-loadscope-reorder
 
-.PHONY: help demo install lint test bounds-check chaos release-check services services-stop constraints
+.PHONY: help demo install lint test bounds-check chaos integration release-check services services-stop constraints
 .NOTPARALLEL:
 
 help: ## List these targets
@@ -56,6 +56,12 @@ chaos: $(VENV)/.tools ## Inflict 200 random faults on real workers and verify th
 	$(BIN)/python -m stream_app warmup
 	$(BIN)/python -m tests.chaos $(ARGS)
 
+integration: $(VENV)/.integration ## Feed Loadstream through real Telegraf, and watch it with real Prometheus; ARGS go to pytest
+	tests/install_tools.sh $(BIN)
+	tests/integration/install.sh $(BIN)
+	$(BIN)/python -m stream_app warmup
+	$(BIN)/python -m deploy.local run $(BIN)/python -m pytest --verbose tests/integration $(ARGS)
+
 release-check: $(VENV)/.tools ## Install the wheel, the last commit and the image's recipe from nothing, and use them
 	$(BIN)/python -m deploy.local run $(BIN)/python -m pytest --verbose tests/release $(ARGS)
 
@@ -68,7 +74,7 @@ services-stop: $(VENV)/.runtime ## Stop them
 constraints: ## Pin the newest releases that pyproject.toml allows; give PYTHON=python3.11, the oldest supported
 	@set -e; scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; \
 	$(PYTHON) -m venv "$$scratch"; \
-	"$$scratch/bin/pip" install --quiet --disable-pip-version-check --editable '.[dev]'; \
+	"$$scratch/bin/pip" install --quiet --disable-pip-version-check --editable '.[dev,integration]'; \
 	{ head -n 1 constraints.txt; "$$scratch/bin/pip" freeze --all --exclude pip --exclude-editable; } > "$$scratch/pins"; \
 	cp "$$scratch/pins" constraints.txt
 
@@ -87,3 +93,7 @@ $(VENV)/.tools: pyproject.toml constraints.txt | $(BIN)/pip
 	@$(INSTALL) '.[dev]'
 	@$(BYTE_COMPILE)
 	@touch $@ $(VENV)/.runtime
+
+$(VENV)/.integration: $(VENV)/.tools
+	@$(INSTALL) '.[dev,integration]'
+	@touch $@
