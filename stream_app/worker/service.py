@@ -5,10 +5,9 @@ import contextlib
 import ctypes
 import gc
 import logging
-import math
 import random
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -47,8 +46,6 @@ log = logging.getLogger(__name__)
 
 FIRST_PAUSE_SECONDS = 0.25
 LONGEST_PAUSE_SECONDS = 15
-# Without a session, nothing else notices that the topics have changed or that the producer has failed.
-REOPEN_INTAKE_SECONDS = 30
 
 # The parameters of glibc's `mallopt`.
 _TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -2, -3, -8
@@ -71,7 +68,8 @@ class Worker:
         self._running: asyncio.Task[None] | None = None
         self._peers: asyncio.Task[None] | None = None
         self._evictions: asyncio.Task[None] | None = None
-        self._intake_opened_at = -math.inf
+        # Whether the gateway has ever been connected, and whether it has taken everything since it last was.
+        self._has_intake = self._is_intake_sound = False
         self._fetcher = Fetcher(settings, gateway, store) if settings.fetched() else None
         self._fetching: asyncio.Task[None] | None = None
         self.dialect = dialect_of(settings.service, settings.own_inputs)
@@ -110,11 +108,13 @@ class Worker:
 
     async def submit(self, readings: list[Reading]) -> list[Rejection]:
         """Take readings in, and return once they are durable, with those found unusable by then."""
-        return await self._gateway.submit(readings)
+        with self._watching_intake():
+            return await self._gateway.submit(readings)
 
     async def submit_weather(self, issues: list[WeatherIssue]) -> None:
         """Take weather in, and return once it is durable."""
-        await self._gateway.submit_weather(issues)
+        with self._watching_intake():
+            await self._gateway.submit_weather(issues)
 
     async def latest(self, meter: str) -> tuple[NextHour, NextDay] | None:
         """A meter's latest forecasts, whichever worker made them."""
@@ -166,13 +166,19 @@ class Worker:
         """Raise unless posted readings and weather are taken. With Kafka they are, whatever Redis is doing."""
         if not self._settings.service.kafka:
             await self.check_readiness()
-        elif not self._has_intake():
+        elif not self._has_intake:
             cause = self._health.last_error or "try again shortly"
             raise LoadstreamError(f"the worker is not connected to Kafka yet: {cause}")
         await self.check_intake_health()
 
-    def _has_intake(self) -> bool:
-        return self._intake_opened_at > -math.inf
+    @contextlib.contextmanager
+    def _watching_intake(self) -> Iterator[None]:
+        """Without a session, nothing else notices that the topics are gone or that the producer has failed."""
+        try:
+            yield
+        except LoadstreamError:
+            self._is_intake_sound = False
+            raise
 
     async def _is_held_up_by_store(self) -> bool:
         """Once Redis is back, the worker has `stall_seconds` to get going, and at least its longest pause."""
@@ -199,7 +205,7 @@ class Worker:
             if not has_started and isinstance(outcome, SettingsError):
                 raise outcome
             # A worker that takes readings into Kafka is of use, for however long Redis is away.
-            if not has_started and not self._has_intake() and time.monotonic() > start_by:
+            if not has_started and not self._has_intake and time.monotonic() > start_by:
                 raise outcome
             if isinstance(outcome, StoreError):
                 self._health.note_store_failure()
@@ -224,7 +230,7 @@ class Worker:
             await self._check_redis(service.redis)
             self._evictions = self._evictions or asyncio.create_task(watch_eviction(store.redis))
         transport = await self._gateway.connect()
-        self._intake_opened_at = time.monotonic()
+        self._has_intake = self._is_intake_sound = True
         recovery = Recovery()
         if isinstance(transport, KafkaTransport):
             checkpoint = Checkpoint(store.redis, service.prefix, transport.layout.id)
@@ -242,7 +248,7 @@ class Worker:
         except LoadstreamError as error:
             self._health.note_store_failure()
             will_wait = self.session is not None or (isinstance(error, StoreError) and service.start_seconds > 0)
-            if will_wait and time.monotonic() - self._intake_opened_at > REOPEN_INTAKE_SECONDS:
+            if will_wait and not self._is_intake_sound:
                 await self._open_intake(error)
             raise
 
@@ -252,7 +258,7 @@ class Worker:
             transport = await self._gateway.connect()
         except LoadstreamError as error:
             raise type(error)(f"{error}. Also, {redis_error}") from None
-        self._intake_opened_at = time.monotonic()
+        self._has_intake = self._is_intake_sound = True
         await transport.close()
 
 

@@ -124,9 +124,9 @@ def test_clients_that_only_read_leave_the_old_primary_and_wait_for_the_address_t
 
 def test_clients_wait_while_the_new_primary_loads_its_data(pair):
     old, new, address = pair
-    new.arguments += ["--appendonly", "no", "--key-load-delay", "2000"]
-    new.arguments += ["--loading-process-events-interval-bytes", "1024"]
-    at(new, "EVAL", "for i = 1, 200 do redis.call('SET', i, string.rep(i, 500)) end", 0)
+    new.arguments += ["--appendonly", "no", "--key-load-delay", "3000"]
+    # While it loads, the server answers after each 2 MB.
+    at(new, "EVAL", "for i = 1, 200 do redis.call('SET', i, string.rep('x', 200000)) end", 0)
     at(new, "CONFIG", "SET", "rdbcompression", "no")
     at(new, "SAVE")
     new.kill()

@@ -78,7 +78,11 @@ def test_a_worker_and_the_meters_commands_need_no_more_than_the_documented_line(
         admin.flushall()
         eventually(lambda: "rebuilt the states" in worker.stderr and worker.latest("m") == forecast, "the rebuild")
         assert json.loads(output_of("meters", "list", "--json", *target))["meter"] == "m"
-    assert {entry["object"].partition("|")[0] for entry in admin.acl_log()} == {"config"}
+    # Redis 6.2 logs these without their subcommands. redis-py tries the latter two, and does without them.
+    optional = {"config|get", "client|setinfo", "client|maint_notifications", "config", "client"}
+    denied = {entry["object"] for entry in admin.acl_log()}
+    assert denied
+    assert denied <= optional
     assert "Trying again" not in worker.stderr
     assert "will fail" not in worker.stderr
 

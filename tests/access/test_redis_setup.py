@@ -117,7 +117,7 @@ async def test_a_server_that_hangs_up_on_a_large_part_has_its_limit_named(serve,
 
 @in_loop
 async def test_a_server_that_cannot_save_is_named_at_work_and_at_the_start(serve, tmp_path):
-    url, client = serve("--save", "3600 1")
+    url, client = serve("--save", "3600", "1")
     (tmp_path / "dump.rdb").mkdir()
     async with open_store(url, "loadstream", 0) as store:
         client.bgsave()

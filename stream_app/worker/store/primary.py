@@ -30,7 +30,7 @@ SENTINEL_TIMEOUTS = {"socket_connect_timeout": 2, "socket_timeout": 10}
 
 # What a replica says, also from within a script or an aborted transaction.
 _FROM_A_REPLICA = re.compile(r"\b(READONLY|MASTERDOWN|UNBLOCKED)\b|read.only replica|on a stale replica")
-_KEY_DENIED = re.compile(r"access (one|at least one) of the keys")
+_KEY_DENIED = re.compile(r"access (a key|one of the keys|at least one of the keys)")
 _CLASS_NAMES = {"redis": "Connection", "rediss": "SSLConnection", "unix": "UnixDomainSocketConnection"}
 
 
@@ -59,8 +59,8 @@ class Primary:
         if isinstance(error, ReadOnlyError | MasterDownError) or _FROM_A_REPLICA.search(str(error)):
             return self._replica_error()
         if self._prefix and _KEY_DENIED.search(str(error)):
-            # Before 7.2, Redis does not say which key it was.
-            return type(error)(f"{error}, which are among {self._prefix}:*")
+            # The server does not say which key it was.
+            return type(error)(f"{error}, under {self._prefix}:*")
         return error
 
     def check_transaction(self, results: Any) -> None:
@@ -88,8 +88,13 @@ class _BlockingToPrimary(redis.connection.AbstractConnection):
         super().__init__(**arguments)
         self._primary, self._checked_at, self._is_in_transaction = primary, -math.inf, False
 
+    def connect(self) -> None:
+        """The pool calls this whenever it hands the connection out. Older redis-py would retry only the socket."""
+        connection: Any = super()
+        self.retry.call_with_retry(self.connect_check_health, lambda _: connection.disconnect())
+
     def connect_check_health(self, check_health: bool = True, retry_socket_connect: bool = True) -> None:
-        """redis-py calls this to connect, and whenever the connection is taken from its pool."""
+        """Connect to the primary, or check that this is still it. A command that is sent again comes here too."""
         connection: Any = super()
         if self._sock and self._primary.has_moved(self):
             connection.disconnect()
@@ -131,6 +136,9 @@ class _AsyncToPrimary(redis.asyncio.connection.AbstractConnection):
     def __init__(self, primary: Primary, **arguments: Any) -> None:
         super().__init__(**arguments)
         self._primary, self._checked_at, self._is_in_transaction = primary, -math.inf, False
+
+    async def connect(self) -> None:
+        await self.retry.call_with_retry(self.connect_check_health, lambda _: self.disconnect(nowait=True))
 
     async def connect_check_health(self, check_health: bool = True, retry_socket_connect: bool = True) -> None:
         if self.is_connected and self._primary.has_moved(self):

@@ -156,7 +156,10 @@ def _explained(error: Exception, server: str, url: str) -> LoadstreamError:
         return StoreError(f"{server} cannot be used now ({cause}); {cure}")
     cure = "start it or correct --redis"
     # Either side of a disagreement about TLS sees only a connection that ends or is silent.
-    if any(words in cause.lower() for words in ("reset", "closed", "ssl", "timeout", "in time")):
+    has_hung_up = any(words in cause.lower() for words in ("reset", "closed", "lost", "broken pipe"))
+    if has_hung_up or any(words in cause.lower() for words in ("ssl", "timeout", "in time")):
         has_tls = url.lower().startswith("rediss")
         cure += ", and check that it has TLS and takes --redis-cert-file" if has_tls else ", with rediss:// for TLS"
+    if has_hung_up:
+        cure += ", or raise its maxclients"
     return StoreError(f"cannot reach {server} ({cause}); {cure}")
