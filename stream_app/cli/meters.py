@@ -1,4 +1,4 @@
-"""`loadstream meters`: look at, correct, retire, back up and restore stored meters."""
+"""`loadstream meters`: look at, correct, retire, erase, back up and restore stored meters."""
 
 import asyncio
 import datetime as dt
@@ -14,7 +14,7 @@ from stream_app.cli.lines import counted, figure, json_line, notify, print_table
 from stream_app.cli.options import with_settings
 from stream_app.config.service import ServiceSettings
 from stream_app.config.settings import Settings
-from stream_app.errors import SettingsError, StateError
+from stream_app.errors import InvalidInputError, SettingsError, StateError
 from stream_app.messages.timestamps import YEARS
 from stream_app.meter.inspection import AtLead
 from stream_app.worker.admin.exports import ExportWriter, read_export
@@ -27,6 +27,7 @@ ACCESS = tuple(name for name in ServiceSettings.__struct_fields__ if name.starts
 DONE = {
     "reset": "Reset",
     "remove": "Removed",
+    "erase": "Erased",
     "import": "Imported",
     "relearn": "Relearned",
     "exclude": "Changed the excluded periods of",
@@ -117,6 +118,24 @@ def remove(meters: Sequence[str], wait: float, settings: Settings) -> None:
 
 @command.command()
 @click.argument("meters", metavar="ID...", nargs=-1, required=True)
+@click.option("--keep-weather", is_flag=True, help="Keep a station of the same name, which other meters use.")
+@click.option(
+    "--purge-readings",
+    is_flag=True,
+    help="Also empty the readings topic, of every meter's applied readings, once all have fresh snapshots.",
+)
+@wait_flag
+@located
+def erase(meters: Sequence[str], keep_weather: bool, purge_readings: bool, wait: float, settings: Settings) -> None:
+    """Delete all that is stored of meters: their states, ids, alerts, own weather, and snapshots on Kafka."""
+    service = _chosen(settings)
+    asyncio.run(
+        _erase(service, list(dict.fromkeys(meters)), wait, keep_weather, purge_readings and bool(service.kafka))
+    )
+
+
+@command.command()
+@click.argument("meters", metavar="ID...", nargs=-1, required=True)
 @wait_flag
 @located
 def relearn(meters: Sequence[str], wait: float, settings: Settings) -> None:
@@ -203,6 +222,26 @@ async def _send(
         known = [meter async for meter, _ in admin.states(list(dict.fromkeys(meters)))]
         meter_commands = [msgspec.structs.replace(new_command(action, meter), **details) for meter in known]
         return await admin.carry_out(meter_commands, wait)
+
+
+async def _erase(service: ServiceSettings, meters: list[str], wait: float, keep_weather: bool, purge: bool) -> None:
+    async with open_admin(service) as admin:
+        stored = [meter for meter in meters if await admin.is_stored(meter)]
+        # The readings of a meter that was erased before can still be purged.
+        if len(stored) < len(meters) and not (purge and not stored):
+            unknown = next(meter for meter in meters if meter not in stored)
+            where = f"under the prefix {service.prefix}"
+            raise InvalidInputError(f"nothing is stored of meter {unknown!r} {where}; see `loadstream meters list`")
+        if stored:
+            _report("erase", await admin.erase(stored, wait, keep_weather=keep_weather))
+        else:
+            notify(f"Nothing is stored of {_named(meters)}.")
+        if purge:
+            await admin.purge_readings(wait)
+            click.echo(f"Deleted all applied readings from {service.prefix}.readings.")
+        if service.kafka:
+            left = "Forecasts, alerts and weather" if purge else "Readings, forecasts, alerts and weather"
+            notify(f"{left} stay on Kafka until their topics' retention has passed.")
 
 
 async def _import(service: ServiceSettings, meter_commands: Iterable[MeterCommand], wait: float) -> CommandReport:

@@ -1,5 +1,6 @@
 """Settings of the service and of the commands that talk to it."""
 
+import math
 from typing import Annotated, Literal
 
 from msgspec import Meta
@@ -64,3 +65,8 @@ class ServiceSettings(AccessSettings, frozen=True, kw_only=True, forbid_unknown_
     good_quality: Annotated[
         str | None, Meta(description="The only quality flags that are good, such as 1,A.  [default: those of OPC]")
     ] = None
+
+    @property
+    def snapshot_seconds(self) -> float:
+        """`snapshot_hours`, or less if the readings are not kept for twice as long."""
+        return min(self.snapshot_hours, (self.retention_days or math.inf) * 24 / 2) * 3600

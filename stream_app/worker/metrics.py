@@ -47,6 +47,13 @@ WEATHER_REQUESTS = _counter("weather_requests", "Requests for weather, by how th
 WEATHER_OVERDUE = Gauge(
     "weather_overdue_seconds", "How late the latest weather forecast is, at worst.", (), "loadstream", registry=REGISTRY
 )
+SNAPSHOTS = _counter("snapshots", "Snapshots of meters' states that were written to Kafka.")
+SNAPSHOT_AGE = Gauge(
+    "snapshot_age_seconds", "Age of the oldest sweep of this worker's partitions.", (), "loadstream", registry=REGISTRY
+)
+SNAPSHOTS_FAILING = Gauge(
+    "snapshots_failing", "1 while no snapshots can be taken.", (), "loadstream", registry=REGISTRY
+)
 _SCORES = {
     "scored_hours": "Hours that were read after a next-hour forecast was published.",
     "covered_hours": "Scored hours whose load lay from p05 to p95.",

@@ -23,6 +23,10 @@ PIECE_HOURS = 5000
 QUOTED_CHARACTERS = 10_000
 # The year 5138. A later timestamp is in the wrong unit.
 LATEST_RECEIVED = 1e11
+# A producer sets its records' Kafka timestamps. One that is further ahead of the worker's clock is not believed.
+MOST_AHEAD_SECONDS = 3600
+# What each truncation of a partition adds to the offsets in origins. `store/truncations.py` says why.
+GENERATION = 2**44
 
 _encode = msgspec.json.encode
 _decode_alert = msgspec.json.Decoder(Alert).decode
@@ -33,6 +37,7 @@ class Origin(NamedTuple):
 
     topic_id: str
     partition: int
+    # Beyond `GENERATION` once the partition has been truncated.
     offset: int
     # Counts the records that a forward was split into.
     piece: int = 0
@@ -44,7 +49,7 @@ class InputRecord(msgspec.Struct, frozen=True):
     topic: str
     origin: Origin
     is_forwarded: bool
-    # Its Kafka timestamp, in epoch seconds.
+    # Its Kafka timestamp in epoch seconds, or else the time at which it was read, if that timestamp is not believed.
     received: float
     key: bytes | None
     value: bytes
@@ -54,6 +59,8 @@ class InputRecord(msgspec.Struct, frozen=True):
     partition: int = 0
     offset: int = 0
     is_command: bool = False
+    # Its Kafka timestamp as it is, or 0 without Kafka.
+    timestamp: float = 0.0
 
 
 class OutputRecord(msgspec.Struct, frozen=True, gc=False):
@@ -84,7 +91,8 @@ def end_offsets(batch: list[InputRecord]) -> dict[int, int]:
 
 def received_at(timestamp: float | None) -> float:
     """A Kafka record's time in seconds, or the present if it has none that makes sense."""
-    return timestamp if timestamp and 0 < timestamp < LATEST_RECEIVED else time.time()
+    now = time.time()
+    return timestamp if timestamp and 0 < timestamp <= now + MOST_AHEAD_SECONDS else now
 
 
 def encode_message(message: Alert) -> OutputRecord:
@@ -103,7 +111,7 @@ def encode_rejection(rejection: Rejection, record: InputRecord, key: bytes | Non
         reason=rejection.reason[:QUOTED_CHARACTERS],
         topic=record.topic,
         partition=record.origin.partition,
-        offset=record.origin.offset,
+        offset=record.origin.offset % GENERATION,
         payload=rejection.payload[:QUOTED_CHARACTERS],
     )
     return OutputRecord("rejected", key and key[:QUOTED_CHARACTERS], _encode(message))

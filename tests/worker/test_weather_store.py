@@ -39,14 +39,41 @@ def test_the_last_correction_stands_in_any_order_of_writing_and_another_worker_s
 
 
 def test_offsets_do_not_move_past_weather_that_was_lost_while_it_was_stored(stores, redis_url, prefix):
-    store = stores[0]
-    starts = store.begin_storing("topic", 2)
+    offsets = stores[0].offsets("topic", 2)
+    starts = offsets.begin_filing([0, 0])
     with redis.Redis.from_url(redis_url) as server:
         server.delete(f"{prefix}:weather:offsets")
-    store.move_offsets("topic", starts, [4, 1])
-    assert store.offsets("topic", 2) == [0, 0]
-    store.move_offsets("topic", store.begin_storing("topic", 2), [4, 1])
-    assert (store.offsets("topic", 2), store.offsets("recreated", 2)) == ([4, 1], [0, 0])
+    offsets.move(starts, [4, 1], {})
+    assert offsets.filed() == [0, 0]
+    # Only the offsets were deleted, which asks for the whole topic.
+    offsets.move(offsets.begin_filing([3, 1]), [4, 1], {})
+    assert (offsets.filed(), stores[0].offsets("recreated", 2).filed()) == ([4, 1], [0, 0])
+
+
+def test_a_refill_starts_at_the_first_record_whose_weather_has_not_expired(stores, monkeypatch):
+    offsets, began = stores[0].offsets("topic", 2), time.time()
+
+    def on_day(day):
+        monkeypatch.setattr(time, "time", lambda: began + day * DAY)
+
+    offsets.begin_filing([0, 0])
+    for day in range(100):
+        on_day(day)
+        # Each record tells of two days, but for a plan that reaches 200 days ahead.
+        offsets.note_in_use([(0, day, time.time() + 2 * DAY), (1, day, time.time() + (200 if day == 7 else 2) * DAY)])
+        offsets.move([day, day], [day + 1, day + 1], {})
+    assert offsets.in_use() == [99 - 2 - ServiceSettings().weather_days - 1, 7]
+    on_day(230)
+    assert offsets.in_use() == [100, 100]
+
+
+def test_weather_that_release_0_1_filed_counts_as_in_use_for_two_months(stores, redis_url, prefix, monkeypatch):
+    offsets, began = stores[0].offsets("topic", 1), time.time()
+    with redis.Redis.from_url(redis_url) as server:
+        server.hset(f"{prefix}:weather:offsets", "topic:1", "[500]")
+    for day, first in ((0, 0), (59, 0), (63, 500)):
+        monkeypatch.setattr(time, "time", lambda day=day: began + day * DAY)
+        assert offsets.in_use() == [first]
 
 
 def test_a_day_that_was_read_while_it_was_lost_is_read_again_once_the_cache_is_forgotten(stores, redis_url, prefix):

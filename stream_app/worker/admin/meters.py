@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import InvalidInputError, LoadstreamError, SettingsError
+from stream_app.worker.admin.purging import purge_readings
 from stream_app.worker.embedded.valkey import run_valkey
 from stream_app.worker.kafka.sender import may_have_workers, send_commands
 from stream_app.worker.store import codec, commands
 from stream_app.worker.store.command_queue import CommandQueue
 from stream_app.worker.store.connection import redis_options
+from stream_app.worker.store.erasing import delete_own_weather, delete_state, rewrite_append_only_file
 from stream_app.worker.store.states import StateStore, open_store
 from stream_app.worker.store.writing import DueTime, StateUpdate
 
@@ -55,7 +57,7 @@ class Admin:
                     yield meter, states[meter].fields
 
     async def carry_out(
-        self, meter_commands: Iterable[commands.MeterCommand], patience_seconds: float
+        self, meter_commands: Iterable[commands.MeterCommand], patience_seconds: float, *, are_erasures: bool = False
     ) -> CommandReport:
         """Wait for the workers until they have applied no further command for `patience_seconds`."""
         report, sent = CommandReport(applied=[], queued=[]), {}
@@ -75,21 +77,49 @@ class Admin:
                 patience_seconds = 0
         deadline = time.monotonic() + patience_seconds
         for meter, command_id in sent.items():
-            is_applied = await self._await_command(meter, command_id, deadline)
+            is_applied = await self._await_command(meter, command_id, deadline, is_erasure=are_erasures)
             if is_applied and not report.queued:
                 deadline = time.monotonic() + patience_seconds
             (report.applied if is_applied else report.queued).append(meter)
         return report
 
+    async def erase(self, meters: Sequence[str], patience_seconds: float, *, keep_weather: bool) -> CommandReport:
+        """As `carry_out`. It has taken effect once Redis has nothing of a meter, which comes after its tombstone."""
+        erasures = [commands.new_command("erase", meter) for meter in meters]
+        report = await self.carry_out(erasures, patience_seconds, are_erasures=True)
+        for meter in meters:
+            if not keep_weather:
+                await delete_own_weather(self._store, self._service.prefix, meter)
+            if not self._service.redis:
+                await delete_state(self._store, meter, 0)
+        if not self._service.redis:
+            await rewrite_append_only_file(self._store)
+        return report
+
+    async def purge_readings(self, patience_seconds: float) -> None:
+        """Delete every meter's applied readings from Kafka."""
+        await purge_readings(self._service, self._store, patience_seconds)
+
+    async def is_stored(self, meter: str) -> bool:
+        """Whether anything is, even of a removed meter."""
+        return meter == meter.encode(errors="replace").decode() and bool(await self._fields(meter))
+
     async def _fields(self, meter: str) -> codec.Fields:
         return (await self._store.load_whole([meter]))[meter].fields
 
-    async def _await_command(self, meter: str, command_id: str, deadline: float) -> bool:
-        while (await self._store.heads([meter]))[meter].command != command_id:
+    async def _await_command(self, meter: str, command_id: str, deadline: float, *, is_erasure: bool) -> bool:
+        while not await self._has_had(meter, command_id, is_erasure=is_erasure):
             if time.monotonic() >= deadline:
                 return False
             await asyncio.sleep(POLL_SECONDS)
         return True
+
+    async def _has_had(self, meter: str, command_id: str, *, is_erasure: bool) -> bool:
+        head = (await self._store.heads([meter]))[meter]
+        if is_erasure:
+            # Unless a later reading has started the meter afresh, its head goes too.
+            return (head.command == command_id and not head.erased) or not await self._fields(meter)
+        return head.command == command_id
 
     async def _write(self, command: commands.MeterCommand) -> str:
         """Change the embedded store as a worker would, so that a running service sees a version it does not have."""

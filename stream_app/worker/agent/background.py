@@ -46,7 +46,7 @@ class Background:
             thread.shutdown(wait=False)
 
     async def _take_round(self, thread: Executor, smallest_first: bool) -> None:
-        agent, turn = self._agent, _Turn(self._agent)
+        agent, turn = self._agent, Turn(self._agent)
         async with turn:
             agent.let_go_if_revoked()
             jobs = agent.long_jobs
@@ -62,7 +62,7 @@ class Background:
             agent.has_long_jobs.set()
             await agent.commit_applied()
 
-    async def _pause(self, turn: "_Turn", jobs: LongJobs) -> None:
+    async def _pause(self, turn: "Turn", jobs: LongJobs) -> None:
         await turn.give_way()
         self._agent.let_go_if_revoked()
         if self._agent.long_jobs is not jobs:
@@ -96,7 +96,7 @@ class Background:
             return bool(jobs)
 
 
-class _Turn:
+class Turn:
     """Holds the agent's lock, but lets those who wait for it go first when asked to."""
 
     def __init__(self, agent: Agent) -> None:

@@ -133,9 +133,11 @@ class Agent:
         began = time.monotonic()
         transport = self.transport
 
-        # 1. Fence: check that the stored states have had every record before this batch, and take over its partitions.
+        # 1. Fence: check that Kafka still has what was consumed, and that the stored states have had every record
+        #    before this batch. Then take over its partitions.
         #    After a crash, nothing has changed. Here and at every step before 8, the batch is delivered again.
         await transport.check_topics()
+        batch = await self.recovery.check_log(batch)
         fence = await self.fence(start_offsets(batch))
         rounds = Rounds(fence, self.thread)
 
@@ -305,7 +307,7 @@ class Agent:
             raise StoreBehindError
         updates = {meter: outcome for meter, outcome in outcomes.items() if isinstance(outcome, StateUpdate)}
         conflicts = {meter for meter, outcome in outcomes.items() if outcome is NoUpdate.CONFLICT}
-        return conflicts | await self.store.save(updates, fence)
+        return conflicts | await self.store.save(updates, fence, self.recovery.bookkeeping(updates))
 
     async def _run_and_publish(self, job: Callable[[Outbox], Result], rounds: Rounds) -> Result:
         """Run a job on the rounds' thread. It computes each slice of its output while the last is on its way."""

@@ -121,6 +121,21 @@ def _cancel_all() -> None:
         task.cancel()
 
 
+def read_only_committed(consumer: Any) -> None:
+    """Leave out the records of aborted transactions, and wait for open ones.
+
+    Faust does that only with its own `exactly_once`. aiokafka does not use the level before it is started.
+    """
+    create = consumer._thread._create_worker_consumer
+
+    def create_committed(*arguments: Any) -> Any:
+        created = create(*arguments)
+        created._isolation_level = "read_committed"
+        return created
+
+    consumer._thread._create_worker_consumer = create_committed
+
+
 def group_records_into_events(consumer: Any) -> None:
     """Have Faust pass on many records in each event, since it spends longer on one than a `light` meter's step takes.
 

@@ -1,7 +1,7 @@
 """What the agent and HTTP need from the way that the service runs. `kafka` and `embedded` each provide it."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping
-from contextlib import AbstractAsyncContextManager
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Coroutine, Mapping
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any, NamedTuple, Protocol
 
 import faust
@@ -14,7 +14,9 @@ from stream_app.worker.agent.routing import MeterBatch
 from stream_app.worker.records import InputRecord, OutputRecord
 from stream_app.worker.store.checkpoint import Fence, Offsets
 from stream_app.worker.store.commands import MeterCommand
+from stream_app.worker.store.connection import RedisCommand
 from stream_app.worker.store.loading import StoredState
+from stream_app.worker.store.writing import StateUpdate
 
 # Called with the kind, the meter and the JSON of each forecast and alert.
 Listener = Callable[[str, str, bytes], None]
@@ -120,6 +122,28 @@ class Recovery:
     """
 
     can_rebuild = False
+
+    def upkeep(self, agent: Any) -> list[Coroutine[Any, Any, None]]:
+        """What has to run for ever beside the agent, from when records can flow."""
+        return []
+
+    @property
+    def doubts_log(self) -> bool:
+        """Whether `check_log` has anything to check, even without a batch."""
+        return False
+
+    async def check_log(self, batch: list[InputRecord]) -> list[InputRecord]:
+        """Raise if Kafka has lost records that were consumed. Otherwise return the batch, ready to be applied."""
+        return batch
+
+    def bookkeeping(self, updates: Mapping[str, StateUpdate]) -> list[RedisCommand]:
+        """Commands to run in the transaction that saves these updates."""
+        return []
+
+    @asynccontextmanager
+    async def publishing_by_the_clock(self, forecasts: list[OutputRecord], fence: Fence) -> AsyncIterator[None]:
+        """Publish these within it. If they may have come after a later owner's forecasts, that is put right."""
+        yield
 
     async def fence(self, starts: Offsets) -> Fence:
         """Begin work on the records from these offsets on. Raises `StoreBehindError` if the states are not that far."""

@@ -17,6 +17,7 @@ from stream_app.messages.outgoing import Alert
 from stream_app.messages.readings import Reading, Rejection
 from stream_app.meter import commands as meter_commands
 from stream_app.meter.alerts import alert
+from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.forecast import LATEST_PART
 from stream_app.meter.meter import Meter
 from stream_app.meter.products import Product, published
@@ -25,6 +26,7 @@ from stream_app.meter.step import Output, take
 from stream_app.meter.weather import Weather
 from stream_app.worker import metrics
 from stream_app.worker.agent.fetched_weather import caught_up, lacks_weather, look_at
+from stream_app.worker.agent.long_jobs import WORK_OF_SAMPLE
 from stream_app.worker.agent.opening import close_meter, open_meter
 from stream_app.worker.agent.outbox import Outbox
 from stream_app.worker.agent.routing import MeterBatch, MeterInput, Pace
@@ -76,6 +78,7 @@ class MeterRun:
         self._inputs: list[MeterInput] = []
         self._meter: Meter | None = None
         self._closed_before: int | None = None
+        self._is_commanded = self._has_relearned = False
         self._stages: Iterator[tuple[InputRecord, Output]] = iter(())
         self._unpublished: list[Product | Alert] = []
         # Rejections have no id, so they wait until it is clear that the run will not be repeated.
@@ -98,6 +101,7 @@ class MeterRun:
     def step(self) -> NoUpdate | None:
         """Take the meter through one more stage of the step function, and keep that stage's output."""
         stage = next(self._stages, None)
+        self._has_relearned = self._has_relearned or bool(self._meter and self._meter.is_relearning)
         if stage is None:
             self.has_stages_left = False
         elif self._meter and self._meter.is_relearning and self.batch.pace is Pace.PROMPT:
@@ -124,9 +128,15 @@ class MeterRun:
         """Work out what to save."""
         meter = self._meter or self._open_stored()
         wants_weather_at = self._wants_weather_at(meter) if meter and self.batch.settings.has_weather_source else None
+        work = self._work_done(meter) if meter else 0.0
         update = close_meter(meter, self.state, self._head, self._applied, self.batch.partition)
-        if wants_weather_at:
-            update = msgspec.structs.replace(update, wants_weather_at=wants_weather_at)
+        update = msgspec.structs.replace(
+            update,
+            wants_weather_at=wants_weather_at,
+            work=work,
+            is_commanded=self._is_commanded,
+            is_misdated=any(record.timestamp > record.received for record, _ in self._inputs),
+        )
         if not self.batch.is_replay:
             for record, rejection in self._rejections:
                 self.outbox.add(encode_rejection(rejection, record, self.batch.meter.encode()))
@@ -139,14 +149,19 @@ class MeterRun:
         """The fetcher is to look at a meter that is new to it, has had a user's command, or lacks weather."""
         contents = [content for _, content in self._inputs]
         readings = [reading for content in contents if isinstance(content, list) for reading in content]
-        is_commanded = any(isinstance(content, MeterCommand) and content.action != "weather" for content in contents)
         if (
             not self._head.weather_at
-            or is_commanded
+            or self._is_commanded
             or (readings and lacks_weather(meter, readings, self._closed_before))
         ):
             return look_at(meter, is_replay=self.batch.is_replay)
         return None
+
+    def _work_done(self, meter: Meter) -> float:
+        """In hours learned. A reading closes one hour at most, as far as the work goes."""
+        readings, seconds = self.batch.reading_count, (meter.position.closed_until or 0) - (self._closed_before or 0)
+        hours = min(max(seconds, 0) / SECONDS_PER_HOUR, readings)
+        return hours + readings * WORK_OF_SAMPLE + (meter.timeline.length if self._has_relearned else 0)
 
     def _open_stored(self) -> Meter | None:
         # After a reset or a removal, the head lists no parts.
@@ -157,6 +172,7 @@ class MeterRun:
     def _apply_inputs(self) -> Iterator[tuple[InputRecord, Output]]:
         """Give the meter its readings and commands in order, and yield each stage's output with its record."""
         for record, content in self._inputs:
+            self._is_commanded |= isinstance(content, MeterCommand) and content.action != "weather"
             if isinstance(content, MeterCommand) and content.replaces_state:
                 self._replace_state(record, content)
                 continue

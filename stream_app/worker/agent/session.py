@@ -49,6 +49,7 @@ class Session:
             self._watch_progress(),
             self._watch_store(),
             self._watch_silence(),
+            *self._agent.recovery.upkeep(self._agent),
         )
         tasks = [asyncio.create_task(self._noting_failure(job)) for job in jobs]
         try:
@@ -103,7 +104,7 @@ class Session:
         await self.silence.run()
 
     async def _watch_store(self) -> None:
-        """A batch notices by itself that the store has lost something. This does when no readings come."""
+        """A batch notices by itself that Kafka or the store has lost something. This does when no readings come."""
         await self._ready.wait()
         while True:
             await self._check_store(self._transport.assignment())
@@ -111,6 +112,9 @@ class Session:
 
     async def _check_store(self, assignment: Assignment) -> None:
         transport, agent = self._transport, self._agent
+        if agent.recovery.doubts_log:
+            async with agent.busy:
+                await agent.recovery.check_log([])
         ends = await transport.committed(assignment.partitions)
         if await agent.recovery.is_behind(ends):
             async with agent.busy:

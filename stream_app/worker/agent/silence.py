@@ -149,8 +149,9 @@ class SilenceWatch:
     async def _publish(self, assignment: Assignment, fence: Fence, records: list[OutputRecord]) -> None:
         if records:
             await fence.check_ownership()
-        if not await self._transport.publish_during(assignment, records):
-            raise _AssignmentEndedError
+        async with self._agent.recovery.publishing_by_the_clock(records, fence):
+            if not await self._transport.publish_during(assignment, records):
+                raise _AssignmentEndedError
         await self._agent.note_published(records)
 
     async def _republish_latest(self, meter: str) -> None:

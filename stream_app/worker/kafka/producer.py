@@ -132,7 +132,14 @@ def record_of(
         partition=partition,
         offset=offset,
         is_command=bool(headers) and is_command(headers),
+        timestamp=timestamp or 0.0,
     )
+
+
+def record_of_message(topic_id: str, message: Any) -> InputRecord:
+    """As `record_of`, for a message that confluent-kafka has read."""
+    source = message.topic(), topic_id, message.partition(), message.offset()
+    return record_of(*source, message.timestamp()[1] / 1000, message.key(), message.value(), message.headers())
 
 
 def _forwarded_from(headers: Any) -> Origin | None:

@@ -1,34 +1,38 @@
-"""Give the store back what it has lost, by replaying the readings topic without publishing."""
+"""Give the store back what it has lost: `restore` the snapshots, and replay the readings since, without publishing."""
 
 import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import Callable, Collection, Mapping
-from concurrent.futures import Executor, ThreadPoolExecutor
-from dataclasses import dataclass, field
+from collections.abc import AsyncIterator, Callable, Collection, Coroutine, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from confluent_kafka import Consumer, KafkaError, TopicPartition
-
-from stream_app.config.service import ServiceSettings
 from stream_app.config.settings import Settings
-from stream_app.errors import LoadstreamError
 from stream_app.meter.alerts import alert
 from stream_app.worker.agent.interfaces import Apply, Recovery
 from stream_app.worker.agent.meter_run import unapplied_inputs
 from stream_app.worker.agent.routing import MeterBatch, route
 from stream_app.worker.health import Health
-from stream_app.worker.kafka.access import client_config
-from stream_app.worker.kafka.producer import record_of
+from stream_app.worker.kafka.direct import Reader
+from stream_app.worker.kafka.late_copies import LateCopies
+from stream_app.worker.kafka.log_check import LogCheck
+from stream_app.worker.kafka.producer import record_of_message
+from stream_app.worker.kafka.restore import Coverage, Restore
+from stream_app.worker.kafka.snapshotter import Snapshotter
 from stream_app.worker.kafka.topics import Topics
 from stream_app.worker.kafka.transport import KafkaTransport
-from stream_app.worker.records import InputRecord, encode_message, key_partition
-from stream_app.worker.store.checkpoint import Checkpoint, Fence, Offsets, StoreBehindError
+from stream_app.worker.records import InputRecord, OutputRecord, encode_message, key_partition
+from stream_app.worker.store.checkpoint import UNKNOWN, Checkpoint, Fence, Offsets, StoreBehindError
+from stream_app.worker.store.connection import RedisCommand
+from stream_app.worker.store.fingerprints import Fingerprints
 from stream_app.worker.store.loading import StoredState
+from stream_app.worker.store.snapshot_schedule import SnapshotSchedule
 from stream_app.worker.store.states import StateStore
 from stream_app.worker.store.weather import WeatherStore
+from stream_app.worker.store.writing import StateUpdate
 
 log = logging.getLogger(__name__)
 
@@ -36,95 +40,43 @@ REPORT_SECONDS = 5
 # Weather may have expired since a record older than this was first applied.
 RECENT_SECONDS = 3600
 ALERTS_AT_ONCE = 1000
-# Larger than a batch, since every slice loads and writes each of its meters once.
-SLICE_BYTES = 2**20
-SLICE_RECORDS = 5000
-WAIT_SECONDS = 0.5
-LULL_SECONDS = 0.02
+# A gap of up to this many offsets is replayed without a look at the snapshots. Transactions leave such gaps.
+SHORT_GAP = 1000
 INCOMPLETE = (
-    "The meter's state was rebuilt, but the readings topic may no longer hold all of its past; "
+    "The meter's state was rebuilt, but Kafka may no longer hold all of its past; "
     "import a backup, or reset the meter and replay its history"
 )
 
 
 class Replay:
-    """Reads stretches of the readings topic again, outside the consumer group.
+    """Reads stretches of the readings topic again, outside the consumer group."""
 
-    `positions` holds the offset of each partition's next record.
-    """
-
-    def __init__(self, service: ServiceSettings, topic_id: str, starts: Offsets, ends: Offsets) -> None:
-        self._topic, self._topic_id = Topics(service.prefix).readings, topic_id
-        self._ends = {number: ends[number] for number in starts}
-        self._total = sum(ends[number] - start for number, start in starts.items())
-        self.positions = dict(starts)
-        own = {
-            "group.id": f"{service.prefix}.rebuild",
-            "enable.auto.commit": False,
-            "enable.partition.eof": True,
-            "auto.offset.reset": "error",
-            # As Faust reads.
-            "isolation.level": "read_uncommitted",
-            "fetch.wait.max.ms": 100,
-            "fetch.queue.backoff.ms": 10,
-            "queued.max.messages.kbytes": 16_384,
-        }
-        self._consumer = Consumer(client_config(service) | own)
-        self._thread = ThreadPoolExecutor(1, "replay")
-        self._has_read = False
+    def __init__(self, reader: Reader, topic_id: str, spans: Mapping[int, range]) -> None:
+        self._reader, self._topic_id, self._spans = reader, topic_id, spans
+        self._slices = reader.slices(spans)
+        # The offset of each partition's next record.
+        self.positions = {number: span.start for number, span in spans.items()}
 
     @property
     def is_done(self) -> bool:
-        return self._has_read and self.positions == self._ends
+        return all(self.positions[number] >= span.stop for number, span in self._spans.items())
 
     def progress(self) -> str:
         """How far it is, in words."""
-        done = self._total - sum(end - self.positions[number] for number, end in self._ends.items())
-        return f"{done:,} of {self._total:,} messages done ({done * 100 // self._total}%)"
-
-    async def start(self, firsts: Offsets) -> None:
-        """Begin no earlier than the first offsets that the topic still holds."""
-        for number, end in self._ends.items():
-            self.positions[number] = min(max(self.positions[number], firsts[number]), end)
-        left = [TopicPartition(self._topic, n, at) for n, at in self.positions.items() if at < self._ends[n]]
-        await asyncio.get_running_loop().run_in_executor(self._thread, self._consumer.assign, left)
+        done = sum(self.positions[number] - span.start for number, span in self._spans.items())
+        total = sum(map(len, self._spans.values()))
+        return f"{done:,} of {total:,} messages done ({done * 100 // total}%)"
 
     async def read(self) -> list[InputRecord]:
-        """The next slice, which is empty while Kafka is away."""
-        self._has_read = True
-        return await asyncio.get_running_loop().run_in_executor(self._thread, self._read)
-
-    async def aclose(self) -> None:
-        self._thread.submit(self._consumer.close)
-        self._thread.shutdown(wait=False)
-
-    def _read(self) -> list[InputRecord]:
-        records: list[InputRecord] = []
-        size = 0
-        while size < SLICE_BYTES and len(records) < SLICE_RECORDS and not self.is_done:
-            message: Any = self._consumer.poll(LULL_SECONDS if records else WAIT_SECONDS)
-            if message is None:
-                break
-            number, offset, error = message.partition(), message.offset(), message.error()
-            if error and error.code() != KafkaError._PARTITION_EOF:
-                raise LoadstreamError(f"cannot replay {self._topic} ({error.str()}); check Kafka")
-            end = self._ends[number]
-            if self.positions[number] == end:
-                continue
-            self.positions[number] = min(offset if error else offset + 1, end)
-            if not error and offset < end:
-                source = self._topic, self._topic_id, number, offset
-                timestamp = message.timestamp()[1] / 1000
-                records.append(record_of(*source, timestamp, message.key(), message.value(), message.headers()))
-                size += len(records[-1].value)
-            if self.positions[number] == end:
-                self._consumer.pause([TopicPartition(self._topic, number)])
-        return records
+        """The next slice. It is larger than a batch, since each slice loads and writes each of its meters once."""
+        messages = await anext(self._slices)
+        self.positions = dict(self._reader.positions)
+        return [record_of_message(self._topic_id, message) for message in messages]
 
 
 @dataclass
 class Rebuild(Recovery):
-    """Kafka's `Recovery`: it notices from the checkpoint what Redis lacks, and replays those records.
+    """Kafka's `Recovery`: it notices from the checkpoint what Redis lacks, and gives that back.
 
     Meters skip the records that they have applied, so one replay restores whatever is missing from a partition.
     """
@@ -136,9 +88,39 @@ class Rebuild(Recovery):
     thread: Executor
     checkpoint: Checkpoint
     health: Health
-    # The meters that have had their alert in the rebuild under way.
-    _alerted: set[str] = field(default_factory=set)
     can_rebuild = True
+
+    def __post_init__(self) -> None:
+        service, redis, transport = self.settings.service, self.store.redis, self.transport
+        self._fingerprints = Fingerprints(redis, service.prefix, transport.layout.id, self.checkpoint.truncations)
+        self._log_check = LogCheck(service, transport, self.checkpoint, self._fingerprints)
+        self._schedule = SnapshotSchedule(redis, service.prefix)
+        self._late_copies = LateCopies(service, transport, self.store)
+        # Of the rebuild under way: the meters that have had their alert, and when it began and was last logged.
+        self._alerted: set[str] = set()
+        self._began_at = 0.0
+        self._reported_at: float | None = None
+
+    def upkeep(self, agent: Any) -> list[Coroutine[Any, Any, None]]:
+        snapshotter = Snapshotter(agent, self.transport, self._schedule, self._log_check)
+        return [snapshotter.run(), self._late_copies.run(agent.busy)]
+
+    @property
+    def doubts_log(self) -> bool:
+        return not self._log_check.has_checked(self.transport.assignment())
+
+    async def check_log(self, batch: list[InputRecord]) -> list[InputRecord]:
+        await self._log_check.check({record.partition for record in batch}, batch)
+        await self._fingerprints.keep(batch)
+        return self.checkpoint.truncations.positioned(batch)
+
+    def bookkeeping(self, updates: Mapping[str, StateUpdate]) -> list[RedisCommand]:
+        return self._schedule.commands_for(updates, self.settings.service.snapshot_seconds)
+
+    @contextlib.asynccontextmanager
+    async def publishing_by_the_clock(self, forecasts: list[OutputRecord], fence: Fence) -> AsyncIterator[None]:
+        async with self._late_copies.publishing(forecasts, fence):
+            yield
 
     async def fence(self, starts: Offsets) -> Fence:
         return await self.checkpoint.fence(starts)
@@ -152,16 +134,11 @@ class Rebuild(Recovery):
             raise StoreBehindError
 
     async def discard_states(self, meters: list[str]) -> None:
-        """Whatever took one meter has often taken more, and all that share its partition can share its replay."""
-        partitions = {self._partition_of(meter) for meter in meters}
+        """Whatever took one meter has often taken more, and all that share its partition can share its rebuild."""
+        partitions = {key_partition(meter, self.transport.key_partitions) for meter in meters}
         log.warning("the state of meter %r is missing or damaged, and will be rebuilt", meters[0])
-        lost, after = set(meters), ""
-        while page := await self.store.meter_ids(after):
-            neighbours = [meter for meter in page if self._partition_of(meter) in partitions]
-            lost.update(await self.store.lacking_a_key(neighbours))
-            after = page[-1]
-        truncated = await self._truncated(dict.fromkeys(partitions, 0))
-        await self._alert_history_lost([meter for meter in lost if self._partition_of(meter) in truncated])
+        neighbours = await self.store.meters_of(partitions, self.transport.key_partitions)
+        lost = {*meters, *await self.store.lacking_a_key(neighbours)}
         await self.store.blank(lost, partial(self.checkpoint.rewind, partitions))
 
     async def is_behind(self, ends: Offsets) -> bool:
@@ -171,54 +148,96 @@ class Rebuild(Recovery):
         return await self.checkpoint.rebuilt_at(partitions)
 
     async def rebuild(self, ends: Offsets, apply: Apply, is_assigned: Callable[[], object]) -> None:
+        self._began_at, self._reported_at = time.monotonic(), None
+        rebuilt: set[int] = set()
         try:
             while is_assigned() and (starts := await self.checkpoint.behind(ends)):
-                replay = Replay(self.settings.service, self.transport.layout.id, starts, ends)
+                rebuilt.update(starts)
                 with contextlib.suppress(StoreBehindError):
-                    async with contextlib.aclosing(replay):
-                        await self._replay(replay, starts, apply, is_assigned)
+                    await self._rebuild_from(starts, ends, apply, is_assigned)
+            if self._reported_at is not None and is_assigned():
+                log.warning("rebuilt the states of %s in %.1f s", _named(rebuilt), time.monotonic() - self._began_at)
         finally:
             self.health.rebuilding = None
             self._alerted.clear()
 
-    async def _replay(self, replay: Replay, starts: Offsets, apply: Apply, is_assigned: Callable[[], object]) -> None:
-        """The checkpoint moves with each slice, so whoever has the partitions next goes on from there."""
+    async def _rebuild_from(
+        self, starts: Offsets, ends: Offsets, apply: Apply, is_assigned: Callable[[], object]
+    ) -> None:
+        """The checkpoint moves with each step, so whoever has the partitions next goes on from there."""
         self.weather.forget_cached()
         await self.transport.check_topics()
-        truncated = await self._truncated(starts)
-        await replay.start(await self.transport.first_offsets(starts))
-        began = time.monotonic()
-        reached = dict(starts)
-        # None until the first record has been read.
-        reported_at: float | None = None
+        await self._log_check.check(starts, [])
+        firsts = await self.transport.first_offsets(starts)
+        coverages, spans = {}, {}
+        for partition, start in starts.items():
+            if not is_assigned():
+                return
+            fence = await self.checkpoint.fence({partition: start})
+            first, end = firsts[partition], ends[partition]
+            coverages[partition] = coverage = await self._restore(partition, fence, start, first, end)
+            spans[partition] = range(max(coverage.lowest, 0), end)
+            if coverage.rebuilt:
+                await self.checkpoint.note_rebuild([partition])
+            if coverage.lowest < first and (coverage.rebuilt or spans[partition]):
+                cure = "import a backup, or reset the meters there and replay their history"
+                log.error(
+                    "the readings topic no longer holds all that the states of partition %d lack; %s", partition, cure
+                )
+                await self._alert_history_lost([meter for meter in coverage.rebuilt if coverage.of(meter) < first])
+            # Without a replay to come, the checkpoint would otherwise stay below the readings that have expired.
+            await fence.advance_checkpoint({partition: max(coverage.lowest, 0, min(first, end))})
+            spans[partition] = range(max(spans[partition].start, first), end)
+        if spans := {number: span for number, span in spans.items() if span}:
+            topic = Topics(self.settings.service.prefix).readings
+            async with Reader(self.settings.service, topic, self.transport.check_topics) as reader:
+                replay = Replay(reader, self.transport.layout.id, spans)
+                await self._replay(
+                    replay, lambda it: coverages[it.partition].of(it.meter) < firsts[it.partition], apply, is_assigned
+                )
+
+    async def _restore(self, partition: int, fence: Fence, start: int, first: int, end: int) -> Coverage:
+        """Load the partition's snapshots, unless its checkpoint is only a little behind."""
+        if partition >= self.transport.key_partitions:
+            # It has no meters, and its readings have been forwarded.
+            return Coverage(end)
+        if start >= first and start != UNKNOWN and end - start <= SHORT_GAP:
+            return Coverage(start)
+        await self._log_check.read_truncations([partition])
+        report = partial(self._report, [partition])
+        return await Restore(
+            self.settings.service, self.transport, self.store, self._log_check, partition, fence, report
+        ).run(start)
+
+    async def _replay(
+        self, replay: Replay, lacks_past: Callable[[MeterBatch], bool], apply: Apply, is_assigned: Callable[[], object]
+    ) -> None:
+        partitions, has_begun = list(replay.positions), False
         while is_assigned() and not replay.is_done:
+            reached, progress = replay.positions, replay.progress()
             fence = await self.checkpoint.fence(reached)
-            progress = replay.progress()
             records = await replay.read()
             await self.transport.check_topics()
             # Offsets that hold no record, such as a transaction's marker, are passed in silence.
             if records:
-                if reported_at is None:
-                    await self._begin(starts, records)
-                self.health.rebuilding = f"rebuilding the states of {_named(starts)} from Kafka: {progress}"
-                if reported_at is None or time.monotonic() - reported_at > REPORT_SECONDS:
-                    log.warning("%s", self.health.rebuilding)
-                    reported_at = time.monotonic()
-                batches = await self._route(records)
-                await self._alert_history_lost([batch.meter for batch in batches if batch.partition in truncated])
+                if not has_begun:
+                    await self._begin_replay(partitions, records)
+                has_begun = True
+                self._report(partitions, progress)
+                await self._fingerprints.keep(records)
+                batches = await self._route(self.checkpoint.truncations.positioned(records))
+                await self._alert_history_lost([batch.meter for batch in batches if lacks_past(batch)])
                 await apply(batches, fence)
             await fence.advance_checkpoint(replay.positions)
             if reached != replay.positions:
                 self.health.note_done()
-            reached = dict(replay.positions)
-        if reported_at is not None and replay.is_done:
-            log.warning("rebuilt the states of %s in %.1f s", _named(starts), time.monotonic() - began)
 
-    async def _begin(self, starts: Offsets, records: list[InputRecord]) -> None:
-        """Record that a rebuild has begun, and have the weather stored again if what it needs may have expired."""
-        await self.checkpoint.note_rebuild(starts)
+    async def _begin_replay(self, partitions: Collection[int], records: list[InputRecord]) -> None:
+        """Record that a replay has begun, and have the weather filed again if what it needs may have expired."""
+        await self.checkpoint.note_rebuild(partitions)
         if min(record.received for record in records) < time.time() - RECENT_SECONDS:
-            await asyncio.to_thread(self.weather.forget_offsets)
+            starts = await self.transport.notes.weather_offsets()
+            await asyncio.to_thread(self.transport.weather.offsets.bring_back_expired, starts)
 
     async def _route(self, records: list[InputRecord]) -> list[MeterBatch]:
         """The batches of the meters that lack any of the records. The others' states need not be loaded."""
@@ -227,16 +246,12 @@ class Rebuild(Recovery):
         heads = await self.store.heads([batch.meter for batch in batches])
         return [batch for batch in batches if unapplied_inputs(batch, heads[batch.meter])[0]]
 
-    async def _truncated(self, starts: Offsets) -> set[int]:
-        """The partitions that cannot be replayed from these offsets as they once were."""
-        firsts = await self.transport.first_offsets(starts)
-        truncated = {number for number, start in starts.items() if firsts[number] > start}
-        if self.transport.partitioning.was_recreated:
-            truncated |= {number for number, start in starts.items() if start == 0}
-        if truncated:
-            cure = "import a backup, or reset the meters there and replay their history"
-            log.error("the readings topic no longer holds all that the states of %s lack; %s", _named(truncated), cure)
-        return truncated
+    def _report(self, partitions: Collection[int], progress: str) -> None:
+        self.health.rebuilding = f"rebuilding the states of {_named(partitions)} from Kafka: {progress}"
+        self.health.note_work()
+        if self._reported_at is None or time.monotonic() - self._reported_at > REPORT_SECONDS:
+            log.warning("%s", self.health.rebuilding)
+            self._reported_at = time.monotonic()
 
     async def _alert_history_lost(self, meters: list[str]) -> None:
         now = time.time()
@@ -246,9 +261,6 @@ class Rebuild(Recovery):
             await self.transport.send([encode_message(alert(meter, "history-lost", now, INCOMPLETE)) for meter in some])
         await self.transport.flush()
         self._alerted.update(unalerted)
-
-    def _partition_of(self, meter: str) -> int:
-        return key_partition(meter, self.transport.key_partitions)
 
 
 def _named(partitions: Collection[int]) -> str:

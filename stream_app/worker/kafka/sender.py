@@ -14,8 +14,9 @@ from stream_app.errors import LoadstreamError
 from stream_app.messages.readings import Reading
 from stream_app.messages.weather import WeatherIssue
 from stream_app.worker.kafka.access import CONNECT_SECONDS, client_config
+from stream_app.worker.kafka.layout import count_key_partitions
 from stream_app.worker.kafka.producer import ANY_PARTITION
-from stream_app.worker.kafka.topics import Topics, count_key_partitions
+from stream_app.worker.kafka.topics import Topics
 from stream_app.worker.records import by_meter, key_partition, weather_messages
 from stream_app.worker.store import commands
 

@@ -1,12 +1,10 @@
-"""The topics' names, their creation, and how the meters are spread over the readings topic's partitions."""
+"""The topics' names, and their creation."""
 
-import contextlib
 import time
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import msgspec
-from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicCollection, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, TopicCollection
 from confluent_kafka.admin import AdminClient
 from confluent_kafka.cimpl import NewTopic
 
@@ -63,6 +61,12 @@ def ensure_topics(service: ServiceSettings, further: Collection[str] = ()) -> in
     except KafkaException:
         raise LoadstreamError(f"cannot reach Kafka at {service.kafka}; start it or correct --kafka") from None
     missing = [topic for topic in _planned(service, topics) if topic.topic not in existing]
+    create_topics(admin, missing)
+    return describe_topic(admin, topics.readings).partitions
+
+
+def create_topics(admin: AdminClient, missing: list[NewTopic]) -> None:
+    """Another worker may be creating the same ones."""
     creations = admin.create_topics(missing, request_timeout=CREATE_SECONDS) if missing else {}
     for name, creation in creations.items():
         try:
@@ -74,14 +78,16 @@ def ensure_topics(service: ServiceSettings, further: Collection[str] = ()) -> in
                     "start more brokers or lower --replication" if is_too_many else "create it, or grant the right to"
                 )
                 raise LoadstreamError(f"cannot create topic {name}: {error.args[0].str()}; {cure}") from None
-    return describe_topic(admin, topics.readings).partitions
+
+
+def common_config(service: ServiceSettings) -> dict[str, str]:
+    """The settings of every topic that is created, whatever the brokers' defaults are."""
+    common = {"max.message.bytes": str(LARGEST_BATCH_BYTES), "cleanup.policy": "delete"}
+    return common | ({"min.insync.replicas": "2"} if (service.replication or 0) >= 3 else {})
 
 
 def _planned(service: ServiceSettings, topics: Topics) -> list[NewTopic]:
-    replication = service.replication or -1
-    common = {"max.message.bytes": str(LARGEST_BATCH_BYTES)}
-    if replication >= 3:
-        common["min.insync.replicas"] = "2"
+    replication, common = service.replication or -1, common_config(service)
     for_ever = common | {"retention.ms": "-1", "retention.bytes": "-1"}
     inputs, outputs = for_ever | _retention(service.retention_days), common | _retention(service.output_retention_days)
     configs = dict.fromkeys([topics.readings, topics.weather], inputs)
@@ -118,56 +124,3 @@ def has_lost_brokers(admin: AdminClient, service: ServiceSettings, seconds: floa
         return not client.describe_topics(TopicCollection([topic]), request_timeout=seconds)[topic].exception()
 
     return is_answered(AdminClient(client_config(service))) and not is_answered(admin)
-
-
-class Partitioning(NamedTuple):
-    """How many partitions the meters are spread over: as many as the readings topic had when a worker first saw it.
-
-    A meter that moved would have its readings in two partitions, with no order between them for a backlog or a rebuild
-    to follow. The count has to outlast the store, so it is kept on the topic `PREFIX.layout`.
-    """
-
-    key_partitions: int
-    # Whether there was an earlier readings topic, which meters may have learned from.
-    was_recreated: bool
-
-
-class _LayoutRecord(msgspec.Struct):
-    schema: int
-    topic_id: str
-    key_partitions: int = msgspec.field(name="homes")
-
-
-def agree_on_partitioning(service: ServiceSettings, readings: TopicLayout) -> Partitioning:
-    """Read the count, writing it first if there is none. Of workers that write at once, the first decides."""
-    topic, deadline = Topics(service.prefix).layout, time.monotonic() + CREATE_SECONDS
-    own = {"group.id": topic, "enable.auto.commit": False, "enable.partition.eof": True, "fetch.wait.max.ms": 20}
-    own["auto.offset.reset"] = "earliest"
-    was_recreated, has_written = False, False
-    with contextlib.closing(Consumer(client_config(service) | own)) as consumer:
-        # Looking up the beginning takes half a second, so that is left for a topic which has lost its first record.
-        consumer.assign([TopicPartition(topic, 0, 0)])
-        while time.monotonic() < deadline:
-            message: Any = consumer.poll(0.1)
-            if message is None:
-                continue
-            if not message.error():
-                with contextlib.suppress(msgspec.DecodeError, UnicodeDecodeError):
-                    layout = msgspec.json.decode(message.value() or b"", type=_LayoutRecord)
-                    if layout.topic_id == readings.id and 0 < layout.key_partitions <= readings.partitions:
-                        return Partitioning(layout.key_partitions, was_recreated)
-                    was_recreated = True
-            elif message.error().code() == KafkaError._PARTITION_EOF and not has_written:
-                producer = Producer(client_config(service) | {"linger.ms": 0})
-                layout = _LayoutRecord(1, readings.id, readings.partitions)
-                producer.produce(topic, msgspec.json.encode(layout), partition=0)
-                producer.flush(CREATE_SECONDS)
-                has_written = True
-    raise LoadstreamError(f"cannot read and write topic {topic}; check Kafka, and the worker's rights to that topic")
-
-
-def count_key_partitions(service: ServiceSettings) -> int:
-    """For a sender, which may come before any worker, and so creates the topics that are missing."""
-    ensure_topics(service)
-    readings = describe_topic(AdminClient(client_config(service)), Topics(service.prefix).readings)
-    return agree_on_partitioning(service, readings).key_partitions

@@ -3,29 +3,32 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator, Callable, Collection
+import math
+import time
+from collections.abc import AsyncIterator, Callable, Collection, Mapping
 from typing import Any
 
 import faust
-from confluent_kafka import KafkaError, TopicCollection
-from confluent_kafka.admin import AdminClient
+from confluent_kafka import KafkaError, KafkaException, TopicCollection, TopicPartition
+from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-defined]
+from faust.types import TP
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
 from stream_app.messages.events import EventSource
 from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.weather import WeatherIssue
-from stream_app.worker.agent.faust_app import BareApp, DaemonThread, group_records_into_events
+from stream_app.worker.agent.faust_app import BareApp, DaemonThread, group_records_into_events, read_only_committed
 from stream_app.worker.agent.interfaces import Assignment, Listener
 from stream_app.worker.kafka.access import client_config, faust_credentials
+from stream_app.worker.kafka.layout import LayoutNotes, Partitioning, agree_on_partitioning
 from stream_app.worker.kafka.offsets import GroupOffsets
 from stream_app.worker.kafka.producer import AsyncProducer, record_of
+from stream_app.worker.kafka.snapshot_topic import ensure_snapshot_topic
 from stream_app.worker.kafka.subscriber import EventConsumer
 from stream_app.worker.kafka.topics import (
-    Partitioning,
     TopicLayout,
     Topics,
-    agree_on_partitioning,
     describe_topic,
     ensure_topics,
     has_lost_brokers,
@@ -41,6 +44,8 @@ ANSWER_SECONDS = 3
 RETRY_SECONDS = 0.1
 WATCH_SECONDS = 1
 SUBMIT_SECONDS = 30
+# A broker cannot restart unnoticed within an answer that takes less than the first, or a silence shorter than both.
+SLOW_ANSWER_SECONDS, UNWATCHED_SECONDS = 1.5, 4
 # A rebuild keeps Faust from polling for as long as it takes. The session's own watch notices a stall.
 POLL_INTERVAL_SECONDS = 20 * 86_400
 
@@ -82,6 +87,7 @@ class KafkaTransport:
         consumer.on_buffer_full = lambda tp: None
         consumer._thread.Worker = DaemonThread
         group_records_into_events(consumer)
+        read_only_committed(consumer)
         self._commit = consumer._commit
         consumer._commit = self._commit_if_same_topic
         # Forwards must arrive without gaps, or a later one would make an earlier one look like a redelivery.
@@ -89,10 +95,18 @@ class KafkaTransport:
             service, self.key_partitions, {"message.timeout.ms": 0, "enable.gapless.guarantee": True}
         )
         self._sent = self._output.send([])
-        self._weather = WeatherConsumer(service, admin, layouts[topics.weather], weather, self._output)
+        self.notes = LayoutNotes(
+            service, self.layout.id, self.key_partitions, layouts[topics.weather], self.check_topics
+        )
+        self.weather = WeatherConsumer(service, admin, layouts[topics.weather], weather, self._output, self.notes)
         self._offsets = GroupOffsets(service)
         self._publishing = asyncio.Lock()
+        self._committing, self._is_rewound = asyncio.Lock(), False
         self._is_away = False
+        # Counts the signs that a broker has restarted or been replaced, and so may have lost records.
+        self.disruptions, self.disrupted_at = 0, -math.inf
+        self._leaders: list[int | None] = []
+        self._answered_at = math.inf
         self.app.on_partitions_revoked.connect(self._finish_publishing)
 
     async def records(self, stream: faust.StreamT[Any]) -> AsyncIterator[InputRecord]:
@@ -117,6 +131,7 @@ class KafkaTransport:
     async def check_topics(self) -> None:
         """Faust would skip a recreated topic's first offsets in silence, and overlook new partitions for minutes."""
         while True:
+            asked_at = time.monotonic()
             answers = self._admin.describe_topics(TopicCollection(list(self._layouts)), request_timeout=ANSWER_SECONDS)
             waits = (asyncio.wrap_future(answers[name]) for name in self._layouts)
             topics = await asyncio.shield(asyncio.gather(*waits, return_exceptions=True))
@@ -129,6 +144,7 @@ class KafkaTransport:
                 if len(topic.partitions) > layout.partitions:
                     raise LoadstreamError(f"topic {name} has gained partitions")
             if not errors:
+                self._look_for_disruption(topics, asked_at)
                 self._is_away = False
                 return
             if not self._is_away:
@@ -139,13 +155,50 @@ class KafkaTransport:
                 raise LoadstreamError("Kafka is back, but the worker's client has not found it again")
             await asyncio.sleep(RETRY_SECONDS)
 
+    def _look_for_disruption(self, topics: list[Any], asked_at: float) -> None:
+        now = time.monotonic()
+        leaders = [each.leader.id if each.leader else None for topic in topics for each in topic.partitions]
+        was_unwatched = now - asked_at > SLOW_ANSWER_SECONDS or now - self._answered_at > UNWATCHED_SECONDS
+        if self._is_away or was_unwatched or leaders != (self._leaders or leaders):
+            self.disruptions, self.disrupted_at = self.disruptions + 1, now
+        self._leaders, self._answered_at = leaders, now
+
     async def _commit_if_same_topic(self, offsets: Any) -> Any:
         """The offsets of a topic that is gone would make the group skip the first records of its successor."""
         try:
             await self.check_topics()
         except LoadstreamError:
             return False
-        return await self._commit(offsets)
+        async with self._committing:
+            return not self._is_rewound and await self._commit(offsets)
+
+    async def rewind(self, offsets: Mapping[int, int]) -> None:
+        """Move the group's offsets back to these, where they are beyond them. The session commits nothing more."""
+        async with self._committing:
+            self._is_rewound = True
+        committed = await self.committed(offsets)
+        if beyond := {
+            TP(self._topic, number): offset for number, offset in offsets.items() if committed[number] > offset
+        }:
+            consumer: Any = self.app.consumer
+            await consumer._thread.commit(beyond)
+        if any(offset > offsets[number] for number, offset in (await self.committed(offsets)).items()):
+            raise LoadstreamError("Kafka has lost readings, and the group's offsets could not be moved back yet")
+
+    async def end_offset(self, topic: str, partition: int) -> int:
+        """Of any topic's partition."""
+        latest: Any = {TopicPartition(topic, partition): OffsetSpec.latest()}  # type: ignore[no-untyped-call]
+        [answer] = self._admin.list_offsets(latest, request_timeout=ANSWER_SECONDS).values()
+        try:
+            return int((await asyncio.shield(asyncio.wrap_future(answer))).offset)
+        except KafkaException as error:
+            raise LoadstreamError(
+                f"cannot find the end of topic {topic} ({error.args[0].str()}); check Kafka"
+            ) from None
+
+    async def count_partitions(self, topic: str) -> int:
+        """Of any topic."""
+        return (await asyncio.to_thread(describe_topic, self._admin, topic)).partitions
 
     async def send(self, messages: list[OutputRecord]) -> None:
         await self._sent.wait()
@@ -218,15 +271,15 @@ class KafkaTransport:
             self._submitter.poll()
             if self._submitter.is_broken:
                 raise LoadstreamError("the producer of posted readings has failed; check the brokers")
-            await self._weather.catch_up(self.check_topics)
+            await self.await_weather(lambda: None)
             await asyncio.sleep(WATCH_SECONDS)
 
     async def await_weather(self, on_progress: Callable[[], None]) -> None:
-        await self._weather.catch_up(self.check_topics, on_progress)
+        await self.weather.catch_up(self.check_topics, lambda: self.disruptions, on_progress)
 
     async def close(self) -> None:
         await self.app.halt()
-        await asyncio.gather(self._weather.close(), self._offsets.close(), asyncio.to_thread(self._output.close))
+        await asyncio.gather(self.weather.close(), self._offsets.close(), asyncio.to_thread(self._output.close))
 
 
 class KafkaGateway:
@@ -260,6 +313,9 @@ class KafkaGateway:
                 service, partitioning.key_partitions, {"message.timeout.ms": SUBMIT_SECONDS * 1000}
             )
         self._layouts = layouts
+        # Forecasts do not wait for this topic. The worker says what is wrong with it when it takes snapshots.
+        with contextlib.suppress(LoadstreamError):
+            await ensure_snapshot_topic(service, partitioning.key_partitions)
         return KafkaTransport(service, admin, layouts, partitioning, self._weather, self._input)
 
     async def submit(self, readings: list[Reading]) -> list[Rejection]:

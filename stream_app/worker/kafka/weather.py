@@ -2,26 +2,31 @@
 
 import asyncio
 import contextlib
+import logging
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import msgspec
 from confluent_kafka import Consumer, IsolationLevel, KafkaError, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-defined]
 
 from stream_app.config.service import ServiceSettings
-from stream_app.messages.weather import decode_weather
+from stream_app.messages.weather import WeatherIssue, decode_weather
 from stream_app.worker.kafka.access import client_config
-from stream_app.worker.kafka.producer import AsyncProducer
+from stream_app.worker.kafka.direct import CheckTopics, Reader
+from stream_app.worker.kafka.layout import LayoutNotes
+from stream_app.worker.kafka.producer import AsyncProducer, record_of_message
 from stream_app.worker.kafka.topics import TopicLayout, Topics
 from stream_app.worker.metrics import REJECTIONS
-from stream_app.worker.records import InputRecord, Origin, OutputRecord, encode_rejection, received_at
+from stream_app.worker.records import InputRecord, Origin, OutputRecord, encode_rejection
+from stream_app.worker.store.fingerprints import checksum_of
 from stream_app.worker.store.weather import WeatherMessage, WeatherStore
 
+log = logging.getLogger(__name__)
+
 Result = TypeVar("Result")
-# Raises if the topic is no longer the one that is being read.
-CheckTopics = Callable[[], Awaitable[None]]
 
 SLICE_BYTES = 512 * 1024
 POLL_SECONDS = 0.1
@@ -39,15 +44,18 @@ class WeatherConsumer:
         layout: TopicLayout,
         store: WeatherStore,
         output: AsyncProducer,
+        notes: LayoutNotes,
     ) -> None:
         self._admin, self._layout, self._store, self._output = admin, layout, store, output
-        self._topic = Topics(service.prefix).weather
+        self._service, self._notes, self._topic = service, notes, Topics(service.prefix).weather
+        self.offsets = store.offsets(*layout)
         own = {
             "group.id": self._topic,
             "enable.auto.commit": False,
             "auto.offset.reset": "earliest",
             # A partition may end in offsets that hold no message, such as a transaction's marker.
             "enable.partition.eof": True,
+            "isolation.level": "read_committed",
             "fetch.wait.max.ms": 100,
             "fetch.queue.backoff.ms": 10,
             "queued.max.messages.kbytes": 16_384,
@@ -56,12 +64,23 @@ class WeatherConsumer:
         self._positions: list[int] = []
         self._thread = ThreadPoolExecutor(1, "weather")
         self._storing = asyncio.Lock()
+        self._disruptions_checked: int | None = None
 
-    async def catch_up(self, check_topics: CheckTopics, on_progress: Callable[[], None] = lambda: None) -> None:
-        """Return once the store has all that the topic held at the call. With nothing new, that is two requests."""
+    async def catch_up(
+        self, check_topics: CheckTopics, disruptions: Callable[[], int], on_progress: Callable[[], None]
+    ) -> None:
+        """Return once the store has all that the topic held at the call. With nothing new, that is two requests.
+
+        `disruptions` counts the times that a broker may have lost records.
+        """
         ends, before = await self._ends(check_topics), None
+        if disruptions() != self._disruptions_checked:
+            async with self._storing:
+                if (count := disruptions()) != self._disruptions_checked:
+                    await self._check_log(check_topics)
+                    self._disruptions_checked = count
         while any(ends):
-            offsets = await self._off_loop(self._store.offsets, *self._layout)
+            offsets = await self._off_loop(self.offsets.filed)
             if all(offset >= end for offset, end in zip(offsets, ends, strict=True)):
                 return
             if offsets != before:
@@ -82,6 +101,27 @@ class WeatherConsumer:
         self._thread.submit(self._consumer.close)
         self._thread.shutdown(wait=False)
 
+    async def _check_log(self, check_topics: CheckTopics) -> None:
+        """File again a partition whose last filed record is gone, since new ones have taken the lost offsets."""
+        # What the consumer has fetched ahead is dropped.
+        self._positions = []
+        filed, lasts = await self._off_loop(self.offsets.filed), await self._off_loop(self.offsets.last_records)
+        if not any(filed):
+            return
+        async with Reader(self._service, self._topic, check_topics, with_uncommitted=True) as reader:
+            held = await reader.held([number for number, offset in enumerate(filed) if offset])
+            lasts = {number: last for number, last in lasts.items() if number in held and last[0] in held[number]}
+            spans = {number: range(offset, offset + 1) for number, (offset, _) in lasts.items()}
+            records = [record_of_message(self._layout.id, message) async for message in reader.messages(spans)]
+        found = {record.partition: (record.offset, checksum_of(record)) for record in records}
+        lost = [
+            number for number in held if held[number].stop < filed[number] or found.get(number) != lasts.get(number)
+        ]
+        if lost:
+            log.error("Kafka has lost the last records of %s; send the latest weather again", self._topic)
+            await self._off_loop(self.offsets.rewind, [0 if number in lost else at for number, at in enumerate(filed)])
+            await self._off_loop(self.offsets.forget_last_records, lost)
+
     async def _ends(self, check_topics: CheckTopics) -> list[int]:
         """Waits for as long as Kafka is away, as publishing does."""
         partitions = [TopicPartition(self._topic, number) for number in range(self._layout.partitions)]
@@ -100,8 +140,10 @@ class WeatherConsumer:
 
     async def _take_slice(self, ends: list[int]) -> None:
         """The offsets move last, so a slice that is cut short is taken again."""
-        starts = await self._off_loop(self._store.begin_storing, *self._layout)
-        rejections = await self._off_loop(self._store_issues, starts, ends)
+        starts = await self._off_loop(self.offsets.stored)
+        if starts is None:
+            starts = await self._off_loop(self.offsets.begin_filing, await self._notes.weather_offsets())
+        rejections, last_records = await self._off_loop(self._store_issues, starts, ends)
         if rejections:
             # The group's offsets say what has been rejected. They outlast the store, so a refill rejects nothing anew.
             rejected_until = await self._off_loop(self._rejected_until)
@@ -109,16 +151,21 @@ class WeatherConsumer:
             await self._output.send(news).wait()
             REJECTIONS.labels("weather").inc(len(news))
             await self._off_loop(self._commit_rejected, rejected_until)
-        await self._off_loop(self._store.move_offsets, self._layout.id, starts, self._positions)
+        await self._off_loop(self.offsets.move, starts, self._positions, last_records)
 
-    def _store_issues(self, starts: list[int], ends: list[int]) -> list[tuple[Origin, OutputRecord]]:
-        messages, rejections = [], []
-        for record in self._read(starts, ends):
+    def _store_issues(
+        self, starts: list[int], ends: list[int]
+    ) -> tuple[list[tuple[Origin, OutputRecord]], dict[int, tuple[int, int]]]:
+        """Returns the rejections, and the offset and checksum of each partition's last record."""
+        messages, rejections, records = [], [], self._read(starts, ends)
+        for record in records:
             issues, unusable = decode_weather(record.value, self._store.own_inputs)
             messages.append(WeatherMessage(record.received, record.origin.partition, record.origin.offset, issues))
             rejections += [(record.origin, encode_rejection(rejection, record, record.key)) for rejection in unusable]
         self._store.write(messages)
-        return rejections
+        self.offsets.note_in_use((it.partition, it.offset, _last_second(it.issues)) for it in messages if it.issues)
+        lasts = {record.partition: record for record in records}
+        return rejections, {number: (record.offset, checksum_of(record)) for number, record in lasts.items()}
 
     def _read(self, starts: list[int], ends: list[int]) -> list[InputRecord]:
         if starts != self._positions:
@@ -132,11 +179,11 @@ class WeatherConsumer:
                 break
             partition, offset = message.partition(), message.offset()
             if not message.error():
-                origin, value = Origin(self._layout.id, partition, offset), message.value() or b""
-                received = received_at(message.timestamp()[1] / 1000)
-                records.append(InputRecord(self._topic, origin, False, received, message.key(), value, None))
+                # Only readings are forwarded, so no header can give weather another origin.
+                origin = Origin(self._layout.id, partition, offset)
+                records.append(msgspec.structs.replace(record_of_message(self._layout.id, message), origin=origin))
                 self._positions[partition] = offset + 1
-                size += len(value)
+                size += len(message)
             elif message.error().code() == KafkaError._PARTITION_EOF:
                 self._positions[partition] = offset
         return records
@@ -158,3 +205,7 @@ class WeatherConsumer:
 
     async def _off_loop(self, call: Callable[..., Result], *arguments: Any) -> Result:
         return await asyncio.get_running_loop().run_in_executor(self._thread, call, *arguments)
+
+
+def _last_second(issues: list[WeatherIssue]) -> float:
+    return max((hour.timestamp.timestamp() for issue in issues for hour in issue.hours), default=0)

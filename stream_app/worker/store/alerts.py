@@ -42,6 +42,16 @@ async def keep_alerts(store: StateStore, alerts: Iterable[Alert]) -> None:
         await pipeline.execute()
 
 
+async def forget_alerts(store: StateStore, meter: str) -> None:
+    """Delete a meter's list, and its alerts from the fleet's."""
+    redis: Any = store.redis
+    with as_store_errors():
+        members = await redis.zrange(store.keys.alerts(), 0, -1)
+        if own := [member for member in members if _decode(member).meter == meter]:
+            await redis.zrem(store.keys.alerts(), *own)
+        await redis.delete(store.keys.alerts(meter))
+
+
 async def recent_alerts(store: StateStore, meters: Sequence[str | None], most: int) -> list[list[Alert]]:
     """For each meter, or with None for the fleet, the newest first."""
     pipeline = store.redis.pipeline(transaction=False)
@@ -49,4 +59,8 @@ async def recent_alerts(store: StateStore, meters: Sequence[str | None], most: i
         for meter in meters:
             pipeline.zrevrangebylex(store.keys.alerts(meter), "+", "-", start=0, num=most)
         answers = await pipeline.execute()
-    return [[_alert.decode(member.rpartition(_SEPARATOR)[2]) for member in members] for members in answers]
+    return [[_decode(member) for member in members] for members in answers]
+
+
+def _decode(member: bytes) -> Alert:
+    return _alert.decode(member.rpartition(_SEPARATOR)[2])

@@ -5,7 +5,8 @@ snapshot, does the same to the checkpoint, and the worker sees from it which rec
 
 | Field | Holds |
 |---|---|
-| `TOPIC_ID:PARTITION` | The offset below which the states have had every record |
+| `TOPIC_ID:PARTITION` | The position below which the states have had every record, if that is known |
+| `truncations:TOPIC_ID:PARTITION` | Where the partition has been truncated, as on the layout topic |
 | `writer:PARTITION` | The fencing token of the batch in hand, which changes with each of its saves |
 | `rebuilt:PARTITION` | When records were last replayed, in epoch seconds |
 """
@@ -16,18 +17,22 @@ from collections.abc import Collection, Mapping
 from itertools import chain
 from typing import Any
 
+import msgspec
 from redis.asyncio import Redis
 from redis.asyncio.client import Pipeline
 
 from stream_app.worker.store.connection import RedisCommand, as_store_errors
+from stream_app.worker.store.truncations import Truncations
 
 # By partition.
 Offsets = Mapping[int, int]
+# The checkpoint of a partition that has none, which is behind every offset.
+UNKNOWN = -1
 
-# Leave a token, unless the checkpoint is behind. ARGV: the token, the topic's id, then partitions and their offsets.
+# Leave a token, unless the checkpoint is behind. ARGV: the token, the topic's id, then partitions and their positions.
 _TAKE_OVER = """
 for i = 3, #ARGV, 2 do
-    if tonumber(redis.call('HGET', KEYS[1], ARGV[2] .. ':' .. ARGV[i]) or 0) < tonumber(ARGV[i + 1]) then return 0 end
+    if tonumber(redis.call('HGET', KEYS[1], ARGV[2] .. ':' .. ARGV[i]) or -1) < tonumber(ARGV[i + 1]) then return 0 end
 end
 for i = 3, #ARGV, 2 do redis.call('HSET', KEYS[1], 'writer:' .. ARGV[i], ARGV[1]) end
 return 1
@@ -39,7 +44,7 @@ for i = 3, #ARGV, 2 do
 end
 for i = 3, #ARGV, 2 do
     local field = ARGV[2] .. ':' .. ARGV[i]
-    if tonumber(redis.call('HGET', KEYS[1], field) or 0) < tonumber(ARGV[i + 1]) then
+    if tonumber(redis.call('HGET', KEYS[1], field) or -1) < tonumber(ARGV[i + 1]) then
         redis.call('HSET', KEYS[1], field, ARGV[i + 1])
     end
 end
@@ -87,20 +92,36 @@ class Checkpoint:
         self._redis = redis
         self._key = f"{prefix}:ledger"
         self._topic_id = topic_id
+        # Whoever takes a partition over brings these up to date.
+        self.truncations = Truncations()
 
     async def fence(self, starts: Offsets) -> Fence:
         """Take over the partitions. Raises `StoreBehindError` unless the checkpoint has reached these offsets."""
-        fence = _TokenFence(self._redis, self._key, self._topic_id, starts)
+        fence = _TokenFence(self._redis, self._key, self._topic_id, self.truncations, starts)
         await fence.run_script(_TAKE_OVER, starts)
         return fence
 
     async def behind(self, ends: Offsets) -> dict[int, int]:
         """The checkpoint of each partition in which it is below the given offset."""
-        reached = await self._read(self._topic_id, ends)
-        return {partition: int(offset) for partition, offset in reached.items() if offset < ends[partition]}
+        return {number: offset for number, offset in (await self.reached(ends)).items() if offset < ends[number]}
+
+    async def reached(self, partitions: Collection[int]) -> dict[int, int]:
+        """The checkpoint of each partition, as an offset or `UNKNOWN`."""
+        positions = await self._read(self._topic_id, partitions)
+        return {number: self.truncations.offset(number, int(it)) if it else UNKNOWN for number, it in positions.items()}
+
+    async def stored_truncations(self, partitions: Collection[int]) -> dict[int, list[int]]:
+        """What `note_truncations` has recorded of each partition."""
+        stored = await self._read(f"truncations:{self._topic_id}", partitions)
+        return {number: msgspec.json.decode(offsets or b"[]", type=list[int]) for number, offsets in stored.items()}
+
+    async def note_truncations(self, partition: int, offsets: list[int]) -> None:
+        """Record all of a partition's truncations."""
+        with as_store_errors():
+            await self._redis.hset(self._key, f"truncations:{self._topic_id}:{partition}", msgspec.json.encode(offsets))
 
     def rewind(self, partitions: Collection[int], pipeline: Pipeline) -> None:
-        """Have the partitions replayed from their start. This only deletes, which a full server allows too."""
+        """Have the partitions rebuilt from nothing. This only deletes, which a full server allows too."""
         fields = [f"{name}:{partition}" for name in (self._topic_id, "writer") for partition in partitions]
         pipeline.hdel(self._key, *fields)
 
@@ -111,19 +132,21 @@ class Checkpoint:
 
     async def rebuilt_at(self, partitions: Collection[int]) -> dict[int, float]:
         """When each partition was last replayed, or 0."""
-        return await self._read("rebuilt", partitions)
+        return {number: float(at or 0) for number, at in (await self._read("rebuilt", partitions)).items()}
 
-    async def _read(self, name: str, partitions: Collection[int]) -> dict[int, float]:
+    async def _read(self, name: str, partitions: Collection[int]) -> dict[int, bytes | None]:
         if not partitions:
             return {}
         with as_store_errors():
             values: Any = await self._redis.hmget(self._key, [f"{name}:{partition}" for partition in partitions])
-        return {partition: float(value or 0) for partition, value in zip(partitions, values, strict=True)}
+        return dict(zip(partitions, values, strict=True))
 
 
 class _TokenFence(Fence):
-    def __init__(self, redis: Redis, key: str, topic_id: str, partitions: Collection[int]) -> None:
-        self._redis, self._key, self._topic_id = redis, key, topic_id
+    def __init__(
+        self, redis: Redis, key: str, topic_id: str, truncations: Truncations, partitions: Collection[int]
+    ) -> None:
+        self._redis, self._key, self._topic_id, self._truncations = redis, key, topic_id, truncations
         self._token_fields = [f"writer:{partition}" for partition in partitions]
         # Every token of this fence starts with these bytes.
         self._owner = uuid.uuid4().bytes
@@ -157,7 +180,8 @@ class _TokenFence(Fence):
         await self.run_script(_ADVANCE, ends)
 
     async def run_script(self, script: str, offsets: Offsets) -> None:
-        arguments: Any = self._token, self._topic_id, *chain.from_iterable(offsets.items())
+        positions = ((number, self._truncations.end_position(number, offset)) for number, offset in offsets.items())
+        arguments: Any = self._token, self._topic_id, *chain.from_iterable(positions)
         with as_store_errors():
             if not await self._redis.eval(script, 1, self._key, *arguments):
                 raise StoreBehindError

@@ -59,6 +59,8 @@ class Head(msgspec.Struct, gc=False, omit_defaults=True):
     needed_next: list[str] = []
     # The time in the last `weather` command.
     weather_at: int = 0
+    # A removed meter whose head is to be deleted too, once Kafka has its tombstone.
+    erased: bool = False
 
 
 class StateChange(msgspec.Struct, frozen=True):
@@ -111,7 +113,8 @@ def changes(
     if len(digests) + len(dropped) > len(stored):
         # New parts are sorted in, so that the version does not depend on the order in which they came.
         digests = dict(sorted(digests.items()))
-    head = Head(digests, applied_offsets, old.removed and not parts, old.command, [*needed_next], old.weather_at)
+    removed, erased = old.removed and not parts, old.erased and not parts
+    head = Head(digests, applied_offsets, removed, old.command, [*needed_next], old.weather_at, erased)
     encoded = _encode(head)
     version = xxh3_128_digest(encoded)
     written |= {b"format": b"%d" % FORMAT, b"head": encoded, b"version": version}

@@ -4,9 +4,10 @@ With Kafka, a command is a record on the readings topic. It goes to its meter's 
 `COMMAND_HEADER`, which `POST /readings` cannot set. It is thus ordered with the readings, and a rebuild repeats it.
 A command is forwarded and applied once, like a reading.
 
-A reset, a removal and an import *replace* the state, and publish nothing. They keep the meter's applied offsets, so
-older readings that are delivered again stay skipped. The old state is not opened, so a damaged one can be replaced.
-A state without parts is never due, and opens as a new meter when a reading comes.
+A reset, a removal, an erasure and an import *replace* the state, and publish nothing. They keep the meter's applied
+offsets, so older readings that are delivered again stay skipped. The old state is not opened, so a damaged one can be
+replaced. A state without parts is never due, and opens as a new meter when a reading comes. An erased meter's head is
+deleted as well, once its snapshots have a tombstone.
 
 The embedded service has no topic. So `loadstream meters` writes a replaced state to its store, checked against the
 version, and puts any other command on its `command_queue`.
@@ -33,7 +34,7 @@ COMMAND_HEADER = "loadstream-command"
 LARGEST_STATE_BYTES = 16 * 2**20
 QUOTED_BYTES = 200
 
-Action = Literal["reset", "remove", "import", "relearn", "exclude", "weather"]
+Action = Literal["reset", "remove", "erase", "import", "relearn", "exclude", "weather"]
 
 
 class MeterCommand(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
@@ -54,7 +55,7 @@ class MeterCommand(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=Tru
 
     @property
     def replaces_state(self) -> bool:
-        return self.action in ("reset", "remove", "import")
+        return self.action in ("reset", "remove", "erase", "import")
 
 
 _command = msgspec.json.Decoder(MeterCommand)
@@ -101,7 +102,8 @@ def apply(command: MeterCommand, head: codec.Head, settings: MeterSettings) -> t
 
 def head_after(command: MeterCommand, head: codec.Head) -> codec.Head:
     """A head that keeps the applied offsets and lists no stored part, so that each is written again or dropped."""
-    return codec.Head({}, head.applied_offsets, head.removed or command.action == "remove", command.id)
+    removed, erased = head.removed or command.action in ("remove", "erase"), head.erased or command.action == "erase"
+    return codec.Head({}, head.applied_offsets, removed, command.id, erased=erased)
 
 
 def parts_after(command: MeterCommand) -> dict[str, bytes]:

@@ -10,20 +10,13 @@ import msgspec
 from stream_app.fetching.limits import Usage
 from stream_app.worker.store.connection import as_store_errors
 from stream_app.worker.store.states import StateStore
+from stream_app.worker.store.waiting_lists import unlist
 
 # ARGV: the holder, and the milliseconds that it wants the lease for. For none, it gives the lease up.
 _HOLD = """
 if (redis.call('GET', KEYS[1]) or ARGV[1]) ~= ARGV[1] then return 0 end
 if ARGV[2] == '0' then redis.call('DEL', KEYS[1]) else redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2]) end
 return 1
-"""
-# ARGV: meters, each with the time that it was listed for. One that has been listed anew stays.
-_UNLIST = """
-for i = 1, #ARGV, 2 do
-    if tonumber(redis.call('ZSCORE', KEYS[1], ARGV[i])) == tonumber(ARGV[i + 1]) then
-        redis.call('ZREM', KEYS[1], ARGV[i])
-    end
-end
 """
 
 
@@ -94,5 +87,4 @@ class FetchStore:
                 await self._redis.zadd(self._wanted, times, gt=True)
 
     async def unlist(self, listed: Iterable[tuple[str, float]]) -> None:
-        with as_store_errors():
-            await self._redis.eval(_UNLIST, 1, self._wanted, *(each for pair in listed for each in pair))
+        await unlist(self._redis, self._wanted, listed)

@@ -9,11 +9,13 @@ from typing import Any
 from redis.asyncio import Redis
 from redis.asyncio.client import Pipeline
 
+from stream_app.worker.records import key_partition
 from stream_app.worker.store import codec
 from stream_app.worker.store.checkpoint import Fence
 from stream_app.worker.store.codec import ARRAYS, StateChange
 from stream_app.worker.store.connection import (
     BulkClient,
+    RedisCommand,
     RedisKeys,
     as_store_errors,
     check_server,
@@ -23,7 +25,7 @@ from stream_app.worker.store.connection import (
 from stream_app.worker.store.loading import HOURLY_FIELDS, StoredState, fetch_parts, read_heads, read_states
 from stream_app.worker.store.writing import StateUpdate, needs_arrays_key, write
 
-BLANKS_AT_ONCE = 1000
+BLANKS_AT_ONCE = IDS_AT_ONCE = 1000
 # An allowance in the cache for the Python objects around a state's bytes.
 OVERHEAD_BYTES = 2048
 
@@ -107,13 +109,15 @@ class StateStore:
         with as_store_errors():
             return await self._bulk.run(partial(read_states, self.keys, dict.fromkeys(meters), whole=True))
 
-    async def save(self, updates: Mapping[str, StateUpdate], fence: Fence | None = None) -> set[str]:
-        """Save the updates atomically. Return the meters with a version conflict, which are left as they are."""
+    async def save(
+        self, updates: Mapping[str, StateUpdate], fence: Fence | None = None, also: Sequence[RedisCommand] = ()
+    ) -> set[str]:
+        """Save the updates atomically, with the commands `also`. Return the meters left out for a version conflict."""
         if not updates:
             return set()
         renewal = fence.renew_token() if fence else []
         with as_store_errors():
-            conflicts = await self._bulk.run(partial(write, self.keys, updates, renewal))
+            conflicts = await self._bulk.run(partial(write, self.keys, updates, [*renewal, *also]))
         for meter, update in updates.items():
             if update.change and meter not in conflicts:
                 self._cache.note(update.loaded, update.change)
@@ -159,18 +163,35 @@ class StateStore:
             ids: Any = await self.redis.zrangebylex(self.keys.index, f"({after}", "+", start=0, num=most)
         return [each.decode() for each in ids]
 
+    async def meters_of(self, partitions: Collection[int], key_partitions: int) -> list[str]:
+        """The ids of these partitions' meters."""
+        meters, after = list[str](), ""
+        while page := await self.meter_ids(after, IDS_AT_ONCE):
+            meters += [meter for meter in page if key_partition(meter, key_partitions) in partitions]
+            after = page[-1]
+        return meters
+
+    async def listed_times(self, key: str, meters: list[str]) -> list[float | None]:
+        """Each meter's score in a sorted set, if it is there."""
+        with as_store_errors():
+            scores: Any = await self.redis.zmscore(key, meters) if meters else []
+        return list(scores)
+
     async def indexed(self, meters: list[str]) -> list[str]:
         """Those of the meters that the index knows."""
-        with as_store_errors():
-            scores: Any = await self.redis.zmscore(self.keys.index, meters) if meters else []
+        scores = await self.listed_times(self.keys.index, meters)
         return [meter for meter, score in zip(meters, scores, strict=True) if score is not None]
 
     async def lacking_a_key(self, meters: list[str]) -> list[str]:
         """Those of the meters that have no state, or have lost the string with its arrays. No part is fetched."""
-        keys = [key for meter in meters for key in (self.keys.meter(meter), self.keys.arrays(meter))]
-        with as_store_errors():
-            positions: Any = await self.redis.eval(_LACKING_A_KEY, len(keys), *keys, codec.FORMAT)
-        return [meters[position] for position in positions]
+        lacking = []
+        for first in range(0, len(meters), IDS_AT_ONCE):
+            some = meters[first : first + IDS_AT_ONCE]
+            keys = [key for meter in some for key in (self.keys.meter(meter), self.keys.arrays(meter))]
+            with as_store_errors():
+                positions: Any = await self.redis.eval(_LACKING_A_KEY, len(keys), *keys, codec.FORMAT)
+            lacking += [some[position] for position in positions]
+        return lacking
 
     async def overdue(self, partitions: Collection[int], now: float, most: int) -> dict[str, int]:
         """The meters that have been due the longest, each with the partition that lists it."""

@@ -18,6 +18,7 @@ from stream_app.meter.clock import SECONDS_PER_DAY
 from stream_app.meter.station import IssuedValues, Memo, Station, by_day, note_issue
 from stream_app.meter.weather import NO_WEATHER, Weather
 from stream_app.worker.store.connection import as_store_errors, connect_blocking, redis_options
+from stream_app.worker.store.weather_offsets import WeatherOffsets
 
 # The smaller one holds the four days that a forecast reads, even of a feed that tells of 15 days every hour.
 MEMO_BYTES, APART_MEMO_BYTES = 64 * 2**20, 8 * 2**20
@@ -25,7 +26,6 @@ LEASE_SECONDS = 10
 PIPELINE_COMMANDS = 1000
 
 _RANK = struct.Struct(">QIQI")
-_json = msgspec.json.encode
 _series = msgspec.msgpack.Decoder(IssuedValues)
 
 # ARGV: the field, its value, and the seconds to keep the day. A value starts with its rank, and the higher rank stays.
@@ -52,7 +52,6 @@ redis.call('HSET', KEYS[1], ARGV[1], entry)
 """
 # Release 0.1 stored the revision alone, and knew of these inputs. Every issue had a temperature.
 _FIRST_ISSUES_OF_0_1 = {"temperature": 0, "wind": 0, "humidity": 0}
-_MOVE = "if redis.call('HGET', KEYS[1], ARGV[1]) == ARGV[2] then redis.call('HSET', KEYS[1], ARGV[1], ARGV[3]) end"
 _RELEASE = "if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEYS[1]) end"
 
 
@@ -74,7 +73,7 @@ class WeatherStore:
 
     def __init__(self, redis: Redis, prefix: str, keep_days: int, own_inputs: tuple[str, ...]) -> None:
         self._redis, self._keep_days, self.own_inputs = redis, keep_days, own_inputs
-        self._stem = f"{prefix}:weather"
+        self._prefix, self._stem = prefix, f"{prefix}:weather"
         self._memo = Memo(MEMO_BYTES)
         self._store_issues = redis.register_script(_STORE_IF_NEWER)
         self._revise = redis.register_script(_REVISE)
@@ -124,28 +123,9 @@ class WeatherStore:
         """Read every day afresh. One that was read just as Redis lost it has been cached as empty."""
         self._memo = Memo(MEMO_BYTES)
 
-    def offsets(self, topic_id: str, partitions: int) -> list[int]:
-        """How far each partition of the topic has been stored. They are lost together with the weather."""
-        with as_store_errors():
-            stored: Any = self._redis.hget(f"{self._stem}:offsets", f"{topic_id}:{partitions}")
-        return msgspec.json.decode(stored, type=list[int]) if stored else [0] * partitions
-
-    def begin_storing(self, topic_id: str, partitions: int) -> list[int]:
-        """The offsets to read from. Even zeros are stored, so that `move_offsets` notices if they are lost."""
-        with as_store_errors():
-            self._redis.hsetnx(f"{self._stem}:offsets", f"{topic_id}:{partitions}", _json([0] * partitions))
-        return self.offsets(topic_id, partitions)
-
-    def move_offsets(self, topic_id: str, starts: list[int], reached: list[int]) -> None:
-        """Does nothing unless they are still at `starts`: a store that was emptied meanwhile lacks what came before."""
-        field = f"{topic_id}:{len(starts)}"
-        with as_store_errors():
-            self._redis.eval(_MOVE, 1, f"{self._stem}:offsets", field, _json(starts), _json(reached))
-
-    def forget_offsets(self) -> None:
-        """Have the whole topic stored again, which brings back the days that have expired."""
-        with as_store_errors():
-            self._redis.delete(f"{self._stem}:offsets")
+    def offsets(self, topic_id: str, partitions: int) -> WeatherOffsets:
+        """How far a weather topic has been filed here."""
+        return WeatherOffsets(self._redis, self._prefix, self._keep_days, topic_id, partitions)
 
     def take_lease(self) -> bool:
         """Become the one worker that reads the topic, if no other is. Two at once would only repeat work."""

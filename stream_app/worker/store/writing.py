@@ -65,6 +65,11 @@ class StateUpdate(msgspec.Struct, frozen=True):
     due: DueTime
     # When the weather fetcher is to look at the meter, if it wants weather.
     wants_weather_at: float | None = None
+    # These decide when the meter gets its next snapshot. The work is that of replaying the change, in hours learned.
+    work: float = 0.0
+    is_commanded: bool = False
+    # Whether a record's Kafka timestamp was not believed, so that a later replay might make something else of it.
+    is_misdated: bool = False
 
 
 def write(

@@ -1,0 +1,183 @@
+"""Read stretches of a topic, and write to one of its partitions, apart from the consumer group and the batches."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, Self, TypeVar
+
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
+
+from stream_app.config.service import ServiceSettings
+from stream_app.errors import LoadstreamError
+from stream_app.worker.kafka.access import client_config
+from stream_app.worker.kafka.producer import PendingDeliveries
+
+SLICE_BYTES = 2**20
+SLICE_RECORDS = 5000
+WAIT_SECONDS = 0.5
+LULL_SECONDS = 0.02
+ANSWER_SECONDS = 3
+RETRY_SECONDS = 0.1
+DELIVERY_SECONDS = 30
+
+Result = TypeVar("Result")
+# Waits while Kafka is away, and raises if the topics are no longer those of the session.
+CheckTopics = Callable[[], Awaitable[None]]
+# By partition, some offsets.
+Spans = Mapping[int, range]
+
+_MISSING = KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError._UNKNOWN_TOPIC, KafkaError._UNKNOWN_PARTITION
+
+
+class NoRightError(LoadstreamError):
+    """The brokers' ACLs keep the worker from a topic."""
+
+
+class Reader:
+    """Reads one topic. It waits for as long as Kafka is away."""
+
+    def __init__(
+        self, service: ServiceSettings, topic: str, check_topics: CheckTopics, *, with_uncommitted: bool = False
+    ) -> None:
+        own = {
+            "group.id": f"{service.prefix}.rebuild",
+            "enable.auto.commit": False,
+            # A partition may end in offsets that hold no record, such as a transaction's marker.
+            "enable.partition.eof": True,
+            "auto.offset.reset": "error",
+            "isolation.level": "read_uncommitted" if with_uncommitted else "read_committed",
+            "fetch.wait.max.ms": 20,
+            "fetch.queue.backoff.ms": 10,
+            "queued.max.messages.kbytes": 16_384,
+        }
+        self.topic, self._check_topics = topic, check_topics
+        self._consumer = Consumer(client_config(service) | own)
+        self._thread = ThreadPoolExecutor(1, "reader")
+        # While reading: the offset of each partition's next record.
+        self.positions: dict[int, int] = {}
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._thread.submit(self._consumer.close)
+        self._thread.shutdown(wait=False)
+
+    async def held(self, partitions: Collection[int]) -> dict[int, range]:
+        """The offsets that each partition holds."""
+        return {number: await self._ask(self._held, number) for number in partitions}
+
+    async def first_since(self, partition: int, seconds: float) -> int | None:
+        """The offset of the first record whose timestamp is no earlier, if there is one."""
+        asked = [TopicPartition(self.topic, partition, int(seconds * 1000))]
+        [found] = await self._ask(self._consumer.offsets_for_times, asked, ANSWER_SECONDS)
+        if found.error:
+            raise self._failure(found.error)
+        return found.offset if found.offset >= 0 else None
+
+    async def slices(self, spans: Spans) -> AsyncIterator[list[Any]]:
+        """The messages at these offsets, about a megabyte at a time. A slice may be empty."""
+        self.positions = {number: min(span.start, span.stop) for number, span in spans.items()}
+        ends = {number: span.stop for number, span in spans.items()}
+        wanted = [TopicPartition(self.topic, number, span.start) for number, span in spans.items() if span]
+        if wanted:
+            await self._ask(self._assign, wanted)
+        while self.positions != ends:
+            messages = await self._ask(self._read, ends)
+            if not messages:
+                await self._check_topics()
+            yield messages
+
+    async def messages(self, spans: Spans) -> AsyncIterator[Any]:
+        """As `slices`, one at a time."""
+        async for messages in self.slices(spans):
+            for message in messages:
+                yield message
+
+    async def _ask(self, call: Callable[..., Result], *arguments: Any) -> Result:
+        while True:
+            try:
+                return await asyncio.get_running_loop().run_in_executor(self._thread, call, *arguments)
+            except KafkaException as error:
+                await self._check_topics()
+                if error.args[0].code() in (*_MISSING, KafkaError.TOPIC_AUTHORIZATION_FAILED):
+                    raise self._failure(error.args[0]) from None
+                await asyncio.sleep(RETRY_SECONDS)
+
+    def _held(self, partition: int) -> range:
+        found = self._consumer.get_watermark_offsets(TopicPartition(self.topic, partition), timeout=ANSWER_SECONDS)
+        if not found:
+            raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
+        return range(*found)
+
+    def _assign(self, wanted: list[TopicPartition]) -> None:
+        self._consumer.assign(wanted)
+        self._consumer.resume(wanted)
+
+    def _read(self, ends: Mapping[int, int]) -> list[Any]:
+        messages: list[Any] = []
+        size = 0
+        while size < SLICE_BYTES and len(messages) < SLICE_RECORDS and self.positions != ends:
+            message: Any = self._consumer.poll(LULL_SECONDS if messages else WAIT_SECONDS)
+            if message is None:
+                break
+            number, offset, error = message.partition(), message.offset(), message.error()
+            if error and error.code() != KafkaError._PARTITION_EOF:
+                raise self._failure(error)
+            end = ends[number]
+            if self.positions[number] == end:
+                continue
+            self.positions[number] = min(offset if error else offset + 1, end)
+            if not error and offset < end:
+                messages.append(message)
+                size += len(message)
+            if self.positions[number] == end:
+                self._consumer.pause([TopicPartition(self.topic, number)])
+        return messages
+
+    def _failure(self, error: KafkaError) -> LoadstreamError:
+        if error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+            return NoRightError(f"cannot read topic {self.topic}; grant the workers the right to")
+        return LoadstreamError(f"cannot read topic {self.topic} ({error.str()}); check Kafka")
+
+
+class Record(NamedTuple):
+    """One to be written. Without a value, it is a tombstone."""
+
+    key: bytes | None
+    value: bytes | None
+    headers: tuple[tuple[str, bytes], ...] = ()
+
+
+class Writer:
+    """Writes to one topic, in order. After an error, make another."""
+
+    def __init__(self, service: ServiceSettings, topic: str, compression: str = "none") -> None:
+        own = {"enable.idempotence": True, "linger.ms": 1, "delivery.timeout.ms": DELIVERY_SECONDS * 1000}
+        self._topic = topic
+        self._producer = Producer(client_config(service) | own | {"compression.type": compression})
+
+    async def write(self, partition: int, records: Iterable[Record]) -> range:
+        """Return the offsets of the records once every in-sync replica has them, or raise `LoadstreamError`."""
+        records, offsets = list(records), list[int]()
+        pending = PendingDeliveries(len(records), self._poll)
+
+        def report(error: KafkaError | None, message: Any) -> None:
+            pending.report(error, message)
+            offsets.append(message.offset() or 0)
+
+        try:
+            for key, value, headers in records:
+                self._producer.produce(self._topic, value, key, partition, report, headers=list(headers))
+            await pending.wait()
+        except (KafkaException, BufferError, SystemError) as error:
+            raise LoadstreamError(f"cannot write to topic {self._topic} ({error}); check the brokers") from None
+        finally:
+            # What is still queued must not arrive after a later owner's records.
+            self._producer.purge(blocking=False)
+        # Kafka does not tell the offset of a record that it had already had before a retry.
+        known = [offset for offset in offsets if offset >= 0]
+        return range(min(known), max(known) + 1) if known else range(0)
+
+    def _poll(self) -> None:
+        self._producer.poll(0)

@@ -1,0 +1,262 @@
+"""Copy the states of the worker's partitions to the snapshots topic, a few meters at a time between the batches.
+
+`store/snapshot_schedule.py` says when. A failure here holds up no reading: it is logged, and tried again.
+"""
+
+import asyncio
+import contextlib
+import logging
+import math
+import time
+from collections.abc import Awaitable, Callable
+from functools import partial
+
+import msgspec
+
+from stream_app.errors import LoadstreamError
+from stream_app.worker import metrics
+from stream_app.worker.agent.background import Turn
+from stream_app.worker.agent.batch import Agent
+from stream_app.worker.agent.meter_run import NoUpdate
+from stream_app.worker.kafka.direct import Record, Writer
+from stream_app.worker.kafka.log_check import LogCheck
+from stream_app.worker.kafka.snapshot_topic import (
+    Label,
+    Snapshot,
+    ensure_snapshot_topic,
+    seal_record,
+    snapshot_record,
+    tombstone_record,
+)
+from stream_app.worker.kafka.topics import Topics
+from stream_app.worker.kafka.transport import KafkaTransport
+from stream_app.worker.records import key_partition
+from stream_app.worker.store import codec
+from stream_app.worker.store.checkpoint import StoreBehindError
+from stream_app.worker.store.connection import StoreError
+from stream_app.worker.store.erasing import delete_state
+from stream_app.worker.store.loading import StoredState
+from stream_app.worker.store.snapshot_schedule import (
+    QUIET_SECONDS,
+    PartitionStatus,
+    SnapshotSchedule,
+    Sweep,
+    is_sweep_due,
+)
+
+log = logging.getLogger(__name__)
+
+CHECK_SECONDS = 1.0
+# How often the topics are looked at, and how long a failure is left before the next try.
+TOPICS_SECONDS = 10.0
+# A change of leader is over sooner than this many tries.
+FAILURES_TOLD = 3
+# A batch waits for one round at most: the time to fetch this many states from Redis.
+ROUND_METERS = 40
+
+
+class _AssignmentEndedError(Exception):
+    """The group has rebalanced, so the partitions may be another worker's by now."""
+
+
+class Snapshotter:
+    """Takes the snapshots of one session."""
+
+    def __init__(
+        self, agent: Agent, transport: KafkaTransport, schedule: SnapshotSchedule, log_check: LogCheck
+    ) -> None:
+        self._agent, self._transport, self._schedule, self._log_check = agent, transport, schedule, log_check
+        self._service, self._store = agent.settings.service, agent.store
+        self._topic, self._period = Topics(self._service.prefix).snapshots, self._service.snapshot_seconds
+        self._assignment = transport.assignment()
+        self._writer: Writer | None = None
+        # The snapshots topic's id, the first offsets that the readings topic holds, and when those were asked for.
+        self._topic_id, self._first_offsets, self._looked_at = "", dict[int, int](), -math.inf
+        # By partition: its work, and since when that has not grown.
+        self._work_seen: dict[int, tuple[float, float]] = {}
+        # How many tries in a row have failed.
+        self._failures = 0
+
+    async def run(self) -> None:
+        """Run for ever."""
+        pause = CHECK_SECONDS
+        while True:
+            await asyncio.sleep(pause)
+            pause = CHECK_SECONDS
+            try:
+                # The session starts a rebuild, which comes first.
+                with contextlib.suppress(StoreBehindError, _AssignmentEndedError):
+                    pause = 0 if await self._take_rounds() else CHECK_SECONDS
+                    self._failures = 0
+            except (StoreError, codec.NewerStateError):
+                raise
+            except LoadstreamError as error:
+                self._failures, self._writer, self._looked_at = self._failures + 1, None, -math.inf
+                if self._failures == FAILURES_TOLD:
+                    log.warning("no snapshots can be taken, so a rebuild would go further back: %s", error)
+                pause = CHECK_SECONDS if self._failures < FAILURES_TOLD else TOPICS_SECONDS
+            metrics.SNAPSHOTS_FAILING.set(self._failures >= FAILURES_TOLD)
+
+    async def _take_rounds(self) -> bool:
+        """One round for each partition that is due any. Returns whether there was one."""
+        transport = self._transport
+        self._assignment = assignment = transport.assignment()
+        partitions = sorted(number for number in assignment.partitions if number < transport.key_partitions)
+        if not partitions or not self._log_check.has_checked(assignment):
+            return False
+        statuses = await self._schedule.statuses(partitions)
+        began = [status.done.began_at for status in statuses.values() if status.done]
+        metrics.SNAPSHOT_AGE.set(time.time() - min(began, default=time.time()))
+        if time.monotonic() > self._looked_at + TOPICS_SECONDS:
+            topic_id, _ = await ensure_snapshot_topic(self._service, transport.key_partitions)
+            if topic_id != self._topic_id:
+                self._topic_id, self._writer = topic_id, None
+            self._first_offsets, self._looked_at = await transport.first_offsets(partitions), time.monotonic()
+        has_worked = False
+        for partition, status in statuses.items():
+            if status.has_wanted:
+                await self._take_wanted(partition, time.time())
+            if sweep := await self._sweep_of(partition, status):
+                await self._go_on_sweeping(partition, sweep)
+            has_worked = has_worked or status.has_wanted or sweep is not None
+        return has_worked
+
+    # Sweeps
+
+    async def _sweep_of(self, partition: int, status: PartitionStatus) -> Sweep | None:
+        """The sweep that is under way, or a new one if that is due."""
+        transport = self._transport
+        topics = f"{transport.layout.id} {self._topic_id} {self._log_check.truncations.generation(partition)}"
+        if status.begun and status.begun.topics == topics:
+            return status.begun
+        if status.done and status.done.topics == topics and not await self._is_due(partition, status.done, status.work):
+            return None
+        await transport.await_weather(lambda: None)
+        weather_offsets = await asyncio.to_thread(transport.weather.offsets.in_use)
+        sweep = Sweep(topics, time.time(), await self._committed(partition), weather_offsets)
+        await self._schedule.begin(partition, sweep)
+        return sweep
+
+    async def _is_due(self, partition: int, done: Sweep, work: float) -> bool:
+        first = self._first_offsets.get(partition, 0)
+        if done.offset < first <= await self._committed(partition):
+            cure = "keep the readings for at least twice --snapshot-hours"
+            log.warning("partition %d has lost readings that no snapshot has had, so one is taken; %s", partition, cure)
+            return True
+        now, (seen, since) = time.time(), self._work_seen.get(partition, (-1, 0))
+        if work != seen:
+            self._work_seen[partition] = seen, since = work, now
+        phase = partition / self._transport.key_partitions
+        return is_sweep_due(done, work, now, self._period, phase, is_quiet=now - since >= QUIET_SECONDS)
+
+    async def _go_on_sweeping(self, partition: int, sweep: Sweep) -> None:
+        """Take the next meters, or after the last, seal the sweep."""
+        last_meter, meters = sweep.last_meter, list[str]()
+
+        async def choose() -> dict[str, float | None]:
+            nonlocal last_meter, meters
+            last_meter, meters = await self._next_meters(partition, sweep.last_meter)
+            return {**dict.fromkeys(meters), **await self._schedule.listed(partition, meters)}
+
+        end_before = sweep.written_until and await self._transport.end_offset(self._topic, partition)
+        written = await self._take(partition, choose, sweep.offset)
+        if last_meter == sweep.last_meter:
+            # A meter that has been removed is not in the index, and its last snapshot must not outlast the seal.
+            while await self._take_wanted(partition, math.inf) == ROUND_METERS:
+                pass
+        if end_before < sweep.written_until:
+            # Kafka has lost some of the sweep's snapshots, so it starts again.
+            await self._schedule.ask_for_sweep(partition)
+        elif last_meter == sweep.last_meter:
+            await self._write(partition, [seal_record(self._label(partition, sweep.offset))])
+            await self._transport.notes.note_weather_offsets(partition, sweep.weather_offsets)
+            await self._schedule.finish(partition, sweep)
+        else:
+            count, until = sweep.meters + len(meters), max(written.stop, sweep.written_until)
+            sweep = msgspec.structs.replace(sweep, last_meter=last_meter, meters=count, written_until=until)
+            await self._schedule.note_progress(partition, sweep)
+
+    async def _next_meters(self, partition: int, after: str) -> tuple[str, list[str]]:
+        """The last id that was looked at, and those up to it that are this partition's."""
+        count = self._transport.key_partitions
+        page = await self._store.meter_ids(after, min(ROUND_METERS * count, 5000))
+        own = [meter for meter in page if key_partition(meter, count) == partition]
+        return (own[ROUND_METERS - 1], own[:ROUND_METERS]) if len(own) > ROUND_METERS else ([after, *page][-1], own)
+
+    async def _take_wanted(self, partition: int, until: float) -> int:
+        """Take a round of the single meters that are listed for up to this time, and return their number."""
+        wanted = await self._schedule.wanted(partition, until, ROUND_METERS)
+
+        async def choose() -> dict[str, float | None]:
+            return dict(wanted)
+
+        if wanted:
+            await self._take(partition, choose)
+        return len(wanted)
+
+    # Rounds
+
+    async def _take(
+        self, partition: int, choose: Callable[[], Awaitable[dict[str, float | None]]], least_offset: int = 0
+    ) -> range:
+        """Take snapshots of the meters that `choose` gives, each with any time that it is listed for as wanting one.
+
+        Returns their offsets in the snapshots topic.
+        """
+        agent, store = self._agent, self._store
+        offset = max(await self._committed(partition), least_offset)
+        async with Turn(agent):
+            if self._transport.assignment() != self._assignment:
+                raise _AssignmentEndedError
+            # The fence shows that the index and the states have had every record below the offset.
+            fence = await agent.fence({partition: offset})
+            chosen = await choose()
+            states = await store.load_whole(chosen)
+            due = await store.listed_times(store.keys.due(partition), list(chosen))
+            wanting = await store.listed_times(store.keys.wanting_weather, list(chosen))
+            await agent.recovery.validate(states, fence)
+            await agent.save({meter: NoUpdate.DAMAGED for meter, it in states.items() if not _is_sound(it)}, fence)
+
+        label = partial(self._label, partition, offset)
+        records = [
+            _record_of(state, label, *times) for state, *times in zip(states.values(), due, wanting, strict=True)
+        ]
+        written = await self._write(partition, records)
+        metrics.SNAPSHOTS.inc(len(records))
+        for meter, state in states.items():
+            if state.checked_head().erased:
+                await delete_state(store, meter, partition, state.version)
+        await self._schedule.unlist(partition, {meter: at for meter, at in chosen.items() if at is not None})
+        return written
+
+    def _label(self, partition: int, offset: int, head: codec.Head | None = None) -> Label:
+        topic_id, position = self._transport.layout.id, self._log_check.truncations.end_position(partition, offset)
+        head = head or codec.Head()
+        return Label(topic_id, position, tuple(head.applied_offsets.values()), head.removed)
+
+    async def _write(self, partition: int, records: list[Record]) -> range:
+        self._writer = self._writer or Writer(self._service, self._topic, "zstd")
+        return await self._writer.write(partition, records)
+
+    async def _committed(self, partition: int) -> int:
+        return (await self._transport.committed([partition]))[partition]
+
+
+def _is_sound(state: StoredState) -> bool:
+    """A damaged state must not replace the last good snapshot, from which it can be rebuilt."""
+    try:
+        head = state.checked_head()
+        for name in head.digests:
+            codec.read_part(head, name, state.fields)
+    except codec.DamagedStateError:
+        return False
+    return True
+
+
+def _record_of(
+    state: StoredState, label: Callable[[codec.Head], Label], due_at: float | None, wants_weather_at: float | None
+) -> Record:
+    head = state.checked_head()
+    if head.erased or state.is_absent:
+        return tombstone_record(state.meter)
+    return snapshot_record(state.meter, label(head), Snapshot(dict(state.fields), due_at, wants_weather_at))
