@@ -1,11 +1,14 @@
 """One test's topics, seen through clients of its own."""
 
 import json
+import operator
 from collections import defaultdict
 
+import redis
 from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient
 
+from stream_app.worker.kafka.snapshot_topic import SEAL_KEY, label_of
 from tests.running import eventually, on_kafka
 
 PARTITIONS = 3
@@ -16,7 +19,8 @@ class Cluster:
     def __init__(self, kafka, redis_url, prefix):
         self.kafka, self.redis_url, self.prefix = kafka, redis_url, prefix
         self.readings = f"{prefix}.readings"
-        self._config = {"bootstrap.servers": kafka, "log_level": 0}
+        # Each look at a partition's end has to wait for a fetch, so those return at once.
+        self._config = {"bootstrap.servers": kafka, "log_level": 0, "fetch.wait.max.ms": 20}
         self.admin = AdminClient(self._config)
         self._producer = Producer(self._config | {"message.max.bytes": 10**7, "enable.idempotence": True})
         self._consumers, self._read = {}, defaultdict(list)
@@ -72,6 +76,30 @@ class Cluster:
         """Move the stopped workers' offsets back to the start, so that everything is delivered again."""
         starts = [TopicPartition(self.readings, number, 0) for number in range(PARTITIONS)]
         self._group().commit(offsets=starts, asynchronous=False)
+
+    def empty_redis(self):
+        with redis.Redis.from_url(self.redis_url) as store:
+            store.delete(*store.scan_iter(f"{self.prefix}:*", count=10_000))
+
+    def snapshots(self):
+        """The last record of each key on the snapshots topic, but for the seals."""
+        return {record.key().decode(): record for record in self.records("snapshots") if record.key() != SEAL_KEY}
+
+    def sealed(self):
+        """The position of each partition's last seal, or -1."""
+        seals = {it.partition(): label_of(it).position for it in self.records("snapshots") if it.key() == SEAL_KEY}
+        return [seals.get(number, -1) for number in range(PARTITIONS)]
+
+    def await_sweeps(self):
+        """Wait until every partition's snapshots have had all its readings."""
+        self.settle()
+        eventually(lambda: all(map(operator.ge, self.sealed(), self.committed())), "the sweeps")
+
+    def expire(self, ends, topic="readings"):
+        """Delete each partition's records below an offset, as retention would."""
+        partitions = [TopicPartition(f"{self.prefix}.{topic}", *end) for end in enumerate(ends)]
+        for deletion in self.admin.delete_records(partitions).values():
+            deletion.result()
 
     def close(self):
         for consumer in self._consumers.values():

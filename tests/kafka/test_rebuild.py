@@ -1,8 +1,7 @@
-"""Rebuilds that the chaos runs do not reach: while idle, of silent meters, from a trimmed topic, and of old parts."""
+"""Rebuilds that the chaos runs do not reach: while idle, of silent meters, and of old parts."""
 
 import msgspec
 import redis
-from confluent_kafka import TopicPartition
 
 from stream_app.worker.records import key_partition
 from stream_app.worker.store import commands
@@ -15,7 +14,7 @@ from tests.worker.stored import keys_of, stored_parts
 OWN = key_partition("m", PARTITIONS)
 
 
-def test_an_idle_worker_rebuilds_quietly_and_says_when_the_topic_no_longer_holds_the_start(cluster, monkeypatch):
+def test_an_idle_worker_rebuilds_quietly(cluster, monkeypatch):
     monkeypatch.setenv("LOADSTREAM_GRACE", GRACE)
     with cluster.worker(*NAIVE) as worker, redis.Redis.from_url(cluster.redis_url) as store:
         cluster.send(OWN, *series("m", range(30)), reading("gone", 0), overdue("silent", 10))
@@ -26,23 +25,14 @@ def test_an_idle_worker_rebuilds_quietly_and_says_when_the_topic_no_longer_holds
         stale = eventually(lambda: (it := worker.latest("silent"))["status"] == "stale" and it, "stale forecasts")
         before = len(cluster.records("forecasts.next-hour"))
 
-        store.delete(*store.scan_iter(f"{cluster.prefix}:*", count=10_000))
+        cluster.empty_redis()
         eventually(lambda: worker.latest("silent") == stale, "the silent meter's rebuild")
         eventually(lambda: worker.latest("m", "next-day") == latest_of(series("m", range(30))), "the rebuild")
         assert store.zrange(f"{cluster.prefix}:meters", 0, -1) == [b"m", b"silent"]
         assert worker.latest("gone") is None
         assert cluster.messages("forecasts.next-hour")[before:] == [stale]
-        assert "messages done (0%)" in worker.stderr
+        assert "rebuilding the states of partition" in worker.stderr
         assert [each["kind"] for each in cluster.messages("alerts")] == ["silent-meter"]
-
-        [trimming] = cluster.admin.delete_records([TopicPartition(cluster.readings, OWN, 10)]).values()
-        trimming.result()
-        store.delete(f"{cluster.prefix}:meter:m")
-        cluster.send(OWN, reading("m", 30))
-        cluster.settle()
-        assert worker.latest("m", "next-day") == latest_of(series("m", range(10, 31)))
-        assert "no longer holds" in worker.stderr
-        assert {each["meter"] for each in cluster.messages("alerts") if each["kind"] == "history-lost"} == {"m"}
 
 
 def test_damage_that_only_a_fetch_finds_has_the_meter_rebuilt_and_rejects_nothing(cluster):

@@ -12,6 +12,7 @@ import redis
 from confluent_kafka import Consumer, TopicPartition
 from confluent_kafka.admin import NewTopic
 
+from stream_app.worker.kafka.topics import describe_topic
 from tests.kafka.cluster import PARTITIONS, Cluster
 from tests.running import embedded, eventually
 from tests.stored.recorded import HERE, Recording, ask, feed_embedded, feed_kafka, meters_command
@@ -29,14 +30,6 @@ FIRST_REPEATED_HOUR = "2024-10-27T00:00:00Z"
 NEW_ALERTS = ("no-weather", "overload")
 
 
-class PromptCluster(Cluster):
-    """Its readers' fetches return at once, as each look at a partition's end has to wait for one."""
-
-    def __init__(self, *arguments):
-        super().__init__(*arguments)
-        self._config = self._config | {"fetch.wait.max.ms": 20}
-
-
 @pytest.fixture(params=VERSIONS, ids="format-{}".format)
 def recording(request):
     return Recording(request.param)
@@ -44,7 +37,7 @@ def recording(request):
 
 @pytest.fixture
 def cluster(kafka, redis_url, prefix):
-    with contextlib.closing(PromptCluster(kafka, redis_url, prefix)) as opened:
+    with contextlib.closing(Cluster(kafka, redis_url, prefix)) as opened:
         yield opened
 
 
@@ -145,7 +138,7 @@ def send_weather_again(service, recording):
     assert service.request("/weather", issues)[0] == 202
 
 
-def test_redis_opens_whole(recording, cluster):
+def load_redis(recording, cluster):
     with redis.Redis.from_url(cluster.redis_url) as store:
         for name, key in recording.keys().items():
             full_name = f"{cluster.prefix}:{name}"
@@ -157,6 +150,26 @@ def test_redis_opens_whole(recording, cluster):
                 store.set(full_name, key.string)
             if key.seconds:
                 store.expire(full_name, key.seconds)
+
+
+def load_topics(recording, cluster):
+    """As the release left them, with the group's offsets at the ends of the readings, which it returns."""
+    config = {"retention.ms": "-1"}
+    topics = [NewTopic(f"{cluster.prefix}.{name}", PARTITIONS, config=config) for name in ("weather", "readings")]
+    for creation in cluster.admin.create_topics(topics).values():
+        creation.result()
+    ends = [0] * PARTITIONS
+    for record in recording.records():
+        options = {"key": record.key, "headers": record.headers, "timestamp": record.timestamp}
+        cluster.send(record.partition, record.value, topic=record.topic, **options)
+        ends[record.partition] += record.topic == "readings"
+    with contextlib.closing(Consumer({"bootstrap.servers": cluster.kafka, "group.id": cluster.prefix})) as group:
+        group.commit(offsets=[TopicPartition(cluster.readings, *end) for end in enumerate(ends)], asynchronous=False)
+    return ends
+
+
+def test_redis_opens_whole(recording, cluster):
+    load_redis(recording, cluster)
     assert_listed(recording, "--redis", cluster.redis_url, "--prefix", cluster.prefix)
     with cluster.worker("--config", recording.settings) as worker:
         answers = recording.released["answers"]
@@ -184,19 +197,7 @@ def test_an_export_opens_whole(recording, tmp_path):
 
 
 def test_the_topics_rebuild_whole(recording, cluster):
-    config = {"retention.ms": "-1"}
-    topics = [NewTopic(f"{cluster.prefix}.{name}", PARTITIONS, config=config) for name in ("weather", "readings")]
-    for creation in cluster.admin.create_topics(topics).values():
-        creation.result()
-    ends = [0] * PARTITIONS
-    for record in recording.records():
-        options = {"key": record.key, "headers": record.headers, "timestamp": record.timestamp}
-        cluster.send(record.partition, record.value, topic=record.topic, **options)
-        ends[record.partition] += record.topic == "readings"
-    # As when Redis has been lost: the group has had every record, and the store has none.
-    with contextlib.closing(Consumer({"bootstrap.servers": cluster.kafka, "group.id": cluster.prefix})) as group:
-        group.commit(offsets=[TopicPartition(cluster.readings, *end) for end in enumerate(ends)], asynchronous=False)
-
+    load_topics(recording, cluster)
     with cluster.worker("--config", recording.settings) as worker:
         answers = recording.released["answers"]
         eventually(lambda: issue_times(ask(worker, answers)) == issue_times(answers), "the rebuild")
@@ -204,6 +205,26 @@ def test_the_topics_rebuild_whole(recording, cluster):
         assert_listed(recording, "--redis", cluster.redis_url, "--prefix", cluster.prefix)
         # The readings that follow the imports have been worked through again.
         assert_answers(worker, answers, BEFORE_REFITS)
+        assert_goes_on(worker, partial(feed_kafka, cluster, worker), recording)
+
+
+def test_a_deployment_upgrades_in_place_and_then_needs_none_of_its_old_readings(recording, cluster):
+    ends = load_topics(recording, cluster)
+    load_redis(recording, cluster)
+    # The release's checkpoint, under the id that its topic has here.
+    topic_id = describe_topic(cluster.admin, cluster.readings).id
+    with redis.Redis.from_url(cluster.redis_url) as store:
+        store.hset(f"{cluster.prefix}:ledger", mapping={f"{topic_id}:{n}": end for n, end in enumerate(ends) if end})
+
+    with cluster.worker("--config", recording.settings) as worker:
+        cluster.await_sweeps()
+        assert cluster.snapshots().keys() == {row["meter"] for row in recording.released["listed"]}
+        assert "rebuil" not in worker.stderr
+        cluster.expire(ends)
+        cluster.empty_redis()
+        eventually(lambda: "rebuilt the states" in worker.stderr, "the rebuild")
+        assert not cluster.published()
+        assert_listed(recording, "--redis", cluster.redis_url, "--prefix", cluster.prefix)
         assert_goes_on(worker, partial(feed_kafka, cluster, worker), recording)
 
 

@@ -62,16 +62,16 @@ def test_a_refill_starts_at_the_first_record_whose_weather_has_not_expired(store
         # Each record tells of two days, but for a plan that reaches 200 days ahead.
         offsets.note_in_use([(0, day, time.time() + 2 * DAY), (1, day, time.time() + (200 if day == 7 else 2) * DAY)])
         offsets.move([day, day], [day + 1, day + 1], {})
-    assert offsets.in_use() == [99 - 2 - ServiceSettings().weather_days - 1, 7]
+    assert offsets.in_use() == [99 - 2 - 2 - 1, 7]
     on_day(230)
     assert offsets.in_use() == [100, 100]
 
 
-def test_weather_that_release_0_1_filed_counts_as_in_use_for_two_months(stores, redis_url, prefix, monkeypatch):
+def test_what_release_0_1_filed_is_in_use_until_any_forecast_has_expired(stores, redis_url, prefix, monkeypatch):
     offsets, began = stores[0].offsets("topic", 1), time.time()
     with redis.Redis.from_url(redis_url) as server:
         server.hset(f"{prefix}:weather:offsets", "topic:1", "[500]")
-    for day, first in ((0, 0), (59, 0), (63, 500)):
+    for day, first in ((0, 0), (48, 0), (50, 500)):
         monkeypatch.setattr(time, "time", lambda day=day: began + day * DAY)
         assert offsets.in_use() == [first]
 

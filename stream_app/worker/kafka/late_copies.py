@@ -28,7 +28,7 @@ from stream_app.worker.kafka.topics import Topics
 from stream_app.worker.kafka.transport import KafkaTransport
 from stream_app.worker.records import FURTHER_PRODUCTS, Kind, OutputRecord, key_partition
 from stream_app.worker.store.checkpoint import Fence
-from stream_app.worker.store.connection import ANSWER_SECONDS, as_store_errors
+from stream_app.worker.store.failures import ANSWER_SECONDS, as_store_errors
 from stream_app.worker.store.states import StateStore
 from stream_app.worker.store.waiting_lists import unlist
 

@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Callable, Collection, Coroutine, Mapp
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from stream_app.config.settings import Settings
 from stream_app.meter.alerts import alert
@@ -20,12 +20,12 @@ from stream_app.worker.kafka.direct import Reader
 from stream_app.worker.kafka.late_copies import LateCopies
 from stream_app.worker.kafka.log_check import LogCheck
 from stream_app.worker.kafka.producer import record_of_message
-from stream_app.worker.kafka.restore import Coverage, Restore
+from stream_app.worker.kafka.restore import Coverage, Restore, open_snapshots
 from stream_app.worker.kafka.snapshotter import Snapshotter
 from stream_app.worker.kafka.topics import Topics
 from stream_app.worker.kafka.transport import KafkaTransport
 from stream_app.worker.records import InputRecord, OutputRecord, encode_message, key_partition
-from stream_app.worker.store.checkpoint import UNKNOWN, Checkpoint, Fence, Offsets, StoreBehindError
+from stream_app.worker.store.checkpoint import Checkpoint, Fence, Offsets, StoreBehindError
 from stream_app.worker.store.connection import RedisCommand
 from stream_app.worker.store.fingerprints import Fingerprints
 from stream_app.worker.store.loading import StoredState
@@ -46,6 +46,24 @@ INCOMPLETE = (
     "The meter's state was rebuilt, but Kafka may no longer hold all of its past; "
     "import a backup, or reset the meter and replay its history"
 )
+
+
+class Gap(NamedTuple):
+    """The offsets of a partition that its states lack."""
+
+    # Its checkpoint, which may be `UNKNOWN`.
+    start: int
+    end: int
+    # The first offset that the topic still holds.
+    first_held: int
+
+    @property
+    def is_short(self) -> bool:
+        return self.start >= self.first_held and self.end - self.start <= SHORT_GAP
+
+    def left_after(self, coverage: Coverage) -> range:
+        """What is to be replayed once the snapshots have been loaded."""
+        return range(max(coverage.lowest, min(self.first_held, self.end)), self.end)
 
 
 class Replay:
@@ -102,7 +120,7 @@ class Rebuild(Recovery):
         self._reported_at: float | None = None
 
     def upkeep(self, agent: Any) -> list[Coroutine[Any, Any, None]]:
-        snapshotter = Snapshotter(agent, self.transport, self._schedule, self._log_check)
+        snapshotter = Snapshotter(agent, self.transport, self.checkpoint, self._schedule, self._log_check)
         return [snapshotter.run(), self._late_copies.run(agent.busy)]
 
     @property
@@ -169,45 +187,50 @@ class Rebuild(Recovery):
         await self.transport.check_topics()
         await self._log_check.check(starts, [])
         firsts = await self.transport.first_offsets(starts)
-        coverages, spans = {}, {}
-        for partition, start in starts.items():
-            if not is_assigned():
-                return
-            fence = await self.checkpoint.fence({partition: start})
-            first, end = firsts[partition], ends[partition]
-            coverages[partition] = coverage = await self._restore(partition, fence, start, first, end)
-            spans[partition] = range(max(coverage.lowest, 0), end)
-            if coverage.rebuilt:
-                await self.checkpoint.note_rebuild([partition])
-            if coverage.lowest < first and (coverage.rebuilt or spans[partition]):
-                cure = "import a backup, or reset the meters there and replay their history"
-                log.error(
-                    "the readings topic no longer holds all that the states of partition %d lack; %s", partition, cure
-                )
-                await self._alert_history_lost([meter for meter in coverage.rebuilt if coverage.of(meter) < first])
-            # Without a replay to come, the checkpoint would otherwise stay below the readings that have expired.
-            await fence.advance_checkpoint({partition: max(coverage.lowest, 0, min(first, end))})
-            spans[partition] = range(max(spans[partition].start, first), end)
-        if spans := {number: span for number, span in spans.items() if span}:
-            topic = Topics(self.settings.service.prefix).readings
-            async with Reader(self.settings.service, topic, self.transport.check_topics) as reader:
-                replay = Replay(reader, self.transport.layout.id, spans)
-                await self._replay(
-                    replay, lambda it: coverages[it.partition].of(it.meter) < firsts[it.partition], apply, is_assigned
-                )
+        gaps = {number: Gap(start, ends[number], firsts[number]) for number, start in starts.items()}
+        coverages = await self._restore(gaps, is_assigned)
+        spans = {number: gaps[number].left_after(coverage) for number, coverage in coverages.items()}
 
-    async def _restore(self, partition: int, fence: Fence, start: int, first: int, end: int) -> Coverage:
-        """Load the partition's snapshots, unless its checkpoint is only a little behind."""
-        if partition >= self.transport.key_partitions:
-            # It has no meters, and its readings have been forwarded.
-            return Coverage(end)
-        if start >= first and start != UNKNOWN and end - start <= SHORT_GAP:
-            return Coverage(start)
-        await self._log_check.read_truncations([partition])
-        report = partial(self._report, [partition])
-        return await Restore(
-            self.settings.service, self.transport, self.store, self._log_check, partition, fence, report
-        ).run(start)
+        def lacks_past(batch: MeterBatch) -> bool:
+            return batch.partition in coverages and coverages[batch.partition].of(batch.meter) < firsts[batch.partition]
+
+        if spans := {number: span for number, span in spans.items() if span}:
+            service = self.settings.service
+            async with Reader(service, Topics(service.prefix).readings, self.transport.check_topics) as reader:
+                await self._replay(Replay(reader, self.transport.layout.id, spans), lacks_past, apply, is_assigned)
+
+    async def _restore(self, gaps: Mapping[int, Gap], is_assigned: Callable[[], object]) -> dict[int, Coverage]:
+        """Load the snapshots of each partition whose gap is not short."""
+        transport, coverages = self.transport, dict[int, Coverage]()
+        # A partition that was added later has no meters, and its readings have been forwarded.
+        long = [number for number, gap in gaps.items() if not gap.is_short and number < transport.key_partitions]
+        async with contextlib.AsyncExitStack() as stack:
+            if long:
+                await self._log_check.read_truncations(long)
+                readers = await stack.enter_async_context(open_snapshots(self.settings.service, transport))
+            for number, gap in gaps.items():
+                if not is_assigned():
+                    break
+                fence = await self.checkpoint.fence({number: gap.start})
+                coverage = Coverage(gap.start if number < transport.key_partitions else gap.end)
+                if number in long:
+                    report = partial(self._report, [number])
+                    restore = Restore(transport, self.store, self._log_check, number, fence, report)
+                    coverage = await restore.run(readers.get(number), gap.start)
+                    await self._tell_of_restored(number, gap, coverage)
+                await fence.advance_checkpoint({number: gap.left_after(coverage).start})
+                coverages[number] = coverage
+        return coverages
+
+    async def _tell_of_restored(self, partition: int, gap: Gap, coverage: Coverage) -> None:
+        if coverage.rebuilt:
+            await self.checkpoint.note_rebuild([partition])
+        if coverage.lowest < gap.first_held and (coverage.rebuilt or gap.end > 0):
+            cure = "import a backup, or reset the meters there and replay their history"
+            log.error(
+                "the readings topic no longer holds all that the states of %s lack; %s", _named([partition]), cure
+            )
+            await self._alert_history_lost([meter for meter in coverage.rebuilt if coverage.of(meter) < gap.first_held])
 
     async def _replay(
         self, replay: Replay, lacks_past: Callable[[MeterBatch], bool], apply: Apply, is_assigned: Callable[[], object]

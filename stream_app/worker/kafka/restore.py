@@ -4,8 +4,9 @@ The partition is read twice. The first time finds each meter's last snapshot, wh
 second time loads those that are ahead of what Redis has.
 """
 
+import contextlib
 import logging
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -65,11 +66,22 @@ class Coverage:
         return min([self.others, *self.by_meter.values()])
 
 
+@contextlib.asynccontextmanager
+async def open_snapshots(service: ServiceSettings, transport: KafkaTransport) -> AsyncIterator[dict[int, Reader]]:
+    """A reader of the snapshots topic, under each partition that the topic has."""
+    try:
+        layout = await find_snapshot_topic(service)
+    except NoRightError as error:
+        log.warning("a rebuild has to do without snapshots: %s", error)
+        layout = None
+    async with Reader(service, Topics(service.prefix).snapshots, transport.check_topics) as reader:
+        yield dict.fromkeys(range(layout.partitions if layout else 0), reader)
+
+
 @dataclass
 class Restore:
     """Restores one partition, within a fence. `report` is told how far it is, in words."""
 
-    service: ServiceSettings
     transport: KafkaTransport
     store: StateStore
     log_check: LogCheck
@@ -77,23 +89,15 @@ class Restore:
     fence: Fence
     report: Callable[[str], None]
 
-    async def run(self, checkpoint: int) -> Coverage:
+    async def run(self, reader: Reader | None, checkpoint: int) -> Coverage:
         """Load what Redis lacks, given the partition's checkpoint."""
-        is_first_topic = not self.transport.partitioning.was_recreated
-        without_snapshots = Coverage(max(checkpoint, 0) if is_first_topic else checkpoint)
+        # Meters that start from the beginning of the first readings topic lack nothing.
+        least = checkpoint if self.transport.partitioning.was_recreated else max(checkpoint, 0)
         try:
-            layout = await find_snapshot_topic(self.service)
-            if layout and self.partition < layout.partitions:
-                topic = Topics(self.service.prefix).snapshots
-                async with Reader(self.service, topic, self.transport.check_topics) as reader:
-                    return await self._restore(reader, checkpoint, without_snapshots.others)
+            seal, found = await self._survey(reader) if reader else (None, {})
         except NoRightError as error:
             log.warning("a rebuild has to do without snapshots: %s", error)
-        without_snapshots.rebuilt = await (self._blank_meters() if checkpoint == UNKNOWN else self._indexed_meters())
-        return without_snapshots
-
-    async def _restore(self, reader: Reader, checkpoint: int, least: int) -> Coverage:
-        seal, found = await self._survey(reader)
+            seal, found = None, {}
         sealed = self._offset_of(seal) if seal else UNKNOWN
         if checkpoint != UNKNOWN and checkpoint >= sealed:
             return Coverage(checkpoint, rebuilt=await self._indexed_meters())
@@ -104,7 +108,7 @@ class Restore:
         coverage = Coverage(max(sealed, least))
         coverage.by_meter = {meter: max(at, least) for meter, at in offsets.items() if not found[meter].label.removed}
         ahead = await self._ahead_of_store(found)
-        for meter in await self._load(reader, ahead):
+        for meter in await self._load(reader, ahead) if reader and ahead else ():
             log.error("the snapshot of meter %r is damaged, so its readings are replayed from the start", meter)
             coverage.by_meter[meter] = least
         coverage.rebuilt = [meter for meter, it in ahead.items() if not it.label.removed]
@@ -155,8 +159,6 @@ class Restore:
 
     async def _load(self, reader: Reader, wanted: dict[str, _Found]) -> list[str]:
         """Save these snapshots as the meters' states, and return the meters of any that cannot be used."""
-        if not wanted:
-            return []
         unloaded, snapshots, size = dict(wanted), dict[str, Snapshot](), 0
         # Up to the end, since compaction may have dropped a snapshot for a later one meanwhile.
         span = range(

@@ -32,7 +32,7 @@ from stream_app.worker.kafka.topics import Topics
 from stream_app.worker.kafka.transport import KafkaTransport
 from stream_app.worker.records import key_partition
 from stream_app.worker.store import codec
-from stream_app.worker.store.checkpoint import StoreBehindError
+from stream_app.worker.store.checkpoint import Checkpoint, StoreBehindError
 from stream_app.worker.store.connection import StoreError
 from stream_app.worker.store.erasing import delete_state
 from stream_app.worker.store.loading import StoredState
@@ -63,10 +63,15 @@ class Snapshotter:
     """Takes the snapshots of one session."""
 
     def __init__(
-        self, agent: Agent, transport: KafkaTransport, schedule: SnapshotSchedule, log_check: LogCheck
+        self,
+        agent: Agent,
+        transport: KafkaTransport,
+        checkpoint: Checkpoint,
+        schedule: SnapshotSchedule,
+        log_check: LogCheck,
     ) -> None:
         self._agent, self._transport, self._schedule, self._log_check = agent, transport, schedule, log_check
-        self._service, self._store = agent.settings.service, agent.store
+        self._service, self._store, self._checkpoint = agent.settings.service, agent.store, checkpoint
         self._topic, self._period = Topics(self._service.prefix).snapshots, self._service.snapshot_seconds
         self._assignment = transport.assignment()
         self._writer: Writer | None = None
@@ -133,13 +138,13 @@ class Snapshotter:
             return None
         await transport.await_weather(lambda: None)
         weather_offsets = await asyncio.to_thread(transport.weather.offsets.in_use)
-        sweep = Sweep(topics, time.time(), await self._committed(partition), weather_offsets)
+        sweep = Sweep(topics, time.time(), await self._applied_until(partition), weather_offsets)
         await self._schedule.begin(partition, sweep)
         return sweep
 
     async def _is_due(self, partition: int, done: Sweep, work: float) -> bool:
         first = self._first_offsets.get(partition, 0)
-        if done.offset < first <= await self._committed(partition):
+        if done.offset < first <= await self._applied_until(partition):
             cure = "keep the readings for at least twice --snapshot-hours"
             log.warning("partition %d has lost readings that no snapshot has had, so one is taken; %s", partition, cure)
             return True
@@ -204,7 +209,7 @@ class Snapshotter:
         Returns their offsets in the snapshots topic.
         """
         agent, store = self._agent, self._store
-        offset = max(await self._committed(partition), least_offset)
+        offset = max(await self._applied_until(partition), least_offset)
         async with Turn(agent):
             if self._transport.assignment() != self._assignment:
                 raise _AssignmentEndedError
@@ -238,8 +243,10 @@ class Snapshotter:
         self._writer = self._writer or Writer(self._service, self._topic, "zstd")
         return await self._writer.write(partition, records)
 
-    async def _committed(self, partition: int) -> int:
-        return (await self._transport.committed([partition]))[partition]
+    async def _applied_until(self, partition: int) -> int:
+        """The group's offset, or the checkpoint if that is further, as when the group's offsets have expired."""
+        committed, reached = await self._transport.committed([partition]), await self._checkpoint.reached([partition])
+        return max(committed[partition], reached[partition])
 
 
 def _is_sound(state: StoredState) -> bool:

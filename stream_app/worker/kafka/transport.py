@@ -26,6 +26,7 @@ from stream_app.worker.kafka.offsets import GroupOffsets
 from stream_app.worker.kafka.producer import AsyncProducer, record_of
 from stream_app.worker.kafka.snapshot_topic import ensure_snapshot_topic
 from stream_app.worker.kafka.subscriber import EventConsumer
+from stream_app.worker.kafka.topic_settings import check_topic_settings
 from stream_app.worker.kafka.topics import (
     TopicLayout,
     Topics,
@@ -303,7 +304,11 @@ class KafkaGateway:
         names = topics.readings, topics.weather
         layouts = {name: await asyncio.to_thread(describe_topic, admin, name) for name in names}
         readings = layouts[topics.readings]
+        await asyncio.to_thread(check_topic_settings, admin, service, self._further)
         partitioning = await asyncio.to_thread(agree_on_partitioning, service, readings)
+        # Forecasts do not wait for this topic. The worker says what is wrong with it when it takes snapshots.
+        with contextlib.suppress(LoadstreamError):
+            await ensure_snapshot_topic(service, partitioning.key_partitions)
         if layouts != self._layouts and partitioning.key_partitions < readings.partitions:
             count = partitioning.key_partitions
             log.warning("meters stay in the first %d partitions; the others forward to them", count)
@@ -313,9 +318,6 @@ class KafkaGateway:
                 service, partitioning.key_partitions, {"message.timeout.ms": SUBMIT_SECONDS * 1000}
             )
         self._layouts = layouts
-        # Forecasts do not wait for this topic. The worker says what is wrong with it when it takes snapshots.
-        with contextlib.suppress(LoadstreamError):
-            await ensure_snapshot_topic(service, partitioning.key_partitions)
         return KafkaTransport(service, admin, layouts, partitioning, self._weather, self._input)
 
     async def submit(self, readings: list[Reading]) -> list[Rejection]:
