@@ -14,7 +14,9 @@ def leaders(view, topic):
 
 
 def coordinator(address, group):
-    return _client(address).describe_consumer_groups([group], request_timeout=2)[group].result().coordinator.id
+    # A client that is collected never answers.
+    client = _client(address)
+    return client.describe_consumer_groups([group], request_timeout=2)[group].result().coordinator.id
 
 
 def is_led_without(view, lost):

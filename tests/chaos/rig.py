@@ -28,7 +28,8 @@ from tests.chaos.verifier import PASSED
 from tests.running import ROOT
 
 KEY_PARTITIONS = 3
-SESSION_SECONDS = 2
+# The least that a worker accepts. Every worker that is killed or frozen costs the run this long.
+SESSION_SECONDS = 1
 # Below the workers' own watch for stalls, which would otherwise hide one.
 STALL_SECONDS = 120
 ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1"}
