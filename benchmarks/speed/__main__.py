@@ -13,7 +13,7 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks.speed import backtest, burst, fits, history, inputs, latency, long_jobs, products, rig, start
+from benchmarks.speed import backtest, burst, fits, history, inputs, latency, long_jobs, products, recovery, rig, start
 from benchmarks.speed.rows import Row
 from tests.running import COMMAND
 
@@ -23,6 +23,7 @@ ON_SERVERS = {
     "latency": latency.measure,
     "long-jobs": long_jobs.measure,
     "history": history.measure,
+    "recovery": recovery.measure,
     "start": start.measure,
 }
 VERDICTS = {True: "met", False: "**short**", None: ""}

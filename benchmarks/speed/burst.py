@@ -68,6 +68,7 @@ def burst(suite: Path, servers: Servers, profile: str, meters: int, workers: int
     with Deployment(servers, configuration(models)) as site, contextlib.ExitStack() as stack:
         readings = store_copies(site.redis, site.prefix, models, EARLY_METERS + meters)
         services = [stack.enter_context(site.worker(*flags)) for _ in range(workers)]
+        site.await_sweeps()
         for _ in range(2 if cache_mb else 0):
             _deliver(site, repeats(models, readings))
         _deliver(site, readings[:EARLY_METERS])

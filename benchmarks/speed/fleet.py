@@ -35,40 +35,48 @@ LONG_GRACE = 'grace = "3h"\n'
 
 
 class Original(NamedTuple):
-    """A meter that has learned a real series, moved by whole weeks so that `reading` is of the hour that ended last."""
+    """A meter that has learned a real series up to `last_learned`, which `reading` and any `later` ones follow.
+
+    The series is moved by whole weeks, so that it goes up to the hour that ended last.
+    """
 
     meter: Meter
     reading: Reading
     last_learned: Reading
+    later: list[Reading]
 
 
 @functools.cache
-def originals(suite: Path, profile: str) -> list[Original]:
-    """Of the suite's series with temperatures, which make the largest states, the first that are long enough."""
+def originals(suite: Path, profile: str, age_hours: int | None = None, later_hours: int = 0) -> list[Original]:
+    """Of the suite's series with temperatures, which make the largest states, the first that are long enough.
+
+    Without an age, they have all the history that the profile keeps.
+    """
     hours, found = max(PROFILES[profile].history_hours + HOURS_PER_WEEK, LEAST_HOURS), []
     for case in pd.read_csv(suite / "cases.csv").itertuples():
         settings = MeterSettings(timezone=case.timezone, holidays=case.holidays, profile=profile)
         table = read_readings([suite / "data" / f"{case.case}.csv"], Settings(meter=settings))
         readings = [reading for reading in table.only(table.meters[0]) if reading.temperature is not None]
         if len(readings) > hours + 2 * HOURS_PER_WEEK:
-            found.append(_learn(Meter(case.case, settings), readings[: hours + 2 * HOURS_PER_WEEK]))
+            found.append(
+                _learn(Meter(case.case, settings), readings[: hours + 2 * HOURS_PER_WEEK], age_hours, later_hours)
+            )
         if len(found) == ORIGINALS:
             return found
     raise SystemExit(f"{suite} has fewer than {ORIGINALS} series with {hours:,} hours of loads and temperatures")
 
 
-def _learn(meter: Meter, readings: list[Reading]) -> Original:
+def _learn(meter: Meter, readings: list[Reading], age_hours: int | None, later_hours: int) -> Original:
     last_hour = meter.clock.hour_start(int(time.time()) - SECONDS_PER_HOUR)
     ages = np.array([last_hour - reading.timestamp.timestamp() for reading in readings])
     last = np.flatnonzero(ages % (HOURS_PER_WEEK * SECONDS_PER_HOUR) == 0)[-1]
     shift = dt.timedelta(seconds=ages[last])
     moved = [Reading(meter.id, it.timestamp + shift, it.load, it.temperature) for it in readings[: last + 1]]
-    deque(
-        step(meter, [(reading, reading.timestamp.timestamp() + SECONDS_PER_HOUR) for reading in moved[:-1]]), maxlen=0
-    )
+    learned, coming = moved[-(age_hours or 0) : -1 - later_hours], moved[-1 - later_hours :]
+    deque(step(meter, [(reading, reading.timestamp.timestamp() + SECONDS_PER_HOUR) for reading in learned]), maxlen=0)
     # Or else a copy that is written before its reading comes would be taken for silent.
     meter.position.is_live = False
-    return Original(meter, moved[-1], moved[-2])
+    return Original(meter, coming[0], learned[-1], coming[1:])
 
 
 def configuration(originals: list[Original]) -> str:
@@ -109,7 +117,7 @@ def _copies(originals: list[Original], count: int) -> Iterator[tuple[Reading, Me
     """
     generator = np.random.default_rng(0)
     for number in range(count):
-        meter, reading, _ = originals[number % len(originals)]
+        meter, reading, *_ = originals[number % len(originals)]
         ensemble, stagger = meter.ensemble, int(generator.integers(2**32))
         for model in ensemble.models:
             if model.refit_hours:

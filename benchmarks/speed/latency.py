@@ -23,6 +23,7 @@ def measure(suite: Path, servers: Servers) -> Iterator[Row]:
     with Deployment(servers, configuration(models)) as site:
         readings = store_copies(site.redis, site.prefix, models, UNTIMED + READINGS)
         with site.worker(), contextlib.closing(Consumer(site.client_config | {"group.id": "timer"})) as consumer:
+            site.await_sweeps()
             consumer.assign([TopicPartition(site.topics.next_day, number, 0) for number in range(site.partitions)])
             for reading in readings:
                 began = time.perf_counter()

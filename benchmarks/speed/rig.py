@@ -56,10 +56,19 @@ class Deployment:
 
     def __exit__(self, *_: object) -> None:
         admin = AdminClient(self.client_config)
-        for deletion in admin.delete_topics([*self.topics.by_payload().values(), self.topics.layout]).values():
+        own = [name for name in admin.list_topics(timeout=60).topics if name.startswith(f"{self.prefix}.")]
+        for deletion in admin.delete_topics(own).values():
             deletion.result()
+        self.empty_redis()
+
+    def empty_redis(self) -> None:
         for key in self.redis.scan_iter(f"{self.prefix}:*", count=10_000):
             self.redis.delete(key)
+
+    def await_sweeps(self) -> None:
+        """Until every partition has had one. A new worker's first would otherwise be timed with its batches."""
+        fields = [f"done:{number}" for number in range(self.partitions)]
+        wait_until(lambda: all(self.redis.hmget(f"{self.prefix}:snapshots", fields)))
 
     def worker(self, *flags: str) -> Service:
         return on_kafka(self.servers.kafka, self.servers.redis, self.prefix, "--config", self._configuration, *flags)

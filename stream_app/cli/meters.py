@@ -211,7 +211,7 @@ def _chosen(settings: Settings) -> ServiceSettings:
 
 
 async def _summaries(service: ServiceSettings, meters: Sequence[str], *, with_models: bool) -> list[MeterSummary]:
-    async with open_admin(service) as admin:
+    async with open_admin(service, only_reads=True) as admin:
         return [summarise(meter, fields, with_models=with_models) async for meter, fields in admin.states(meters)]
 
 
@@ -252,7 +252,7 @@ async def _import(service: ServiceSettings, meter_commands: Iterable[MeterComman
 async def _export(service: ServiceSettings, meters: Sequence[str], output: IO[bytes]) -> tuple[int, list[str]]:
     """The number of meters written, and those that are damaged. One of those must not cost the rest their backup."""
     count, damaged = 0, []
-    async with open_admin(service) as admin:
+    async with open_admin(service, only_reads=True) as admin:
         writer = ExportWriter(output)
         async for meter, fields in admin.states(meters):
             try:

@@ -14,7 +14,10 @@ class ServiceSettings(AccessSettings, frozen=True, kw_only=True, forbid_unknown_
     """Each field is a flag, a `LOADSTREAM_*` variable and a key of the configuration file."""
 
     kafka: Annotated[str | None, Meta(description="Kafka brokers, as HOST:PORT[,HOST:PORT].")] = None
-    redis: Annotated[str | None, Meta(description="Redis or Valkey, as redis://HOST:PORT.")] = None
+    redis: Annotated[
+        str | None,
+        Meta(description="Redis or Valkey, as redis://HOST:PORT or redis+sentinel://HOST:PORT[,HOST:PORT]/NAME."),
+    ] = None
     url: Annotated[str | None, Meta(description="A running service, as http://HOST:PORT.")] = None
     data_dir: Annotated[str, Meta(description="Where the embedded service keeps its state.")] = "loadstream-data"
     host: Annotated[str, Meta(description="Address that HTTP listens on.")] = "127.0.0.1"
@@ -46,7 +49,7 @@ class ServiceSettings(AccessSettings, frozen=True, kw_only=True, forbid_unknown_
         float, Meta(gt=0, description="Seconds of lag without progress after which /healthz fails.")
     ] = 300
     start_seconds: Annotated[
-        int, Meta(ge=0, description="Seconds to wait for Kafka and Redis at the start, before giving up.")
+        int, Meta(ge=0, description="Seconds to wait for Kafka at the start. With 0, one try, for Redis too.")
     ] = 300
     cache_mb: Annotated[int, Meta(ge=0, description="Megabytes of meter state that a worker keeps in memory.")] = 128
     weather_days: Annotated[

@@ -22,23 +22,24 @@ from stream_app.meter.weather import Weather
 from stream_app.worker.agent.batch import Agent
 from stream_app.worker.agent.interfaces import Gateway, Listener, Recovery
 from stream_app.worker.agent.routing import dialect_of
-from stream_app.worker.agent.session import Session
+from stream_app.worker.agent.session import Job, Session
 from stream_app.worker.embedded.transport import EmbeddedGateway
 from stream_app.worker.embedded.valkey import run_valkey
 from stream_app.worker.fetcher.fetcher import Fetcher
 from stream_app.worker.health import Health
-from stream_app.worker.kafka.rebuild import Rebuild
+from stream_app.worker.kafka.recovery import KafkaRecovery
 from stream_app.worker.kafka.topics import Topics
 from stream_app.worker.kafka.transport import KafkaGateway, KafkaTransport
 from stream_app.worker.monitoring import WorkerMonitor, compare_settings
-from stream_app.worker.store.checkpoint import Checkpoint, StoreBehindError
+from stream_app.worker.store.address import redis_options
+from stream_app.worker.store.checkpoint import StoreBehindError
 from stream_app.worker.store.codec import NewerStateError
 from stream_app.worker.store.command_queue import CommandQueue
-from stream_app.worker.store.connection import answer_promptly, check_server, connect, open_bulk, redis_options
-from stream_app.worker.store.failures import StoreError
+from stream_app.worker.store.connection import connect, open_bulk
+from stream_app.worker.store.failures import StoreError, answer_promptly
 from stream_app.worker.store.fleet import StoredFleet
 from stream_app.worker.store.products import further_products, has_product, read_further
-from stream_app.worker.store.server_check import check_writable, watch_eviction
+from stream_app.worker.store.server_check import check_server, check_writable, watch_eviction
 from stream_app.worker.store.states import StateStore
 from stream_app.worker.store.weather import WeatherStore, open_weather_store
 
@@ -231,13 +232,13 @@ class Worker:
             self._evictions = self._evictions or asyncio.create_task(watch_eviction(store.redis))
         transport = await self._gateway.connect()
         self._has_intake = self._is_intake_sound = True
-        recovery = Recovery()
+        recovery, jobs = Recovery(), list[Job]()
         if isinstance(transport, KafkaTransport):
-            checkpoint = Checkpoint(store.redis, service.prefix, transport.layout.id)
-            recovery = Rebuild(settings, transport, store, self._weather, self._thread, checkpoint, self._health)
+            recovery = KafkaRecovery(settings, transport, store, self._weather, self._thread, self._health)
+            jobs = [recovery.take_snapshots, recovery.correct_late_copies]
             self._peers = self._peers or asyncio.create_task(compare_settings(store.redis, settings))
         agent = Agent(settings, transport, store, self._weather, self._thread, recovery, self._health)
-        self.session = Session(agent, self.ready)
+        self.session = Session(agent, self.ready, jobs)
         return self.session
 
     async def _check_redis(self, url: str) -> None:

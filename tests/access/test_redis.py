@@ -10,7 +10,8 @@ from deploy.local.server import free_port
 from deploy.local.valkey import Valkey
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError, SettingsError
-from stream_app.worker.store.connection import connect_blocking, redis_options
+from stream_app.worker.store.address import redis_options
+from stream_app.worker.store.connection import connect_blocking
 from stream_app.worker.store.states import open_store
 from tests.access.accounts import REDIS_PASSWORD, SENTINEL_PASSWORD, WRONG
 from tests.web.serving import in_loop

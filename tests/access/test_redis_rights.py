@@ -11,7 +11,9 @@ from deploy.local.valkey import Valkey
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import SettingsError
 from stream_app.worker.store import codec
-from stream_app.worker.store.connection import StoreError, check_server, redis_options
+from stream_app.worker.store.address import redis_options
+from stream_app.worker.store.failures import StoreError
+from stream_app.worker.store.server_check import check_server
 from stream_app.worker.store.states import open_store
 from stream_app.worker.store.writing import DueTime, StateUpdate
 from tests.access.accounts import REDIS_PASSWORD
@@ -78,6 +80,7 @@ def test_a_worker_and_the_meters_commands_need_no_more_than_the_documented_line(
         admin.flushall()
         eventually(lambda: "rebuilt the states" in worker.stderr and worker.latest("m") == forecast, "the rebuild")
         assert json.loads(output_of("meters", "list", "--json", *target))["meter"] == "m"
+        assert "Erased 'm'" in output_of("meters", "erase", "m", *target)
     # Redis 6.2 logs these without their subcommands. redis-py tries the latter two, and does without them.
     optional = {"config|get", "client|setinfo", "client|maint_notifications", "config", "client"}
     denied = {entry["object"] for entry in admin.acl_log()}
@@ -130,7 +133,7 @@ def test_a_worker_that_could_store_nothing_is_refused_with_the_missing_rights(gr
 @pytest.mark.parametrize(
     ("rules", "named"),
     [
-        ("-setrange -hincrby", r"\+setrange \+hincrby"),
+        ("-setrange -hlen", r"\+setrange \+hlen"),
         ("resetkeys ~{0}:[^a]* ~{0}:alerts*", r"user ~test-\w+:arrays:\*;"),
         ("+@all -@dangerous", r"\+info"),
     ],

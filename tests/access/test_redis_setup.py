@@ -12,7 +12,10 @@ from deploy.local.valkey import Valkey
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import SettingsError
 from stream_app.worker.store import codec, connection, server_check
-from stream_app.worker.store.connection import StoreError, check_server, connect, connect_blocking, redis_options
+from stream_app.worker.store.address import redis_options
+from stream_app.worker.store.connection import connect, connect_blocking
+from stream_app.worker.store.failures import StoreError
+from stream_app.worker.store.server_check import check_server
 from stream_app.worker.store.states import open_store
 from stream_app.worker.store.writing import DueTime, StateUpdate
 from tests.running import eventually

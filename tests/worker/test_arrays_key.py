@@ -14,7 +14,8 @@ from deploy.local.server import free_port
 from deploy.local.valkey import Valkey
 from stream_app.worker.store import codec, loading
 from stream_app.worker.store.codec import DamagedStateError
-from stream_app.worker.store.connection import StoreError, open_bulk
+from stream_app.worker.store.connection import open_bulk
+from stream_app.worker.store.failures import StoreError
 from stream_app.worker.store.loading import VersionConflictError
 from stream_app.worker.store.states import open_store
 from stream_app.worker.store.writing import RANGE_COST_BYTES, DueTime, StateUpdate, changed_ranges

@@ -50,6 +50,22 @@ def test_offsets_do_not_move_past_weather_that_was_lost_while_it_was_stored(stor
     assert (offsets.filed(), stores[0].offsets("recreated", 2).filed()) == ([4, 1], [0, 0])
 
 
+@pytest.mark.parametrize(("is_lost", "filed"), [(False, [2]), (True, [0])])
+def test_offsets_do_not_move_past_a_write_that_a_failover_lost_before_the_next(
+    stores, redis_url, prefix, is_lost, filed
+):
+    offsets = stores[0].offsets("topic", 1)
+    starts, receipt = offsets.begin_filing([0]), offsets.new_receipt()
+    stores[0].write([message(1, issue("first", 0, 5, [0]))], receipt)
+    with redis.Redis.from_url(redis_url) as server:
+        for key in server.scan_iter(f"{prefix}:weather:*", count=10_000) if is_lost else ():
+            if not key.endswith(b":offsets"):
+                server.delete(key)
+    stores[0].write([message(2, issue("second", 0, 5, [0]))], receipt)
+    offsets.move(starts, [2], {}, receipt)
+    assert offsets.filed() == filed
+
+
 def test_a_refill_starts_at_the_first_record_whose_weather_has_not_expired(stores, monkeypatch):
     offsets, began = stores[0].offsets("topic", 2), time.time()
 

@@ -14,8 +14,8 @@ from stream_app.worker.admin.purging import purge_readings
 from stream_app.worker.embedded.valkey import run_valkey
 from stream_app.worker.kafka.sender import may_have_workers, send_commands
 from stream_app.worker.store import codec, commands
+from stream_app.worker.store.address import redis_options
 from stream_app.worker.store.command_queue import CommandQueue
-from stream_app.worker.store.connection import redis_options
 from stream_app.worker.store.erasing import delete_own_weather, delete_state, rewrite_append_only_file
 from stream_app.worker.store.states import StateStore, open_store
 from stream_app.worker.store.writing import DueTime, StateUpdate
@@ -139,7 +139,9 @@ def _exists(fields: codec.Fields) -> bool:
 
 
 @contextlib.asynccontextmanager
-async def open_admin(service: ServiceSettings, *, may_create: bool = False) -> AsyncIterator[Admin]:
+async def open_admin(
+    service: ServiceSettings, *, may_create: bool = False, only_reads: bool = False
+) -> AsyncIterator[Admin]:
     """Connect to Redis or to a running embedded service's store, or start the store of one that is stopped."""
     if service.kafka and not service.redis:
         raise SettingsError("the meters are kept in Redis; give --redis URL as well as --kafka")
@@ -148,7 +150,8 @@ async def open_admin(service: ServiceSettings, *, may_create: bool = False) -> A
         url = service.redis or _running_store(data_dir, may_create)
         is_stopped = not url
         url = url or await stack.enter_async_context(run_valkey(data_dir))
-        store = await stack.enter_async_context(open_store(url, service.prefix, 0, redis_options(service)))
+        options = redis_options(service, allow_replica=only_reads)
+        store = await stack.enter_async_context(open_store(url, service.prefix, 0, options))
         yield Admin(service, store, is_stopped=is_stopped)
 
 

@@ -138,6 +138,8 @@ class Agent:
         #    After a crash, nothing has changed. Here and at every step before 8, the batch is delivered again.
         await transport.check_topics()
         batch = await self.recovery.check_log(batch)
+        #    The weather is filed first, so that a Redis which loses any of it loses the fence's token too.
+        await transport.await_weather(self.health.note_work)
         fence = await self.fence(start_offsets(batch))
         rounds = Rounds(fence, self.thread)
 
@@ -147,6 +149,7 @@ class Agent:
         await transport.flush()
 
         # 3 to 6, a round of meters at a time. Those with long jobs go through these later, in the background.
+        #    The weather is looked at again, in case Redis lost some just before the fence.
         if meters:
             await transport.await_weather(self.health.note_work)
         meters, aside = self.long_jobs.split(meters)

@@ -1,6 +1,6 @@
 """What the agent and HTTP need from the way that the service runs. `kafka` and `embedded` each provide it."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Coroutine, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any, NamedTuple, Protocol
 
@@ -118,14 +118,11 @@ class Gateway(Protocol):
 class Recovery:
     """Notices that the store has lost states, and gives them back.
 
-    This class does neither, which suits the embedded service: its store is the only record. `Rebuild` is Kafka's.
+    This class does neither, which suits the embedded service: its store is the only record.
+    Kafka's is `KafkaRecovery`.
     """
 
     can_rebuild = False
-
-    def upkeep(self, agent: Any) -> list[Coroutine[Any, Any, None]]:
-        """What has to run for ever beside the agent, from when records can flow."""
-        return []
 
     @property
     def doubts_log(self) -> bool:

@@ -34,7 +34,7 @@ from stream_app.worker.records import InputRecord, Origin, OutputRecord, encode_
 from stream_app.worker.store import codec, commands
 from stream_app.worker.store.codec import DamagedStateError, Head
 from stream_app.worker.store.commands import MeterCommand
-from stream_app.worker.store.connection import StoreError
+from stream_app.worker.store.failures import StoreError
 from stream_app.worker.store.loading import StoredState, VersionConflictError
 from stream_app.worker.store.states import StateStore
 from stream_app.worker.store.writing import DueTime, StateUpdate

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from typing import Any
 
 import faust
@@ -21,6 +21,9 @@ FINISH_SECONDS = 15
 LEAVE_SECONDS = 5
 CHECK_SECONDS = 1.0
 
+# Runs beside the agent for as long as the session lasts.
+Job = Callable[[Agent], Coroutine[Any, Any, None]]
+
 
 class Session:
     """Runs a Faust app, the agent and the background checks, until the first of them fails.
@@ -29,9 +32,9 @@ class Session:
     its own.
     """
 
-    def __init__(self, agent: Agent, ready: asyncio.Event) -> None:
+    def __init__(self, agent: Agent, ready: asyncio.Event, further_jobs: Sequence[Job] = ()) -> None:
         self._agent, self._transport, self._health = agent, agent.transport, agent.health
-        self._ready = ready
+        self._ready, self._further_jobs = ready, further_jobs
         self.silence = SilenceWatch(agent)
         self._failure: asyncio.Future[Exception] = asyncio.Future()
         self._task: asyncio.Task[None] | None = None
@@ -49,7 +52,7 @@ class Session:
             self._watch_progress(),
             self._watch_store(),
             self._watch_silence(),
-            *self._agent.recovery.upkeep(self._agent),
+            *(job(self._agent) for job in self._further_jobs),
         )
         tasks = [asyncio.create_task(self._noting_failure(job)) for job in jobs]
         try:

@@ -4,35 +4,29 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import AsyncIterator, Callable, Collection, Coroutine, Mapping
+from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from stream_app.config.settings import Settings
 from stream_app.meter.alerts import alert
-from stream_app.worker.agent.interfaces import Apply, Recovery
+from stream_app.worker.agent.interfaces import Apply
 from stream_app.worker.agent.meter_run import unapplied_inputs
 from stream_app.worker.agent.routing import MeterBatch, route
 from stream_app.worker.health import Health
 from stream_app.worker.kafka.direct import Reader
-from stream_app.worker.kafka.late_copies import LateCopies
 from stream_app.worker.kafka.log_check import LogCheck
 from stream_app.worker.kafka.producer import record_of_message
 from stream_app.worker.kafka.restore import Coverage, Restore, open_snapshots
-from stream_app.worker.kafka.snapshotter import Snapshotter
 from stream_app.worker.kafka.topics import Topics
 from stream_app.worker.kafka.transport import KafkaTransport
-from stream_app.worker.records import InputRecord, OutputRecord, encode_message, key_partition
-from stream_app.worker.store.checkpoint import Checkpoint, Fence, Offsets, StoreBehindError
-from stream_app.worker.store.connection import RedisCommand
+from stream_app.worker.records import InputRecord, encode_message
+from stream_app.worker.store.checkpoint import Checkpoint, Offsets, StoreBehindError
 from stream_app.worker.store.fingerprints import Fingerprints
-from stream_app.worker.store.loading import StoredState
-from stream_app.worker.store.snapshot_schedule import SnapshotSchedule
 from stream_app.worker.store.states import StateStore
 from stream_app.worker.store.weather import WeatherStore
-from stream_app.worker.store.writing import StateUpdate
 
 log = logging.getLogger(__name__)
 
@@ -93,8 +87,8 @@ class Replay:
 
 
 @dataclass
-class Rebuild(Recovery):
-    """Kafka's `Recovery`: it notices from the checkpoint what Redis lacks, and gives that back.
+class Rebuild:
+    """One rebuild, from the checkpoints of some partitions up to given offsets.
 
     Meters skip the records that they have applied, so one replay restores whatever is missing from a partition.
     """
@@ -106,78 +100,24 @@ class Rebuild(Recovery):
     thread: Executor
     checkpoint: Checkpoint
     health: Health
-    can_rebuild = True
+    log_check: LogCheck
+    fingerprints: Fingerprints
+    # The meters that have had their alert, and when the progress was last logged.
+    _alerted: set[str] = field(default_factory=set)
+    _reported_at: float | None = None
 
-    def __post_init__(self) -> None:
-        service, redis, transport = self.settings.service, self.store.redis, self.transport
-        self._fingerprints = Fingerprints(redis, service.prefix, transport.layout.id, self.checkpoint.truncations)
-        self._log_check = LogCheck(service, transport, self.checkpoint, self._fingerprints)
-        self._schedule = SnapshotSchedule(redis, service.prefix)
-        self._late_copies = LateCopies(service, transport, self.store)
-        # Of the rebuild under way: the meters that have had their alert, and when it began and was last logged.
-        self._alerted: set[str] = set()
-        self._began_at = 0.0
-        self._reported_at: float | None = None
-
-    def upkeep(self, agent: Any) -> list[Coroutine[Any, Any, None]]:
-        snapshotter = Snapshotter(agent, self.transport, self.checkpoint, self._schedule, self._log_check)
-        return [snapshotter.run(), self._late_copies.run(agent.busy)]
-
-    @property
-    def doubts_log(self) -> bool:
-        return not self._log_check.has_checked(self.transport.assignment())
-
-    async def check_log(self, batch: list[InputRecord]) -> list[InputRecord]:
-        await self._log_check.check({record.partition for record in batch}, batch)
-        await self._fingerprints.keep(batch)
-        return self.checkpoint.truncations.positioned(batch)
-
-    def bookkeeping(self, updates: Mapping[str, StateUpdate]) -> list[RedisCommand]:
-        return self._schedule.commands_for(updates, self.settings.service.snapshot_seconds)
-
-    @contextlib.asynccontextmanager
-    async def publishing_by_the_clock(self, forecasts: list[OutputRecord], fence: Fence) -> AsyncIterator[None]:
-        async with self._late_copies.publishing(forecasts, fence):
-            yield
-
-    async def fence(self, starts: Offsets) -> Fence:
-        return await self.checkpoint.fence(starts)
-
-    async def validate(self, states: Mapping[str, StoredState], fence: Fence) -> None:
-        # A meter that is in the index but has no state is not new: its state has been lost.
-        lost = await self.store.indexed([meter for meter, state in states.items() if state.is_absent])
-        await fence.check()
-        if lost:
-            await self.discard_states(lost)
-            raise StoreBehindError
-
-    async def discard_states(self, meters: list[str]) -> None:
-        """Whatever took one meter has often taken more, and all that share its partition can share its rebuild."""
-        partitions = {key_partition(meter, self.transport.key_partitions) for meter in meters}
-        log.warning("the state of meter %r is missing or damaged, and will be rebuilt", meters[0])
-        neighbours = await self.store.meters_of(partitions, self.transport.key_partitions)
-        lost = {*meters, *await self.store.lacking_a_key(neighbours)}
-        await self.store.blank(lost, partial(self.checkpoint.rewind, partitions))
-
-    async def is_behind(self, ends: Offsets) -> bool:
-        return bool(await self.checkpoint.behind(ends))
-
-    async def rebuilt_at(self, partitions: Collection[int]) -> Mapping[int, float]:
-        return await self.checkpoint.rebuilt_at(partitions)
-
-    async def rebuild(self, ends: Offsets, apply: Apply, is_assigned: Callable[[], object]) -> None:
-        self._began_at, self._reported_at = time.monotonic(), None
-        rebuilt: set[int] = set()
+    async def run(self, ends: Offsets, apply: Apply, is_assigned: Callable[[], object]) -> None:
+        """As `Recovery.rebuild`."""
+        began, rebuilt = time.monotonic(), set[int]()
         try:
             while is_assigned() and (starts := await self.checkpoint.behind(ends)):
                 rebuilt.update(starts)
                 with contextlib.suppress(StoreBehindError):
                     await self._rebuild_from(starts, ends, apply, is_assigned)
             if self._reported_at is not None and is_assigned():
-                log.warning("rebuilt the states of %s in %.1f s", _named(rebuilt), time.monotonic() - self._began_at)
+                log.warning("rebuilt the states of %s in %.1f s", _named(rebuilt), time.monotonic() - began)
         finally:
             self.health.rebuilding = None
-            self._alerted.clear()
 
     async def _rebuild_from(
         self, starts: Offsets, ends: Offsets, apply: Apply, is_assigned: Callable[[], object]
@@ -185,7 +125,7 @@ class Rebuild(Recovery):
         """The checkpoint moves with each step, so whoever has the partitions next goes on from there."""
         self.weather.forget_cached()
         await self.transport.check_topics()
-        await self._log_check.check(starts, [])
+        await self.log_check.check(starts, [])
         firsts = await self.transport.first_offsets(starts)
         gaps = {number: Gap(start, ends[number], firsts[number]) for number, start in starts.items()}
         coverages = await self._restore(gaps, is_assigned)
@@ -206,7 +146,7 @@ class Rebuild(Recovery):
         long = [number for number, gap in gaps.items() if not gap.is_short and number < transport.key_partitions]
         async with contextlib.AsyncExitStack() as stack:
             if long:
-                await self._log_check.read_truncations(long)
+                await self.log_check.read_truncations(long)
                 readers = await stack.enter_async_context(open_snapshots(self.settings.service, transport))
             for number, gap in gaps.items():
                 if not is_assigned():
@@ -215,7 +155,7 @@ class Rebuild(Recovery):
                 coverage = Coverage(gap.start if number < transport.key_partitions else gap.end)
                 if number in long:
                     report = partial(self._report, [number])
-                    restore = Restore(transport, self.store, self._log_check, number, fence, report)
+                    restore = Restore(transport, self.store, self.log_check, number, fence, report)
                     coverage = await restore.run(readers.get(number), gap.start)
                     await self._tell_of_restored(number, gap, coverage)
                 await fence.advance_checkpoint({number: gap.left_after(coverage).start})
@@ -238,6 +178,8 @@ class Rebuild(Recovery):
         partitions, has_begun = list(replay.positions), False
         while is_assigned() and not replay.is_done:
             reached, progress = replay.positions, replay.progress()
+            # As for a batch, the weather comes before the fence.
+            await self.transport.await_weather(self.health.note_work)
             fence = await self.checkpoint.fence(reached)
             records = await replay.read()
             await self.transport.check_topics()
@@ -247,7 +189,7 @@ class Rebuild(Recovery):
                     await self._begin_replay(partitions, records)
                 has_begun = True
                 self._report(partitions, progress)
-                await self._fingerprints.keep(records)
+                await self.fingerprints.keep(records)
                 batches = await self._route(self.checkpoint.truncations.positioned(records))
                 await self._alert_history_lost([batch.meter for batch in batches if lacks_past(batch)])
                 await apply(batches, fence)

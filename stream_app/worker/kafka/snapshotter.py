@@ -33,8 +33,8 @@ from stream_app.worker.kafka.transport import KafkaTransport
 from stream_app.worker.records import key_partition
 from stream_app.worker.store import codec
 from stream_app.worker.store.checkpoint import Checkpoint, StoreBehindError
-from stream_app.worker.store.connection import StoreError
 from stream_app.worker.store.erasing import delete_state
+from stream_app.worker.store.failures import StoreError
 from stream_app.worker.store.loading import StoredState
 from stream_app.worker.store.snapshot_schedule import (
     QUIET_SECONDS,

@@ -279,6 +279,8 @@ class KafkaTransport:
         await self.weather.catch_up(self.check_topics, lambda: self.disruptions, on_progress)
 
     async def close(self) -> None:
+        # The signal belongs to Faust's class, and would keep every session's clients alive.
+        self.app.on_partitions_revoked.disconnect(self._finish_publishing)
         await self.app.halt()
         await asyncio.gather(self.weather.close(), self._offsets.close(), asyncio.to_thread(self._output.close))
 

@@ -23,6 +23,7 @@ from stream_app.worker.metrics import REJECTIONS
 from stream_app.worker.records import InputRecord, Origin, OutputRecord, encode_rejection
 from stream_app.worker.store.fingerprints import checksum_of
 from stream_app.worker.store.weather import WeatherMessage, WeatherStore
+from stream_app.worker.store.weather_offsets import Receipt
 
 log = logging.getLogger(__name__)
 
@@ -143,7 +144,8 @@ class WeatherConsumer:
         starts = await self._off_loop(self.offsets.stored)
         if starts is None:
             starts = await self._off_loop(self.offsets.begin_filing, await self._notes.weather_offsets())
-        rejections, last_records = await self._off_loop(self._store_issues, starts, ends)
+        receipt = self.offsets.new_receipt()
+        rejections, last_records = await self._off_loop(self._store_issues, starts, ends, receipt)
         if rejections:
             # The group's offsets say what has been rejected. They outlast the store, so a refill rejects nothing anew.
             rejected_until = await self._off_loop(self._rejected_until)
@@ -151,10 +153,10 @@ class WeatherConsumer:
             await self._output.send(news).wait()
             REJECTIONS.labels("weather").inc(len(news))
             await self._off_loop(self._commit_rejected, rejected_until)
-        await self._off_loop(self.offsets.move, starts, self._positions, last_records)
+        await self._off_loop(self.offsets.move, starts, self._positions, last_records, receipt)
 
     def _store_issues(
-        self, starts: list[int], ends: list[int]
+        self, starts: list[int], ends: list[int], receipt: Receipt
     ) -> tuple[list[tuple[Origin, OutputRecord]], dict[int, tuple[int, int]]]:
         """Returns the rejections, and the offset and checksum of each partition's last record."""
         messages, rejections, records = [], [], self._read(starts, ends)
@@ -162,8 +164,9 @@ class WeatherConsumer:
             issues, unusable = decode_weather(record.value, self._store.own_inputs)
             messages.append(WeatherMessage(record.received, record.origin.partition, record.origin.offset, issues))
             rejections += [(record.origin, encode_rejection(rejection, record, record.key)) for rejection in unusable]
-        self._store.write(messages)
-        self.offsets.note_in_use((it.partition, it.offset, _last_second(it.issues)) for it in messages if it.issues)
+        self._store.write(messages, receipt)
+        in_use = [(it.partition, it.offset, _last_second(it.issues)) for it in messages if it.issues]
+        self.offsets.note_in_use(in_use, receipt)
         lasts = {record.partition: record for record in records}
         return rejections, {number: (record.offset, checksum_of(record)) for number, record in lasts.items()}
 

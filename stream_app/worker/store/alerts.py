@@ -12,7 +12,7 @@ import msgspec
 
 from stream_app.messages.fleet import FLEET_ALERTS, METER_ALERTS
 from stream_app.messages.outgoing import Alert
-from stream_app.worker.store.connection import as_store_errors
+from stream_app.worker.store.failures import as_store_errors
 from stream_app.worker.store.states import StateStore
 
 KEPT_SECONDS = 30 * 86_400

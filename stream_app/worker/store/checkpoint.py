@@ -21,7 +21,8 @@ import msgspec
 from redis.asyncio import Redis
 from redis.asyncio.client import Pipeline
 
-from stream_app.worker.store.connection import RedisCommand, as_store_errors
+from stream_app.worker.store.connection import RedisCommand
+from stream_app.worker.store.failures import as_store_errors
 from stream_app.worker.store.truncations import Truncations
 
 # By partition.

@@ -6,7 +6,7 @@ applied, so one that is given to a stopped service waits for its next start.
 
 from typing import Any
 
-from stream_app.worker.store.connection import as_store_errors
+from stream_app.worker.store.failures import as_store_errors
 from stream_app.worker.store.states import StateStore
 
 

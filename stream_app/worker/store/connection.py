@@ -19,12 +19,8 @@ from redis.backoff import ExponentialBackoff, NoBackoff
 from redis.exceptions import ResponseError
 from redis.retry import Retry as BlockingRetry
 
-from stream_app.worker.store.address import redis_options as redis_options
-from stream_app.worker.store.failures import StoreError as StoreError
-from stream_app.worker.store.failures import answer_promptly as answer_promptly
-from stream_app.worker.store.failures import as_store_errors as as_store_errors
+from stream_app.worker.store.failures import StoreError
 from stream_app.worker.store.primary import pool_arguments
-from stream_app.worker.store.server_check import check_server as check_server
 
 # About 25 seconds in all, enough for a restart or a failover.
 RETRIES = 28

@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from stream_app.worker.store.alerts import forget_alerts
-from stream_app.worker.store.connection import as_store_errors
+from stream_app.worker.store.failures import as_store_errors
 from stream_app.worker.store.states import StateStore
 
 SCAN_KEYS = 10_000

@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from stream_app.fetching.limits import Usage
-from stream_app.worker.store.connection import as_store_errors
+from stream_app.worker.store.failures import as_store_errors
 from stream_app.worker.store.states import StateStore
 from stream_app.worker.store.waiting_lists import unlist
 

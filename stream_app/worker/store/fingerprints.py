@@ -11,7 +11,7 @@ from redis.asyncio import Redis
 from xxhash import xxh32_intdigest
 
 from stream_app.worker.records import InputRecord
-from stream_app.worker.store.connection import as_store_errors
+from stream_app.worker.store.failures import as_store_errors
 from stream_app.worker.store.truncations import Truncations
 
 # A partition has between this many and twice as many.

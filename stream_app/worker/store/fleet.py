@@ -20,7 +20,7 @@ from stream_app.meter.inspection import as_single
 from stream_app.meter.meter import Meter
 from stream_app.worker.store import codec
 from stream_app.worker.store.alerts import recent_alerts
-from stream_app.worker.store.connection import answer_promptly, as_store_errors
+from stream_app.worker.store.failures import answer_promptly, as_store_errors
 from stream_app.worker.store.states import StateStore
 
 PAGE_METERS = 200

@@ -16,19 +16,20 @@ _UNQUEUED = "PING", "WATCH KEY", "EXEC", "MULTI"
 _ESSENTIAL_COMMANDS = (
     *("EVAL return 0", "DEL KEY", "HGET KEY f", "HMGET KEY f", "HSET KEY f v"),
     *("ZADD KEY 0 m", "ZREM KEY m", "ZMSCORE KEY m"),
+    *("APPEND KEY v", "GETRANGE KEY 0 0", "EXPIRE KEY 1", "HINCRBYFLOAT KEY f 1"),
 )
 _FURTHER_COMMANDS = (
     *("EVALSHA 0 0", "SCRIPT LOAD return", "SCRIPT EXISTS 0"),
-    *("EXISTS KEY", "EXPIRE KEY 1", "TTL KEY", "PTTL KEY", "UNLINK KEY", "SCAN 0"),
+    *("EXISTS KEY", "SCAN 0"),
     *("GET KEY", "SET KEY v", "SETRANGE KEY 0 v", "STRLEN KEY"),
-    *("HDEL KEY f", "HEXISTS KEY f", "HGETALL KEY", "HINCRBY KEY f 1", "HKEYS KEY", "HLEN KEY", "HSCAN KEY 0"),
+    *("HDEL KEY f", "HEXISTS KEY f", "HGETALL KEY", "HLEN KEY"),
     *("HSETNX KEY f v", "HVALS KEY"),
-    *("ZCARD KEY", "ZCOUNT KEY 0 0", "ZRANGE KEY 0 0", "ZRANGEBYLEX KEY - +", "ZRANGEBYSCORE KEY 0 0", "ZSCAN KEY 0"),
+    *("ZCARD KEY", "ZRANGE KEY 0 0", "ZRANGEBYLEX KEY - +", "ZRANGEBYSCORE KEY 0 0"),
     *("ZREMRANGEBYLEX KEY - +", "ZREMRANGEBYRANK KEY 0 0", "ZREVRANGEBYLEX KEY + -", "ZSCORE KEY m"),
 )
 # After the prefix and its colon.
-_ESSENTIAL_KEYS = "meter:*", "meters", "ledger", "due:*"
-_FURTHER_KEYS = "arrays:*", "alerts", "alerts:*", "weather:*", "fetch:*", "workers"
+_ESSENTIAL_KEYS = "meter:*", "meters", "ledger", "due:*", "fingerprints:*", "snapshots", "snapshots:*"
+_FURTHER_KEYS = "arrays:*", "alerts", "alerts:*", "weather:*", "fetch:*", "workers", "unconfirmed"
 
 
 class Lacks(NamedTuple):

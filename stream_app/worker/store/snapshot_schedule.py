@@ -21,7 +21,8 @@ from typing import Any, NamedTuple
 import msgspec
 from redis.asyncio import Redis
 
-from stream_app.worker.store.connection import RedisCommand, as_store_errors
+from stream_app.worker.store.connection import RedisCommand
+from stream_app.worker.store.failures import as_store_errors
 from stream_app.worker.store.waiting_lists import unlist
 from stream_app.worker.store.writing import StateUpdate
 

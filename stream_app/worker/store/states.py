@@ -13,16 +13,10 @@ from stream_app.worker.records import key_partition
 from stream_app.worker.store import codec
 from stream_app.worker.store.checkpoint import Fence
 from stream_app.worker.store.codec import ARRAYS, StateChange
-from stream_app.worker.store.connection import (
-    BulkClient,
-    RedisCommand,
-    RedisKeys,
-    as_store_errors,
-    check_server,
-    connect,
-    open_bulk,
-)
+from stream_app.worker.store.connection import BulkClient, RedisCommand, RedisKeys, connect, open_bulk
+from stream_app.worker.store.failures import as_store_errors
 from stream_app.worker.store.loading import HOURLY_FIELDS, StoredState, fetch_parts, read_heads, read_states
+from stream_app.worker.store.server_check import check_server
 from stream_app.worker.store.writing import StateUpdate, needs_arrays_key, write
 
 BLANKS_AT_ONCE = IDS_AT_ONCE = 1000

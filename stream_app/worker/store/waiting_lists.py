@@ -5,7 +5,7 @@ from typing import Any
 
 from redis.asyncio import Redis
 
-from stream_app.worker.store.connection import as_store_errors
+from stream_app.worker.store.failures import as_store_errors
 
 # ARGV: meters, each with the time that it was listed for. One that has been listed anew stays.
 _UNLIST = """

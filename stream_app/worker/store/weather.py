@@ -17,8 +17,10 @@ from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.clock import SECONDS_PER_DAY
 from stream_app.meter.station import IssuedValues, Memo, Station, by_day, note_issue
 from stream_app.meter.weather import NO_WEATHER, Weather
-from stream_app.worker.store.connection import as_store_errors, connect_blocking, redis_options
-from stream_app.worker.store.weather_offsets import WeatherOffsets
+from stream_app.worker.store.address import redis_options
+from stream_app.worker.store.connection import connect_blocking
+from stream_app.worker.store.failures import as_store_errors
+from stream_app.worker.store.weather_offsets import Receipt, WeatherOffsets, execute
 
 # The smaller one holds the four days that a forecast reads, even of a feed that tells of 15 days every hour.
 MEMO_BYTES, APART_MEMO_BYTES = 64 * 2**20, 8 * 2**20
@@ -79,7 +81,7 @@ class WeatherStore:
         self._revise = redis.register_script(_REVISE)
         self._holder = uuid.uuid4().hex
 
-    def write(self, messages: Iterable[WeatherMessage]) -> None:
+    def write(self, messages: Iterable[WeatherMessage], receipt: Receipt | None = None) -> None:
         """Store the issues, and then give their stations a new revision, which makes every worker read them afresh."""
         pipeline, revision = self._redis.pipeline(transaction=False), uuid.uuid4().hex
         first_issues: dict[str, dict[str, int]] = {}
@@ -96,14 +98,14 @@ class WeatherStore:
                             [self._key(issue.station, day)], [field, value, self._lifetime(day)], pipeline
                         )
                         if len(pipeline) >= PIPELINE_COMMANDS:
-                            pipeline.execute()
-            pipeline.execute()
+                            execute(pipeline, receipt)
+            execute(pipeline, receipt)
             for station, firsts in first_issues.items():
                 listed = "".join(f",{name}={second}" for name, second in firsts.items())
                 self._revise([f"{self._stem}:stations"], [station, revision, listed], pipeline)
                 if len(pipeline) >= PIPELINE_COMMANDS:
-                    pipeline.execute()
-            pipeline.execute()
+                    execute(pipeline, receipt)
+            execute(pipeline, receipt)
 
     def stations(self, names: Collection[str], memo: Memo | None = None) -> dict[str, Station]:
         """Those of the named stations that have had any weather, in one command."""

@@ -6,10 +6,12 @@ These keys are lost together with the weather. Their calls block, like the weath
 |---|---|
 | `PREFIX:weather:offsets` | The offsets that have been filed, and the checksum of each partition's last record |
 | `PREFIX:weather:in-use` | For each partition and day, the first offset of the records that expire on that day |
+| `PREFIX:weather:receipt:ID` | A field for each pipeline of the slice that is being filed |
 | `PREFIX:weather:refill` | When filing last started over, and from which offsets |
 """
 
 import time
+import uuid
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -17,19 +19,40 @@ import msgspec
 from redis import Redis
 
 from stream_app.meter.clock import SECONDS_PER_DAY
-from stream_app.worker.store.connection import as_store_errors
+from stream_app.worker.store.failures import as_store_errors
 
 # A day is kept for at least 24 hours after it is filed, so a refill of this age has lost none yet.
 FRESH_SECONDS = 3600
 # Release 0.1 did not note which records are in use. Those that it filed are taken to tell of up to this many days.
 UNNOTED_DAYS = 46
 
-# ARGV: the field, its value before, its value after, and then further fields and their values.
+RECEIPT_SECONDS = 600
+
+# KEYS: the offsets, and a receipt. ARGV: the receipt's length, the field, its value before, its value after, and then
+# further fields and their values.
 _MOVE = """
-if redis.call('HGET', KEYS[1], ARGV[1]) ~= ARGV[2] then return end
-redis.call('HSET', KEYS[1], ARGV[1], unpack(ARGV, 3))
+local is_whole = redis.call('HLEN', KEYS[2]) == tonumber(ARGV[1])
+redis.call('DEL', KEYS[2])
+if is_whole and redis.call('HGET', KEYS[1], ARGV[2]) == ARGV[3] then
+    redis.call('HSET', KEYS[1], ARGV[2], unpack(ARGV, 4))
+end
 """
 _json = msgspec.json.encode
+
+
+class Receipt:
+    """Shows that Redis still has all of a series of pipelines. A failover may lose one, and take the next."""
+
+    def __init__(self, prefix: str) -> None:
+        self.key, self.count = f"{prefix}:weather:receipt:{uuid.uuid4().hex}", 0
+
+
+def execute(pipeline: Any, receipt: Receipt | None) -> None:
+    """Run a pipeline, and mark its end on the receipt if there is one."""
+    if receipt:
+        receipt.count += 1
+        pipeline.hset(receipt.key, receipt.count, "").expire(receipt.key, RECEIPT_SECONDS)
+    pipeline.execute()
 
 
 class WeatherOffsets:
@@ -37,6 +60,7 @@ class WeatherOffsets:
 
     def __init__(self, redis: Redis, prefix: str, keep_days: int, topic_id: str, partitions: int) -> None:
         self._redis: Any = redis
+        self._prefix = prefix
         self._keep_days, self._topic_id, self._zeros = keep_days, topic_id, [0] * partitions
         self._key, self._field = f"{prefix}:weather:offsets", f"{topic_id}:{partitions}"
         self._in_use, self._refill = f"{prefix}:weather:in-use", f"{prefix}:weather:refill"
@@ -57,7 +81,11 @@ class WeatherOffsets:
                 self._note_refill(starts)
         return self.filed()
 
-    def note_in_use(self, records: Iterable[tuple[int, int, float]]) -> None:
+    def new_receipt(self) -> Receipt:
+        """For the writes of one slice."""
+        return Receipt(self._prefix)
+
+    def note_in_use(self, records: Iterable[tuple[int, int, float]], receipt: Receipt | None = None) -> None:
         """Of records that have been filed: the partition, the offset, and the last second that it tells of."""
         now, firsts = time.time(), dict[str, int]()
         for partition, offset, last_second in records:
@@ -65,16 +93,26 @@ class WeatherOffsets:
             firsts.setdefault(f"{self._topic_id}:{partition}:{day}", offset)
         if firsts:
             with as_store_errors():
-                self._redis.zadd(self._in_use, firsts, lt=True)
+                pipeline = self._redis.pipeline(transaction=False).zadd(self._in_use, firsts, lt=True)
+                execute(pipeline, receipt)
 
-    def move(self, starts: list[int], reached: list[int], last_records: Mapping[int, tuple[int, int]]) -> None:
-        """Does nothing unless they are still at `starts`: a store that was emptied meanwhile lacks what came before.
+    def move(
+        self,
+        starts: list[int],
+        reached: list[int],
+        last_records: Mapping[int, tuple[int, int]],
+        receipt: Receipt | None = None,
+    ) -> None:
+        """Does nothing unless they are still at `starts` and the receipt is whole, since Redis has then lost weather.
 
         `last_records` has the offset and the checksum of the last record filed, by partition.
         """
         fields = [each for number, last in last_records.items() for each in (self._last_field(number), _json(last))]
+        receipt = receipt or self.new_receipt()
         with as_store_errors():
-            self._redis.eval(_MOVE, 1, self._key, self._field, _json(starts), _json(reached), *fields)
+            self._redis.eval(
+                _MOVE, 2, self._key, receipt.key, receipt.count, self._field, _json(starts), _json(reached), *fields
+            )
 
     def last_records(self) -> dict[int, tuple[int, int]]:
         """As they were given to `move`."""
