@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import asyncua
 from asyncua import ua
+from asyncua.crypto.cert_gen import setup_self_signed_certificate
+from cryptography.x509.oid import ExtendedKeyUsageOID
 from paho.mqtt import publish
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
@@ -20,6 +22,7 @@ from tests.running import PATIENCE_SECONDS
 
 # The files' `interval`. Telegraf polls at whole multiples of it.
 POLL_SECONDS = 10
+QOS = 1
 
 
 class Sent(NamedTuple):
@@ -28,10 +31,10 @@ class Sent(NamedTuple):
     at: float
 
 
-def publish_all(broker, payloads, qos=1):
+def publish_all(broker, payloads):
     """Publish pairs of a meter and its payload, as text or as data for JSON. Returns once the broker has them all."""
     messages = [
-        (f"meters/{meter}/power", payload if isinstance(payload, str) else json.dumps(payload), qos)
+        (f"meters/{meter}/power", payload if isinstance(payload, str) else json.dumps(payload), QOS)
         for meter, payload in payloads
     ]
     publish.multiple(messages, HOST, broker.port)
@@ -100,10 +103,14 @@ class ModbusMeter(PolledDevice):
 
 
 class OpcUaServer(PolledDevice):
-    """Has a node `FeederN.ActivePower` for each number in `statuses`, with that status code."""
+    """Has a node `FeederN.ActivePower` for each number in `statuses`, with that status code.
 
-    def __init__(self, statuses):
+    With a folder for its `keys`, it takes only signed and encrypted connections.
+    """
+
+    def __init__(self, statuses, keys=None):
         super().__init__()
+        self.keys = keys
         self.statuses = statuses
         self.endpoint = f"opc.tcp://{HOST}:{self.port}"
 
@@ -116,7 +123,14 @@ class OpcUaServer(PolledDevice):
         server = asyncua.Server()
         await server.init()
         server.set_endpoint(self.endpoint)
-        server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
+        if self.keys:
+            key, certificate = self.keys / "server-key.pem", self.keys / "server-certificate.der"
+            uri, uses = server.get_application_uri(), [ExtendedKeyUsageOID.SERVER_AUTH]
+            await setup_self_signed_certificate(key, certificate, uri, HOST, uses, {})
+            await server.load_certificate(certificate)
+            await server.load_private_key(key)
+        policies = ua.SecurityPolicyType
+        server.set_security_policy([policies.Basic256Sha256_SignAndEncrypt if self.keys else policies.NoSecurity])
         namespace = await server.register_namespace("urn:switchboard")
         for number in self.statuses:
             node = ua.NodeId(f"Feeder{number}.ActivePower", namespace)

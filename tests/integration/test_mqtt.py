@@ -45,13 +45,13 @@ class Fleet:
         self.loads = {meter: [] for meter in METERS}
         self._random = random.Random(1)
 
-    def publish(self, rounds, *, pause=3, qos=1):
+    def publish(self, rounds, *, pause=3):
         for _ in range(rounds):
             stamp = self.start + 600 * len(self.loads[METERS[0]])
             for loads in self.loads.values():
                 loads.append(round(self._random.uniform(50, 150), 2))
             payloads = [(meter, {"load": loads[-1], "timestamp": stamp}) for meter, loads in self.loads.items()]
-            publish_all(self.broker, payloads, qos)
+            publish_all(self.broker, payloads)
             time.sleep(pause)
 
     def assert_all_arrive(self, topic):
@@ -159,6 +159,7 @@ def test_mosquitto_keeps_only_1000_messages_for_telegraf_by_default(broker, tele
         publish_all(broker, [("last", {"load": 1})])
         eventually(lambda: any(each.meter == "last" for each in topic.read()), "the last reading")
     assert len(topic.read()) == 1000 + 1
+    assert broker.log.read_text().count("messages are being dropped") == 1
 
 
 def test_with_the_shipped_settings_it_keeps_more_and_through_its_own_restart(telegraf, loadstream, topic, tmp_path):
@@ -169,7 +170,7 @@ def test_with_the_shipped_settings_it_keeps_more_and_through_its_own_restart(tel
         fleet.publish(18, pause=0)
         broker.stop()
         broker.start()
-        fleet.publish(2, pause=1, qos=0)
+        fleet.publish(2, pause=0)
         with telegraf(broker, loadstream):
             fleet.assert_all_arrive(topic)
 
@@ -240,12 +241,13 @@ def test_readings_wait_until_the_service_takes_telegrafs_token(broker, telegraf,
         fleet.assert_hours_are_right(loadstream)
 
 
-def test_the_manuals_trial_prints_a_message_and_takes_none_from_the_feed(broker, telegraf, loadstream, topic):
+def test_the_manuals_trial_prints_a_message_and_takes_none_from_the_feed(broker, telegraf, loadstream, topic, tmp_path):
     manual = (ROOT / "docs/connecting.md").read_text()
     client = re.search(r"export MQTT_CLIENT_ID=(\S+)", manual)[1]
     flags = re.search(r"telegraf --config deploy/telegraf/mqtt.conf (--test.*)", manual)[1].split()
     with telegraf(broker, loadstream, CONFIG, *flags, MQTT_CLIENT_ID=client) as trial:
         eventually(broker.has_subscriber, "the trial to subscribe")
+        assert not (tmp_path / "loadstream-mqtt").exists()
         with telegraf(broker, loadstream):
             eventually(lambda: "loadstream-telegraf 1 meters/" in broker.log.read_text(), "Telegraf to subscribe")
             publish_all(broker, [("feeder-7", {"load": 41.5})])

@@ -23,16 +23,12 @@ def await_polls(devices, polls):
 
 
 def assert_all_arrived(devices, topic):
-    for device, source in zip(devices, ("modbus", "opcua"), strict=True):
-        for poll in device.polls():
-            for sent in poll:
-                [reading] = eventually(
-                    lambda sent=sent: [each for each in topic.read() if each.load == sent.load], f"{sent} by {source}"
-                )
-                assert (reading.meter, reading.quality or "good") == (sent.meter, "good")
-                # Telegraf rounds its stamps to seconds.
-                assert abs(reading.timestamp.timestamp() - sent.at) < 1.5
-    assert len(topic.read()) == sum(len(poll) for device in devices for poll in device.polls())
+    sent = {(each.meter, each.load): each.at for device in devices for poll in device.polls() for each in poll}
+    readings = topic.await_count(len(sent))
+    assert sorted((each.meter, each.load) for each in readings) == sorted(sent)
+    assert {each.quality or "good" for each in readings} == {"good"}
+    # Telegraf rounds its stamps to seconds.
+    assert max(abs(each.timestamp.timestamp() - sent[each.meter, each.load]) for each in readings) < 1.5
 
 
 @contextlib.contextmanager
@@ -62,9 +58,11 @@ def test_every_poll_arrives_through_outages_of_loadstream_telegraf_and_the_devic
         assert_all_arrived(devices, topic)
 
 
-def test_every_poll_arrives_by_the_kafka_output(loadstream, topic, kafka, prefix, tmp_path):
+def test_every_poll_arrives_by_the_kafka_output_and_from_a_server_that_encrypts(
+    loadstream, topic, kafka, prefix, tmp_path
+):
     configs = [with_kafka_output(config, tmp_path) for config in (MODBUS, OPCUA)]
-    with ModbusMeter() as modbus, OpcUaServer({7: GOOD, 8: OVERRIDE}) as opcua:
+    with ModbusMeter() as modbus, OpcUaServer({7: GOOD, 8: OVERRIDE}, keys=tmp_path) as opcua:
         with polling((modbus, opcua), configs, tmp_path, KAFKA_BROKER=kafka, LOADSTREAM_PREFIX=prefix):
             await_polls((modbus, opcua), 2)
         assert_all_arrived((modbus, opcua), topic)
@@ -77,11 +75,8 @@ def test_every_status_of_the_standard_arrives_and_is_judged_by_its_severity(load
     statuses = dict(enumerate(sorted(codes), start=7))
     config = tmp_path / OPCUA.name
     config.write_text(with_nodes(OPCUA.read_text(), [number for number in statuses if number > 8]))
-    with (
-        OpcUaServer(statuses) as server,
-        Telegraf(config, tmp_path, "--once", LOADSTREAM_URL=loadstream.url, **server.variables) as agent,
-    ):
-        assert agent.wait() == 0
+    with OpcUaServer(statuses) as server, polling([server], [config], tmp_path, LOADSTREAM_URL=loadstream.url):
+        await_polls([server], 1)
     is_good = {each.meter: each.quality == "good" for each in topic.await_count(len(codes))}
     assert is_good == {f"feeder-{number}": code >> 30 == 0 for number, code in statuses.items()}
 
@@ -95,11 +90,8 @@ def with_nodes(text, numbers):
 
 def test_a_failed_sensor_and_an_uncertain_value_raise_bad_quality(loadstream, tmp_path):
     statuses = {7: ua.StatusCodes.BadSensorFailure, 8: ua.StatusCodes.UncertainLastUsableValue}
-    with (
-        OpcUaServer(statuses) as server,
-        Telegraf(OPCUA, tmp_path, "--once", LOADSTREAM_URL=loadstream.url, **server.variables) as agent,
-    ):
-        assert agent.wait() == 0
+    with OpcUaServer(statuses) as server, polling([server], [OPCUA], tmp_path, LOADSTREAM_URL=loadstream.url):
+        await_polls([server], 1)
     # The alert comes when the hour closes, which a reading from after its grace brings about.
     meters = {"feeder-7", "feeder-8"}
     loadstream.service.post([{"meter": meter, "timestamp": int(time.time()) + 70 * 60, "load": 1} for meter in meters])
