@@ -9,6 +9,7 @@ from functools import partial
 
 from confluent_kafka.admin import NewPartitions, NewTopic
 
+from stream_app.worker.kafka.access import LARGEST_BATCH_BYTES
 from stream_app.worker.store import commands
 from tests.chaos import brokers, feed, tally
 from tests.chaos.rig import KEY_PARTITIONS
@@ -20,7 +21,8 @@ POINTS = (
     *("writing", "written", "checkpointed", "acknowledged"),
 )
 # What a broker may be lost for: a topic of which it leads a partition, or the group.
-ROLES = ("readings", "readings", "coordinator", "coordinator", "forecasts.next-hour", "forecasts.next-day", "weather")
+ROLES = (*("readings", "coordinator") * 2, "forecasts.next-hour", "forecasts.next-day", "weather", "snapshots")
+READINGS_CONFIG = {"max.message.bytes": str(LARGEST_BATCH_BYTES), "retention.ms": "-1"}
 
 
 def load(rig, random):
@@ -85,8 +87,17 @@ def empty_redis(rig, random, point=None):
 
 
 def kill_in_mid_rebuild(rig, random):
+    """Snapshots that were taken just now leave nothing to replay, so Redis may have to be emptied more than once."""
+
+    def empty_until_replay():
+        for _ in range(5):
+            rig.store.flushall()
+            rig.send(1)
+            if rig.has_tripped("replaying"):
+                return
+
     with rebuilding(rig, random, "idle"):
-        rig.end_worker(rig.trip("replaying", signal.SIGKILL, rig.store.flushall))
+        rig.end_worker(rig.trip("replaying", signal.SIGKILL, empty_until_replay))
 
 
 def restore_old_snapshot(rig, random, point=None):
@@ -280,7 +291,7 @@ def recreate_topic(rig, random):
     with rig.logging("was recreated"):
         rig.admin.delete_topics([rig.topic])[rig.topic].result()
         rig.await_brokers(lambda view: rig.topic not in view.topics, "the topic to be gone")
-        rig.admin.create_topics([NewTopic(rig.topic, KEY_PARTITIONS)])[rig.topic].result()
+        rig.admin.create_topics([NewTopic(rig.topic, KEY_PARTITIONS, config=READINGS_CONFIG)])[rig.topic].result()
         rig.await_brokers(lambda view: rig.topic in view.topics, "the new topic")
         rig.partitions = KEY_PARTITIONS
         rig.renew_clients()

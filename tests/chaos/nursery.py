@@ -12,7 +12,7 @@ from pathlib import Path
 
 from stream_app.cli import run  # noqa: F401
 from stream_app.cli.main import main
-from tests.chaos import feed, probes, verifier
+from tests.chaos import feed, probes, stacks, verifier
 from tests.worker.series import series, stepped
 
 
@@ -25,7 +25,9 @@ def become(role, log, **details):
 
 
 def work(arguments, tripwires, mistake):
+    stacks.write_on_signal(Path(tripwires).parent)
     probes.keep_tally()
+    probes.shorten_weather_lease()
     probes.lay_tripwires(Path(tripwires))
     if mistake:
         probes.MISTAKES[mistake]()

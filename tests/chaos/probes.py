@@ -11,6 +11,7 @@ from stream_app.meter.meter import Meter
 from stream_app.worker.agent import batch, meter_run
 from stream_app.worker.kafka.rebuild import Replay
 from stream_app.worker.kafka.transport import KafkaTransport
+from stream_app.worker.store import weather
 from stream_app.worker.store.states import StateStore
 from tests.chaos import tally
 
@@ -35,6 +36,12 @@ def keep_tally():
 
     step.take = meter_run.take = counted
     Meter.dump, Meter.restore = with_tally, restored
+
+
+def shorten_weather_lease():
+    """A worker that is killed while it reads the weather holds up the others for this long, as it does its session."""
+    assert weather.LEASE_SECONDS > 1
+    weather.LEASE_SECONDS = 1
 
 
 def lay_tripwires(directory):

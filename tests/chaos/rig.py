@@ -22,7 +22,7 @@ from confluent_kafka.admin import AdminClient, OffsetSpec
 
 from stream_app.worker.records import key_partition
 from stream_app.worker.store import commands
-from tests.chaos import brokers, feed
+from tests.chaos import brokers, feed, stacks
 from tests.chaos.stores import LoneRedis
 from tests.chaos.verifier import PASSED
 from tests.running import ROOT
@@ -30,6 +30,8 @@ from tests.running import ROOT
 KEY_PARTITIONS = 3
 # The least that a worker accepts. Every worker that is killed or frozen costs the run this long.
 SESSION_SECONDS = 1
+# Seven seconds, so that a rebuild finds snapshots and has a few faults' readings to replay after them.
+SNAPSHOT_HOURS = 0.002
 # Below the workers' own watch for stalls, which would otherwise hide one.
 STALL_SECONDS = 120
 ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1"}
@@ -94,6 +96,7 @@ class Rig:
         servers = "--kafka", self.kafka.bootstrap, "--redis", self.redis.url, "--prefix", self.prefix
         flags = *servers, "--port", 0, "--partitions", KEY_PARTITIONS, "--session-seconds", SESSION_SECONDS
         flags += "--config", self._configuration, "--replication", len(self.addresses)
+        flags += "--snapshot-hours", SNAPSHOT_HOURS
         details = {"arguments": ["run", *map(str, flags)], "tripwires": str(self.tripwires), "mistake": self._mistake}
         self.workers.append(self._fork("worker", self.log, **details))
 
@@ -115,6 +118,12 @@ class Rig:
         if how == signal.SIGSTOP:
             self.wait(lambda: _is_stopped(pid), "a worker to stop")
         return pid
+
+    def has_tripped(self, point):
+        """Whether a worker reaches the point before all that was sent is committed."""
+        wire = self.tripwires / point
+        self.wait(lambda: not wire.exists() or self._is_level(), f"the point {point}", watching=False)
+        return not wire.exists()
 
     def renew_clients(self, addresses=None):
         """Clients are slow to hear that a topic has changed, or that a broker has gone or is back."""
@@ -174,6 +183,7 @@ class Rig:
             if watching and not all(map(_is_alive, self.workers)):
                 raise StallError(f"a worker exited while waiting for {what}:\n{self.log.read_text()[-5000:]}")
             if time.monotonic() > deadline:
+                stacks.ask(filter(_is_alive, self.workers))
                 raise StallError(f"gave up waiting for {what}, at {self._last_seen}:\n{self.log.read_text()[-5000:]}")
             time.sleep(0.05)
 
