@@ -50,7 +50,15 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Worker {{ $labels.instance }} is rebuilding lost states, and its meters' readings wait.
-          action: Let it finish, and find why Redis lost them. See docs/operations.md#rebuilds
+          action: Let it finish, and find why Redis lost them. See docs/recovery.md#what-a-rebuild-does
+
+      - alert: LoadstreamNoSnapshots
+        expr: loadstream_snapshots_failing == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Worker {{ $labels.instance }} cannot take snapshots, so a rebuild would go further back.
+          action: Its log has the cause. Keep the readings until that is cured. See docs/recovery.md#when-snapshots-are-taken
 
   - name: loadstream-input
     rules:

@@ -21,6 +21,7 @@ HEALTHY = {
     'loadstream_meters_by_status{status="fallback"}': "0x80",
     'loadstream_stalled_seconds{instance="a"}': "1x70 400 1x9",
     'loadstream_rebuilding{instance="a"}': "0x70 1x2 0x7",
+    'loadstream_snapshots_failing{instance="a"}': "0x40 1x20 0x19",
     "loadstream_weather_overdue_seconds": "0x40 60+60x39",
     "loadstream_readings_total": "0x9 1000x59 2000x10",
     'loadstream_rejections_total{input="readings"}': "0x70 5x9",
@@ -46,6 +47,7 @@ CASES = {
     "a full store": ({'loadstream_store_writable{instance="a"}': "1x70 0x9"}, ["StoreAway"]),
     "late": ({'loadstream_delay_seconds_bucket{le="600"}': "0x80"}, ["Late"]),
     "rebuilding": ({'loadstream_rebuilding{instance="a"}': "0x70 1x9"}, ["Rebuilding"]),
+    "no snapshots": ({'loadstream_snapshots_failing{instance="a"}': "0x40 1x39"}, ["NoSnapshots"]),
     "no readings": (
         {"loadstream_readings_total": "50x80", 'loadstream_rejections_total{input="readings"}': "0x80"},
         ["NoReadings"],
