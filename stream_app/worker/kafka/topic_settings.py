@@ -146,11 +146,10 @@ def _check_input(topic: _Topic, service: ServiceSettings) -> Iterator[_Finding]:
     if topic.has_policy("compact"):
         problem = "is compacted, so Kafka drops all but the last message of each meter or station"
         yield _Finding(problem, "cleanup.policy=delete,retention.ms=-1,retention.bytes=-1", loses_data=True)
-    kept, needed = topic.retention("retention.ms"), math.ceil(2 * service.snapshot_hours * HOUR_MILLISECONDS)
-    is_as_asked = service.retention_days is not None and kept == service.retention_days * DAY_MILLISECONDS
-    if kept < needed and not is_as_asked:
+    kept, needed = topic.retention("retention.ms"), math.ceil(2 * service.snapshot_seconds * 1000)
+    if kept < needed:
         hours = kept / HOUR_MILLISECONDS
-        problem = f"keeps messages for {hours:g} hours, and a rebuild may need {2 * service.snapshot_hours:g}"
+        problem = f"keeps messages for {hours:g} hours, and a rebuild may need {needed / HOUR_MILLISECONDS:g}"
         yield _Finding(problem, f"retention.ms={needed}", f"give --snapshot-hours {hours / 2:g}" if hours >= 2 else "")
     if topic.retention("retention.bytes") < math.inf:
         yield _Finding("deletes by size, even what no worker has read or no snapshot holds", "retention.bytes=-1")
