@@ -166,5 +166,12 @@ def test_one_command_erases_a_meter_and_neither_a_rebuild_nor_an_old_redis_bring
             assert store.zrange(f"{cluster.prefix}:meters", 0, -1) == [b"kept"]
             assert not store.exists(*keys_of(cluster.prefix, "secret"))
             assert stored_parts(store, cluster.prefix, "kept") == kept
+
+        # Without a purge, its readings are still on the topic. It then starts afresh, by way of another partition.
+        send_own(cluster, "retired", series("retired", range(30, 40)))
         assert invoke(capsys, "meters", "erase", "retired", *servers).out == "Erased 'retired'.\n"
+        cluster.send((key_partition("retired", PARTITIONS) + 1) % PARTITIONS, series("retired", range(50, 300)))
+        eventually(lambda: cluster.snapshots()["retired"].value(), "its snapshot")
+        rebuild(cluster, worker)
+        assert worker.latest("retired", "next-day") == latest_of(series("retired", range(50, 300)))
     assert not alerted(cluster, "history-lost")

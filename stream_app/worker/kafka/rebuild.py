@@ -130,14 +130,10 @@ class Rebuild:
         gaps = {number: Gap(start, ends[number], firsts[number]) for number, start in starts.items()}
         coverages = await self._restore(gaps, is_assigned)
         spans = {number: gaps[number].left_after(coverage) for number, coverage in coverages.items()}
-
-        def lacks_past(batch: MeterBatch) -> bool:
-            return batch.partition in coverages and coverages[batch.partition].of(batch.meter) < firsts[batch.partition]
-
         if spans := {number: span for number, span in spans.items() if span}:
             service = self.settings.service
             async with Reader(service, Topics(service.prefix).readings, self.transport.check_topics) as reader:
-                await self._replay(Replay(reader, self.transport.layout.id, spans), lacks_past, apply, is_assigned)
+                await self._replay(Replay(reader, self.transport.layout.id, spans), gaps, coverages, apply, is_assigned)
 
     async def _restore(self, gaps: Mapping[int, Gap], is_assigned: Callable[[], object]) -> dict[int, Coverage]:
         """Load the snapshots of each partition whose gap is not short."""
@@ -173,7 +169,12 @@ class Rebuild:
             await self._alert_history_lost([meter for meter in coverage.rebuilt if coverage.of(meter) < gap.first_held])
 
     async def _replay(
-        self, replay: Replay, lacks_past: Callable[[MeterBatch], bool], apply: Apply, is_assigned: Callable[[], object]
+        self,
+        replay: Replay,
+        gaps: Mapping[int, Gap],
+        coverages: Mapping[int, Coverage],
+        apply: Apply,
+        is_assigned: Callable[[], object],
     ) -> None:
         partitions, has_begun = list(replay.positions), False
         while is_assigned() and not replay.is_done:
@@ -190,8 +191,10 @@ class Rebuild:
                 has_begun = True
                 self._report(partitions, progress)
                 await self.fingerprints.keep(records)
-                batches = await self._route(self.checkpoint.truncations.positioned(records))
-                await self._alert_history_lost([batch.meter for batch in batches if lacks_past(batch)])
+                batches = await self._route(self.checkpoint.truncations.positioned(records), coverages)
+                await self._alert_history_lost(
+                    [it.meter for it in batches if coverages[it.partition].of(it.meter) < gaps[it.partition].first_held]
+                )
                 await apply(batches, fence)
             await fence.advance_checkpoint(replay.positions)
             if reached != replay.positions:
@@ -204,10 +207,15 @@ class Rebuild:
             starts = await self.transport.notes.weather_offsets()
             await asyncio.to_thread(self.transport.weather.offsets.bring_back_expired, starts)
 
-    async def _route(self, records: list[InputRecord]) -> list[MeterBatch]:
+    async def _route(self, records: list[InputRecord], coverages: Mapping[int, Coverage]) -> list[MeterBatch]:
         """The batches of the meters that lack any of the records. The others' states need not be loaded."""
         job = partial(route, records, self.transport.key_partitions, self.settings, outbox=None)
         batches = await asyncio.get_running_loop().run_in_executor(self.thread, job)
+        # One meter's old snapshot takes the replay back to records that the others are past, such as an erased meter's.
+        batches = [batch for batch in batches if batch.partition in coverages]
+        for batch in batches:
+            start = coverages[batch.partition].of(batch.meter)
+            batch.inputs = [(record, content) for record, content in batch.inputs if record.offset >= start]
         heads = await self.store.heads([batch.meter for batch in batches])
         return [batch for batch in batches if unapplied_inputs(batch, heads[batch.meter])[0]]
 

@@ -134,7 +134,7 @@ class Snapshotter:
         topics = f"{transport.layout.id} {self._topic_id} {self._log_check.truncations.generation(partition)}"
         if status.begun and status.begun.topics == topics:
             return status.begun
-        if status.done and status.done.topics == topics and not await self._is_due(partition, status.done, status.work):
+        if status.done and status.done.topics == topics and not await self._is_due(partition, status.done, status):
             return None
         await transport.await_weather(lambda: None)
         weather_offsets = await asyncio.to_thread(transport.weather.offsets.in_use)
@@ -142,13 +142,16 @@ class Snapshotter:
         await self._schedule.begin(partition, sweep)
         return sweep
 
-    async def _is_due(self, partition: int, done: Sweep, work: float) -> bool:
+    async def _is_due(self, partition: int, done: Sweep, status: PartitionStatus) -> bool:
+        if status.first_erasure < math.inf and status.first_erasure < await self._applied_until(partition):
+            return True
         first = self._first_offsets.get(partition, 0)
         if done.offset < first <= await self._applied_until(partition):
             cure = "keep the readings for at least twice --snapshot-hours"
             log.warning("partition %d has lost readings that no snapshot has had, so one is taken; %s", partition, cure)
             return True
-        now, (seen, since) = time.time(), self._work_seen.get(partition, (-1, 0))
+        now, work = time.time(), status.work
+        seen, since = self._work_seen.get(partition, (-1, 0))
         if work != seen:
             self._work_seen[partition] = seen, since = work, now
         phase = partition / self._transport.key_partitions
@@ -176,10 +179,21 @@ class Snapshotter:
             await self._write(partition, [seal_record(self._label(partition, sweep.offset))])
             await self._transport.notes.note_weather_offsets(partition, sweep.weather_offsets)
             await self._schedule.finish(partition, sweep)
+            await self._finish_erasures(partition, sweep)
         else:
             count, until = sweep.meters + len(meters), max(written.stop, sweep.written_until)
             sweep = msgspec.structs.replace(sweep, last_meter=last_meter, meters=count, written_until=until)
             await self._schedule.note_progress(partition, sweep)
+
+    async def _finish_erasures(self, partition: int, sweep: Sweep) -> None:
+        """No replay goes back beyond the seal, so the meters' applied offsets are needed no longer."""
+        erasures = await self._schedule.erasures_below(partition, sweep.offset)
+        for meter in erasures:
+            state = (await self._store.load([meter]))[meter]
+            head = state.head
+            if head and head.erased and self._last_offset(partition, head, sweep.offset) < sweep.offset:
+                await delete_state(self._store, meter, partition, state.version)
+        await self._schedule.forget_erasures(partition, erasures)
 
     async def _next_meters(self, partition: int, after: str) -> tuple[str, list[str]]:
         """The last id that was looked at, and those up to it that are this partition's."""
@@ -228,11 +242,18 @@ class Snapshotter:
         ]
         written = await self._write(partition, records)
         metrics.SNAPSHOTS.inc(len(records))
-        for meter, state in states.items():
-            if state.checked_head().erased:
-                await delete_state(store, meter, partition, state.version)
+        heads = {meter: state.checked_head() for meter, state in states.items()}
+        erased = {meter: self._last_offset(partition, head, offset) for meter, head in heads.items() if head.erased}
+        await self._schedule.note_erasures(partition, erased)
         await self._schedule.unlist(partition, {meter: at for meter, at in chosen.items() if at is not None})
         return written
+
+    def _last_offset(self, partition: int, head: codec.Head, otherwise: int) -> int:
+        """Of the last record that the meter has had straight from its own partition."""
+        last = head.applied_offsets.get(partition)
+        if not last or last.topic_id != self._transport.layout.id:
+            return otherwise - 1
+        return self._log_check.truncations.offset(partition, last.offset + 1) - 1
 
     def _label(self, partition: int, offset: int, head: codec.Head | None = None) -> Label:
         topic_id, position = self._transport.layout.id, self._log_check.truncations.end_position(partition, offset)

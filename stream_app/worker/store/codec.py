@@ -59,7 +59,7 @@ class Head(msgspec.Struct, gc=False, omit_defaults=True):
     needed_next: list[str] = []
     # The time in the last `weather` command.
     weather_at: int = 0
-    # A removed meter whose head is to be deleted too, once Kafka has its tombstone.
+    # A removed meter whose head is to be deleted too, once no rebuild can replay its readings.
     erased: bool = False
 
 

@@ -7,7 +7,7 @@ A command is forwarded and applied once, like a reading.
 A reset, a removal, an erasure and an import *replace* the state, and publish nothing. They keep the meter's applied
 offsets, so older readings that are delivered again stay skipped. The old state is not opened, so a damaged one can be
 replaced. A state without parts is never due, and opens as a new meter when a reading comes. An erased meter's head is
-deleted as well, once its snapshots have a tombstone.
+deleted as well, once it has a tombstone and a sweep of snapshots has passed the command.
 
 The embedded service has no topic. So `loadstream meters` writes a replaced state to its store, checked against the
 version, and puts any other command on its `command_queue`.

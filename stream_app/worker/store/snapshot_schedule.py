@@ -9,6 +9,7 @@ between when it has had a command, or much to learn.
 | `PREFIX:snapshots`, field `work:PARTITION` | The work that replaying the partition would take, since its last sweep |
 | `PREFIX:snapshots`, fields `done:PARTITION` and `begun:PARTITION` | The last finished `Sweep`, and the one under way |
 | `PREFIX:snapshots:PARTITION` | The single meters that want a snapshot, by the time at which to take it |
+| `PREFIX:snapshots:PARTITION:erased` | The erased meters whose heads wait for a sweep, by the offset of their erasure |
 """
 
 import contextlib
@@ -61,6 +62,8 @@ class PartitionStatus(NamedTuple):
     done: Sweep | None
     begun: Sweep | None
     has_wanted: bool
+    # The offset of the first erasure that waits for a sweep.
+    first_erasure: float
 
 
 class SnapshotSchedule:
@@ -94,12 +97,17 @@ class SnapshotSchedule:
         for number in partitions:
             pipeline.hmget(self._key, [f"work:{number}", f"done:{number}", f"begun:{number}"])
             pipeline.zrangebyscore(self._wanted(number), "-inf", time.time(), 0, 1)
+            pipeline.zrange(self._erased(number), 0, 0, withscores=True)
         with as_store_errors():
             answers = await pipeline.execute()
-        return {
-            number: PartitionStatus(float(work or 0), _sweep(done), _sweep(begun), bool(wanted))
-            for number, (work, done, begun), wanted in zip(partitions, answers[::2], answers[1::2], strict=True)
-        }
+        statuses = {}
+        for place, number in enumerate(partitions):
+            (work, done, begun), wanted, erased = answers[3 * place : 3 * place + 3]
+            first_erasure = erased[0][1] if erased else math.inf
+            statuses[number] = PartitionStatus(
+                float(work or 0), _sweep(done), _sweep(begun), bool(wanted), first_erasure
+            )
+        return statuses
 
     async def begin(self, partition: int, sweep: Sweep) -> None:
         """Start counting the work afresh."""
@@ -132,12 +140,29 @@ class SnapshotSchedule:
         """Take meters off the list, given the times that `wanted` or `listed` gave."""
         await unlist(self._redis, self._wanted(partition), listed.items())
 
+    async def note_erasures(self, partition: int, offsets: Mapping[str, int]) -> None:
+        """These meters have tombstones. Their heads are to be deleted once a sweep has passed their offsets."""
+        if offsets:
+            with as_store_errors():
+                await self._redis.zadd(self._erased(partition), offsets)
+
+    async def erasures_below(self, partition: int, offset: int) -> dict[str, float]:
+        with as_store_errors():
+            listed = await self._redis.zrangebyscore(self._erased(partition), "-inf", f"({offset}", withscores=True)
+        return {meter.decode(): at for meter, at in listed}
+
+    async def forget_erasures(self, partition: int, offsets: Mapping[str, float]) -> None:
+        await unlist(self._redis, self._erased(partition), offsets.items())
+
     async def _set(self, fields: Mapping[str, bytes]) -> None:
         with as_store_errors():
             await self._redis.hset(self._key, mapping=fields)
 
     def _wanted(self, partition: int) -> str:
         return f"{self._key}:{partition}"
+
+    def _erased(self, partition: int) -> str:
+        return f"{self._key}:{partition}:erased"
 
 
 def _sweep(stored: bytes | None) -> Sweep | None:
