@@ -115,6 +115,19 @@ def test_readings_that_expire_before_any_worker_has_read_them_are_not_passed_ove
     assert alerted(cluster, "history-lost") == {"m"}
 
 
+def test_a_group_whose_offsets_have_expired_goes_on_from_the_snapshots_and_not_from_the_topic_s_start(cluster):
+    with cluster.worker(*NAIVE):
+        send_own(cluster, "m", {"meter": "m"}, series("m", range(10)))
+        cluster.await_sweeps()
+    cluster.admin.delete_consumer_groups([cluster.prefix])[cluster.prefix].result()
+    cluster.empty_redis()
+    send_own(cluster, "m", reading("m", 10))
+    with cluster.worker(*NAIVE) as worker:
+        cluster.settle()
+        assert worker.latest("m", "next-day") == latest_of(series("m", range(11)))
+    assert len(cluster.messages("rejected")) == 1
+
+
 def everything_in(store, prefix):
     """The names and the contents of the deployment's keys."""
     readers = {b"hash": store.hgetall, b"zset": lambda key: store.zrange(key, 0, -1), b"string": store.get}

@@ -137,7 +137,7 @@ class LogCheck:
         await self.read_truncations(first_lost)
         if self.truncations.offsets != known:
             raise LoadstreamError("Kafka has lost readings, and another worker has taken over meanwhile")
-        await self._transport.rewind(first_lost)
+        await self._transport.move_offsets(lambda now: {n: at for n, at in first_lost.items() if now.get(n, 0) > at})
         for partition, offset in first_lost.items():
             offsets = [*self.truncations.offsets[partition], offset]
             await self._transport.notes.note_truncations(partition, offsets)

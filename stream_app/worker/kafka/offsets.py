@@ -53,6 +53,10 @@ class GroupOffsets:
         """The committed offset of each partition, or 0."""
         return await self._ask(self._committed, partitions)
 
+    async def stored(self, partitions: Collection[int]) -> dict[int, int]:
+        """The committed offsets of the partitions that have one."""
+        return await self._ask(self._stored, partitions)
+
     async def watermarks(self, partitions: Collection[int]) -> Watermarks:
         """The first offset and the end offset of each partition."""
         return await self._ask(self._watermarks, partitions)
@@ -78,9 +82,14 @@ class GroupOffsets:
         return watermarks
 
     def _committed(self, partitions: Collection[int]) -> dict[int, int]:
+        return dict.fromkeys(partitions, 0) | self._stored(partitions)
+
+    def _stored(self, partitions: Collection[int]) -> dict[int, int]:
         asked = [TopicPartition(self._topic, number) for number in partitions]
         answers = self._consumer.committed(asked, timeout=ANSWER_SECONDS) if asked else []
-        return {each.partition: max(each.offset, 0) for each in answers}
+        for error in filter(None, (each.error for each in answers)):
+            raise KafkaException(error)
+        return {each.partition: each.offset for each in answers if each.offset >= 0}
 
     def _uncommitted(self, watermarks: Watermarks) -> Watermarks:
         starts = {number: max(offset, watermarks[number][0]) for number, offset in self._committed(watermarks).items()}

@@ -15,6 +15,7 @@ from concurrent.futures import Executor
 from functools import partial
 
 from stream_app.config.settings import Settings
+from stream_app.errors import LoadstreamError
 from stream_app.worker.agent.batch import Agent
 from stream_app.worker.agent.interfaces import Apply, Recovery
 from stream_app.worker.health import Health
@@ -23,8 +24,8 @@ from stream_app.worker.kafka.log_check import LogCheck
 from stream_app.worker.kafka.rebuild import Rebuild
 from stream_app.worker.kafka.snapshotter import Snapshotter
 from stream_app.worker.kafka.transport import KafkaTransport
-from stream_app.worker.records import InputRecord, OutputRecord, key_partition
-from stream_app.worker.store.checkpoint import Checkpoint, Fence, Offsets, StoreBehindError
+from stream_app.worker.records import InputRecord, OutputRecord, key_partition, start_offsets
+from stream_app.worker.store.checkpoint import UNKNOWN, Checkpoint, Fence, Offsets, StoreBehindError
 from stream_app.worker.store.connection import RedisCommand
 from stream_app.worker.store.fingerprints import Fingerprints
 from stream_app.worker.store.loading import StoredState
@@ -57,6 +58,8 @@ class KafkaRecovery(Recovery):
         self._log_check = LogCheck(service, transport, checkpoint, self._fingerprints)
         self._schedule = SnapshotSchedule(redis, service.prefix)
         self._late_copies = LateCopies(service, transport, store)
+        # The partitions whose first batch has been compared with the checkpoint.
+        self._resumed: set[int] = set()
         self._new_rebuild = partial(
             Rebuild,
             settings,
@@ -84,8 +87,19 @@ class KafkaRecovery(Recovery):
 
     async def check_log(self, batch: list[InputRecord]) -> list[InputRecord]:
         await self._log_check.check({record.partition for record in batch}, batch)
+        await self._resume_at_checkpoint(batch)
         await self._fingerprints.keep(batch)
         return self._checkpoint.truncations.positioned(batch)
+
+    async def _resume_at_checkpoint(self, batch: list[InputRecord]) -> None:
+        """Kafka forgets the offsets of a group that is empty for a week, and would then deliver all that it holds."""
+        starts = {number: start for number, start in start_offsets(batch).items() if number not in self._resumed}
+        reached = {number: at for number, at in (await self._checkpoint.reached(starts)).items() if at != UNKNOWN}
+        self._resumed.update(reached)
+        ahead = {number: offset for number, offset in reached.items() if offset > starts[number]}
+        if ahead and (forgotten := ahead.keys() - await self._transport.group_offsets(ahead)):
+            await self._transport.move_offsets(lambda _: {number: ahead[number] for number in forgotten})
+            raise LoadstreamError("Kafka has no offsets for the workers' group, so it goes on from what Redis has had")
 
     def bookkeeping(self, updates: Mapping[str, StateUpdate]) -> list[RedisCommand]:
         return self._schedule.commands_for(updates, self._service.snapshot_seconds)

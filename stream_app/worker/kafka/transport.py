@@ -102,7 +102,7 @@ class KafkaTransport:
         self.weather = WeatherConsumer(service, admin, layouts[topics.weather], weather, self._output, self.notes)
         self._offsets = GroupOffsets(service)
         self._publishing = asyncio.Lock()
-        self._committing, self._is_rewound = asyncio.Lock(), False
+        self._committing, self._has_moved_offsets = asyncio.Lock(), False
         self._is_away = False
         # Counts the signs that a broker has restarted or been replaced, and so may have lost records.
         self.disruptions, self.disrupted_at = 0, -math.inf
@@ -171,20 +171,24 @@ class KafkaTransport:
         except LoadstreamError:
             return False
         async with self._committing:
-            return not self._is_rewound and await self._commit(offsets)
+            return not self._has_moved_offsets and await self._commit(offsets)
 
-    async def rewind(self, offsets: Mapping[int, int]) -> None:
-        """Move the group's offsets back to these, where they are beyond them. The session commits nothing more."""
+    async def move_offsets(self, choose: Callable[[dict[int, int]], Mapping[int, int]]) -> None:
+        """Commit what `choose` makes of the offsets that the group has.
+
+        The consumer stays where it is, so the session has to end. It commits nothing more.
+        """
         async with self._committing:
-            self._is_rewound = True
-        committed = await self.committed(offsets)
-        if beyond := {
-            TP(self._topic, number): offset for number, offset in offsets.items() if committed[number] > offset
-        }:
+            self._has_moved_offsets = True
+        if offsets := choose(await self.group_offsets(range(self.layout.partitions))):
             consumer: Any = self.app.consumer
-            await consumer._thread.commit(beyond)
-        if any(offset > offsets[number] for number, offset in (await self.committed(offsets)).items()):
-            raise LoadstreamError("Kafka has lost readings, and the group's offsets could not be moved back yet")
+            await consumer._thread.commit({TP(self._topic, number): offset for number, offset in offsets.items()})
+            if await self.group_offsets(offsets) != offsets:
+                raise LoadstreamError("the group's offsets have to be moved, and it is rebalancing")
+
+    async def group_offsets(self, partitions: Collection[int]) -> dict[int, int]:
+        """As `committed`, without the partitions that have none."""
+        return await self._offsets.stored(partitions)
 
     async def end_offset(self, topic: str, partition: int) -> int:
         """Of any topic's partition."""
