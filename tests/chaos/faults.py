@@ -240,7 +240,7 @@ def lose_broker(rig, random, how, role, point):
     rig.renew_clients(others)
     rig.send(3)
     rig.settle()
-    assert all(brokers.is_led_without(view, broker.id) for view in brokers.views(others))
+    rig.await_brokers(lambda view: broker.id not in view.brokers, "the broker to be still away", others)
     broker.thaw()
     broker.launch()
     return f"{point}, {role}"

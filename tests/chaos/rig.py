@@ -18,7 +18,7 @@ from confluent_kafka import (
     Producer,
     TopicPartition,
 )
-from confluent_kafka.admin import AdminClient, OffsetSpec
+from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource, OffsetSpec
 
 from stream_app.worker.records import key_partition
 from stream_app.worker.store import commands
@@ -32,6 +32,8 @@ KEY_PARTITIONS = 3
 SESSION_SECONDS = 1
 # Seven seconds, so that a rebuild finds snapshots and has a few faults' readings to replay after them.
 SNAPSHOT_HOURS = 0.002
+# Kafka compacts only closed segments. With a day's, each rebuild would read every snapshot of the run.
+SNAPSHOT_SEGMENT_MILLISECONDS = 30_000
 # Below the workers' own watch for stalls, which would otherwise hide one.
 STALL_SECONDS = 120
 ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1"}
@@ -79,6 +81,7 @@ class Rig:
             self.wait(self._is_stable, "the first worker")
             self.send(2)
             self.settle(patience=600)
+            self._compact_snapshots_often()
             stack.pop_all()
         return self
 
@@ -204,6 +207,13 @@ class Rig:
         pid = self._fork("verifier", report, path=str(path))
         self.wait(lambda: not _is_alive(pid), "the verifier", patience=600)
         return report.read_text().endswith(f"{PASSED}\n"), report.read_text()
+
+    def _compact_snapshots_often(self):
+        entry = ConfigEntry(
+            "segment.ms", str(SNAPSHOT_SEGMENT_MILLISECONDS), incremental_operation=AlterConfigOpType.SET
+        )
+        topic = ConfigResource("topic", f"{self.prefix}.snapshots", incremental_configs=[entry])
+        self.admin.incremental_alter_configs([topic])[topic].result()
 
     def _fork(self, role, log, **details):
         print(json.dumps({"role": role, "log": str(log), **details}), file=self._nursery.stdin, flush=True)
