@@ -34,7 +34,7 @@ class ServiceSettings(AccessSettings, frozen=True, kw_only=True, forbid_unknown_
     ] = None
     snapshot_hours: Annotated[
         float, Meta(gt=0, le=87_600, description="Most hours between two snapshots of a meter's state on Kafka.")
-    ] = 168
+    ] = 72
     output_retention_days: Annotated[
         Days | None, Meta(description="Days that they keep forecasts, alerts and rejections.  [default: the brokers']")
     ] = None

@@ -95,6 +95,19 @@ class Cluster:
         self.settle()
         eventually(lambda: all(map(operator.ge, self.sealed(), self.committed())), "the sweeps")
 
+    def sweep(self):
+        """As `await_sweeps`, for readings that are too few to bring any about."""
+        self.settle()
+        with redis.Redis.from_url(self.redis_url) as store:
+
+            def is_swept():
+                behind = [n for n, is_so in enumerate(map(operator.lt, self.sealed(), self.committed())) if is_so]
+                for number in behind:
+                    store.hdel(f"{self.prefix}:snapshots", f"done:{number}")
+                return not behind
+
+            eventually(is_swept, "the sweeps")
+
     def expire(self, ends, topic="readings"):
         """Delete each partition's records below an offset, as retention would."""
         partitions = [TopicPartition(f"{self.prefix}.{topic}", *end) for end in enumerate(ends)]

@@ -22,7 +22,8 @@ from tests.running import eventually
 from tests.worker.series import NAIVE, latest_of, reading, series
 from tests.worker.stored import keys_of, stored_parts
 
-NAMES = ("a", "b", "c", "d", "dead")
+# One in each partition, and one that stops sending.
+NAMES = (*{key_partition(name, PARTITIONS): name for name in "abcdefghij"}.values(), "dead")
 COMMAND = {"headers": [(commands.COMMAND_HEADER, b"")]}
 
 
@@ -46,7 +47,7 @@ def test_after_the_readings_have_expired_a_rebuild_gives_the_states_and_forecast
     sent = {name: series(name, range(300 if name == "dead" else 460)) for name in NAMES}
     with cluster.worker("--station", STATION) as worker, redis.Redis.from_url(cluster.redis_url) as store:
         cluster.send(0, *issues, topic="weather")
-        # A backfill brings snapshots by itself. Every meter but one is forwarded from the first partition.
+        # A backfill brings snapshots by itself. Most meters are forwarded from the first partition.
         cluster.send(0, *(readings[:400] for readings in sent.values()))
         cluster.await_sweeps()
         expired = cluster.committed()
@@ -75,12 +76,12 @@ def test_after_the_readings_have_expired_a_rebuild_gives_the_states_and_forecast
 def test_old_and_damaged_snapshots_take_the_replay_back_and_a_meter_that_it_cannot_reach_is_named(cluster):
     late, damaged, sound = [name for name in map("m{}".format, range(20)) if key_partition(name, PARTITIONS) == 0][:3]
     names = late, damaged, sound
-    with cluster.worker(*NAIVE, "--snapshot-hours", 0.0003) as worker:
+    with cluster.worker(*NAIVE) as worker:
         cluster.send(0, *(series(name, range(10)) for name in names))
-        cluster.await_sweeps()
+        cluster.sweep()
         old = cluster.snapshots()[late]
         cluster.send(0, *(series(name, range(10, 20)) for name in names))
-        cluster.await_sweeps()
+        cluster.sweep()
     new = cluster.snapshots()[damaged]
 
     def spoil():
@@ -118,7 +119,7 @@ def test_readings_that_expire_before_any_worker_has_read_them_are_not_passed_ove
 def test_a_group_whose_offsets_have_expired_goes_on_from_the_snapshots_and_not_from_the_topic_s_start(cluster):
     with cluster.worker(*NAIVE):
         send_own(cluster, "m", {"meter": "m"}, series("m", range(10)))
-        cluster.await_sweeps()
+        cluster.sweep()
     cluster.admin.delete_consumer_groups([cluster.prefix])[cluster.prefix].result()
     cluster.empty_redis()
     send_own(cluster, "m", reading("m", 10))
@@ -154,7 +155,7 @@ def test_one_command_erases_a_meter_and_neither_a_rebuild_nor_an_old_redis_bring
         cluster.send(0, weather_of(0) | {"station": "secret"}, topic="weather")
         for name in ("secret", "retired", "kept"):
             send_own(cluster, name, [*series(name, range(30)), reading(name, 30, quality="bad")])
-        cluster.await_sweeps()
+        cluster.sweep()
         assert alerted(cluster, "bad-quality") >= {"secret"}
         assert everything_in(store, cluster.prefix).count("secret") > 5
         old_redis = {key: store.dump(key) for key in store.scan_iter(f"{cluster.prefix}:*", count=10_000)}

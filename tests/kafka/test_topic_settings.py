@@ -78,7 +78,7 @@ def apply_cure(admin, line):
         ("snapshots", {"cleanup.policy": "compact"}, "warned: .* a large state"),
         ("snapshots", FOR_EVER, "warned: .* is not compacted"),
         ("snapshots", COMPACT | {"delete.retention.ms": "1000"}, "warned: .* tombstones"),
-        ("weather", LARGE | {"retention.ms": str(14 * 86_400_000 - 1)}, "warned: .* a rebuild may need 336"),
+        ("weather", LARGE | {"retention.ms": str(13 * 86_400_000 - 1)}, "warned: .* a rebuild .* needs 13"),
         ("readings", FOR_EVER | {"retention.bytes": "1000000000"}, "warned: .* deletes by size"),
         ("readings", FOR_EVER | {"message.timestamp.before.max.ms": "86400000"}, "warned: .* a forward"),
         ("readings", FOR_EVER | {"segment.bytes": "2000000"}, "warned: .* at most 2,000,000 bytes"),
@@ -100,12 +100,12 @@ def test_a_harmful_setting_is_named_with_a_cure_that_works(admin, check, prefix,
 def test_a_topic_with_the_brokers_defaults_is_warned_of_once(admin, check, prefix):
     create(admin, prefix, {"readings": {}})
     retention, size, partitions = check(admin, partitions=12)
-    assert "for 168 hours" in retention
-    assert "--snapshot-hours 84" in retention
+    assert "for 7 days" in retention
+    assert "--retention-days 7" in retention
     assert "max.message.bytes=9437184" in size
     assert "one partition" in partitions
     assert check(admin, partitions=12) == []
-    assert len(check(admin, kafka="other:9092", snapshot_hours=84, partitions=1)) == 1
+    assert len(check(admin, kafka="other:9092", retention_days=7, partitions=1)) == 1
 
 
 def test_the_topics_of_release_0_1_and_those_added_since_pass_in_silence(admin, check, kafka, prefix):

@@ -14,7 +14,7 @@ from stream_app.worker.store.loading import StoredState
 from stream_app.worker.store.snapshot_schedule import SnapshotSchedule, Sweep, is_sweep_due
 from stream_app.worker.store.writing import DueTime, StateUpdate
 
-HOUR, WEEK = 3600, 168 * 3600
+HOUR, PERIOD = 3600, ServiceSettings().snapshot_seconds
 
 
 def sweep_hours(phase, work_of_hour, hours, is_quiet=True):
@@ -22,29 +22,29 @@ def sweep_hours(phase, work_of_hour, hours, is_quiet=True):
     done, work, swept = Sweep("", 1, 0, [], meters=100), 0, []
     for hour in range(1, hours):
         work += 100 * work_of_hour
-        if is_sweep_due(done, work, hour * HOUR + 1, WEEK, phase, is_quiet=is_quiet):
+        if is_sweep_due(done, work, hour * HOUR + 1, PERIOD, phase, is_quiet=is_quiet):
             done, work = Sweep("", hour * HOUR + 1, 0, [], meters=100), 0
             swept.append(hour)
     return swept
 
 
-def test_the_partitions_of_an_hourly_fleet_are_swept_once_a_week_each_at_its_own_time():
+def test_the_partitions_of_an_hourly_fleet_are_swept_every_three_days_each_at_its_own_time():
     sweeps = [sweep_hours(number / 12, 1.05, 1000) for number in range(12)]
-    assert {later - earlier for hours in sweeps for earlier, later in pairwise(hours)} == {168}
-    assert sorted(hours[0] for hours in sweeps) == list(range(14, 169, 14))
+    assert {later - earlier for hours in sweeps for earlier, later in pairwise(hours)} == {72}
+    assert sorted(hours[0] for hours in sweeps) == list(range(6, 73, 6))
 
 
 def test_a_feed_of_many_samples_is_swept_sooner_even_if_it_never_pauses():
     # Every 10 seconds: 1 + 360 * 0.05 hours' worth an hour.
-    assert sweep_hours(0, 19, 50, is_quiet=False) == [11, 22, 33, 44]
+    assert sweep_hours(0, 19, 20, is_quiet=False) == [6, 12, 18]
 
 
 def test_a_backfill_is_swept_once_it_pauses():
     done = Sweep("", 0, 0, [], meters=100)
-    assert [is_sweep_due(done, 10**6, 60, WEEK, 0, is_quiet=is_quiet) for is_quiet in (False, True)] == [False, True]
+    assert [is_sweep_due(done, 10**6, 60, PERIOD, 0, is_quiet=is_quiet) for is_quiet in (False, True)] == [False, True]
 
 
-@pytest.mark.parametrize(("days", "hours"), [(None, 168), (30, 168), (4, 48)])
+@pytest.mark.parametrize(("days", "hours"), [(None, 72), (30, 72), (4, 48)])
 def test_the_period_is_at_most_half_of_the_retention(days, hours):
     assert ServiceSettings(retention_days=days).snapshot_seconds == hours * HOUR
 
@@ -60,11 +60,11 @@ def test_a_single_meter_wants_a_snapshot_after_a_command_much_work_or_a_timestam
             schedule = SnapshotSchedule(redis, prefix)
 
             async def save(*meters):
-                for command in schedule.commands_for({meter: updates[meter] for meter in meters}, WEEK):
+                for command in schedule.commands_for({meter: updates[meter] for meter in meters}):
                     await redis.execute_command(*command)
 
             await save(*updates)
-            assert (await schedule.wanted(0, time.time() + 60, 10)).keys() == {"reset", "backfill"}
+            assert (await schedule.wanted(0, time.time() + 60, 10)).keys() == {"reset"}
             # Well before a replay would believe the timestamp.
             listed = await schedule.wanted(0, time.time() + HOUR / 2, 10)
             assert listed.keys() == {"reset", "backfill", "ahead"}

@@ -102,7 +102,7 @@ class KafkaRecovery(Recovery):
             raise LoadstreamError("Kafka has no offsets for the workers' group, so it goes on from what Redis has had")
 
     def bookkeeping(self, updates: Mapping[str, StateUpdate]) -> list[RedisCommand]:
-        return self._schedule.commands_for(updates, self._service.snapshot_seconds)
+        return self._schedule.commands_for(updates)
 
     @contextlib.asynccontextmanager
     async def publishing_by_the_clock(self, forecasts: list[OutputRecord], fence: Fence) -> AsyncIterator[None]:

@@ -154,8 +154,12 @@ class Snapshotter:
         seen, since = self._work_seen.get(partition, (-1, 0))
         if work != seen:
             self._work_seen[partition] = seen, since = work, now
-        phase = partition / self._transport.key_partitions
-        return is_sweep_due(done, work, now, self._period, phase, is_quiet=now - since >= QUIET_SECONDS)
+        is_due = partial(is_sweep_due, done, work, now, self._period, partition / self._transport.key_partitions)
+        if is_due(is_quiet=False):
+            return True
+        # One partition's work also pauses while the worker gets through the backlog of another.
+        has_paused = now - since >= QUIET_SECONDS and not self._agent.long_jobs
+        return is_due(is_quiet=has_paused) and await self._transport.is_caught_up()
 
     async def _go_on_sweeping(self, partition: int, sweep: Sweep) -> None:
         """Take the next meters, or after the last, seal the sweep."""

@@ -28,6 +28,8 @@ NO_LIMIT = 2**63 - 1
 # A `full` meter's state is half of this, and nears it with years of history of several inputs.
 STATE_BYTES = 1_000_000
 SAFE_REPLICAS = 3
+# The inputs should outlast workers that are away for this long, unless their retention is as the settings ask.
+OUTAGE_DAYS = 7
 
 # A worker connects again after every error. It logs each line once.
 _logged: set[str] = set()
@@ -146,11 +148,15 @@ def _check_input(topic: _Topic, service: ServiceSettings) -> Iterator[_Finding]:
     if topic.has_policy("compact"):
         problem = "is compacted, so Kafka drops all but the last message of each meter or station"
         yield _Finding(problem, "cleanup.policy=delete,retention.ms=-1,retention.bytes=-1", loses_data=True)
-    kept, needed = topic.retention("retention.ms"), math.ceil(2 * service.snapshot_seconds * 1000)
-    if kept < needed:
-        hours = kept / HOUR_MILLISECONDS
-        problem = f"keeps messages for {hours:g} hours, and a rebuild may need {needed / HOUR_MILLISECONDS:g}"
-        yield _Finding(problem, f"retention.ms={needed}", f"give --snapshot-hours {hours / 2:g}" if hours >= 2 else "")
+    kept = topic.retention("retention.ms")
+    needed = math.ceil(2 * service.snapshot_seconds * 1000) + OUTAGE_DAYS * DAY_MILLISECONDS
+    if kept < needed and kept != (service.retention_days or -1) * DAY_MILLISECONDS:
+        days, needed_days = kept / DAY_MILLISECONDS, needed / DAY_MILLISECONDS
+        problem = (
+            f"keeps messages for {days:g} days, and a rebuild after {OUTAGE_DAYS} days' outage needs {needed_days:g}"
+        )
+        advice = f"give --retention-days {days:g} if that will do" if days.is_integer() and days else ""
+        yield _Finding(problem, f"retention.ms={needed}", advice)
     if topic.retention("retention.bytes") < math.inf:
         yield _Finding("deletes by size, even what no worker has read or no snapshot holds", "retention.bytes=-1")
     yield from _check_size(topic, "a large message is refused")

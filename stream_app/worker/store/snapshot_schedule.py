@@ -27,16 +27,17 @@ from stream_app.worker.store.failures import as_store_errors
 from stream_app.worker.store.waiting_lists import unlist
 from stream_app.worker.store.writing import StateUpdate
 
-# Work is reckoned in hours learned. This much for each meter is worth a sweep: a little more than an ordinary week's.
-WORK_OF_SNAPSHOT = 200
-# What a new meter adds, or one that gets a snapshot of its own. So once a quarter of them are such, all get one.
-MOST_WORK = 4 * WORK_OF_SNAPSHOT
+# Work is reckoned in hours learned. This much for each meter is worth a sweep: more than three ordinary days'.
+WORK_OF_SNAPSHOT = 100
+# The least that a new meter adds, or one that has had a command. Once a quarter of them are such, all are swept.
+WORK_OF_NEWS = 4 * WORK_OF_SNAPSHOT
 # A backfill, or a run of commands, is taken to be over after this long.
 QUIET_SECONDS = 2
 # While the work keeps growing, it brings no sweep sooner than this after the last.
 BUSY_SECONDS = 3600
-# A record whose Kafka timestamp was not believed would be believed by a replay an hour later at the earliest.
-MISDATED_SECONDS = 600
+# How long a single meter's snapshot waits for more of its backfill. One is also taken this long after a record whose
+# Kafka timestamp was not believed, since a replay may believe it an hour later.
+WAIT_SECONDS = 600
 
 
 class Sweep(msgspec.Struct, frozen=True):
@@ -73,7 +74,7 @@ class SnapshotSchedule:
         self._redis: Any = redis
         self._key = f"{prefix}:snapshots"
 
-    def commands_for(self, updates: Mapping[str, StateUpdate], period_seconds: float) -> list[RedisCommand]:
+    def commands_for(self, updates: Mapping[str, StateUpdate]) -> list[RedisCommand]:
         """To run in the transaction that saves these updates."""
         commands: list[RedisCommand] = []
         work: dict[int, float] = defaultdict(float)
@@ -81,14 +82,14 @@ class SnapshotSchedule:
         for meter, update in updates.items():
             if not update.change:
                 continue
-            partition, is_wanted = update.due.partition, update.is_commanded or update.work >= WORK_OF_SNAPSHOT
-            work[partition] += MOST_WORK if is_wanted or update.change.is_whole else update.work
-            if is_wanted:
+            partition, is_news = update.due.partition, update.is_commanded or update.change.is_whole
+            work[partition] += max(update.work, WORK_OF_NEWS if is_news else 0)
+            if update.is_commanded:
                 commands.append(("ZADD", self._wanted(partition), now + QUIET_SECONDS, meter))
+            elif update.work >= WORK_OF_SNAPSHOT:
+                commands.append(("ZADD", self._wanted(partition), now + WAIT_SECONDS, meter))
             elif update.is_misdated:
-                commands.append(
-                    ("ZADD", self._wanted(partition), "NX", now + min(MISDATED_SECONDS, period_seconds), meter)
-                )
+                commands.append(("ZADD", self._wanted(partition), "NX", now + WAIT_SECONDS, meter))
         return commands + [("HINCRBYFLOAT", self._key, f"work:{number}", more) for number, more in work.items() if more]
 
     async def statuses(self, partitions: Collection[int]) -> dict[int, PartitionStatus]:
