@@ -53,6 +53,7 @@ bounds-check: $(VENV)/.tools ## Run the kernels' tests with every array index ch
 	$(TEST_WITH_BOUNDS) $(ARGS)
 
 chaos: $(VENV)/.tools ## Inflict 200 random faults on real workers and verify the output; ARGS="--seed 2 --faults 50"
+	@tests/install_tools.sh $(BIN) servers
 	$(BIN)/python -m stream_app warmup
 	$(BIN)/python -m tests.chaos $(ARGS)
 
@@ -63,9 +64,11 @@ integration: $(VENV)/.integration ## Feed Loadstream through real Telegraf, and 
 	$(BIN)/python -m deploy.local run $(BIN)/python -m pytest --verbose tests/integration $(ARGS)
 
 release-check: $(VENV)/.tools ## Install the wheel, the last commit and the image's recipe from nothing, and use them
+	@tests/install_tools.sh $(BIN) servers
 	$(BIN)/python -m deploy.local run $(BIN)/python -m pytest --verbose tests/release $(ARGS)
 
 services: $(VENV)/.runtime ## Start Kafka on 127.0.0.1:19092 and Redis on 127.0.0.1:16379
+	@tests/install_tools.sh $(BIN) servers
 	@$(BIN)/python -m deploy.local start
 
 services-stop: $(VENV)/.runtime ## Stop them

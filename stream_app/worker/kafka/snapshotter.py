@@ -138,8 +138,10 @@ class Snapshotter:
             return None
         await transport.await_weather(lambda: None)
         weather_offsets = await asyncio.to_thread(transport.weather.offsets.in_use)
-        sweep = Sweep(topics, time.time(), await self._applied_until(partition), weather_offsets)
-        await self._schedule.begin(partition, sweep)
+        async with self._agent.busy:
+            sweep = Sweep(topics, time.time(), await self._applied_until(partition), weather_offsets)
+            # Long jobs keep the offset below work that has been counted, which a rebuild would still go through.
+            await self._schedule.begin(partition, sweep, covers_work=not self._agent.long_jobs)
         return sweep
 
     async def _is_due(self, partition: int, done: Sweep, status: PartitionStatus) -> bool:

@@ -110,9 +110,10 @@ class SnapshotSchedule:
             )
         return statuses
 
-    async def begin(self, partition: int, sweep: Sweep) -> None:
-        """Start counting the work afresh."""
-        await self._set({f"begun:{partition}": msgspec.json.encode(sweep), f"work:{partition}": b"0"})
+    async def begin(self, partition: int, sweep: Sweep, *, covers_work: bool) -> None:
+        """If the sweep's offset is beyond all the work so far, that is counted afresh."""
+        work = {f"work:{partition}": b"0"} if covers_work else {}
+        await self._set({f"begun:{partition}": msgspec.json.encode(sweep), **work})
 
     async def note_progress(self, partition: int, sweep: Sweep) -> None:
         await self._set({f"begun:{partition}": msgspec.json.encode(sweep)})
