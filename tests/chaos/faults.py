@@ -7,6 +7,7 @@ import signal
 import time
 from functools import partial
 
+from confluent_kafka import TopicPartition
 from confluent_kafka.admin import NewPartitions, NewTopic
 
 from stream_app.worker.kafka.access import LARGEST_BATCH_BYTES
@@ -52,15 +53,21 @@ def join_and_leave(rig, random):
 def pause(rig, random, point=None):
     """The worker wakes up in mid-batch, after the other has taken its partitions and gone further."""
     point = point or random.choice(POINTS)
-    pid = rig.trip(point, signal.SIGSTOP, load(rig, random))
+    with left_behind(rig, rig.trip(point, signal.SIGSTOP, load(rig, random))):
+        return point
+
+
+@contextlib.contextmanager
+def left_behind(rig, pid):
+    """On entry, the other workers have gone on without a frozen one. It wakes on exit."""
     rig.workers.remove(pid)
     try:
         rig.send(3)
         rig.catch_up()
+        yield
     finally:
         rig.workers.append(pid)
         os.kill(pid, signal.SIGCONT)
-    return point
 
 
 @contextlib.contextmanager
@@ -98,6 +105,42 @@ def kill_in_mid_rebuild(rig, random):
 
     with rebuilding(rig, random, "idle"):
         rig.end_worker(rig.trip("replaying", signal.SIGKILL, empty_until_replay))
+
+
+def ask_for_sweeps(rig):
+    rig.send(1)
+    rig.store.delete(f"{rig.prefix}:snapshots")
+
+
+def harm_in_mid_sweep(rig, random, point=None, how=None):
+    """A frozen worker writes old snapshots or an old seal over its successor's. Redis is then rebuilt from those."""
+    point, how = point or random.choice(["snapshotting", "sealing"]), how or random.choice(["kill", "freeze"])
+    pid = rig.trip(point, signal.SIGKILL if how == "kill" else signal.SIGSTOP, partial(ask_for_sweeps, rig))
+    if how == "kill":
+        rig.end_worker(pid)
+    else:
+        with left_behind(rig, pid):
+            rig.await_sweeps()
+    rig.settle()
+    empty_redis(rig, random, "idle")
+    return f"{point}, {how}"
+
+
+def kill_in_mid_restore(rig, random):
+    rig.await_sweeps()
+    with rebuilding(rig, random, "idle"):
+        rig.end_worker(rig.trip("restoring", signal.SIGKILL, rig.store.flushall))
+
+
+def expire_readings(rig, random, point=None):
+    """Every reading that the snapshots have had is deleted, and then Redis is emptied."""
+    ends = [TopicPartition(rig.topic, *end) for end in rig.await_sweeps().items()]
+    rig.await_replicas()
+    for deletion in rig.admin.delete_records(ends).values():
+        deletion.result()
+    rig.send(random.randint(0, 3))
+    rig.settle()
+    return empty_redis(rig, random, point)
 
 
 def restore_old_snapshot(rig, random, point=None):
@@ -304,13 +347,16 @@ def recreate_topic(rig, random):
 
 # Each kind's share of the default 200 faults. The ones that take longest come up least.
 WEIGHTS = {
-    kill: 44,
+    kill: 38,
     kill_in_mid_load: 9,
     join_and_leave: 12,
     pause: 20,
-    empty_redis: 16,
+    empty_redis: 12,
+    expire_readings: 5,
+    harm_in_mid_sweep: 4,
+    kill_in_mid_restore: 3,
     kill_in_mid_rebuild: 5,
-    restore_old_snapshot: 15,
+    restore_old_snapshot: 13,
     lose_meters: 12,
     corrupt_state: 10,
     restart_redis: 8,

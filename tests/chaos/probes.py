@@ -1,15 +1,20 @@
 """What the harness puts into a worker's process: the tally, tripwires between the steps, and deliberate mistakes."""
 
+import asyncio
 import contextlib
 import os
 import signal
 
 import msgspec
+from faust.transport.consumer import Consumer
 
 from stream_app.meter import step
 from stream_app.meter.meter import Meter
 from stream_app.worker.agent import batch, meter_run
 from stream_app.worker.kafka.rebuild import Replay
+from stream_app.worker.kafka.restore import Restore
+from stream_app.worker.kafka.snapshot_topic import SEAL_KEY
+from stream_app.worker.kafka.snapshotter import Snapshotter
 from stream_app.worker.kafka.transport import KafkaTransport
 from stream_app.worker.store import weather
 from stream_app.worker.store.states import StateStore
@@ -47,7 +52,7 @@ def shorten_weather_lease():
 def lay_tripwires(directory):
     """The first worker to pass a point whose file exists takes the file, and sends itself the signal named in it."""
     load, step_meters, send, save = StateStore.load, batch.step_meters, KafkaTransport.send, StateStore.save
-    acknowledge, read = KafkaTransport.acknowledge, Replay.read
+    acknowledge, read, write, restore = KafkaTransport.acknowledge, Replay.read, Snapshotter._write, Restore._save
 
     def passing(point):
         with contextlib.suppress(FileNotFoundError):
@@ -91,6 +96,18 @@ def lay_tripwires(directory):
             passing("replaying")
         return records
 
+    async def snapshotting(snapshotter, partition, records):
+        if records:
+            passing("sealing" if records[0].key == SEAL_KEY else "snapshotting")
+        return await write(snapshotter, partition, records)
+
+    async def restoring(restorer, snapshots):
+        saved = await restore(restorer, snapshots)
+        if saved:
+            passing("restoring")
+        return saved
+
+    Snapshotter._write, Restore._save = snapshotting, restoring
     StateStore.load, batch.step_meters, KafkaTransport.send, StateStore.save = loading, stepping_, sending, saving
     KafkaTransport.acknowledge, Replay.read = acknowledging, replaying
 
@@ -134,4 +151,18 @@ def overlook_redelivery():
     meter_run._is_applied = lambda origin, applied: False
 
 
-MISTAKES = {each.__name__: each for each in (write_before_publishing, acknowledge_before_loading, overlook_redelivery)}
+def seek_slowly():
+    """No mistake of ours: it widens the moment in a rebalance in which Faust drops what has been fetched."""
+    seek = Consumer.perform_seek
+
+    async def slowly(consumer):
+        await asyncio.sleep(0.8)
+        await seek(consumer)
+
+    Consumer.perform_seek = slowly
+
+
+MISTAKES = {
+    each.__name__: each
+    for each in (write_before_publishing, acknowledge_before_loading, overlook_redelivery, seek_slowly)
+}

@@ -167,6 +167,20 @@ class Rig:
     def catch_up(self, patience=STALL_SECONDS):
         self.wait(lambda: self._is_stable() and self._is_level(), "the workers to catch up", patience)
 
+    def await_sweeps(self):
+        """Have the snapshots brought up to date, and return the offsets up to which they have had the readings."""
+        self.catch_up()
+        key, (ends, _) = f"{self.prefix}:snapshots", self._last_seen
+        ends = {number: ends[number] for number in range(KEY_PARTITIONS)}
+        self.store.delete(key)
+
+        def is_swept():
+            done = self.store.hmget(key, [f"done:{number}" for number in ends])
+            return all(sweep and json.loads(sweep)["offset"] >= ends[number] for number, sweep in enumerate(done))
+
+        self.wait(is_swept, "the sweeps")
+        return ends
+
     def await_brokers(self, probe, what, addresses=None):
         """Wait until the probe holds for every broker's view of the cluster."""
         self.wait(lambda: all(map(probe, brokers.views(addresses or self.addresses))), what)

@@ -1,5 +1,7 @@
 """One fault of most kinds, and proof that the verifier can fail. `make chaos` draws many more."""
 
+import contextlib
+import time
 from random import Random
 
 import pytest
@@ -13,7 +15,7 @@ QUICK = [
     (faults.join_and_leave,),
     (faults.kill, "writing"),
     (faults.pause, "loaded"),
-    (faults.empty_redis, "routed"),
+    (faults.expire_readings, "routed"),
     (faults.restore_old_snapshot, "written"),
     (faults.add_partition,),
     (faults.lose_meters, "idle"),
@@ -53,6 +55,23 @@ def test_no_forecast_is_published_without_the_weather_that_was_lost_in_mid_batch
         rig.send(15 * 24)
         rig.settle()
         faults.inflict(rig, Random(1), faults.empty_redis, "validated")
+        passed, report = rig.verify()
+    assert passed, report
+
+
+def test_a_deployment_s_first_readings_are_published_if_they_come_in_a_rebalance_on_a_private_kafka(stage, tmp_path):
+    with contextlib.ExitStack() as stack:
+        rig = stack.push(Rig(*stage, tmp_path, mistake="seek_slowly"))
+        rig.redis.start()
+        rig.start_worker()
+        rig.catch_up()
+        # Once the first worker has sought and is fetching, a second joins.
+        time.sleep(1.5)
+        rig.settle()
+        rig.send(1)
+        time.sleep(1)
+        rig.send(2)
+        rig.settle()
         passed, report = rig.verify()
     assert passed, report
 

@@ -136,6 +136,22 @@ def read_only_committed(consumer: Any) -> None:
     consumer._thread._create_worker_consumer = create_committed
 
 
+def seek_uncommitted_to_beginning(consumer: Any) -> None:
+    """Faust drops what is fetched during a rebalance, and seeks back afterwards only where there is a commit.
+
+    A new partition's first records would thus be passed over, and a rebuild would apply them without publishing.
+    """
+    thread, seek_to_committed = consumer._thread, consumer.seek_to_committed
+
+    async def seek() -> Any:
+        committed = await seek_to_committed()
+        if uncommitted := [partition for partition, offset in committed.items() if not offset]:
+            await thread.call_thread(thread._ensure_consumer().seek_to_beginning, *uncommitted)
+        return committed
+
+    consumer.seek_to_committed = seek
+
+
 def group_records_into_events(consumer: Any) -> None:
     """Have Faust pass on many records in each event, since it spends longer on one than a `light` meter's step takes.
 

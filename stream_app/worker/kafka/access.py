@@ -1,5 +1,6 @@
 """How each client library reaches the brokers. All raise `SettingsError` for settings that cannot work."""
 
+import contextlib
 import logging
 import time
 from typing import Any
@@ -22,6 +23,17 @@ _PROBE_SECONDS = 0.25
 # librdkafka logs every failed attempt to connect. The outcome is reported once, as an error of ours.
 _client_log = logging.getLogger("librdkafka")
 _client_log.setLevel(logging.CRITICAL)
+# It calls it fatal that a producer which is being closed drops what it has queued.
+_client_log.addFilter(lambda record: "Purged" not in record.getMessage())
+
+
+def silence_seconds(service: ServiceSettings) -> float:
+    """How long a broker may leave a request unanswered before a client gives up the connection, and asks the others.
+
+    A broker that hangs closes nothing, and the clients' own limits are 60 and 90 seconds for each request. Joining the
+    group can take a session, and a fetch is held for up to 1.5 seconds.
+    """
+    return service.session_seconds + 2
 
 
 def client_config(service: ServiceSettings) -> dict[str, Any]:
@@ -32,11 +44,22 @@ def client_config(service: ServiceSettings) -> dict[str, Any]:
         "bootstrap.servers": service.kafka,
         "client.id": service.prefix,
         "message.max.bytes": LARGEST_BATCH_BYTES,
+        "socket.timeout.ms": round(silence_seconds(service) * 1000),
+        "socket.connection.setup.timeout.ms": round(silence_seconds(service) * 1000),
         "socket.nagle.disable": True,
         "reconnect.backoff.max.ms": 1000,
         "logger": _client_log,
         **confluent_options(service),
     }
+
+
+def refresh_leaders(client: Any, topic: str | None, seconds: float) -> None:
+    """Call this after a question has gone unanswered. With an admin client, name no topic, which it might create.
+
+    librdkafka looks for a new leader only if it fetches or produces. Its questions go to the old one for minutes.
+    """
+    with contextlib.suppress(KafkaException):
+        client.list_topics(topic, timeout=seconds)
 
 
 def confluent_options(service: AccessSettings) -> dict[str, Any]:

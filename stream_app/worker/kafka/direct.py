@@ -3,13 +3,14 @@
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple, Self, TypeVar
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
-from stream_app.worker.kafka.access import client_config
+from stream_app.worker.kafka.access import client_config, refresh_leaders, silence_seconds
 from stream_app.worker.kafka.producer import PendingDeliveries
 
 SLICE_BYTES = 2**20
@@ -53,6 +54,7 @@ class Reader:
         self.topic, self._check_topics = topic, check_topics
         self._consumer = Consumer(client_config(service) | own)
         self._thread = ThreadPoolExecutor(1, "reader")
+        self._patience = 2 * silence_seconds(service)
         # While reading: the offset of each partition's next record.
         self.positions: dict[int, int] = {}
 
@@ -82,8 +84,12 @@ class Reader:
         wanted = [TopicPartition(self.topic, number, span.start) for number, span in spans.items() if span]
         if wanted:
             await self._ask(self._assign, wanted)
+        silent = 0.0
         while self.positions != ends:
             messages = await self._ask(self._read, ends)
+            silent = 0 if messages else silent + WAIT_SECONDS
+            if silent > self._patience:
+                raise LoadstreamError(f"cannot read topic {self.topic} (no records come); check Kafka")
             if not messages:
                 await self._check_topics()
             yield messages
@@ -103,6 +109,8 @@ class Reader:
                 if error.args[0].code() in (*_MISSING, KafkaError.TOPIC_AUTHORIZATION_FAILED):
                     raise self._failure(error.args[0]) from None
                 await asyncio.sleep(RETRY_SECONDS)
+                refresh = partial(refresh_leaders, self._consumer, self.topic, ANSWER_SECONDS)
+                await asyncio.get_running_loop().run_in_executor(self._thread, refresh)
 
     def _held(self, partition: int) -> range:
         found = self._consumer.get_watermark_offsets(TopicPartition(self.topic, partition), timeout=ANSWER_SECONDS)
@@ -111,8 +119,9 @@ class Reader:
         return range(*found)
 
     def _assign(self, wanted: list[TopicPartition]) -> None:
+        # An assignment starts fetching in the background, so a later `resume` would race with that.
+        self._consumer.resume(self._consumer.assignment())
         self._consumer.assign(wanted)
-        self._consumer.resume(wanted)
 
     def _read(self, ends: Mapping[int, int]) -> list[Any]:
         messages: list[Any] = []

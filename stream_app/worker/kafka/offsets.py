@@ -3,12 +3,13 @@
 import asyncio
 from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeVar
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
 from stream_app.config.service import ServiceSettings
-from stream_app.worker.kafka.access import client_config
+from stream_app.worker.kafka.access import client_config, refresh_leaders
 from stream_app.worker.kafka.topics import Topics
 
 ANSWER_SECONDS = 3
@@ -71,6 +72,8 @@ class GroupOffsets:
                 return await asyncio.get_running_loop().run_in_executor(self._thread, question, about)
             except KafkaException:
                 await asyncio.sleep(POLL_SECONDS)
+                refresh = partial(refresh_leaders, self._consumer, self._topic, ANSWER_SECONDS)
+                await asyncio.get_running_loop().run_in_executor(self._thread, refresh)
 
     def _watermarks(self, partitions: Collection[int]) -> Watermarks:
         watermarks = {

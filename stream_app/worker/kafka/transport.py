@@ -12,15 +12,22 @@ import faust
 from confluent_kafka import KafkaError, KafkaException, TopicCollection, TopicPartition
 from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-defined]
 from faust.types import TP
+from mode.utils.futures import notify
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
 from stream_app.messages.events import EventSource
 from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.weather import WeatherIssue
-from stream_app.worker.agent.faust_app import BareApp, DaemonThread, group_records_into_events, read_only_committed
+from stream_app.worker.agent.faust_app import (
+    BareApp,
+    DaemonThread,
+    group_records_into_events,
+    read_only_committed,
+    seek_uncommitted_to_beginning,
+)
 from stream_app.worker.agent.interfaces import Assignment, Listener
-from stream_app.worker.kafka.access import client_config, faust_credentials
+from stream_app.worker.kafka.access import client_config, faust_credentials, refresh_leaders, silence_seconds
 from stream_app.worker.kafka.layout import LayoutNotes, Partitioning, agree_on_partitioning
 from stream_app.worker.kafka.offsets import GroupOffsets
 from stream_app.worker.kafka.producer import AsyncProducer, record_of
@@ -42,6 +49,8 @@ from stream_app.worker.store.weather import WeatherStore
 log = logging.getLogger(__name__)
 
 ANSWER_SECONDS = 3
+# An answer that takes longer may be waiting for a broker that is gone.
+PATIENCE_SECONDS = 0.5
 RETRY_SECONDS = 0.1
 WATCH_SECONDS = 1
 SUBMIT_SECONDS = 30
@@ -79,6 +88,7 @@ class KafkaTransport:
             broker_credentials=faust_credentials(service),
             broker_heartbeat_interval=min(1.0, service.session_seconds / 8),
             broker_max_poll_interval=POLL_INTERVAL_SECONDS,
+            broker_request_timeout=silence_seconds(service),
             broker_session_timeout=service.session_seconds,
             consumer_auto_offset_reset="earliest",
         )
@@ -89,6 +99,7 @@ class KafkaTransport:
         consumer._thread.Worker = DaemonThread
         group_records_into_events(consumer)
         read_only_committed(consumer)
+        seek_uncommitted_to_beginning(consumer)
         self._commit = consumer._commit
         consumer._commit = self._commit_if_same_topic
         # Forwards must arrive without gaps, or a later one would make an earlier one look like a redelivery.
@@ -126,7 +137,10 @@ class KafkaTransport:
             if record.handle.message.generation_id == generation:
                 ours.append(record)
             else:
-                self.app.consumer.unacked.discard(record.handle.message)
+                consumer: Any = self.app.consumer
+                consumer.unacked.discard(record.handle.message)
+                # Faust looks again after an acknowledgement, or else after a second.
+                notify(consumer._waiting_for_ack)
         return ours
 
     async def check_topics(self) -> None:
@@ -135,7 +149,10 @@ class KafkaTransport:
             asked_at = time.monotonic()
             answers = self._admin.describe_topics(TopicCollection(list(self._layouts)), request_timeout=ANSWER_SECONDS)
             waits = (asyncio.wrap_future(answers[name]) for name in self._layouts)
-            topics = await asyncio.shield(asyncio.gather(*waits, return_exceptions=True))
+            answered = asyncio.gather(*waits, return_exceptions=True)
+            while (await asyncio.wait([answered], timeout=PATIENCE_SECONDS))[1]:
+                await asyncio.to_thread(refresh_leaders, self._admin, None, PATIENCE_SECONDS)
+            topics = answered.result()
             errors = [topic for topic in topics if isinstance(topic, BaseException)]
             for (name, layout), topic in zip(self._layouts.items(), topics, strict=True):
                 if isinstance(topic, BaseException):
