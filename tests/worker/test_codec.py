@@ -108,7 +108,7 @@ def test_an_unusable_command_is_rejected(parts):
     good = commands.new_command("import", "m", commands.pack(parts))
     too_large = commands.pack({"load": bytes(commands.LARGEST_STATE_BYTES)})
     faults = [{"state": state} for state in (b"", good.state[:-1], zlib.compress(b"\x01"), too_large)]
-    faults += [{"format": codec.FORMAT + 1}, {"format": 0}, {"action": "erase"}, {"meter": ""}]
+    faults += [{"format": codec.FORMAT + 1}, {"format": 0}, {"action": "shred"}, {"meter": ""}]
     values = [b"", b"\xff", b"[" * 10_000, *(commands.encode(msgspec.structs.replace(good, **f)) for f in faults)]
     assert commands.decode(commands.encode(good)) == good
     assert {type(commands.decode(value)) for value in values} == {Rejection}
