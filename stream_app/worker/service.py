@@ -27,9 +27,10 @@ from stream_app.worker.embedded.transport import EmbeddedGateway
 from stream_app.worker.embedded.valkey import run_valkey
 from stream_app.worker.fetcher.fetcher import Fetcher
 from stream_app.worker.health import Health
+from stream_app.worker.kafka.gateway import KafkaGateway
 from stream_app.worker.kafka.recovery import KafkaRecovery
 from stream_app.worker.kafka.topics import Topics
-from stream_app.worker.kafka.transport import KafkaGateway, KafkaTransport
+from stream_app.worker.kafka.transport import KafkaTransport
 from stream_app.worker.monitoring import WorkerMonitor, compare_settings
 from stream_app.worker.store.address import redis_options
 from stream_app.worker.store.checkpoint import StoreBehindError

@@ -19,6 +19,7 @@ from tests.cli.invoking import invoke
 from tests.meter.feeding import feed, hourly, only
 from tests.running import embedded, eventually, on_kafka
 from tests.stored.making import HERE, SAMPLES, reading, stored_fields
+from tests.worker.weather import issue
 
 SAMPLE = HERE / "v1" / "meters.export"
 LIGHT, FULL = SAMPLES
@@ -169,6 +170,27 @@ def test_show_needs_none_of_the_meters_settings(meters, tmp_path, settings):
     reports = json.loads(msgspec.json.encode(model_reports(meter)))
     assert shown["models"] == [{key: value for key, value in each.items() if key != "details"} for each in reports]
     assert (shown["status"], shown["history_hours"], shown["timezone"]) == ("warming", 40, settings.timezone)
+
+
+def test_erasing_leaves_no_trace_of_a_meter_in_the_data_directory(meters, tmp_path):
+    def files_with(word):
+        return [file for file in tmp_path.rglob("*") if file.is_file() and word.encode() in file.read_bytes()]
+
+    where = "--data-dir", tmp_path
+    with embedded(tmp_path, "--model", "naive") as service:
+        for name in ("secret", "kept", "shared"):
+            flagged = msgspec.structs.replace(reading(name, 1), quality="bad")
+            assert service.post(msgspec.json.encode([reading(name, 0), flagged]))[0] == 202
+            assert service.request("/weather", issue(name, 0, 5, [0]))[0] == 202
+        assert files_with("secret")
+        assert meters("erase", "secret", *where).out == "Erased 'secret'.\n"
+        assert meters("erase", "shared", "--keep-weather", *where).code == 0
+        assert not files_with("secret")
+        assert [row["meter"] for row in service.request("/meters")[1]["meters"]] == ["kept"]
+        assert {alert["meter"] for alert in service.request("/alerts")[1]["alerts"]} == {"kept"}
+        with redis.Redis.from_url((tmp_path / "address").read_text().strip()) as store:
+            assert set(store.hkeys("loadstream:weather:stations")) == {b"kept", b"shared"}
+        assert "nothing is stored of meter 'secret'" in refusal(meters("erase", "secret", *where))
 
 
 def test_ids_stay_text(meters, tmp_path):

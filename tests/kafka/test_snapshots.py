@@ -73,6 +73,24 @@ def test_after_the_readings_have_expired_a_rebuild_gives_the_states_and_forecast
     assert cluster.published() == expected
 
 
+def test_an_emptied_redis_is_given_the_weather_that_was_in_use_and_not_the_whole_topic(cluster):
+    stations = f"{cluster.prefix}:weather:stations"
+    with cluster.worker(*NAIVE) as worker, redis.Redis.from_url(cluster.redis_url) as store:
+        cluster.send(0, weather_of(0) | {"station": "expired"}, topic="weather")
+        eventually(lambda: store.hexists(stations, "expired"), "the old weather")
+        eventually(lambda: b"[1," in b"".join(store.hvals(f"{cluster.prefix}:weather:offsets")), "its offset")
+        # As after `weather_days`, when the note that it is in use has run out.
+        in_use = f"{cluster.prefix}:weather:in-use"
+        assert store.zrem(in_use, *(member for member in store.zrange(in_use, 0, -1) if b":" in member)) == 1
+        cluster.send(0, weather_of(6), topic="weather")
+        for name in NAMES:
+            send_own(cluster, name, reading(name, 0))
+        cluster.sweep()
+        eventually(lambda: all(store.hmget(f"{cluster.prefix}:snapshots", ["done:0", "done:1", "done:2"])), "the notes")
+        rebuild(cluster, worker)
+        assert eventually(lambda: store.hkeys(stations), "the refill") == [STATION.encode()]
+
+
 def test_old_and_damaged_snapshots_take_the_replay_back_and_a_meter_that_it_cannot_reach_is_named(cluster):
     late, damaged, sound = [name for name in map("m{}".format, range(20)) if key_partition(name, PARTITIONS) == 0][:3]
     names = late, damaged, sound

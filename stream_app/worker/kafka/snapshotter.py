@@ -110,8 +110,8 @@ class Snapshotter:
         if not partitions or not self._log_check.has_checked(assignment):
             return False
         statuses = await self._schedule.statuses(partitions)
-        began = [status.done.began_at for status in statuses.values() if status.done]
-        metrics.SNAPSHOT_AGE.set(time.time() - min(began, default=time.time()))
+        ages = [time.time() - status.done.began_at for status in statuses.values() if status.done]
+        metrics.SNAPSHOT_AGE.set(max(ages, default=0))
         if time.monotonic() > self._looked_at + TOPICS_SECONDS:
             topic_id, _ = await ensure_snapshot_topic(self._service, transport.key_partitions)
             if topic_id != self._topic_id:
