@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple, Self, TypeVar
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
+from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-defined]
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
@@ -159,12 +160,13 @@ class Record(NamedTuple):
 
 
 class Writer:
-    """Writes to one topic, in order. After an error, make another."""
+    """Writes to one topic, in order. After an error, make another, since its clients may go by a former leader."""
 
     def __init__(self, service: ServiceSettings, topic: str, compression: str = "none") -> None:
         own = {"enable.idempotence": True, "linger.ms": 1, "delivery.timeout.ms": DELIVERY_SECONDS * 1000}
-        self._topic = topic
-        self._producer = Producer(client_config(service) | own | {"compression.type": compression})
+        self._topic, self._config = topic, client_config(service)
+        self._producer = Producer(self._config | own | {"compression.type": compression})
+        self._admin: AdminClient | None = None
 
     async def write(self, partition: int, records: Iterable[Record]) -> range:
         """Return the offsets of the records once every in-sync replica has them, or raise `LoadstreamError`."""
@@ -187,6 +189,17 @@ class Writer:
         # Kafka does not tell the offset of a record that it had already had before a retry.
         known = [offset for offset in offsets if offset >= 0]
         return range(min(known), max(known) + 1) if known else range(0)
+
+    async def end_offset(self, partition: int) -> int:
+        """The offset that the next record would get."""
+        self._admin = self._admin or AdminClient(self._config)
+        latest: Any = {TopicPartition(self._topic, partition): OffsetSpec.latest()}  # type: ignore[no-untyped-call]
+        [answer] = self._admin.list_offsets(latest, request_timeout=ANSWER_SECONDS).values()
+        try:
+            return int((await asyncio.shield(asyncio.wrap_future(answer))).offset)
+        except KafkaException as error:
+            cause = error.args[0].str()
+            raise LoadstreamError(f"cannot find the end of topic {self._topic} ({cause}); check Kafka") from None
 
     def _poll(self) -> None:
         self._producer.poll(0)

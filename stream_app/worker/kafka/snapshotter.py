@@ -172,7 +172,7 @@ class Snapshotter:
             last_meter, meters = await self._next_meters(partition, sweep.last_meter)
             return {**dict.fromkeys(meters), **await self._schedule.listed(partition, meters)}
 
-        end_before = sweep.written_until and await self._transport.end_offset(self._topic, partition)
+        end_before = sweep.written_until and await self._open_writer().end_offset(partition)
         written = await self._take(partition, choose, sweep.offset)
         if last_meter == sweep.last_meter:
             # A meter that has been removed is not in the index, and its last snapshot must not outlast the seal.
@@ -267,8 +267,11 @@ class Snapshotter:
         return Label(topic_id, position, tuple(head.applied_offsets.values()), head.removed)
 
     async def _write(self, partition: int, records: list[Record]) -> range:
+        return await self._open_writer().write(partition, records)
+
+    def _open_writer(self) -> Writer:
         self._writer = self._writer or Writer(self._service, self._topic, "zstd")
-        return await self._writer.write(partition, records)
+        return self._writer
 
     async def _applied_until(self, partition: int) -> int:
         """The group's offset, or the checkpoint if that is further, as when the group's offsets have expired."""

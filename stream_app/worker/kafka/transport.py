@@ -8,8 +8,8 @@ from collections.abc import AsyncIterator, Callable, Collection, Mapping
 from typing import Any
 
 import faust
-from confluent_kafka import KafkaError, KafkaException, TopicCollection, TopicPartition
-from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-defined]
+from confluent_kafka import KafkaError, TopicCollection
+from confluent_kafka.admin import AdminClient
 from faust.types import TP
 from mode.utils.futures import notify
 
@@ -198,17 +198,6 @@ class KafkaTransport:
     async def group_offsets(self, partitions: Collection[int]) -> dict[int, int]:
         """As `committed`, without the partitions that have none."""
         return await self._offsets.stored(partitions)
-
-    async def end_offset(self, topic: str, partition: int) -> int:
-        """Of any topic's partition."""
-        latest: Any = {TopicPartition(topic, partition): OffsetSpec.latest()}  # type: ignore[no-untyped-call]
-        [answer] = self._admin.list_offsets(latest, request_timeout=ANSWER_SECONDS).values()
-        try:
-            return int((await asyncio.shield(asyncio.wrap_future(answer))).offset)
-        except KafkaException as error:
-            raise LoadstreamError(
-                f"cannot find the end of topic {topic} ({error.args[0].str()}); check Kafka"
-            ) from None
 
     async def count_partitions(self, topic: str) -> int:
         """Of any topic."""

@@ -14,7 +14,7 @@ from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-d
 
 from stream_app.config.service import ServiceSettings
 from stream_app.messages.weather import WeatherIssue, decode_weather
-from stream_app.worker.kafka.access import client_config
+from stream_app.worker.kafka.access import client_config, refresh_leaders
 from stream_app.worker.kafka.direct import CheckTopics, Reader
 from stream_app.worker.kafka.layout import LayoutNotes
 from stream_app.worker.kafka.producer import AsyncProducer, record_of_message
@@ -137,6 +137,7 @@ class WeatherConsumer:
             if len(offsets) == len(partitions):
                 return offsets
             await check_topics()
+            await asyncio.to_thread(refresh_leaders, self._admin, None, ANSWER_SECONDS)
             await asyncio.sleep(POLL_SECONDS)
 
     async def _take_slice(self, ends: list[int]) -> None:
