@@ -132,7 +132,7 @@ class Rig:
         """Clients are slow to hear that a topic has changed, or that a broker has gone or is back."""
         client = {"bootstrap.servers": ",".join(addresses or self.addresses), "log_level": 0}
         client["reconnect.backoff.max.ms"] = 200
-        self.admin = AdminClient(client)
+        self._client, self.admin = client, AdminClient(client)
         self._producer = Producer(client | {"enable.idempotence": True, "message.timeout.ms": 0, "linger.ms": 1})
 
     def send(self, hours):
@@ -196,7 +196,8 @@ class Rig:
                 if result := probe():
                     return result
             except KafkaException as error:
-                self._last_seen = error
+                # Kafka also moves leaders and coordinators by itself, and a client keeps asking the former ones.
+                self._last_seen, self.admin = error, AdminClient(self._client)
             if watching and not all(map(_is_alive, self.workers)):
                 raise StallError(f"a worker exited while waiting for {what}:\n{self.log.read_text()[-5000:]}")
             if time.monotonic() > deadline:
