@@ -1,15 +1,20 @@
 """A broker that comes back without the last records of its log, and gives their offsets to new ones."""
 
+import asyncio
 import contextlib
 import signal
 
 import redis
 
 from deploy.local.kafka import Kafka
+from stream_app.config.service import ServiceSettings
+from stream_app.config.settings import Settings
+from stream_app.worker.kafka.direct import Reader
 from stream_app.worker.records import key_partition
+from stream_app.worker.service import open_worker
 from tests.kafka.cluster import PARTITIONS, Cluster
 from tests.running import eventually
-from tests.worker.series import NAIVE, latest_of, reading, series, stepped
+from tests.worker.series import NAIVE, NAIVE_SETTINGS, latest_of, reading, series, stepped
 from tests.worker.weather import issue
 
 # One meter in each partition.
@@ -79,3 +84,29 @@ def test_new_records_at_lost_offsets_are_applied_once_and_rebuilt_alike_on_a_pri
             eventually(lambda: all(worker.latest(it, "next-day") == expected[it] for it in new), "the rebuild")
             assert [each["offset"] for each in cluster.messages("rejected")] == [13]
         cluster.close()
+
+
+def test_the_short_log_of_a_former_leader_is_no_truncation(cluster, monkeypatch):
+    """The first look at each partition is given what a broker that has just woken from a freeze would say."""
+    held, looks = Reader.held, []
+
+    async def from_a_former_leader(reader, partitions):
+        found = await held(reader, partitions)
+        if reader.topic != cluster.readings or not found:
+            return found
+        looks.append(reader)
+        return {number: range(5) for number in found} if reader is looks[0] else found
+
+    async def restart():
+        service = ServiceSettings(
+            kafka=cluster.kafka, redis=cluster.redis_url, prefix=cluster.prefix, partitions=PARTITIONS
+        )
+        for hours in (range(10), range(10, 12)):
+            async with open_worker(Settings(service, NAIVE_SETTINGS)):
+                await asyncio.to_thread(cluster.send, 0, *series(SHORT, hours))
+                await asyncio.to_thread(cluster.settle)
+            monkeypatch.setattr(Reader, "held", from_a_former_leader)
+
+    asyncio.run(restart())
+    assert len(set(looks)) > 1
+    assert len(cluster.records("forecasts.next-hour")) == 12

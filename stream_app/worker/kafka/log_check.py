@@ -7,13 +7,15 @@ Kafka's consumer does not tell once the log has grown past its position again. S
 
 import logging
 import time
-from collections.abc import Collection
+from collections.abc import Awaitable, Callable, Collection
+from functools import partial
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
 from stream_app.worker.agent.gathering import is_full
 from stream_app.worker.agent.interfaces import Assignment
 from stream_app.worker.kafka.direct import Reader
+from stream_app.worker.kafka.leaders import with_agreeing_brokers
 from stream_app.worker.kafka.producer import record_of_message
 from stream_app.worker.kafka.topics import Topics
 from stream_app.worker.kafka.transport import KafkaTransport
@@ -33,7 +35,7 @@ class LogCheck:
     def __init__(
         self, service: ServiceSettings, transport: KafkaTransport, checkpoint: Checkpoint, fingerprints: Fingerprints
     ) -> None:
-        self._service, self._transport = service, transport
+        self._service, self._transport, self._topic = service, transport, Topics(service.prefix).readings
         self._checkpoint, self._fingerprints = checkpoint, fingerprints
         self.truncations = checkpoint.truncations
         self._checked = Assignment(-1, frozenset())
@@ -56,9 +58,9 @@ class LogCheck:
         if unchecked := self._unchecked(assignment):
             await self.read_truncations(unchecked)
         is_disrupted = self._is_disrupted()
-        async with self._reader() as reader:
-            await self._check_consumed(reader, assignment.partitions if is_disrupted else unchecked)
-            if is_disrupted and batch:
+        await self._look_twice(partial(self._find_truncations, assignment.partitions if is_disrupted else unchecked))
+        if is_disrupted and batch:
+            async with self._reader(self._service) as reader:
                 await self._check_batch(reader, batch)
         self._checked = assignment
         if owned and not is_full(batch) and time.monotonic() > transport.disrupted_at + DRAIN_SECONDS:
@@ -66,10 +68,12 @@ class LogCheck:
 
     async def expect(self, partition: int, end: int) -> None:
         """Check that a partition reaches an offset that a snapshot has had."""
+
+        async def find(reader: Reader) -> dict[int, int]:
+            return {number: held.stop for number, held in (await reader.held([partition])).items() if held.stop < end}
+
         if end > 0:
-            async with self._reader() as reader:
-                if (held := (await reader.held([partition]))[partition]).stop < end:
-                    await self._record_truncations({partition: held.stop})
+            await self._look_twice(find)
 
     async def read_truncations(self, partitions: Collection[int]) -> None:
         """Both Redis and the layout topic have them, since either may lose its last writes."""
@@ -82,7 +86,18 @@ class LogCheck:
             elif len(on_kafka) < len(stored):
                 await self._transport.notes.note_truncations(partition, stored)
 
-    async def _check_consumed(self, reader: Reader, partitions: Collection[int]) -> None:
+    async def _look_twice(self, find: Callable[[Reader], Awaitable[dict[int, int]]]) -> None:
+        """A former leader's log is short too. Taking that for a truncation would apply readings twice."""
+        async with self._reader(self._service) as reader:
+            if not await find(reader):
+                return
+        async with self._reader(await with_agreeing_brokers(self._service, self._topic)) as reader:
+            first_lost = await find(reader)
+        if first_lost:
+            await self._record_truncations(first_lost)
+
+    async def _find_truncations(self, partitions: Collection[int], reader: Reader) -> dict[int, int]:
+        """The first lost offset of each partition that no longer has what was consumed."""
         # These are read before the log's ends, which can only have grown since.
         committed, reached = await self._transport.committed(partitions), await self._checkpoint.reached(partitions)
         lasts = {number: last for number in partitions for last in await self._fingerprints.last(number, 1)}
@@ -97,8 +112,7 @@ class LogCheck:
                 truncated[number] = await self._first_lost(reader, number, held[number])
             elif held[number].stop < max(committed[number], reached[number]):
                 truncated[number] = held[number].stop
-        if truncated:
-            await self._record_truncations(truncated)
+        return truncated
 
     async def _first_lost(self, reader: Reader, partition: int, held: range) -> int:
         """The offset after the last record that is still as it was consumed."""
@@ -155,8 +169,6 @@ class LogCheck:
         is_same = assignment.generation == self._checked.generation
         return assignment.partitions - self._checked.partitions if is_same else assignment.partitions
 
-    def _reader(self) -> Reader:
+    def _reader(self, service: ServiceSettings) -> Reader:
         """A new client each time. One that knew the brokers before they were set back would not believe them."""
-        return Reader(
-            self._service, Topics(self._service.prefix).readings, self._transport.check_topics, with_uncommitted=True
-        )
+        return Reader(service, self._topic, self._transport.check_topics, with_uncommitted=True)
