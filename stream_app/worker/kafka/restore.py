@@ -6,12 +6,14 @@ second time loads those that are ahead of what Redis has.
 
 import contextlib
 import logging
+import time
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import StateError
+from stream_app.worker.agent.fetched_weather import QUIET_SECONDS_OF_REBUILD
 from stream_app.worker.kafka.direct import NoRightError, Reader
 from stream_app.worker.kafka.log_check import LogCheck
 from stream_app.worker.kafka.snapshot_topic import (
@@ -196,7 +198,8 @@ class Restore:
                     state,
                     changes[meter],
                     DueTime(self.partition, snapshots[meter].due_at),
-                    snapshots[meter].wants_weather_at,
+                    # The replay may yet come to the weather that the fetcher sent it in the live run.
+                    snapshots[meter].wants_weather_at and time.time() + QUIET_SECONDS_OF_REBUILD,
                 )
                 for meter, state in states.items()
             }
