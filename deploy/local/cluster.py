@@ -3,13 +3,12 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Self
 
 from confluent_kafka import KafkaException
 from confluent_kafka.admin import AdminClient
 
 from deploy.local.kafka import PROPERTIES, new_cluster_id, prepare_node
-from deploy.local.server import HOST, Server
+from deploy.local.server import HOST, Server, Startable
 
 BROKERS = 3
 CONTROLLER_ID = 0
@@ -89,7 +88,7 @@ class Broker(Node):
             return False
 
 
-class Cluster:
+class Cluster(Startable):
     """Starts, stops and is killed as a whole, like the single `Kafka`. `brokers` has each broker by its id.
 
     The controller is a process of its own, as is advised for production. Losing a broker thus never costs the quorum a
@@ -119,17 +118,6 @@ class Cluster:
     def kill(self) -> None:
         """End at once, as a crash would."""
         _side_by_side(Node.kill, [self.controller, *self.brokers.values()])
-
-    def __enter__(self) -> Self:
-        try:
-            self.start()
-        except BaseException:
-            self.kill()
-            raise
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.kill()
 
 
 def _side_by_side(action: Callable[[Node], None], nodes: Sequence[Node]) -> None:

@@ -25,7 +25,30 @@ def free_port() -> int:
         return int(probe.getsockname()[1])
 
 
-class Server(ABC):
+class Startable(ABC):
+    """As a context manager, it answers on entry and is gone on exit, also if it fails to start."""
+
+    @abstractmethod
+    def start(self) -> None:
+        """Return once it answers."""
+
+    @abstractmethod
+    def kill(self) -> None:
+        """End at once, as a crash would."""
+
+    def __enter__(self) -> Self:
+        try:
+            self.start()
+        except BaseException:
+            self.kill()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.kill()
+
+
+class Server(Startable):
     """After `stop` or `kill`, `start` brings the server back on the same port with the same data."""
 
     name: ClassVar[str]
@@ -96,17 +119,6 @@ class Server(ABC):
 
     def thaw(self) -> None:
         self._signal(signal.SIGCONT)
-
-    def __enter__(self) -> Self:
-        try:
-            self.start()
-        except BaseException:
-            self.kill()
-            raise
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.kill()
 
     def _listening(self) -> bool:
         with socket.socket() as probe:

@@ -31,6 +31,10 @@ class Assignment(NamedTuple):
     partitions: frozenset[int]
 
 
+class AssignmentEndedError(Exception):
+    """The group has rebalanced, so the meters in hand may be another worker's by now."""
+
+
 class Transport(Protocol):
     """The consumer and the producer of one session: Kafka's, or their stand-ins within one process."""
 

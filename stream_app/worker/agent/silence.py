@@ -16,7 +16,7 @@ from stream_app.meter.silence import roll_on
 from stream_app.meter.weather import NO_WEATHER, Weather
 from stream_app.worker.agent.batch import Agent
 from stream_app.worker.agent.fetched_weather import caught_up
-from stream_app.worker.agent.interfaces import Assignment
+from stream_app.worker.agent.interfaces import Assignment, AssignmentEndedError
 from stream_app.worker.agent.meter_run import Outcome, describe, outcome_of_store_fault, records_of
 from stream_app.worker.agent.opening import close_meter, open_meter
 from stream_app.worker.agent.outbox import Outbox, run_with_outbox
@@ -31,10 +31,6 @@ CHECK_SECONDS = 1.0
 # A batch waits for one round at most. The meter in hand is finished, whatever the time.
 ROUND_METERS = 50
 ROUND_SECONDS = 0.25
-
-
-class _AssignmentEndedError(Exception):
-    """The group has rebalanced, so the round's meters may be another worker's by now."""
 
 
 class SilenceWatch:
@@ -76,7 +72,7 @@ class SilenceWatch:
                 if not (overdue := {meter: at for meter, at in overdue.items() if meter not in agent.long_jobs}):
                     return
                 fence = await agent.fence(committed)
-                with contextlib.suppress(_AssignmentEndedError):
+                with contextlib.suppress(AssignmentEndedError):
                     await self._process_round(overdue, now, assignment, fence)
                 agent.health.note_work()
 
@@ -151,7 +147,7 @@ class SilenceWatch:
             await fence.check_ownership()
         async with self._agent.recovery.publishing_by_the_clock(records, fence):
             if not await self._transport.publish_during(assignment, records):
-                raise _AssignmentEndedError
+                raise AssignmentEndedError
         await self._agent.note_published(records)
 
     async def _republish_latest(self, meter: str) -> None:

@@ -17,6 +17,7 @@ from stream_app.errors import LoadstreamError
 from stream_app.worker import metrics
 from stream_app.worker.agent.background import Turn
 from stream_app.worker.agent.batch import Agent
+from stream_app.worker.agent.interfaces import AssignmentEndedError
 from stream_app.worker.agent.meter_run import NoUpdate
 from stream_app.worker.kafka.direct import Record, Writer
 from stream_app.worker.kafka.log_check import LogCheck
@@ -55,10 +56,6 @@ FAILURES_TOLD = 3
 ROUND_METERS = 40
 
 
-class _AssignmentEndedError(Exception):
-    """The group has rebalanced, so the partitions may be another worker's by now."""
-
-
 class Snapshotter:
     """Takes the snapshots of one session."""
 
@@ -90,7 +87,7 @@ class Snapshotter:
             pause = CHECK_SECONDS
             try:
                 # The session starts a rebuild, which comes first.
-                with contextlib.suppress(StoreBehindError, _AssignmentEndedError):
+                with contextlib.suppress(StoreBehindError, AssignmentEndedError):
                     pause = 0 if await self._take_rounds() else CHECK_SECONDS
                     self._failures = 0
             except (StoreError, codec.NewerStateError):
@@ -232,7 +229,7 @@ class Snapshotter:
         offset = max(await self._applied_until(partition), least_offset)
         async with Turn(agent):
             if self._transport.assignment() != self._assignment:
-                raise _AssignmentEndedError
+                raise AssignmentEndedError
             # The fence shows that the index and the states have had every record below the offset.
             fence = await agent.fence({partition: offset})
             chosen = await choose()

@@ -16,13 +16,12 @@ from confluent_kafka.admin import AdminClient, ConfigResource, ResourceType  # t
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError, SettingsError
 from stream_app.worker.kafka.access import CONNECT_SECONDS, LARGEST_BATCH_BYTES
-from stream_app.worker.kafka.topics import Topics
+from stream_app.worker.kafka.topics import DAY_MILLISECONDS, Topics
 
 log = logging.getLogger(__name__)
 
 MINUTE_MILLISECONDS = 60_000
 HOUR_MILLISECONDS = 60 * MINUTE_MILLISECONDS
-DAY_MILLISECONDS = 24 * HOUR_MILLISECONDS
 # Kafka writes "no limit" as -1 for some settings, and as the largest 64-bit number for others.
 NO_LIMIT = 2**63 - 1
 # A `full` meter's state is half of this, and nears it with years of history of several inputs.
