@@ -214,7 +214,7 @@ class Rig:
 
     def verify(self):
         """Whether the verifier passes the run, and its report."""
-        assert "Kafka has lost partition" not in self.log.read_text(), "a worker saw a truncation that no fault makes"
+        assert "Kafka has lost" not in self.log.read_text(), "a worker saw a truncation that no fault makes"
         record = {"kafka": self.kafka.bootstrap, "redis": self.redis.primary.url}
         record |= {"prefix": self.prefix, "hours": self.hours}
         path = self.directory / "record.json"

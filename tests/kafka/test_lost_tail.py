@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import signal
 
+import pytest
 import redis
 
 from deploy.local.kafka import Kafka
@@ -86,16 +87,17 @@ def test_new_records_at_lost_offsets_are_applied_once_and_rebuilt_alike_on_a_pri
         cluster.close()
 
 
-def test_the_short_log_of_a_former_leader_is_no_truncation(cluster, monkeypatch):
-    """The first look at each partition is given what a broker that has just woken from a freeze would say."""
+@pytest.mark.parametrize("topic", ["readings", "weather"])
+def test_the_short_log_of_a_former_leader_is_no_truncation(cluster, monkeypatch, caplog, topic):
+    """The first look at the topic is given what a broker that has just woken from a freeze would say."""
     held, looks = Reader.held, []
 
     async def from_a_former_leader(reader, partitions):
         found = await held(reader, partitions)
-        if reader.topic != cluster.readings or not found:
+        if reader.topic != f"{cluster.prefix}.{topic}" or not found:
             return found
         looks.append(reader)
-        return {number: range(5) for number in found} if reader is looks[0] else found
+        return {number: range(1) for number in found} if reader is looks[0] else found
 
     async def restart():
         service = ServiceSettings(
@@ -103,10 +105,13 @@ def test_the_short_log_of_a_former_leader_is_no_truncation(cluster, monkeypatch)
         )
         for hours in (range(10), range(10, 12)):
             async with open_worker(Settings(service, NAIVE_SETTINGS)):
+                issues = (issue(station, 0, 5, [0]) for station in ("north", "south"))
+                await asyncio.to_thread(cluster.send, 0, *issues, topic="weather")
                 await asyncio.to_thread(cluster.send, 0, *series(SHORT, hours))
                 await asyncio.to_thread(cluster.settle)
             monkeypatch.setattr(Reader, "held", from_a_former_leader)
 
     asyncio.run(restart())
     assert len(set(looks)) > 1
+    assert "Kafka has lost" not in caplog.text
     assert len(cluster.records("forecasts.next-hour")) == 12

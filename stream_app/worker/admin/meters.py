@@ -4,7 +4,8 @@ import asyncio
 import contextlib
 import fcntl
 import time
-from collections.abc import AsyncIterator, Iterable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +23,9 @@ from stream_app.worker.store.writing import DueTime, StateUpdate
 
 ROUND_METERS = 50
 POLL_SECONDS = 0.1
+
+# Given a meter and a command's id, whether that command has taken effect.
+_IsDone = Callable[[str, str], Awaitable[bool]]
 
 
 class CommandReport(NamedTuple):
@@ -57,9 +61,14 @@ class Admin:
                     yield meter, states[meter].fields
 
     async def carry_out(
-        self, meter_commands: Iterable[commands.MeterCommand], patience_seconds: float, *, are_erasures: bool = False
+        self, meter_commands: Iterable[commands.MeterCommand], patience_seconds: float
     ) -> CommandReport:
         """Wait for the workers until they have applied no further command for `patience_seconds`."""
+        return await self._carry_out(meter_commands, patience_seconds, self._has_had)
+
+    async def _carry_out(
+        self, meter_commands: Iterable[commands.MeterCommand], patience_seconds: float, is_done: _IsDone
+    ) -> CommandReport:
         report, sent = CommandReport(applied=[], queued=[]), {}
         if not self._service.redis:
             for command in meter_commands:
@@ -77,7 +86,7 @@ class Admin:
                 patience_seconds = 0
         deadline = time.monotonic() + patience_seconds
         for meter, command_id in sent.items():
-            is_applied = await self._await_command(meter, command_id, deadline, is_erasure=are_erasures)
+            is_applied = await _comes_true(partial(is_done, meter, command_id), deadline)
             if is_applied and not report.queued:
                 deadline = time.monotonic() + patience_seconds
             (report.applied if is_applied else report.queued).append(meter)
@@ -86,7 +95,7 @@ class Admin:
     async def erase(self, meters: Sequence[str], patience_seconds: float, *, keep_weather: bool) -> CommandReport:
         """As `carry_out`. It has taken effect once Redis has nothing of a meter, which comes after its tombstone."""
         erasures = [commands.new_command("erase", meter) for meter in meters]
-        report = await self.carry_out(erasures, patience_seconds, are_erasures=True)
+        report = await self._carry_out(erasures, patience_seconds, self._is_erased)
         for meter in meters:
             if not keep_weather:
                 await delete_own_weather(self._store, self._service.prefix, meter)
@@ -107,19 +116,13 @@ class Admin:
     async def _fields(self, meter: str) -> codec.Fields:
         return (await self._store.load_whole([meter]))[meter].fields
 
-    async def _await_command(self, meter: str, command_id: str, deadline: float, *, is_erasure: bool) -> bool:
-        while not await self._has_had(meter, command_id, is_erasure=is_erasure):
-            if time.monotonic() >= deadline:
-                return False
-            await asyncio.sleep(POLL_SECONDS)
-        return True
+    async def _has_had(self, meter: str, command_id: str) -> bool:
+        return (await self._store.heads([meter]))[meter].command == command_id
 
-    async def _has_had(self, meter: str, command_id: str, *, is_erasure: bool) -> bool:
+    async def _is_erased(self, meter: str, command_id: str) -> bool:
+        """Unless a later reading has started the meter afresh, its head goes too."""
         head = (await self._store.heads([meter]))[meter]
-        if is_erasure:
-            # Unless a later reading has started the meter afresh, its head goes too.
-            return (head.command == command_id and not head.erased) or not await self._fields(meter)
-        return head.command == command_id
+        return (head.command == command_id and not head.erased) or not await self._fields(meter)
 
     async def _write(self, command: commands.MeterCommand) -> str:
         """Change the embedded store as a worker would, so that a running service sees a version it does not have."""
@@ -132,6 +135,14 @@ class Admin:
             due = DueTime(0, time.time() if parts else None)
             if not await self._store.save({meter: StateUpdate(state, change, due)}):
                 return meter
+
+
+async def _comes_true(condition: Callable[[], Awaitable[bool]], deadline: float) -> bool:
+    while not await condition():
+        if time.monotonic() >= deadline:
+            return False
+        await asyncio.sleep(POLL_SECONDS)
+    return True
 
 
 def _exists(fields: codec.Fields) -> bool:

@@ -49,7 +49,7 @@ async def _applied_offsets(service: ServiceSettings, partitions: range, patience
     except TimeoutError:
         raise LoadstreamError(f"the workers have not caught up, {AGAIN}") from None
     finally:
-        await offsets.close()
+        offsets.close()
 
 
 async def _await_sweeps(schedule: SnapshotSchedule, topic_id: str, ends: dict[int, int], patience: float) -> None:

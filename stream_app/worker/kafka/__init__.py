@@ -6,5 +6,6 @@ publish, `offsets` to tell the group's lag, and `weather` to copy the weather to
 put right what Redis or Kafka has lost; they read and write through `direct`.
 
 `topics` names and creates the topics, and `topic_settings` checks those that exist. `layout` and `snapshot_topic` have
-the formats of the two that only workers use. `access` signs in, and `leaders` finds brokers that are up to date.
+the formats of the two that only workers use. `access` signs in, `threaded_consumer` keeps a client's blocking
+calls off the event loop, and `leaders` sees through a broker that only thinks it leads.
 """

@@ -2,24 +2,21 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any, NamedTuple, Self, TypeVar
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-defined]
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
-from stream_app.worker.kafka.access import client_config, refresh_leaders, silence_seconds
+from stream_app.worker.kafka.access import client_config, silence_seconds
 from stream_app.worker.kafka.producer import PendingDeliveries
+from stream_app.worker.kafka.threaded_consumer import ANSWER_SECONDS, ThreadedConsumer
 
 SLICE_BYTES = 2**20
 SLICE_RECORDS = 5000
 WAIT_SECONDS = 0.5
 LULL_SECONDS = 0.02
-ANSWER_SECONDS = 3
-RETRY_SECONDS = 0.1
 DELIVERY_SECONDS = 30
 
 Result = TypeVar("Result")
@@ -43,9 +40,6 @@ class Reader:
     ) -> None:
         own = {
             "group.id": f"{service.prefix}.rebuild",
-            "enable.auto.commit": False,
-            # A partition may end in offsets that hold no record, such as a transaction's marker.
-            "enable.partition.eof": True,
             "auto.offset.reset": "error",
             "isolation.level": "read_uncommitted" if with_uncommitted else "read_committed",
             "fetch.wait.max.ms": 20,
@@ -53,8 +47,7 @@ class Reader:
             "queued.max.messages.kbytes": 16_384,
         }
         self.topic, self._check_topics = topic, check_topics
-        self._consumer = Consumer(client_config(service) | own)
-        self._thread = ThreadPoolExecutor(1, "reader")
+        self._consumer = ThreadedConsumer(service, topic, own, "reader")
         self._patience = 2 * silence_seconds(service)
         # While reading: the offset of each partition's next record.
         self.positions: dict[int, int] = {}
@@ -63,17 +56,16 @@ class Reader:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        self._thread.submit(self._consumer.close)
-        self._thread.shutdown(wait=False)
+        self._consumer.close()
 
     async def held(self, partitions: Collection[int]) -> dict[int, range]:
         """The offsets that each partition holds."""
-        return {number: await self._ask(self._held, number) for number in partitions}
+        return {number: await self._ask(self._consumer.held, number) for number in partitions}
 
     async def first_since(self, partition: int, seconds: float) -> int | None:
         """The offset of the first record whose timestamp is no earlier, if there is one."""
         asked = [TopicPartition(self.topic, partition, int(seconds * 1000))]
-        [found] = await self._ask(self._consumer.offsets_for_times, asked, ANSWER_SECONDS)
+        [found] = await self._ask(self._consumer.client.offsets_for_times, asked, ANSWER_SECONDS)
         if found.error:
             raise self._failure(found.error)
         return found.offset if found.offset >= 0 else None
@@ -102,33 +94,23 @@ class Reader:
                 yield message
 
     async def _ask(self, call: Callable[..., Result], *arguments: Any) -> Result:
-        while True:
-            try:
-                return await asyncio.get_running_loop().run_in_executor(self._thread, call, *arguments)
-            except KafkaException as error:
-                await self._check_topics()
-                if error.args[0].code() in (*_MISSING, KafkaError.TOPIC_AUTHORIZATION_FAILED):
-                    raise self._failure(error.args[0]) from None
-                await asyncio.sleep(RETRY_SECONDS)
-                refresh = partial(refresh_leaders, self._consumer, self.topic, ANSWER_SECONDS)
-                await asyncio.get_running_loop().run_in_executor(self._thread, refresh)
+        return await self._consumer.ask(call, *arguments, on_error=self._raise_if_lasting)
 
-    def _held(self, partition: int) -> range:
-        found = self._consumer.get_watermark_offsets(TopicPartition(self.topic, partition), timeout=ANSWER_SECONDS)
-        if not found:
-            raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
-        return range(*found)
+    async def _raise_if_lasting(self, error: KafkaError) -> None:
+        await self._check_topics()
+        if error.code() in (*_MISSING, KafkaError.TOPIC_AUTHORIZATION_FAILED):
+            raise self._failure(error) from None
 
     def _assign(self, wanted: list[TopicPartition]) -> None:
         # An assignment starts fetching in the background, so a later `resume` would race with that.
-        self._consumer.resume(self._consumer.assignment())
-        self._consumer.assign(wanted)
+        self._consumer.client.resume(self._consumer.client.assignment())
+        self._consumer.client.assign(wanted)
 
     def _read(self, ends: Mapping[int, int]) -> list[Any]:
         messages: list[Any] = []
         size = 0
         while size < SLICE_BYTES and len(messages) < SLICE_RECORDS and self.positions != ends:
-            message: Any = self._consumer.poll(LULL_SECONDS if messages else WAIT_SECONDS)
+            message: Any = self._consumer.client.poll(LULL_SECONDS if messages else WAIT_SECONDS)
             if message is None:
                 break
             number, offset, error = message.partition(), message.offset(), message.error()
@@ -142,7 +124,7 @@ class Reader:
                 messages.append(message)
                 size += len(message)
             if self.positions[number] == end:
-                self._consumer.pause([TopicPartition(self.topic, number)])
+                self._consumer.client.pause([TopicPartition(self.topic, number)])
         return messages
 
     def _failure(self, error: KafkaError) -> LoadstreamError:

@@ -1,4 +1,4 @@
-"""Find brokers that are not behind the times.
+"""Tell a log that has lost records from one that a former leader serves.
 
 A broker that wakes from a freeze takes itself for the leader of its old partitions until it hears from the controller.
 Meanwhile it tells a new client so, and serves it a log that lacks all that has been written since.
@@ -6,6 +6,8 @@ Meanwhile it tells a new client so, and serves it a log that lacks all that has 
 
 import asyncio
 import contextlib
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
 
 import msgspec
 from confluent_kafka import KafkaException
@@ -13,12 +15,28 @@ from confluent_kafka.admin import AdminClient, ClusterMetadata  # type: ignore[a
 
 from stream_app.config.service import ServiceSettings
 from stream_app.worker.kafka.access import client_config
+from stream_app.worker.kafka.direct import CheckTopics, Reader
 
 ANSWER_SECONDS = 3
 RETRY_SECONDS = 0.2
 
+Losses = TypeVar("Losses")
 
-async def with_agreeing_brokers(service: ServiceSettings, topic: str) -> ServiceSettings:
+
+async def confirmed_losses(
+    service: ServiceSettings, topic: str, check_topics: CheckTopics, find: Callable[[Reader], Awaitable[Losses]]
+) -> Losses:
+    """What `find` says that a topic has lost. If that is anything, it looks again once the brokers agree."""
+    async with Reader(service, topic, check_topics, with_uncommitted=True) as reader:
+        if not (losses := await find(reader)):
+            return losses
+    # With a new client, since one that knew the brokers before they were set back would not believe them.
+    agreeing = await _with_agreeing_brokers(service, topic)
+    async with Reader(agreeing, topic, check_topics, with_uncommitted=True) as reader:
+        return await find(reader)
+
+
+async def _with_agreeing_brokers(service: ServiceSettings, topic: str) -> ServiceSettings:
     """Wait until all brokers that answer name the same leaders for a topic. Returns settings that name only those."""
     while True:
         views = await _views(service, {address.strip() for address in str(service.kafka).split(",")})

@@ -15,7 +15,7 @@ from stream_app.errors import LoadstreamError
 from stream_app.worker.agent.gathering import is_full
 from stream_app.worker.agent.interfaces import Assignment
 from stream_app.worker.kafka.direct import Reader
-from stream_app.worker.kafka.leaders import with_agreeing_brokers
+from stream_app.worker.kafka.leaders import confirmed_losses
 from stream_app.worker.kafka.producer import record_of_message
 from stream_app.worker.kafka.topics import Topics
 from stream_app.worker.kafka.transport import KafkaTransport
@@ -58,10 +58,11 @@ class LogCheck:
         if unchecked := self._unchecked(assignment):
             await self.read_truncations(unchecked)
         is_disrupted = self._is_disrupted()
-        await self._look_twice(partial(self._find_truncations, assignment.partitions if is_disrupted else unchecked))
+        await self._look_for(partial(self._find_truncations, assignment.partitions if is_disrupted else unchecked))
         if is_disrupted and batch:
-            async with self._reader(self._service) as reader:
-                await self._check_batch(reader, batch)
+            find = partial(self._find_lost_record, batch)
+            if lost := await confirmed_losses(self._service, self._topic, transport.check_topics, find):
+                raise LoadstreamError(f"Kafka has lost readings of partition {lost.partition} that were being read")
         self._checked = assignment
         if owned and not is_full(batch) and time.monotonic() > transport.disrupted_at + DRAIN_SECONDS:
             self._disruptions_checked = disruptions
@@ -73,7 +74,7 @@ class LogCheck:
             return {number: held.stop for number, held in (await reader.held([partition])).items() if held.stop < end}
 
         if end > 0:
-            await self._look_twice(find)
+            await self._look_for(find)
 
     async def read_truncations(self, partitions: Collection[int]) -> None:
         """Both Redis and the layout topic have them, since either may lose its last writes."""
@@ -86,14 +87,9 @@ class LogCheck:
             elif len(on_kafka) < len(stored):
                 await self._transport.notes.note_truncations(partition, stored)
 
-    async def _look_twice(self, find: Callable[[Reader], Awaitable[dict[int, int]]]) -> None:
-        """A former leader's log is short too. Taking that for a truncation would apply readings twice."""
-        async with self._reader(self._service) as reader:
-            if not await find(reader):
-                return
-        async with self._reader(await with_agreeing_brokers(self._service, self._topic)) as reader:
-            first_lost = await find(reader)
-        if first_lost:
+    async def _look_for(self, truncations: Callable[[Reader], Awaitable[dict[int, int]]]) -> None:
+        """Taking a former leader's short log for a truncation would apply readings twice."""
+        if first_lost := await confirmed_losses(self._service, self._topic, self._transport.check_topics, truncations):
             await self._record_truncations(first_lost)
 
     async def _find_truncations(self, partitions: Collection[int], reader: Reader) -> dict[int, int]:
@@ -127,7 +123,8 @@ class LogCheck:
         newer = await reader.first_since(partition, known[0].second)
         return min(span.start, held.stop if newer is None else newer)
 
-    async def _check_batch(self, reader: Reader, batch: list[InputRecord]) -> None:
+    async def _find_lost_record(self, batch: list[InputRecord], reader: Reader) -> InputRecord | None:
+        """The first of the batch that the log no longer has."""
         starts, ends = start_offsets(batch), end_offsets(batch)
         held = await reader.held(starts)
         spans = {
@@ -138,7 +135,8 @@ class LogCheck:
         for record in batch:
             has_expired = record.offset < held[record.partition].start
             if not has_expired and checksums.get((record.partition, record.offset)) != checksum_of(record):
-                raise LoadstreamError(f"Kafka has lost readings of partition {record.partition} that were being read")
+                return record
+        return None
 
     async def _checksums(self, reader: Reader, spans: dict[int, range]) -> dict[tuple[int, int], int]:
         """By partition and offset."""
@@ -168,7 +166,3 @@ class LogCheck:
     def _unchecked(self, assignment: Assignment) -> frozenset[int]:
         is_same = assignment.generation == self._checked.generation
         return assignment.partitions - self._checked.partitions if is_same else assignment.partitions
-
-    def _reader(self, service: ServiceSettings) -> Reader:
-        """A new client each time. One that knew the brokers before they were set back would not believe them."""
-        return Reader(service, self._topic, self._transport.check_topics, with_uncommitted=True)

@@ -229,7 +229,7 @@ class KafkaTransport:
 
     async def first_offsets(self, partitions: Collection[int]) -> dict[int, int]:
         """The offset of the first record that each partition still holds."""
-        return {number: first for number, (first, _) in (await self._offsets.watermarks(partitions)).items()}
+        return {number: held.start for number, held in (await self._offsets.held(partitions)).items()}
 
     async def is_caught_up(self) -> bool:
         return (
@@ -237,9 +237,9 @@ class KafkaTransport:
         )
 
     async def lag(self) -> int:
-        watermarks = await self._offsets.watermarks(self.assignment().partitions)
-        committed = await self._offsets.committed(watermarks)
-        return sum(max(end - max(first, committed[number]), 0) for number, (first, end) in watermarks.items())
+        held = await self._offsets.held(self.assignment().partitions)
+        committed = await self._offsets.committed(held)
+        return sum(max(span.stop - max(span.start, committed[number]), 0) for number, span in held.items())
 
     async def await_readings(self, assignment: Assignment) -> None:
         """A reading may enter at any partition, and is forwarded to its key partition before it is committed there."""
@@ -284,4 +284,6 @@ class KafkaTransport:
         # The signal belongs to Faust's class, and would keep every session's clients alive.
         self.app.on_partitions_revoked.disconnect(self._finish_publishing)
         await self.app.halt()
-        await asyncio.gather(self.weather.close(), self._offsets.close(), asyncio.to_thread(self._output.close))
+        self.weather.close()
+        self._offsets.close()
+        await asyncio.to_thread(self._output.close)

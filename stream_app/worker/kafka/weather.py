@@ -5,19 +5,21 @@ import contextlib
 import logging
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any
 
 import msgspec
-from confluent_kafka import Consumer, IsolationLevel, KafkaError, KafkaException, TopicPartition
+from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-defined]
 
 from stream_app.config.service import ServiceSettings
 from stream_app.messages.weather import WeatherIssue, decode_weather
-from stream_app.worker.kafka.access import client_config, refresh_leaders
+from stream_app.worker.kafka.access import refresh_leaders
 from stream_app.worker.kafka.direct import CheckTopics, Reader
 from stream_app.worker.kafka.layout import LayoutNotes
+from stream_app.worker.kafka.leaders import confirmed_losses
 from stream_app.worker.kafka.producer import AsyncProducer, record_of_message
+from stream_app.worker.kafka.threaded_consumer import ANSWER_SECONDS, ThreadedConsumer
 from stream_app.worker.kafka.topics import TopicLayout, Topics
 from stream_app.worker.metrics import REJECTIONS
 from stream_app.worker.records import InputRecord, Origin, OutputRecord, encode_rejection
@@ -27,11 +29,8 @@ from stream_app.worker.store.weather_offsets import Receipt
 
 log = logging.getLogger(__name__)
 
-Result = TypeVar("Result")
-
 SLICE_BYTES = 512 * 1024
 POLL_SECONDS = 0.1
-ANSWER_SECONDS = 3
 LEASE_WAIT_SECONDS = 0.01
 
 
@@ -52,18 +51,16 @@ class WeatherConsumer:
         self.offsets = store.offsets(*layout)
         own = {
             "group.id": self._topic,
-            "enable.auto.commit": False,
             "auto.offset.reset": "earliest",
-            # A partition may end in offsets that hold no message, such as a transaction's marker.
-            "enable.partition.eof": True,
             "isolation.level": "read_committed",
             "fetch.wait.max.ms": 100,
             "fetch.queue.backoff.ms": 10,
             "queued.max.messages.kbytes": 16_384,
         }
-        self._consumer = Consumer(client_config(service) | own)
+        self._consumer = ThreadedConsumer(service, self._topic, own, "weather")
+        # The store's calls block too, and share the consumer's thread.
+        self._off_loop = self._consumer.run
         self._positions: list[int] = []
-        self._thread = ThreadPoolExecutor(1, "weather")
         self._storing = asyncio.Lock()
         self._disruptions_checked: int | None = None
 
@@ -97,31 +94,30 @@ class WeatherConsumer:
                 else:
                     await asyncio.sleep(LEASE_WAIT_SECONDS)
 
-    async def close(self) -> None:
-        """The thread may be waiting for a server that is away, so it is left to finish by itself."""
-        self._thread.submit(self._consumer.close)
-        self._thread.shutdown(wait=False)
+    def close(self) -> None:
+        self._consumer.close()
 
     async def _check_log(self, check_topics: CheckTopics) -> None:
         """File again a partition whose last filed record is gone, since new ones have taken the lost offsets."""
         # What the consumer has fetched ahead is dropped.
         self._positions = []
         filed, lasts = await self._off_loop(self.offsets.filed), await self._off_loop(self.offsets.last_records)
-        if not any(filed):
-            return
-        async with Reader(self._service, self._topic, check_topics, with_uncommitted=True) as reader:
-            held = await reader.held([number for number, offset in enumerate(filed) if offset])
-            lasts = {number: last for number, last in lasts.items() if number in held and last[0] in held[number]}
-            spans = {number: range(offset, offset + 1) for number, (offset, _) in lasts.items()}
-            records = [record_of_message(self._layout.id, message) async for message in reader.messages(spans)]
-        found = {record.partition: (record.offset, checksum_of(record)) for record in records}
-        lost = [
-            number for number in held if held[number].stop < filed[number] or found.get(number) != lasts.get(number)
-        ]
-        if lost:
+        find = partial(self._find_truncated, filed, lasts)
+        if any(filed) and (lost := await confirmed_losses(self._service, self._topic, check_topics, find)):
             log.error("Kafka has lost the last records of %s; send the latest weather again", self._topic)
             await self._off_loop(self.offsets.rewind, [0 if number in lost else at for number, at in enumerate(filed)])
             await self._off_loop(self.offsets.forget_last_records, lost)
+
+    async def _find_truncated(self, filed: list[int], lasts: dict[int, tuple[int, int]], reader: Reader) -> list[int]:
+        """The partitions that no longer have what was filed, given each one's last record's offset and checksum."""
+        held = await reader.held([number for number, offset in enumerate(filed) if offset])
+        lasts = {number: last for number, last in lasts.items() if number in held and last[0] in held[number]}
+        spans = {number: range(offset, offset + 1) for number, (offset, _) in lasts.items()}
+        records = [record_of_message(self._layout.id, message) async for message in reader.messages(spans)]
+        found = {record.partition: (record.offset, checksum_of(record)) for record in records}
+        return [
+            number for number in held if held[number].stop < filed[number] or found.get(number) != lasts.get(number)
+        ]
 
     async def _ends(self, check_topics: CheckTopics) -> list[int]:
         """Waits for as long as Kafka is away, as publishing does."""
@@ -174,11 +170,11 @@ class WeatherConsumer:
     def _read(self, starts: list[int], ends: list[int]) -> list[InputRecord]:
         if starts != self._positions:
             self._positions = list(starts)
-            self._consumer.assign([TopicPartition(self._topic, *position) for position in enumerate(starts)])
+            self._consumer.client.assign([TopicPartition(self._topic, *position) for position in enumerate(starts)])
         records, size, deadline = [], 0, time.monotonic() + POLL_SECONDS
         while size < SLICE_BYTES and time.monotonic() < deadline:
             is_behind = any(position < end for position, end in zip(self._positions, ends, strict=True))
-            message: Any = self._consumer.poll(POLL_SECONDS if is_behind else 0)
+            message: Any = self._consumer.client.poll(POLL_SECONDS if is_behind else 0)
             if message is None:
                 break
             partition, offset = message.partition(), message.offset()
@@ -195,7 +191,7 @@ class WeatherConsumer:
     # Rejections are published at least once, so these two may fail.
     def _rejected_until(self) -> dict[int, int]:
         with contextlib.suppress(KafkaException):
-            committed = self._consumer.committed(self._consumer.assignment(), timeout=ANSWER_SECONDS)
+            committed = self._consumer.client.committed(self._consumer.client.assignment(), timeout=ANSWER_SECONDS)
             return {each.partition: each.offset for each in committed}
         return {}
 
@@ -205,10 +201,7 @@ class WeatherConsumer:
         ]
         if moved:
             with contextlib.suppress(KafkaException):
-                self._consumer.commit(offsets=moved, asynchronous=False)
-
-    async def _off_loop(self, call: Callable[..., Result], *arguments: Any) -> Result:
-        return await asyncio.get_running_loop().run_in_executor(self._thread, call, *arguments)
+                self._consumer.client.commit(offsets=moved, asynchronous=False)
 
 
 def _last_second(issues: list[WeatherIssue]) -> float:
