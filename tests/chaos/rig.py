@@ -105,10 +105,10 @@ class Rig:
 
     def end_worker(self, pid, how=None):
         """Without a signal, wait for a worker that is ending itself."""
-        self.workers.remove(pid)
         if how and _is_alive(pid):
             os.kill(pid, how)
         self.wait(lambda: not _is_alive(pid), "a worker to end", watching=False)
+        self.workers.remove(pid)
 
     def trip(self, point, how, load=lambda: None):
         """Keep up the load until a worker has reached the point and had the signal, and return that worker."""
