@@ -56,6 +56,8 @@ async def serve(settings: Settings, alongside: Companion | None = None, compilat
         except asyncio.CancelledError:
             if (caller := asyncio.current_task()) and caller.cancelling():
                 raise
+            # Faust may have left tasks that ignore their cancellation, and asyncio would wait for them for ever.
+            has_begun.clear()
 
 
 async def _run(settings: Settings, alongside: Companion | None, has_begun: asyncio.Event) -> None:

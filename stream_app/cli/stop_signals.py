@@ -9,16 +9,22 @@ This module imports little, so that it is in place before the slow imports begin
 """
 
 import contextlib
+import logging
 import os
 import select
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from typing import NoReturn
+
+log = logging.getLogger(__name__)
 
 SIGNALS = (signal.SIGINT, signal.SIGTERM)
 # Time enough to leave the consumer group and tidy up, where nothing is stuck.
 GRACE_SECONDS = 1.0
+# More than all the waits of an orderly stop, and less than the shipped service files allow.
+LONGEST_SECONDS = 40
 _LOOK_SECONDS = 0.1
 
 
@@ -26,7 +32,8 @@ class StopSignals:
     """What the first signal does. A second ends the process at once.
 
     The first calls `stop`, from another thread, or ends the process if there is nothing to stop yet. After
-    `GRACE_SECONDS`, the process is ended unless it `has_work_to_finish`. Either way the exit status is 0.
+    `GRACE_SECONDS`, the process is ended unless it `has_work_to_finish`. Either way the exit status is 0. Work that is
+    not finished after `LONGEST_SECONDS` is given up, with status 1.
     """
 
     def __init__(self) -> None:
@@ -44,10 +51,15 @@ class StopSignals:
         if not self.stop:
             self.end(0)
         self.stop()
-        seconds = GRACE_SECONDS
+        seconds, deadline = GRACE_SECONDS, time.monotonic() + LONGEST_SECONDS
         while not (again := _next_signal(pipe, seconds)):
             if not self.has_work_to_finish():
                 self.end(0)
+            if time.monotonic() > deadline:
+                log.error(
+                    "the service has not stopped within %g s, so it is ended; no reading is lost", LONGEST_SECONDS
+                )
+                self.end(1)
             seconds = _LOOK_SECONDS
         self.end(128 + again)
 

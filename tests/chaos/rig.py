@@ -214,7 +214,9 @@ class Rig:
 
     def verify(self):
         """Whether the verifier passes the run, and its report."""
-        assert "Kafka has lost" not in self.log.read_text(), "a worker saw a truncation that no fault makes"
+        said = self.log.read_text()
+        assert "Kafka has lost" not in said, "a worker saw a truncation that no fault makes"
+        assert "has not stopped within" not in said, "a worker was stuck while it stopped"
         record = {"kafka": self.kafka.bootstrap, "redis": self.redis.primary.url}
         record |= {"prefix": self.prefix, "hours": self.hours}
         path = self.directory / "record.json"

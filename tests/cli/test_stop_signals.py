@@ -1,4 +1,4 @@
-"""A signal ends the service with status 0, at whichever stage of its start it is stuck.
+"""A signal ends the service, at whichever stage of its start or its stop it is stuck.
 
 Each stage is made to last for an hour, so a process that waits for it fails its test however fast the machine is.
 """
@@ -42,6 +42,24 @@ valkey._answers = block
 PATIENT_WITH_KAFKA = """
 from stream_app.worker.kafka import access
 access.CONNECT_SECONDS = 3600
+"""
+LEAVING_A_DEAF_TASK = """
+import asyncio, contextlib
+from stream_app.worker.service import Worker
+async def ignore_cancellation():
+    while True:
+        with contextlib.suppress(asyncio.CancelledError):
+            await asyncio.sleep(3600)
+start = Worker.start
+async def start_both(worker):
+    worker.deaf = asyncio.create_task(ignore_cancellation())
+    await start(worker)
+Worker.start = start_both
+"""
+STOPPING = """
+from stream_app.cli import stop_signals
+from stream_app.worker.service import Worker
+stop_signals.LONGEST_SECONDS, Worker.stop = 1, hang
 """
 # As in a container, where the kernel sends the first process only those signals that it has a handler for.
 AS_FIRST_PROCESS = ("unshare", "--map-root-user", "--pid", "--fork", "--kill-child")
@@ -118,3 +136,14 @@ def test_while_compiling_for_a_reading_that_is_then_not_confirmed(tmp_path):
             assert b" 202 " not in client.recv(4096)
         assert "Traceback" not in service.stderr
     eventually(lambda: is_gone(store), "the store's end")
+
+
+def test_after_a_stop_that_leaves_a_task_which_cannot_be_cancelled(tmp_path):
+    with embedded(tmp_path, command=command_with(LEAVING_A_DEAF_TASK)) as service:
+        assert service.stop() == 0
+
+
+def test_a_stop_that_is_stuck_is_given_up_with_an_error(tmp_path):
+    with embedded(tmp_path, command=command_with(STOPPING)) as service:
+        assert service.stop() == 1
+        assert "has not stopped within 1 s" in service.stderr

@@ -11,6 +11,7 @@ from deploy.local.valkey import Valkey
 from stream_app.errors import LoadstreamError, SettingsError, StateError
 from stream_app.worker.store import codec
 from stream_app.worker.store.codec import Head
+from stream_app.worker.store.connection import connect
 from stream_app.worker.store.loading import StoredState
 from stream_app.worker.store.states import OVERHEAD_BYTES, StateCache, open_store
 from stream_app.worker.store.writing import DueTime, StateUpdate
@@ -186,3 +187,23 @@ def test_the_cache_keeps_the_latest_meters_that_fit_and_have_come_back(writes, k
     assert {meter: state.fields for meter in "abcd" if (state := cache.get(meter))} == dict.fromkeys(
         kept, change.written
     )
+
+
+def test_a_task_that_is_using_redis_ends_at_whichever_moment_it_is_cancelled(redis_url):
+    async def ping_for_ever(client):
+        while True:
+            await client.ping()
+
+    async def cancel_at_each_turn_of_the_loop():
+        async with connect(redis_url, {}) as client:
+            for turns in range(30):
+                await client.ping()
+                task = asyncio.create_task(ping_for_ever(client))
+                for _ in range(turns):
+                    await asyncio.sleep(0)
+                task.cancel()
+                await asyncio.wait([task], timeout=10)
+                assert task.cancelled()
+            assert await client.echo("in step") == b"in step"
+
+    asyncio.run(cancel_at_each_turn_of_the_loop())

@@ -4,13 +4,14 @@ import asyncio
 import contextlib
 import dataclasses
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import faust
 import faust.app
 import faust.utils.venusian
 from faust.tables import TableManager
+from faust.types import TP
 from mode import CrashingSupervisor, Service
 from mode.threads import WorkerThread
 
@@ -78,6 +79,15 @@ class BareApp(faust.App):
     async def on_first_start(self) -> None:
         """Do not make the directories that tables would need."""
 
+    async def _on_partitions_revoked(self, revoked: set[TP]) -> None:
+        """A rebalance waits for the batch in hand and its commit, also when the app has begun to stop."""
+        if self.should_stop:
+            await self.consumer.wait_empty()
+        await super()._on_partitions_revoked(revoked)
+
+    def _on_rebalance_when_stopped(self) -> None:
+        """Faust would close the consumer here, from the wrong thread. It could then neither commit nor leave."""
+
     async def halt(self) -> None:
         """End whatever a stop has left running. Faust counts on the process's exit for that.
 
@@ -91,6 +101,8 @@ class BareApp(faust.App):
                 with contextlib.suppress(RuntimeError):
                     consumer._thread.thread_loop.call_soon_threadsafe(_cancel_all)
                 await asyncio.sleep(HALT_SECONDS)
+            # A stop that was under way would wait a minute for the thread to say that it has ended.
+            consumer._thread.set_shutdown()
         loop = asyncio.get_running_loop()
         for node in self.beacon.traverse():
             service = getattr(node, "data", node)
@@ -134,6 +146,16 @@ def read_only_committed(consumer: Any) -> None:
         return created
 
     consumer._thread._create_worker_consumer = create_committed
+
+
+def skip_revoked_commits(consumer: Any) -> None:
+    """Faust crashes on a commit whose partitions have all been revoked on its way to the consumer's thread."""
+    thread, commit = consumer._thread, consumer._thread._commit
+
+    async def commit_assigned(offsets: Mapping[TP, int]) -> Any:
+        return not thread.assignment().isdisjoint(offsets) and await commit(offsets)
+
+    thread._commit = commit_assigned
 
 
 def seek_uncommitted_to_beginning(consumer: Any) -> None:

@@ -21,6 +21,7 @@ from stream_app.worker.agent.faust_app import (
     group_records_into_events,
     read_only_committed,
     seek_uncommitted_to_beginning,
+    skip_revoked_commits,
 )
 from stream_app.worker.agent.interfaces import Assignment
 from stream_app.worker.kafka.access import faust_credentials, refresh_leaders, silence_seconds
@@ -90,6 +91,7 @@ class KafkaTransport:
         group_records_into_events(consumer)
         read_only_committed(consumer)
         seek_uncommitted_to_beginning(consumer)
+        skip_revoked_commits(consumer)
         self._commit = consumer._commit
         consumer._commit = self._commit_if_same_topic
         # Forwards must arrive without gaps, or a later one would make an earlier one look like a redelivery.

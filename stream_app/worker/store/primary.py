@@ -157,6 +157,15 @@ class _AsyncToPrimary(redis.asyncio.connection.AbstractConnection):
             raise
         self._checked_at = time.monotonic()
 
+    async def send_packed_command(self, command: Any, check_health: bool = True) -> None:
+        """Python 3.11's `wait_for` drops a cancellation that comes just as the write ends, and the task would go on."""
+        task: Any = asyncio.current_task()
+        cancellations = task.cancelling()
+        await super().send_packed_command(command, check_health)
+        if task.cancelling() > cancellations:
+            await self.disconnect(nowait=True)
+            raise asyncio.CancelledError
+
     async def read_response(self, *arguments: Any, **options: Any) -> Any:
         try:
             try:

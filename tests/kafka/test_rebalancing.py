@@ -1,0 +1,64 @@
+"""A rebalance that crosses a worker's stop or its commit, as in a rolling update."""
+
+import asyncio
+
+import pytest
+from faust.types import TP
+
+from stream_app.config.service import ServiceSettings
+from stream_app.config.settings import Settings
+from stream_app.worker.agent.batch import Agent
+from stream_app.worker.records import key_partition
+from stream_app.worker.service import open_worker
+from tests.kafka.cluster import PARTITIONS
+from tests.running import eventually
+from tests.worker.series import NAIVE_SETTINGS, series
+
+METER = "m"
+
+
+@pytest.fixture
+def settings(cluster):
+    servers = {"kafka": cluster.kafka, "redis": cluster.redis_url, "prefix": cluster.prefix}
+    return Settings(ServiceSettings(**servers, partitions=PARTITIONS), NAIVE_SETTINGS)
+
+
+def test_a_worker_that_is_stopping_as_another_joins_commits_its_batch(cluster, settings, monkeypatch, caplog):
+    has_batch, may_commit, commit = asyncio.Event(), asyncio.Event(), Agent.commit_applied
+
+    async def commit_when_allowed(agent):
+        has_batch.set()
+        await may_commit.wait()
+        await commit(agent)
+
+    async def update():
+        async with open_worker(settings) as old:
+            await old.ready.wait()
+            app = old.session._transport.app
+            await asyncio.to_thread(cluster.send, key_partition(METER, PARTITIONS), *series(METER, range(1)))
+            await has_batch.wait()
+            stopping = asyncio.create_task(old.stop())
+            async with open_worker(settings) as new:
+                await asyncio.to_thread(eventually, lambda: app.rebalancing, "the rebalance")
+                # Time for the new worker to be given partitions, if the old one let go of them.
+                await asyncio.sleep(1)
+                assert not new.session._transport.assignment().partitions
+                may_commit.set()
+                await stopping
+                assert sum(await asyncio.to_thread(cluster.committed)) == 1
+
+    monkeypatch.setattr(Agent, "commit_applied", commit_when_allowed)
+    asyncio.run(update())
+    assert "without a last commit" not in caplog.text
+    assert len(cluster.records("forecasts.next-hour")) == 1
+
+
+def test_a_commit_for_a_partition_that_has_been_revoked_is_dropped(cluster, settings):
+    async def commit_late():
+        async with open_worker(settings) as worker:
+            await worker.ready.wait()
+            app = worker.session._transport.app
+            assert not await app.consumer._commit({TP(cluster.readings, PARTITIONS): 5})
+            assert app.crash_reason is None
+
+    asyncio.run(commit_late())
