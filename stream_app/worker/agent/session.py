@@ -78,7 +78,9 @@ class Session:
         """Finish the batch in hand, commit, and leave the group. A batch that takes too long is left for later."""
         has_failed = self._failure.done()
         stopping = asyncio.create_task(self._transport.app.stop())
+        dropping = asyncio.create_task(self._drop_long_jobs())
         await asyncio.wait([stopping], timeout=0 if has_failed else FINISH_SECONDS)
+        dropping.cancel()
         if self._task:
             self._task.cancel()
         self._transport.abandon()
@@ -89,11 +91,17 @@ class Session:
             stopping.cancel()
         await self._transport.close()
 
+    async def _drop_long_jobs(self) -> None:
+        """Their lanes have been cancelled, so the stop would wait in vain for their records to be acknowledged."""
+        async with self._agent.busy:
+            self._agent.let_go_if_revoked()
+
     async def _run_app(self) -> None:
         app = self._transport.app
         starting = asyncio.create_task(self._noting_failure(self._start_transport()))
         try:
-            await app.wait_until_stopped()
+            # If this wait were cancelled, Faust would leave two tasks of its own behind. It ends with the app.
+            await asyncio.shield(app.wait_until_stopped())
         finally:
             starting.cancel()
         raise LoadstreamError(f"the Kafka consumer stopped ({app.crash_reason!r}); check Kafka")

@@ -1,4 +1,4 @@
-"""A rebalance that crosses a worker's stop or its commit, as in a rolling update."""
+"""A worker that is stopped, or loses its partitions, with work in hand: as in a rolling update."""
 
 import asyncio
 
@@ -7,11 +7,14 @@ from faust.types import TP
 
 from stream_app.config.service import ServiceSettings
 from stream_app.config.settings import Settings
+from stream_app.worker.agent import session
+from stream_app.worker.agent.background import Background
 from stream_app.worker.agent.batch import Agent
+from stream_app.worker.agent.long_jobs import WORK_IN_BATCH
 from stream_app.worker.records import key_partition
 from stream_app.worker.service import open_worker
 from tests.kafka.cluster import PARTITIONS
-from tests.running import eventually
+from tests.running import PATIENCE_SECONDS, eventually
 from tests.worker.series import NAIVE_SETTINGS, series
 
 METER = "m"
@@ -51,6 +54,27 @@ def test_a_worker_that_is_stopping_as_another_joins_commits_its_batch(cluster, s
     asyncio.run(update())
     assert "without a last commit" not in caplog.text
     assert len(cluster.records("forecasts.next-hour")) == 1
+
+
+def test_a_stop_does_not_wait_for_a_long_job_and_commits_none_of_it(cluster, settings, monkeypatch):
+    has_job = asyncio.Event()
+
+    async def never_finish(*_):
+        has_job.set()
+        await asyncio.Future()
+
+    async def stop_in_mid_job():
+        async with open_worker(settings) as worker:
+            history = series(METER, range(10 * WORK_IN_BATCH), history=True)
+            await asyncio.to_thread(cluster.send, key_partition(METER, PARTITIONS), history)
+            await has_job.wait()
+            stopping = asyncio.create_task(worker.stop())
+            await asyncio.to_thread(eventually, stopping.done, "the stop")
+
+    monkeypatch.setattr(session, "FINISH_SECONDS", 2 * PATIENCE_SECONDS)
+    monkeypatch.setattr(Background, "_take_round", never_finish)
+    asyncio.run(stop_in_mid_job())
+    assert cluster.committed() == [0] * PARTITIONS
 
 
 def test_a_commit_for_a_partition_that_has_been_revoked_is_dropped(cluster, settings):
