@@ -2,7 +2,9 @@
 
 import asyncio
 
+import msgspec
 import pytest
+from faust.transport.consumer import Consumer
 from faust.types import TP
 
 from stream_app.config.service import ServiceSettings
@@ -11,6 +13,7 @@ from stream_app.worker.agent import session
 from stream_app.worker.agent.background import Background
 from stream_app.worker.agent.batch import Agent
 from stream_app.worker.agent.long_jobs import WORK_IN_BATCH
+from stream_app.worker.kafka import transport
 from stream_app.worker.records import key_partition
 from stream_app.worker.service import open_worker
 from tests.kafka.cluster import PARTITIONS
@@ -75,6 +78,58 @@ def test_a_stop_does_not_wait_for_a_long_job_and_commits_none_of_it(cluster, set
     monkeypatch.setattr(Background, "_take_round", never_finish)
     asyncio.run(stop_in_mid_job())
     assert cluster.committed() == [0] * PARTITIONS
+
+
+async def send_and_settle(cluster):
+    await asyncio.to_thread(cluster.send, key_partition(METER, PARTITIONS), *series(METER, range(3)))
+    await asyncio.to_thread(cluster.settle)
+
+
+def test_no_record_flows_before_the_seek_when_one_rebalance_follows_another(cluster, settings, monkeypatch):
+    is_seeking, is_revoked, seek, were_flowing = asyncio.Event(), asyncio.Event(), Consumer.perform_seek, []
+
+    async def seek_until_revoked(consumer):
+        were_flowing.append(consumer.app.flow_control.is_active())
+        await seek(consumer)
+        is_seeking.set()
+        await is_revoked.wait()
+
+    async def revoke_slowly(_, app, revoked, **__):
+        if revoked:
+            is_revoked.set()
+            await asyncio.sleep(0.2)
+
+    async def join_one_after_the_other():
+        async with open_worker(settings) as first:
+            await is_seeking.wait()
+            async with open_worker(settings) as second:
+                await asyncio.gather(first.ready.wait(), second.ready.wait())
+                await send_and_settle(cluster)
+
+    monkeypatch.setattr(Consumer, "perform_seek", seek_until_revoked)
+    monkeypatch.setattr(transport.KafkaTransport, "_finish_publishing", revoke_slowly)
+    asyncio.run(join_one_after_the_other())
+    assert were_flowing[:3] == [False] * 3
+    assert len(cluster.records("forecasts.next-hour")) == 3
+
+
+def test_a_seek_that_outlasts_the_brokers_timeout_is_waited_for(cluster, settings, monkeypatch):
+    seek, timeout = Consumer.perform_seek, 3
+    settings = Settings(msgspec.structs.replace(settings.service, session_seconds=2), settings.meter)
+
+    async def seek_slowly(consumer):
+        await asyncio.sleep(timeout + 0.2)
+        await seek(consumer)
+
+    async def start():
+        async with open_worker(settings) as worker:
+            await asyncio.to_thread(eventually, worker.ready.is_set, "the worker")
+            await send_and_settle(cluster)
+
+    monkeypatch.setattr(Consumer, "perform_seek", seek_slowly)
+    monkeypatch.setattr(transport, "silence_seconds", lambda _: timeout)
+    asyncio.run(start())
+    assert len(cluster.records("forecasts.next-hour")) == 3
 
 
 def test_a_commit_for_a_partition_that_has_been_revoked_is_dropped(cluster, settings):

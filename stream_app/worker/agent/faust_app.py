@@ -11,6 +11,7 @@ import faust
 import faust.app
 import faust.utils.venusian
 from faust.tables import TableManager
+from faust.tables.recovery import RebalanceAgain, Recovery
 from faust.types import TP
 from mode import CrashingSupervisor, Service
 from mode.threads import WorkerThread
@@ -46,7 +47,32 @@ logging.getLogger("mode.timers").setLevel(logging.ERROR)
 faust.utils.venusian.attach = lambda *_, **__: None
 
 
+class _Resumption(Recovery):
+    """What follows a rebalance: a seek to the committed offsets, and then the flow of records is resumed."""
+
+    # The number of the rebalance that assigned the partitions.
+    _rebalance = 0
+
+    async def on_rebalance(self, *arguments: Any, **options: Any) -> None:
+        self._rebalance = self.app.rebalancing_count
+        await super().on_rebalance(*arguments, **options)
+
+    async def _wait(self, coro: Any, timeout: Any = None) -> None:  # noqa: ASYNC109
+        """Wait for the seek however long it takes. After its timeout, Faust would never resume again.
+
+        Nor is the flow resumed once the next rebalance has begun. Resuming empties the queue, so the second time would
+        lose whichever records had been fetched in between.
+        """
+        await super()._wait(coro)
+        if self.app.rebalancing_count != self._rebalance or self.signal_recovery_start.is_set():
+            raise RebalanceAgain
+
+
 class _NoTables(TableManager):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._recovery = _Resumption(self.app, self, beacon=self.beacon, loop=self.loop)
+
     async def on_start(self) -> None:
         """Faust would first wait a second for tables to be declared."""
         await self._update_channels()
@@ -169,6 +195,9 @@ def seek_uncommitted_to_beginning(consumer: Any) -> None:
         committed = await seek_to_committed()
         if uncommitted := [partition for partition, offset in committed.items() if not offset]:
             await thread.call_thread(thread._ensure_consumer().seek_to_beginning, *uncommitted)
+        # Faust notes a commit that has failed as made, and would then not make it again.
+        for partition in uncommitted:
+            consumer._committed_offset.pop(partition, None)
         return committed
 
     consumer.seek_to_committed = seek
