@@ -12,8 +12,8 @@ from confluent_kafka.admin import ConfigResource
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
-from stream_app.worker.agent.faust_app import RECORDS_PER_EVENT
 from stream_app.worker.kafka import topics
+from stream_app.worker.kafka.faust_consumer import RECORDS_PER_EVENT
 from stream_app.worker.kafka.topics import ensure_topics
 from stream_app.worker.records import key_partition
 from tests.kafka.cluster import PARTITIONS

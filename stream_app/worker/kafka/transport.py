@@ -15,16 +15,10 @@ from mode.utils.futures import notify
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
-from stream_app.worker.agent.faust_app import (
-    BareApp,
-    DaemonThread,
-    group_records_into_events,
-    read_only_committed,
-    seek_uncommitted_to_beginning,
-    skip_revoked_commits,
-)
+from stream_app.worker.agent.faust_app import BareApp
 from stream_app.worker.agent.interfaces import Assignment
 from stream_app.worker.kafka.access import faust_credentials, refresh_leaders, silence_seconds
+from stream_app.worker.kafka.faust_consumer import adapt_consumer
 from stream_app.worker.kafka.layout import LayoutNotes, Partitioning
 from stream_app.worker.kafka.offsets import GroupOffsets
 from stream_app.worker.kafka.producer import AsyncProducer, record_of
@@ -85,13 +79,7 @@ class KafkaTransport:
         )
         self.channel: faust.ChannelT[Any] = self.app.topic(self._topic)
         consumer: Any = self.app.consumer
-        # Faust pauses partitions when its queue is nearly full, and then sleeps for a second. Blocking is enough.
-        consumer.on_buffer_full = lambda tp: None
-        consumer._thread.Worker = DaemonThread
-        group_records_into_events(consumer)
-        read_only_committed(consumer)
-        seek_uncommitted_to_beginning(consumer)
-        skip_revoked_commits(consumer)
+        adapt_consumer(consumer)
         self._commit = consumer._commit
         consumer._commit = self._commit_if_same_topic
         # Forwards must arrive without gaps, or a later one would make an earlier one look like a redelivery.
