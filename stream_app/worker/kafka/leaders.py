@@ -16,8 +16,8 @@ from confluent_kafka.admin import AdminClient, ClusterMetadata  # type: ignore[a
 from stream_app.config.service import ServiceSettings
 from stream_app.worker.kafka.access import client_config
 from stream_app.worker.kafka.direct import CheckTopics, Reader
+from stream_app.worker.kafka.threaded_consumer import ANSWER_SECONDS
 
-ANSWER_SECONDS = 3
 RETRY_SECONDS = 0.2
 
 Losses = TypeVar("Losses")

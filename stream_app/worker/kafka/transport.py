@@ -22,6 +22,7 @@ from stream_app.worker.kafka.faust_consumer import adapt_consumer
 from stream_app.worker.kafka.layout import LayoutNotes, Partitioning
 from stream_app.worker.kafka.offsets import GroupOffsets
 from stream_app.worker.kafka.producer import AsyncProducer, record_of
+from stream_app.worker.kafka.threaded_consumer import ANSWER_SECONDS
 from stream_app.worker.kafka.topics import (
     TopicLayout,
     Topics,
@@ -34,7 +35,6 @@ from stream_app.worker.store.weather import WeatherStore
 
 log = logging.getLogger(__name__)
 
-ANSWER_SECONDS = 3
 # An answer that takes longer may be waiting for a broker that is gone.
 PATIENCE_SECONDS = 0.5
 RETRY_SECONDS = 0.1
