@@ -3,11 +3,9 @@
 import asyncio
 
 import msgspec
-import pytest
 from faust.transport.consumer import Consumer
 from faust.types import TP
 
-from stream_app.config.service import ServiceSettings
 from stream_app.config.settings import Settings
 from stream_app.worker.agent import session
 from stream_app.worker.agent.background import Background
@@ -18,15 +16,9 @@ from stream_app.worker.records import key_partition
 from stream_app.worker.service import open_worker
 from tests.kafka.cluster import PARTITIONS
 from tests.running import PATIENCE_SECONDS, eventually
-from tests.worker.series import NAIVE_SETTINGS, series
+from tests.worker.series import series
 
 METER = "m"
-
-
-@pytest.fixture
-def settings(cluster):
-    servers = {"kafka": cluster.kafka, "redis": cluster.redis_url, "prefix": cluster.prefix}
-    return Settings(ServiceSettings(**servers, partitions=PARTITIONS), NAIVE_SETTINGS)
 
 
 def test_a_worker_that_is_stopping_as_another_joins_commits_its_batch(cluster, settings, monkeypatch, caplog):

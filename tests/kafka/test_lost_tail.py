@@ -8,14 +8,12 @@ import pytest
 import redis
 
 from deploy.local.kafka import Kafka
-from stream_app.config.service import ServiceSettings
-from stream_app.config.settings import Settings
 from stream_app.worker.kafka.direct import Reader
 from stream_app.worker.records import key_partition
 from stream_app.worker.service import open_worker
 from tests.kafka.cluster import PARTITIONS, Cluster
 from tests.running import eventually
-from tests.worker.series import NAIVE, NAIVE_SETTINGS, latest_of, reading, series, stepped
+from tests.worker.series import NAIVE, latest_of, reading, series, stepped
 from tests.worker.weather import issue
 
 # One meter in each partition.
@@ -88,7 +86,7 @@ def test_new_records_at_lost_offsets_are_applied_once_and_rebuilt_alike_on_a_pri
 
 
 @pytest.mark.parametrize("topic", ["readings", "weather"])
-def test_the_short_log_of_a_former_leader_is_no_truncation(cluster, monkeypatch, caplog, topic):
+def test_the_short_log_of_a_former_leader_is_no_truncation(cluster, settings, monkeypatch, caplog, topic):
     """The first look at the topic is given what a broker that has just woken from a freeze would say."""
     held, looks = Reader.held, []
 
@@ -100,11 +98,8 @@ def test_the_short_log_of_a_former_leader_is_no_truncation(cluster, monkeypatch,
         return {number: range(1) for number in found} if reader is looks[0] else found
 
     async def restart():
-        service = ServiceSettings(
-            kafka=cluster.kafka, redis=cluster.redis_url, prefix=cluster.prefix, partitions=PARTITIONS
-        )
         for hours in (range(10), range(10, 12)):
-            async with open_worker(Settings(service, NAIVE_SETTINGS)):
+            async with open_worker(settings):
                 issues = (issue(station, 0, 5, [0]) for station in ("north", "south"))
                 await asyncio.to_thread(cluster.send, 0, *issues, topic="weather")
                 await asyncio.to_thread(cluster.send, 0, *series(SHORT, hours))

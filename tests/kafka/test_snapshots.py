@@ -1,5 +1,6 @@
 """A rebuild from snapshots, once the readings before them have expired. And erasing, which has to reach them too."""
 
+import asyncio
 import json
 
 import msgspec
@@ -12,13 +13,16 @@ from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.meter import Meter
 from stream_app.meter.station import Station
 from stream_app.meter.step import step
+from stream_app.meter.weather import NO_WEATHER
+from stream_app.worker.kafka import transport
 from stream_app.worker.kafka.snapshot_topic import HEADER
 from stream_app.worker.records import key_partition
+from stream_app.worker.service import open_worker
 from stream_app.worker.store import commands
 from tests.chaos.feed import STATION, weather_of
 from tests.cli.invoking import invoke
 from tests.kafka.cluster import PARTITIONS
-from tests.running import eventually
+from tests.running import PATIENCE_SECONDS, eventually
 from tests.worker.series import NAIVE, latest_of, reading, series
 from tests.worker.stored import keys_of, stored_parts
 
@@ -89,6 +93,24 @@ def test_an_emptied_redis_is_given_the_weather_that_was_in_use_and_not_the_whole
         eventually(lambda: all(store.hmget(f"{cluster.prefix}:snapshots", ["done:0", "done:1", "done:2"])), "the notes")
         rebuild(cluster, worker)
         assert eventually(lambda: store.hkeys(stations), "the refill") == [STATION.encode()]
+
+
+def test_a_meter_comes_back_only_after_its_weather_even_with_nothing_to_replay(cluster, settings, monkeypatch):
+    """A what-if or an explanation may be asked of it at once."""
+
+    async def lose_redis():
+        async with open_worker(settings) as worker:
+            await asyncio.to_thread(cluster.send, 0, weather_of(0) | {"station": "m"}, topic="weather")
+            await asyncio.to_thread(send_own, cluster, "m", series("m", range(3)))
+            await asyncio.to_thread(cluster.sweep)
+            cluster.empty_redis()
+            await asyncio.to_thread(eventually, lambda: store.exists(*keys_of(cluster.prefix, "m")), "the meter")
+            assert await worker.weather_of("m") is not NO_WEATHER
+
+    # Between batches, nothing but the rebuild files any weather.
+    monkeypatch.setattr(transport, "WATCH_SECONDS", PATIENCE_SECONDS)
+    with redis.Redis.from_url(cluster.redis_url) as store:
+        asyncio.run(lose_redis())
 
 
 def test_old_and_damaged_snapshots_take_the_replay_back_and_a_meter_that_it_cannot_reach_is_named(cluster):

@@ -142,6 +142,8 @@ class Rebuild:
         long = [number for number, gap in gaps.items() if not gap.is_short and number < transport.key_partitions]
         async with contextlib.AsyncExitStack() as stack:
             if long:
+                # A what-if or an explanation may be asked of a meter as soon as it is back.
+                await transport.await_weather(self.health.note_work)
                 await self.log_check.read_truncations(long)
                 readers = await stack.enter_async_context(open_snapshots(self.settings.service, transport))
             for number, gap in gaps.items():
