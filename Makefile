@@ -11,9 +11,10 @@ unexport PYTHONDONTWRITEBYTECODE
 BYTE_COMPILE := $(BIN)/python -c 'from stream_app.cli import backtest, demo, forecast, meters, replay, watch'
 # These kernels have a folder of their own, since a folder keeps only one build of each kernel.
 CHECKED_PYTHON := NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR="$(abspath $(VENV))/bounds-checked-kernels" $(BIN)/python
-TEST_WITH_BOUNDS := $(CHECKED_PYTHON) -m pytest --numprocesses 2 --dist loadfile tests/models tests/meter
+KERNEL_TESTS := tests/models tests/meter
 TEST_WITH_SERVERS := $(BIN)/python -m deploy.local run \
 	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist loadfile --no-loadscope-reorder
+SIDE_BY_SIDE := tests/side_by_side.sh
 
 .PHONY: help demo install lint test bounds-check chaos integration release-check services services-stop constraints
 .NOTPARALLEL:
@@ -34,23 +35,22 @@ lint: $(VENV)/.tools ## Check style, types and the direction of imports
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# The meters' tests play months of readings, so a whole run has them only once: on the kernels that check their indices.
-test: $(VENV)/.tools ## Lint, then run every test against real Kafka and Redis; ARGS go to pytest
-	@$(BIN)/python -m stream_app warmup & compiling=$$!; \
-	tests/install_tools.sh $(BIN) && $(MAKE) --no-print-directory lint; linted=$$?; \
-	wait $$compiling && exit $$linted
+# The models' and meters' tests play months of readings, so a whole run has them only once: on the kernels that check
+# their indices. The steps run side by side, since none would keep two cores busy alone.
+test: $(BIN)/pip ## Lint, then run every test against real Kafka and Redis; ARGS go to pytest
+	@$(SIDE_BY_SIDE) '$(MAKE) -s install' 'tests/install_tools.sh $(BIN)'
 ifdef ARGS
+	@$(SIDE_BY_SIDE) '$(MAKE) --no-print-directory lint' '$(BIN)/python -m stream_app warmup'
 	$(TEST_WITH_SERVERS) $(ARGS)
 else
-	@$(CHECKED_PYTHON) -m stream_app warmup & compiling=$$!; \
-	$(TEST_WITH_SERVERS) --ignore tests/meter; tested=$$?; \
-	wait $$compiling && exit $$tested
-	$(TEST_WITH_BOUNDS)
+	@$(SIDE_BY_SIDE) '$(MAKE) --no-print-directory lint' '$(BIN)/python -m stream_app warmup' \
+		'$(CHECKED_PYTHON) -m stream_app warmup'
+	@$(SIDE_BY_SIDE) '$(TEST_WITH_SERVERS) $(KERNEL_TESTS:%=--ignore %)' '$(CHECKED_PYTHON) -m pytest $(KERNEL_TESTS)'
 endif
 
 bounds-check: $(VENV)/.tools ## Run the kernels' tests with every array index checked; ARGS go to pytest
 	$(CHECKED_PYTHON) -m stream_app warmup
-	$(TEST_WITH_BOUNDS) $(ARGS)
+	$(CHECKED_PYTHON) -m pytest --numprocesses 2 --dist loadfile $(KERNEL_TESTS) $(ARGS)
 
 chaos: $(VENV)/.tools ## Inflict 200 random faults on real workers and verify the output; ARGS="--seed 2 --faults 50"
 	@tests/install_tools.sh $(BIN) servers
