@@ -23,7 +23,7 @@ def pki(tmp_path_factory):
     return directory
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def private_kafka(pki, tmp_path_factory):
     """The addresses of a SASL_SSL listener, and of an SSL listener that wants a client certificate."""
     keystore = pki / "server.pem"
