@@ -4,7 +4,7 @@ SUPPORTED := import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))
 PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11; do \
 	$$name -c '$(SUPPORTED)' 2>/dev/null && echo $$name && break; done)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt --editable
-WORKERS ?= 3
+WORKERS ?= 4
 # Byte-compiling only what the commands import is far quicker than all that is installed. Without a cache of it, every
 # process that the tests start would spend seconds on compiling.
 unexport PYTHONDONTWRITEBYTECODE

@@ -15,10 +15,10 @@ from confluent_kafka.admin import AdminClient
 from deploy.local.kafka import Kafka
 from deploy.local.server import ServiceError
 from deploy.local.valkey import Valkey
+from tests.running import Service, clear_settings
 
-for name in list(os.environ):
-    if name.startswith("LOADSTREAM_") and not name.startswith("LOADSTREAM_TEST_"):
-        del os.environ[name]
+clear_settings()
+Service.forks = True
 
 # A shell starts background jobs with Ctrl-C ignored, and the processes that the tests start would inherit that.
 if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import re
 import signal
 import subprocess
@@ -13,12 +14,20 @@ import urllib.parse
 import urllib.request
 from pathlib import Path
 
-ROOT = Path(__file__).parent.parent
+from tests.forking import ROOT, Forked, loadstream
+
 COMMAND = (sys.executable, "-m", "stream_app")
 # Long enough for the kernels to be compiled on a busy machine. Nothing waits this long unless it is failing.
 PATIENCE_SECONDS = 180
 
 _direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def clear_settings():
+    """Keep the shell's `LOADSTREAM_*` settings from swaying this process and those that it starts."""
+    for name in list(os.environ):
+        if name.startswith("LOADSTREAM_") and not name.startswith("LOADSTREAM_TEST_"):
+            del os.environ[name]
 
 
 def eventually(probe, what):
@@ -35,8 +44,7 @@ class Process:
 
     def __init__(self, command, *, with_stdout=False, **options):
         self._log = tempfile.NamedTemporaryFile(suffix=".log")  # noqa: SIM115
-        stdout = self._log if with_stdout else None
-        self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=stdout, stderr=self._log, **options)
+        self.process = self._start(command, stdout=self._log if with_stdout else None, **options)
 
     def __enter__(self):
         return self
@@ -66,11 +74,18 @@ class Process:
         """Return the exit code, once the process has ended."""
         return self.process.wait(PATIENCE_SECONDS)
 
+    def _start(self, command, **options):
+        return subprocess.Popen(command, stdin=subprocess.DEVNULL, stderr=self._log, **options)
+
 
 class Service(Process):
     """One `loadstream run` process on a free port. As a context manager, it is ready on entry and gone on exit."""
 
+    # The tests fork a service that has no command, folder or environment of its own. The benchmarks time real starts.
+    forks = False
+
     def __init__(self, *flags, command=COMMAND, cwd=ROOT, env=None):
+        self._is_forked = self.forks and (command, cwd, env) == (COMMAND, ROOT, None)
         super().__init__([*command, "run", "--port", "0", *map(str, flags)], cwd=cwd, env=env)
         self.url = None
 
@@ -112,6 +127,11 @@ class Service(Process):
         query = urllib.parse.urlencode([("meter", meter) for meter in meters])
         with _direct.open(f"{self.url}/events?{query}", timeout=PATIENCE_SECONDS) as response:
             yield _parse_events(response)
+
+    def _start(self, command, **options):
+        if self._is_forked:
+            return Forked(loadstream, *command[len(COMMAND) :], log=self._log.name)
+        return super()._start(command, **options)
 
     def _is_running(self):
         assert self.process.poll() is None, f"the service exited with {self.process.returncode}:\n{self.stderr}"

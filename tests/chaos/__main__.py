@@ -13,8 +13,9 @@ import click
 
 from deploy.local.cluster import Cluster
 from tests.chaos.faults import WEIGHTS, draw, inflict
-from tests.chaos.rig import Rig, open_nursery
+from tests.chaos.rig import Rig
 from tests.chaos.stores import ReplicatedRedis
+from tests.running import clear_settings
 
 KINDS = {fault.__name__: fault for fault in WEIGHTS}
 
@@ -26,14 +27,11 @@ KINDS = {fault.__name__: fault for fault in WEIGHTS}
 def chaos(faults, seed, only):
     """Exits with 0 if nothing was lost or applied twice, and the workers never stalled."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    clear_settings()
     directory, random, began = Path(tempfile.mkdtemp(prefix="loadstream-chaos-")), Random(seed), time.monotonic()
     click.echo(f"Seed {seed}. Logs are in {directory}, and stay there if the run fails.")
     drawn, seconds = draw(random, [KINDS[name] for name in only or KINDS], faults), defaultdict(list)
-    with (
-        open_nursery() as nursery,
-        Cluster(directory / "kafka") as kafka,
-        Rig(kafka, nursery, directory, redis=ReplicatedRedis) as rig,
-    ):
+    with Cluster(directory / "kafka") as kafka, Rig(kafka, directory, redis=ReplicatedRedis) as rig:
         for number, fault in enumerate(drawn, 1):
             click.echo(f"{number:4} {fault.__name__:22}", nl=False)
             started = time.monotonic()

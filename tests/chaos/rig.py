@@ -6,7 +6,6 @@ import math
 import os
 import signal
 import subprocess
-import sys
 import time
 import uuid
 from pathlib import Path
@@ -22,10 +21,10 @@ from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, C
 
 from stream_app.worker.records import key_partition
 from stream_app.worker.store import commands
-from tests.chaos import brokers, feed, stacks
+from tests.chaos import brokers, feed, stacks, verifier
 from tests.chaos.stores import LoneRedis
-from tests.chaos.verifier import PASSED
-from tests.running import ROOT
+from tests.chaos.worker import work
+from tests.forking import Forked
 
 KEY_PARTITIONS = 3
 # The least that a worker accepts. Every worker that is killed or frozen costs the run this long.
@@ -36,20 +35,10 @@ SNAPSHOT_HOURS = 0.002
 SNAPSHOT_SEGMENT_MILLISECONDS = 30_000
 # Below the workers' own watch for stalls, which would otherwise hide one.
 STALL_SECONDS = 120
-ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1"}
 
 
 class StallError(AssertionError):
     """The service did not get going again by itself."""
-
-
-@contextlib.contextmanager
-def open_nursery():
-    command, pipes = [sys.executable, "-m", "tests.chaos.nursery"], dict.fromkeys(["stdin", "stdout"], subprocess.PIPE)
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("LOADSTREAM_")}
-    options = {"cwd": ROOT, "env": environment | ENVIRONMENT, "text": True, "start_new_session": True}
-    with subprocess.Popen(command, **pipes, **options) as nursery:
-        yield nursery
 
 
 class Rig:
@@ -58,8 +47,8 @@ class Rig:
     `kafka` is one broker or a cluster, and every broker has a replica of every partition.
     """
 
-    def __init__(self, kafka, nursery, directory, size=2, mistake=None, redis=LoneRedis):
-        self.kafka, self._nursery, self.directory, self.size, self._mistake = kafka, nursery, directory, size, mistake
+    def __init__(self, kafka, directory, size=2, mistake=None, redis=LoneRedis):
+        self.kafka, self.directory, self.size, self._mistake = kafka, directory, size, mistake
         self.prefix = f"chaos-{uuid.uuid4().hex[:8]}"
         self.topic, self.partitions = f"{self.prefix}.readings", KEY_PARTITIONS
         self.redis, self.addresses = redis(directory, self.wait), kafka.bootstrap.split(",")
@@ -100,8 +89,7 @@ class Rig:
         flags = *servers, "--port", 0, "--partitions", KEY_PARTITIONS, "--session-seconds", SESSION_SECONDS
         flags += "--config", self._configuration, "--replication", len(self.addresses)
         flags += "--snapshot-hours", SNAPSHOT_HOURS
-        details = {"arguments": ["run", *map(str, flags)], "tripwires": str(self.tripwires), "mistake": self._mistake}
-        self.workers.append(self._fork("worker", self.log, **details))
+        self.workers.append(Forked(work, flags, self.tripwires, self._mistake, log=self.log).pid)
 
     def end_worker(self, pid, how=None):
         """Without a signal, wait for a worker that is ending itself."""
@@ -222,9 +210,9 @@ class Rig:
         path = self.directory / "record.json"
         path.write_text(json.dumps(record | {"rebuilds": self.rebuilds, "recreated_at": self.recreated_at}))
         report = self.directory / "report.txt"
-        pid = self._fork("verifier", report, path=str(path))
-        self.wait(lambda: not _is_alive(pid), "the verifier", patience=600)
-        return report.read_text().endswith(f"{PASSED}\n"), report.read_text()
+        verifying = Forked(verifier.main, path, log=report)
+        self.wait(lambda: verifying.poll() is not None, "the verifier", patience=600)
+        return report.read_text().endswith(f"{verifier.PASSED}\n"), report.read_text()
 
     def _compact_snapshots_often(self):
         entry = ConfigEntry(
@@ -232,10 +220,6 @@ class Rig:
         )
         topic = ConfigResource("topic", f"{self.prefix}.snapshots", incremental_configs=[entry])
         self.admin.incremental_alter_configs([topic])[topic].result()
-
-    def _fork(self, role, log, **details):
-        print(json.dumps({"role": role, "log": str(log), **details}), file=self._nursery.stdin, flush=True)
-        return int(self._nursery.stdout.readline())
 
     def _entrance(self, meter):
         """It changes with `partitions`, after which the rig has to settle before it sends again."""

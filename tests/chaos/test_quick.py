@@ -8,7 +8,7 @@ import pytest
 
 from deploy.local.kafka import Kafka
 from tests.chaos import faults
-from tests.chaos.rig import Rig, open_nursery
+from tests.chaos.rig import Rig
 from tests.chaos.stores import ReplicatedRedis
 
 QUICK = [
@@ -28,29 +28,29 @@ QUICK = [
 
 
 @pytest.fixture(scope="module")
-def stage(tmp_path_factory):
-    with open_nursery() as nursery, Kafka(tmp_path_factory.mktemp("kafka")) as kafka:
-        yield kafka, nursery
+def broker(tmp_path_factory):
+    with Kafka(tmp_path_factory.mktemp("kafka")) as kafka:
+        yield kafka
 
 
-def test_faults_on_a_private_kafka_change_nothing(stage, tmp_path):
+def test_faults_on_a_private_kafka_change_nothing(broker, tmp_path):
     random = Random(1)
-    with Rig(*stage, tmp_path) as rig:
+    with Rig(broker, tmp_path) as rig:
         for fault in QUICK:
             faults.inflict(rig, random, *fault)
         passed, report = rig.verify()
     assert passed, report
 
 
-def test_a_failover_to_a_replica_that_is_behind_changes_nothing_on_a_private_kafka(stage, tmp_path):
-    with Rig(*stage, tmp_path, size=1, redis=ReplicatedRedis) as rig:
+def test_a_failover_to_a_replica_that_is_behind_changes_nothing_on_a_private_kafka(broker, tmp_path):
+    with Rig(broker, tmp_path, size=1, redis=ReplicatedRedis) as rig:
         faults.inflict(rig, Random(1), faults.kill_primary, "behind", "published")
         passed, report = rig.verify()
     assert passed, report
 
 
-def test_no_forecast_is_published_without_the_weather_that_was_lost_in_mid_batch_on_a_private_kafka(stage, tmp_path):
-    with Rig(*stage, tmp_path, size=1) as rig:
+def test_no_forecast_is_published_without_the_weather_that_was_lost_in_mid_batch_on_a_private_kafka(broker, tmp_path):
+    with Rig(broker, tmp_path, size=1) as rig:
         # The models have to have learned something from the weather.
         rig.send(15 * 24)
         rig.settle()
@@ -59,9 +59,9 @@ def test_no_forecast_is_published_without_the_weather_that_was_lost_in_mid_batch
     assert passed, report
 
 
-def test_a_deployment_s_first_readings_are_published_if_they_come_in_a_rebalance_on_a_private_kafka(stage, tmp_path):
+def test_a_deployment_s_first_readings_are_published_if_they_come_in_a_rebalance_on_a_private_kafka(broker, tmp_path):
     with contextlib.ExitStack() as stack:
-        rig = stack.push(Rig(*stage, tmp_path, mistake="seek_slowly"))
+        rig = stack.push(Rig(broker, tmp_path, mistake="seek_slowly"))
         rig.redis.start()
         rig.start_worker()
         rig.catch_up()
@@ -84,8 +84,8 @@ def test_a_deployment_s_first_readings_are_published_if_they_come_in_a_rebalance
         ("overlook_redelivery", "written", "applied twice: "),
     ],
 )
-def test_the_verifier_catches_a_broken_batch_on_a_private_kafka(stage, tmp_path, mistake, point, finding):
-    with Rig(*stage, tmp_path, size=1, mistake=mistake) as rig:
+def test_the_verifier_catches_a_broken_batch_on_a_private_kafka(broker, tmp_path, mistake, point, finding):
+    with Rig(broker, tmp_path, size=1, mistake=mistake) as rig:
         faults.inflict(rig, Random(1), faults.kill, point)
         passed, report = rig.verify()
     assert not passed

@@ -73,7 +73,9 @@ class Recording:
 
     def unpack_data_dir(self, parent):
         with tarfile.open(self.stores) as archive:
-            archive.extractall(parent, [each for each in archive if each.name.startswith("data")], filter="data")
+            # Debian 12's Python is older than `extractall`'s own `filter`, which later ones ask for.
+            archive.extraction_filter = getattr(tarfile, "data_filter", None)
+            archive.extractall(parent, [each for each in archive if each.name.startswith("data")])
         return parent / "data"
 
 
