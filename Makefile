@@ -45,7 +45,7 @@ ifdef ARGS
 else
 	@$(SIDE_BY_SIDE) '$(MAKE) --no-print-directory lint' '$(BIN)/python -m stream_app warmup' \
 		'$(CHECKED_PYTHON) -m stream_app warmup'
-	@$(SIDE_BY_SIDE) '$(TEST_WITH_SERVERS) $(KERNEL_TESTS:%=--ignore %)' '$(CHECKED_PYTHON) -m pytest $(KERNEL_TESTS)'
+	@$(SIDE_BY_SIDE) '$(TEST_WITH_SERVERS) $(KERNEL_TESTS:%=--ignore %)' '$(CHECKED_PYTHON) -m pytest -q $(KERNEL_TESTS)'
 endif
 
 bounds-check: $(VENV)/.tools ## Run the kernels' tests with every array index checked; ARGS go to pytest

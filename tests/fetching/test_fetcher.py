@@ -53,6 +53,14 @@ def sites(latitudes):
     return 'weather_source = "open-meteo"\n' + "".join(tables)
 
 
+@pytest.fixture(autouse=True)
+def at_noon(monkeypatch):
+    """Rounds fall due and limits end by the clock. So each test begins at noon, far from any of that."""
+    real_time = time.time
+    shift = DAY / 2 - real_time() % DAY
+    monkeypatch.setattr(time, "time", lambda: real_time() + shift)
+
+
 @pytest.fixture
 def run_fetcher(provider, redis_url, prefix, tmp_path):
     """Runs a fetcher until a condition holds and a little longer, and returns its issues."""
@@ -133,9 +141,6 @@ def test_a_bad_location_fails_no_other(provider, run_fetcher, caplog):
     [((400, "The API key is invalid"), 1), ((403, "Blocked"), 1), ((429, "Hourly limit"), 1), ((400, "Odd"), 10)],
 )
 def test_a_server_that_refuses_is_left_alone(provider, run_fetcher, caplog, fault, most):
-    # An hourly limit ends with the hour, and the fetcher then rightly asks again.
-    if (left := HOUR - time.time() % HOUR) < 10:
-        time.sleep(left)
     provider.fault = fault
     assert not run_fetcher(sites(range(60)), until=lambda _: "cannot fetch weather forecasts" in caplog.text)
     assert len(provider.requests) == most
