@@ -1,6 +1,16 @@
+import time
+
 import pytest
 
-from tests.fetching.server import Provider
+from tests.fetching.server import NOON, Provider
+
+
+@pytest.fixture
+def at_noon(monkeypatch):
+    """Days turn, rounds fall due and limits end by the clock. This sets the process's clock far from any of that."""
+    real_time = time.time
+    shift = NOON - real_time()
+    monkeypatch.setattr(time, "time", lambda: real_time() + shift)
 
 
 @pytest.fixture

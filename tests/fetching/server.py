@@ -18,6 +18,8 @@ from urllib.parse import parse_qsl, urlsplit
 import numpy as np
 
 HOUR, DAY = 3600, 86_400
+# Of the day on which the tests began.
+NOON = int(time.time()) // DAY * DAY + DAY // 2
 WIND_UNITS = {"kmh": ("km/h", 3.6), "ms": ("m/s", 1.0), "mph": ("mp/h", 2.23694), "kn": ("kn", 1.94384)}
 # A forecast made N days ahead is too warm by N times this, so a test can tell which one it has.
 ERROR_PER_DAY = 0.5

@@ -29,6 +29,8 @@ from stream_app.worker.store.fetching import FetchStore
 from stream_app.worker.store.states import open_store
 from tests.fetching.server import DAY, HOUR
 
+pytestmark = pytest.mark.usefixtures("at_noon")
+
 
 class Topics:
     """Takes what the fetcher publishes."""
@@ -51,14 +53,6 @@ def settings_of(tmp_path, text, **flags):
 def sites(latitudes):
     tables = (f'[meters.site-{n}]\nlocation = "{latitude},10"\n' for n, latitude in enumerate(latitudes))
     return 'weather_source = "open-meteo"\n' + "".join(tables)
-
-
-@pytest.fixture(autouse=True)
-def at_noon(monkeypatch):
-    """Rounds fall due and limits end by the clock. So each test begins at noon, far from any of that."""
-    real_time = time.time
-    shift = DAY / 2 - real_time() % DAY
-    monkeypatch.setattr(time, "time", lambda: real_time() + shift)
 
 
 @pytest.fixture

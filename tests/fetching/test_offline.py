@@ -1,7 +1,6 @@
 """`fetch_weather` against the local server, whose weather is a known function of place and time."""
 
 import asyncio
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import aiohttp
@@ -17,8 +16,10 @@ from stream_app.meter.station import Station
 from tests.fetching import server
 from tests.fetching.server import DAY, HOUR, Provider
 
+pytestmark = pytest.mark.usefixtures("at_noon")
+
 PLACE = (52.5, 13.4)
-NOW = int(time.time()) // HOUR * HOUR
+NOW = server.NOON
 # 2025-03-20 and twenty days later, with Europe's clock change between them.
 FIRST, LAST = 1_742_428_800, 1_742_428_800 + 20 * DAY
 KEY = "s3cret-of-a-plan"
