@@ -3,7 +3,9 @@ BIN := $(VENV)/bin
 SUPPORTED := import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))
 PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11; do \
 	$$name -c '$(SUPPORTED)' 2>/dev/null && echo $$name && break; done)
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt --editable
+# The warnings are the build's advice to developers on editable installs.
+PIP_INSTALL := $(BIN)/python -W ignore -m pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt
+INSTALL := $(PIP_INSTALL) --editable
 WORKERS ?= 4
 # Byte-compiling only what the commands import is far quicker than all that is installed. Without a cache of it, every
 # process that the tests start would spend seconds on compiling.
@@ -45,7 +47,8 @@ ifdef ARGS
 else
 	@$(SIDE_BY_SIDE) '$(MAKE) --no-print-directory lint' '$(BIN)/python -m stream_app warmup' \
 		'$(CHECKED_PYTHON) -m stream_app warmup'
-	@$(SIDE_BY_SIDE) '$(TEST_WITH_SERVERS) $(KERNEL_TESTS:%=--ignore %)' '$(CHECKED_PYTHON) -m pytest -q $(KERNEL_TESTS)'
+	@$(SIDE_BY_SIDE) '$(TEST_WITH_SERVERS) $(KERNEL_TESTS:%=--ignore %)' \
+		$(foreach folder,$(KERNEL_TESTS),'$(CHECKED_PYTHON) -m pytest --quiet $(folder)')
 endif
 
 bounds-check: $(VENV)/.tools ## Run the kernels' tests with every array index checked; ARGS go to pytest
@@ -77,13 +80,15 @@ services-stop: $(VENV)/.runtime ## Stop them
 constraints: ## Pin the newest releases that pyproject.toml allows; give PYTHON=python3.11, the oldest supported
 	@set -e; scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; \
 	$(PYTHON) -m venv "$$scratch"; \
-	"$$scratch/bin/pip" install --quiet --disable-pip-version-check --editable '.[dev,integration]'; \
-	{ head -n 1 constraints.txt; "$$scratch/bin/pip" freeze --all --exclude pip --exclude-editable; } > "$$scratch/pins"; \
+	"$$scratch/bin/pip" install --quiet --disable-pip-version-check --upgrade pip --editable '.[dev,integration]'; \
+	{ head -n 1 constraints.txt; "$$scratch/bin/pip" freeze --all --exclude-editable; } > "$$scratch/pins"; \
 	cp "$$scratch/pins" constraints.txt
 
+# The pinned pip installs the rest much sooner than the one that comes with Python 3.11.
 $(BIN)/pip:
 	@test -n "$(PYTHON)" || { echo "Loadstream needs Python 3.11 to 3.13; name one with PYTHON=..." >&2; exit 1; }
 	$(PYTHON) -m venv $(VENV)
+	@$(PIP_INSTALL) pip
 
 $(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing Loadstream into $(VENV)" >&2
