@@ -48,7 +48,7 @@ else
 	@$(SIDE_BY_SIDE) '$(MAKE) --no-print-directory lint' '$(BIN)/python -m stream_app warmup' \
 		'$(CHECKED_PYTHON) -m stream_app warmup'
 	@$(SIDE_BY_SIDE) '$(TEST_WITH_SERVERS) $(KERNEL_TESTS:%=--ignore %)' \
-		$(foreach folder,$(KERNEL_TESTS),'$(CHECKED_PYTHON) -m pytest --quiet $(folder)')
+		'$(CHECKED_PYTHON) -m pytest --quiet $(KERNEL_TESTS)'
 endif
 
 bounds-check: $(VENV)/.tools ## Run the kernels' tests with every array index checked; ARGS go to pytest
