@@ -38,8 +38,7 @@ lint: $(VENV)/.tools ## Check style, types and the direction of imports
 	$(BIN)/lint-imports
 
 # The models' and meters' tests play months of readings, so a whole run has them only once: on the kernels that check
-# their indices. The steps run side by side, since none would keep two cores busy alone. `nice` lets the last two end
-# together, though one has a single process and the other many.
+# their indices. The steps run side by side, since none would keep two cores busy alone.
 test: $(BIN)/pip ## Lint, then run every test against real Kafka and Redis; ARGS go to pytest
 	@$(SIDE_BY_SIDE) '$(MAKE) -s install' 'tests/install_tools.sh $(BIN)'
 ifdef ARGS
@@ -48,8 +47,8 @@ ifdef ARGS
 else
 	@$(SIDE_BY_SIDE) '$(MAKE) --no-print-directory lint' '$(BIN)/python -m stream_app warmup' \
 		'$(CHECKED_PYTHON) -m stream_app warmup'
-	@$(SIDE_BY_SIDE) 'nice -n 1 $(TEST_WITH_SERVERS) $(KERNEL_TESTS:%=--ignore %)' \
-		'$(CHECKED_PYTHON) -m pytest --quiet $(KERNEL_TESTS)'
+	@$(SIDE_BY_SIDE) '$(TEST_WITH_SERVERS) $(KERNEL_TESTS:%=--ignore %)' \
+		$(foreach folder,$(KERNEL_TESTS),'$(CHECKED_PYTHON) -m pytest --quiet $(folder)')
 endif
 
 bounds-check: $(VENV)/.tools ## Run the kernels' tests with every array index checked; ARGS go to pytest
