@@ -1,5 +1,6 @@
 """Real Kafka and Redis for the tests that ask for them, and an environment that cannot sway any test."""
 
+import contextlib
 import os
 import signal
 import uuid
@@ -15,6 +16,7 @@ from confluent_kafka.admin import AdminClient
 from deploy.local.kafka import Kafka
 from deploy.local.server import ServiceError
 from deploy.local.valkey import Valkey
+from tests.kafka.cluster import Cluster
 from tests.running import Service, clear_settings
 
 clear_settings()
@@ -69,3 +71,9 @@ def redis_url(request, tmp_path_factory):
 def prefix():
     """Names one test's topics, consumer group and Redis keys, so that tests can share the servers."""
     return f"test-{uuid.uuid4().hex[:12]}"
+
+
+@pytest.fixture
+def cluster(kafka, redis_url, prefix):
+    with contextlib.closing(Cluster(kafka, redis_url, prefix)) as opened:
+        yield opened

@@ -7,7 +7,6 @@ import time
 import urllib.request
 
 import numpy as np
-import pytest
 import redis
 
 from stream_app.fetching import CREDIT
@@ -16,7 +15,6 @@ from tests.browsing import chromium
 from tests.cli.invoking import invoke
 from tests.fetching import server
 from tests.fetching.server import DAY, HOUR
-from tests.kafka.cluster import Cluster
 from tests.running import embedded, eventually
 
 PLACE = (52.5, 13.4)
@@ -119,13 +117,6 @@ def test_a_replay_of_loads_alone_gets_a_weather_aware_forecast_once_an_outage_is
             page.goto(f"{service.url}/#meter=feeder")
             credit = page.get_by_role("link", name="Weather data by Open-Meteo.com")
             assert credit.get_attribute("href") == "https://open-meteo.com/"
-
-
-@pytest.fixture
-def cluster(kafka, redis_url, prefix):
-    opened = Cluster(kafka, redis_url, prefix)
-    yield opened
-    opened.close()
 
 
 def test_one_worker_fetches_and_a_rebuild_ends_where_the_live_run_did(provider, cluster):

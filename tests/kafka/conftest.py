@@ -1,17 +1,9 @@
-import contextlib
-
 import pytest
 
 from stream_app.config.service import ServiceSettings
 from stream_app.config.settings import Settings
-from tests.kafka.cluster import PARTITIONS, Cluster
+from tests.kafka.cluster import PARTITIONS
 from tests.worker.series import NAIVE_SETTINGS
-
-
-@pytest.fixture
-def cluster(kafka, redis_url, prefix):
-    with contextlib.closing(Cluster(kafka, redis_url, prefix)) as opened:
-        yield opened
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from confluent_kafka import Consumer, TopicPartition
 from confluent_kafka.admin import NewTopic
 
 from stream_app.worker.kafka.topics import describe_topic
-from tests.kafka.cluster import PARTITIONS, Cluster
+from tests.kafka.cluster import PARTITIONS
 from tests.running import embedded, eventually
 from tests.stored.recorded import HERE, Recording, ask, feed_embedded, feed_kafka, meters_command
 
@@ -33,12 +33,6 @@ NEW_ALERTS = ("no-weather", "overload")
 @pytest.fixture(params=VERSIONS, ids="format-{}".format)
 def recording(request):
     return Recording(request.param)
-
-
-@pytest.fixture
-def cluster(kafka, redis_url, prefix):
-    with contextlib.closing(Cluster(kafka, redis_url, prefix)) as opened:
-        yield opened
 
 
 def differences(got, released, tolerance, path=()):

@@ -1,22 +1,14 @@
-import contextlib
 import json
 
-import pytest
 from confluent_kafka import TopicPartition
 from jsonschema import Draft202012Validator
 
-from tests.kafka.cluster import PARTITIONS, Cluster
+from tests.kafka.cluster import PARTITIONS
 from tests.running import eventually
 from tests.web.described import Described, take, validate
 from tests.worker.series import reading, series, stamp
 
 METERS = [f"m{number}" for number in range(6)]
-
-
-@pytest.fixture
-def cluster(kafka, redis_url, prefix):
-    with contextlib.closing(Cluster(kafka, redis_url, prefix)) as opened:
-        yield opened
 
 
 def test_two_workers_give_the_same_answers_and_resume_each_others_streams(cluster):
