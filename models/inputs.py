@@ -38,7 +38,7 @@ MOST_OWN_INPUTS = 8
 RESERVED_NAMES = (
     *("meter", "station", "timestamp", "issued_at", "load", "quality", "history", "hourly", "inputs"),
     *("intervals", "minutes", "over_capacity"),
-    *("forecast", "usual", "holiday", "solar", "recent"),
+    *("forecast", "usual", "holiday", "solar", "recent", "adjustment"),
     *("mean", "status", "warnings"),
 )
 

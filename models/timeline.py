@@ -5,12 +5,14 @@ day, and seasons keep their phase through clock changes. The hour that spring sk
 that autumn repeats, the timeline has the second.
 
 Loads are kept as they were read, each with screening's verdict. What the models get is derived from that: a load that
-is not sound is NaN, and loads from before a level shift are brought to today's level.
+is not sound is NaN, the user's adjustments are taken out, and loads from before a level shift are brought to today's
+level.
 """
 
 import enum
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,9 +54,20 @@ class Verdict(enum.IntEnum):
     WRONG_START = 8
     # A true load, of a declared shutdown. That is learned apart from the ordinary days.
     SHUTDOWN = 9
+    # A true load, of an hour for which an adjustment has set it.
+    SET = 10
 
 
 SOUND = Verdict.SOUND
+
+
+class Adjusted(NamedTuple):
+    """From the hour `first` up to `stop`, the load is `scale` times what the models are to learn, plus `add`."""
+
+    first: int
+    stop: int
+    scale: float
+    add: float
 
 
 class Timeline:
@@ -93,6 +106,8 @@ class Timeline:
         # The hours at which the load moved to a new level, each with its factor, and the product of all there were.
         self.shifts: list[tuple[int, float]] = []
         self.level = 1.0
+        # Call `resume_at` after changing these. They do not overlap.
+        self.adjusted: Sequence[Adjusted] = ()
 
         # For kernels: a ring of the recent sound loads, indexed by `hour % len(recent_loads)`, without level shifts.
         self.recent_loads: Singles = self.loads_as_read.recent.copy()
@@ -174,7 +189,16 @@ class Timeline:
     def _sound_loads(self, first: int, stop: int) -> Floats:
         loads = self.loads_as_read.between(first, stop).astype(np.float64)
         loads[self.verdicts.between(first, stop).nonzero()] = np.nan
+        for run in self.adjusted:
+            if run.first < stop and first < run.stop:
+                hours = slice(max(run.first - first, 0), run.stop - first)
+                loads[hours] = (loads[hours] - run.add) / run.scale
         return loads
+
+    def _take_out_adjustments(self, first: int, stop: int) -> None:
+        """From these hours of `recent_loads`."""
+        if any(run.first < stop and first < run.stop for run in self.adjusted):
+            self.recent_loads[np.arange(first, stop) % self._recent_hours] = self._sound_loads(first, stop)
 
     def _at_todays_level(self, first: int, loads: Floats) -> Floats:
         for hour, factor in self.shifts:
@@ -213,6 +237,8 @@ class Timeline:
         self.verdicts.append(verdict)
         self._recent_items[self.hour % self._recent_hours] = math.nan if verdict else load
         self.hour += 1
+        if self.adjusted:
+            self._take_out_adjustments(self.hour - 1, self.hour)
 
     def skip(self, hours: int) -> None:
         """Add `hours` missing hours at once."""
@@ -225,6 +251,7 @@ class Timeline:
         self.loads_as_read[hour], self.verdicts[hour] = load, verdict
         if hour >= self.hour - len(self.recent_loads):
             self.recent_loads[hour % len(self.recent_loads)] = np.nan if verdict else load
+            self._take_out_adjustments(hour, hour + 1)
         self.first_hour = min(self.first_hour, hour)
         self._old_loads = {}
 
@@ -258,6 +285,8 @@ class Timeline:
         for series in self.inputs.values():
             series.history.end = hour
         _keep_sound(self.loads_as_read.recent, self.verdicts.recent, self.recent_loads)
+        if self.adjusted:
+            self._take_out_adjustments(hour - self._recent_hours, hour)
         self._old_loads = {}
 
     def series_for(self, name: str) -> InputSeries:

@@ -67,7 +67,7 @@ def command(
 ) -> None:
     """Score the forecasts that the service would have published for FILE.
 
-    next-hour is issued at the start of each hour, and day-ahead at 10:00 local time on the day before. With
+    next-hour is issued at the start of each hour, and day-ahead at the --gate on the day before. With
     --resolution, day-ahead is made of intervals, and next-interval is issued at the start of each. With --days 7 or
     more, week-ahead is issued at 10:00 seven days before. With --delay, each knows only the readings that would have
     come by then.

@@ -24,7 +24,7 @@ COMMANDS = {
     "backtest": "Score the forecasts that would have been published for a file.",
     "convert": "Print a file as hourly timestamp,meter,load.",
     "outlook": "Forecast a quarterly or monthly table from its drivers, by GMDH.",
-    "meters": "List, show, reset, remove, export and import stored meters.",
+    "meters": "List, show, adjust, reset, remove, export and import stored meters.",
     "warmup": "Compile the models ahead of their first use.",
 }
 # For these, a signal is the ordinary way to end, however early it comes.

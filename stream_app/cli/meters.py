@@ -1,4 +1,4 @@
-"""`loadstream meters`: look at, correct, retire, erase, back up and restore stored meters."""
+"""`loadstream meters`: look at, correct, adjust, retire, erase, back up and restore stored meters."""
 
 import asyncio
 import datetime as dt
@@ -15,8 +15,13 @@ from stream_app.cli.options import with_settings
 from stream_app.config.service import ServiceSettings
 from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError, SettingsError, StateError
+from stream_app.messages.adjustments import new_adjustment
 from stream_app.messages.timestamps import YEARS
+from stream_app.meter.adjustments import FOR_GOOD, Declared
+from stream_app.meter.clock import rfc3339
+from stream_app.meter.commands import check_adjustment
 from stream_app.meter.inspection import AtLead
+from stream_app.meter.meter import Meter
 from stream_app.worker.admin.exports import ExportWriter, read_export
 from stream_app.worker.admin.meters import CommandReport, open_admin
 from stream_app.worker.admin.summary import MeterSummary, summarise
@@ -31,6 +36,8 @@ DONE = {
     "import": "Imported",
     "relearn": "Relearned",
     "exclude": "Changed the excluded periods of",
+    "adjust": "Adjusted",
+    "take-back": "Took back the adjustment of",
 }
 
 located = with_settings("kafka", "redis", "prefix", "data_dir", *ACCESS)
@@ -143,7 +150,9 @@ def relearn(meters: Sequence[str], wait: float, settings: Settings) -> None:
     _report("relearn", asyncio.run(_send(_chosen(settings), "relearn", meters, wait)))
 
 
-def _moment(_context: click.Context, _flag: click.Parameter, text: str) -> dt.datetime:
+def _moment(_context: click.Context, _flag: click.Parameter, text: str | None) -> dt.datetime | None:
+    if text is None:
+        return None
     try:
         moment = dt.datetime.fromisoformat(text)
     except ValueError:
@@ -171,6 +180,48 @@ def exclude(meter: str, first: dt.datetime, until: dt.datetime, undo: bool, wait
         raise SettingsError("--to must be after --from, and is not itself included; for a whole day, give the next")
     sending = _send(_chosen(settings), "exclude", [meter], wait, period=(first, until), undo=undo)
     _report("exclude", asyncio.run(sending))
+
+
+@command.command()
+@click.argument("meter", metavar="ID")
+@click.option("--from", "first", metavar="TIME", callback=_moment, help="When the change begins.")
+@click.option("--to", "until", metavar="TIME", callback=_moment, help="When it is over.  [default: never]")
+@click.option("--add", type=float, metavar="POWER", help="Add this to the load. It may be negative.")
+@click.option("--scale", type=float, metavar="FACTOR", help="Multiply the load by this.")
+@click.option("--set", type=float, metavar="POWER", help="The load will be this, as in a shutdown.")
+@click.option("--note", help="Why, for whoever lists them.")
+@click.option("--undo", metavar="ADJUSTMENT", help="Take back the adjustment of this id.")
+@wait_flag
+@located
+def adjust(
+    meter: str,
+    first: dt.datetime | None,
+    until: dt.datetime | None,
+    undo: str | None,
+    wait: float,
+    settings: Settings,
+    **change: float | str | None,
+) -> None:
+    """Declare a known change to a meter's load, and have its forecast issued again. With only ID, list those it has.
+
+    A TIME without an offset is on the meter's clock, and a date alone is its midnight.
+    """
+    fields = {name: value for name, value in {"from": first, "to": until, **change}.items() if value is not None}
+    if fields and undo is not None:
+        raise SettingsError("--undo takes an adjustment back whole; give it without the other flags")
+    adjustment, service = new_adjustment(fields) if fields else None, _chosen(settings)
+    stored = asyncio.run(_stored_meter(service, meter))
+    if adjustment:
+        if stored:
+            check_adjustment(stored, adjustment)
+        _report("adjust", asyncio.run(_send(service, "adjust", [meter], wait, adjustment=adjustment)))
+        click.echo(f"The adjustment's id is {adjustment.id}")
+    elif undo is None:
+        _print_adjustments(meter, stored.adjustments if stored else ())
+    elif stored and any(each.id == undo for each in stored.adjustments):
+        _report("take-back", asyncio.run(_send(service, "take-back", [meter], wait, adjustment_id=undo)))
+    else:
+        raise InvalidInputError(f"meter {meter!r} has no adjustment {undo!r}; list them with `meters adjust ID`")
 
 
 @command.command()
@@ -215,12 +266,20 @@ async def _summaries(service: ServiceSettings, meters: Sequence[str], *, with_mo
         return [summarise(meter, fields, with_models=with_models) async for meter, fields in admin.states(meters)]
 
 
+async def _stored_meter(service: ServiceSettings, name: str) -> Meter | None:
+    """None after a reset."""
+    async with open_admin(service, only_reads=True) as admin:
+        [fields] = [fields async for _, fields in admin.states([name])]
+    parts = codec.read_parts(codec.read_head(fields), fields)
+    return Meter.restore_as_stored(name, parts) if parts else None
+
+
 async def _send(
     service: ServiceSettings, action: Action, meters: Sequence[str], wait: float, **details: Any
 ) -> CommandReport:
     async with open_admin(service) as admin:
         known = [meter async for meter, _ in admin.states(list(dict.fromkeys(meters)))]
-        meter_commands = [msgspec.structs.replace(new_command(action, meter), **details) for meter in known]
+        meter_commands = [new_command(action, meter, **details) for meter in known]
         return await admin.carry_out(meter_commands, wait)
 
 
@@ -272,6 +331,17 @@ def _report(action: Action, report: CommandReport) -> None:
         click.echo(f"{DONE[action]} {_named(report.applied)}.")
     if report.queued:
         click.echo(f"Queued, not yet applied: {action} {_named(report.queued)}. It is kept for the service.")
+
+
+def _print_adjustments(meter: str, adjustments: Sequence[Declared]) -> None:
+    rows = [
+        (it.id, rfc3339(it.start), "-" if it.end == FOR_GOOD else rfc3339(it.end), f"{it.kind} {it.value:g}", it.note)
+        for it in adjustments
+    ]
+    if rows:
+        print_table([("id", "from", "to", "change", "note"), *rows], text_columns=5)
+    else:
+        notify(f"Meter {meter!r} has no adjustments.")
 
 
 def _named(meters: Sequence[str]) -> str:

@@ -2,7 +2,9 @@
 
 import datetime as dt
 import math
+import re
 from collections.abc import Iterable, Iterator
+from functools import cache
 from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -68,6 +70,9 @@ class MeterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
         None
     )
     delay: Annotated[str, Meta(description="How late readings normally come, such as 36h; forecasts roll on.")] = "0s"
+    gate: Annotated[
+        str, Meta(description="Local hour at which day-ahead forecasts are taken, to score and to archive.")
+    ] = "10:00"
     resolution: Annotated[
         Literal["1h", "30m", "15m", "5m"], Meta(description="Also forecast intervals of this length.")
     ] = "1h"
@@ -111,6 +116,10 @@ class MeterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
         lists = [self.inputs] if isinstance(self.inputs, str) else self.inputs or ()
         names = (name.strip() for names in lists for name in names.split(","))
         return tuple(dict.fromkeys(name for name in names if name and name not in INPUTS))
+
+    @property
+    def gate_hour(self) -> int:
+        return _hour_of_gate(self.gate)
 
     @property
     def resolution_minutes(self) -> int:
@@ -157,7 +166,7 @@ class MeterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
         return self.station or (f"{self.weather_source}:{cell}" if (cell := self.cell) else meter)
 
     def __post_init__(self) -> None:
-        _ = self.coordinates
+        _ = self.coordinates, self.gate_hour
         if self.weather_url is not None:
             check_weather_url(self.weather_url)
         if len([input_named(name) for name in self.own_inputs]) > MOST_OWN_INPUTS:
@@ -191,6 +200,16 @@ class MeterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
             _check_region(self.holidays)
         if self.model != "blend" or self.models:
             _check_models(self.model, self.models)
+
+
+@cache
+def _hour_of_gate(gate: str) -> int:
+    found = re.fullmatch(r"\s*([01]?[0-9]|2[0-3])(:00){0,2}\s*", gate)
+    if not found:
+        raise ValueError(
+            f"the gate is a whole local hour, such as 10:00, not {gate!r}; forecasts are issued on the hour"
+        )
+    return int(found[1])
 
 
 def _level_of(given: str | float) -> float:

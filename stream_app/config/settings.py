@@ -1,5 +1,6 @@
 """Gather settings from flags, `LOADSTREAM_*` variables, the configuration file and defaults, in that order."""
 
+import datetime as dt
 import difflib
 import os
 import re
@@ -160,6 +161,8 @@ def refuse_unknown(table: Mapping[str, Any], names: Sequence[str], place: str) -
 
 
 def _convert(values: Mapping[str, Any], group: type[Group], place: str) -> Group:
+    if type(values.get("gate")) in (dt.time, int):
+        values = {**values, "gate": str(values["gate"])}
     try:
         return msgspec.convert(values, group, strict=False)
     except msgspec.ValidationError as error:

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from models.arrays import Floats
-from models.periods import HOURS_PER_DAY
 from models.spec import COLUMNS, FORECAST
 from stream_app.config.durations import seconds_of
 from stream_app.evaluate.columns import RowLayout
@@ -19,10 +18,10 @@ from stream_app.evaluate.products import ProductRows, later_days
 from stream_app.evaluate.recorded import values_at
 from stream_app.messages.readings import Reading
 from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR
+from stream_app.meter.extended import SCORED_ISSUE_HOUR
 from stream_app.meter.forecast import Forecast, unpacked
 from stream_app.meter.meter import Meter
 from stream_app.meter.products import ExtendedForecast, IntervalForecast, Product
-from stream_app.meter.track_record import DAY_AHEAD_HOUR
 
 
 class _Kept:
@@ -62,15 +61,15 @@ class FurtherProducts:
             if issued_at >= self._score_from:
                 rows = self._layout.published(unpacked(product.packed_rows, product.columns))
                 self._kept["next-interval"].add(product, [issued_at], self._minutes, rows[:1].copy())
-        elif self._kept and self._is_at_the_gate(issued_at):
-            if isinstance(product, ExtendedForecast):
+        elif isinstance(product, ExtendedForecast):
+            if self._is_taken(issued_at, SCORED_ISSUE_HOUR):
                 self._record_later_days(product)
-            elif self._minutes < 60:
-                self._record_tomorrow(product)
+        elif self._minutes < 60 and self._is_taken(issued_at, self._settings.gate_hour):
+            self._record_tomorrow(product)
 
-    def _is_at_the_gate(self, issued_at: int) -> bool:
+    def _is_taken(self, issued_at: int, hour: int) -> bool:
         reaches_the_span = issued_at + (self._settings.days + 1) * SECONDS_PER_DAY >= self._score_from
-        return reaches_the_span and self._clock.wall_hour(issued_at) % HOURS_PER_DAY == DAY_AHEAD_HOUR
+        return reaches_the_span and self._clock.is_gate(issued_at, hour)
 
     def _record_tomorrow(self, forecast: Forecast) -> None:
         """While a meter is read too seldom for its intervals, its hours take their place."""

@@ -15,14 +15,13 @@ from numpy.typing import NDArray
 from models.arrays import Floats
 from models.ensemble.intervals import Intervals
 from models.spec import COLUMNS, FORECAST, MEAN
-from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK
+from models.timeline import HORIZON, HOURS_PER_WEEK
 from stream_app.config.durations import seconds_of
 from stream_app.evaluate.columns import RowLayout
 from stream_app.evaluate.horizons import HorizonErrors
 from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.forecast import Forecast, messages_of
 from stream_app.meter.meter import Meter
-from stream_app.meter.track_record import DAY_AHEAD_HOUR
 
 # How long before the scored span each model's own intervals start to be calibrated.
 CALIBRATION_SECONDS = 8 * HOURS_PER_WEEK * SECONDS_PER_HOUR
@@ -57,7 +56,7 @@ class Recorder:
         self._layout = RowLayout(meter.settings, meter.spec.columns)
         self._kept_further: list[Floats] = [np.empty((0, len(self._layout.further)))]
         self._waiting: list[tuple[Forecast, int, float, Floats]] = []
-        self._last_hour = 0
+        self._last_hour, self._gate_hour = 0, meter.settings.gate_hour
         self._has_delay = bool(seconds_of(meter.settings.delay))
         self._loads: Mapping[float, float] = loads
         self._last_values: Floats = np.full((len(self.models), HORIZON, len(COLUMNS)), np.nan)
@@ -119,7 +118,7 @@ class Recorder:
             self.horizons.issue(hour, values[:, :, 0])
         warnings = " ".join(forecast.warnings)
         self.rows.append(("next-hour", issued_at, issued_at, warnings))
-        if hour % HOURS_PER_DAY != DAY_AHEAD_HOUR:
+        if not clock.is_gate(issued_at, self._gate_hour):
             return [0]
         span = clock.span(issued_at)
         self.rows += [("day-ahead", issued_at, start, warnings) for start in span.starts[span.midnight :]]

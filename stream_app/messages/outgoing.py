@@ -10,8 +10,8 @@ from msgspec import UNSET, Meta, Struct, UnsetType, defstruct, json
 Instant = Annotated[dt.datetime, Meta(tz=True)]
 Status = Literal["ok", "warming", "stale", "fallback"]
 Resolution = Literal["30m", "15m", "5m"]
-# Why a forecast is in doubt. Only the fleet's rows can be `outdated`.
-WarningKind = Literal["poor-accuracy", "no-weather", "implausible-weather", "outdated"]
+# Why a forecast is in doubt. Only the fleet's rows can be `outdated`, and only a group has a `missing-member`.
+WarningKind = Literal["poor-accuracy", "no-weather", "implausible-weather", "outdated", "missing-member"]
 
 
 class ForecastMessage(Struct, kw_only=True, gc=False):
@@ -24,6 +24,9 @@ class ForecastMessage(Struct, kw_only=True, gc=False):
     status: Status
     unit: str | None
     warnings: tuple[WarningKind, ...] = ()
+    # Only of a group: how many meters were summed, and how many of those were carried forward from earlier.
+    members: int | UnsetType = UNSET
+    late_members: int | UnsetType = UNSET
 
 
 class NextHour(ForecastMessage, kw_only=True):
@@ -37,6 +40,7 @@ class NextHour(ForecastMessage, kw_only=True):
     p95: float
     mean: float | UnsetType = UNSET
     over_capacity: float | UnsetType = UNSET
+    baseline: float | UnsetType = UNSET
 
 
 class HourRow(Struct, gc=False):
@@ -44,7 +48,7 @@ class HourRow(Struct, gc=False):
 
     `forecast` has the least absolute error. `mean` is the expected load, which is what adds up over hours and meters.
     A meter with `quantiles` has a further field for each, such as `p01`. For one with a `capacity`, `over_capacity` is
-    the probability of a load above it.
+    the probability of a load above it. A row that is adjusted has its `baseline`, the forecast without that.
     """
 
     timestamp: Instant
@@ -56,6 +60,7 @@ class HourRow(Struct, gc=False):
     # The messages of release 0.1 lack it, and may still be on the topics.
     mean: float | UnsetType = UNSET
     over_capacity: float | UnsetType = UNSET
+    baseline: float | UnsetType = UNSET
 
 
 class Tomorrow(Struct, kw_only=True, gc=False):
@@ -66,6 +71,11 @@ class Tomorrow(Struct, kw_only=True, gc=False):
     peak: float
     peak_at: Instant
     energy: float
+    # Only of a group: quantiles of the day's energy.
+    energy_p05: float | UnsetType = UNSET
+    energy_p10: float | UnsetType = UNSET
+    energy_p90: float | UnsetType = UNSET
+    energy_p95: float | UnsetType = UNSET
 
 
 class NextDay(ForecastMessage, kw_only=True):

@@ -9,6 +9,7 @@ from models.periods import HOURS_PER_DAY
 from models.spec import FORECAST
 from models.timeline import Verdict
 from stream_app.messages.outgoing import Alert
+from stream_app.meter.adjustments import with_adjustments
 from stream_app.meter.clock import instant, rfc3339
 from stream_app.meter.forecast import Forecast
 from stream_app.meter.meter import Meter
@@ -29,6 +30,7 @@ WHY_RELEARNED: dict[Reason, str] = {
     "failing": "it did far worse than the naive forecast",
     "command": "it was told to",
     "exclusion": "the excluded periods have changed",
+    "adjustment": "the adjustments of past hours have changed",
     "first-forecast": "it now has weather forecasts",
     "settings": "its location, inputs or time zone have changed",
 }
@@ -47,7 +49,8 @@ def note_fault(meter: Meter, kind: str, start: int, load: float = math.nan) -> l
     """Add a faulty hour to the meter's episodes. Only the first hour of an episode gives an alert."""
     if not meter.screen.note(kind, start, meter.clock.hour_end(start), load, EPISODES_KEPT[meter.settings.profile]):
         return []
-    return [alert(meter.id, kind, start, FAULT_MESSAGES[kind].format(load=load, expected=meter.position.expected))]
+    expected = with_adjustments(meter.position.expected, meter.adjustments, start, meter.clock.hour_end(start))
+    return [alert(meter.id, kind, start, FAULT_MESSAGES[kind].format(load=load, expected=expected))]
 
 
 def interval_mismatch(meter: Meter, start: int) -> list[Alert]:
@@ -189,7 +192,7 @@ def overload(meter: Meter, start: int, load: float, capacity: float) -> list[Ale
 def _over_capacity(meter: Meter, forecast: Forecast, capacity: float) -> list[Alert]:
     """An alert if this forecast goes above the capacity, and the one before did not."""
     span = meter.clock.span(forecast.issued_at)
-    loads = forecast.rows()[span.steps, FORECAST]
+    loads = forecast.hours().values[:, FORECAST] if forecast.changes else forecast.rows()[span.steps, FORECAST]
     if not _has_begun(meter, "over-capacity", loads.max() > capacity):
         return []
     message = f"The forecast for {rfc3339(span.starts[loads.argmax()])} is {loads.max():g}, above {capacity:g}"

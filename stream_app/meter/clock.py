@@ -43,6 +43,8 @@ class Span(NamedTuple):
     tomorrow: dt.date
     # Where tomorrow begins in the lists.
     midnight: int
+    # `starts`, and then the end of the last.
+    bounds: list[int]
 
 
 class Clock:
@@ -59,7 +61,7 @@ class Clock:
         self.offset, self.wall_hour = remembered(self._offset), remembered(self._wall_hour)
         self.hour_start, self.hour_end = remembered(self._hour_start), remembered(self._hour_end)
         self.start_of, self.is_repeated = remembered(self._start_of), remembered(self._is_repeated)
-        self.is_ordinary = remembered(self._is_ordinary)
+        self.is_ordinary, self.gate_on = remembered(self._is_ordinary), remembered(self._gate_on)
         self.span, self.interval_span = lru_cache(256)(self._span), lru_cache(64)(self._interval_span)
 
     @cached_property
@@ -113,6 +115,29 @@ class Clock:
         wall = dt.datetime.fromtimestamp(wall_hour * SECONDS_PER_HOUR, dt.UTC)
         return int(wall.replace(tzinfo=self.zone, fold=1).timestamp())
 
+    def _gate_on(self, day: int, hour: int) -> int:
+        """The start of the first hour of a local day that is no earlier than this time of day."""
+        wall_hour = day * HOURS_PER_DAY + hour
+        start = self.hour_start(self.start_of(wall_hour))
+        if self.wall_hour(start) < wall_hour:
+            return self.hour_end(start)
+        before = self.hour_start(start - 1)
+        return before if self.wall_hour(before) == wall_hour else start
+
+    def day_of(self, moment: int) -> int:
+        """The number of the local day, from 1970."""
+        return self.wall_hour(self.hour_start(moment)) // HOURS_PER_DAY
+
+    def is_gate(self, issued_at: int, hour: int) -> bool:
+        """Whether this is the day's issue at that time of day. Each day has one, whatever the clock does."""
+        return issued_at == self.gate_on(self.day_of(issued_at), hour)
+
+    def later_days(self, span: Span) -> list[slice]:
+        """Where each day after today lies in a span of hours."""
+        days = [self.wall_hour(start) // HOURS_PER_DAY for start in span.starts]
+        firsts = [k for k in range(span.midnight, len(days)) if days[k] > days[k - 1]]
+        return list(map(slice, firsts, [*firsts[1:], len(days)]))
+
     def _span(self, issued_at: int, days: int = 1) -> Span:
         """The hours to the end of the local day that is so many `days` after today."""
         first = self.wall_hour(issued_at)
@@ -126,7 +151,8 @@ class Clock:
             hours.append(hour)
             start = self.hour_end(start)
         steps = np.minimum(np.maximum(np.array(hours) - first, 0), (days + 1) * HOURS_PER_DAY - 1)
-        return Span(starts, *stamps_of(starts), steps, date_of(hours[midnights[0]] // HOURS_PER_DAY), midnights[0])
+        tomorrow = date_of(hours[midnights[0]] // HOURS_PER_DAY)
+        return Span(starts, *stamps_of(starts), steps, tomorrow, midnights[0], [*starts, start])
 
     def _interval_span(self, issued_at: int, minutes: int) -> Span:
         """As `span`, by intervals. Its steps count rows of intervals, after which come the `HORIZON` rows of hours.
@@ -143,7 +169,7 @@ class Clock:
                 range(step * parts, (step + 1) * parts) if len(own) == parts else [HORIZON * parts + step] * len(own)
             )
         midnight = starts.index(hours.starts[hours.midnight])
-        return Span(starts, *stamps_of(starts), np.array(steps), hours.tomorrow, midnight)
+        return Span(starts, *stamps_of(starts), np.array(steps), hours.tomorrow, midnight, [*starts, hours.bounds[-1]])
 
 
 def stamps_of(starts: Sequence[int]) -> tuple[list[str], NDArray[np.uint8]]:

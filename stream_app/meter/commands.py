@@ -1,4 +1,4 @@
-"""What a meter can be told to do with its history. Each yields the output of its stages, as `step.take` does."""
+"""What a meter can be told. Each yields the output of its stages, as `step.take` does."""
 
 import datetime as dt
 from collections.abc import Iterator
@@ -8,9 +8,11 @@ import numpy as np
 from models.inputs import INPUTS
 from models.periods import HOURS_PER_DAY, HOURS_PER_WEEK
 from stream_app.errors import InvalidInputError
+from stream_app.messages.adjustments import Adjustment
 from stream_app.meter import relearning
+from stream_app.meter.adjustments import MOST_ADJUSTMENTS, Declared
 from stream_app.meter.intervals import follow_hour
-from stream_app.meter.issuing import issue, issue_intervals
+from stream_app.meter.issuing import issue, issue_again, issue_intervals
 from stream_app.meter.late_weather import look_for_late_weather, take_all_late_weather
 from stream_app.meter.meter import Meter
 from stream_app.meter.position import Reason
@@ -69,6 +71,56 @@ def exclude(
     state.set_excluded(start, end, is_excluded=not undo)
     if seconds_excluded() != before:
         yield from relearn(meter, weather, "exclusion")
+
+
+def adjust(meter: Meter, adjustment: Adjustment, weather: Weather = NO_WEATHER) -> Iterator[Output]:
+    """Declare an adjustment, and issue the latest forecasts again. Raises `InvalidInputError`.
+
+    If it reaches into the past, the meter relearns.
+    """
+    new = check_adjustment(meter, adjustment)
+    yield from _change_adjustments(meter, (*_kept_beside(meter, new), new), new, weather)
+
+
+def check_adjustment(meter: Meter, adjustment: Adjustment) -> Declared:
+    """Raise `InvalidInputError` unless the meter can take it."""
+    new, oldest = Declared.of(adjustment, meter.clock, meter.latest.issued_at if meter.latest else 0), _oldest(meter)
+    if new.end <= max(new.start, oldest):
+        cause = "lies before the history that the meter keeps" if new.end > new.start else "is one that the clock skips"
+        raise InvalidInputError(f"the period {cause}")
+    if len(_kept_beside(meter, new)) >= MOST_ADJUSTMENTS:
+        raise InvalidInputError(f"a meter can have {MOST_ADJUSTMENTS:,} adjustments; join some, or take them back")
+    return new
+
+
+def take_back(meter: Meter, id: str, weather: Weather = NO_WEATHER) -> Iterator[Output]:
+    """Undo `adjust`, as if the adjustment had never been declared."""
+    if not (old := next((each for each in meter.adjustments if each.id == id), None)):
+        raise InvalidInputError(f"the meter has no adjustment {id!r}")
+    yield from _change_adjustments(meter, tuple(each for each in meter.adjustments if each is not old), old, weather)
+
+
+def _kept_beside(meter: Meter, new: Declared) -> list[Declared]:
+    return [each for each in meter.adjustments if each.id != new.id and each.end > _oldest(meter)]
+
+
+def _oldest(meter: Meter) -> int:
+    """The start of the oldest hour that the history could hold."""
+    return meter.clock.start_of(meter.timeline.hour - meter.timeline.capacity) if meter.position.closed_until else 0
+
+
+def _change_adjustments(
+    meter: Meter, adjustments: tuple[Declared, ...], changed: Declared, weather: Weather
+) -> Iterator[Output]:
+    position, timeline = meter.position, meter.timeline
+    meter.set_adjustments(adjustments)
+    first_held = meter.clock.start_of(timeline.hour - timeline.length) if position.closed_until else 0
+    is_past = changed.start < (position.closed_until or 0) and first_held < changed.end
+    if is_past:
+        yield from relearn(meter, weather, "adjustment")
+    # After relearning, only a forecast by the clock is still to be replaced.
+    if not is_past or (meter.latest and meter.latest.issued_at > (position.closed_until or 0)):
+        yield issue_again(meter)
 
 
 def take_weather(meter: Meter, weather: Weather, fetched_by: int) -> Iterator[Output]:

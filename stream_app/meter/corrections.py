@@ -37,7 +37,7 @@ def correct(meter: Meter, hour: Hour) -> list[Alert]:
     start, raised = hour.start, []
     before = meter.history[start]
     if after := _corrected(meter, hour, before):
-        meter.history.record_load(start, after.load, after.verdict)
+        meter.correct_hour(start, after.load, after.verdict)
         relearning.note_new_load(meter, before, after)
         if after.verdict in (Verdict.SPIKE, Verdict.DROPOUT):
             raised += alerts.late_fault(meter, start, after.load, after.verdict)
@@ -64,8 +64,10 @@ def _corrected(meter: Meter, hour: Hour, before: RecordedHour) -> RecordedHour |
         return None
     if meter.relearning.excludes(hour.start, meter.clock):
         return RecordedHour(load, Verdict.EXCLUDED)
+    if math.isnan(baseline := meter.baseline_of(load, hour.start)):
+        return RecordedHour(load, Verdict.SET)
     is_screened = meter.settings.screening and not meter.is_declared(hour.start)
-    fault = meter.screen.fault_of_late(load) if is_screened else None
+    fault = meter.screen.fault_of_late(baseline) if is_screened else None
     return RecordedHour(load, VERDICTS[fault] if fault else SOUND)
 
 

@@ -13,7 +13,7 @@ from models.spec import FORECAST
 from stream_app.errors import InvalidInputError
 from stream_app.messages.outgoing import Instant, Status, WarningKind
 from stream_app.meter.clock import clock_of, instant
-from stream_app.meter.forecast import VALUE_TYPE, Forecast
+from stream_app.meter.forecast import VALUE_TYPE, Forecast, messages_of
 from stream_app.meter.meter import Meter
 from stream_app.meter.rolling import stale_forecasts
 from stream_app.meter.rows import decimals_of
@@ -46,16 +46,21 @@ def explain(meter: Meter, forecast: Forecast, weather: Weather) -> Explanation:
     parts["recent"] = (parts["recent"] + published - sum(parts.values())).round(decimals)
     # Adding zero turns −0 into 0.
     rows, span = np.array([published, *parts.values()]).T + 0.0, clock_of(forecast.timezone).span(forecast.issued_at)
+    names, rows = list(parts), rows[span.steps]
+    if forecast.changes:
+        adjusted = np.array([row.forecast for row in messages_of(meter.id, forecast)[1].hours])
+        adjustment = (adjusted - rows[:, 0]).round(max(decimals, decimals_of(adjusted[None].astype(VALUE_TYPE))))
+        names, rows = [*names, "adjustment"], np.column_stack([adjusted, rows[:, 1:], adjustment + 0.0])
     return Explanation(
         meter=meter.id,
         issued_at=instant(forecast.issued_at),
         status=forecast.status,
         unit=forecast.unit,
         warnings=forecast.warnings,
-        parts=list(parts),
+        parts=names,
         hours=[
-            {"timestamp": instant(start), **dict(zip(["forecast", *parts], row, strict=True))}
-            for start, row in zip(span.starts, rows[span.steps].tolist(), strict=True)
+            {"timestamp": instant(start), **dict(zip(["forecast", *names], row, strict=True))}
+            for start, row in zip(span.starts, rows.tolist(), strict=True)
         ],
     )
 

@@ -14,6 +14,8 @@ from stream_app.meter.weather_watch import blank_implausible
 
 # On the meter's clock.
 ISSUE_HOURS = (4, 10, 16, 22)
+# The one that is scored for the days after tomorrow, whatever the gate.
+SCORED_ISSUE_HOUR = 10
 
 
 def is_extended_due(meter: Meter, issued_at: int, last_issued_at: int) -> bool:
@@ -38,6 +40,7 @@ def extended_forecast(meter: Meter, forecast: Forecast, weather: Weather) -> Ext
         packed_rows=packed(rows[: span.steps.max() + 1]),
         warnings=forecast.warnings,
         capacity=forecast.capacity,
+        changes=meter.changes_from(issued_at, hours + 1),
         timezone=forecast.timezone,
         holidays=[meter.calendar.names.get(date_of(day)) for day in days],
         peak=forecast.peak,

@@ -11,8 +11,10 @@ from models.arrays import Floats, Singles
 from models.periods import HORIZON
 from models.spec import DEFAULT_SPEC, FORECAST, LEADING_COLUMNS, MEAN
 from stream_app.messages.outgoing import ForecastMessage, NextDay, NextHour, Status, Tomorrow, WarningKind, decoder_of
+from stream_app.meter.adjustments import Change
 from stream_app.meter.clock import clock_of
-from stream_app.meter.rows import SIGNIFICANT_DIGITS, rounded, rows_as_json
+from stream_app.meter.curves import Curve, adjusted_day, significant
+from stream_app.meter.rows import rounded, rows_as_json
 
 LATEST_PART = "latest"
 VALUE_TYPE = np.dtype("<f4")
@@ -43,6 +45,10 @@ class Forecast(msgspec.Struct, gc=False, omit_defaults=True):
     is_superseded: bool = False
     packed_intervals: bytes = b""
     capacity: float | None = None
+    # The rows are the baseline. These adjustments are put on them as they are published.
+    changes: tuple[Change, ...] = ()
+    # The naive forecast of each row, to score this one against.
+    packed_naive: bytes = b""
 
     def __post_init__(self) -> None:
         row_bytes = len(self.columns) * VALUE_TYPE.itemsize
@@ -54,12 +60,13 @@ class Forecast(msgspec.Struct, gc=False, omit_defaults=True):
             self.packed_rows, self.columns = with_means(self.unrounded_rows()).tobytes(), (*self.columns, "mean")
 
     def rows(self) -> Floats:
-        """The values as published. Raises `ValueError` if one is not a number."""
+        """The baseline, rounded as if published. Raises `ValueError` if one is not a number."""
         return rounded(self.unrounded_rows())
 
     def next_hour(self) -> tuple[float, float, float]:
         """The first row's forecast, p05 and p95, not rounded."""
-        values, place_of = memoryview(self.packed_rows).cast("f"), self.columns.index
+        values = self.hours().values[0].tolist() if self.changes else memoryview(self.packed_rows).cast("f")
+        place_of = self.columns.index
         return values[FORECAST], values[place_of("p05")], values[place_of("p95")]
 
     def unrounded_rows(self) -> Singles:
@@ -71,6 +78,20 @@ class Forecast(msgspec.Struct, gc=False, omit_defaults=True):
 
     def unrounded_interval_rows(self) -> Singles:
         return unpacked(self.packed_intervals + self.packed_rows, self.columns)
+
+    def hours(self) -> Curve:
+        """Those of the next-day message."""
+        span = clock_of(self.timezone).span(self.issued_at)
+        hours = Curve.of(span.bounds, self.unrounded_rows()[span.steps], self.changes)
+        intervals = self.intervals() if self.changes else None
+        return hours.agreeing_with(intervals) if intervals else hours
+
+    def intervals(self) -> Curve | None:
+        """Those of the next-day message, if it has any."""
+        if not self.packed_intervals:
+            return None
+        span = clock_of(self.timezone).interval_span(self.issued_at, self.resolution_minutes)
+        return Curve.of(span.bounds, self.unrounded_interval_rows()[span.steps], self.changes)
 
 
 def packed(rows: NDArray[Any]) -> bytes:
@@ -143,6 +164,8 @@ def json_of(meter: str, forecast: Forecast) -> tuple[bytes, bytes]:
     )
     if forecast.packed_intervals:
         _add_intervals(next_day, forecast)
+    if forecast.changes:
+        return _with_adjustments(next_hour, next_day, forecast, span.midnight)
     # A `NextHour` is one object with the fields of a `ForecastMessage`, and then those of the first row.
     first_row_fields = text[len(b"[{") : first_row_end]
     return _encode(next_hour)[:-1] + b"," + first_row_fields, _encode(next_day)
@@ -150,7 +173,7 @@ def json_of(meter: str, forecast: Forecast) -> tuple[bytes, bytes]:
 
 def published_peak(peak: float, top: float) -> float:
     """A day's peak, given the one that was forecast apart, or NaN, and the highest of its hours."""
-    return top if math.isnan(peak) else max(top, float(f"{peak:.{SIGNIFICANT_DIGITS}g}"))
+    return top if math.isnan(peak) else max(top, significant(peak))
 
 
 def _add_intervals(next_day: Any, forecast: Forecast) -> None:
@@ -158,6 +181,17 @@ def _add_intervals(next_day: Any, forecast: Forecast) -> None:
     rows = forecast.unrounded_interval_rows()
     written = rows_as_json(rows, forecast.columns, forecast.capacity, span.steps, span.stamp_bytes)
     next_day.resolution, next_day.intervals = f"{forecast.resolution_minutes}m", msgspec.Raw(written.json)
+
+
+def _with_adjustments(
+    heading: ForecastMessage, next_day: NextDay, forecast: Forecast, midnight: int
+) -> tuple[bytes, bytes]:
+    day, layout = msgspec.json.decode(_encode(next_day)), (forecast.columns, forecast.capacity)
+    day["hours"] = forecast.hours().in_place_of(day["hours"], *layout)
+    day["tomorrow"] = adjusted_day(day["tomorrow"], day["hours"][midnight:])
+    if intervals := forecast.intervals():
+        day["intervals"] = intervals.in_place_of(day["intervals"], *layout)
+    return _encode(msgspec.to_builtins(heading) | day["hours"][0]), _encode(day)
 
 
 def messages_of(meter: str, forecast: Forecast) -> tuple[NextHour, NextDay]:

@@ -13,7 +13,7 @@ from stream_app.meter.clock import Clock
 # The verdicts that go with the readings. All others can be worked out from the history again.
 FLAGGED = (Verdict.BAD_QUALITY, Verdict.SENTINEL, Verdict.INCOMPLETE)
 # The verdicts on a load that is believed.
-TRUE_LOADS = (SOUND, Verdict.SHUTDOWN)
+TRUE_LOADS = (SOUND, Verdict.SHUTDOWN, Verdict.SET)
 
 
 class RecordedHour(msgspec.Struct):
@@ -27,6 +27,11 @@ class RecordedHour(msgspec.Struct):
     def sound_load(self) -> float:
         """The load if the models may learn from it, and otherwise NaN."""
         return self.load if self.verdict is SOUND else math.nan
+
+    @property
+    def true_load(self) -> float:
+        """The load if it is believed, which is what forecasts are scored against, and otherwise NaN."""
+        return self.load if self.verdict in TRUE_LOADS else math.nan
 
     @property
     def is_empty(self) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from models.inputs import INPUTS
 from models.leads import DAY_AHEAD, NEXT_HOUR
 from models.timeline import HOURS_PER_DAY
+from stream_app.meter.adjustments import with_adjustments
 from stream_app.meter.clock import date_of, instant
 from stream_app.meter.history import TRUE_LOADS
 from stream_app.meter.meter import Meter
@@ -60,7 +61,7 @@ def model_reports(meter: Meter) -> list[ModelReport]:
 
 
 class PastHour(msgspec.Struct, gc=False):
-    """An hour beside what was forecast for it: at its start, and at 10:00 on the day before."""
+    """An hour beside what was forecast for it: at its start, and at the gate on the day before."""
 
     timestamp: dt.datetime
     # None if it is missing, or was screened out.
@@ -77,6 +78,9 @@ class PastHour(msgspec.Struct, gc=False):
     humidity: float | None
     # Those that the meter's setting `inputs` names.
     inputs: dict[str, float | None]
+    # False for a forecast that was worked out from history, and that no subscriber ever saw.
+    next_hour_published: bool = True
+    day_ahead_published: bool = True
 
 
 def recent_hours(meter: Meter) -> list[PastHour]:
@@ -92,7 +96,13 @@ def recent_hours(meter: Meter) -> list[PastHour]:
 
 def _past_hour(meter: Meter, start: int) -> PastHour:
     recorded, hour = meter.history[start], meter.clock.wall_hour(start)
-    next_hour, day_ahead = meter.track_record[hour]
+    gate = meter.clock.gate_on(hour // HOURS_PER_DAY - 1, meter.settings.gate_hour)
+    next_hour, day_ahead = (
+        with_adjustments(
+            baseline, [it for it in meter.adjustments if it.since <= at], start, meter.clock.hour_end(start)
+        )
+        for baseline, at in zip(meter.track_record[hour], (start, gate), strict=True)
+    )
     is_true = recorded.verdict in TRUE_LOADS
     inputs = {name: as_single(recorded.inputs.get(name, math.nan)) for name in meter.spec.inputs}
     return PastHour(
@@ -108,6 +118,8 @@ def _past_hour(meter: Meter, start: int) -> PastHour:
         wind=inputs["wind"],
         humidity=inputs["humidity"],
         inputs={name: value for name, value in inputs.items() if name not in INPUTS},
+        next_hour_published=not math.isnan(next_hour) and meter.position.was_published(start),
+        day_ahead_published=not math.isnan(day_ahead) and meter.position.was_published(gate),
     )
 
 

@@ -71,7 +71,10 @@ def close_intervals(meter: Meter, start: int, loads: Sequence[float], weather: W
     is_screened = meter.settings.screening and not (meter.calendar.declared and meter.is_declared(start))
     for place in range((position.closed_until - start) // seconds, len(loads)):
         load = _usable(meter, start, loads[place])
-        position.load = load if model.take(load, is_screened) else math.nan
+        baseline = meter.baseline_of(load, position.closed_until, position.closed_until + seconds)
+        position.load = load if model.take(baseline, is_screened) or math.isnan(baseline) else math.nan
+        if not math.isnan(load):
+            meter.note_load(position.closed_until, load, meter.spec.resolution_minutes)
         position.closed_until += seconds
         if place + 1 < meter.sampling.parts:
             yield position.closed_until
@@ -126,13 +129,16 @@ def close_hours_intervals(meter: Meter, hour: Hour, weather: Weather) -> Iterato
 
 def correct_intervals(meter: Meter, start: int, loads: Sequence[float]) -> None:
     """Give the model the loads of those of an hour's intervals that are closed."""
-    (model, position), parts = _stage_of(meter), meter.sampling.parts
-    count = (position.closed_until - start) // meter.sampling.seconds_per_part
+    (model, position), parts, seconds = _stage_of(meter), meter.sampling.parts, meter.sampling.seconds_per_part
+    count = (position.closed_until - start) // seconds
     # The model has one place for the hour that autumn repeats.
     if count <= parts or not meter.clock.is_first_pass(start):
         for place, load in enumerate(loads[: max(count, 0)]):
-            if not math.isnan(load):
-                model.correct(meter.clock.wall_hour(start) * parts + place, load)
+            if math.isnan(load):
+                continue
+            meter.note_load(begin := start + place * seconds, load, meter.spec.resolution_minutes)
+            if not math.isnan(baseline := meter.baseline_of(load, begin, begin + seconds)):
+                model.correct(meter.clock.wall_hour(start) * parts + place, baseline)
 
 
 def follow_hour(meter: Meter) -> None:
@@ -184,8 +190,8 @@ def _follow_through_gap(meter: Meter, start: int, weather: Weather) -> None:
 
 def _usable(meter: Meter, start: int, load: float) -> float:
     """NaN in an excluded period, and for as long as a load stands at the value that screening found to be a fault."""
-    screen = meter.screen
-    is_stuck = screen.faulty and not screen.held and math.isclose(load, screen.last, rel_tol=SAME_LOAD)
+    screen, baseline = meter.screen, meter.baseline_of(load, start, start + SECONDS_PER_HOUR)
+    is_stuck = screen.faulty and not screen.held and math.isclose(baseline, screen.last, rel_tol=SAME_LOAD)
     is_excluded = meter.relearning.exclusions and meter.relearning.excludes(start, meter.clock)
     return math.nan if is_stuck or is_excluded else load
 
@@ -209,6 +215,7 @@ def next_interval(meter: Meter) -> IntervalForecast | None:
         packed_rows=packed(model.next_rows()),
         warnings=meter.warnings,
         capacity=settings.capacity,
+        changes=meter.changes_from(issued_at, REACH_HOURS),
         resolution_minutes=meter.spec.resolution_minutes,
         load=position.load,
     )
@@ -229,6 +236,7 @@ def next_interval_of(forecast: Forecast, issued_at: int, meter: Meter) -> Interv
         packed_rows=packed(forecast.unrounded_interval_rows()[steps]),
         warnings=forecast.warnings,
         capacity=forecast.capacity,
+        changes=meter.changes_from(issued_at, REACH_HOURS),
         resolution_minutes=minutes,
         load=math.nan,
     )

@@ -6,6 +6,9 @@ the same, in place of the stale ones, but do not become the latest. A meter with
 
 import math
 
+from msgspec.structs import replace
+
+from models.periods import HORIZON, HOURS_PER_DAY
 from stream_app.config.durations import seconds_of
 from stream_app.messages.outgoing import Alert
 from stream_app.meter import alerts, intervals
@@ -21,6 +24,8 @@ def issue(meter: Meter, weather: Weather) -> list[Product | Alert]:
         # The meter has no sound load to go by.
         return []
     forecast, position = meter.forecast(), meter.position
+    if not meter.latest:
+        position.first_issued_at = forecast.issued_at
     if not meter.latest or forecast.issued_at >= meter.latest.issued_at:
         meter.latest = forecast
     issued: list[Product | Alert] = []
@@ -48,6 +53,20 @@ def issue_intervals(meter: Meter) -> list[Product | Alert]:
     if forecast.issued_at >= position.stale_published_until:
         meter.latest_products.keep(forecast)
     return [forecast]
+
+
+def issue_again(meter: Meter) -> list[Product | Alert]:
+    """The latest forecasts, with the adjustments as they are now. None if history has come since."""
+    latest, issued = meter.latest, list[Product | Alert]()
+    if not latest or latest.issued_at < (meter.position.closed_until or 0):
+        return issued
+    meter.latest = latest = replace(latest, changes=meter.changes_from(latest.issued_at, HORIZON + 1))
+    issued += *alerts.of_forecast(meter, latest), latest
+    for product in meter.further_products():
+        hours = (meter.settings.days + 1) * HOURS_PER_DAY + 1
+        meter.latest_products.keep(again := replace(product, changes=meter.changes_from(product.issued_at, hours)))
+        issued.append(again)
+    return issued
 
 
 def keep_extended(meter: Meter, forecast: ExtendedForecast) -> ExtendedForecast:

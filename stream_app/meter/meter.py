@@ -22,14 +22,16 @@ from models.timeline import SOUND, Timeline, Verdict
 from stream_app.config.meter import MeterSettings
 from stream_app.messages.outgoing import Status, WarningKind
 from stream_app.meter.accuracy import Accuracy
+from stream_app.meter.adjustments import Change, Declared, baseline_of, changes_between, on_the_timeline
 from stream_app.meter.calendar import calendar_of
-from stream_app.meter.clock import clock_of, date_of
+from stream_app.meter.clock import SECONDS_PER_HOUR, clock_of, date_of
 from stream_app.meter.conflicts import Conflicts
 from stream_app.meter.forecast import Forecast, packed
 from stream_app.meter.history import TRUE_LOADS, MeterHistory
 from stream_app.meter.hourly import Sampling
 from stream_app.meter.input_watch import can_be_true
 from stream_app.meter.position import IntervalPosition, Position, Relearning
+from stream_app.meter.products import ExtendedForecast, IntervalForecast
 from stream_app.meter.samples import Inputs, Samples
 from stream_app.meter.screening import HELD_HOURS, Screen
 from stream_app.meter.shutdowns import Shutdowns
@@ -44,6 +46,9 @@ from stream_app.meter.weather_watch import WeatherWatch
 # learned from more than its history holds, so it has more to lose.
 CHANGE_THAT_MATTERS = {"full": 20, "light": 72}
 CHANGE_HALF_LIFE_HOURS = HOURS_PER_WEEK
+
+# Loads by their minutes and their start. NaN stands for one that is not believed.
+NewLoads = dict[tuple[int, int], float]
 
 
 class Meter:
@@ -77,6 +82,9 @@ class Meter:
         self.weather_watch = WeatherWatch()
         self.accuracy = Accuracy()
         self.relearning = Relearning()
+        self.adjustments: tuple[Declared, ...] = ()
+        # If the caller sets this, it gathers the loads that are read or corrected, to score the forecasts against.
+        self.new_loads: NewLoads | None = None
         # True while `relearn` is under way. A meter is never stored then.
         self.is_relearning = False
         # False on a copy that has to forecast at once.
@@ -99,13 +107,32 @@ class Meter:
         self.settings = settings
         self.clock = self.history.clock = clock_of(settings.timezone)
         self.calendar = calendar_of(settings.holidays, settings.special_days)
-        self.sampling = Sampling.of(settings)
+        self.sampling, self._gate_hour = Sampling.of(settings), settings.gate_hour
         self.timeline.holidays, self.timeline.summer_time = self.calendar.codes, self.clock.summer_time
         self.ensemble.drivers.place = Place(*where, self.clock.start_of) if (where := settings.coordinates) else None
 
     def is_declared(self, start: int) -> bool:
         """Whether the hour at `start` is on one of the user's special days."""
         return self.clock.wall_hour(start) // HOURS_PER_DAY in self.calendar.declared
+
+    # Adjustments
+
+    def set_adjustments(self, adjustments: tuple[Declared, ...]) -> None:
+        """This changes neither what has been learned nor what has been issued. `commands.adjust` does."""
+        self.adjustments, timeline = adjustments, self.timeline
+        timeline.adjusted = on_the_timeline(adjustments, self.clock) if adjustments else ()
+        timeline.resume_at(timeline.hour)
+        self.ensemble.drivers.resume()
+
+    def baseline_of(self, load: float, start: int, end: int | None = None) -> float:
+        """The load of an hour, or of another period, with the adjustments taken out. NaN if one has set it."""
+        if not self.adjustments:
+            return load
+        return baseline_of(load, self.adjustments, start, end or self.clock.hour_end(start))
+
+    def changes_from(self, start: int, hours: int) -> tuple[Change, ...]:
+        """The adjustments that a forecast of so many hours has to carry."""
+        return changes_between(self.adjustments, start, start + hours * SECONDS_PER_HOUR) if self.adjustments else ()
 
     # Learning
 
@@ -149,7 +176,19 @@ class Meter:
             # In spring it jumps over an hour.
             findings += self._advance_unread(clock.wall_hour(end), weather, end)
         position.closed_until, position.load = end, float(load) if verdict in TRUE_LOADS else math.nan
+        if self.new_loads is not None and not math.isnan(load):
+            self.note_load(start, position.load)
         return findings
+
+    def correct_hour(self, start: int, load: float, verdict: Verdict) -> None:
+        """Change the load or the verdict of an hour that the history reaches."""
+        self.history.record_load(start, load, verdict)
+        self.note_load(start, load if verdict in TRUE_LOADS else math.nan)
+
+    def note_load(self, start: int, load: float, minutes: int = 60) -> None:
+        """Add to `new_loads`. A meter that has published nothing has nothing to score."""
+        if self.new_loads is not None and self.latest and start >= self.position.first_issued_at:
+            self.new_loads[minutes, start] = float(load)
 
     def pass_gap(self, until: int, weather: Weather) -> list[Finding]:
         """Take the models through any unread hours before the one at `until`."""
@@ -172,11 +211,12 @@ class Meter:
     ) -> list[Finding]:
         """Take the models through one hour of the wall clock."""
         ensemble, position, accuracy, hour = self.ensemble, self.position, self.accuracy, self.timeline.hour
-        if verdict is SOUND and not math.isnan(load) and not ensemble.is_warming:
+        baseline = self.baseline_of(load, self.clock.start_of(hour)) if self.adjustments else load
+        if verdict is SOUND and not math.isnan(baseline) and not ensemble.is_warming:
             day_ahead = self.track_record[hour][1] if hour >= accuracy.day_ahead_from else math.nan
-            accuracy.score(float(load), position.expected, day_ahead, self.screen.level)
+            accuracy.score(float(baseline), position.expected, day_ahead, self.screen.level)
         elif verdict is Verdict.SPIKE and accuracy.next_hour.hours:
-            accuracy.score_spike(float(load), position.expected, self.screen.level)
+            accuracy.score_spike(float(baseline), position.expected, self.screen.level)
 
         watch, timeline = self.weather_watch, self.timeline
         inputs = {} if weather is NO_WEATHER else known_inputs(weather, self.spec.inputs, self.clock, hour, issued_at)
@@ -195,7 +235,7 @@ class Meter:
             if isinstance(finding, Shift):
                 accuracy.follow_shift(finding.factor / finding.before, hour + HORIZON)
 
-        self.track_record.add(hour + 1, self._with_shutdowns(ensemble.rows))
+        self.track_record.add(hour + 1, self._with_shutdowns(ensemble.rows), self._gate_hour)
         next_hour = ensemble.rows[0].tolist()
         position.expected, accuracy.naive = next_hour[FORECAST], ensemble.forecasts.item(-1, 0)
         position.spread = (next_hour[self._p95] - next_hour[self._p05]) / 2
@@ -256,7 +296,14 @@ class Meter:
             warnings=self.warnings,
             packed_intervals=self.packed_intervals(rows) if self.subhourly else b"",
             capacity=self.settings.capacity,
+            changes=self.changes_from(issued_at, HORIZON + 1),
+            packed_naive=packed(ensemble.forecasts[-1]),
         )
+
+    def further_products(self) -> list[IntervalForecast | ExtendedForecast]:
+        """The last next-interval and extended forecasts that were published, as far as it has such."""
+        self.latest_products.fetch_all(self._storage.fetch)
+        return self.latest_products.decoded()
 
     def published_rows(self) -> Floats:
         """The ensemble's rows, unless it is failing or a shutdown is ahead."""
@@ -367,6 +414,7 @@ class Meter:
         else:
             meter = cls(id, settings)
             fits = meter._storage.fits(stored, settings.timezone)
+        meter.new_loads = None
         meter._storage.restore(meter, stored, fits=fits)
         return meter
 

@@ -5,10 +5,15 @@ from typing import Literal
 
 import msgspec
 
-from stream_app.meter.clock import Clock
+from stream_app.meter.clock import SECONDS_PER_DAY, Clock
+
+# As far back as the track record has any issue.
+UNPUBLISHED_SECONDS = 16 * SECONDS_PER_DAY
 
 # Why a meter learns again.
-Reason = Literal["changed-history", "wrong-start", "failing", "command", "exclusion", "first-forecast", "settings"]
+Reason = Literal[
+    "changed-history", "wrong-start", "failing", "command", "exclusion", "adjustment", "first-forecast", "settings"
+]
 
 
 class IntervalPosition(msgspec.Struct, omit_defaults=True, gc=False):
@@ -48,6 +53,19 @@ class Position(msgspec.Struct, omit_defaults=True):
     intervals: IntervalPosition | None = None
     # The issue time of the last extended forecast, or 0 if one is to go with the next hourly one.
     extended_at: int = 0
+    # The issue time of the first forecast that was published, or 0 if that is not known.
+    first_issued_at: int = 0
+    # The first and the last issue time of each recent run of hours that came as history, and so published nothing.
+    unpublished: list[tuple[int, int]] = []
+
+    def note_unpublished(self, previous: int, issued_at: int) -> None:
+        """`previous` is the issue time before this one, or 0."""
+        runs = [run for run in self.unpublished if run[1] > issued_at - UNPUBLISHED_SECONDS or run[1] == previous]
+        first = runs.pop()[0] if runs and runs[-1][1] == previous else previous + 1
+        self.unpublished = [*runs, (first, issued_at)]
+
+    def was_published(self, issued_at: int) -> bool:
+        return not any(first <= issued_at <= last for first, last in self.unpublished)
 
 
 class Relearning(msgspec.Struct, omit_defaults=True):

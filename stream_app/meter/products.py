@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from models.arrays import Floats
-from models.periods import HOURS_PER_DAY
 from models.spec import FORECAST, MEAN
 from stream_app.messages.outgoing import (
     Extended,
@@ -21,7 +20,9 @@ from stream_app.messages.outgoing import (
     WarningKind,
     decoder_of,
 )
+from stream_app.meter.adjustments import Change
 from stream_app.meter.clock import SECONDS_PER_DAY, Span, clock_of, date_of, instant, stamps_of
+from stream_app.meter.curves import Curve, adjusted_day
 from stream_app.meter.forecast import Forecast, json_of, published_peak, unpacked
 from stream_app.meter.rows import Text, decimals_of, rounded, rows_as_json
 
@@ -39,9 +40,10 @@ class _Rows(msgspec.Struct, kw_only=True, gc=False, omit_defaults=True):
     packed_rows: bytes
     warnings: tuple[WarningKind, ...] = ()
     capacity: float | None = None
+    changes: tuple[Change, ...] = ()
 
     def rows(self) -> Floats:
-        """The values as published."""
+        """The baseline, rounded as if published."""
         return rounded(unpacked(self.packed_rows, self.columns))
 
 
@@ -51,6 +53,10 @@ class IntervalForecast(_Rows, kw_only=True):
     resolution_minutes: int
     # That of the interval before, NaN if it is missing or faulty.
     load: float
+
+    def intervals(self) -> Curve:
+        rows, seconds = unpacked(self.packed_rows, self.columns), 60 * self.resolution_minutes
+        return Curve.of(range(self.issued_at, self.issued_at + seconds * len(rows) + 1, seconds), rows, self.changes)
 
 
 class ExtendedForecast(_Rows, kw_only=True):
@@ -66,13 +72,17 @@ class ExtendedForecast(_Rows, kw_only=True):
     def days(self) -> int:
         return len(self.holidays)
 
+    def hours(self) -> Curve:
+        span = clock_of(self.timezone).span(self.issued_at, self.days)
+        return Curve.of(span.bounds, unpacked(self.packed_rows, self.columns)[span.steps], self.changes)
+
 
 Product = Forecast | IntervalForecast | ExtendedForecast
 
-_encode = msgspec.json.Encoder().encode
+_encode, _decode = msgspec.json.Encoder().encode, msgspec.json.decode
 
 
-def read_product(kind: str, part: bytes) -> Product:
+def read_product(kind: str, part: bytes) -> IntervalForecast | ExtendedForecast:
     """Decode one of `PARTS`."""
     if kind == "extended":
         return msgspec.msgpack.decode(part, type=ExtendedForecast)
@@ -99,6 +109,8 @@ def _next_interval(meter: str, forecast: IntervalForecast) -> bytes:
     issued_at, steps, stamps = _intervals_from(forecast.issued_at, 60 * minutes, len(rows))
     # These are JSON, or text, already.
     intervals: Any = msgspec.Raw(rows_as_json(rows, forecast.columns, forecast.capacity, steps, stamps).json)
+    if forecast.changes:
+        intervals = forecast.intervals().in_place_of(_decode(intervals), forecast.columns, forecast.capacity)
     resolution: Any = f"{minutes}m"
     message = NextInterval(
         id=f"{meter}/next-interval/{issued_at}",
@@ -131,6 +143,11 @@ def _extended(meter: str, forecast: ExtendedForecast) -> bytes:
     rows = unpacked(forecast.packed_rows, forecast.columns)
     span = clock_of(forecast.timezone).span(forecast.issued_at, forecast.days)
     hours: Any = msgspec.Raw(rows_as_json(rows, forecast.columns, forecast.capacity, span.steps, span.stamp_bytes).json)
+    days: Any = list(_days(forecast, span))
+    if forecast.changes:
+        hours = forecast.hours().in_place_of(_decode(hours), forecast.columns, forecast.capacity)
+        by_day = zip(_decode(_encode(days)), clock_of(forecast.timezone).later_days(span), strict=True)
+        days = [adjusted_day(day, hours[own]) for day, own in by_day]
     message = Extended(
         id=f"{meter}/extended/{span.stamps[0]}",
         meter=meter,
@@ -139,7 +156,7 @@ def _extended(meter: str, forecast: ExtendedForecast) -> bytes:
         unit=forecast.unit,
         warnings=forecast.warnings,
         hours=hours,
-        days=list(_days(forecast, span)),
+        days=days,
     )
     return _encode(message)
 
@@ -147,10 +164,8 @@ def _extended(meter: str, forecast: ExtendedForecast) -> bytes:
 def _days(forecast: ExtendedForecast, span: Span) -> Iterator[Tomorrow]:
     clock, rows = clock_of(forecast.timezone), forecast.rows()[span.steps]
     decimals = decimals_of(unpacked(forecast.packed_rows, forecast.columns))
-    day_of = np.array([clock.wall_hour(start) // HOURS_PER_DAY for start in span.starts])
-    for day, holiday in zip(np.unique(day_of)[1:].tolist(), forecast.holidays, strict=True):
-        hours = np.flatnonzero(day_of == day)
-        top_at = hours[rows[hours, FORECAST].argmax()]
+    for hours, holiday in zip(clock.later_days(span), forecast.holidays, strict=True):
+        day, top_at = clock.day_of(span.starts[hours.start]), hours.start + int(rows[hours, FORECAST].argmax())
         top = rows.item(top_at, FORECAST)
         yield Tomorrow(
             date=date_of(day),

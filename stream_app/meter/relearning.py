@@ -48,7 +48,7 @@ def note_new_load(meter: Meter, before: RecordedHour, after: RecordedHour) -> No
     """Count a correction towards relearning."""
     if math.isnan(before.sound_load):
         # Even a load that is screened for now counts, since many of them would show that screening is wrong.
-        meter.note_change(float(after.verdict not in (*FLAGGED, Verdict.EXCLUDED)))
+        meter.note_change(float(after.verdict not in (*FLAGGED, Verdict.EXCLUDED, Verdict.SET)))
     elif after.verdict in FLAGGED:
         # What the models have learned from the load is as wrong as it was unusual.
         meter.note_change(max(_weight(meter, abs(before.load) - meter.screen.record_load), 1.0))
@@ -104,7 +104,7 @@ def _first_trusted(meter: Meter, recorded: Recorded) -> int:
     """The start of the first hour after a wrong start, or 0 if there is none."""
     if not meter.settings.screening:
         return 0
-    usable = [(start, hour.load) for start, hour in recorded if _has_load(meter, start, hour)]
+    usable = [(start, meter.baseline_of(hour.load, start)) for start, hour in recorded if _has_load(meter, start, hour)]
     usable = [each for each in usable if not meter.is_declared(each[0])] if meter.calendar.declared else usable
     count = wrong_hours(np.array([load for _, load in usable])) if usable else 0
     return usable[count][0] if count else 0
@@ -112,7 +112,7 @@ def _first_trusted(meter: Meter, recorded: Recorded) -> int:
 
 def _has_load(meter: Meter, start: int, hour: RecordedHour) -> bool:
     is_excluded = meter.relearning.exclusions and meter.relearning.excludes(start, meter.clock)
-    return not (math.isnan(hour.load) or hour.verdict in FLAGGED or is_excluded)
+    return not (math.isnan(meter.baseline_of(hour.load, start)) or hour.verdict in FLAGGED or is_excluded)
 
 
 # How
@@ -129,23 +129,36 @@ def relearn(meter: Meter, weather: Weather, reason: Reason, issued_at: int) -> I
         return
     meter.is_relearning = True
     yield []
-    for _ in take_all_late_weather(meter, weather, issued_at, however_old=reason in ("command", "exclusion")):
+    for _ in take_all_late_weather(
+        meter, weather, issued_at, however_old=reason in ("command", "exclusion", "adjustment")
+    ):
         yield []
     recorded, new = meter.history.hours(end), Meter(meter.id, meter.settings)
     trusted_from = _first_trusted(meter, recorded)
     new.relearning.exclusions, new.relearning.trusted_from, new.is_relearning = state.exclusions, trusted_from, True
+    new.set_adjustments(meter.adjustments)
     new.ensemble.drivers.know_feeds_of(meter.ensemble.drivers)
     backdate_first_forecasts(meter, weather, issued_at)
     past = PastWeather(meter, recorded, weather)
     yield from _replay(new, recorded, past if past.first_issues else NO_WEATHER)
 
     meter.take_learning_of(new)
+    if meter.new_loads is not None:
+        _note_new_verdicts(meter, recorded)
     meter.accuracy.day_ahead_from = meter.timeline.hour + HORIZON
     state.streak = state.streak + 1 if meter.timeline.hour - state.done_at <= REST_HOURS else 1
     state.change, state.reason, state.done_at, state.trusted_from = 0.0, None, meter.timeline.hour, trusted_from
     meter.is_relearning = False
     hours = sum(start >= trusted_from and _has_load(meter, start, hour) for start, hour in recorded)
     yield [alerts.relearned(meter, reason, hours)]
+
+
+def _note_new_verdicts(meter: Meter, before: Recorded) -> None:
+    after = dict(meter.history.hours(meter.position.closed_until or 0))
+    for start, hour in before:
+        load = after.get(start, hour).true_load
+        if math.isnan(load) != math.isnan(hour.true_load):
+            meter.note_load(start, load)
 
 
 def _replay(new: Meter, recorded: Recorded, weather: Weather) -> Iterator[list[Alert]]:
@@ -183,5 +196,6 @@ def _keep_unlearned(meter: Meter, start: int, recorded: RecordedHour) -> None:
         if recorded.verdict in FLAGGED:
             meter.history.record_load(start, recorded.load, recorded.verdict)
         elif not math.isnan(recorded.load):
+            verdict = Verdict.SET if math.isnan(meter.baseline_of(recorded.load, start)) else Verdict.WRONG_START
             is_excluded = meter.relearning.excludes(start, meter.clock)
-            meter.history.record_load(start, recorded.load, Verdict.EXCLUDED if is_excluded else Verdict.WRONG_START)
+            meter.history.record_load(start, recorded.load, Verdict.EXCLUDED if is_excluded else verdict)

@@ -92,5 +92,7 @@ def _with_alerts(meter: Meter, forecast: Forecast, was_stale: bool) -> Iterator[
     if has_delay:
         # These are all the forecasts that such a meter has.
         yield from alerts.of_forecast(meter, forecast)
+    if not meter.latest:
+        meter.position.first_issued_at = forecast.issued_at
     meter.latest = forecast
     yield forecast

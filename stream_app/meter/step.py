@@ -104,7 +104,9 @@ def take(meter: Meter, reading: Reading, received: float, weather: Weather) -> I
             yield from relearning.relearn(meter, weather, reason, meter.clock.hour_end(hour.start))
         verdict, raised = verdict_on(meter, hour, weather)
         if reading.history:
+            previous = meter.position.closed_until or 0
             _learn(meter, hour, verdict, weather)
+            meter.position.note_unpublished(previous, meter.position.closed_until or 0)
             relearning.review(meter)
             meter.position.extended_at = 0
             continue

@@ -9,10 +9,8 @@ from models.arrays import Floats, items_of
 from models.periods import HORIZON, HOURS_PER_DAY
 from models.spec import FORECAST
 
-# The local hour at which tomorrow is forecast for the markets.
-DAY_AHEAD_HOUR = 10
 PAST_HOURS = {"full": 14 * HOURS_PER_DAY, "light": 2 * HOURS_PER_DAY}
-# What was forecast for an hour at its start, and on the day before.
+# What was forecast for an hour at its start, and at the gate on the day before.
 ENTRY = np.dtype([("next_hour", "<f4"), ("day_ahead", "<f4")])
 
 
@@ -28,14 +26,14 @@ class TrackRecord:
         """The next-hour and day-ahead forecasts for one of the last `past_hours`."""
         return self._next_hour[hour % len(self.entries)], self._day_ahead[hour % len(self.entries)]
 
-    def add(self, hour: int, rows: Floats) -> None:
+    def add(self, hour: int, rows: Floats, gate_hour: int) -> None:
         """Keep the forecast issued at `hour`. Call it for every hour in turn, or `clear` first."""
         size = len(self.entries)
         furthest = (hour + HORIZON - 1) % size
         self._next_hour[furthest] = self._day_ahead[furthest] = math.nan
         self._next_hour[hour % size] = rows.item(FORECAST)
-        if hour % HOURS_PER_DAY == DAY_AHEAD_HOUR:
-            tomorrow = np.arange(HOURS_PER_DAY) + HOURS_PER_DAY - DAY_AHEAD_HOUR
+        if hour % HOURS_PER_DAY == gate_hour:
+            tomorrow = np.arange(HOURS_PER_DAY) + HOURS_PER_DAY - gate_hour
             self.entries["day_ahead"][(hour + tomorrow) % size] = rows[tomorrow, FORECAST]
 
     def clear(self) -> None:

@@ -39,6 +39,9 @@ def _without_load(meter: Meter, hour: Hour) -> tuple[Verdict, list[Alert]]:
 def _with_load(meter: Meter, start: int, load: float) -> tuple[Verdict, list[Alert]]:
     if meter.relearning.exclusions and meter.relearning.excludes(start, meter.clock):
         return Verdict.EXCLUDED, []
+    as_read, load = load, meter.baseline_of(load, start)
+    if math.isnan(load):
+        return Verdict.SET, []
     screen, is_screened = meter.screen, meter.settings.screening
     if meter.calendar.declared and meter.is_declared(start) and not (is_screened and screen.is_far_above_record(load)):
         # The user has said that this day is unlike the others.
@@ -51,7 +54,7 @@ def _with_load(meter: Meter, start: int, load: float) -> tuple[Verdict, list[Ale
         return SOUND, []
     expectation = Expectation(meter.position.expected, meter.position.spread, lambda: _usual_range(meter))
     judgement = screen.judge(start, load, expectation, meter.sampling.is_held)
-    return _carry_out(meter, start, load, judgement) if judgement.fault or judgement.accepted else (SOUND, [])
+    return _carry_out(meter, start, as_read, judgement) if judgement.fault or judgement.accepted else (SOUND, [])
 
 
 def _carry_out(meter: Meter, start: int, load: float, judgement: Judgement) -> tuple[Verdict, list[Alert]]:
@@ -59,13 +62,13 @@ def _carry_out(meter: Meter, start: int, load: float, judgement: Judgement) -> t
     history = meter.history
     for earlier in judgement.accepted:
         if history.reaches(earlier) and history[earlier].verdict is Verdict.SPIKE:
-            history.record_load(earlier, history[earlier].load, SOUND)
+            meter.correct_hour(earlier, history[earlier].load, SOUND)
     if not judgement.fault:
         return SOUND, []
     verdict, raised = VERDICTS[judgement.fault], []
     for earlier in judgement.stuck:
         if history.reaches(earlier) and not math.isnan(history[earlier].sound_load):
-            history.record_load(earlier, history[earlier].load, verdict)
+            meter.correct_hour(earlier, history[earlier].load, verdict)
     for faulty in (*judgement.stuck, start):
         raised += alerts.note_fault(meter, judgement.fault, faulty, load)
     return verdict, raised

@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Protocol
 import msgspec
 from aiohttp import web
 
+from stream_app.messages.adjustments import Adjustment
 from stream_app.messages.dialect import Dialect
 from stream_app.messages.events import EventSource
 from stream_app.messages.fleet import FleetPage, FleetQuery, MeterRow
@@ -69,6 +70,12 @@ class Backend(Protocol):
 
     async def submit_weather(self, issues: list[WeatherIssue]) -> None:
         """Take weather in, and return once it is durable."""
+
+    async def adjust(self, meter: str, adjustment: Adjustment) -> bool:
+        """Take an adjustment in, as a reading is. Waits a little for the meter to have it, and says if it has."""
+
+    async def take_back(self, meter: str, adjustment_id: str) -> bool:
+        """Likewise, to undo one."""
 
     async def latest(self, meter: str) -> tuple[NextHour, NextDay] | None:
         """A meter's latest forecasts, if it has any."""

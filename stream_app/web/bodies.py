@@ -42,6 +42,9 @@ class Bodies:
             self._in_hand -= size
 
 
+BODIES = web.AppKey("bodies", Bodies)
+
+
 def _check_size(size: int) -> None:
     if size > LARGEST_MESSAGE_BYTES:
         raise RefusedError(f"the body is over {LARGEST_MESSAGE_BYTES:,} bytes; send less at a time", 413)

@@ -54,7 +54,7 @@ async def get_alerts(request: web.Request) -> web.Response:
 
 
 async def get_meter(request: web.Request) -> web.Response:
-    row, meter = await _open(request)
+    row, meter = await open_meter(request)
     alerts, settings = await request.app[BACKEND].fleet.alerts(meter.id, METER_ALERTS), meter.settings
     row.alert = alerts[0] if alerts else None
     detail = MeterDetail(
@@ -74,14 +74,14 @@ async def get_meter(request: web.Request) -> web.Response:
 
 async def get_history(request: web.Request) -> web.Response:
     query = read_query(request, HistoryQuery)
-    _, meter = await _open(request)
+    _, meter = await open_meter(request)
     hours = await asyncio.to_thread(recent_hours, meter)
     if query.format == "csv":
         return await asyncio.to_thread(csv_download, meter, hours)
     return answers.json(History(meter.id, meter.settings.timezone, meter.settings.unit, hours))
 
 
-async def _open(request: web.Request) -> tuple[MeterRow, Meter]:
+async def open_meter(request: web.Request, instead: str = "") -> tuple[MeterRow, Meter]:
     name = request.match_info["id"]
     if opened := await request.app[BACKEND].fleet.open(name):
         return opened

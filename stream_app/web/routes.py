@@ -12,10 +12,10 @@ from stream_app.messages.decoding import decode_readings
 from stream_app.messages.readings import Rejection
 from stream_app.messages.schemas import PAYLOADS, asyncapi, json_schema
 from stream_app.messages.weather import decode_weather
-from stream_app.web import answers, forecasts, meters, questions
+from stream_app.web import adjustments, answers, forecasts, meters, questions
 from stream_app.web.answers import Done, Receipt, RefusedError
 from stream_app.web.backend import BACKEND, Backend, ProbeQuery
-from stream_app.web.bodies import Bodies
+from stream_app.web.bodies import BODIES, Bodies
 from stream_app.web.dashboard import add_dashboard
 from stream_app.web.events import Events
 from stream_app.web.guard import SESSION_PATH, Guard
@@ -24,13 +24,11 @@ from stream_app.web.queries import read_query
 
 log = logging.getLogger(__name__)
 
-_BODIES = web.AppKey("bodies", Bodies)
-
 
 def build_app(backend: Backend, guard: Guard) -> web.Application:
     """The whole API, over a backend."""
     app = web.Application(middlewares=[_errors_as_json, guard.check])
-    app[BACKEND], app[_BODIES] = backend, Bodies()
+    app[BACKEND], app[BODIES] = backend, Bodies()
     events = Events(backend)
     app.on_shutdown.append(events.end)
     app.router.add_post("/readings", _post_readings)
@@ -46,6 +44,9 @@ def build_app(backend: Backend, guard: Guard) -> web.Application:
     app.router.add_get("/meters/{id:[^/]+}/extended", forecasts.get_extended)
     app.router.add_get("/meters/{id:[^/]+}/explanation", questions.get_explanation)
     app.router.add_get("/meters/{id:[^/]+}/what-if", questions.get_what_if)
+    app.router.add_get("/meters/{id:[^/]+}/adjustments", adjustments.get_adjustments)
+    app.router.add_post("/meters/{id:[^/]+}/adjustments", adjustments.post_adjustment)
+    app.router.add_delete("/meters/{id:[^/]+}/adjustments/{adjustment}", adjustments.delete_adjustment)
     app.router.add_get("/events", events.get, allow_head=False)
     app.router.add_post(SESSION_PATH, guard.sign_in)
     app.router.add_delete(SESSION_PATH, guard.sign_out)
@@ -61,7 +62,7 @@ def build_app(backend: Backend, guard: Guard) -> web.Application:
 
 async def _post_readings(request: web.Request) -> web.Response:
     backend = request.app[BACKEND]
-    async with request.app[_BODIES].hold(request) as body:
+    async with request.app[BODIES].hold(request) as body:
         readings, rejections = await asyncio.to_thread(decode_readings, body, time.time(), backend.dialect)
         backend.monitor.note_rejected("readings", len(rejections))
         unusable = await backend.submit(readings) if readings else []
@@ -70,7 +71,7 @@ async def _post_readings(request: web.Request) -> web.Response:
 
 async def _post_weather(request: web.Request) -> web.Response:
     backend = request.app[BACKEND]
-    async with request.app[_BODIES].hold(request) as body:
+    async with request.app[BODIES].hold(request) as body:
         issues, rejections = await asyncio.to_thread(decode_weather, body, backend.dialect.own_inputs)
         backend.monitor.note_rejected("weather", len(rejections))
         if issues:

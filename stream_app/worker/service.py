@@ -13,11 +13,13 @@ from pathlib import Path
 
 from stream_app.config.settings import Settings
 from stream_app.errors import LoadstreamError, SettingsError
+from stream_app.messages.adjustments import Adjustment
 from stream_app.messages.events import EventSource
 from stream_app.messages.outgoing import NextDay, NextHour, ProductKind
 from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.forecast import LATEST_PART, latest_forecasts
+from stream_app.meter.storage.notes import NOTES_PART, adjustment_ids
 from stream_app.meter.weather import Weather
 from stream_app.worker.agent.batch import Agent
 from stream_app.worker.agent.interfaces import Gateway, Listener, Recovery
@@ -36,6 +38,7 @@ from stream_app.worker.store.address import redis_options
 from stream_app.worker.store.checkpoint import StoreBehindError
 from stream_app.worker.store.codec import NewerStateError
 from stream_app.worker.store.command_queue import CommandQueue
+from stream_app.worker.store.commands import MeterCommand, new_command
 from stream_app.worker.store.connection import connect, open_bulk
 from stream_app.worker.store.failures import StoreError, answer_promptly
 from stream_app.worker.store.fleet import StoredFleet
@@ -48,6 +51,8 @@ log = logging.getLogger(__name__)
 
 FIRST_PAUSE_SECONDS = 0.25
 LONGEST_PAUSE_SECONDS = 15
+# How long a request waits for its command to be applied, and how often it looks.
+COMMAND_SECONDS, POLL_SECONDS = 15, 0.05
 
 # The parameters of glibc's `mallopt`.
 _TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -2, -3, -8
@@ -117,6 +122,26 @@ class Worker:
         """Take weather in, and return once it is durable."""
         with self._watching_intake():
             await self._gateway.submit_weather(issues)
+
+    async def adjust(self, meter: str, adjustment: Adjustment) -> bool:
+        """Take an adjustment in, as a reading is. Waits a little for the meter to have it, and says if it has."""
+        return await self._carry_out(new_command("adjust", meter, adjustment=adjustment), adjustment.id)
+
+    async def take_back(self, meter: str, adjustment_id: str) -> bool:
+        """Likewise, to undo one."""
+        return await self._carry_out(new_command("take-back", meter, adjustment_id=adjustment_id), adjustment_id)
+
+    async def _carry_out(self, command: MeterCommand, adjustment_id: str) -> bool:
+        with self._watching_intake():
+            await self._gateway.submit_commands([command])
+        with contextlib.suppress(TimeoutError, LoadstreamError):
+            async with asyncio.timeout(COMMAND_SECONDS):
+                while True:
+                    notes = await self._store.read_part(command.meter, NOTES_PART)
+                    if (adjustment_id in adjustment_ids(notes)) == (command.action == "adjust"):
+                        return True
+                    await asyncio.sleep(POLL_SECONDS)
+        return False
 
     async def latest(self, meter: str) -> tuple[NextHour, NextDay] | None:
         """A meter's latest forecasts, whichever worker made them."""

@@ -119,6 +119,7 @@ def figures(results: Sequence[MeterBacktest], sums: dict[str, Sums]) -> Json:
         "mixed_units": len(units) > 1,
         "published": sorted({result.models[0] for result in results}),
         "resolutions": sorted({result.settings.resolution_minutes for result in results} - {60}),
+        "gates": sorted({f"{result.settings.gate_hour:02}:00" for result in results}),
         "has_holidays": any(holidays_of(result) for result in results),
         "screened": sum(result.screened_hours for result in results),
         "horizon": _horizons(results),

@@ -12,10 +12,10 @@ const ERROR_COLUMNS = [
 const folded = (content) => html("details", {}, html("summary", {}, "Figures"), content);
 
 // How a product is issued, what its rows and its naive forecast are, and whether the single models forecast it too.
-function traitsOf({ resolutions }, product) {
+function traitsOf({ resolutions, gates }, product) {
   const intervals = `intervals of ${resolutions.join(" or ")} minutes`;
   const hourly = { row: "hour", naive: "the same hour a week before", hasModels: true };
-  const dayBefore = "issued at 10:00 local time on the day before";
+  const dayBefore = `issued at ${gates.join(" or ")} local time on the day before`;
   if (product === "next-hour") return { ...hourly, issued: "issued at the start of each hour" };
   if (product === "next-interval") {
     return { row: "interval", naive: "the last interval", issued: `${intervals}, each issued at its start` };

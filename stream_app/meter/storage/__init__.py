@@ -25,6 +25,7 @@ from models.inputs import input_named
 from models.pages import FetchError, Pages
 from models.periods import CALENDAR_DAYS, HOURS_PER_DAY, HOURS_PER_WEEK
 from stream_app.errors import StateError
+from stream_app.meter.adjustments import on_the_timeline
 from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.forecast import LATEST_PART, read_latest
 from stream_app.meter.samples import Samples
@@ -153,6 +154,7 @@ class Storage:
             weather_watch=meter.weather_watch,
             accuracy=meter.accuracy,
             relearning=meter.relearning,
+            adjustments=meter.adjustments,
         )
         if self._stages:
             products = meter.latest_products.parts
@@ -183,6 +185,8 @@ class Storage:
             meter.position, meter.screen, meter.shutdowns = notes.position, notes.screen, notes.shutdowns
             meter.conflicts, meter.weather_watch = notes.conflicts, notes.weather_watch
             meter.accuracy, meter.relearning = notes.accuracy, notes.relearning
+            meter.adjustments = notes.adjustments
+            timeline.adjusted = on_the_timeline(notes.adjustments, meter.clock) if notes.adjustments else ()
             meter.latest = read_latest(stored.at_hand[LATEST_PART])
             # Samples that were taken to mean something else are of no use.
             is_same = notes.sample_meaning == meter.sampling.meaning

@@ -7,6 +7,7 @@ import msgspec
 from models.ensemble.ensemble import Schedule
 from models.pages import FetchError
 from stream_app.meter.accuracy import Accuracy
+from stream_app.meter.adjustments import Declared
 from stream_app.meter.conflicts import Conflicts
 from stream_app.meter.history import RecordedHour
 from stream_app.meter.position import Position, Relearning
@@ -56,6 +57,19 @@ class MeterNotes(msgspec.Struct, omit_defaults=True):
     weather_watch: WeatherWatch = msgspec.field(default_factory=WeatherWatch)
     accuracy: Accuracy = msgspec.field(default_factory=Accuracy)
     relearning: Relearning = msgspec.field(default_factory=Relearning)
+    adjustments: tuple[Declared, ...] = ()
+
+
+class _Adjustments(msgspec.Struct):
+    adjustments: tuple[Declared, ...] = ()
+
+
+def adjustment_ids(notes: bytes | None) -> list[str]:
+    """From this part alone. Format 1 has none."""
+    try:
+        return [each.id for each in msgspec.msgpack.decode(notes or b"", type=_Adjustments).adjustments]
+    except msgspec.DecodeError:
+        return []
 
 
 class StoredParts:

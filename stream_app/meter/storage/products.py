@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import msgspec
 
-from stream_app.meter.products import PARTS, ExtendedForecast, IntervalForecast
+from stream_app.meter.products import PARTS, ExtendedForecast, IntervalForecast, read_product
 from stream_app.meter.storage.arrays import Fetch
 from stream_app.meter.storage.notes import StoredParts
 
@@ -22,6 +22,9 @@ class LatestProducts:
 
     def drop(self, kind: str) -> None:
         self.parts.pop(PARTS[kind], None)
+
+    def decoded(self) -> list[IntervalForecast | ExtendedForecast]:
+        return [read_product(kind, part) for kind, name in PARTS.items() if (part := self.parts.get(name))]
 
     def restore(self, stored: StoredParts, kinds: Collection[str]) -> None:
         """Keep only those of the kinds that the meter still has."""

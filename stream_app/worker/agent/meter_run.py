@@ -194,7 +194,7 @@ class MeterRun:
             yield record, list(roll_on(self._meter, time.time(), self.weather, unless_stale=True))
 
     def _apply_command(self, meter: Meter, record: InputRecord, command: MeterCommand) -> Iterator[Output]:
-        """Take fetched weather, relearn, or change what is excluded."""
+        """Take fetched weather, relearn, or change what is excluded or adjusted."""
         if command.action == "weather":
             # Its id is not kept, since a user may be waiting to see that of their own command.
             self._set_head(
@@ -203,7 +203,11 @@ class MeterRun:
             yield from meter_commands.take_weather(meter, self.weather, command.weather_at)
             return
         try:
-            if command.period:
+            if command.adjustment:
+                yield from meter_commands.adjust(meter, command.adjustment, self.weather)
+            elif command.action == "take-back":
+                yield from meter_commands.take_back(meter, command.adjustment_id, self.weather)
+            elif command.period:
                 yield from meter_commands.exclude(meter, *command.period, undo=command.undo, weather=self.weather)
             else:
                 yield from meter_commands.relearn(meter, self.weather)

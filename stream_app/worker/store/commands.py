@@ -17,12 +17,13 @@ import datetime as dt
 import uuid
 import zlib
 from collections.abc import Iterable, Mapping
-from typing import Literal
+from typing import Any, Literal
 
 import msgspec
 
 from stream_app.config.meter import MeterSettings
 from stream_app.errors import StateError
+from stream_app.messages.adjustments import Adjustment
 from stream_app.messages.readings import Rejection
 from stream_app.messages.timestamps import YEARS
 from stream_app.meter.meter import Meter
@@ -34,7 +35,7 @@ COMMAND_HEADER = "loadstream-command"
 LARGEST_STATE_BYTES = 16 * 2**20
 QUOTED_BYTES = 200
 
-Action = Literal["reset", "remove", "erase", "import", "relearn", "exclude", "weather"]
+Action = Literal["reset", "remove", "erase", "import", "relearn", "exclude", "adjust", "take-back", "weather"]
 
 
 class MeterCommand(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
@@ -50,6 +51,9 @@ class MeterCommand(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=Tru
     # For an exclusion, its start and its end, and whether it is taken back. Without offsets, on the meter's clock.
     period: tuple[dt.datetime, dt.datetime] | None = None
     undo: bool = False
+    # For `adjust`, the adjustment, and for `take-back` its id.
+    adjustment: Adjustment | None = None
+    adjustment_id: str = ""
     # For `weather`, which the fetcher sends: the second by which it had published what the meter is to take.
     weather_at: int = 0
 
@@ -62,9 +66,9 @@ _command = msgspec.json.Decoder(MeterCommand)
 _parts = msgspec.msgpack.Decoder(dict[str, bytes])
 
 
-def new_command(action: Action, meter: str, state: bytes = b"") -> MeterCommand:
+def new_command(action: Action, meter: str, state: bytes = b"", **details: Any) -> MeterCommand:
     """A command of this release, under an id of its own."""
-    return MeterCommand(action, meter, uuid.uuid4().hex, codec.FORMAT, state)
+    return MeterCommand(action, meter, uuid.uuid4().hex, codec.FORMAT, state, **details)
 
 
 def is_command(headers: Iterable[tuple[str, object]] | None) -> bool:
@@ -85,6 +89,8 @@ def decode(value: bytes) -> MeterCommand | Rejection:
             raise StateError("it needs a meter and a short id")
         if command.action == "exclude" and not (command.period and all(each.year in YEARS for each in command.period)):
             raise StateError(f"it needs a period between {YEARS[0]} and {YEARS[-1]}")
+        if command.action == "adjust" and not command.adjustment:
+            raise StateError("it needs an adjustment")
         if command.action == "weather" and not 0 < command.weather_at < LATEST_RECEIVED:
             raise StateError("it needs the time of the weather")
         parts_after(command)
