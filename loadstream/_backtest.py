@@ -19,11 +19,12 @@ from stream_app.errors import InvalidInputError, SettingsError
 from stream_app.evaluate.backtest import MeterBacktest
 from stream_app.evaluate.columns import further_columns
 from stream_app.evaluate.learning import notice_lines
-from stream_app.evaluate.metrics import Score, scores
-from stream_app.evaluate.tables import backtest_table, only_scored, screened_line, unscored_lines
+from stream_app.evaluate.metrics import scores
+from stream_app.evaluate.tables import GroupPlans, backtest_table, only_scored, screened_line, unscored_lines
 from stream_app.evaluate.weather_choice import CHOICES, prepare_weather
 from stream_app.files.notes import Notes
 from stream_app.files.reader import too_slow
+from stream_app.scoring.scores import Score
 
 # Named here, so that they stay when the fields of `Score` change.
 SCORES = ("hours", "mape", "relative_error", "against_naive", "rmse", "bias", "pinball", "coverage", "peak_error")
@@ -38,7 +39,7 @@ class Backtest:
     forecasts: pd.DataFrame
     # A row for each meter, product and model.
     scores: pd.DataFrame
-    # A row for each product and model, over all meters.
+    # A row for each product and model, over all meters. Groups are left out, since their members are in it.
     pooled_scores: pd.DataFrame
     # timestamp, meter, kind, message.
     alerts: pd.DataFrame
@@ -77,8 +78,16 @@ def backtest(
         timezone = feed.settings.meter.timezone
         first_day = None if start is None else _local_day(start, timezone)
         prepared = prepare_weather(lambda: tables, feed.settings, weather, lambda line: warn([line]))
-        own, fetched = feed.settings.meter, prepared.fetched
-        results = [backtest_table(table, own, fetched[table.meters[0]], first_day, weather) for table in tables]
+        groups, own, compare = (
+            GroupPlans(tables, feed.settings, first_day),
+            feed.settings.meter,
+            feed.settings.files.compare,
+        )
+        results = [
+            backtest_table(table, own, prepared.fetched[id], groups.trail_from[id], first_day, weather, compare)
+            for id, table in feed.tables.items()
+        ]
+        results += groups.backtests(results)
         scored = only_scored(results, max(tables, key=lambda table: table.seconds[-1]))
     if weather == "actual" and not prepared.has_any:
         warn(['weather="actual" does nothing, since data has no temperatures or other weather'])
@@ -87,7 +96,7 @@ def backtest(
     return Backtest(
         forecasts=pd.concat([frame for result in scored for frame in _forecasts(result)], ignore_index=True),
         scores=pd.DataFrame([{"meter": each.meter, **_row(score)} for each in scored for score in scores([each])]),
-        pooled_scores=pd.DataFrame(list(map(_row, scores(scored)))),
+        pooled_scores=pd.DataFrame(list(map(_row, scores([each for each in scored if not each.members])))),
         alerts=alerts_frame({result.meter: result.notices for result in results}, timezone),
         weather=in_keywords(prepared.note),
     )

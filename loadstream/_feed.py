@@ -16,7 +16,7 @@ from stream_app.errors import InvalidInputError, SettingsError
 from stream_app.files.frames import Columns, columns_of, sheet_of, stacked
 from stream_app.files.inputs import joined
 from stream_app.files.notes import Notes, listed
-from stream_app.files.reader import hours_by_meter
+from stream_app.files.reader import check_units_of_groups, hours_by_meter
 from stream_app.files.selection import NoMatchError, matching_rows
 from stream_app.files.series import Series, series_of
 from stream_app.files.sheet import Sheet
@@ -62,6 +62,8 @@ class Feed:
             _refuse_offsets([series[key] for key in changed])
             notes.add(IN_UTC)
         tables = self._tables(series, changed, settings, notes)
+        check_units_of_groups(tables, settings)
+        settings.check_groups(tables)
         return Feed(self.keywords, settings, (*self.sheets, sheet), int(sheet.lines[-1]) + 1, series, tables)
 
     def _settings_for(self, columns: Columns) -> Settings:

@@ -15,14 +15,19 @@ from stream_app.errors import SettingsError
 from stream_app.files.frames import Columns
 
 MODELS: tuple[str, ...] = tuple(registry.MODELS)
-NAMES = (*MeterSettings.__struct_fields__, *FileSettings.__struct_fields__)
+NAMES = (*MeterSettings.__struct_fields__, *FileSettings.__struct_fields__, "group", "groups")
 # Those that take an id or a column's name, which in a frame may be a number.
-_LABELS = ("meter", "station", *(name for name in NAMES if name.endswith("column")))
+_LABELS = ("meter", "station", "compare", *(name for name in NAMES if name.endswith("column")))
 
 
 def settings_of(keywords: Mapping[str, Any]) -> Settings:
     refuse_unknown(keywords, NAMES, "keyword arguments")
-    return load_settings({name: _plain(name, value) for name, value in keywords.items()}, environment={})
+    return load_settings(plain_keywords(keywords), environment={})
+
+
+def plain_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    plain = {name: _plain(name, value) for name, value in keywords.items()}
+    return plain | {"group": None, "groups": plain["group"]} if isinstance(plain.get("group"), Mapping) else plain
 
 
 def _plain(name: str, value: object) -> object:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from models.spec import COLUMNS, level_of
 from stream_app.cli.fleet import for_each_meter, report_notices, tell
-from stream_app.cli.lines import print_table
+from stream_app.cli.lines import counted, print_table
 from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.cli.outputs import check_outputs, replacing
 from stream_app.config.settings import Settings
@@ -22,7 +22,7 @@ from stream_app.evaluate.columns import further_columns, further_quantiles
 from stream_app.evaluate.metrics import is_lower, scores, shares_beyond
 from stream_app.evaluate.products import products_of
 from stream_app.evaluate.report.page import report_page
-from stream_app.evaluate.tables import backtest_table, only_scored, screened_line, unscored_lines
+from stream_app.evaluate.tables import GroupPlans, backtest_table, only_scored, screened_line, unscored_lines
 from stream_app.evaluate.weather_choice import CHOICES, Choice, prepare_weather
 from stream_app.files.reader import read_readings
 from stream_app.messages.text import csv_cell, terminal_text
@@ -56,7 +56,7 @@ FORMATS = (",d", ".3f", ".3f", ".3f", ".5g", ".3g", ".4g", ".1f", ".2f")
     type=click.Path(path_type=Path, dir_okay=False),
     help="Write charts and scores as one self-contained web page.",
 )
-@with_settings(*FILE, *METER, "weather_key_file")
+@with_settings(*FILE, "compare", *METER, "group", "weather_key_file")
 def command(
     files: Sequence[Path],
     first_day: dt.datetime | None,
@@ -75,9 +75,11 @@ def command(
     check_outputs({"--out": out, "--report": report}, files, settings)
     table = read_readings(files, settings)
     day = first_day.date() if first_day else None
+    groups, compare = GroupPlans(table.by_meter(), settings, day), settings.files.compare
     prepared = prepare_weather(table.by_meter, settings, weather, tell)
-    job = functools.partial(backtest_table, first_day=day, weather=weather, detailed=report is not None)
-    results = list(for_each_meter(job, table, settings, prepared.fetched))
+    job = functools.partial(backtest_table, first_day=day, weather=weather, compare=compare, detailed=bool(report))
+    results = list(for_each_meter(job, table, settings, prepared.fetched, groups.trail_from))
+    results += groups.backtests(results)
     for result in results:
         report_notices(result.meter, result.notices)
     scored = only_scored(results, table)
@@ -91,11 +93,14 @@ def command(
         _write(report, [report_page(scored, [file.name for file in files], prepared.note)])
         click.echo(f"The report is in {report}", err=True)
     click.echo(f"Weather: {prepared.note}.")
-    for result in scored if len(scored) <= METERS_SHOWN else ():
+    meters = [result for result in scored if not result.members]
+    for result in meters if len(meters) <= METERS_SHOWN else ():
         _print_scores(terminal_text(result.meter), [result])
         _print_weights(result)
-    if len(scored) > 1:
-        _print_scores(f"All {len(scored):,} meters", scored)
+    if len(meters) > 1:
+        _print_scores(f"All {len(meters):,} meters", meters)
+    for result in scored[len(meters) :]:
+        _print_scores(f"{terminal_text(result.meter)}, the total of {counted(len(result.members), 'meter')}", [result])
 
 
 def _write(path: Path, texts: Iterable[str]) -> None:

@@ -18,8 +18,10 @@ from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
 from stream_app.evaluate.columns import further_columns
 from stream_app.evaluate.fetched import NOT_FETCHED, FetchedWeather, failure_lines, fetch_for_meters, is_credited
-from stream_app.evaluate.last_forecasts import COLUMNS, LastForecasts
+from stream_app.evaluate.group_backtest import settings_of_group
+from stream_app.evaluate.last_forecasts import COLUMNS, OF_GROUPS, LastForecasts
 from stream_app.evaluate.learning import Notice, learn, uneven_ends
+from stream_app.evaluate.trails import LEARNING_SECONDS, Trail, TrailKeeper, ending_in, last_totals, members_of
 from stream_app.evaluate.weather_ahead import WeatherAhead
 from stream_app.fetching import CREDIT
 from stream_app.files.coming_weather import check_coming_weather, hours_for, read_coming_weather
@@ -40,6 +42,7 @@ class Outcome(NamedTuple):
     explanation: Explanation | None
     notices: list[Notice]
     doubts: list[str]
+    trail: Trail
 
 
 @click.command("forecast")
@@ -52,7 +55,7 @@ class Outcome(NamedTuple):
     metavar="FILE",
     help="The coming weather and inputs, as a table such as timestamp,temperature,irradiance[,station].",
 )
-@with_settings(*FILE, *METER, "weather_key_file")
+@with_settings(*FILE, *METER, "group", "weather_key_file")
 def command(
     files: Sequence[Path], as_json: bool, is_explained: bool, weather_forecast: Path | None, settings: Settings
 ) -> None:
@@ -64,6 +67,7 @@ def command(
     """
     check_outputs({}, [*files, weather_forecast], settings)
     table = read_readings(files, settings)
+    groups = members_of(settings, table.meters)
     coming = read_coming_weather(weather_forecast, settings) if weather_forecast else {}
     if weather_forecast:
         for problem in check_coming_weather(table.by_meter(), settings, coming):
@@ -72,10 +76,14 @@ def command(
     fetched = dict.fromkeys(table.meters, NOT_FETCHED) | fetch_for_meters(table.by_meter(), settings, "coming", tell)
     for line in failure_lines(fetched):
         tell(f"{line}. Forecasting without it")
-    outcomes = for_each_meter(functools.partial(_learn, is_explained=is_explained), table, settings, given, fetched)
+    is_member = {meter: bool(settings.groups_of(meter)) for meter in table.meters}
+    job = functools.partial(_learn, is_explained=is_explained)
+    outcomes = for_each_meter(job, table, settings, given, fetched, is_member)
+    trails: dict[str, Trail] = {}
+    own_settings = {meter: settings.for_meter(meter) for meter in table.meters}
     forecasts: list[LastForecasts] = []
     explanations: dict[str, Explanation] = {}
-    for meter, (products, explanation, notices, doubts) in zip(table.meters, outcomes, strict=True):
+    for meter, (products, explanation, notices, doubts, trails[meter]) in zip(table.meters, outcomes, strict=True):
         report_notices(meter, notices)
         for line in doubts:
             tell(line)
@@ -83,13 +91,19 @@ def command(
             explanations[meter] = explanation
         if products:
             forecasts.append(LastForecasts.of(meter, products))
-            click.echo("\n".join(_summary(forecasts[-1], settings.for_meter(meter))), err=True)
+            click.echo("\n".join(_summary(forecasts[-1], own_settings[meter])), err=True)
         else:
             click.echo(f"{meter!r} has no complete hour to forecast from", err=True)
     if not forecasts:
         raise InvalidInputError("no meter has a usable hour of readings")
     for line in uneven_ends([own.next_day for own in forecasts]):
         click.echo(line, err=True)
+    for name, members in groups.items():
+        totals, alerts = last_totals(name, settings, {meter: trails[meter] for meter in members})
+        report_notices(name, alerts)
+        own_settings[name] = settings_of_group(name, settings, [own_settings[meter] for meter in members])
+        forecasts.append(totals)
+        click.echo("\n".join(_summary(totals, own_settings[name])), err=True)
     if is_credited(fetched):
         tell(CREDIT)
     if as_json:
@@ -98,11 +112,11 @@ def command(
         return
     # Meters may have different inputs.
     parts = sorted(dict.fromkeys(part for each in explanations.values() for part in each.parts), key="recent".__eq__)
-    further = further_columns(settings.for_meter(own.next_day.meter) for own in forecasts)
+    further = further_columns(own_settings[own.next_day.meter] for own in forecasts) + [*OF_GROUPS] * bool(groups)
     print_lines([csv_line(("timestamp", *COLUMNS, *parts, *further))])
     for own in forecasts:
         meter = own.next_day.meter
-        print_lines(list(_csv_lines(own, settings.for_meter(meter), explanations.get(meter), parts, further)))
+        print_lines(list(_csv_lines(own, own_settings[meter], explanations.get(meter), parts, further)))
 
 
 def _csv_lines(
@@ -120,15 +134,23 @@ def _csv_lines(
 
 
 def _learn(
-    table: ReadingTable, settings: MeterSettings, given: list[WeatherHour], fetched: FetchedWeather, is_explained: bool
+    table: ReadingTable,
+    settings: MeterSettings,
+    given: list[WeatherHour],
+    fetched: FetchedWeather,
+    is_member: bool,
+    is_explained: bool,
 ) -> Outcome:
     meter = Meter(table.meters[0], settings)
     ahead = WeatherAhead(table, meter.clock, given, fetched)
-    notices = learn(meter, ahead.table.with_thin_hours(), ahead.weather)
+    keeper = TrailKeeper(meter, table.seconds[-1] - LEARNING_SECONDS) if is_member else None
+    notices = learn(meter, ahead.table.with_thin_hours(), ahead.weather, keeper)
     doubts, now = list(ahead.doubts(settings.own_inputs)), time.time()
     if not meter.latest:
-        return Outcome([], None, notices, doubts)
-    return Outcome(ahead.products(meter, now), ahead.explanation(meter, now) if is_explained else None, notices, doubts)
+        return Outcome([], None, notices, doubts, [])
+    products, explanation = ahead.products(meter, now), ahead.explanation(meter, now) if is_explained else None
+    trail = ending_in(keeper.trail, meter.id, settings, products) if keeper else []
+    return Outcome(products, explanation, notices, doubts, trail)
 
 
 def _summary(forecasts: LastForecasts, settings: MeterSettings) -> Iterator[str]:
@@ -139,8 +161,9 @@ def _summary(forecasts: LastForecasts, settings: MeterSettings) -> Iterator[str]
     for day in forecasts.days:
         holiday = f" ({terminal_text(day.holiday)})" if day.holiday else ""
         peak_at = day.peak_at.astimezone(clock_of(settings.timezone).zone)
+        band = f" (90%: {day.energy_p05:,} to {day.energy_p95:,})" if message.members else ""
         yield (
             f"{terminal_text(message.meter)}: on {day.date}{holiday}, a peak of {day.peak:,}{unit} at {peak_at:%H:%M}"
-            f" {settings.timezone} and {day.energy:,}{unit + 'h' if unit else ''} of energy{doubts}"
+            f" {settings.timezone} and {day.energy:,}{unit + 'h' if unit else ''} of energy{band}{doubts}"
         )
         doubts = ""

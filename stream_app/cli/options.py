@@ -10,16 +10,16 @@ import msgspec
 
 from stream_app.config.files import FileSettings
 from stream_app.config.meter import MeterSettings
-from stream_app.config.settings import GROUPS, load_settings
+from stream_app.config.settings import SECTIONS, load_settings
 
-_FIELDS = {field.name: field for group in GROUPS for field in msgspec.structs.fields(group)}
+_FIELDS = {field.name: field for section in SECTIONS for field in msgspec.structs.fields(section)}
 # The meter settings that are flags.
 METER = tuple(
     name
     for name in MeterSettings.__struct_fields__
     if get_origin(_FIELDS[name].type) is Annotated and get_args(_FIELDS[name].type)[1].description
 )
-FILE = FileSettings.__struct_fields__
+FILE = tuple(name for name in FileSettings.__struct_fields__ if name != "compare")
 
 Callback = Callable[..., Any]
 

@@ -22,7 +22,7 @@ Companion = Callable[[str], Awaitable[None]]
 
 
 @click.command("run")
-@with_settings(*SERVICE, *METER)
+@with_settings(*SERVICE, *METER, "group")
 def command(settings: Settings) -> None:
     """Run the service: on Kafka and Redis if both are given, and otherwise embedded."""
     log_format = settings.service.log_format

@@ -28,6 +28,9 @@ class FileSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
         tuple[str, ...] | str | None, Meta(description="Read only the rows that match COLUMN=GLOB. May be repeated.")
     ] = None
     sum: Annotated[bool, Meta(description="Add the file's meters into one, as for tariff registers or phases.")] = False
+    compare: Annotated[
+        str | None, Meta(description="Column to score beside day-ahead, such as a vendor's forecast.")
+    ] = None
 
     @property
     def conditions(self) -> dict[str, list[str]]:

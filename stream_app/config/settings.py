@@ -5,7 +5,7 @@ import difflib
 import os
 import re
 import tomllib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase, translate
 from functools import cached_property
@@ -15,14 +15,15 @@ from typing import Any, TypeVar
 import msgspec
 
 from stream_app.config.files import FileSettings
+from stream_app.config.groups import GroupFlag, GroupSettings, is_glob, mixed_units, read_groups
 from stream_app.config.locations import NO_LOCATION
 from stream_app.config.meter import MeterSettings
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import SettingsError
 
-GROUPS = (ServiceSettings, MeterSettings, FileSettings)
+SECTIONS = (ServiceSettings, MeterSettings, FileSettings, GroupFlag)
 _DEFAULTS = MeterSettings()
-Group = TypeVar("Group", bound=msgspec.Struct)
+Section = TypeVar("Section", bound=msgspec.Struct)
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,12 @@ class Settings:
     keeps_own_time: bool = False
     # The configuration file that they were read from.
     source: Path | None = field(default=None, compare=False)
+    groups: Mapping[str, GroupSettings] = field(default_factory=dict)
     _merged: dict[tuple[str, ...], MeterSettings] = field(default_factory=dict, init=False, compare=False, repr=False)
 
     @cached_property
     def _globs(self) -> list[tuple[str, Callable[[str], object]]]:
-        return [(glob, re.compile(translate(glob)).match) for glob in self.overrides if set(glob) & set("*?[")]
+        return [(glob, re.compile(translate(glob)).match) for glob in self.overrides if is_glob(glob)]
 
     def for_meter(self, meter: str) -> MeterSettings:
         """Apply the globs that match, in the file's order, and then the table for this very id."""
@@ -75,6 +77,19 @@ class Settings:
         """The names that any meter has in its setting `inputs`."""
         meters = self.meter, *map(self.for_meter, self.overrides)
         return tuple(dict.fromkeys(name for meter in meters for name in meter.own_inputs))
+
+    def groups_of(self, meter: str) -> list[str]:
+        """The groups that it is a member of, at any time."""
+        return [name for name, group in self.groups.items() if group.periods_of(meter)]
+
+    def check_groups(self, meters: Collection[str]) -> None:
+        """Raise `SettingsError` if one of these meters has a group's name, or another unit than its fellow members."""
+        for name, group in self.groups.items():
+            if name in meters:
+                raise SettingsError(f"group {name!r} has the name of a meter; give it one of its own")
+            units = {meter: self.for_meter(meter).unit for meter in meters if group.periods_of(meter)}
+            if problem := mixed_units(name, units):
+                raise SettingsError(problem)
 
     def station_of(self, meter: str) -> str:
         return self.for_meter(meter).station_for(meter)
@@ -109,25 +124,38 @@ def load_settings(
     if config is None and environment.get("LOADSTREAM_CONFIG"):
         config = Path(environment["LOADSTREAM_CONFIG"])
     values = _read_file(config) if config else {}
-    overrides = values.pop("meters", {})
-    names = [name for group in GROUPS for name in group.__struct_fields__]
+    overrides, group_tables = values.pop("meters", {}), values.pop("groups", {})
+    group_tables = flags.get("groups") or group_tables
+    names = [name for section in SECTIONS for name in section.__struct_fields__]
     refuse_unknown(values, names, str(config))
     values |= {name: value for name in names if (value := environment.get(f"LOADSTREAM_{name.upper()}"))}
     values |= {name: value for name, value in flags.items() if value is not None}
 
-    def pick(group: type[Group]) -> Group:
-        return _convert({name: values[name] for name in group.__struct_fields__ if name in values}, group, "settings")
+    def pick(section: type[Section]) -> Section:
+        return _convert(
+            {name: values[name] for name in section.__struct_fields__ if name in values}, section, "settings"
+        )
 
     if not isinstance(overrides, dict) or not all(isinstance(table, dict) for table in overrides.values()):
         raise SettingsError(f'{config}: write settings for a meter or glob in a table such as [meters."feeder-*"]')
+    groups, of_groups = read_groups(group_tables, values.get("group"))
+    overrides |= {name: overrides.get(name, {}) | table for name, table in of_groups.items()}
     overrides = {glob: _underscored(table) for glob, table in overrides.items()}
     service, meter, files = pick(ServiceSettings), pick(MeterSettings), pick(FileSettings)
-    settings = Settings(service, meter, overrides, files, frozenset(values), source=config)
+    settings = Settings(service, meter, overrides, files, frozenset(values), source=config, groups=groups)
     for glob, table in overrides.items():
         refuse_unknown(table, list(MeterSettings.__struct_fields__), f"{config}, table {glob!r}")
         settings.for_meter(glob)
     settings.check_weather_source()
+    # As far as the settings name meters. A table's glob stands for its meters.
+    named = [*overrides, *(meter for group in groups.values() for meter in group.named)]
+    settings.check_groups({meter: None for meter in named if meter not in groups and _gives_unit(settings, meter)})
     return settings
+
+
+def _gives_unit(settings: Settings, meter: str) -> bool:
+    """A glob's meters may have their unit from other tables, unless its own gives one."""
+    return not is_glob(meter) or "unit" in settings.overrides[meter]
 
 
 def _overridden(values: Mapping[str, Any], table: Mapping[str, Any]) -> dict[str, Any]:
@@ -160,11 +188,11 @@ def refuse_unknown(table: Mapping[str, Any], names: Sequence[str], place: str) -
             raise SettingsError(f"{place}: unknown setting {key!r}; {cure}")
 
 
-def _convert(values: Mapping[str, Any], group: type[Group], place: str) -> Group:
+def _convert(values: Mapping[str, Any], section: type[Section], place: str) -> Section:
     if type(values.get("gate")) in (dt.time, int):
         values = {**values, "gate": str(values["gate"])}
     try:
-        return msgspec.convert(values, group, strict=False)
+        return msgspec.convert(values, section, strict=False)
     except msgspec.ValidationError as error:
         message = re.sub(r"(.*) - at `\$\.(\w+).*`$", lambda found: f"{found[2]}: {found[1]}", str(error))
         raise SettingsError(f"bad {place}: {message}") from None

@@ -3,8 +3,8 @@
 import datetime as dt
 import itertools
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -13,18 +13,21 @@ from models.arrays import Floats
 from models.spec import FORECAST
 from stream_app.config.durations import seconds_of
 from stream_app.config.meter import MeterSettings
+from stream_app.evaluate.compared import Compared
 from stream_app.evaluate.further_products import FurtherProducts
 from stream_app.evaluate.horizons import HorizonErrors
 from stream_app.evaluate.issues import issues, late_issues
 from stream_app.evaluate.learning import Notice, is_notice
-from stream_app.evaluate.products import DAY_AHEAD_HOURS, WRITTEN, ProductRows, products_of
+from stream_app.evaluate.products import WRITTEN, ProductRows, local_dates, products_of
 from stream_app.evaluate.recorder import Recorder
+from stream_app.evaluate.trails import Trail, TrailKeeper
 from stream_app.messages.readings import Reading
 from stream_app.meter.clock import SECONDS_PER_DAY
 from stream_app.meter.forecast import Forecast
 from stream_app.meter.inspection import ModelReport, model_reports
 from stream_app.meter.meter import Meter
 from stream_app.meter.weather import Weather
+from stream_app.scoring.scores import DAY_AHEAD_HOURS
 
 READINGS_AHEAD = 1000
 
@@ -50,6 +53,11 @@ class MeterBacktest:
     horizons: HorizonErrors | None
     # The products of a `resolution` and of `days`.
     further: dict[str, ProductRows]
+    # What a member would have told its groups, and for a group its members.
+    trail: Trail = field(default_factory=list)
+    members: Sequence["MeterBacktest"] = ()
+    # Somebody else's day-ahead forecast.
+    compared: Compared | None = None
 
     @property
     def screened_hours(self) -> int:
@@ -57,6 +65,10 @@ class MeterBacktest:
 
     def rows(self, product: str) -> ProductRows | None:
         """None if the meter's settings do not give it that product."""
+        rows = self._own_rows(product)
+        return self.compared.beside(rows) if rows and self.compared and product.startswith("day-ahead") else rows
+
+    def _own_rows(self, product: str) -> ProductRows | None:
         if product in self.further:
             return self.further[product]
         if product not in products_of([self.settings]):
@@ -78,12 +90,17 @@ def backtest(
     weather: Weather,
     score_from: int,
     detailed: bool = False,
+    trail_from: float | None = None,
 ) -> MeterBacktest:
-    """Keep the meter's products from `score_from` to the last reading; if `detailed`, what a report needs."""
+    """Keep the meter's products from `score_from` to the last reading; if `detailed`, what a report needs.
+
+    For a member of a group, also keep its trail from `trail_from` on.
+    """
     meter = Meter(id, settings)
     loads: dict[float, float] = {}
     recorder, notices = Recorder(meter, score_from, detailed, loads), []
-    further = FurtherProducts(meter, score_from)
+    further = FurtherProducts(settings, meter.spec.columns, score_from)
+    keeper = None if trail_from is None else TrailKeeper(meter, trail_from)
     temperatures: dict[float, float | None] = {}
 
     def noted(remaining: Iterator[Reading]) -> Iterator[list[Reading]]:
@@ -96,7 +113,7 @@ def backtest(
 
     readings = itertools.chain.from_iterable(noted(iter(readings)))
     if seconds_of(settings.delay):
-        since = score_from - (settings.days + 1) * SECONDS_PER_DAY
+        since = int(min(score_from - (settings.days + 1) * SECONDS_PER_DAY, trail_from or math.inf))
         results = late_issues(meter, readings, weather, since, recorder.actuals)
     else:
         results = issues(meter, readings, weather)
@@ -104,6 +121,8 @@ def backtest(
         if not isinstance(result, Notice):
             issuer, product = result
             further.record(product)
+            if keeper:
+                keeper.note(product)
             if isinstance(product, Forecast):
                 recorder.record(issuer, product)
         elif is_notice(result):
@@ -116,13 +135,16 @@ def backtest(
     last = max((start for start in actuals if not math.isnan(loads.get(start, 0))), default=0)
     scored = frame.timestamp.between(score_from, last).to_numpy()
     frame = frame.assign(**recorder.further)[scored].reset_index(drop=True)
-    frame["date"] = pd.to_datetime(frame.timestamp, unit="s", utc=True).dt.tz_convert(meter.clock.zone).dt.date
+    frame["date"] = local_dates(frame.timestamp, settings.timezone)
     frame["actual"] = [actuals.get(start, math.nan) for start in frame.timestamp]
     unscored = frame.timestamp[frame.actual.isna()]
     frame["screened"] = pd.Series([loads.get(start) for start in unscored], unscored.index, float)
     if detailed:
         frame["temperature"] = np.array([temperatures.get(start) for start in frame.timestamp], float)
     models, reports, products = recorder.models, model_reports(meter), further.products(loads, actuals)
-    return MeterBacktest(
+    if keeper:
+        keeper.note_loads((meter.position.closed_until or 0) + seconds_of(settings.delay))
+    kept = MeterBacktest(
         id, models, frame, values[scored], recorder.peaks, notices, reports, settings, recorder.horizons, products
     )
+    return replace(kept, trail=keeper.trail) if keeper else kept

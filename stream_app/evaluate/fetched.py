@@ -9,11 +9,12 @@ import numpy as np
 from models.arrays import Floats
 from stream_app.config.settings import Settings
 from stream_app.errors import SettingsError
-from stream_app.evaluate.recorded import AnyTable, Table, values_at
+from stream_app.evaluate.recorded import AnyTable, Table
 from stream_app.fetching import WeatherFetchError
 from stream_app.fetching.errors import AccessError, OutageError
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.clock import SECONDS_PER_HOUR
+from stream_app.scoring.loads import values_at
 
 
 class FetchedWeather(NamedTuple):

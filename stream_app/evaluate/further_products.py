@@ -12,16 +12,17 @@ import pandas as pd
 from models.arrays import Floats
 from models.spec import COLUMNS, FORECAST
 from stream_app.config.durations import seconds_of
+from stream_app.config.meter import MeterSettings
 from stream_app.evaluate.columns import RowLayout
-from stream_app.evaluate.loads import Loads
-from stream_app.evaluate.products import ProductRows, later_days
-from stream_app.evaluate.recorded import values_at
+from stream_app.evaluate.products import ProductRows, local_dates
+from stream_app.groups.messages import Total
 from stream_app.messages.readings import Reading
-from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR
+from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR, clock_of
 from stream_app.meter.extended import SCORED_ISSUE_HOUR
 from stream_app.meter.forecast import Forecast, unpacked
-from stream_app.meter.meter import Meter
 from stream_app.meter.products import ExtendedForecast, IntervalForecast, Product
+from stream_app.scoring.loads import Loads, values_at
+from stream_app.scoring.scores import later_products
 
 
 class _Kept:
@@ -32,7 +33,7 @@ class _Kept:
         self.rows: list[tuple[int, int, int, str]] = []
         self.values: list[Floats] = [np.empty((0, columns))]
 
-    def add(self, product: Product, starts: Sequence[int], minutes: int, values: Floats) -> None:
+    def add(self, product: Product | Total, starts: Sequence[int], minutes: int, values: Floats) -> None:
         """An interval's forecast by the clock may be issued again once a gap ends. The one that was on time counts."""
         if not self.rows or product.issued_at > self.rows[-1][0]:
             warnings = " ".join(product.warnings)
@@ -43,10 +44,10 @@ class _Kept:
 class FurtherProducts:
     """Give it every reading by `note`, and every forecast by `record`."""
 
-    def __init__(self, meter: Meter, score_from: int) -> None:
-        self._settings, self._clock, self._score_from = meter.settings, meter.clock, score_from
-        self._layout, self._later_days = RowLayout(meter.settings, meter.spec.columns), later_days(meter.settings)
-        self._minutes = meter.settings.resolution_minutes
+    def __init__(self, settings: MeterSettings, columns: tuple[str, ...], score_from: int) -> None:
+        self._settings, self._clock, self._score_from = settings, clock_of(settings.timezone), score_from
+        self._layout, self._later_days = RowLayout(settings, columns), later_products(settings.days)
+        self._minutes = settings.resolution_minutes
         names = [*["day-ahead", "next-interval"] * (self._minutes < 60), *self._later_days]
         self._kept = {name: _Kept(len(COLUMNS) + len(self._layout.further)) for name in names}
         self._intervals: dict[float, list[float | None]] = {}
@@ -54,6 +55,28 @@ class FurtherProducts:
     def note(self, readings: Iterable[Reading]) -> None:
         if self._minutes < 60:
             self._intervals |= {each.timestamp.timestamp(): each.intervals for each in readings if each.intervals}
+
+    def note_intervals(self, loads: Mapping[int, float]) -> None:
+        """In place of `note`, a group's loads by the start of each interval."""
+        seconds = 60 * self._minutes
+        for hour in sorted(set(map(self._clock.hour_start, loads))) if self._minutes < 60 else ():
+            self._intervals[hour] = list(map(loads.get, range(hour, hour + SECONDS_PER_HOUR, seconds)))
+
+    def record_total(self, total: Total) -> None:
+        """As `record`, for a group."""
+        curve, minutes = (total.intervals, total.minutes) if total.intervals else (total.hours, 60)
+        assert curve
+        picks: dict[str, slice] = {}
+        if total.kind == "next-interval":
+            picks = {"next-interval": slice(1)}
+        elif total.kind == "extended" and self._is_taken(total.issued_at, SCORED_ISSUE_HOUR):
+            picks = {name: total.days[days - 1].hours for name, days in self._later_days.items()}
+        elif total.kind == "next-day" and self._is_taken(total.issued_at, self._settings.gate_hour):
+            midnight = self._clock.span(total.issued_at).starts[total.days[0].hours.start]
+            picks = {"day-ahead": slice(curve.bounds.index(midnight), len(curve.values))}
+        for name in picks.keys() & self._kept.keys():
+            rows = self._layout.published(curve.values.astype(np.float32))
+            self._kept[name].add(total, curve.bounds[picks[name]], minutes, rows[picks[name]])
 
     def record(self, product: Product) -> None:
         issued_at = product.issued_at
@@ -125,7 +148,7 @@ class FurtherProducts:
             else:
                 naive[own] = loads.same_time_before(starts[own], known_until[own], timezone)
         frame = frame.assign(
-            date=pd.to_datetime(frame.timestamp, unit="s", utc=True).dt.tz_convert(timezone).dt.date,
+            date=local_dates(frame.timestamp, timezone),
             actual=actual,
             screened=screened,
             naive=naive,

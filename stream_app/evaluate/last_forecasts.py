@@ -15,6 +15,8 @@ from stream_app.meter.products import Product, messages
 
 # Of a table of rows, after `timestamp` and before any that settings add.
 COLUMNS = ("meter", *LEADING_COLUMNS, "status", "mean", "warnings")
+# After all others, if there are groups.
+OF_GROUPS = ("members", "late_members")
 
 
 class ComingRow(NamedTuple):
@@ -30,7 +32,9 @@ class ComingRow(NamedTuple):
             return self.minutes
         if column == "warnings":
             return " ".join(self.message.warnings)
-        value = getattr(self.message if column in ("meter", "status") else self.row, column.replace(".", "_"), None)
+        value = getattr(
+            self.message if column in ("meter", "status", *OF_GROUPS) else self.row, column.replace(".", "_"), None
+        )
         return None if value is UNSET else value
 
 
@@ -42,7 +46,10 @@ class LastForecasts(NamedTuple):
 
     @classmethod
     def of(cls, meter: str, products: Iterable[Product]) -> "LastForecasts":
-        found = [message for product in products for message in messages(meter, product)]
+        return cls.among([message for product in products for message in messages(meter, product)])
+
+    @classmethod
+    def among(cls, found: list[ProductMessage]) -> "LastForecasts":
         kinds = (NextHour, NextDay, NextInterval, Extended)
         return cls._make(next((each for each in found if isinstance(each, kind)), None) for kind in kinds)
 

@@ -1,7 +1,9 @@
 """Recorded readings through the step function, and what it has to say of them."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 
+from stream_app.evaluate.trails import TrailKeeper
 from stream_app.messages.outgoing import Alert, NextDay
 from stream_app.messages.readings import Reading, Rejection
 from stream_app.meter.clock import SECONDS_PER_HOUR
@@ -14,15 +16,21 @@ Notice = Alert | Rejection
 NOTICES_SHOWN = 5
 
 
-def learn(meter: Meter, readings: Iterable[Reading], weather: Weather = NO_WEATHER) -> list[Notice]:
+def learn(
+    meter: Meter, readings: Iterable[Reading], weather: Weather = NO_WEATHER, keeper: TrailKeeper | None = None
+) -> list[Notice]:
     """Advance the meter by hourly readings, each received as its hour ends."""
-    return [
-        result
-        for reading in readings
-        for output in take(meter, reading, reading.timestamp.timestamp() + SECONDS_PER_HOUR, weather)
-        for result in output
-        if isinstance(result, Notice) and is_notice(result)
-    ]
+    notices = []
+    for reading in readings:
+        for result in chain.from_iterable(
+            take(meter, reading, reading.timestamp.timestamp() + SECONDS_PER_HOUR, weather)
+        ):
+            if not isinstance(result, Notice):
+                if keeper:
+                    keeper.note(result)
+            elif is_notice(result):
+                notices.append(result)
+    return notices
 
 
 def is_notice(result: Notice) -> bool:

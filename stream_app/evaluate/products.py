@@ -8,11 +8,9 @@ import pandas as pd
 
 from models.arrays import Floats
 from stream_app.config.meter import MeterSettings
+from stream_app.scoring.scores import DAY_AHEAD_HOURS, later_products
 
-DAYS_PER_WEEK = 7
-# With a resolution, `day-ahead` is made of intervals, and its hours are scored under this name.
-DAY_AHEAD_HOURS = "day-ahead-hours"
-# The others are only scored.
+# The products whose rows go into a file or a frame. The others are only scored.
 WRITTEN = ("next-hour", "day-ahead", "next-interval", "week-ahead")
 
 
@@ -32,21 +30,17 @@ class ProductRows(NamedTuple):
     peaks: Mapping[dt.date, float] | None = None
 
 
-def later_days(settings: MeterSettings) -> dict[str, int]:
-    """The products that are taken from extended forecasts, and how many days before their day each is issued."""
-    days = {DAYS_PER_WEEK, settings.days} if settings.days >= DAYS_PER_WEEK else {settings.days} - {1}
-    return {"week-ahead" if each == DAYS_PER_WEEK else f"{each}-days-ahead": each for each in sorted(days)}
-
-
 def products_of(meters: Iterable[MeterSettings]) -> list[str]:
     """Those that any of the meters has, in the order in which they are shown."""
     later, has_resolution = dict[str, int](), False
     for settings in meters:
-        later, has_resolution = later | later_days(settings), has_resolution or settings.resolution_minutes < 60
+        later, has_resolution = (
+            later | later_products(settings.days),
+            has_resolution or settings.resolution_minutes < 60,
+        )
     of_intervals = [DAY_AHEAD_HOURS, "next-interval"] * has_resolution
     return ["next-hour", "day-ahead", *of_intervals, *sorted(later, key=later.__getitem__)]
 
 
-def is_daily(product: str) -> bool:
-    """Whether each of its issues is for a whole local day."""
-    return product not in ("next-hour", "next-interval")
+def local_dates(seconds: "pd.Series[int]", timezone: str) -> "pd.Series[dt.date]":
+    return pd.to_datetime(seconds, unit="s", utc=True).dt.tz_convert(timezone).dt.date

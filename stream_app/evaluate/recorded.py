@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from typing import Protocol, Self, TypeVar
 
-import numpy as np
-
 from models.arrays import Floats
 from stream_app.messages.readings import Reading
 from stream_app.meter.clock import Clock
@@ -22,6 +20,8 @@ class Table(Protocol):
     @property
     def seconds(self) -> Floats: ...
 
+    def compared_values(self) -> dict[int, tuple[Floats, Floats]]: ...
+
     def __iter__(self) -> Iterator[Reading]: ...
 
     def without_inputs(self) -> Self: ...
@@ -38,9 +38,3 @@ class Table(Protocol):
 
 
 AnyTable = TypeVar("AnyTable", bound=Table)
-
-
-def values_at(wanted: Floats, seconds: Floats, values: Floats) -> Floats:
-    """Of values at rising `seconds`, those at the `wanted` ones, and NaN where there is none."""
-    rows = np.minimum(seconds.searchsorted(wanted), len(seconds) - 1)
-    return np.where(seconds[rows] == wanted, values[rows], np.nan)

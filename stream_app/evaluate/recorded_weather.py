@@ -7,12 +7,12 @@ import numpy as np
 
 from models.arrays import Floats
 from models.spec import MOST_DAYS
-from stream_app.evaluate.recorded import values_at
 from stream_app.messages.weather import WeatherIssue
 from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR, instant
 from stream_app.meter.station import LONGEST_STEP_SECONDS
 from stream_app.meter.weather import WEATHER_HOURS, Weather
 from stream_app.meter.weather_hours import weather_hours
+from stream_app.scoring.loads import values_at
 
 _STEPS = np.arange(WEATHER_HOURS) * float(SECONDS_PER_HOUR)
 

@@ -1,20 +1,28 @@
 """Backtest a user's table: which span and weather a meter gets, and what the user must know of the unscored hours."""
 
 import datetime as dt
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import pandas as pd
 
 from models.inputs import INPUTS
 from stream_app.config.meter import MeterSettings
+from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
 from stream_app.evaluate.backtest import MeterBacktest, backtest
+from stream_app.evaluate.compared import Compared
 from stream_app.evaluate.fetched import NOT_FETCHED, FetchedWeather, with_past_weather
-from stream_app.evaluate.products import later_days
+from stream_app.evaluate.group_backtest import backtest_group, settings_of_group
 from stream_app.evaluate.recorded import Table
 from stream_app.evaluate.recorded_weather import ByInput, RowForecasts, issues_ahead
+from stream_app.evaluate.trails import LEARNING_SECONDS, members_of
 from stream_app.messages.readings import Reading
 from stream_app.meter.clock import clock_of, instant
 from stream_app.meter.station import Station
 from stream_app.meter.weather import NO_WEATHER, Weather
+from stream_app.scoring.scores import later_products
 
 SHORTEST_HISTORY, LONGEST_HISTORY = dt.timedelta(days=2), dt.timedelta(days=366)
 
@@ -23,17 +31,53 @@ def backtest_table(
     table: Table,
     settings: MeterSettings,
     fetched: FetchedWeather,
+    trail_from: float | None,
     first_day: dt.date | None,
     weather: str,
+    compare: str | None = None,
     detailed: bool = False,
 ) -> MeterBacktest:
     """Score one meter's table from a local day on, by default a third of the way in."""
-    zone, first, last = clock_of(settings.timezone).zone, int(table.seconds[0]), int(table.seconds[-1])
+    score_from = _score_from(table.seconds[0], table.seconds[-1], settings.timezone, first_day)
+    readings, known = with_weather(table, weather, fetched)
+    result = backtest(table.meters[0], settings, readings, known, score_from, detailed, trail_from)
+    if compare and (values := table.compared_values()):
+        by_minutes = {minutes: pd.Series(own, starts.astype(np.int64)) for minutes, (starts, own) in values.items()}
+        result.compared = Compared(compare, by_minutes)
+    return result
+
+
+def _score_from(first: float, last: float, timezone: str, first_day: dt.date | None) -> int:
+    zone = clock_of(timezone).zone
     if first_day is None:
         history = min(max(dt.timedelta(seconds=last - first) / 3, SHORTEST_HISTORY), LONGEST_HISTORY)
         first_day = (dt.datetime.fromtimestamp(first, zone) + history).date()
-    score_from = int(dt.datetime.combine(first_day, dt.time(), zone).timestamp())
-    return backtest(table.meters[0], settings, *with_weather(table, weather, fetched), score_from, detailed)
+    return int(dt.datetime.combine(first_day, dt.time(), zone).timestamp())
+
+
+class GroupPlans:
+    """The groups of a backtest. Raises `SettingsError` for one that cannot be made of these meters."""
+
+    def __init__(self, tables: Iterable[Table], settings: Settings, first_day: dt.date | None) -> None:
+        spans = {table.meters[0]: (table.seconds[0], table.seconds[-1]) for table in tables}
+        self._settings, self._members = settings, members_of(settings, list(spans))
+        self._score_from: dict[str, int] = {}
+        # For `backtest_table`, by meter.
+        self.trail_from: dict[str, float | None] = dict.fromkeys(spans)
+        for name, members in self._members.items():
+            firsts, lasts = zip(*map(spans.__getitem__, members), strict=True)
+            timezone = settings_of_group(name, settings, list(map(settings.for_meter, members))).timezone
+            self._score_from[name] = score_from = _score_from(min(firsts), max(lasts), timezone, first_day)
+            for meter in members:
+                self.trail_from[meter] = min(score_from - LEARNING_SECONDS, self.trail_from[meter] or math.inf)
+
+    def backtests(self, results: Sequence[MeterBacktest]) -> list[MeterBacktest]:
+        """Each group's, given its members'."""
+        by_id = {result.meter: result for result in results}
+        return [
+            backtest_group(name, self._settings, [by_id[meter] for meter in members], self._score_from[name])
+            for name, members in self._members.items()
+        ]
 
 
 def with_weather(
@@ -67,8 +111,10 @@ def unscored_lines(results: Sequence[MeterBacktest]) -> Iterator[str]:
         if hours.empty:
             yield f"{result.meter!r} has no readings in the scored span"
             continue
+        if result.members and (unscored := result.forecasts.timestamp[result.forecasts.actual.isna()].nunique()):
+            yield f"{result.meter!r}: {unscored} hours are not scored, since members' loads are missing or screened out"
         counts = {"day-ahead": hours.get("day-ahead", 0)}
-        counts |= {name: len(result.further[name].frame) for name in later_days(result.settings)}
+        counts |= {name: len(result.further[name].frame) for name in later_products(result.settings.days)}
         for product, count in counts.items():
             if (missing := hours["next-hour"] - count) > 0:
                 yield f"{result.meter!r}: {missing} hours come too soon after its first reading for {product}"

@@ -117,7 +117,8 @@ def well_covered(meter: str, hours: Hours, settings: Settings, notes: Notes) -> 
     starts = hours.starts[~thin]
     index = np.broadcast_to(np.int32(0), len(starts))
     within = {meter: hours.intervals} if hours.intervals else {}
-    return ReadingTable([meter], index, starts, hours.load[~thin], not_empty(rows_of(inputs, ~thin)), unread, within)
+    inputs, units = not_empty(rows_of(inputs, ~thin)), {meter: hours.unit} if hours.unit else {}
+    return ReadingTable([meter], index, starts, hours.load[~thin], inputs, unread, within, units)
 
 
 def _without_the_unlikely(meter: str, samples: SampleColumns, settings: Settings, notes: Notes) -> SampleColumns:

@@ -2,14 +2,16 @@
 
 import sys
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from stream_app.config.durations import seconds_of
+from stream_app.config.groups import mixed_units
 from stream_app.config.settings import Settings
-from stream_app.errors import InvalidInputError
+from stream_app.errors import InvalidInputError, SettingsError
 from stream_app.files.averaging import Hours, hours_of, well_covered
 from stream_app.files.inputs import FORECAST, in_order, nothing
 from stream_app.files.intervals import commonest, spelled
@@ -32,6 +34,7 @@ def read_readings(paths: Sequence[Path], settings: Settings) -> ReadingTable:
     notes = Notes()
     hours = hours_by_meter(read_series(paths, settings, notes), settings, notes)
     notes.tell()
+    check_units_of_groups(hours, settings)
     for line in too_slow(hours.values(), settings):
         print(terminal_text(line), file=sys.stderr)
     return table_of(hours, ", ".join(map(name_of, paths)))
@@ -56,8 +59,30 @@ def too_slow(tables: Collection[ReadingTable], settings: Settings) -> list[str]:
     return [f"{line}, so only hours are forecast" for line in lines]
 
 
+def check_units_of_groups(tables: Mapping[str, ReadingTable], settings: Settings) -> None:
+    """The setting `unit` is only a label, so members whose files state different units need a scale as well."""
+    for name, group in settings.groups.items():
+        stated = {id: unit for table in tables.values() for id, unit in table.units.items() if group.periods_of(id)}
+        by_size = {f"{it.size * abs(settings.for_meter(id).scale):.6g}": id for id, it in stated.items() if it.size}
+        if len(by_size) > 1 and len({unit.size for unit in stated.values()}) > 1:
+            units = {id: f"{stated[id].name} × {settings.for_meter(id).scale:g}" for id in by_size.values()}
+            raise SettingsError(mixed_units(name, {id: unit.removesuffix(" × 1") for id, unit in units.items()}))
+
+
 def hours_by_meter(sources: Iterable[Iterable[Series]], settings: Settings, notes: Notes) -> dict[str, ReadingTable]:
     """From the series of each source, a table for each meter. It may be empty."""
+    if not settings.files.compare:
+        return _hours_by_meter(sources, settings, notes)
+    read = [list(source) for source in sources]
+    tables = _hours_by_meter(read, settings, notes)
+    others = [[replace(each, values=each.compared) for each in own if each.compared is not None] for own in read]
+    theirs = {meter: table for meter, table in _hours_by_meter(others, settings, Notes()).items() if len(table)}
+    if not theirs:
+        raise InvalidInputError(f"--compare {settings.files.compare!r} has no usable numbers; check the column")
+    return {id: replace(it, compared={id: theirs[id]}) if id in theirs else it for id, it in tables.items()}
+
+
+def _hours_by_meter(sources: Iterable[Iterable[Series]], settings: Settings, notes: Notes) -> dict[str, ReadingTable]:
     found: _Found = defaultdict(list)
     for source in sources:
         _add_source(found, source, settings, notes)
@@ -106,7 +131,8 @@ def _in_time_order(meters: list[str], tables: list[ReadingTable]) -> ReadingTabl
     }
     unread = {meter: hours for own in tables for meter, hours in own.unread.items()}
     intervals = {meter: loads for own in tables for meter, loads in own.intervals.items()}
-    return ReadingTable(meters, index, seconds, load, inputs, unread, intervals)
+    compared = {meter: theirs for own in tables for meter, theirs in own.compared.items()}
+    return ReadingTable(meters, index, seconds, load, inputs, unread, intervals, compared=compared)
 
 
 def by_interval(table: ReadingTable) -> ReadingTable:

@@ -13,6 +13,7 @@ from models.arrays import Floats
 from stream_app.config.files import FileSettings
 from stream_app.config.settings import Settings
 from stream_app.files import vocabulary
+from stream_app.files.compared import read_compared, without_compared
 from stream_app.files.input_names import WeatherUnit
 from stream_app.files.input_values import InputValues, read_inputs
 from stream_app.files.inputs import FORECAST, WEATHER, Inputs, rows_of
@@ -72,6 +73,8 @@ class Series:
     unit: Unit | None = None
     # Under `--sum`, the label of this one among the meter's phases or registers.
     part: str = ""
+    # Under `--compare`, that column, in the unit of the values.
+    compared: Floats | None = None
 
     @property
     def is_energy(self) -> bool:
@@ -84,6 +87,7 @@ class Series:
             of_day=None if self.of_day is None else self.of_day[rows],
             values=self.values[rows],
             inputs=rows_of(self.inputs, rows),
+            compared=None if self.compared is None else self.compared[rows],
         )
 
 
@@ -122,7 +126,9 @@ def series_of(sheet: Sheet, stem: str, settings: Settings, notes: Notes) -> Iter
     """`stem` is what `{file}` stands for in a meter's id."""
     files = settings.files
     sheet, times = with_times(sheet, settings, notes)
+    sheet, column = without_compared(sheet, files.compare)
     roles = find_roles(sheet, times, settings, notes)
+    compared = read_compared(sheet, column, roles, files, notes) if column else None
     loads, units, (inputs, input_units) = _read_values(sheet, roles, settings, notes)
     form = _form_of(sheet, times, roles, units, settings, notes)
     form = dataclasses.replace(form, input_units=tuple(input_units.items()))
@@ -133,7 +139,7 @@ def series_of(sheet: Sheet, stem: str, settings: Settings, notes: Notes) -> Iter
         notes.add(_described(sheet, times, roles, shares[0].meter), routine=is_clear)
     stamps, of_day, by_column = times.stamps, times.of_day, bool(times.day_columns)
     # The text is the larger part of the memory, and is not needed while the caller works.
-    del sheet, times, roles, loads
+    del sheet, times, roles, loads, column
     for meter, part, rows, all_values, all_units in shares:
         own_settings = settings.for_meter(meter)
         values, unit = in_one_unit(all_units, rows, all_values[rows], own_settings.sentinels, form.name, notes)
@@ -145,7 +151,8 @@ def series_of(sheet: Sheet, stem: str, settings: Settings, notes: Notes) -> Iter
             own = None if of_day is None else of_day[rows]
             wanted = (*WEATHER, *own_settings.own_inputs)
             own_inputs = {name: each[rows] for name, each in inputs.items() if name.removesuffix(FORECAST) in wanted}
-            yield Series(meter, form, stamps[rows], own, values, own_inputs, unit, part)
+            theirs = compared.in_unit(unit)[rows] if compared else None
+            yield Series(meter, form, stamps[rows], own, values, own_inputs, unit, part, theirs)
 
 
 def _is_guessed(name: str, column: Column, files: FileSettings) -> bool:

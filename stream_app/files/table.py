@@ -22,6 +22,7 @@ from stream_app.files.inputs import (
     rows_of,
 )
 from stream_app.files.interval_loads import IntervalLoads, OpenHour
+from stream_app.files.units import Unit
 from stream_app.messages.readings import Reading
 from stream_app.meter.clock import Clock, instant
 
@@ -44,6 +45,9 @@ class ReadingTable:
     unread: dict[str, InputHours] = field(default_factory=dict)
     # Of each meter that has a resolution.
     intervals: dict[str, IntervalLoads] = field(default_factory=dict)
+    # By meter: the unit that the file states, and under `--compare` the table of that column.
+    units: dict[str, Unit] = field(default_factory=dict)
+    compared: dict[str, "ReadingTable"] = field(default_factory=dict)
 
     @property
     def temperature(self) -> Floats:
@@ -112,7 +116,15 @@ class ReadingTable:
         index, inputs = np.zeros(len(rows), np.int32), not_empty(rows_of(self.inputs, rows))
         unread = {meter: self.unread[meter]} if meter in self.unread else {}
         intervals = {meter: self.intervals[meter]} if meter in self.intervals else {}
-        return ReadingTable([meter], index, self.seconds[rows], self.load[rows], inputs, unread, intervals)
+        table = ReadingTable([meter], index, self.seconds[rows], self.load[rows], inputs, unread, intervals)
+        return replace(table, compared={meter: self.compared[meter]}) if meter in self.compared else table
+
+    def compared_values(self) -> dict[int, tuple[Floats, Floats]]:
+        """Of one meter's table: the starts and the values of that column's hours and intervals, by their minutes."""
+        if not (theirs := self.compared.get(self.meters[0])):
+            return {}
+        within = {each.seconds // 60: each.series() for each in theirs.intervals.values() if len(each.starts)}
+        return {60: (theirs.seconds, theirs.load), **within}
 
     def by_meter(self) -> Iterator["ReadingTable"]:
         return map(self.only, self.meters)

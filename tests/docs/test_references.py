@@ -5,7 +5,7 @@ import re
 import pytest
 
 from stream_app.cli.main import COMMANDS
-from stream_app.config.settings import GROUPS
+from stream_app.config.settings import SECTIONS
 from tests.docs.pages import PAGES, prose_of, text_of
 from tests.running import ROOT
 
@@ -39,5 +39,5 @@ def test_the_readme_leads_to_every_page():
 def test_every_command_and_setting_is_in_the_manual():
     manual = "".join(map(text_of, PAGES))
     assert [name for name in COMMANDS if f"loadstream {name}" not in manual] == []
-    names = [name for group in GROUPS for name in group.__struct_fields__]
+    names = [name for section in SECTIONS for name in section.__struct_fields__]
     assert [name for name in names if f"`{name}" not in manual and f"--{name.replace('_', '-')}" not in manual] == []

@@ -73,6 +73,7 @@ function heading(subject, title, product) {
     fact("Product", `${product}, ${traitsOf(subject, product).issued}.`),
     fact("Weather", ...linked(`${report.weather}.`)),
     fact(subject.screened ? "Not scored" : "Screening", screened),
+    subject.members > 0 && fact("Group", `the total of ${plural(subject.members, "meter")}.`),
     subject === report.summary && fact("Pooling", pooling),
   );
 }
@@ -95,7 +96,7 @@ function show() {
   const usual = subject.products["day-ahead"] ? "day-ahead" : "next-hour";
   const product = Object.hasOwn(subject.products, asked.get("product")) ? asked.get("product") : usual;
   const [shown, traits] = [subject.products[product], traitsOf(subject, product)];
-  const title = subject.id ?? `All ${plural(report.meters.length, "meter")}`;
+  const title = subject.id ?? `All ${plural(report.meters.filter((meter) => !meter.members).length, "meter")}`;
   const timeline = shown && index != null ? new Timeline(subject, product, views[index]) : null;
   const sections = shown
     ? [

@@ -37,14 +37,20 @@ def _content(results: Sequence[MeterBacktest], sources: Sequence[str], weather: 
     for result in results:
         products = {product: rows for product in pooled if (rows := result.rows(product))}
         sums = {product: Sums.of(result, rows) for product, rows in products.items()}
-        meter = {"id": result.meter, "timezone": result.settings.timezone, **figures([result], sums)}
+        meter = {
+            "id": result.meter,
+            "timezone": result.settings.timezone,
+            "members": len(result.members),
+            **figures([result], sums),
+        }
         for product, shown in meter["products"].items():
-            pooled[product].add(sums[product])
+            if not result.members:
+                pooled[product].add(sums[product])
             if shown:
                 explain_worst_days(result, products[product], shown["worst"])
         worst = (meter["products"]["day-ahead"] or meter["products"]["next-hour"])["worst"][0]
         meters.append({**meter, "curves": curves(result, products, len(results), worst["label"])})
-    summary = figures(results, pooled) if len(results) > 1 else None
+    summary = figures([result for result in results if not result.members], pooled) if len(results) > 1 else None
     return {"sources": sources, "weather": weather, "summary": summary, "meters": meters}
 
 

@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from models.arrays import Floats
-from stream_app.evaluate.recorded import values_at
-from stream_app.meter.clock import SECONDS_PER_DAY
+from stream_app.meter.clock import SECONDS_PER_DAY, clock_of
+from stream_app.meter.hourly import QUARTER_HOUR_SECONDS
 
 # In the order of preference. Three weeks are for two weeks ahead, and single days for a young meter.
 DAYS_BACK = (7, 14, 21, 28, *(days for days in range(1, 21) if days % 7))
@@ -44,6 +43,14 @@ class Loads(NamedTuple):
         return np.where(np.isnan(naive), self.latest(known_until), naive)
 
 
+def values_at(wanted: Floats, seconds: Floats, values: Floats) -> Floats:
+    """Of values at rising `seconds`, those at the `wanted` ones, and NaN where there is none."""
+    rows = np.minimum(seconds.searchsorted(wanted), len(seconds) - 1)
+    return np.where(seconds[rows] == wanted, values[rows], np.nan)
+
+
 def _wall_seconds(moments: Floats, timezone: str) -> Floats:
-    local = pd.DatetimeIndex(moments.astype("datetime64[s]"), tz="UTC").tz_convert(timezone).tz_localize(None)
-    return local.to_numpy("datetime64[s]").astype(np.float64)
+    quarters, places = np.unique(moments.astype(np.int64) // QUARTER_HOUR_SECONDS, return_inverse=True)
+    offsets = map(clock_of(timezone).offset, (quarters * QUARTER_HOUR_SECONDS).tolist())
+    walls: Floats = moments + np.fromiter(offsets, np.float64)[places]
+    return walls
