@@ -39,7 +39,7 @@ lint: $(VENV)/.tools ## Check style, types and the direction of imports
 
 # The models' and meters' tests play months of readings, so a whole run has them only once: on the kernels that check
 # their indices. The steps run side by side, since none would keep two cores busy alone.
-test: $(BIN)/pip ## Lint, then run every test against real Kafka and Redis; ARGS go to pytest
+test: $(BIN)/pip ## Lint, then run every test against real Kafka, Redis and PostgreSQL; ARGS go to pytest
 	@$(SIDE_BY_SIDE) '$(MAKE) -s install' 'tests/install_tools.sh $(BIN)'
 ifdef ARGS
 	@$(SIDE_BY_SIDE) '$(MAKE) --no-print-directory lint' '$(BIN)/python -m stream_app warmup'
@@ -70,7 +70,7 @@ release-check: $(VENV)/.tools ## Install the wheel, the last commit and the imag
 	@tests/install_tools.sh $(BIN) servers
 	$(BIN)/python -m deploy.local run $(BIN)/python -m pytest --verbose tests/release $(ARGS)
 
-services: $(VENV)/.runtime ## Start Kafka on 127.0.0.1:19092 and Redis on 127.0.0.1:16379
+services: $(VENV)/.runtime ## Start Kafka, Redis and PostgreSQL on 127.0.0.1, ports 19092, 16379 and 15432
 	@tests/install_tools.sh $(BIN) servers
 	@$(BIN)/python -m deploy.local start
 

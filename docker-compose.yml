@@ -1,5 +1,5 @@
-# Loadstream on Kafka and Redis, with simulated meters. docs/deployment.md has the commands.
-# Kafka, Redis and Prometheus ask for no password, so every port is published on loopback only.
+# Loadstream on Kafka, Redis and PostgreSQL, with simulated meters. docs/deployment.md has the commands.
+# Kafka, Redis, PostgreSQL and Prometheus ask for no password, so every port is published on loopback only.
 name: loadstream
 
 x-service: &service
@@ -28,6 +28,7 @@ x-worker: &worker
     LOADSTREAM_CONFIG: /etc/loadstream/loadstream.toml
     LOADSTREAM_KAFKA: kafka:9092
     LOADSTREAM_REDIS: redis://redis:6379
+    LOADSTREAM_ARCHIVE: postgresql://loadstream@postgres:5432/loadstream
     # Set both tokens before you publish the port beyond loopback.
     LOADSTREAM_ALLOW_ANONYMOUS: "true"
     LOADSTREAM_ALLOWED_HOSTS: api,worker
@@ -38,6 +39,8 @@ x-worker: &worker
     kafka: {condition: service_healthy}
     # A worker takes readings into Kafka while it waits for Redis.
     redis: {condition: service_started}
+    # Nor does it wait for the archive, which catches up.
+    postgres: {condition: service_started}
   # A worker takes up to 15 s for the batch in hand, and then leaves its group.
   stop_grace_period: 45s
   healthcheck:
@@ -101,6 +104,24 @@ services:
       retries: 12
       start_period: 2m
 
+  postgres:
+    <<: *service
+    image: postgres:17-alpine
+    environment:
+      POSTGRES_USER: loadstream
+      POSTGRES_HOST_AUTH_METHOD: trust
+    ports:
+      - "127.0.0.1:15432:5432"
+    volumes:
+      - postgres:/var/lib/postgresql/data
+    stop_grace_period: 45s
+    healthcheck:
+      test: [CMD, pg_isready, --host, 127.0.0.1, --username, loadstream]
+      interval: 5s
+      timeout: 5s
+      retries: 12
+      start_period: 2m
+
   # A worker like the others. Only one container can have the host's port, and any worker answers for any meter.
   api:
     <<: *worker
@@ -157,5 +178,6 @@ services:
 volumes:
   kafka:
   redis:
+  postgres:
   prometheus:
   grafana:

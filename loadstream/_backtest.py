@@ -17,13 +17,13 @@ from loadstream._telling import in_keywords, keyword_errors, warn
 from models.spec import LEADING_COLUMNS, MEAN
 from stream_app.errors import InvalidInputError, SettingsError
 from stream_app.evaluate.backtest import MeterBacktest
-from stream_app.evaluate.columns import further_columns
 from stream_app.evaluate.learning import notice_lines
 from stream_app.evaluate.metrics import scores
 from stream_app.evaluate.tables import GroupPlans, backtest_table, only_scored, screened_line, unscored_lines
 from stream_app.evaluate.weather_choice import CHOICES, prepare_weather
 from stream_app.files.notes import Notes
 from stream_app.files.reader import too_slow
+from stream_app.meter.columns import further_columns
 from stream_app.scoring.scores import Score
 
 # Named here, so that they stay when the fields of `Score` change.

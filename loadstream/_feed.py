@@ -49,7 +49,9 @@ class Feed:
         sheet = sheet_of(columns, NAME, self.rows)
         if not len(sheet.lines):
             return self
-        settings = self._settings_for(columns)
+        return self.plus_sheet(sheet, self._settings_for(columns), notes)
+
+    def plus_sheet(self, sheet: Sheet, settings: Settings, notes: Notes) -> "Feed":
         self._refuse_new_columns(sheet)
         if pieces := self._read_alone(sheet, settings, notes):
             series = {**self.series, **{(piece.meter, ""): self._continued(piece) for piece in pieces}}
@@ -111,6 +113,9 @@ class Feed:
             stamps=np.concatenate([earlier.stamps, piece.stamps]),
             values=np.concatenate([earlier.values, piece.values]),
             inputs=joined([earlier.inputs, piece.inputs], [len(earlier.values), len(piece.values)]),
+            compared=None
+            if earlier.compared is None or piece.compared is None
+            else np.concatenate([earlier.compared, piece.compared]),
         )
 
     def _tables(

@@ -3,32 +3,38 @@
 from __future__ import annotations
 
 import copy
+import datetime as dt
+import os
 import time
 from collections.abc import Collection, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import msgspec
 import pandas as pd
 
+from loadstream import _saving
+from loadstream._adjusting import Adjustments
 from loadstream._blas import one_thread
-from loadstream._feed import Feed
+from loadstream._feed import NAME, Feed
 from loadstream._learner import Learner
 from loadstream._results import alerts_frame, local_times
+from loadstream._settings import plain_keywords, settings_of
 from loadstream._telling import keyword_errors, warn
 from stream_app.errors import InvalidInputError, SettingsError
-from stream_app.evaluate.columns import further_columns
 from stream_app.evaluate.fetched import NOT_FETCHED, failure_lines, fetch_for_meters, is_credited
-from stream_app.evaluate.last_forecasts import COLUMNS, ComingRow, LastForecasts
+from stream_app.evaluate.last_forecasts import COLUMNS, OF_GROUPS, ComingRow, LastForecasts
 from stream_app.evaluate.learning import Notice, notice_lines, uneven_ends
+from stream_app.evaluate.trails import Trail, ending_in, last_totals, members_of
 from stream_app.evaluate.weather_ahead import WeatherAhead
 from stream_app.fetching import CREDIT
 from stream_app.files.coming_weather import Coming, check_coming_weather, coming_weather_of, hours_for
-from stream_app.files.frames import columns_of, sheet_of
+from stream_app.files.frames import columns_of, sheet_of, stacked
 from stream_app.files.notes import Notes
 from stream_app.files.reader import too_slow
 from stream_app.files.table import ReadingTable
 from stream_app.messages.outgoing import Alert, NextDay, Tomorrow
 from stream_app.meter.clock import clock_of
+from stream_app.meter.columns import further_columns
 from stream_app.meter.inspection import model_reports
 from stream_app.meter.meter import Meter
 
@@ -39,6 +45,7 @@ class _Learned(NamedTuple):
     meter: Meter
     ahead: WeatherAhead[ReadingTable]
     notices: list[Notice]
+    trail: Trail
 
 
 def forecast(
@@ -87,7 +94,8 @@ class Forecaster:
         # By the meter's id, and the inputs that it learns as having forecasts.
         self._learners: dict[tuple[str, ...], Learner] = {}
         self._is_credited = False
-        self._told: set[object] = set()
+        self._told: set[str] = set()
+        self._adjustments = Adjustments()
 
     def update(self, data: pd.DataFrame | pd.Series[Any]) -> None:
         """Learn from more rows, which may be late or correct earlier ones. If they are refused, nothing changes."""
@@ -126,11 +134,71 @@ class Forecaster:
         """
         learned, now = self._forecasting(weather_forecast), time.time()
         with one_thread():
-            explanations = [ahead.explanation(meter, now) for meter, ahead, _ in learned]
-        rows = [{**hour, "meter": each.meter} for each in explanations for hour in each.hours]
-        frame = pd.DataFrame(rows, columns=["timestamp", "meter", "forecast", *explanations[0].parts])
+            explanations = [ahead.explanation(meter, now) for meter, ahead, *_ in learned]
+        parts = list(dict.fromkeys(part for each in explanations for part in each.parts))
+        rows = [
+            {**dict.fromkeys(parts, 0.0), **hour, "meter": each.meter} for each in explanations for hour in each.hours
+        ]
+        frame = pd.DataFrame(rows, columns=["timestamp", "meter", "forecast", *parts])
         starts = [row["timestamp"].timestamp() for row in rows]
         return self._credited(frame.assign(timestamp=local_times(starts, self._feed.settings.meter.timezone)))
+
+    def adjust(
+        self,
+        meter: str | None = None,
+        start: str | dt.date | None = None,
+        end: str | dt.date | None = None,
+        *,
+        add: float | None = None,
+        scale: float | None = None,
+        set: float | None = None,
+        note: str = "",
+    ) -> str:
+        """Declare a known change to a meter's load from `start` up to `end`, or for good, and return its id.
+
+        Give one of `add`, `scale` and `set`. Forecasts then have it, beside their `baseline` without it. The models
+        learn the load with it taken out, and nothing from hours that are `set`. `meter` may be left out if there is
+        only one, and a time without a zone is on its clock.
+
+        >>> hours = pd.date_range("2026-01-05", periods=72, freq="h", tz="Asia/Seoul")
+        >>> forecaster = Forecaster(model="naive")
+        >>> forecaster.update(pd.Series(100.0 + hours.hour, hours))
+        >>> id = forecaster.adjust(start="2026-01-08 01:00", end="2026-01-08 02:00", set=20, note="shutdown")
+        >>> forecaster.forecast()[["forecast", "baseline"]].head(2).to_numpy().tolist()
+        [[100.0, nan], [20.0, 101.0]]
+        """
+        fields = {"from": start, "to": end, "add": add, "scale": scale, "set": set, "note": note}
+        return self._adjustments.declare(meter, fields, self._feed)
+
+    def adjustments(self) -> pd.DataFrame:
+        """Those that stand, in the order in which they apply: `id`, `meter`, `start`, `end`, `add`, `scale`, `set`, `note`."""
+        return self._adjustments.frame(self._feed.settings.meter.timezone)
+
+    def take_back(self, adjustment: str) -> None:
+        """Undo the adjustment of this id, as if it had never been declared."""
+        self._adjustments.take_back(adjustment)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the settings, the rows and what has been learned to a file, which later releases can `load` too."""
+        feed = self._feed
+        zone = feed.settings.meter.timezone if feed.settings.gives("timezone") else None
+        rows = _saving.SavedSheet.of(stacked(feed.sheets)) if feed.sheets else None
+        learners = [(key, learner.saved()) for key, learner in self._learners.items()]
+        keywords, adjustments = plain_keywords(feed.keywords), self._adjustments.by_meter
+        _saving.write(path, _saving.Saved(keywords, zone, rows, adjustments, learners, sorted(self._told)))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Open what `save` has written. It goes on as the saved one would have. The file is data, and runs nothing."""
+        saved = _saving.read(path)
+        forecaster = cls(**saved.keywords)
+        forecaster._told, forecaster._adjustments.by_meter = set(saved.told), saved.adjustments
+        if saved.rows:
+            settings = settings_of(saved.keywords | {"timezone": saved.implied_zone})
+            forecaster._feed = forecaster._feed.plus_sheet(saved.rows.sheet(NAME), settings, Notes())
+        for key, learner in saved.learners:
+            forecaster._learner(key).restore(learner)
+        return forecaster
 
     def weights(self) -> pd.DataFrame:
         """Each model's share of the blend: `meter`, `model`, `ready`, `next_hour` and `day_ahead` (24 hours ahead)."""
@@ -152,16 +220,21 @@ class Forecaster:
 
     def _rows(self, rows: Iterable[ComingRow]) -> pd.DataFrame:
         settings = self._feed.settings.meter
-        columns = [*COLUMNS, *further_columns([settings])]
+        columns = [*COLUMNS, *further_columns(self._feed.settings.all_meters())]
+        columns += [*OF_GROUPS] * bool(self._feed.settings.groups) + ["baseline"] * bool(self._adjustments.by_meter)
         cells = [(each.row.timestamp.timestamp(), *map(each.cell, columns)) for each in rows]
         frame = pd.DataFrame(cells, columns=["timestamp", *columns])
+        frame = frame.astype({name: float for name in (*OF_GROUPS, "baseline") if name in columns})
         return self._credited(frame.assign(timestamp=local_times(frame.timestamp, settings.timezone)))
 
     def _days(self, days: list[tuple[NextDay, Tomorrow]]) -> pd.DataFrame:
-        rows = [{**msgspec.structs.asdict(day), **_about(message)} for message, day in days]
-        frame = pd.DataFrame(
-            rows, columns=["meter", "date", "holiday", "peak", "peak_at", "energy", "status", "warnings"]
-        )
+        rows = [
+            {**_set_fields(message), **_set_fields(day), "warnings": " ".join(message.warnings)}
+            for message, day in days
+        ]
+        columns = ["meter", "date", "holiday", "peak", "peak_at", "energy", "status", "warnings"]
+        of_groups = [*OF_GROUPS, *(f"energy_{label}" for label in ("p05", "p10", "p90", "p95"))]
+        frame = pd.DataFrame(rows, columns=columns + of_groups * bool(self._feed.settings.groups))
         peaks = [day.peak_at.timestamp() for _, day in days]
         return self._credited(frame.assign(peak_at=local_times(peaks, self._feed.settings.meter.timezone)))
 
@@ -186,8 +259,17 @@ class Forecaster:
 
     def _last_forecasts(self, weather_forecast: object) -> list[LastForecasts]:
         learned, now = self._forecasting(weather_forecast), time.time()
-        with one_thread():
-            return [LastForecasts.of(meter.id, ahead.products(meter, now)) for meter, ahead, _ in learned]
+        settings, forecasts, trails = self._feed.settings, [], {}
+        with one_thread(), keyword_errors():
+            for meter, ahead, _, trail in learned:
+                forecasts.append(LastForecasts.of(meter.id, products := ahead.products(meter, now)))
+                if settings.groups_of(meter.id):
+                    trails[meter.id] = ending_in(trail, meter.id, meter.settings, products)
+            for name, members in members_of(settings, list(self._feed.tables)).items():
+                totals, alerts = last_totals(name, settings, {meter: trails[meter] for meter in members})
+                forecasts.append(totals)
+                self._warn_once(notice_lines(name, alerts))
+        return forecasts
 
     def _forecasting(self, weather_forecast: object) -> list[_Learned]:
         if not self._feed.tables:
@@ -225,23 +307,27 @@ class Forecaster:
             id = table.meters[0]
             given = hours_for(id, settings.meter, coming or {})
             ahead = WeatherAhead(table, clock_of(settings.meter.timezone), given, fetched.get(id, NOT_FETCHED))
-            learner = self._learners.setdefault((id, *ahead.stand_ins[1]), Learner(ahead, settings.meter))
-            meter, notices = learner.learned(ahead)
-            learned.append(_Learned(meter, ahead, notices))
+            learner = self._learner((id, *ahead.stand_ins[1]))
+            _, meter, notices, trail = learner.learned(ahead, self._adjustments.by_meter.get(id, ()))
+            learned.append(_Learned(meter, ahead, notices, trail))
             news = [notice for notice in notices if _event(notice) not in self._told]
             self._told.update(map(_event, news))
             lines += notice_lines(id, news)
         warn(lines)
         return learned
 
+    def _learner(self, key: tuple[str, ...]) -> Learner:
+        settings = self._feed.settings
+        return self._learners.setdefault(key, Learner(settings.meter, is_member=bool(settings.groups_of(key[0]))))
 
-def _event(notice: Notice) -> object:
+
+def _event(notice: Notice) -> str:
     """An alert is the same one whichever weather its meter has learned with, though its figures differ."""
-    return (notice.meter, notice.kind, notice.timestamp) if isinstance(notice, Alert) else repr(notice)
+    return repr((notice.meter, notice.kind, notice.timestamp.timestamp()) if isinstance(notice, Alert) else notice)
 
 
-def _about(day: NextDay) -> dict[str, str]:
-    return {"meter": day.meter, "status": day.status, "warnings": " ".join(day.warnings)}
+def _set_fields(struct: msgspec.Struct) -> dict[str, Any]:
+    return {name: value for name, value in msgspec.structs.asdict(struct).items() if value is not msgspec.UNSET}
 
 
 def _details(meter: Meter) -> Iterator[tuple[str, dict[str, Any]]]:

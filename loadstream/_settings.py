@@ -36,6 +36,8 @@ def _plain(name: str, value: object) -> object:
         value = value.item()
     if name == "where" and isinstance(value, Mapping):
         return [f"{column}={glob}" for column, glob in value.items()]
+    if isinstance(value, dt.time):
+        return value.isoformat()
     if isinstance(value, dt.tzinfo):
         return _name_of(value) or str(value)
     if isinstance(value, dt.timedelta):

@@ -1,4 +1,4 @@
-"""Real Kafka and Redis for the tests that ask for them, and an environment that cannot sway any test."""
+"""Real Kafka, Redis and PostgreSQL for the tests that ask for them, and an environment that cannot sway any test."""
 
 import contextlib
 import os
@@ -8,12 +8,14 @@ import uuid
 # OpenBLAS reads this when NumPy is first imported.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+import psycopg
 import pytest
 import redis
 from confluent_kafka import KafkaException
 from confluent_kafka.admin import AdminClient
 
 from deploy.local.kafka import Kafka
+from deploy.local.postgres import Postgres
 from deploy.local.server import ServiceError
 from deploy.local.valkey import Valkey
 from tests.kafka.cluster import Cluster
@@ -67,9 +69,22 @@ def redis_url(request, tmp_path_factory):
     return url
 
 
+@pytest.fixture(scope="session")
+def postgres_url(request, tmp_path_factory):
+    """The URL of a real PostgreSQL."""
+    if not (url := os.environ.get("LOADSTREAM_TEST_POSTGRES")):
+        request.addfinalizer((server := Postgres(tmp_path_factory.mktemp("postgres"))).__exit__)
+        return _started(server, request).url
+    try:
+        psycopg.connect(url, connect_timeout=15).close()
+    except psycopg.Error:
+        raise _unanswered("LOADSTREAM_TEST_POSTGRES") from None
+    return url
+
+
 @pytest.fixture
 def prefix():
-    """Names one test's topics, consumer group and Redis keys, so that tests can share the servers."""
+    """Names one test's topics, consumer group, Redis keys and schema, so that tests can share the servers."""
     return f"test-{uuid.uuid4().hex[:12]}"
 
 

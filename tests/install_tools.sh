@@ -1,12 +1,15 @@
 #!/usr/bin/env bash
 # Installs the system tools that the tests lack, as root on Debian, and otherwise names them. Some may go into $1.
-# With `servers` as $2, it sees only to what Kafka and Redis need.
+# With `servers` as $2, it sees only to what Kafka, Redis and PostgreSQL need.
 set -euo pipefail
 bin=$(cd "$1" && pwd)
 PATH=$bin:$PATH
 
 missing=()
 command -v valkey-server redis-server > /dev/null || missing+=(redis-server)
+if [[ -z ${LOADSTREAM_TEST_POSTGRES:-} ]]; then
+    command -v postgres > /dev/null || compgen -G '/usr/lib/postgresql/*/bin/postgres' > /dev/null || missing+=(postgresql)
+fi
 if [[ ${2:-} != servers ]]; then
     command -v chromium chromium-browser google-chrome > /dev/null || missing+=(chromium)
     command -v curl > /dev/null || missing+=(curl)
@@ -50,6 +53,12 @@ for name in "${missing[@]}"; do
         packages+=("$name")
     fi
 done
+if [[ " ${missing[*]} " == *" postgresql "* ]]; then
+    # Left to itself, the package would create a server of its own, and start it.
+    no_cluster=/etc/postgresql-common/createcluster.d/loadstream.conf
+    install -D --mode 644 <(echo 'create_main_cluster = false') "$no_cluster"
+    trap 'rm -f "$no_cluster"' EXIT
+fi
 DEBIAN_FRONTEND=noninteractive apt-get install --quiet --yes --no-install-recommends \
     --option DPkg::Lock::Timeout=120 "${packages[@]}"
 if [[ " ${missing[*]} " == *" redis-server "* ]]; then

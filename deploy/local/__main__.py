@@ -11,28 +11,29 @@ from pathlib import Path
 import click
 
 from deploy.local.kafka import Kafka
+from deploy.local.postgres import Postgres
 from deploy.local.server import ServiceError
 from deploy.local.valkey import Valkey
 
 STATE = Path(__file__).parents[2] / ".services"
 
 
-def _standing() -> tuple[Kafka, Valkey]:
-    return Kafka(STATE / "kafka", 19092), Valkey(STATE / "redis", 16379)
+def _standing() -> tuple[Kafka, Valkey, Postgres]:
+    return Kafka(STATE / "kafka", 19092), Valkey(STATE / "redis", 16379), Postgres(STATE / "postgres", 15432)
 
 
 @click.group()
 def services() -> None:
-    """Real Kafka and Redis servers on loopback."""
+    """Real Kafka, Redis and PostgreSQL servers on loopback."""
 
 
 @services.command()
 def start() -> None:
-    """Start both on their fixed ports unless they run, and return once they answer."""
-    kafka, valkey = _standing()
-    valkey.start(detached=True)
-    kafka.start(detached=True)
-    click.echo(f"Kafka  {kafka.bootstrap}\nRedis  {valkey.url}")
+    """Start them on their fixed ports unless they run, and return once they answer."""
+    kafka, valkey, postgres = _standing()
+    for server in (valkey, postgres, kafka):
+        server.start(detached=True)
+    click.echo(f"Kafka       {kafka.bootstrap}\nRedis       {valkey.url}\nPostgreSQL  {postgres.url}")
 
 
 @services.command()
@@ -47,7 +48,7 @@ def stop() -> None:
 @services.command(context_settings={"ignore_unknown_options": True, "allow_interspersed_args": False})
 @click.argument("command", nargs=-1, required=True)
 def run(command: tuple[str, ...]) -> None:
-    """Run COMMAND with LOADSTREAM_TEST_KAFKA and LOADSTREAM_TEST_REDIS set, to throwaway servers if need be."""
+    """Run COMMAND with LOADSTREAM_TEST_KAFKA, _REDIS and _POSTGRES set, to throwaway servers if need be."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     environment = dict(os.environ)
     with contextlib.ExitStack() as stack:
@@ -56,6 +57,8 @@ def run(command: tuple[str, ...]) -> None:
             environment["LOADSTREAM_TEST_KAFKA"] = stack.enter_context(Kafka(directory / "kafka")).bootstrap
         if not environment.get("LOADSTREAM_TEST_REDIS"):
             environment["LOADSTREAM_TEST_REDIS"] = stack.enter_context(Valkey(directory / "valkey")).url
+        if not environment.get("LOADSTREAM_TEST_POSTGRES"):
+            environment["LOADSTREAM_TEST_POSTGRES"] = stack.enter_context(Postgres(directory / "postgres")).url
         sys.exit(subprocess.run(command, env=environment).returncode)
 
 

@@ -18,7 +18,6 @@ from stream_app.cli.options import FILE, METER, with_settings
 from stream_app.cli.outputs import check_outputs, replacing
 from stream_app.config.settings import Settings
 from stream_app.evaluate.backtest import MeterBacktest
-from stream_app.evaluate.columns import further_columns, further_quantiles
 from stream_app.evaluate.metrics import is_lower, scores, shares_beyond
 from stream_app.evaluate.products import products_of
 from stream_app.evaluate.report.page import report_page
@@ -26,6 +25,7 @@ from stream_app.evaluate.tables import GroupPlans, backtest_table, only_scored, 
 from stream_app.evaluate.weather_choice import CHOICES, Choice, prepare_weather
 from stream_app.files.reader import read_readings
 from stream_app.messages.text import csv_cell, terminal_text
+from stream_app.meter.columns import further_columns, further_quantiles
 
 # Above this many meters, only the pooled scores are printed.
 METERS_SHOWN = 10

@@ -16,7 +16,6 @@ from stream_app.cli.outputs import check_outputs, print_lines
 from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import Settings
 from stream_app.errors import InvalidInputError
-from stream_app.evaluate.columns import further_columns
 from stream_app.evaluate.fetched import NOT_FETCHED, FetchedWeather, failure_lines, fetch_for_meters, is_credited
 from stream_app.evaluate.group_backtest import settings_of_group
 from stream_app.evaluate.last_forecasts import COLUMNS, OF_GROUPS, LastForecasts
@@ -30,6 +29,7 @@ from stream_app.files.table import ReadingTable
 from stream_app.messages.text import csv_line, terminal_text
 from stream_app.messages.weather import WeatherHour
 from stream_app.meter.clock import clock_of
+from stream_app.meter.columns import further_columns
 from stream_app.meter.explanation import Explanation
 from stream_app.meter.meter import Meter
 from stream_app.meter.products import Product

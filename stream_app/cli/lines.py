@@ -53,6 +53,8 @@ def text_line(message: MeterMessage) -> str:
         case Alert():
             when, kind, text = message.timestamp, "alert", f"{message.kind}: {message.message}"
     remarks = [] if isinstance(message, Alert) else [it for it in (message.status, *message.warnings) if it != "ok"]
+    if not isinstance(message, Alert) and message.late_members:
+        remarks.append(f"{message.late_members} of {message.members} members late")
     status = f"  [{', '.join(remarks)}]" if remarks else ""
     return terminal_text(f"{when:%Y-%m-%d %H:%M}Z  {message.meter}  {kind:9}  {text}{status}")
 

@@ -40,7 +40,8 @@ DONE = {
     "take-back": "Took back the adjustment of",
 }
 
-located = with_settings("kafka", "redis", "prefix", "data_dir", *ACCESS)
+LOCATION = ("kafka", "redis", "prefix", "data_dir", *ACCESS)
+located = with_settings(*LOCATION)
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print a JSON object for each meter, one to a line.")
 wait_flag = click.option(
     "--wait",
@@ -132,9 +133,9 @@ def remove(meters: Sequence[str], wait: float, settings: Settings) -> None:
     help="Also empty the readings topic, of every meter's applied readings, once all have fresh snapshots.",
 )
 @wait_flag
-@located
+@with_settings(*LOCATION, "archive", "archive_password_file")
 def erase(meters: Sequence[str], keep_weather: bool, purge_readings: bool, wait: float, settings: Settings) -> None:
-    """Delete all that is stored of meters: their states, ids, alerts, own weather, and snapshots on Kafka."""
+    """Delete all that is stored of meters: their states, ids, alerts, own weather, archive, and snapshots on Kafka."""
     service = _chosen(settings)
     asyncio.run(
         _erase(service, list(dict.fromkeys(meters)), wait, keep_weather, purge_readings and bool(service.kafka))

@@ -39,7 +39,10 @@ def command(
     count: int | None,
     settings: Settings,
 ) -> None:
-    """Print a line for each forecast and alert from --kafka or --url, until Ctrl-C. Times are in UTC."""
+    """Print a line for each forecast and alert from --kafka or --url, until Ctrl-C. Times are in UTC.
+
+    It waits out a restart of the service.
+    """
     service = settings.service
     url = chosen_url(service)
     if url and from_beginning:
@@ -58,6 +61,8 @@ async def _watch(source: contextlib.AbstractAsyncContextManager[Events], as_json
     async with source as events:
         notify("Watching for forecasts and alerts. Ctrl-C stops.")
         async for kind, payload in events:
+            if kind == "gap":
+                notify("What was published meanwhile cannot be shown; the service's routes have the latest forecasts.")
             if kind not in EVENT_TYPES:
                 continue
             try:
@@ -77,5 +82,5 @@ async def _watch(source: contextlib.AbstractAsyncContextManager[Events], as_json
 async def _over_http(
     url: str, meters: Collection[str], kinds: Collection[str], service: ServiceSettings
 ) -> AsyncIterator[Events]:
-    async with ServiceClient(url, tokens=Tokens.of(service)) as client, client.follow(meters, kinds) as events:
+    async with ServiceClient(url, tokens=Tokens.of(service)) as client, client.follow(meters, kinds, notify) as events:
         yield events

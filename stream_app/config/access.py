@@ -10,7 +10,13 @@ from msgspec import Meta, Struct
 from stream_app.errors import SettingsError
 
 SecretName = Literal[
-    "kafka_password", "redis_password", "redis_sentinel_password", "read_token", "write_token", "weather_key"
+    "kafka_password",
+    "redis_password",
+    "redis_sentinel_password",
+    "read_token",
+    "write_token",
+    "weather_key",
+    "archive_password",
 ]
 Mechanism = Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"]
 
@@ -41,6 +47,7 @@ class AccessSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     read_token_file: Annotated[str | None, Meta(description="Or set LOADSTREAM_READ_TOKEN.")] = None
     write_token_file: Annotated[str | None, Meta(description="Or set LOADSTREAM_WRITE_TOKEN.")] = None
     weather_key_file: Annotated[str | None, Meta(description="Or set LOADSTREAM_WEATHER_KEY.")] = None
+    archive_password_file: Annotated[str | None, Meta(description="Or set LOADSTREAM_ARCHIVE_PASSWORD.")] = None
     allow_anonymous: Annotated[
         bool, Meta(description="On any address, let anyone read or write where no token is set for it.")
     ] = False
@@ -73,6 +80,7 @@ class AccessSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     def __rich_repr__(self) -> list[tuple[str, object]]:
         """A subclass's URLs may have passwords in them."""
         values = ((name, getattr(self, name)) for name in self.__struct_fields__)
+        values = ((name, "***" if name == "alert_webhook" and at else at) for name, at in values)
         return [(name, _PASSWORD_IN_URL.sub("***", at) if isinstance(at, str) else at) for name, at in values]
 
 

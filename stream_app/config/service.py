@@ -1,13 +1,17 @@
 """Settings of the service and of the commands that talk to it."""
 
 import math
+from pathlib import Path
 from typing import Annotated, Literal
+from urllib.parse import urlsplit
 
 from msgspec import Meta
 
 from stream_app.config.access import AccessSettings
+from stream_app.config.alert_kinds import ALERT_KINDS
 
 Days = Annotated[int, Meta(ge=1, le=36_500)]
+SQLITE, POSTGRESQL = "sqlite:///", ("postgresql://", "postgres://")
 
 
 class ServiceSettings(AccessSettings, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -68,8 +72,58 @@ class ServiceSettings(AccessSettings, frozen=True, kw_only=True, forbid_unknown_
     good_quality: Annotated[
         str | None, Meta(description="The only quality flags that are good, such as 1,A.  [default: those of OPC]")
     ] = None
+    archive: Annotated[
+        str | None,
+        Meta(description="A sqlite:/// or postgresql:// URL, or none.  [default: embedded, SQLite; with Kafka, none]"),
+    ] = None
+    archive_days: Annotated[Days, Meta(description="Days that the archive keeps a day.")] = 400
+    alert_webhook: Annotated[str | None, Meta(description="A URL to post each alert to, as JSON.")] = None
+    alert_kinds: Annotated[
+        tuple[str, ...] | str | None, Meta(description="Post only these kinds, such as overload,silent-meter.")
+    ] = None
+
+    def __post_init__(self) -> None:
+        # The errors do not repeat the URLs, which may hold secrets.
+        if self.archive not in (None, "none") and not self._names_database():
+            raise ValueError("the archive is written like sqlite:///FILE or postgresql://USER@HOST:PORT/DATABASE")
+        if self.alert_webhook is not None and not _is_web_address(self.alert_webhook):
+            raise ValueError("the alert webhook is written like https://HOST/PATH")
+        if unknown := sorted(self.posted_kinds.difference(ALERT_KINDS)):
+            raise ValueError(f"there is no kind of alert {unknown[0]!r}; the kinds are {', '.join(ALERT_KINDS)}")
+
+    def _names_database(self) -> bool:
+        url = self.archive or ""
+        return url.startswith(POSTGRESQL) or (
+            url.startswith(SQLITE) and url.removeprefix(SQLITE) not in ("", ":memory:")
+        )
+
+    @property
+    def has_archive(self) -> bool:
+        return self.archive != "none" if self.archive else not (self.kafka or self.redis)
+
+    @property
+    def archive_url(self) -> str:
+        """Of a service that has one."""
+        if self.archive:
+            return self.archive
+        name = "archive.sqlite" if self.prefix == "loadstream" else f"archive-{self.prefix}.sqlite"
+        return f"{SQLITE}{Path(self.data_dir, name)}"
+
+    @property
+    def posted_kinds(self) -> frozenset[str]:
+        """Those of `alert_kinds`. Empty stands for all."""
+        lists = [self.alert_kinds] if isinstance(self.alert_kinds, str) else self.alert_kinds or ()
+        return frozenset(kind.strip() for kinds in lists for kind in kinds.split(",")) - {""}
 
     @property
     def snapshot_seconds(self) -> float:
         """`snapshot_hours`, or less if the readings are not kept for twice as long."""
         return min(self.snapshot_hours, (self.retention_days or math.inf) * 24 / 2) * 3600
+
+
+def _is_web_address(url: str) -> bool:
+    try:
+        parts = urlsplit(url)
+        return parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0 and url.isprintable()
+    except ValueError:
+        return False

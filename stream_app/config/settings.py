@@ -75,8 +75,11 @@ class Settings:
     @cached_property
     def own_inputs(self) -> tuple[str, ...]:
         """The names that any meter has in its setting `inputs`."""
-        meters = self.meter, *map(self.for_meter, self.overrides)
-        return tuple(dict.fromkeys(name for meter in meters for name in meter.own_inputs))
+        return tuple(dict.fromkeys(name for meter in self.all_meters() for name in meter.own_inputs))
+
+    def all_meters(self) -> list[MeterSettings]:
+        """The general settings, and those of each table."""
+        return [self.meter, *map(self.for_meter, self.overrides)]
 
     def groups_of(self, meter: str) -> list[str]:
         """The groups that it is a member of, at any time."""
@@ -96,7 +99,7 @@ class Settings:
 
     def fetched(self) -> list[MeterSettings]:
         """The general settings and those of each table, as far as they have a weather source."""
-        return [each for each in (self.meter, *map(self.for_meter, self.overrides)) if each.has_weather_source]
+        return [each for each in self.all_meters() if each.has_weather_source]
 
     def check_weather_source(self) -> None:
         """Raise `SettingsError` for a source that no location can go with, and for a station with two locations."""

@@ -6,7 +6,6 @@
 `metrics` scores these `products` beside any that is `compared`, and `report` draws them.
 
 `learning` steps a meter without keeping any, with the `weather_ahead` of its last hour, up to its `last_forecasts`.
-Members leave `trails` for their groups.
-`columns` has those that settings add to any table. `outlook` runs and scores GMDH. `recorded` says what they all need
+Members leave `trails` for their groups. `outlook` runs and scores GMDH. `recorded` says what they all need
 of a table.
 """

@@ -13,11 +13,11 @@ from models.arrays import Floats
 from models.spec import COLUMNS, FORECAST
 from stream_app.config.durations import seconds_of
 from stream_app.config.meter import MeterSettings
-from stream_app.evaluate.columns import RowLayout
 from stream_app.evaluate.products import ProductRows, local_dates
 from stream_app.groups.messages import Total
 from stream_app.messages.readings import Reading
 from stream_app.meter.clock import SECONDS_PER_DAY, SECONDS_PER_HOUR, clock_of
+from stream_app.meter.columns import RowLayout
 from stream_app.meter.extended import SCORED_ISSUE_HOUR
 from stream_app.meter.forecast import Forecast, unpacked
 from stream_app.meter.products import ExtendedForecast, IntervalForecast, Product

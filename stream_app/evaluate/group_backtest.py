@@ -14,7 +14,6 @@ from models.spec import COLUMNS, FORECAST, MEAN, ForecastSpec
 from stream_app.config.meter import MeterSettings
 from stream_app.config.settings import Settings
 from stream_app.evaluate.backtest import MeterBacktest
-from stream_app.evaluate.columns import RowLayout
 from stream_app.evaluate.compared import Compared
 from stream_app.evaluate.further_products import FurtherProducts
 from stream_app.evaluate.learning import Notice
@@ -23,6 +22,7 @@ from stream_app.evaluate.trails import run_group
 from stream_app.groups.contributions import NewLoads
 from stream_app.groups.messages import Total
 from stream_app.meter.clock import clock_of
+from stream_app.meter.columns import RowLayout
 
 
 def backtest_group(name: str, settings: Settings, members: Sequence[MeterBacktest], score_from: int) -> MeterBacktest:

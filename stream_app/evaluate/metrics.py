@@ -9,8 +9,8 @@ import pandas as pd
 from models.arrays import Floats
 from models.spec import level_of
 from stream_app.evaluate.backtest import MeterBacktest
-from stream_app.evaluate.columns import further_quantiles
 from stream_app.evaluate.products import ProductRows, products_of
+from stream_app.meter.columns import further_quantiles
 from stream_app.scoring.scores import Score, is_daily, score_of, terms_by_day
 
 

@@ -17,9 +17,9 @@ from models.ensemble.intervals import Intervals
 from models.spec import COLUMNS, FORECAST, MEAN
 from models.timeline import HORIZON, HOURS_PER_WEEK
 from stream_app.config.durations import seconds_of
-from stream_app.evaluate.columns import RowLayout
 from stream_app.evaluate.horizons import HorizonErrors
 from stream_app.meter.clock import SECONDS_PER_HOUR
+from stream_app.meter.columns import RowLayout
 from stream_app.meter.forecast import Forecast, messages_of
 from stream_app.meter.meter import Meter
 

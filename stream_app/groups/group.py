@@ -75,6 +75,12 @@ class Group:
             for inbox in self.inboxes.values():
                 inbox.closed_until = 0
 
+    @property
+    def has_work(self) -> bool:
+        """Whether `issue` may have anything to give, now or later."""
+        issues = (issue for inbox in self.inboxes.values() for issue in reversed(inbox.issues.values()))
+        return bool(self.loads.unsummed) or any(issue.is_wanted for issue in issues)
+
     def is_overdue(self, now: float) -> bool:
         """Whether a total would be issued without some members, were it sure that their forecasts are not under way."""
         issues = (each for inbox in self.inboxes.values() for each in inbox.issues.items())
@@ -83,7 +89,7 @@ class Group:
     def issue(self, now: float, heard_until: float) -> Iterator[Output]:
         """The totals that are due, in order. The group has had all that its members knew by `heard_until`."""
         wanted = [(at, kind) for kind in KINDS for at, it in self.inboxes[kind].issues.items() if it.is_wanted]
-        if not wanted and not self.loads.unsummed:
+        if not self.has_work:
             return
         clock, held_up = self.clock, set[Kind]()
         for issued_at, kind in sorted(wanted, key=itemgetter(0)):

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
 
 from stream_app.messages.outgoing import Alert, Instant, Status, WarningKind
 
@@ -31,6 +31,9 @@ class MeterRow(Struct, kw_only=True):
     error: float | None = None
     alert: Alert | None = None
     warnings: tuple[WarningKind, ...] = ()
+    # Only of a group, as in its messages.
+    members: int | UnsetType = UNSET
+    late_members: int | UnsetType = UNSET
 
 
 class Counts(Struct):

@@ -1,8 +1,11 @@
 """Influx line protocol: `measurement,tag=value field=1.5,other="text" 1767571200000000000`."""
 
+import datetime as dt
 import re
+from collections.abc import Mapping
 
 from stream_app.messages.telegraf import Metric
+from stream_app.messages.text import terminal_text
 
 # Each character can match in one way only, so a line that fails does so in linear time.
 _KEY = r"(?:[^\\, =]|\\.)+"
@@ -30,6 +33,30 @@ def read_line(line: str) -> Metric:
         {_unescaped(key): _unescaped(text) for key, text in _TAG.findall(tags)},
         timestamp,
     )
+
+
+def write_line(
+    name: str, tags: Mapping[str, str | None], fields: Mapping[str, str | float | None], at: dt.datetime | None
+) -> str:
+    """What is None is left out. The time is in nanoseconds.
+
+    >>> write_line("power", {"meter": "north, 7"}, {"load": 1.5, "hours": 2, "status": "ok"}, None)
+    'power,meter=north\\\\,\\\\ 7 load=1.5,hours=2i,status="ok"'
+    """
+    tag_set = "".join(f",{key}={_escaped(text)}" for key, text in tags.items() if text)
+    field_set = ",".join(f"{key}={_written(value)}" for key, value in fields.items() if value is not None)
+    return f"{name}{tag_set} {field_set}" + (f" {int(at.timestamp()) * 10**9}" if at else "")
+
+
+def _escaped(name: str) -> str:
+    """The protocol has no way to write a line break in a tag, so control characters are spelled out."""
+    return re.sub(r"[\\, =]", r"\\\g<0>", terminal_text(name))
+
+
+def _written(value: str | float) -> str:
+    if isinstance(value, str):
+        return '"{}"'.format(re.sub(r'[\\"]', r"\\\g<0>", terminal_text(value)))
+    return f"{value}i" if isinstance(value, int) else repr(value)
 
 
 def _unescaped(name: str) -> str:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, get_args
 import msgspec
 
 from models.inputs import INPUTS
+from stream_app.messages.adjustments import Adjustment, NewAdjustment
 from stream_app.messages.events import EventKind
 from stream_app.messages.inputs import OTHER_WEATHER
 from stream_app.messages.outgoing import (
@@ -25,7 +26,7 @@ from stream_app.messages.weather import WeatherHour, WeatherIssue
 Json = dict[str, Any]
 
 COMPONENTS = "#/components/schemas/{name}"
-_INCOMING = {kind.__name__ for kind in (Reading, WeatherIssue, WeatherHour)}
+_INCOMING = {kind.__name__ for kind in (Reading, WeatherIssue, WeatherHour, NewAdjustment, Adjustment)}
 _ROWS = {kind.__name__ for kind in (NextHour, HourRow)}
 _QUANTILES = {r"^p[0-9]+(\.[0-9]+)?$": {"type": "number", "description": "The quantile at this percentage."}}
 

@@ -68,16 +68,16 @@ class PastHour(msgspec.Struct, gc=False):
     load: float | None
     next_hour: float | None
     day_ahead: float | None
-    temperature: float | None
-    holiday: str | None
+    temperature: float | None = None
+    holiday: str | None = None
     # Why the hour was kept from the models, and what it read.
-    fault: str | None
-    screened_load: float | None
-    irradiance: float | None
-    wind: float | None
-    humidity: float | None
+    fault: str | None = None
+    screened_load: float | None = None
+    irradiance: float | None = None
+    wind: float | None = None
+    humidity: float | None = None
     # Those that the meter's setting `inputs` names.
-    inputs: dict[str, float | None]
+    inputs: dict[str, float | None] = {}
     # False for a forecast that was worked out from history, and that no subscriber ever saw.
     next_hour_published: bool = True
     day_ahead_published: bool = True

@@ -48,7 +48,7 @@ CHANGE_THAT_MATTERS = {"full": 20, "light": 72}
 CHANGE_HALF_LIFE_HOURS = HOURS_PER_WEEK
 
 # Loads by their minutes and their start. NaN stands for one that is not believed.
-NewLoads = dict[tuple[int, int], float]
+LoadsByStep = dict[tuple[int, int], float]
 
 
 class Meter:
@@ -84,7 +84,7 @@ class Meter:
         self.relearning = Relearning()
         self.adjustments: tuple[Declared, ...] = ()
         # If the caller sets this, it gathers the loads that are read or corrected, to score the forecasts against.
-        self.new_loads: NewLoads | None = None
+        self.new_loads: LoadsByStep | None = None
         # True while `relearn` is under way. A meter is never stored then.
         self.is_relearning = False
         # False on a copy that has to forecast at once.

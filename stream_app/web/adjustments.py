@@ -11,7 +11,7 @@ from stream_app.web import answers
 from stream_app.web.answers import Done, RefusedError
 from stream_app.web.backend import BACKEND
 from stream_app.web.bodies import BODIES
-from stream_app.web.meters import open_meter
+from stream_app.web.meters import open_meter, refuse_group
 
 
 async def get_adjustments(request: web.Request) -> web.Response:
@@ -47,4 +47,5 @@ def _decoded(body: bytes) -> Adjustment:
 
 
 async def _open(request: web.Request) -> Meter:
-    return (await open_meter(request, instead="adjust its members"))[1]
+    await refuse_group(request, instead="adjust its members, and the total follows")
+    return (await open_meter(request))[1]

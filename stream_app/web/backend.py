@@ -7,6 +7,8 @@ from typing import Annotated, Literal, Protocol
 import msgspec
 from aiohttp import web
 
+from stream_app.archive.thread import ArchiveThread
+from stream_app.groups.overview import OpenGroup
 from stream_app.messages.adjustments import Adjustment
 from stream_app.messages.dialect import Dialect
 from stream_app.messages.events import EventSource
@@ -36,8 +38,16 @@ class Fleet(Protocol):
     async def open(self, meter: str) -> tuple[MeterRow, Meter] | None:
         """A copy of a meter to look at, and its row without the alert."""
 
+    async def open_group(self, name: str) -> OpenGroup | None:
+        """None unless there is a group of that name."""
+
     async def alerts(self, meter: str | None, most: int) -> list[Alert]:
         """A meter's recent alerts, or else the fleet's, newest first."""
+
+
+class Archive(Protocol):
+    def connect(self) -> AbstractAsyncContextManager[ArchiveThread]:
+        """For one request."""
 
 
 class Monitor(Protocol):
@@ -56,6 +66,12 @@ class Backend(Protocol):
     dialect: Dialect
     # The names of the topics in use, by the names of their schemas.
     topics: dict[str, str]
+    # The columns that the settings add to any meter's rows.
+    further_columns: list[str]
+
+    @property
+    def archive(self) -> Archive | None:
+        """None if the service keeps none."""
 
     @property
     def monitor(self) -> Monitor:

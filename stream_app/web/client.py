@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import AsyncIterator, Callable, Collection, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Collection, Sequence
 from http import HTTPStatus
 from typing import Self, TypeVar
 from urllib.parse import quote
@@ -27,7 +27,8 @@ CONNECT_SECONDS = 10
 ANSWER_SECONDS = 600
 # The event stream carries a comment every 15 seconds.
 SILENCE_SECONDS = 60
-RETRY_SECONDS = 30
+RETRY_SECONDS, PAUSE_SECONDS = 30, 0.5
+_DENIED = HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN
 _PASSING = {
     HTTPStatus.REQUEST_TIMEOUT,
     HTTPStatus.TOO_MANY_REQUESTS,
@@ -99,38 +100,62 @@ class ServiceClient:
 
     @contextlib.asynccontextmanager
     async def follow(
-        self, meters: Collection[str], kinds: Collection[str] = ()
+        self, meters: Collection[str], kinds: Collection[str] = (), notify: Callable[[str], None] | None = None
     ) -> AsyncIterator[AsyncIterator[tuple[str, bytes]]]:
-        """Give (kind, JSON) for all that is published from entry on, of these meters and kinds or else of all."""
+        """Give (kind, JSON) for all that is published from entry on, of these meters and kinds or else of all.
+
+        With `notify`, a stream that ends is resumed for as long as that takes, and `notify` is told of it.
+        """
         query = [*(("meter", meter) for meter in meters), *(("kind", kind) for kind in kinds)]
         url = self._url("events").with_query(query)
+        async with (
+            await self._subscribe(url, "") as response,
+            contextlib.aclosing(self._events(url, response, notify)) as events,
+        ):
+            yield events
+
+    async def _subscribe(self, url: URL, last_id: str) -> aiohttp.ClientResponse:
         timeout = aiohttp.ClientTimeout(sock_connect=CONNECT_SECONDS, sock_read=SILENCE_SECONDS)
+        headers = self._authorization("GET") | ({"Last-Event-ID": last_id} if last_id else {})
         try:
             # aiohttp refuses a line that is over twice its buffer, and a message is one line.
             response = await self._session.get(
-                url, timeout=timeout, headers=self._authorization("GET"), read_bufsize=LARGEST_MESSAGE_BYTES // 2
+                url, timeout=timeout, headers=headers, read_bufsize=LARGEST_MESSAGE_BYTES // 2
             )
-            if response.content_type != "text/event-stream":
-                raise self._unexpected(response.status, await response.read())
+            if response.content_type == "text/event-stream":
+                return response
+            failure = self._unexpected(response.status, await response.read())
         except aiohttp.ClientError as error:
             raise self._unreachable(error) from None
-        async with response:
-            yield self._events(response)
+        # A token that is refused will be refused again.
+        raise SettingsError(str(failure)) if response.status in _DENIED else failure
 
-    async def _events(self, response: aiohttp.ClientResponse) -> AsyncIterator[tuple[str, bytes]]:
-        kind = ""
-        data: list[bytes] = []
-        with contextlib.suppress(aiohttp.ClientError):
-            async for line in response.content:
-                field, _, value = line.rstrip(b"\r\n").partition(b":")
-                if field == b"event":
-                    kind = value.strip().decode(errors="replace")
-                elif field == b"data":
-                    data.append(value.strip())
-                elif data and not line.strip():
-                    yield kind, b"\n".join(data)
-                    kind, data = "", []
-        raise LoadstreamError(f"{self._shown} ended the stream: it has stopped, or this reader fell too far behind")
+    async def _events(
+        self, url: URL, response: aiohttp.ClientResponse, notify: Callable[[str], None] | None
+    ) -> AsyncGenerator[tuple[str, bytes], None]:
+        last_id = ""
+        while True:
+            async with response:
+                async for id, kind, data in _frames(response):
+                    last_id = id or last_id
+                    if data:
+                        yield kind, data
+            ended = f"{self._shown} ended the stream: it has stopped, or this reader fell too far behind"
+            if not notify:
+                raise LoadstreamError(ended)
+            notify(f"{ended}. Trying again until it is back.")
+            response = await self._subscribe_again(url, last_id)
+            notify("Watching again.")
+
+    async def _subscribe_again(self, url: URL, last_id: str) -> aiohttp.ClientResponse:
+        while True:
+            await asyncio.sleep(PAUSE_SECONDS)
+            try:
+                return await self._subscribe(url, last_id)
+            except SettingsError:
+                raise
+            except LoadstreamError:
+                continue
 
     async def _request(self, method: str, route: str, body: bytes | None = None) -> tuple[int, bytes]:
         """Wait out a busy or restarting service. That is safe, since a reading that arrives twice changes nothing."""
@@ -150,7 +175,7 @@ class ServiceClient:
             deadline = deadline or time.monotonic() + self._retry_seconds
             if not self._has_answered or time.monotonic() >= deadline:
                 raise failure
-            await asyncio.sleep(0.5)
+            await asyncio.sleep(PAUSE_SECONDS)
 
     def _authorization(self, method: str) -> dict[str, str]:
         token = self._tokens.read if method == "GET" else self._tokens.write
@@ -176,6 +201,20 @@ class ServiceClient:
     def _unreachable(self, error: aiohttp.ClientError) -> LoadstreamError:
         cause = f" ({error})" if isinstance(error, aiohttp.ClientSSLError) else ""
         return LoadstreamError(f"no answer from {self._shown}{cause}; start `loadstream run` or correct --url")
+
+
+async def _frames(response: aiohttp.ClientResponse) -> AsyncIterator[tuple[str, str, bytes]]:
+    """The id, the name and the data of each whole server-sent event. Any of them may be empty."""
+    fields: dict[bytes, list[bytes]] = {}
+    with contextlib.suppress(aiohttp.ClientError):
+        async for line in response.content:
+            if line.strip():
+                name, _, value = line.partition(b":")
+                fields.setdefault(name, []).append(value.strip())
+                continue
+            id, kind = (fields.get(name, [b""])[-1].decode(errors="replace") for name in (b"id", b"event"))
+            yield id, kind, b"\n".join(fields.get(b"data", []))
+            fields = {}
 
 
 def _checked(url: str) -> URL:

@@ -9,7 +9,9 @@ from stream_app.messages.outgoing import NextDay, NextHour, ProductKind
 from stream_app.meter.meter import Meter
 from stream_app.web import answers
 from stream_app.web.answers import RefusedError
+from stream_app.web.archive import DayQuery, get_past_day
 from stream_app.web.backend import BACKEND
+from stream_app.web.queries import read_query
 
 
 async def get_next_hour(request: web.Request) -> web.Response:
@@ -18,6 +20,8 @@ async def get_next_hour(request: web.Request) -> web.Response:
 
 
 async def get_next_day(request: web.Request) -> web.Response:
+    if day := read_query(request, DayQuery).date:
+        return await get_past_day(request, day)
     _, next_day = await _hourly(request)
     return answers.json(next_day)
 
@@ -39,6 +43,9 @@ async def _hourly(request: web.Request) -> tuple[NextHour, NextDay]:
     name = request.match_info["id"]
     if forecasts := await request.app[BACKEND].latest(name):
         return forecasts
+    if group := await request.app[BACKEND].fleet.open_group(name):
+        cause = group.overview.failure or "none of its members has published a forecast yet"
+        raise RefusedError(f"group {name!r} has no total: {cause}", 404)
     raise no_forecast(name)
 
 
@@ -46,6 +53,8 @@ async def _further(request: web.Request, kind: ProductKind, why_none: Callable[[
     name, backend = request.match_info["id"], request.app[BACKEND]
     if message := await backend.latest_further(name, kind):
         return answers.json(msgspec.Raw(message))
+    if await backend.fleet.open_group(name):
+        raise RefusedError(f"group {name!r} has no {kind} total, which needs that product of all its members", 404)
     if opened := await backend.fleet.open(name):
         raise RefusedError(f"meter {name!r} has no {kind} forecast{why_none(opened[1])}", 404)
     raise no_forecast(name)

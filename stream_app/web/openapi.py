@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from stream_app.messages.adjustments import Adjustment, AdjustmentList, NewAdjustment
 from stream_app.messages.fleet import AlertList, AlertQuery, FleetPage, FleetQuery
 from stream_app.messages.outgoing import Extended, NextDay, NextHour, NextInterval
 from stream_app.messages.schemas import EVENT_TYPES, PAYLOADS, Json, info, schemas_of
 from stream_app.meter.explanation import Explanation
 from stream_app.web.answers import Done, Problem, Receipt
+from stream_app.web.archive import ArchivedNextDay, DayQuery, Forecasts, ForecastsQuery, Scores, ScoresQuery
 from stream_app.web.backend import ProbeQuery
 from stream_app.web.events import EventQuery, Gap
 from stream_app.web.guard import COOKIE, SESSION_PATH, is_open
@@ -24,9 +26,11 @@ EVENTS = {**EVENT_TYPES, "gap": Gap}
 
 _PATH_PARAMETERS: dict[str, Json] = {
     "id": {"description": "The meter's id, percent-encoded, `/` included.", "schema": {"type": "string"}},
+    "adjustment": {"description": "The adjustment's id.", "schema": {"type": "string"}},
     "message": {"schema": {"enum": list(PAYLOADS)}},
     "name": {"schema": {"type": "string"}},
 }
+_TEXTS: dict[str, Any] = {"text/csv": str, "text/plain": str}
 _RESUMING = {"name": "Last-Event-ID", "in": "header", "description": "Go on after it.", "schema": {"type": "string"}}
 
 
@@ -38,6 +42,8 @@ class Operation(NamedTuple):
     answer: Mapping[str, Any]
     query: type[msgspec.Struct] | None = None
     body: Any = None
+    # For a command, the status once the meter has it. Until then it is 202.
+    applied: str | None = None
 
 
 OPERATIONS = {
@@ -49,7 +55,9 @@ OPERATIONS = {
         "getHistory", "Recent hours beside what was forecast", {JSON: History, "text/csv": str}, HistoryQuery
     ),
     "GET /meters/{id}/next-hour": Operation("getNextHour", "The latest next-hour forecast", {JSON: NextHour}),
-    "GET /meters/{id}/next-day": Operation("getNextDay", "The latest next-day forecast", {JSON: NextDay}),
+    "GET /meters/{id}/next-day": Operation(
+        "getNextDay", "The latest next-day forecast, or a day's at the gate", {JSON: ArchivedNextDay}, DayQuery
+    ),
     "GET /meters/{id}/next-interval": Operation(
         "getNextInterval", "The latest next-interval forecast, with a `resolution`", {JSON: NextInterval}
     ),
@@ -58,6 +66,19 @@ OPERATIONS = {
     ),
     "GET /meters/{id}/explanation": Operation("getExplanation", "What the forecast is made of", {JSON: Explanation}),
     "GET /meters/{id}/what-if": Operation("getWhatIf", "The forecast in other weather", {JSON: NextDay}, WhatIfQuery),
+    "GET /meters/{id}/adjustments": Operation("listAdjustments", "A meter's adjustments", {JSON: AdjustmentList}),
+    "POST /meters/{id}/adjustments": Operation(
+        "postAdjustment", "Declare a known change to the load", {JSON: Adjustment}, body=NewAdjustment, applied="201"
+    ),
+    "DELETE /meters/{id}/adjustments/{adjustment}": Operation(
+        "deleteAdjustment", "Take an adjustment back", {JSON: Done}, applied="200"
+    ),
+    "GET /forecasts": Operation(
+        "getForecasts", "The fleet's hours of a day", {JSON: Forecasts} | _TEXTS, ForecastsQuery
+    ),
+    "GET /scores": Operation(
+        "getScores", "How good the published forecasts were", {JSON: Scores} | _TEXTS, ScoresQuery
+    ),
     "GET /alerts": Operation("listAlerts", "The fleet's recent alerts", {JSON: AlertList}, AlertQuery),
     "GET /events": Operation("followEvents", "Forecasts and alerts as they are published", {STREAM: str}, EventQuery),
     "POST /session": Operation("signIn", "Trade the read token for a cookie", {JSON: Done}),
@@ -105,6 +126,11 @@ def _describe(method: str, path: str, operation: Operation, definitions: Json) -
         "security": _security(method, path),
         "responses": responses,
     }
+    if operation.applied:
+        responses[operation.applied] = content("The meter has it", operation.answer)
+        responses["202"] = content("It is durable, and waits its turn", operation.answer)
+        body = {"requestBody": content(operation.summary, {JSON: operation.body}) | {"required": True}}
+        return described | body if operation.body else described
     if operation.body is None:
         return described | {"responses": {"200": content(operation.summary, operation.answer), **responses}}
     responses["202"] = content("What was accepted is durable", operation.answer)
@@ -125,7 +151,8 @@ def _parameters(path: str, query: type[msgspec.Struct] | None) -> list[Json]:
     parameters: list[Json] = [{"name": it, "in": "path", "required": True, **_PATH_PARAMETERS[it]} for it in names]
     if query:
         fields = schemas_of([query])[1][query.__name__]["properties"]
-        parameters += [{"name": name, "in": "query", "schema": schema} for name, schema in fields.items()]
+        required = {field.encode_name: {"required": True} for field in msgspec.structs.fields(query) if field.required}
+        parameters += [{"name": it, "in": "query", "schema": fields[it], **required.get(it, {})} for it in fields]
     return parameters
 
 

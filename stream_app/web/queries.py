@@ -14,10 +14,10 @@ def read_query(request: web.Request, kind: type[Query]) -> Query:
     """An empty parameter counts as absent, and one whose field is a list may be repeated."""
     given = {}
     for field in msgspec.structs.fields(kind):
-        if values := [value for value in request.query.getall(field.name, ()) if value]:
+        if values := [value for value in request.query.getall(field.encode_name, ()) if value]:
             # In a query, the plus sign of a number stands for a space.
             values = [value.strip(" +") for value in values] if get_args(field.type)[:1] == (float,) else values
-            given[field.name] = values if field.default_factory is list else values[-1]
+            given[field.encode_name] = values if field.default_factory is list else values[-1]
     try:
         return msgspec.convert(given, kind, strict=False)
     except msgspec.ValidationError as error:

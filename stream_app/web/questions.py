@@ -17,6 +17,7 @@ from stream_app.web import answers
 from stream_app.web.answers import RefusedError
 from stream_app.web.backend import BACKEND
 from stream_app.web.forecasts import no_forecast
+from stream_app.web.meters import refuse_group
 from stream_app.web.queries import read_query
 
 Answer = TypeVar("Answer")
@@ -41,6 +42,7 @@ async def get_what_if(request: web.Request) -> web.Response:
 
 async def _ask(request: web.Request, question: Callable[[Meter, Forecast, Weather], Answer]) -> Answer:
     name, backend = request.match_info["id"], request.app[BACKEND]
+    await refuse_group(request, instead="ask about its members")
     opened = await backend.fleet.open(name)
     if not opened or not (latest := opened[1].latest):
         raise no_forecast(name)

@@ -12,7 +12,7 @@ from stream_app.messages.decoding import decode_readings
 from stream_app.messages.readings import Rejection
 from stream_app.messages.schemas import PAYLOADS, asyncapi, json_schema
 from stream_app.messages.weather import decode_weather
-from stream_app.web import adjustments, answers, forecasts, meters, questions
+from stream_app.web import adjustments, answers, archive, forecasts, meters, questions
 from stream_app.web.answers import Done, Receipt, RefusedError
 from stream_app.web.backend import BACKEND, Backend, ProbeQuery
 from stream_app.web.bodies import BODIES, Bodies
@@ -47,6 +47,8 @@ def build_app(backend: Backend, guard: Guard) -> web.Application:
     app.router.add_get("/meters/{id:[^/]+}/adjustments", adjustments.get_adjustments)
     app.router.add_post("/meters/{id:[^/]+}/adjustments", adjustments.post_adjustment)
     app.router.add_delete("/meters/{id:[^/]+}/adjustments/{adjustment}", adjustments.delete_adjustment)
+    app.router.add_get("/forecasts", archive.get_forecasts, allow_head=False)
+    app.router.add_get("/scores", archive.get_scores, allow_head=False)
     app.router.add_get("/events", events.get, allow_head=False)
     app.router.add_post(SESSION_PATH, guard.sign_in)
     app.router.add_delete(SESSION_PATH, guard.sign_out)

@@ -18,6 +18,7 @@ from stream_app.messages.events import EventKind
 from stream_app.messages.outgoing import Alert
 from stream_app.meter.forecast import Forecast
 from stream_app.meter.meter import Meter
+from stream_app.worker.records import Journal
 
 Fit = Callable[[Model, Timeline], None]
 
@@ -53,6 +54,13 @@ SNAPSHOT_AGE = Gauge(
 )
 SNAPSHOTS_FAILING = Gauge(
     "snapshots_failing", "1 while no snapshots can be taken.", (), "loadstream", registry=REGISTRY
+)
+FOLLOWER_FAILING = Gauge(
+    "follower_failing",
+    "1 while the groups, the archive or the webhook fail.",
+    ("follower",),
+    "loadstream",
+    registry=REGISTRY,
 )
 _SCORES = {
     "scored_hours": "Hours that were read after a next-hour forecast was published.",
@@ -92,8 +100,8 @@ def count_published(kinds: Iterable[str], alerts: Iterable[Alert]) -> None:
     counts = collections.Counter(kinds)
     FORWARDS.inc(counts.pop("readings", 0))
     REJECTIONS.labels("readings").inc(counts.pop("rejected", 0))
-    for kind, count in counts.items():
-        PUBLISHED.labels(kind).inc(count)
+    for kind in counts.keys() - get_args(Journal):
+        PUBLISHED.labels(kind).inc(counts[kind])
     for alert in alerts:
         ALERTS.labels(alert.kind).inc()
 

@@ -97,6 +97,8 @@ def digests_of(settings: Settings) -> dict[str, str]:
     """A checksum of each setting on which workers have to agree."""
     values = msgspec.structs.asdict(settings.meter) | {name: getattr(settings.service, name) for name in SHARED}
     values["meters"] = list(settings.overrides.items())
+    values["groups"] = {name: group.members for name, group in settings.groups.items()}
+    values |= {"archive": settings.service.has_archive, "alert_webhook": bool(settings.service.alert_webhook)}
     return {name: xxh3_64_hexdigest(msgspec.json.encode(value, order="sorted")) for name, value in values.items()}
 
 

@@ -12,8 +12,12 @@ from stream_app.messages.outgoing import Alert, ProductKind, Rejected
 from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.weather import WeatherHour, WeatherIssue
 
+# What the meters tell the archive and the groups. `agent/journals.py` has the details.
+Journal = Literal["archive", "groups"]
+# The webhook follows the alerts in the same way.
+Followed = Journal | Literal["alert"]
 # What a record holds, and so which topic it goes to.
-Kind = EventKind | Literal["rejected", "readings", "weather"]
+Kind = EventKind | Journal | Literal["rejected", "readings", "weather"]
 # Those that a meter issues only if its settings say so.
 FURTHER_PRODUCTS: tuple[ProductKind, ...] = ("next-interval", "extended")
 
@@ -72,6 +76,16 @@ class OutputRecord(msgspec.Struct, frozen=True, gc=False):
     origin: Origin | None = None
     received: float | None = None
     is_command: bool = False
+
+
+class JournalRecord(NamedTuple):
+    """One that a follower has read. `at` is when it was published."""
+
+    partition: int
+    offset: int
+    at: float
+    key: bytes
+    value: bytes
 
 
 def key_partition(meter: str, partitions: int) -> int:

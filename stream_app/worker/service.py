@@ -18,16 +18,20 @@ from stream_app.messages.events import EventSource
 from stream_app.messages.outgoing import NextDay, NextHour, ProductKind
 from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.weather import WeatherIssue
+from stream_app.meter.columns import further_columns
 from stream_app.meter.forecast import LATEST_PART, latest_forecasts
 from stream_app.meter.storage.notes import NOTES_PART, adjustment_ids
 from stream_app.meter.weather import Weather
 from stream_app.worker.agent.batch import Agent
 from stream_app.worker.agent.interfaces import Gateway, Listener, Recovery
+from stream_app.worker.agent.journals import journals_of
 from stream_app.worker.agent.routing import dialect_of
 from stream_app.worker.agent.session import Job, Session
 from stream_app.worker.embedded.transport import EmbeddedGateway
 from stream_app.worker.embedded.valkey import run_valkey
 from stream_app.worker.fetcher.fetcher import Fetcher
+from stream_app.worker.followers.all import followed_by, followers_of
+from stream_app.worker.followers.questions import ArchiveAccess
 from stream_app.worker.health import Health
 from stream_app.worker.kafka.gateway import KafkaGateway
 from stream_app.worker.kafka.recovery import KafkaRecovery
@@ -37,11 +41,12 @@ from stream_app.worker.monitoring import WorkerMonitor, compare_settings
 from stream_app.worker.store.address import redis_options
 from stream_app.worker.store.checkpoint import StoreBehindError
 from stream_app.worker.store.codec import NewerStateError
-from stream_app.worker.store.command_queue import CommandQueue
 from stream_app.worker.store.commands import MeterCommand, new_command
 from stream_app.worker.store.connection import connect, open_bulk
 from stream_app.worker.store.failures import StoreError, answer_promptly
 from stream_app.worker.store.fleet import StoredFleet
+from stream_app.worker.store.groups import latest_totals, read_group
+from stream_app.worker.store.journals import StoredJournal
 from stream_app.worker.store.products import further_products, has_product, read_further
 from stream_app.worker.store.server_check import check_server, check_writable, watch_eviction
 from stream_app.worker.store.states import StateStore
@@ -80,6 +85,10 @@ class Worker:
         self._fetcher = Fetcher(settings, gateway, store) if settings.fetched() else None
         self._fetching: asyncio.Task[None] | None = None
         self.dialect = dialect_of(settings.service, settings.own_inputs)
+        self.further_columns = further_columns(settings.all_meters(), with_minutes=False)
+        journal = None if settings.service.kafka else StoredJournal(store, "archive")
+        self.archive = ArchiveAccess(settings.service, journal) if settings.service.has_archive else None
+        self._followers = followers_of(settings)
         self.fleet = StoredFleet(settings, store)
         self.monitor = WorkerMonitor(store, self.fleet.cache, self._health, self._lag)
         self.topics = Topics(settings.service.prefix, further_products(settings)).by_payload()
@@ -146,11 +155,16 @@ class Worker:
     async def latest(self, meter: str) -> tuple[NextHour, NextDay] | None:
         """A meter's latest forecasts, whichever worker made them."""
         async with answer_promptly():
+            if meter in self._settings.groups:
+                return await latest_totals(self._store, meter)
             part = await self._store.read_part(meter, LATEST_PART)
         return None if part is None else latest_forecasts(meter, part)
 
     async def latest_further(self, meter: str, kind: ProductKind) -> bytes | None:
         """Likewise its next-interval or extended message, as JSON. One that outlasts its setting is not given."""
+        if meter in self._settings.groups:
+            async with answer_promptly():
+                return await read_group(self._store, meter, kind)
         if not has_product(self._settings.for_meter(meter), kind):
             return None
         async with answer_promptly():
@@ -256,6 +270,8 @@ class Worker:
         if service.redis:
             await self._check_redis(service.redis)
             self._evictions = self._evictions or asyncio.create_task(watch_eviction(store.redis))
+        if not self.session:
+            settings.check_groups(await store.indexed(list(settings.groups)))
         transport = await self._gateway.connect()
         self._has_intake = self._is_intake_sound = True
         recovery, jobs = Recovery(), list[Job]()
@@ -264,7 +280,7 @@ class Worker:
             jobs = [recovery.take_snapshots, recovery.correct_late_copies]
             self._peers = self._peers or asyncio.create_task(compare_settings(store.redis, settings))
         agent = Agent(settings, transport, store, self._weather, self._thread, recovery, self._health)
-        self.session = Session(agent, self.ready, jobs)
+        self.session = Session(agent, self.ready, [*jobs, *self._followers])
         return self.session
 
     async def _check_redis(self, url: str) -> None:
@@ -303,9 +319,9 @@ async def open_worker(settings: Settings) -> AsyncIterator[Worker]:
         store = StateStore(redis, bulk, service.prefix, service.cache_mb * 10**6)
         weather = stack.enter_context(open_weather_store(url, service, settings.own_inputs))
         gateway: Gateway = (
-            KafkaGateway(service, weather, further_products(settings))
+            KafkaGateway(service, weather, (*further_products(settings), *journals_of(settings)))
             if service.kafka
-            else EmbeddedGateway(service.prefix, weather, CommandQueue(store))
+            else EmbeddedGateway(service.prefix, weather, store, followed_by(settings))
         )
         stack.push_async_callback(gateway.close)
         thread = ThreadPoolExecutor(1, "step")

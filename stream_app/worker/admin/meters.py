@@ -7,17 +7,24 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
-from stream_app.config.service import ServiceSettings
+import msgspec
+
+from stream_app.archive import expiry
+from stream_app.archive.database import open_database
+from stream_app.config.service import SQLITE, ServiceSettings
 from stream_app.errors import InvalidInputError, LoadstreamError, SettingsError
+from stream_app.groups.contributions import Gone
 from stream_app.worker.admin.purging import purge_readings
 from stream_app.worker.embedded.valkey import run_valkey
 from stream_app.worker.kafka.sender import may_have_workers, send_commands
+from stream_app.worker.records import Journal, OutputRecord
 from stream_app.worker.store import codec, commands
 from stream_app.worker.store.address import redis_options
 from stream_app.worker.store.command_queue import CommandQueue
 from stream_app.worker.store.erasing import delete_own_weather, delete_state, rewrite_append_only_file
+from stream_app.worker.store.journals import StoredJournal
 from stream_app.worker.store.states import StateStore, open_store
 from stream_app.worker.store.writing import DueTime, StateUpdate
 
@@ -102,6 +109,8 @@ class Admin:
             if not self._service.redis:
                 await delete_state(self._store, meter, 0)
         if not self._service.redis:
+            if not await self._erase_from_embedded_archive(meters, patience_seconds):
+                report = CommandReport(applied=[], queued=list(meters))
             await rewrite_append_only_file(self._store)
         return report
 
@@ -134,7 +143,34 @@ class Admin:
             # The true time depends on the service's settings. It corrects one that is too early.
             due = DueTime(0, time.time() if parts else None)
             if not await self._store.save({meter: StateUpdate(state, change, due)}):
-                return meter
+                break
+        gone = msgspec.msgpack.encode(Gone(meter, is_erased=command.action == "erase"))
+        for name in get_args(Journal):
+            if await (journal := StoredJournal(self._store, name)).is_in_use():
+                await journal.add([OutputRecord(name, b"", gone)])
+        return meter
+
+    async def _erase_from_embedded_archive(self, meters: Sequence[str], patience_seconds: float) -> bool:
+        """A running service does that by its journal. Returns False if it is still to be done."""
+        service, journal = self._service, StoredJournal(self._store, "archive")
+        if not await journal.is_in_use():
+            return True
+        if not self._is_stopped:
+            return (
+                await journal.await_release(patience_seconds if service.has_archive else 0) or not service.has_archive
+            )
+        if service.has_archive and (
+            service.archive or await asyncio.to_thread(Path(service.archive_url.removeprefix(SQLITE)).exists)
+        ):
+            await asyncio.to_thread(_erase_from_archive, service, meters)
+        return True
+
+
+def _erase_from_archive(service: ServiceSettings, meters: Sequence[str]) -> None:
+    with contextlib.closing(open_database(service)) as database:
+        with database.transaction():
+            expiry.erase(database, meters)
+        database.after_erasing()
 
 
 async def _comes_true(condition: Callable[[], Awaitable[bool]], deadline: float) -> bool:

@@ -11,7 +11,7 @@ from stream_app.messages.readings import Reading, Rejection
 from stream_app.messages.weather import WeatherIssue
 from stream_app.worker.agent.faust_app import BareApp
 from stream_app.worker.agent.routing import MeterBatch
-from stream_app.worker.records import InputRecord, OutputRecord
+from stream_app.worker.records import Followed, InputRecord, JournalRecord, OutputRecord
 from stream_app.worker.store.checkpoint import Fence, Offsets
 from stream_app.worker.store.commands import MeterCommand
 from stream_app.worker.store.connection import RedisCommand
@@ -33,6 +33,38 @@ class Assignment(NamedTuple):
 
 class AssignmentEndedError(Exception):
     """The group has rebalanced, so the meters in hand may be another worker's by now."""
+
+
+class JournalReader(Protocol):
+    """Reads the partitions of a journal that go with one assignment. Offsets are by partition."""
+
+    # It changes if the journal starts again from nothing.
+    id: str
+    partition_count: int
+    # Those of the next records to be read.
+    positions: dict[int, int]
+
+    @property
+    def partitions(self) -> Collection[int]:
+        """Those that are this worker's."""
+
+    async def held(self) -> dict[int, range]:
+        """The offsets that the journal holds."""
+
+    async def released(self, since: float = 0) -> dict[int, int]:
+        """How far it has been dealt with. If it never was, that is up to the records published `since`."""
+
+    async def seek(self, positions: dict[int, int]) -> None:
+        """Call this before reading."""
+
+    async def read(self) -> list[JournalRecord]:
+        """The next records, or after a moment none."""
+
+    async def release(self, positions: dict[int, int]) -> None:
+        """Note that the records below these offsets have been dealt with."""
+
+    def close(self) -> None:
+        """Let go of everything."""
 
 
 class Transport(Protocol):
@@ -86,6 +118,9 @@ class Transport(Protocol):
 
     async def publish_during(self, assignment: Assignment, messages: list[OutputRecord]) -> bool:
         """Publish before any other worker can take over. If the assignment has ended, only return False."""
+
+    async def open_journal(self, journal: Followed, assignment: Assignment) -> JournalReader:
+        """For a follower."""
 
     async def watch(self) -> None:
         """Run for ever, raising if the transport can no longer be trusted."""

@@ -9,23 +9,27 @@ import time
 from collections.abc import Iterator, Mapping
 
 import msgspec
+import numpy as np
 
 from models.pages import FetchError
 from stream_app.config.durations import seconds_of
+from stream_app.config.meter import MeterSettings
 from stream_app.errors import InvalidInputError, StateError
+from stream_app.groups.contributions import Gone
 from stream_app.messages.outgoing import Alert
 from stream_app.messages.readings import Reading, Rejection
 from stream_app.meter import commands as meter_commands
 from stream_app.meter.alerts import alert
 from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.forecast import LATEST_PART
-from stream_app.meter.meter import Meter
+from stream_app.meter.meter import LoadsByStep, Meter
 from stream_app.meter.products import Product, published
 from stream_app.meter.silence import roll_on
 from stream_app.meter.step import Output, take
 from stream_app.meter.weather import Weather
 from stream_app.worker import metrics
 from stream_app.worker.agent.fetched_weather import caught_up, lacks_weather, look_at
+from stream_app.worker.agent.journals import Audience
 from stream_app.worker.agent.long_jobs import WORK_OF_SAMPLE
 from stream_app.worker.agent.opening import close_meter, open_meter
 from stream_app.worker.agent.outbox import Outbox
@@ -81,6 +85,7 @@ class MeterRun:
         self._is_commanded = self._has_relearned = False
         self._stages: Iterator[tuple[InputRecord, Output]] = iter(())
         self._unpublished: list[Product | Alert] = []
+        self._new_loads: LoadsByStep | None = {} if batch.audience else None
         # Rejections have no id, so they wait until it is clear that the run will not be repeated.
         self._rejections: list[tuple[InputRecord, Rejection]] = []
 
@@ -118,10 +123,13 @@ class MeterRun:
         return None
 
     def publish(self) -> None:
-        """Encode the forecasts and alerts so far."""
+        """Encode the forecasts and alerts so far, after the loads that led to them."""
+        batch = self.batch
+        if self._new_loads:
+            self.outbox.add_all(batch.audience.of_loads(batch.meter, batch.settings.timezone, self._new_loads))
+            self._new_loads.clear()
         for result in self._unpublished:
-            for record in records_of(self.batch.meter, result):
-                self.outbox.add(record)
+            self.outbox.add_all(records_with_journals(batch.meter, batch.settings, batch.audience, result))
         self._unpublished.clear()
 
     def close(self) -> Outcome:
@@ -129,6 +137,8 @@ class MeterRun:
         meter = self._meter or self._open_stored()
         wants_weather_at = self._wants_weather_at(meter) if meter and self.batch.settings.has_weather_source else None
         work = self._work_done(meter) if meter else 0.0
+        if meter and self.batch.audience.groups and self._ends_in_history(meter):
+            self.outbox.add_all(self.batch.audience.of_history(meter.id, meter.settings, meter.forecast()))
         update = close_meter(meter, self.state, self._head, self._applied, self.batch.partition)
         update = msgspec.structs.replace(
             update,
@@ -144,6 +154,12 @@ class MeterRun:
 
     def _set_head(self, head: Head) -> None:
         self._head, self.weather = head, caught_up(self._station, head.weather_at)
+
+    def _ends_in_history(self, meter: Meter) -> bool:
+        """Whether the models have just made a forecast that was not published."""
+        issued_at = meter.position.closed_until
+        is_new = issued_at and issued_at != self._closed_before and not meter.position.was_published(issued_at)
+        return bool(is_new) and bool(np.isfinite(meter.ensemble.rows).all())
 
     def _wants_weather_at(self, meter: Meter) -> float | None:
         """The fetcher is to look at a meter that is new to it, has had a user's command, or lacks weather."""
@@ -195,6 +211,7 @@ class MeterRun:
 
     def _apply_command(self, meter: Meter, record: InputRecord, command: MeterCommand) -> Iterator[Output]:
         """Take fetched weather, relearn, or change what is excluded or adjusted."""
+        meter.new_loads = self._new_loads
         if command.action == "weather":
             # Its id is not kept, since a user may be waiting to see that of their own command.
             self._set_head(
@@ -223,9 +240,13 @@ class MeterRun:
         except StateError as error:
             reason = f"the {command.action} cannot be carried out ({error}); export the meter again"
             self._rejections.append((record, Rejection(reason, command.meter)))
+            return
+        if self.batch.audience:
+            self.publish()
+            self.outbox.add_all(self.batch.audience.of_news(Gone(command.meter, command.action == "erase")))
 
     def _apply_reading(self, meter: Meter, record: InputRecord, reading: Reading) -> Iterator[Output]:
-        previous = meter.latest
+        previous, meter.new_loads = meter.latest, self._new_loads
         for output in take(meter, reading, record.received, self.weather):
             if meter.latest is not previous and not self.batch.is_replay:
                 metrics.score(meter, previous)
@@ -320,6 +341,16 @@ def records_of(meter: str, result: Product | Alert) -> list[OutputRecord]:
         return [encode_message(result)]
     key = meter.encode()
     return [OutputRecord(kind, key, message) for kind, message in published(meter, result)]
+
+
+def records_with_journals(
+    meter: str, settings: MeterSettings, audience: Audience, result: Product | Alert
+) -> list[OutputRecord]:
+    """As `records_of`, and then what the archive and the groups are told of a forecast."""
+    records = records_of(meter, result)
+    if audience and not isinstance(result, Alert):
+        records += list(audience.of_forecast(meter, settings, result, records))
+    return records
 
 
 def outcome_of_store_fault(error: Exception, can_rebuild: bool) -> NoUpdate | None:

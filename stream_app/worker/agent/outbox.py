@@ -3,7 +3,7 @@
 import asyncio
 import threading
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from concurrent.futures import Executor
 from typing import TypeVar
 
@@ -36,6 +36,10 @@ class Outbox:
         self._bytes += len(record.value)
         if self._bytes >= SLICE_BYTES:
             self._end_slice()
+
+    def add_all(self, records: Iterable[OutputRecord]) -> None:
+        for record in records:
+            self.add(record)
 
     def report_progress(self) -> None:
         """Call this often in a long job, even one without output. It shows health, and lets the job be stopped."""

@@ -15,8 +15,17 @@ from stream_app.config.settings import Settings
 from stream_app.messages.decoding import decode_readings
 from stream_app.messages.dialect import Dialect
 from stream_app.messages.readings import Reading, Rejection
+from stream_app.worker.agent.journals import Audience, journals_of
 from stream_app.worker.agent.outbox import Outbox
-from stream_app.worker.records import InputRecord, OutputRecord, by_meter, encode_rejection, key_partition, pieces
+from stream_app.worker.records import (
+    InputRecord,
+    OutputRecord,
+    by_meter,
+    encode_rejection,
+    key_partition,
+    pieces,
+    reject,
+)
 from stream_app.worker.store import commands
 from stream_app.worker.store.commands import MeterCommand
 
@@ -47,6 +56,7 @@ class MeterBatch(msgspec.Struct):
     inputs: list[MeterInput] = []
     reading_count: int = 0
     pace: Pace = Pace.PROMPT
+    audience: Audience = Audience()
 
     def add(self, record: InputRecord, content: Content) -> None:
         self.inputs.append((record, content))
@@ -62,6 +72,7 @@ def route(batch: list[InputRecord], key_partitions: int, settings: Settings, out
     """Return what is for this worker's meters, and put rejections and forwards in the outbox. A replay has none."""
     dialect = dialect_of(settings.service, settings.own_inputs)
     meters: dict[str, MeterBatch] = {}
+    has_journals = bool(journals_of(settings))
     for record in batch:
         contents, rejections = _decode(record, dialect)
         if outbox:
@@ -69,11 +80,16 @@ def route(batch: list[InputRecord], key_partitions: int, settings: Settings, out
             for rejection in rejections:
                 outbox.add(encode_rejection(rejection, record, record.key))
         for meter, content in contents.items():
+            if meter in settings.groups and isinstance(content, list):
+                _reject_for_group(record, content, outbox)
+                continue
             partition = key_partition(meter, key_partitions)
             # A record is forwarded only once, so workers that disagree on the partitions cannot start a loop.
             if record.is_forwarded or partition == record.origin.partition:
                 if meter not in meters:
                     meters[meter] = MeterBatch(meter, partition, settings.for_meter(meter), is_replay=outbox is None)
+                    if outbox and has_journals:
+                        meters[meter].audience = Audience.of(meter, settings)
                 meters[meter].add(record, content)
             elif outbox:
                 _forward(record, meter.encode(), content, outbox)
@@ -95,6 +111,13 @@ def _decode(record: InputRecord, dialect: Dialect) -> tuple[Mapping[str, Content
     if isinstance(command, Rejection):
         return {}, [command]
     return {command.meter: command}, []
+
+
+def _reject_for_group(record: InputRecord, readings: list[Reading], outbox: Outbox | None) -> None:
+    reason = "that is the name of a group, whose load is the sum of its members'; give the meter an id of its own"
+    if outbox:
+        for reading in readings:
+            outbox.add(encode_rejection(reject(reading, reason), record, reading.meter.encode()))
 
 
 def _forward(record: InputRecord, key: bytes, content: Content, outbox: Outbox) -> None:

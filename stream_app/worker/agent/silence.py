@@ -17,7 +17,14 @@ from stream_app.meter.weather import NO_WEATHER, Weather
 from stream_app.worker.agent.batch import Agent
 from stream_app.worker.agent.fetched_weather import caught_up
 from stream_app.worker.agent.interfaces import Assignment, AssignmentEndedError
-from stream_app.worker.agent.meter_run import Outcome, describe, outcome_of_store_fault, records_of
+from stream_app.worker.agent.journals import Audience
+from stream_app.worker.agent.meter_run import (
+    Outcome,
+    describe,
+    outcome_of_store_fault,
+    records_of,
+    records_with_journals,
+)
 from stream_app.worker.agent.opening import close_meter, open_meter
 from stream_app.worker.agent.outbox import Outbox, run_with_outbox
 from stream_app.worker.records import OutputRecord, encode_message, key_partition
@@ -136,9 +143,9 @@ class SilenceWatch:
         weather = caught_up(weather, head.weather_at)
         # A rebuilt meter has forgotten which stale forecasts it published. Only the last hour's is published again.
         deque(roll_on(meter, rebuilt_at - SECONDS_PER_HOUR, weather), maxlen=0)
+        audience = Audience.of(name, self._settings)
         for result in roll_on(meter, now, weather):
-            for record in records_of(name, result):
-                outbox.add(record)
+            outbox.add_all(records_with_journals(name, meter.settings, audience, result))
             outbox.report_progress()
         return close_meter(meter, state, head, head.applied_offsets, partition)
 

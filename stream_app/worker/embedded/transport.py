@@ -7,7 +7,7 @@ import logging
 import time
 import uuid
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Collection
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,13 +17,17 @@ import msgspec
 from stream_app.errors import LoadstreamError
 from stream_app.messages.outgoing import Rejected
 from stream_app.messages.readings import Reading, Rejection
+from stream_app.messages.schemas import EVENT_TYPES
 from stream_app.messages.weather import WeatherIssue
 from stream_app.worker.agent.faust_app import BareApp
 from stream_app.worker.agent.interfaces import Assignment, Listener
+from stream_app.worker.embedded.journal import EmbeddedJournalReader
 from stream_app.worker.embedded.recent_events import RecentEvents
-from stream_app.worker.records import InputRecord, Origin, OutputRecord
+from stream_app.worker.records import Followed, InputRecord, Origin, OutputRecord
 from stream_app.worker.store.command_queue import CommandQueue
 from stream_app.worker.store.commands import MeterCommand, encode
+from stream_app.worker.store.journals import StoredJournal
+from stream_app.worker.store.states import StateStore
 from stream_app.worker.store.weather import WeatherMessage, WeatherStore
 
 log = logging.getLogger(__name__)
@@ -52,8 +56,11 @@ class EmbeddedTransport:
     key_partitions = 1
     has_offsets = False
 
-    def __init__(self, prefix: str, listeners: set[Listener], commands: CommandQueue) -> None:
-        self._commands = commands
+    def __init__(
+        self, prefix: str, listeners: set[Listener], commands: CommandQueue, journals: Mapping[Followed, StoredJournal]
+    ) -> None:
+        self._commands, self._journals = commands, journals
+        self._has_news = {name: asyncio.Event() for name in journals}
         self.app: BareApp = _KafkalessApp(prefix)
         self.channel: faust.ChannelT[Any] = self.app.channel()
         # Offsets start again with each session, as they do in a recreated topic.
@@ -91,11 +98,16 @@ class EmbeddedTransport:
         """There is no topic that could have changed."""
 
     async def send(self, messages: list[OutputRecord]) -> None:
+        # The journals go first, so that they have whatever a subscriber has seen.
+        for name, journal in self._journals.items():
+            if records := [message for message in messages if message.kind == name]:
+                await journal.add(records)
+                self._has_news[name].set()
         for message in messages:
             if message.kind == "rejected":
                 rejection = msgspec.json.decode(message.value, type=Rejected)
                 self._submissions[rejection.offset].rejections.append(Rejection(rejection.reason, rejection.payload))
-            elif message.key:
+            elif message.key and message.kind in EVENT_TYPES:
                 for listener in self._listeners:
                     listener(message.kind, message.key.decode(), message.value)
 
@@ -126,6 +138,10 @@ class EmbeddedTransport:
     async def publish_during(self, assignment: Assignment, messages: list[OutputRecord]) -> bool:
         await self.send(messages)
         return True
+
+    async def open_journal(self, journal: Followed, assignment: Assignment) -> EmbeddedJournalReader:
+        stored = self._journals[journal]
+        return EmbeddedJournalReader(await stored.open(), stored, self._has_news[journal])
 
     def abandon(self) -> None:
         self._ended.set()
@@ -187,14 +203,15 @@ class EmbeddedTransport:
 class EmbeddedGateway:
     """A `Gateway` that hands readings to the current session."""
 
-    def __init__(self, prefix: str, weather: WeatherStore, commands: CommandQueue) -> None:
-        self._prefix, self._weather, self._commands = prefix, weather, commands
+    def __init__(self, prefix: str, weather: WeatherStore, store: StateStore, followed: Iterable[Followed]) -> None:
+        self._prefix, self._weather, self._commands = prefix, weather, CommandQueue(store)
+        self._journals = {name: StoredJournal(store, name) for name in followed}
         self._events = RecentEvents()
         self._transport: EmbeddedTransport | None = None
         self._weather_offsets = itertools.count()
 
     async def connect(self) -> EmbeddedTransport:
-        self._transport = EmbeddedTransport(self._prefix, {self._events.publish}, self._commands)
+        self._transport = EmbeddedTransport(self._prefix, {self._events.publish}, self._commands, self._journals)
         return self._transport
 
     async def submit(self, readings: list[Reading]) -> list[Rejection]:

@@ -23,6 +23,7 @@ from redis.exceptions import RedisError
 from xxhash import xxh3_64_intdigest
 
 from stream_app.config.service import ServiceSettings
+from stream_app.messages.outgoing import PRODUCT_TYPES
 from stream_app.worker.kafka.direct import Reader
 from stream_app.worker.kafka.topics import Topics
 from stream_app.worker.kafka.transport import KafkaTransport
@@ -163,7 +164,7 @@ class LateCopies:
     def _entries_of(self, records: list[OutputRecord]) -> list[bytes]:
         entries: dict[int, _Unconfirmed] = {}
         for record in records:
-            if record.kind != "alert" and record.key:
+            if record.kind in PRODUCT_TYPES and record.key:
                 partition = key_partition(meter := record.key.decode(), self._transport.key_partitions)
                 entry = entries.setdefault(partition, _Unconfirmed(partition, time.time()))
                 entry.meters.setdefault(record.kind, set()).add(meter)

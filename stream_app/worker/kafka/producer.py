@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, get_args
 
 import confluent_kafka
 import msgspec
@@ -12,7 +12,15 @@ from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
 from stream_app.worker.kafka.access import LARGEST_BATCH_BYTES, client_config
 from stream_app.worker.kafka.topics import Topics
-from stream_app.worker.records import FURTHER_PRODUCTS, InputRecord, Origin, OutputRecord, key_partition, received_at
+from stream_app.worker.records import (
+    FURTHER_PRODUCTS,
+    InputRecord,
+    Journal,
+    Origin,
+    OutputRecord,
+    key_partition,
+    received_at,
+)
 from stream_app.worker.store.commands import COMMAND_HEADER, is_command
 
 ORIGIN_HEADER = "loadstream-origin"
@@ -60,7 +68,8 @@ class AsyncProducer:
     """Sends each message to the topic of its kind, partitioned as Kafka's Java client would."""
 
     def __init__(self, service: ServiceSettings, key_partitions: int, config: dict[str, Any]) -> None:
-        self._topics = Topics(service.prefix, FURTHER_PRODUCTS).by_payload()
+        topics = Topics(service.prefix, (*FURTHER_PRODUCTS, *get_args(Journal)))
+        self._topics = topics.by_payload() | topics.journals
         self._key_partitions = key_partitions
         own = {"enable.idempotence": True, "partitioner": "murmur2_random", "linger.ms": 2}
         own["compression.type"] = service.compression

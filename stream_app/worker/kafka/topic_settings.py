@@ -84,7 +84,7 @@ def check_topic_settings(admin: AdminClient, service: ServiceSettings, further: 
         names.weather: (_check_input,),
         names.snapshots: (_check_snapshots,),
         names.layout: (_check_layout,),
-        **dict.fromkeys([*names.event_kinds(), names.rejected], (_check_output,)),
+        **dict.fromkeys([*names.event_kinds(), names.rejected, *names.journals.values()], (_check_output,)),
     }
     brokers, topics = _describe(admin, checks)
     names_by_finding = defaultdict(list)

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
 from confluent_kafka.admin import AdminClient
@@ -11,6 +11,7 @@ from confluent_kafka.cimpl import NewTopic
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
 from stream_app.worker.kafka.access import CONNECT_SECONDS, LARGEST_BATCH_BYTES, check_kafka_access, client_config
+from stream_app.worker.records import Journal
 
 CREATE_SECONDS = 30
 DAY_MILLISECONDS = 86_400_000
@@ -19,8 +20,8 @@ DAY_MILLISECONDS = 86_400_000
 class Topics:
     """The names of one deployment's topics.
 
-    Of the products that settings add, only the `further` ones have a topic. A deployment that uses none thus needs no
-    rights beyond those that release 0.1 did.
+    Of the products and journals that settings add, only the `further` ones have a topic. A deployment that uses none
+    thus needs no rights beyond those that release 0.1 did.
     """
 
     def __init__(self, prefix: str, further: Collection[str] = ()) -> None:
@@ -32,7 +33,8 @@ class Topics:
         self.rejected = f"{prefix}.rejected"
         self.layout = f"{prefix}.layout"
         self.snapshots = f"{prefix}.snapshots"
-        self.further = {f"{prefix}.forecasts.{kind}": kind for kind in further}
+        self.further = {f"{prefix}.forecasts.{kind}": kind for kind in further if kind not in get_args(Journal)}
+        self.journals = {kind: f"{prefix}.{kind}" for kind in further if kind in get_args(Journal)}
 
     def event_kinds(self) -> dict[str, str]:
         """The topics of forecasts and alerts, each with the kind of event that it holds."""
@@ -91,7 +93,7 @@ def _planned(service: ServiceSettings, topics: Topics) -> list[NewTopic]:
     for_ever = common | {"retention.ms": "-1", "retention.bytes": "-1"}
     inputs, outputs = for_ever | _retention(service.retention_days), common | _retention(service.output_retention_days)
     configs = dict.fromkeys([topics.readings, topics.weather], inputs)
-    configs |= dict.fromkeys([*topics.event_kinds(), topics.rejected], outputs)
+    configs |= dict.fromkeys([*topics.event_kinds(), topics.rejected, *topics.journals.values()], outputs)
     planned = [NewTopic(name, service.partitions, replication, config=config) for name, config in configs.items()]
     return [*planned, NewTopic(topics.layout, 1, replication, config=for_ever)]
 

@@ -19,6 +19,7 @@ from stream_app.worker.agent.faust_app import BareApp
 from stream_app.worker.agent.interfaces import Assignment
 from stream_app.worker.kafka.access import faust_credentials, refresh_leaders, silence_seconds
 from stream_app.worker.kafka.faust_consumer import adapt_consumer
+from stream_app.worker.kafka.journal import KafkaJournalReader
 from stream_app.worker.kafka.layout import LayoutNotes, Partitioning
 from stream_app.worker.kafka.offsets import GroupOffsets
 from stream_app.worker.kafka.producer import AsyncProducer, record_of
@@ -30,7 +31,7 @@ from stream_app.worker.kafka.topics import (
     has_lost_brokers,
 )
 from stream_app.worker.kafka.weather import WeatherConsumer
-from stream_app.worker.records import InputRecord, OutputRecord
+from stream_app.worker.records import Followed, InputRecord, OutputRecord
 from stream_app.worker.store.weather import WeatherStore
 
 log = logging.getLogger(__name__)
@@ -92,7 +93,7 @@ class KafkaTransport:
         )
         self.weather = WeatherConsumer(service, admin, layouts[topics.weather], weather, self._output, self.notes)
         self._offsets = GroupOffsets(service)
-        self._publishing = asyncio.Lock()
+        self._sending, self._publishing = asyncio.Lock(), asyncio.Lock()
         self._committing, self._has_moved_offsets = asyncio.Lock(), False
         self._is_away = False
         # Counts the signs that a broker has restarted or been replaced, and so may have lost records.
@@ -194,8 +195,10 @@ class KafkaTransport:
         return (await asyncio.to_thread(describe_topic, self._admin, topic)).partitions
 
     async def send(self, messages: list[OutputRecord]) -> None:
-        await self._sent.wait()
-        self._sent = self._output.send(messages)
+        # The groups publish beside the batches, and neither may lose sight of what the other has sent.
+        async with self._sending:
+            await self._sent.wait()
+            self._sent = self._output.send(messages)
 
     async def flush(self) -> None:
         await self._sent.wait()
@@ -243,6 +246,14 @@ class KafkaTransport:
             await self.send(messages)
             await self.flush()
             return True
+
+    async def open_journal(self, journal: Followed, assignment: Assignment) -> KafkaJournalReader:
+        prefix = self._service.prefix
+        topic = Topics(prefix).alerts if journal == "alert" else Topics(prefix, [journal]).journals[journal]
+        group = f"{prefix}.webhook" if journal == "alert" else topic
+        layout = await asyncio.to_thread(describe_topic, self._admin, topic)
+        partitions = [each for each in range(layout.partitions) if each % self.key_partitions in assignment.partitions]
+        return KafkaJournalReader(self._service, self._admin, topic, group, layout, partitions)
 
     async def _finish_publishing(self, *_: Any, **__: Any) -> None:
         """By itself, a rebalance waits only for records in hand."""

@@ -58,6 +58,23 @@ class RedisKeys:
         """The commands that wait for an embedded service."""
         return f"{self._prefix}:commands"
 
+    def journal(self, name: str) -> str:
+        """The records that wait for one of the embedded service's followers."""
+        return f"{self._prefix}:journal:{name}"
+
+    @property
+    def journals(self) -> str:
+        """The ids and the first offsets of those lists."""
+        return f"{self._prefix}:journals"
+
+    def group(self, group: str) -> str:
+        """The hash with a group's state."""
+        return f"{self._prefix}:group:{group}"
+
+    def groups(self, partition: int) -> str:
+        """Who owns the groups of a partition, and how far they have read."""
+        return f"{self._prefix}:groups:{partition}"
+
     def fetch(self, name: str) -> str:
         """One of the weather fetcher's keys."""
         return f"{self._prefix}:fetch:{name}"

@@ -5,6 +5,7 @@ import contextlib
 import math
 import time
 from collections import Counter
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import msgspec
@@ -12,6 +13,7 @@ import msgspec
 from stream_app.config.durations import seconds_of
 from stream_app.config.settings import Settings
 from stream_app.errors import StateError
+from stream_app.groups.overview import OpenGroup
 from stream_app.messages.fleet import Counts, FleetPage, FleetQuery, MeterRow, Order
 from stream_app.messages.outgoing import Alert, WarningKind
 from stream_app.meter.clock import SECONDS_PER_HOUR
@@ -21,6 +23,7 @@ from stream_app.meter.meter import Meter
 from stream_app.worker.store import codec
 from stream_app.worker.store.alerts import recent_alerts
 from stream_app.worker.store.failures import answer_promptly, as_store_errors
+from stream_app.worker.store.groups import read_overview, read_rows
 from stream_app.worker.store.states import StateStore
 
 PAGE_METERS = 200
@@ -71,8 +74,8 @@ class FleetTable:
 class FleetCache:
     """Keeps the fleet's table in memory. All requests share one refresh, which fetches only the changed meters."""
 
-    def __init__(self, store: StateStore) -> None:
-        self._store = store
+    def __init__(self, store: StateStore, groups: Collection[str] = ()) -> None:
+        self._store, self._groups = store, groups
         self._changed = store.redis.register_script(_CHANGED)
         self._table: FleetTable | None = None
         self._refreshing: asyncio.Task[FleetTable] | None = None
@@ -111,6 +114,10 @@ class FleetCache:
             if len(meters) < PAGE_METERS:
                 break
             after = meters[-1]
+        if self._groups:
+            async with answer_promptly():
+                totals = await read_rows(self._store, self._groups)
+            rows = dict(sorted((rows | {it.meter: _CachedRow(b"", it.meter.casefold(), it) for it in totals}).items()))
         self._table = await asyncio.to_thread(FleetTable, rows)
         rest_seconds = len(rows) * REST_SECONDS_PER_METER if self._is_large() else 0
         self._good_until = time.monotonic() + rest_seconds
@@ -176,7 +183,7 @@ class StoredFleet:
 
     def __init__(self, settings: Settings, store: StateStore) -> None:
         self._settings, self._store = settings, store
-        self.cache = FleetCache(store)
+        self.cache = FleetCache(store, settings.groups)
 
     async def page(self, query: FleetQuery) -> FleetPage:
         """The meters that match, each with its latest alert."""
@@ -194,6 +201,20 @@ class StoredFleet:
         async with answer_promptly():
             state = (await self._store.load_whole([meter]))[meter]
         return None if state.is_absent else await asyncio.to_thread(self._restore, meter, state.fields)
+
+    async def open_group(self, name: str) -> OpenGroup | None:
+        """None unless there is a group of that name."""
+        if name not in self._settings.groups:
+            return None
+        async with answer_promptly():
+            [row], overview = await read_rows(self._store, [name]), await read_overview(self._store, name)
+        own = self._settings.for_meter(name)
+        row.timezone = row.timezone or own.timezone
+        shape = {"resolution": f"{overview.minutes}m" if overview.minutes < 60 else "1h", "days": overview.days}
+        settings = msgspec.structs.replace(
+            own, timezone=row.timezone, unit=row.unit, inputs=None, interval=None, **shape
+        )
+        return OpenGroup(self._as_of_now(row), settings, overview)
 
     async def alerts(self, meter: str | None, most: int) -> list[Alert]:
         """A meter's recent alerts, or else the fleet's, newest first."""

@@ -15,8 +15,7 @@ def has_product(meter: MeterSettings, kind: ProductKind) -> bool:
 
 def further_products(settings: Settings) -> tuple[ProductKind, ...]:
     """Those of `FURTHER_PRODUCTS` that any meter may issue."""
-    meters = settings.meter, *map(settings.for_meter, settings.overrides)
-    return tuple(kind for kind in FURTHER_PRODUCTS if any(has_product(meter, kind) for meter in meters))
+    return tuple(kind for kind in FURTHER_PRODUCTS if any(has_product(meter, kind) for meter in settings.all_meters()))
 
 
 async def read_further(store: StateStore, meter: str, kind: ProductKind) -> bytes | None:

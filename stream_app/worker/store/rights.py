@@ -29,7 +29,17 @@ _FURTHER_COMMANDS = (
 )
 # After the prefix and its colon.
 _ESSENTIAL_KEYS = "meter:*", "meters", "ledger", "due:*", "fingerprints:*", "snapshots", "snapshots:*"
-_FURTHER_KEYS = "arrays:*", "alerts", "alerts:*", "weather:*", "fetch:*", "workers", "unconfirmed"
+_FURTHER_KEYS = (
+    "arrays:*",
+    "alerts",
+    "alerts:*",
+    "weather:*",
+    "fetch:*",
+    "workers",
+    "unconfirmed",
+    "group:*",
+    "groups:*",
+)
 
 
 class Lacks(NamedTuple):

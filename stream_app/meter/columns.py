@@ -17,11 +17,11 @@ def further_quantiles(meters: Iterable[MeterSettings]) -> list[str]:
     return [label_of(level) for level in sorted(levels.difference(STANDARD_QUANTILES))]
 
 
-def further_columns(meters: Iterable[MeterSettings]) -> list[str]:
+def further_columns(meters: Iterable[MeterSettings], *, with_minutes: bool = True) -> list[str]:
     """Further quantiles, `over_capacity` and `minutes`, as far as any of the meters has them."""
     meters = list(meters)
     has_capacity = any(settings.capacity is not None for settings in meters)
-    has_resolution = any(settings.resolution_minutes < 60 for settings in meters)
+    has_resolution = with_minutes and any(settings.resolution_minutes < 60 for settings in meters)
     return [*further_quantiles(meters), *["over_capacity"] * has_capacity, *["minutes"] * has_resolution]
 
 
@@ -29,7 +29,7 @@ class RowLayout:
     """A meter's rows as they are published, with `COLUMNS` first and then its `further` ones."""
 
     def __init__(self, settings: MeterSettings, columns: tuple[str, ...]) -> None:
-        self.further = [name for name in further_columns([settings]) if name != "minutes"]
+        self.further = further_columns([settings], with_minutes=False)
         self._places = [columns.index(name) for name in (*COLUMNS, *further_quantiles([settings]))]
         self._levels = np.array([level_of(label) for label in columns[FORECAST + 1 : MEAN]])
         self._capacity = settings.capacity
