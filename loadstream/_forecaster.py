@@ -171,7 +171,7 @@ class Forecaster:
         return self._adjustments.declare(meter, fields, self._feed)
 
     def adjustments(self) -> pd.DataFrame:
-        """Those that stand, in the order in which they apply: `id`, `meter`, `start`, `end`, `add`, `scale`, `set`, `note`."""
+        """Those that stand, in their order: `id`, `meter`, `start`, `end`, `add`, `scale`, `set`, `note`."""
         return self._adjustments.frame(self._feed.settings.meter.timezone)
 
     def take_back(self, adjustment: str) -> None:

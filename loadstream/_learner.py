@@ -1,7 +1,7 @@
 """A meter that has learned exactly a table's hours, also after the table has changed."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import msgspec
@@ -42,7 +42,7 @@ class _Checkpoint(msgspec.Struct):
     """A `Progress` as plain data. Each notice is either an alert or a rejection."""
 
     parts: dict[str, bytes]
-    notices: list[tuple[Alert | None, Rejection | None]]
+    notices: Sequence[tuple[Alert | None, Rejection | None]]
     trail: Trail
 
 

@@ -70,16 +70,17 @@ def redis_url(request, tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def postgres_url(request, tmp_path_factory):
+def postgres_url(tmp_path_factory):
     """The URL of a real PostgreSQL."""
     if not (url := os.environ.get("LOADSTREAM_TEST_POSTGRES")):
-        request.addfinalizer((server := Postgres(tmp_path_factory.mktemp("postgres"))).__exit__)
-        return _started(server, request).url
+        with Postgres(tmp_path_factory.mktemp("postgres")) as server:
+            yield server.url
+        return
     try:
         psycopg.connect(url, connect_timeout=15).close()
     except psycopg.Error:
         raise _unanswered("LOADSTREAM_TEST_POSTGRES") from None
-    return url
+    yield url
 
 
 @pytest.fixture

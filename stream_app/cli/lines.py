@@ -52,7 +52,8 @@ def text_line(message: MeterMessage) -> str:
             text = f"{day.date}{holiday}: peak {peak}, energy {figure(day.energy)}{unit_of(message, 'h')}"
         case Alert():
             when, kind, text = message.timestamp, "alert", f"{message.kind}: {message.message}"
-    remarks = [] if isinstance(message, Alert) else [it for it in (message.status, *message.warnings) if it != "ok"]
+    doubts: list[str] = [] if isinstance(message, Alert) else [message.status, *message.warnings]
+    remarks = [doubt for doubt in doubts if doubt != "ok"]
     if not isinstance(message, Alert) and message.late_members:
         remarks.append(f"{message.late_members} of {message.members} members late")
     status = f"  [{', '.join(remarks)}]" if remarks else ""

@@ -76,7 +76,7 @@ class ServiceSettings(AccessSettings, frozen=True, kw_only=True, forbid_unknown_
         str | None,
         Meta(description="A sqlite:/// or postgresql:// URL, or none.  [default: embedded, SQLite; with Kafka, none]"),
     ] = None
-    archive_days: Annotated[Days, Meta(description="Days that the archive keeps a day.")] = 400
+    archive_days: Annotated[int, Meta(ge=1, le=36_500, description="Days that the archive keeps a day.")] = 400
     alert_webhook: Annotated[str | None, Meta(description="A URL to post each alert to, as JSON.")] = None
     alert_kinds: Annotated[
         tuple[str, ...] | str | None, Meta(description="Post only these kinds, such as overload,silent-meter.")

@@ -19,10 +19,10 @@ from stream_app.meter.curves import Curve
 # The leads at which the quantiles are learned: in hours, in intervals for next-interval, and in days for energies.
 HOUR_LEADS, INTERVAL_LEADS, DAY_LEADS = (1, 2, 3, 6, 12, 18, 24, 36), (1, 2, 4, 8, 16, 48), (1, 2, 4, 7, 14)
 LATER_LEADS = (1, 6, 12, 24, 48, 96, 168, 336)
-# The errors that `typical` is a mean of: two weeks of hourly issues, and for energies, which come daily, two months.
-HOURLY_MEMORY, ENERGY_MEMORY = 14 * HOURS_PER_DAY, 60 * HOURS_PER_DAY
-# A day's 24 issues all meet the same day, so together they count as only a few errors.
-ENERGY_SPEED = 0.25
+# The errors that `typical` is a mean of: four weeks of hourly issues, and for energies, two months.
+HOURLY_MEMORY, ENERGY_MEMORY = 28 * HOURS_PER_DAY, 60 * HOURS_PER_DAY
+# A total's errors last for hours, and all 24 issues meet the same day's energy. So each counts as less than one error.
+HOURLY_SPEED, ENERGY_SPEED = 0.4, 0.1
 # Extended forecasts are issued at every sixth hour.
 HOURS_PER_EXTENDED = 6
 # Errors within a day partly cancel, so the spread of its energy is at first taken to be this share of its hours'.
@@ -132,7 +132,7 @@ class Bands:
                 DAY_LEADS, STANDARD_QUANTILES, ENERGY_MEMORY // issues_apart, ENERGY_SPEED * issues_apart
             )
         if kind == "extended":
-            return Calibration(LATER_LEADS, self._levels, 2 * HOURLY_MEMORY // issues_apart, 2.0)
+            return Calibration(LATER_LEADS, self._levels, HOURLY_MEMORY // issues_apart, 1.0)
         if kind == "next-interval":
-            return Calibration(INTERVAL_LEADS, self._levels, HOURLY_MEMORY * parts, 1 / parts)
-        return Calibration([lead * parts for lead in HOUR_LEADS], self._levels, HOURLY_MEMORY)
+            return Calibration(INTERVAL_LEADS, self._levels, HOURLY_MEMORY * parts, HOURLY_SPEED / parts)
+        return Calibration([lead * parts for lead in HOUR_LEADS], self._levels, HOURLY_MEMORY, HOURLY_SPEED)

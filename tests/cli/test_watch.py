@@ -59,13 +59,15 @@ def test_lines_come_at_once_and_ctrl_c_ends_quietly(service):
     assert (process.returncode, errors) == (0, "")
 
 
-def test_a_service_that_stops_is_reported(tmp_path):
-    with embedded(tmp_path) as service, watching(service) as process:
+def test_it_outlives_a_restart_of_the_service_and_says_what_it_may_have_missed(tmp_path):
+    with embedded(tmp_path, "--model", "naive") as service, watching(service, "--json", "--count", "1") as process:
         service.stop()
-        _, errors = process.communicate()
-    assert process.returncode == 1
-    assert errors.startswith(f"loadstream: {service.url} ended the stream")
-    assert errors.count("\n") == 1
+        assert process.stderr.readline().startswith(f"{service.url} ended the stream")
+        with embedded(tmp_path, "--model", "naive", "--port", service.url.rpartition(":")[2]) as again:
+            assert process.stderr.readline() == "Watching again.\n"
+            assert "cannot be shown" in process.stderr.readline()
+            again.post(reading("feeder"))
+            assert (json.loads(process.stdout.readline()), process.wait()) == (again.latest("feeder"), 0)
 
 
 def test_the_past_needs_kafka(service):

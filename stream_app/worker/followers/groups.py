@@ -16,7 +16,7 @@ import contextlib
 import logging
 import math
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterable
 
 import msgspec
@@ -191,25 +191,32 @@ class _Keeper:
                     self._groups[name] = Group(name, self._settings)
 
     async def _replay(self, released: dict[int, int]) -> None:
-        """Go through what has been published before. Only each product's last total is published again."""
-        reader, last = self._reader, dict[tuple[str, str], Total]()
-        starts = dict(reader.positions)
+        """Go through what has been published before. Only what may have been waiting at its end is published again."""
+        reader, starts = self._reader, dict(self._reader.positions)
+        totals: dict[tuple[str, str], Total] = {}
+        loads: dict[str, deque[tuple[float, NewLoads]]] = defaultdict(deque)
 
         def replay(records: list[JournalRecord]) -> None:
-            self._take(records, records[-1].at)
-            for group in self._groups.values():
-                for total in group.issue(records[-1].at, records[-1].at):
-                    if isinstance(total, Total) and total.issued_at >= group.newest[total.kind]:
-                        last[group.name, total.kind] = total
+            for partition in {record.partition for record in records}:
+                own = [record for record in records if record.partition == partition]
+                self._take(own, at := own[-1].at)
+                for name, group in self._groups.items():
+                    for output in group.issue(at, at) if self._partition_of[name] == partition else ():
+                        if isinstance(output, Total) and output.issued_at >= group.newest[output.kind]:
+                            totals[name, output.kind] = output
+                        elif isinstance(output, NewLoads):
+                            loads[name].append((at, output))
+                            while loads[name][0][0] < at - BACKLOG_SECONDS:
+                                loads[name].popleft()
 
         while not self._has_read(released):
             if records := [record for record in await reader.read() if record.offset < released[record.partition]]:
                 await asyncio.to_thread(replay, records)
         if reader.positions != starts:
             await reader.seek({number: max(start, released[number]) for number, start in starts.items()})
-            await self._publish(
-                [it for total in last.values() for it in self._encoded(self._groups[total.group], total)]
-            )
+            outputs: list[tuple[str, Output]] = [(name, each) for name in loads for _, each in loads[name]]
+            outputs += [(name, total) for (name, _), total in totals.items()]
+            await self._publish([it for name, output in outputs for it in self._encoded(self._groups[name], output)])
 
     async def _find_members(self) -> dict[str, list[Group]]:
         """List the stored meters that the groups have not heard from, as when a group is new, and return them."""
