@@ -13,7 +13,20 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks.speed import backtest, burst, fits, history, inputs, latency, long_jobs, products, recovery, rig, start
+from benchmarks.speed import (
+    backtest,
+    burst,
+    desk,
+    fits,
+    history,
+    inputs,
+    latency,
+    long_jobs,
+    products,
+    recovery,
+    rig,
+    start,
+)
 from benchmarks.speed.rows import Row
 from tests.running import COMMAND
 
@@ -24,6 +37,8 @@ ON_SERVERS = {
     "long-jobs": long_jobs.measure,
     "history": history.measure,
     "recovery": recovery.measure,
+    "groups": desk.measure_groups,
+    "archive": desk.measure_archive,
     "start": start.measure,
 }
 VERDICTS = {True: "met", False: "**short**", None: ""}

@@ -18,7 +18,7 @@ GROUPS = {"total": METERS, "odd": METERS[1::2]}
 
 def hours(numbers):
     return [
-        reading(meter, hour, 100 * size + hour % 24 + hour % 5)
+        reading(meter, hour, 100 * size + hour % 24 + hour % 5 + 3000 * (meter == "m-1" and 50 <= hour < 52))
         for hour in numbers
         for size, meter in enumerate(METERS, 1)
     ]
