@@ -121,9 +121,8 @@ def _shutdowns(rows: pd.DataFrame, case: pd.Series, pool) -> bool:
     jobs = [(own, case, day) for _, own in rows.groupby("meter") for day in days]
     errors = pd.DataFrame(pool.starmap(_week_after, jobs, 1)).groupby("meter").sum()
     ratios = np.exp(np.log(errors.div(errors.none, axis=0)).mean())
-    print(
-        f"A week after a shutdown, the error over that without one: {ratios.declared:.2f} if declared, else {ratios.untold:.2f}"
-    )
+    print("A week after a shutdown, the error over that of a meter without one:")
+    print(f"  {ratios.declared:.2f} if it was declared, else {ratios.untold:.2f}")
     return bool(ratios.declared <= MOST_WORSE)
 
 

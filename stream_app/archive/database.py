@@ -1,7 +1,7 @@
 """A connection to SQLite or to PostgreSQL, and the few things that their SQL says differently.
 
-Rows go in and come out as one JSON value for each statement. The drivers would give up Python's lock for every row, and
-beside a thread that steps meters, getting it back takes milliseconds each time.
+Many rows go into one statement, and come out as one JSON value. The drivers would give up Python's lock for every row,
+and beside a thread that steps meters, getting it back takes milliseconds each time.
 """
 
 import contextlib
@@ -14,7 +14,7 @@ from typing import Any
 import msgspec
 from xxhash import xxh32_hexdigest
 
-from stream_app.archive.tables import DATE, FORMAT, INSTANT, TABLES, VERSION, Table
+from stream_app.archive.tables import DATE, FORMAT, INSTANT, LATEST, TABLES, VERSION, Table
 from stream_app.config.service import SQLITE, ServiceSettings
 from stream_app.errors import LoadstreamError
 
@@ -22,6 +22,7 @@ CONNECT_SECONDS = 5
 # How long a lock is waited for, and how long a lost connection takes to be noticed.
 PATIENCE_SECONDS = 20
 LONGEST_SCHEMA = 63
+ROWS_AT_ONCE = 200
 
 Row = Mapping[str, Any]
 
@@ -68,7 +69,8 @@ class Database(ABC):
         updates = ", ".join(f"{name} = excluded.{name}" for name in table.others)
         on_conflict = f"ON CONFLICT ({', '.join(table.key)}) DO {f'UPDATE SET {updates}' if replace else 'NOTHING'}"
         into = f"INSERT INTO {table.name} ({', '.join(table.columns)})"
-        self.execute(f"{into} {self._rows_from_json(table)} WHERE true {on_conflict}", list(rows))
+        for source, parameters in self._sources(table, rows):
+            self.execute(f"{into} {source} {on_conflict}", *parameters)
 
     def close(self) -> None:
         with contextlib.suppress(*self._errors):
@@ -109,7 +111,8 @@ class Database(ABC):
     def _as_json(self, row: str) -> str: ...
 
     @abstractmethod
-    def _rows_from_json(self, table: Table) -> str: ...
+    def _sources(self, table: Table, rows: Collection[Row]) -> Iterator[tuple[str, Sequence[object]]]:
+        """What an INSERT takes the rows from, with its parameters, in as few statements as can be."""
 
 
 class Sqlite(Database):
@@ -119,7 +122,7 @@ class Sqlite(Database):
 
     def __init__(self, path: Path) -> None:
         try:
-            self._connection = sqlite3.connect(path, PATIENCE_SECONDS, isolation_level=None)
+            self._connection = sqlite3.connect(path, PATIENCE_SECONDS, isolation_level=None, cached_statements=32)
             # With a write-ahead log, an analyst's query holds up no write.
             for pragma in ("journal_mode = WAL", "synchronous = FULL", "secure_delete = ON"):
                 self._connection.execute(f"PRAGMA {pragma}")
@@ -149,9 +152,17 @@ class Sqlite(Database):
     def _as_json(self, row: str) -> str:
         return f"json_group_array(json_array({row}))"
 
-    def _rows_from_json(self, table: Table) -> str:
-        values = ", ".join(f"json_extract(value, '$.{name}')" for name in table.columns)
-        return f"SELECT {values} FROM json_each(?)"
+    def _sources(self, table: Table, rows: Collection[Row]) -> Iterator[tuple[str, Sequence[object]]]:
+        width, row = len(table.columns), f"({', '.join('?' * len(table.columns))})"
+        values = [each[name] for each in rows for name in table.columns]
+        for place, kind in enumerate(table.columns.values()):
+            if kind == DATE:
+                values[place::width] = map(str, values[place::width])
+        # Statements of the same length are compiled once.
+        at_once = min(ROWS_AT_ONCE, self._connection.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER) // width) * width
+        for first in range(0, len(values), at_once):
+            some = values[first : first + at_once]
+            yield f"VALUES {', '.join([row] * (len(some) // width))}", some
 
 
 class Postgres(Database):
@@ -193,6 +204,8 @@ class Postgres(Database):
             if not self.select(["1"], "FROM pg_namespace WHERE nspname = ?", schema):
                 self.execute(f'CREATE SCHEMA "{schema}"')
             self._create_tables()
+            # These last an hour, and compressing them would take longer than all the rest.
+            self.execute(f"ALTER TABLE {LATEST.name} ALTER message SET STORAGE EXTERNAL")
 
     def seconds(self, column: str) -> str:
         return f"date_part('epoch', {column})::bigint"
@@ -206,8 +219,11 @@ class Postgres(Database):
     def _as_json(self, row: str) -> str:
         return f"json_agg(json_build_array({row}))::text"
 
-    def _rows_from_json(self, table: Table) -> str:
-        return f"SELECT {', '.join(table.columns)} FROM json_populate_recordset(NULL::{table.name}, ?::json)"
+    def _sources(self, table: Table, rows: Collection[Row]) -> Iterator[tuple[str, Sequence[object]]]:
+        yield (
+            f"SELECT {', '.join(table.columns)} FROM json_populate_recordset(NULL::{table.name}, ?::json)",
+            [list(rows)],
+        )
 
 
 def schema_of(prefix: str) -> str:

@@ -7,6 +7,7 @@ before. It is the last one before that if there was none, or if it came only onc
 import datetime as dt
 import math
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import msgspec
@@ -30,6 +31,10 @@ REVISED = "revised"
 LONGEST_REACH_DAYS = 16
 
 
+# A fleet's meters have the same instants.
+_stamp = lru_cache(4096)(rfc3339)
+
+
 class Message(msgspec.Struct):
     """Of any product. Its rows are decoded only if they are wanted."""
 
@@ -46,7 +51,7 @@ class Message(msgspec.Struct):
 
     def rows(self, rows: Iterable[msgspec.Raw]) -> list[dict[str, Any]]:
         """Each with its `issued_at` and `status`, and of a group with its members."""
-        about: dict[str, Any] = {"issued_at": rfc3339(self.issued_at.timestamp()), "status": self.status}
+        about: dict[str, Any] = {"issued_at": _stamp(self.issued_at.timestamp()), "status": self.status}
         about |= {} if self.members is None else {"members": self.members, "late_members": self.late_members}
         return [about | msgspec.json.decode(row) for row in rows]
 
@@ -121,7 +126,7 @@ class _Batch:
     def _take_loads(self, entry: NewLoads) -> None:
         meter, clock = as_stored(entry.meter), clock_of(entry.timezone)
         for minutes, start, load in entry.loads:
-            key = {"meter": meter, "day": date_of(clock.day_of(start)), "minutes": minutes, "timestamp": rfc3339(start)}
+            key = {"meter": meter, "day": date_of(clock.day_of(start)), "minutes": minutes, "timestamp": _stamp(start)}
             self._loads[meter, minutes, start] = key | {"load": load}
 
     def _take_message(self, entry: Published, published_at: int) -> None:
@@ -134,7 +139,7 @@ class _Batch:
             "model": entry.model,
             "delay_seconds": entry.delay_seconds,
             "open_day": max(self._open_day(meter), date_of(clock.day_of(issued_at))),
-            "published_at": rfc3339(published_at),
+            "published_at": _stamp(published_at),
         }
         if entry.kind == "next-interval":
             _add_rows(self._forecasts, entry, "next-interval", message, message.intervals[:1])
@@ -180,7 +185,7 @@ class _Batch:
         message, meter = decode_message(entry.message), as_stored(entry.meter)
         tomorrow, issued_at = msgspec.json.decode(message.tomorrow), int(message.issued_at.timestamp())
         key = {"meter": meter, "day": dt.date.fromisoformat(tomorrow["date"])}
-        times = {"issued_at": rfc3339(issued_at), "published_at": rfc3339(published_at)}
+        times = {"issued_at": _stamp(issued_at), "published_at": _stamp(published_at)}
         row = key | times | {"peak": tomorrow["peak"], "message": entry.message.decode()}
         self._gates.setdefault((meter, dt.date.fromisoformat(tomorrow["date"])), row)
 
@@ -215,7 +220,7 @@ def _naive_of(entry: Published) -> list[float]:
 
 def _latest_row(meter: str, product: str, latest: _Latest) -> Row:
     assert latest.entry
-    times = {"issued_at": rfc3339(latest.issued_at), "published_at": rfc3339(latest.published_at)}
+    times = {"issued_at": _stamp(latest.issued_at), "published_at": _stamp(latest.published_at)}
     content = {"message": latest.entry.message.decode(), "naive": latest.entry.packed_naive.hex()}
     return {"meter": meter, "product": product, "status": latest.status} | times | content
 
