@@ -57,6 +57,9 @@ spec:
             - name: LOADSTREAM_REDIS_SENTINEL_PASSWORD
               valueFrom:
                 secretKeyRef: {name: loadstream, key: redis-sentinel-password, optional: true}
+            - name: LOADSTREAM_ARCHIVE_PASSWORD
+              valueFrom:
+                secretKeyRef: {name: loadstream, key: archive-password, optional: true}
           # A worker uses up to two cores at the top of the hour, and little between. A limit would delay forecasts.
           resources:
             requests: {cpu: "1", memory: 1Gi}

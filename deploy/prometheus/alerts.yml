@@ -60,6 +60,14 @@ groups:
           summary: Worker {{ $labels.instance }} cannot take snapshots, so a rebuild would go further back.
           action: Its log has the cause. Keep the readings until that is cured. See docs/recovery.md#when-snapshots-are-taken
 
+      - alert: LoadstreamFollowerFailing
+        expr: loadstream_follower_failing == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Worker {{ $labels.instance }} cannot keep up the {{ $labels.follower }}. Meters' forecasts go on.
+          action: Its log has the cause. It catches up if that is cured within the topics' retention. See docs/architecture.md#journals
+
   - name: loadstream-input
     rules:
       # A longer window would be empty of readings just after Prometheus starts.

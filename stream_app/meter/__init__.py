@@ -14,6 +14,8 @@ Start at `step`, which reads as the stages of a reading. Each stage has its deta
               `alerts` words what was found
 
 A meter with a `resolution` also closes `intervals` within the hour, and one with `days` has an `extended` forecast.
+The operator's `adjustments` are taken out of each load, and put on the `curves` that are published, whose further
+`columns` follow from the settings.
 
 Off that way, `rolling` forecasts for a meter without readings and `silence` says when, `commands` are what a user can
 tell it to do, `storage` turns the state into bytes, and `inspection` shows it to users with the `track_record`.

@@ -11,6 +11,7 @@ The rest, from the top down. Each line imports only from the lines below it.
 
     service, admin               the worker's process; and `loadstream meters`, which works from outside it
     kafka, embedded, monitoring  the two ways to bring records in and send messages out; and Prometheus scrapes
+    followers, fetcher           beside the agent: the groups, the archive and the webhook; and fetched weather
     agent                        what is done with records, whichever way they came
     store                        what is kept in Redis
     records, metrics, health, tls

@@ -48,6 +48,7 @@ CASES = {
     "late": ({'loadstream_delay_seconds_bucket{le="600"}': "0x80"}, ["Late"]),
     "rebuilding": ({'loadstream_rebuilding{instance="a"}': "0x70 1x9"}, ["Rebuilding"]),
     "no snapshots": ({'loadstream_snapshots_failing{instance="a"}': "0x40 1x39"}, ["NoSnapshots"]),
+    "no archive": ({'loadstream_follower_failing{instance="a",follower="archive"}': "0x70 1x9"}, ["FollowerFailing"]),
     "no readings": (
         {"loadstream_readings_total": "50x80", 'loadstream_rejections_total{input="readings"}': "0x80"},
         ["NoReadings"],
