@@ -117,6 +117,11 @@ _decode_format_1 = msgspec.msgpack.Decoder(_Format1Forecast).decode
 _ARRAY_TAGS = range(0x90, 0xA0)
 
 
+def write_latest(forecast: Forecast | None) -> bytes:
+    """The part of a state named `LATEST_PART`. Only a forecast's first publication is scored, so it needs no naive."""
+    return msgspec.msgpack.encode(forecast and msgspec.structs.replace(forecast, packed_naive=b""))
+
+
 def read_latest(part: bytes) -> Forecast | None:
     """Decode the part of a state named `LATEST_PART`. It is often read alone, so it may be in any format."""
     if part and part[0] in _ARRAY_TAGS:

@@ -29,17 +29,8 @@ def test_the_public_names_are_these_and_no_others():
     public = {name for name in dir(loadstream) if not name.startswith("_")}
     assert public == set(loadstream.__all__) - {"__version__"} == {*names.split(), *errors.split()}
     methods = [name for name in dir(loadstream.Forecaster()) if not name.startswith("_")]
-    assert methods == [
-        "alerts",
-        "days",
-        "details",
-        "explain",
-        "forecast",
-        "next_interval",
-        "tomorrow",
-        "update",
-        "weights",
-    ]
+    released = "alerts days details explain forecast next_interval tomorrow update weights"
+    assert set(methods) == {*released.split(), "adjust", "adjustments", "take_back", "save", "load"}
 
 
 def test_the_examples_in_the_docstrings_run():

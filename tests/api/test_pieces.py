@@ -76,7 +76,7 @@ def test_a_new_row_costs_one_step_and_a_late_one_at_most_two_days(monkeypatch):
 def test_an_interrupted_update_is_finished_by_the_next_call(monkeypatch):
     data, learn = loads(100), _learner.learn
 
-    def interrupted(meter, readings, weather):
+    def interrupted(meter, readings, *_):
         learn(meter, readings[:5])
         raise KeyboardInterrupt
 

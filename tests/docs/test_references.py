@@ -5,6 +5,7 @@ import re
 import pytest
 
 from stream_app.cli.main import COMMANDS
+from stream_app.config.alert_kinds import ALERT_KINDS
 from stream_app.config.settings import SECTIONS
 from tests.docs.pages import PAGES, prose_of, text_of
 from tests.running import ROOT
@@ -41,3 +42,9 @@ def test_every_command_and_setting_is_in_the_manual():
     assert [name for name in COMMANDS if f"loadstream {name}" not in manual] == []
     names = [name for section in SECTIONS for name in section.__struct_fields__]
     assert [name for name in names if f"`{name}" not in manual and f"--{name.replace('_', '-')}" not in manual] == []
+
+
+def test_the_webhook_can_be_narrowed_to_every_kind_of_alert_in_the_manual():
+    table = text_of("docs/api.md").partition("## Alerts")[2].partition("\n## ")[0].partition("|---|---|")[2]
+    first_cells = "".join(re.findall(r"^\| (.+?) \|", table, re.MULTILINE))
+    assert set(re.findall(r"`(.+?)`", first_cells)) == set(ALERT_KINDS)

@@ -84,7 +84,7 @@ def test_both_of_autumns_repeated_hours_are_shown_from_the_moment_they_close(zon
         shown = [(each.timestamp, each.load, each.temperature) for each in recent_hours(meter)]
         read = [(each.timestamp, each.load, each.temperature) for each in readings[:count]]
         assert shown[-48:] == read[-48:]
-    rows = list(csv.DictReader(io.StringIO(csv_download(meter, recent_hours(meter)).text)))
+    rows = list(csv.DictReader(io.StringIO(csv_download(meter.id, meter.settings, recent_hours(meter), []).text)))
     assert sum(row["local_time"].startswith(day) for row in rows) == hours
 
 

@@ -240,6 +240,6 @@ def test_the_download_has_the_inputs_after_the_released_columns():
     feed(meter, [replace(READINGS[0], inputs={"irradiance": 410, "price": 3.2, "unit": 7})])
     [hour] = recent_hours(meter)
     assert (hour.irradiance, hour.wind, hour.inputs) == (410, None, {"price": 3.2, "unit": 7})
-    header, past, *_ = csv.reader(io.StringIO(csv_download(meter, [hour]).text))
+    header, past, *_ = csv.reader(io.StringIO(csv_download(meter.id, meter.settings, [hour], []).text))
     assert header[-6:] == ["mean", "irradiance", "wind", "humidity", "price", "inputs.unit"]
     assert past[-5:] == ["410.0", "", "", "3.2", "7.0"]

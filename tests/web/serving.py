@@ -21,7 +21,7 @@ class Notebook:
 
     def __init__(self):
         self.readings, self.listeners = [], set()
-        self.monitor, self.metrics = self, b""
+        self.monitor, self.fleet, self.metrics = self, self, b""
         self.events = RecentEvents()
         self.may_answer = asyncio.Event()
         self.may_answer.set()
@@ -39,6 +39,8 @@ class Notebook:
 
     async def latest(self, meter):
         return None
+
+    open = open_group = latest
 
     @contextlib.asynccontextmanager
     async def follow(self, listener):

@@ -46,7 +46,9 @@ def test_every_route_is_described_and_answers_as_described(api):
     assert served == {f"{method.upper()} {path}" for path, item in api.document["paths"].items() for method in item}
     # test_products.py has a service with the settings for these.
     further = {"GET /meters/{id}/next-interval", "GET /meters/{id}/extended"}
-    for route in served - {"POST /readings", "POST /weather", "GET /events", *further}:
+    # test_desk.py calls these.
+    desk = {"POST /meters/{id}/adjustments", "DELETE /meters/{id}/adjustments/{adjustment}", "GET /forecasts"}
+    for route in served - {"POST /readings", "POST /weather", "GET /events", *further, *desk}:
         names = {"id": "fleet-c", "message": "alert", "name": "index.html"}
         api.call(route, **{name: value for name, value in names.items() if f"{{{name}}}" in route})
     for route, good in (("POST /readings", reading("posted", 0)), ("POST /weather", WEATHER)):

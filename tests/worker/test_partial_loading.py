@@ -152,7 +152,8 @@ def test_a_reading_fetches_at_most_150_kb_and_writes_at_most_50_kb_on_average(pl
         assert (after["total_net_output_bytes"] - before["total_net_output_bytes"]) / WEEK <= 150_000
         assert (after["total_net_input_bytes"] - before["total_net_input_bytes"]) / WEEK <= 50_000
 
-    play_mature(scenario, cache_mb=0)
+    # With an archive, the embedded store would also carry its journal, which with Kafka is a topic.
+    play_mature(scenario, cache_mb=0, archive="none")
 
 
 def test_a_write_by_somebody_else_before_a_fetch_has_the_meter_stepped_again_from_their_state(

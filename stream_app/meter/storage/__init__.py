@@ -27,7 +27,7 @@ from models.periods import CALENDAR_DAYS, HOURS_PER_DAY, HOURS_PER_WEEK
 from stream_app.errors import StateError
 from stream_app.meter.adjustments import on_the_timeline
 from stream_app.meter.clock import SECONDS_PER_HOUR
-from stream_app.meter.forecast import LATEST_PART, read_latest
+from stream_app.meter.forecast import LATEST_PART, read_latest, write_latest
 from stream_app.meter.samples import Samples
 from stream_app.meter.storage.arrays import ARRAYS_PART, ArraySet, StoredPages, page_name
 from stream_app.meter.storage.arrays import Fetch as Fetch
@@ -161,7 +161,7 @@ class Storage:
             notes.days, notes.products = meter.settings.days, tuple(sorted(products))
             parts |= {name: part for name, part in products.items() if part is not None}
             unfetched += [name for name, part in products.items() if part is None]
-        parts[NOTES_PART], parts[LATEST_PART] = _encode(notes), _encode(meter.latest)
+        parts[NOTES_PART], parts[LATEST_PART] = _encode(notes), write_latest(meter.latest)
         needs_pages = stored_pages and not (meter.subhourly and _is_next_within_hour(meter))
         return Dump(parts, unfetched, self._needed_next(array_set, stored_pages) if needs_pages else [])
 

@@ -21,7 +21,7 @@ from stream_app.messages.readings import Reading, Rejection
 from stream_app.meter import commands as meter_commands
 from stream_app.meter.alerts import alert
 from stream_app.meter.clock import SECONDS_PER_HOUR
-from stream_app.meter.forecast import LATEST_PART
+from stream_app.meter.forecast import LATEST_PART, write_latest
 from stream_app.meter.meter import LoadsByStep, Meter
 from stream_app.meter.products import Product, published
 from stream_app.meter.silence import roll_on
@@ -328,7 +328,7 @@ class ProvisionalRun(MeterRun):
 
     def close(self) -> Outcome:
         assert self._meter
-        head, latest = self._head, {LATEST_PART: msgspec.msgpack.encode(self._meter.latest)}
+        head, latest = self._head, {LATEST_PART: write_latest(self._meter.latest)}
         change = codec.changes(
             head, latest, head.applied_offsets, self.state.fields, unfetched=head.digests, needed_next=head.needed_next
         )
