@@ -30,6 +30,8 @@ COVER = (87, 93)
 MOST_WORSE = 1.05
 DAYS_AFTER_LEAVING = 2
 SHUTDOWNS = 6
+# Of the load that is left in a shutdown. With much less, screening would keep even an untold one from the models.
+SHARE_LEFT = 0.5
 
 
 def main() -> int:
@@ -117,8 +119,11 @@ def _energy_cover(settings, members, loads: pd.DataFrame, start: dt.date) -> flo
 
 def _shutdowns(rows: pd.DataFrame, case: pd.Series, pool) -> bool:
     """Each site stops from 12:00 to 18:00 on some Tuesdays. The same hours are scored a week later, day-ahead."""
-    days = pd.date_range(first_day(rows, case), periods=SHUTDOWNS, freq="8W-TUE")
-    jobs = [(own, case, day) for _, own in rows.groupby("meter") for day in days]
+    jobs = [
+        (own, case, day)
+        for _, own in rows.groupby("meter")
+        for day in pd.date_range(first_day(own, case), periods=SHUTDOWNS, freq="8W-TUE")
+    ]
     errors = pd.DataFrame(pool.starmap(_week_after, jobs, 1)).groupby("meter").sum()
     ratios = np.exp(np.log(errors.div(errors.none, axis=0)).mean())
     print("A week after a shutdown, the error over that of a meter without one:")
@@ -130,16 +135,16 @@ def _week_after(rows: pd.DataFrame, case: pd.Series, day: pd.Timestamp) -> dict:
     warnings.simplefilter("ignore", loadstream.LoadstreamWarning)
     start, end, gate = (day + pd.DateOffset(hours=hours) for hours in (12, 18, 6 * 24 + 10))
     known = rows[rows.timestamp.between(day - pd.DateOffset(weeks=12), gate, inclusive="left")][["timestamp", "load"]]
-    shut = known.assign(
-        load=known.load.mask(known.timestamp.between(start, end, inclusive="left"), 0.2 * known.load.mean())
-    )
+    is_shut = known.timestamp.between(start, end, inclusive="left")
+    left = SHARE_LEFT * known.load[known.timestamp.between(start - pd.DateOffset(days=1), end)].median()
+    shut = known.assign(load=known.load.mask(is_shut, left))
     actual = rows.set_index("timestamp").load[start + pd.DateOffset(weeks=1) :][:6]
     errors = {"meter": rows.meter.iloc[0]}
     for name, read_loads in {"none": known, "declared": shut, "untold": shut}.items():
         forecaster = loadstream.Forecaster(timezone=case.timezone, holidays=case.holidays)
         forecaster.update(read_loads[:24])
         if name == "declared":
-            forecaster.adjust(start=start, end=end, set=0.2 * known.load.mean())
+            forecaster.adjust(start=start, end=end, set=left)
         forecaster.update(read_loads[24:])
         errors[name] = (forecaster.forecast().set_index("timestamp").forecast - actual).abs().sum()
     return errors

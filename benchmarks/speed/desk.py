@@ -12,6 +12,7 @@ from itertools import chain, cycle
 from pathlib import Path
 
 import msgspec
+import psycopg
 from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
 
 from benchmarks.speed import fleet
@@ -21,7 +22,7 @@ from deploy.local.postgres import Postgres
 from stream_app.archive.database import open_database
 from stream_app.archive.entries import Entry, decode_entry
 from stream_app.archive.writing import take_in
-from stream_app.config.service import ServiceSettings
+from stream_app.config.service import SQLITE, ServiceSettings
 from stream_app.meter.clock import rfc3339
 from stream_app.meter.products import Product
 from stream_app.meter.step import take
@@ -87,7 +88,8 @@ def measure_archive(suite: Path, servers: Servers) -> Iterator[Row]:
     with Postgres(servers.directory / "postgres") as postgres:
         for name, url in {"SQLite": f"sqlite:///{servers.directory}/archive", "PostgreSQL": postgres.url}.items():
             rate = _fill(ServiceSettings(archive=url), by_hour)
-            yield Row(f"Archiving in {name}", f"{rate:,.0f} meter-hours a second")
+            size = _stored_bytes(url) / ARCHIVED_METERS / ARCHIVED_DAYS
+            yield Row(f"Archiving in {name}", f"{rate:,.0f} meter-hours a second; {size / 1000:.0f} kB a meter and day")
             today = dt.datetime.now(dt.UTC).date()
             with embedded(servers.directory / "data", "--archive", url) as service:
                 seconds, scores = _timed(f"{service.url}/scores?from={today - dt.timedelta(ARCHIVED_DAYS)}&to={today}")
@@ -128,6 +130,13 @@ def _fill(service: ServiceSettings, by_hour: dict[int, list[list[Entry]]]) -> fl
             with database.transaction():
                 take_in(database, entries, service.archive_days)
     return ARCHIVED_METERS * len(by_hour) / (time.perf_counter() - began)
+
+
+def _stored_bytes(url: str) -> int:
+    if url.startswith(SQLITE):
+        return Path(url.removeprefix(SQLITE)).stat().st_size
+    with psycopg.connect(url) as connection:
+        return connection.execute("SELECT pg_database_size(current_database())").fetchone()[0]
 
 
 def _timed(url: str) -> tuple[float, dict]:

@@ -9,7 +9,7 @@ from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-d
 
 from stream_app.config.service import ServiceSettings
 from stream_app.errors import LoadstreamError
-from stream_app.worker.kafka.access import client_config, silence_seconds
+from stream_app.worker.kafka.access import client_config, refresh_leaders, silence_seconds
 from stream_app.worker.kafka.producer import PendingDeliveries
 from stream_app.worker.kafka.threaded_consumer import ANSWER_SECONDS, ThreadedConsumer
 
@@ -174,7 +174,10 @@ class Writer:
 
     async def end_offset(self, partition: int) -> int:
         """The offset that the next record would get."""
-        self._admin = self._admin or AdminClient(self._config)
+        if self._admin is None:
+            # If a new client's first question is for offsets, it often sits on it for seconds.
+            self._admin = AdminClient(self._config)
+            await asyncio.to_thread(refresh_leaders, self._admin, None, ANSWER_SECONDS)
         latest: Any = {TopicPartition(self._topic, partition): OffsetSpec.latest()}  # type: ignore[no-untyped-call]
         [answer] = self._admin.list_offsets(latest, request_timeout=ANSWER_SECONDS).values()
         try:
