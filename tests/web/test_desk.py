@@ -148,16 +148,15 @@ def test_a_kill_loses_nothing_of_the_archive_the_total_or_the_webhook(tmp_path, 
         with embedded(tmp_path, *flags) as service, service.events("a") as events:
             service.post(hours(range(33)))
             total_at(service, 33)
-            assert (
-                invoke(capsys, "meters", "adjust", "a", "--from", "2024-01-03", "--set", 7, "--data-dir", tmp_path).code
-                == 0
-            )
+            shutdown = "--from", "2024-01-03", "--set", 7
+            assert invoke(capsys, "meters", "adjust", "a", *shutdown, "--data-dir", tmp_path).code == 0
             with contextlib.closing(sqlite3.connect(tmp_path / "archive.sqlite")) as analyst:
                 analyst.execute("BEGIN EXCLUSIVE")
                 service.post([reading("a", 33, 600), reading(ODD, 33)])
                 seen = next(it for kind, it in events if (kind, it.get("issued_at")) == ("next-day", stamp(34)))
+                eventually(lambda: "it answers 503" in service.stderr, "the webhook's refusal in the log")
                 service.stop(signal.SIGKILL)
-            assert ("it answers 503" in service.stderr, "s3cret" in service.stderr) == (True, False)
+            assert "s3cret" not in service.stderr
         is_up.set()
         with embedded(tmp_path, *flags) as service:
             service.post([reading("a", 30, 90), *hours([34])])
