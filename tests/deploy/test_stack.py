@@ -1,4 +1,4 @@
-"""The Compose file's workers and feed on real Kafka and Redis, asked as its Prometheus and Grafana would ask them."""
+"""The Compose file's workers and feed on real servers, asked as its Prometheus and Grafana would ask them."""
 
 import datetime as dt
 import socket
@@ -27,9 +27,10 @@ SHELLS = {"api": TOKENS, "worker": {}}
 
 
 @pytest.fixture(scope="module")
-def stack(kafka, redis_url):
+def stack(kafka, redis_url, postgres_url):
     """The workers, once the feed has been stopped after its first forecasts and has then been run to the present."""
     prefix, addresses = f"test-{uuid.uuid4().hex[:12]}", {"kafka:9092": kafka, "redis://redis:6379": redis_url}
+    addresses["postgresql://loadstream@postgres:5432/loadstream"] = postgres_url
 
     def start(service, shell, arguments=None):
         variables = {name: addresses.get(value, value) for name, value in compose.environment(service, shell).items()}
@@ -84,6 +85,13 @@ def test_the_restarted_feed_leaves_sound_meters_and_no_rejection(stack, samples)
     rejections = [sample.value for sample in samples if sample.name == "loadstream_rejections_total"]
     silences = [sample.value for sample in samples if sample.labels.get("kind") == "silent-meter"]
     assert set(rejections) == set(silences) == {0}
+
+
+def test_the_archive_scores_the_feed_s_meters(stack):
+    def scored():
+        return {row["meter"] for row in stack.workers["worker"].json("/scores")["scores"]} == set(METERS)
+
+    assert eventually(scored, "every meter's scores")
 
 
 def test_tokens_in_the_shell_close_the_routes(stack):

@@ -1,6 +1,7 @@
 // Unpack the figures, and show the page that the address names: #meter=<its number>&product=<name>.
 
 const METERS_LISTED = 25;
+const UNSCORED_TOTALS = "An hour is not scored if over 5% of the load is missing or screened out.";
 
 const packed = Uint8Array.from(atob(document.getElementById("content").textContent), (char) => char.charCodeAt(0));
 const report = await new Response(new Blob([packed]).stream().pipeThrough(new DecompressionStream("gzip"))).json();
@@ -72,8 +73,9 @@ function heading(subject, title, product) {
     html("p", { class: "note" }, `${dayName(subject.first)} to ${dayName(subject.last)}, in ${zone}`),
     fact("Product", `${product}, ${traitsOf(subject, product).issued}.`),
     fact("Weather", ...linked(`${report.weather}.`)),
-    fact(subject.screened ? "Not scored" : "Screening", screened),
-    subject.members > 0 && fact("Group", `the total of ${plural(subject.members, "meter")}.`),
+    subject.members > 0
+      ? fact("Group", `the total of ${plural(subject.members, "meter")}. ${UNSCORED_TOTALS}`)
+      : fact(subject.screened ? "Not scored" : "Screening", screened),
     subject === report.summary && fact("Pooling", pooling),
   );
 }

@@ -71,7 +71,7 @@ function byHorizon({ horizon, published }) {
   return section(
     "horizon",
     "Error by horizon",
-    "Of hours, from every issue time. 1 h is next-hour; day-ahead spans 15 to 38 h.",
+    "Of hours, from every issue time. 1 h is next-hour; day-ahead spans the day after the gate.",
     plot.node,
     legend(
       ["forecast", published.join(", ")],
