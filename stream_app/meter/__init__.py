@@ -10,8 +10,8 @@ Start at `step`, which reads as the stages of a reading. Each stage has its deta
     screen    `verdicts` judges a closed hour, by `screening` and by the declared `shutdowns`
     learn     `meter` advances the models and scores their `accuracy`, with the `weather` of its `station` as far as
               `weather_watch` finds that plausible
-    issue     `issuing` says what is published, `forecast` and `products` make the messages from their `rows`, and
-              `alerts` words what was found
+    issue     `outlook` gives the forecast with its status and warnings, `issuing` says what is published, `forecast`
+              and `products` make the messages from their `rows`, and `alerts` words what was found
 
 A meter with a `resolution` also closes `intervals` within the hour, and one with `days` has an `extended` forecast.
 The operator's `adjustments` are taken out of each load, and put on the `curves` that are published, whose further

@@ -13,6 +13,7 @@ from stream_app.meter.adjustments import with_adjustments
 from stream_app.meter.clock import instant, rfc3339
 from stream_app.meter.forecast import Forecast
 from stream_app.meter.meter import Meter
+from stream_app.meter.outlook import missing_forecasts
 from stream_app.meter.position import Reason
 from stream_app.meter.screening import FAULT_NAMES
 
@@ -151,7 +152,7 @@ def _of_warnings(meter: Meter, forecast: Forecast) -> list[Alert]:
     if _has_begun(meter, "no-weather", "no-weather" in forecast.warnings):
         cure = "the log tells of any failure to fetch them" if meter.settings.has_weather_source else "send forecasts"
         message = (
-            f"The meter goes by {' and '.join(meter.missing_forecasts()) or 'weather'}, but has no forecasts of that, "
+            f"The meter goes by {' and '.join(missing_forecasts(meter)) or 'weather'}, but has no forecasts of that, "
             f"so it assumes usual values; {cure} for station {meter.settings.station_for(meter.id)!r}"
         )
         alerts.append(alert(meter.id, "no-weather", forecast.issued_at, message))

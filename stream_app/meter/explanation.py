@@ -15,6 +15,7 @@ from stream_app.messages.outgoing import Instant, Status, WarningKind
 from stream_app.meter.clock import clock_of, instant
 from stream_app.meter.forecast import VALUE_TYPE, Forecast, messages_of
 from stream_app.meter.meter import Meter
+from stream_app.meter.outlook import packed_intervals
 from stream_app.meter.rolling import stale_forecasts
 from stream_app.meter.rows import decimals_of
 from stream_app.meter.weather import Weather
@@ -79,7 +80,7 @@ def what_if(meter: Meter, forecast: Forecast, weather: Weather, temperature_offs
     moved = np.maximum(rows + change[:, None], floor).astype(VALUE_TYPE)
     tomorrow = slice(midnight := HOURS_PER_DAY - issuer.timeline.hour % HOURS_PER_DAY, midnight + HOURS_PER_DAY)
     peak = forecast.peak + float(moved[tomorrow, FORECAST].max() - rows[tomorrow, FORECAST].max())
-    intervals = issuer.packed_intervals(moved.astype(np.float64))
+    intervals = packed_intervals(issuer, moved.astype(np.float64))
     return msgspec.structs.replace(forecast, packed_rows=moved.tobytes(), peak=peak, packed_intervals=intervals)
 
 

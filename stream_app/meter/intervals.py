@@ -15,6 +15,7 @@ from stream_app.messages.outgoing import Status
 from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.forecast import Forecast, packed
 from stream_app.meter.meter import Meter
+from stream_app.meter.outlook import published_rows, status_of_models, warnings_of
 from stream_app.meter.position import IntervalPosition
 from stream_app.meter.products import IntervalForecast
 from stream_app.meter.samples import Hour
@@ -154,7 +155,7 @@ def follow_hour(meter: Meter) -> None:
 
 def _follow(meter: Meter, issuer: Meter, issued_at: int) -> None:
     """`issuer` is the meter or a copy of it, and has just closed the hours up to `issued_at`."""
-    (model, position), rows = _stage_of(meter), issuer.published_rows()
+    (model, position), rows = _stage_of(meter), published_rows(issuer)
     if issuer.clock.is_repeated(issuer.timeline.hour):
         # The hourly models may have stood still since the meter was opened, and so expect no weather.
         issuer.ensemble.drivers.recall_forecasts()
@@ -205,7 +206,7 @@ def next_interval(meter: Meter) -> IntervalForecast | None:
     issued_at = position.closed_until
     if not position.has_intervals or position.followed_at < meter.clock.hour_start(issued_at - 1):
         return None
-    status: Status = "stale" if math.isnan(position.load) else meter.status_of_models
+    status: Status = "stale" if math.isnan(position.load) else status_of_models(meter)
     settings = meter.settings
     return IntervalForecast(
         issued_at=issued_at,
@@ -213,7 +214,7 @@ def next_interval(meter: Meter) -> IntervalForecast | None:
         unit=settings.unit,
         columns=meter.spec.columns,
         packed_rows=packed(model.next_rows()),
-        warnings=meter.warnings,
+        warnings=warnings_of(meter),
         capacity=settings.capacity,
         changes=meter.changes_from(issued_at, REACH_HOURS),
         resolution_minutes=meter.spec.resolution_minutes,

@@ -14,6 +14,7 @@ from stream_app.messages.outgoing import Alert
 from stream_app.meter import alerts, intervals
 from stream_app.meter.extended import extended_forecast, is_extended_due
 from stream_app.meter.meter import Meter
+from stream_app.meter.outlook import forecast_of
 from stream_app.meter.products import ExtendedForecast, Product
 from stream_app.meter.weather import Weather
 
@@ -23,7 +24,7 @@ def issue(meter: Meter, weather: Weather) -> list[Product | Alert]:
     if math.isnan(meter.position.expected):
         # The meter has no sound load to go by.
         return []
-    forecast, position = meter.forecast(), meter.position
+    forecast, position = forecast_of(meter), meter.position
     if not meter.latest:
         position.first_issued_at = forecast.issued_at
     if not meter.latest or forecast.issued_at >= meter.latest.issued_at:

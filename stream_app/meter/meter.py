@@ -5,7 +5,6 @@ import zlib
 from collections.abc import Mapping
 
 import msgspec
-import numpy as np
 
 from models.arrays import Floats
 from models.effects import Place
@@ -20,20 +19,19 @@ from models.spec import FORECAST, ForecastSpec
 from models.subhourly import SubhourlyModel
 from models.timeline import SOUND, Timeline, Verdict
 from stream_app.config.meter import MeterSettings
-from stream_app.messages.outgoing import Status, WarningKind
 from stream_app.meter.accuracy import Accuracy
 from stream_app.meter.adjustments import Change, Declared, baseline_of, changes_between, on_the_timeline
 from stream_app.meter.calendar import calendar_of
-from stream_app.meter.clock import SECONDS_PER_HOUR, clock_of, date_of
+from stream_app.meter.clock import SECONDS_PER_HOUR, clock_of
 from stream_app.meter.conflicts import Conflicts
-from stream_app.meter.forecast import Forecast, packed
+from stream_app.meter.forecast import Forecast
 from stream_app.meter.history import TRUE_LOADS, MeterHistory
 from stream_app.meter.hourly import Sampling
 from stream_app.meter.input_watch import can_be_true
 from stream_app.meter.position import IntervalPosition, Position, Relearning
 from stream_app.meter.products import ExtendedForecast, IntervalForecast
 from stream_app.meter.samples import Inputs, Samples
-from stream_app.meter.screening import HELD_HOURS, Screen
+from stream_app.meter.screening import Screen
 from stream_app.meter.shutdowns import Shutdowns
 from stream_app.meter.storage import DAMAGE, Dump, Fetch, Storage, damaged, read_stored
 from stream_app.meter.storage.products import LatestProducts
@@ -54,7 +52,8 @@ LoadsByStep = dict[tuple[int, int], float]
 class Meter:
     """All that is known of one meter: its open samples, its history, and what screening and the models have learned.
 
-    `step` drives it with readings. `parts` turns it into bytes, and `restore` opens those again.
+    `step` drives it with readings, and `outlook` gives its forecast. `parts` turns it into bytes, and `restore` opens
+    those again.
 
     >>> meter = Meter("feeder-7", MeterSettings(model="naive"))
     >>> findings = meter.close_hour(start=1_767_225_600, load=41.0, temperature=3.5)
@@ -95,7 +94,7 @@ class Meter:
         self.latest_products = LatestProducts()
         self._storage = Storage(self)
         self._p05, self._p95 = self.spec.columns.index("p05"), self.spec.columns.index("p95")
-        self._reads_weather = any(model.name != "naive" for model in models)
+        self.reads_weather = any(model.name != "naive" for model in models)
         self._set_id(id)
         self._set_settings(settings)
 
@@ -114,6 +113,12 @@ class Meter:
     def is_declared(self, start: int) -> bool:
         """Whether the hour at `start` is on one of the user's special days."""
         return self.clock.wall_hour(start) // HOURS_PER_DAY in self.calendar.declared
+
+    def with_shutdowns(self, rows: Floats) -> Floats:
+        """The rows of the coming hours, with a shutdown's loads on the special days that have one."""
+        if not self.shutdowns.profiles:
+            return rows
+        return self.shutdowns.applied_to(rows, self.calendar, self.timeline.hour, self.spec)
 
     # Adjustments
 
@@ -235,7 +240,7 @@ class Meter:
             if isinstance(finding, Shift):
                 accuracy.follow_shift(finding.factor / finding.before, hour + HORIZON)
 
-        self.track_record.add(hour + 1, self._with_shutdowns(ensemble.rows), self._gate_hour)
+        self.track_record.add(hour + 1, self.with_shutdowns(ensemble.rows), self._gate_hour)
         next_hour = ensemble.rows[0].tolist()
         position.expected, accuracy.naive = next_hour[FORECAST], ensemble.forecasts.item(-1, 0)
         position.spread = (next_hour[self._p95] - next_hour[self._p05]) / 2
@@ -272,108 +277,12 @@ class Meter:
         own, others = self.position, other.position
         own.load, own.expected, own.spread = others.load, others.expected, others.spread
 
-    # Forecasting
-
-    def forecast(self) -> Forecast:
-        """The forecast issued at the end of the last closed hour."""
-        issued_at, ensemble = self.position.closed_until, self.ensemble
-        if issued_at is None:
-            raise ValueError(f"meter {self.id!r} has no reading yet")
-        tomorrow = date_of(self.clock.wall_hour(issued_at) // HOURS_PER_DAY + 1)
-        rows = self.published_rows()
-        return Forecast(
-            issued_at=issued_at,
-            status=self.status,
-            timezone=self.settings.timezone,
-            unit=self.settings.unit,
-            holiday=self.calendar.names.get(tomorrow),
-            peak=ensemble.tomorrows_peak if rows is ensemble.rows else math.nan,
-            packed_rows=packed(rows),
-            load=self.position.load,
-            error=ensemble.next_hour_error,
-            columns=self.spec.columns,
-            resolution_minutes=self.spec.resolution_minutes,
-            warnings=self.warnings,
-            packed_intervals=self.packed_intervals(rows) if self.subhourly else b"",
-            capacity=self.settings.capacity,
-            changes=self.changes_from(issued_at, HORIZON + 1),
-            packed_naive=packed(ensemble.forecasts[-1]),
-        )
+    # Storing
 
     def further_products(self) -> list[IntervalForecast | ExtendedForecast]:
         """The last next-interval and extended forecasts that were published, as far as it has such."""
         self.latest_products.fetch_all(self._storage.fetch)
         return self.latest_products.decoded()
-
-    def published_rows(self) -> Floats:
-        """The ensemble's rows, unless it is failing or a shutdown is ahead."""
-        return self._with_shutdowns(self._naive_rows() if self._is_failing else self.ensemble.rows)
-
-    def packed_intervals(self, rows: Floats) -> bytes:
-        """The intervals of these coming hours, if the meter has a resolution and is read often enough for it."""
-        if not (self.subhourly and self.position.intervals and self.position.intervals.has_intervals):
-            return b""
-        return packed(self.subhourly.day_rows(self.timeline.hour, rows, self.timeline.holidays))
-
-    @property
-    def _is_failing(self) -> bool:
-        return self.accuracy.is_failing and len(self.ensemble.models) > 1
-
-    def _naive_rows(self) -> Floats:
-        naive = np.empty(self.spec.horizon_hours)
-        self.ensemble.models[-1].forecast(self.timeline, naive)
-        return self.accuracy.naive_rows(naive, self.spec)
-
-    def _with_shutdowns(self, rows: Floats) -> Floats:
-        if not self.shutdowns.profiles:
-            return rows
-        return self.shutdowns.applied_to(rows, self.calendar, self.timeline.hour, self.spec)
-
-    @property
-    def warnings(self) -> tuple[WarningKind, ...]:
-        """Why the forecast from the end of the last closed hour is in doubt."""
-        warnings: tuple[WarningKind, ...] = (
-            ("poor-accuracy",) if self.accuracy.is_poor or self.relearning.reason else ()
-        )
-        if self.weather_watch.has_implausible(self.timeline.hour):
-            warnings += ("implausible-weather",)
-        may_lack = self.timeline.inputs or self.settings.weather_source
-        return (*warnings, "no-weather") if may_lack and self.missing_forecasts() else warnings
-
-    def missing_forecasts(self) -> list[str]:
-        """The inputs that the meter has learned from and has no forecast of, unless they are implausible."""
-        if not self._reads_weather:
-            return []
-        # The user counts on fetched weather even if none has ever come. For a replay of the past, it comes afterwards.
-        is_promised = self.position.is_live and self.settings.has_weather_source
-        watch = self.weather_watch
-        missing = ["temperature"] if watch.lacks_temperatures(self.timeline, is_promised=is_promised) else []
-        if lacking := watch.others_without_forecast(self.timeline):
-            missing += sorted(lacking.intersection(self.spec.inputs, self.ensemble.inputs_in_use()))
-        return missing
-
-    @property
-    def status(self) -> Status:
-        if math.isnan(self.position.load) and not self._has_just_spiked():
-            return "stale"
-        return self.status_of_models
-
-    @property
-    def status_of_models(self) -> Status:
-        """The status, leaving aside whether the last hour was read."""
-        if self.ensemble.is_warming:
-            return "warming"
-        return "fallback" if self.ensemble.is_falling_back or self._is_failing else "ok"
-
-    def _has_just_spiked(self) -> bool:
-        held = self.screen.held
-        return (
-            bool(held)
-            and self.screen.faulty <= HELD_HOURS
-            and self.clock.hour_end(held[-1].start) == self.position.closed_until
-        )
-
-    # Storing
 
     def parts(self) -> dict[str, bytes]:
         """The whole state as named byte strings. Whatever has not been fetched is fetched first."""

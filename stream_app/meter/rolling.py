@@ -13,6 +13,7 @@ from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.extended import extended_forecast, is_extended_due
 from stream_app.meter.forecast import Forecast
 from stream_app.meter.meter import Meter
+from stream_app.meter.outlook import forecast_of, status_of, status_of_models
 from stream_app.meter.products import IntervalForecast, Product
 from stream_app.meter.samples import Hour
 from stream_app.meter.step import close
@@ -50,7 +51,7 @@ def by_the_clock(
         return
     copy, delay = meter.copy(), seconds_of(meter.settings.delay)
     # The reading for the first open hour is expected before this.
-    overdue_at = clock.hour_end(start) + delay if meter.status != "stale" else 0
+    overdue_at = clock.hour_end(start) + delay if status_of(meter) != "stale" else 0
     # An open hour may have enough samples already, or be covered by one that holds.
     sampled = {hour.start: hour for hour in copy.samples.hours(start, until, copy.sampling, clock)}
     forecast = meter.latest
@@ -65,9 +66,9 @@ def by_the_clock(
             return
         close(copy, hour, weather)
         if end >= min(since, intervals_since - SECONDS_PER_HOUR) and not math.isnan(copy.position.expected):
-            forecast = copy.forecast()
+            forecast = forecast_of(copy)
             if forecast.status == "stale" and end < overdue_at:
-                forecast.status, forecast.load = copy.status_of_models, meter.position.load
+                forecast.status, forecast.load = status_of_models(copy), meter.position.load
             if end >= since:
                 yield copy, forecast
             is_due = first_interval and end >= max(first_interval, intervals_since)
@@ -86,8 +87,8 @@ def _next_interval(meter: Meter, copy: Meter, forecast: Forecast | None, issued_
     """`copy` has closed the intervals up to `issued_at`, and `forecast` is the last hourly one."""
     if due := without_recent_intervals(meter, forecast, issued_at) or intervals.next_interval(copy):
         overdue_at = (_first_open_interval(meter) or 0) + seconds_of(meter.settings.delay)
-        if issued_at < overdue_at and due.status == "stale" and meter.status != "stale":
-            due.status = copy.status_of_models
+        if issued_at < overdue_at and due.status == "stale" and status_of(meter) != "stale":
+            due.status = status_of_models(copy)
     return due
 
 
@@ -118,6 +119,6 @@ def products_for(meter: Meter, now: float, weather: Weather = NO_WEATHER) -> lis
 
 
 def _rolled_on(meter: Meter, now: float, weather: Weather) -> tuple[Meter, Forecast]:
-    forecast = meter.forecast()
+    forecast = forecast_of(meter)
     until = meter.clock.hour_start(min(int(now), forecast.issued_at + seconds_of(meter.settings.delay)))
     return next(stale_forecasts(meter, until, weather, since=until), (meter, forecast))

@@ -10,6 +10,7 @@ from stream_app.messages.weather import WeatherHour, WeatherIssue
 from stream_app.meter.clock import instant
 from stream_app.meter.commands import relearn, take_weather
 from stream_app.meter.meter import Meter
+from stream_app.meter.outlook import warnings_of
 from stream_app.meter.station import Station
 from stream_app.meter.weather import NO_WEATHER
 from stream_app.worker.agent.fetched_weather import caught_up
@@ -48,7 +49,7 @@ def test_it_forecasts_like_a_meter_that_has_always_had_weather_and_relearns_once
     if has_relearned_alone:
         list(relearn(meter, weather))
     assert told(meter, weather)
-    assert not meter.warnings
+    assert not warnings_of(meter)
     assert meter.ensemble.rows[:, 0] == pytest.approx(learned(station(0)).ensemble.rows[:, 0], rel=0.02)
     assert not told(meter, weather)
 
@@ -57,7 +58,7 @@ def test_a_history_that_ended_long_ago_gets_its_past_and_not_its_future():
     meter = learned(until=END - DAY)
     assert told(meter, station(FETCHED_AT))
     assert meter.history[END - 2 * DAY].inputs["temperature"] == pytest.approx(TEMPERATURES[18 * 24])
-    assert meter.warnings == ("no-weather",)
+    assert warnings_of(meter) == ("no-weather",)
 
 
 def test_the_days_that_a_history_lacks_cover_it_in_any_zone():

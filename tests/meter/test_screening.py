@@ -6,6 +6,7 @@ import pytest
 
 from stream_app.messages.outgoing import Alert, NextDay
 from stream_app.meter.meter import Meter
+from stream_app.meter.outlook import status_of
 from tests.meter.feeding import feed, hourly, new_meter, only, sampled, screened_hours
 from tests.models.driving import city
 
@@ -102,7 +103,7 @@ def test_a_real_change_of_level_is_accepted_within_four_hours_with_the_hours_hel
 def test_a_meter_that_stays_at_zero_is_believed_after_a_week():
     meter, _, alerts = run(hourly([*LOADS[:LEARNED], *np.zeros(3 * 168)])[LEARNED:], "light")
     assert [alert.kind for alert in alerts if alert.kind != "poor-accuracy"] == ["dropout"]
-    assert (meter.status, meter.latest.rows()[0, 0] < 5) == ("ok", True)
+    assert (status_of(meter), meter.latest.rows()[0, 0] < 5) == ("ok", True)
 
 
 def solar():

@@ -11,6 +11,7 @@ from models.registry import MODELS
 from models.timeline import HORIZON, HOURS_PER_DAY, HOURS_PER_WEEK, Timeline
 from stream_app.config.meter import MeterSettings
 from stream_app.meter.meter import Meter
+from stream_app.meter.outlook import forecast_of, status_of
 from tests.models.driving import MONDAY, city
 
 HOURS = 7 * HOURS_PER_WEEK
@@ -160,7 +161,7 @@ def test_follows_the_local_clock_through_a_change(name, change):
     noise = np.random.default_rng(0).normal(0, 0.2, HOURS)
     for start, wobble in zip(range(end - HOURS * 3600, end, 3600), noise, strict=True):
         assert meter.close_hour(start, load(start) + wobble, np.nan) == []
-    assert meter.status == "ok"
+    assert status_of(meter) == "ok"
     # An hour out of phase would be off by 5 on average.
     expected = [load(end + 3600 * k) for k in range(24)]
-    assert np.mean(np.abs(meter.forecast().rows()[:24, 0] - expected)) < 2
+    assert np.mean(np.abs(forecast_of(meter).rows()[:24, 0] - expected)) < 2

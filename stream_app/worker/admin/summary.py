@@ -7,6 +7,7 @@ import msgspec
 from stream_app.errors import StateError
 from stream_app.meter.inspection import AtLead, model_reports
 from stream_app.meter.meter import Meter
+from stream_app.meter.outlook import status_of
 from stream_app.worker.store import codec
 
 
@@ -55,7 +56,7 @@ def summarise(meter_id: str, fields: codec.Fields, *, with_models: bool) -> Mete
     if meter and (until := meter.position.closed_until) is not None:
         latest, timeline = meter.latest, meter.timeline
         # Forecasts for a silent meter run ahead of it, and history is learned without any.
-        summary.status = latest.status if latest and latest.issued_at >= until else meter.status
+        summary.status = latest.status if latest and latest.issued_at >= until else status_of(meter)
         summary.last_hour = dt.datetime.fromtimestamp(meter.clock.hour_start(until - 1), dt.UTC)
         summary.history_hours = min(timeline.hour - timeline.first_hour, timeline.capacity)
         summary.timezone, summary.unit = meter.settings.timezone, latest.unit if latest else None

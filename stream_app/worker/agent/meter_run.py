@@ -23,6 +23,7 @@ from stream_app.meter.alerts import alert
 from stream_app.meter.clock import SECONDS_PER_HOUR
 from stream_app.meter.forecast import LATEST_PART, write_latest
 from stream_app.meter.meter import LoadsByStep, Meter
+from stream_app.meter.outlook import forecast_of
 from stream_app.meter.products import Product, published
 from stream_app.meter.silence import roll_on
 from stream_app.meter.step import Output, take
@@ -138,7 +139,7 @@ class MeterRun:
         wants_weather_at = self._wants_weather_at(meter) if meter and self.batch.settings.has_weather_source else None
         work = self._work_done(meter) if meter else 0.0
         if meter and self.batch.audience.groups and self._ends_in_history(meter):
-            self.outbox.add_all(self.batch.audience.of_history(meter.id, meter.settings, meter.forecast()))
+            self.outbox.add_all(self.batch.audience.of_history(meter.id, meter.settings, forecast_of(meter)))
         update = close_meter(meter, self.state, self._head, self._applied, self.batch.partition)
         update = msgspec.structs.replace(
             update,
